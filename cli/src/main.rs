@@ -1,1 +1,62 @@
-fn main() {}
+//! The `cgc` command. Each subcommand is a module with an `Args` type and a `main` function;
+//! `library`, `launch`, `stats_log`, `html` and `units` are what they share.
+
+mod html;
+mod launch;
+mod library;
+mod manual;
+mod report;
+mod run;
+mod stats_log;
+mod units;
+
+use std::io;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// The status for cgc's own errors, as for clap's usage errors. 1 is left for findings.
+const FAILURE: u8 = 2;
+
+const EXAMPLES: &str = "\
+Examples:
+  cgc check -- ./server                    Is it safe to collect this program?
+  cgc run --stats gc.jsonl -- ./server     Run it with the collector
+  cgc report gc.jsonl --html gc.html       Is the collector working?
+  cgc leaks -- ./server                    Where is the leak?";
+
+/// A garbage collector for unmodified C programs
+#[derive(Parser)]
+#[command(name = "cgc", version, after_help = EXAMPLES, max_term_width = 100)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Run(run::Args),
+    Report(report::Args),
+    Completions(manual::CompletionsArgs),
+    Man(manual::ManArgs),
+}
+
+fn main() -> ExitCode {
+    let outcome = match Cli::parse().command {
+        Command::Run(args) => run::main(args),
+        Command::Report(args) => report::main(args),
+        Command::Completions(args) => manual::completions(args),
+        Command::Man(args) => manual::man(args),
+    };
+    outcome.unwrap_or_else(|error| fail(&error))
+}
+
+fn fail(error: &anyhow::Error) -> ExitCode {
+    let io_error = error.downcast_ref::<io::Error>();
+    let reader_left = io_error.is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe);
+    if !reader_left {
+        eprintln!("cgc: {error:#}");
+    }
+    let refusal = error.downcast_ref::<launch::CannotRun>();
+    ExitCode::from(refusal.map_or(FAILURE, launch::CannotRun::exit_status))
+}

@@ -1,0 +1,81 @@
+//! Self-contained HTML pages: no script, and nothing fetched. Every method takes plain text and
+//! escapes it.
+
+mod chart;
+
+use std::borrow::Cow;
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+
+pub use chart::{Axis, Chart, Series, Unit};
+
+/// Text made safe for an element's content or a quoted attribute.
+pub fn escape(text: &str) -> Cow<'_, str> {
+    html_escape::encode_quoted_attribute(text)
+}
+
+pub struct Page {
+    title: String,
+    body: String,
+}
+
+impl Page {
+    pub fn new(title: &str) -> Self {
+        Self {
+            title: escape(title).into_owned(),
+            body: String::new(),
+        }
+    }
+
+    pub fn heading(&mut self, text: &str) {
+        self.body += &element("h2", text);
+    }
+
+    pub fn paragraph(&mut self, text: &str) {
+        self.body += &element("p", text);
+    }
+
+    /// With an empty `header`, a list of labels and values; otherwise columns of figures.
+    pub fn table(&mut self, header: &[&str], rows: &[Vec<String>]) {
+        let class = if header.is_empty() {
+            "facts"
+        } else {
+            "figures"
+        };
+        self.body += &format!("<div class=\"{class}\"><table>\n");
+        if !header.is_empty() {
+            self.row("th", header);
+        }
+        for row in rows {
+            self.row("td", row);
+        }
+        self.body += "</table></div>\n";
+    }
+
+    pub fn chart(&mut self, chart: &Chart) -> Result<()> {
+        self.body += &chart.figure()?;
+        Ok(())
+    }
+
+    pub fn write(&self, path: &Path) -> Result<()> {
+        let Self { title, body } = self;
+        let style = include_str!("style.css");
+        let document = format!(
+            "<!DOCTYPE html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
+             <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
+             <title>{title}</title>\n<style>\n{style}</style>\n<h1>{title}</h1>\n{body}</html>\n"
+        );
+        fs::write(path, document).with_context(|| format!("cannot write {}", path.display()))
+    }
+
+    fn row(&mut self, tag: &str, cells: &[impl AsRef<str>]) {
+        let cells = cells.iter().map(|cell| element(tag, cell.as_ref()));
+        self.body += &format!("<tr>{}</tr>\n", cells.collect::<String>());
+    }
+}
+
+fn element(tag: &str, text: &str) -> String {
+    format!("<{tag}>{}</{tag}>", escape(text))
+}
