@@ -1,0 +1,88 @@
+//! A process's history in a bounded number of samples. When they run out, neighbours in time
+//! merge and keep their larger values, so the plot of a long log still shows every spike.
+
+const MAX_SAMPLES: usize = 400;
+
+#[derive(Clone, Copy)]
+pub struct Sample {
+    /// Since the Unix epoch.
+    pub seconds: f64,
+    pub heap_bytes: u64,
+    /// Only collections measure this and the pause.
+    pub live_bytes: Option<u64>,
+    pub pause_seconds: Option<f64>,
+    pub reclaimed_so_far: u64,
+}
+
+#[derive(Default)]
+pub struct Timeline {
+    samples: Vec<Sample>,
+    /// A sample stands for everything up to this many seconds after it.
+    resolution: f64,
+}
+
+impl Timeline {
+    pub fn samples(&self) -> &[Sample] {
+        &self.samples
+    }
+
+    pub fn is_thinned(&self) -> bool {
+        self.resolution > 0.0
+    }
+
+    pub fn push(&mut self, sample: Sample) {
+        let last = self.samples.last_mut();
+        if !last.is_some_and(|last| last.absorb(&sample, self.resolution)) {
+            self.samples.push(sample);
+        }
+        while self.samples.len() > MAX_SAMPLES {
+            let span = sample.seconds - self.samples[0].seconds;
+            let resolution = (self.resolution * 1.5)
+                .max(span / MAX_SAMPLES as f64)
+                .max(1e-6);
+            self.samples
+                .dedup_by(|later, earlier| earlier.absorb(later, resolution));
+            self.resolution = resolution;
+        }
+    }
+}
+
+impl Sample {
+    /// Takes in a later sample if it is near enough.
+    fn absorb(&mut self, later: &Self, resolution: f64) -> bool {
+        let is_near = later.seconds - self.seconds < resolution;
+        if is_near {
+            self.heap_bytes = self.heap_bytes.max(later.heap_bytes);
+            self.live_bytes = self.live_bytes.max(later.live_bytes);
+            if later.pause_seconds > self.pause_seconds {
+                self.pause_seconds = later.pause_seconds;
+            }
+            self.reclaimed_so_far = later.reclaimed_so_far;
+        }
+        is_near
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn stays_bounded_and_keeps_a_spike() {
+        let mut timeline = Timeline::default();
+        for step in 0..100_000 {
+            timeline.push(Sample {
+                seconds: step as f64,
+                heap_bytes: if step == 31_337 { 900 } else { 1 },
+                live_bytes: None,
+                pause_seconds: None,
+                reclaimed_so_far: step,
+            });
+        }
+        let samples = timeline.samples();
+        assert!((MAX_SAMPLES / 4..=MAX_SAMPLES).contains(&samples.len()));
+        let spike = samples.iter().find(|sample| sample.heap_bytes == 900);
+        assert!((30_000.0..=31_337.0).contains(&spike.unwrap().seconds));
+        assert_eq!(samples.last().unwrap().reclaimed_so_far, 99_999);
+    }
+}

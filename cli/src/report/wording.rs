@@ -1,0 +1,149 @@
+//! What a report says, the same in the terminal and on the page.
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use super::summary::{Process, Summary};
+use crate::units::{bytes, duration, number};
+
+pub const PROCESS_COLUMNS: [&str; 6] = [
+    "Pid",
+    "Collections",
+    "Reclaimed",
+    "Live",
+    "Peak heap",
+    "Longest pause",
+];
+
+/// Pairs of a label and a value.
+pub fn facts(summary: &Summary) -> Vec<Vec<String>> {
+    let Some((first, last)) = summary.span else {
+        return Vec::new();
+    };
+    let total = &summary.total;
+    let only_process = summary
+        .largest
+        .first()
+        .filter(|_| summary.process_count == 1);
+    let mut facts = Vec::new();
+    let mut fact = |label: &str, value: String| facts.push(vec![label.to_owned(), value]);
+
+    fact(
+        "Period",
+        format!("{} from {}", duration(last - first), date(first)),
+    );
+    let (count, exited) = (summary.process_count, summary.exit_count);
+    match only_process {
+        Some(Process { pid, .. }) if exited == 1 => fact("Process", format!("{pid}, exited")),
+        Some(Process { pid, .. }) => fact("Process", format!("{pid}, still running or killed")),
+        None => fact("Processes", format!("{count}, of which {exited} exited")),
+    }
+    let collectors: Vec<_> = summary
+        .collectors
+        .0
+        .keys()
+        .map(|name| printable(name))
+        .collect();
+    fact("Collector", collectors.join(", "));
+    fact("Collections", total.collections.to_string());
+    for (cause, count) in &summary.skip_causes.0 {
+        fact("Skipped", format!("{count}: {}", printable(cause)));
+    }
+    fact("Reclaimed", bytes(total.reclaimed_bytes));
+    if let Some((first, last)) = only_process.and_then(|process| process.live_bytes) {
+        let (first, last) = (bytes(first), bytes(last));
+        fact(
+            "Live",
+            format!("{first} at the first collection, {last} at the last"),
+        );
+    }
+    let peak = bytes(total.peak_heap_bytes);
+    match only_process.map(|process| bytes(process.heap_bytes)) {
+        Some(last) => fact("Heap", format!("{peak} at its peak, {last} at the end")),
+        None => fact("Heap", format!("{peak} at the peak of the largest process")),
+    }
+    if total.collections > 0 {
+        let [median, high] = [0.5, 0.99].map(|quantile| duration(summary.pause_quantile(quantile)));
+        let longest = duration(total.max_pause_ms / 1e3);
+        fact(
+            "Pauses",
+            format!("median {median}, 99th percentile {high}, longest {longest}"),
+        );
+        let paused = total.total_pause_ms / 1e3;
+        let share = match only_process.is_some() && paused < last - first {
+            true => format!(
+                ", {}% of the period",
+                number(100.0 * paused / (last - first))
+            ),
+            false => String::new(),
+        };
+        fact("Time paused", duration(paused) + &share);
+    }
+    if exited > 0 {
+        fact("Invalid frees", total.invalid_frees.to_string());
+    }
+    facts
+}
+
+/// Rows under `PROCESS_COLUMNS`; none if the facts already are those of one process.
+pub fn process_rows(summary: &Summary) -> Vec<Vec<String>> {
+    let row = |process: &Process| {
+        vec![
+            process.pid.to_string(),
+            process.tally.collections.to_string(),
+            bytes(process.tally.reclaimed_bytes),
+            process
+                .live_bytes
+                .map_or("-".into(), |(_, last)| bytes(last)),
+            bytes(process.tally.peak_heap_bytes),
+            duration(process.tally.max_pause_ms / 1e3),
+        ]
+    };
+    let listed = summary.largest.iter().filter(|_| summary.process_count > 1);
+    listed.map(row).collect()
+}
+
+/// What the figures mean for the reader, where that is not plain.
+pub fn notes(summary: &Summary, cut_lines: u64) -> Vec<String> {
+    let total = &summary.total;
+    let mut notes = Vec::new();
+    if summary.span.is_none() {
+        notes.push("No records yet: a program writes one at each collection and at exit.".into());
+    } else if total.skipped > 0 {
+        notes.push(
+            "A skipped collection reclaims nothing: the heap grows while its cause lasts.".into(),
+        );
+    } else if total.collections == 0 {
+        notes.push(
+            "No collection ran: the heap stayed small or steady, or the collector is off.".into(),
+        );
+    }
+    if total.invalid_frees > 0 {
+        notes.push(
+            "Invalid frees were ignored. If blocks are also used after free, set CGC_FREE=ignore."
+                .into(),
+        );
+    }
+    let listed = summary.largest.len();
+    if summary.process_count > listed as u64 {
+        notes.push(format!(
+            "Only the {listed} largest processes are shown; --pid picks any other."
+        ));
+    }
+    match cut_lines {
+        0 => {}
+        1 => notes.push("1 incomplete record was passed over.".into()),
+        _ => notes.push(format!("{cut_lines} incomplete records were passed over.")),
+    }
+    notes
+}
+
+fn date(unix_seconds: f64) -> String {
+    const END_OF_YEAR_9999: u64 = 253_402_300_799;
+    let time = UNIX_EPOCH + Duration::from_secs((unix_seconds as u64).min(END_OF_YEAR_9999));
+    humantime::format_rfc3339_seconds(time).to_string()
+}
+
+/// Keeps a log's text from steering the terminal.
+fn printable(text: &str) -> String {
+    text.replace(char::is_control, " ")
+}
