@@ -9,7 +9,7 @@ use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer, de};
 
 const VERSION: u64 = 1;
 /// Far more than any record needs. It bounds the memory spent on a file that is no log.
@@ -22,6 +22,7 @@ pub struct Record {
     pub pid: u32,
     pub unix_ms: u64,
     /// Since the process started.
+    #[serde(deserialize_with = "milliseconds")]
     pub elapsed_ms: f64,
     pub collector: String,
     #[serde(flatten)]
@@ -38,6 +39,7 @@ pub enum Event {
 
 #[derive(Clone, Debug, Deserialize)]
 pub struct Collection {
+    #[serde(deserialize_with = "milliseconds")]
     pub pause_ms: f64,
     pub live_bytes: u64,
     /// By this cycle.
@@ -194,6 +196,13 @@ fn from_json<'line, T: Deserialize<'line>>(line: &'line [u8]) -> Result<T> {
         let message = error.to_string();
         anyhow!("{}", message.split(" at line ").next().unwrap_or_default())
     })
+}
+
+fn milliseconds<'de, D: Deserializer<'de>>(field: D) -> Result<f64, D::Error> {
+    match f64::deserialize(field)? {
+        time @ 0.0.. => Ok(time),
+        time => Err(de::Error::custom(format!("a negative time, {time}"))),
+    }
 }
 
 /// Drops white space, an editor's byte-order mark, and the zeros that a crash can leave.
