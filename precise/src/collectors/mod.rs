@@ -1,0 +1,132 @@
+//! The trait that every collector implements, and the choice of one by name.
+//!
+//! Each collector is one file. `marker` and `generations` hold what several have in common.
+
+mod gen_compact;
+mod gen_copy;
+mod generations;
+mod mark_compact;
+mod mark_dont_sweep;
+mod mark_sweep;
+mod marker;
+mod quick_fit;
+mod refcount;
+mod stop_copy;
+
+use crate::header::Header;
+use crate::memory::{Address, Memory};
+use crate::{Error, Sources, Value};
+
+/// The name of each algorithm.
+pub const COLLECTORS: [&str; 8] = [
+    "mark-sweep",
+    "mark-dont-sweep",
+    "quick-fit",
+    "mark-compact",
+    "stop-copy",
+    "gen-compact",
+    "gen-copy",
+    "refcount",
+];
+
+/// The names that choose an algorithm's option.
+pub const VARIANTS: [&str; 2] = ["mark-sweep:best-fit", "stop-copy:depth-first"];
+
+pub fn by_name(name: &str, memory: &Memory) -> Result<Box<dyn Collector>, Error> {
+    use mark_sweep::{Fit, MarkSweep};
+    use stop_copy::{Order, StopCopy};
+
+    Ok(match name {
+        "mark-sweep" => Box::new(MarkSweep::new(memory, Fit::First)),
+        "mark-sweep:best-fit" => Box::new(MarkSweep::new(memory, Fit::Best)),
+        "mark-dont-sweep" => Box::new(mark_dont_sweep::MarkDontSweep::new(memory)),
+        "quick-fit" => Box::new(quick_fit::QuickFit::new(memory)),
+        "mark-compact" => Box::new(mark_compact::MarkCompact::new(memory)),
+        "stop-copy" => Box::new(StopCopy::new(memory, Order::BreadthFirst)),
+        "stop-copy:depth-first" => Box::new(StopCopy::new(memory, Order::DepthFirst)),
+        "gen-compact" => Box::new(gen_compact::GenCompact::new(memory)),
+        "gen-copy" => Box::new(gen_copy::GenCopy::new(memory)),
+        "refcount" => Box::new(refcount::RefCount::new(memory)),
+        _ => return Err(Error::UnknownCollector(name.to_owned())),
+    })
+}
+
+pub trait Collector {
+    /// Finds room for an object of `words` words without collecting, and writes `header` there.
+    fn allocate(&mut self, memory: &Memory, header: Header, words: usize) -> Option<Address>;
+
+    /// Reclaims what `roots` do not reach, and rewrites those whose objects move.
+    fn collect(&mut self, memory: &Memory, roots: &mut [Value], goal: Goal) -> Cycle;
+
+    fn statistics(&self) -> CollectorStatistics;
+
+    /// Told when a traced field of `object` changes from `old` to `new`.
+    fn write_barrier(&mut self, _memory: &Memory, _object: Address, _old: Value, _new: Value) {}
+
+    /// Allocates a tuple of `fields`, or a zeroed object if there are none. As a provided method it
+    /// is compiled for each collector, so an allocation costs one dynamic call, barriers included.
+    fn create(
+        &mut self,
+        memory: &Memory,
+        header: Header,
+        words: usize,
+        fields: &[Value],
+    ) -> Option<Address> {
+        let object = self.allocate(memory, header, words)?;
+        if fields.is_empty() {
+            memory.clear(object + 1..object + words);
+        } else {
+            debug_assert_eq!(fields.len() + 1, words);
+            memory.set_all(object + 1, fields);
+            for &field in fields {
+                self.write_barrier(memory, object, Value::NIL, field);
+            }
+        }
+        Some(object)
+    }
+}
+
+/// What a collection is for.
+#[derive(Clone, Copy)]
+pub enum Goal {
+    /// An object of this many words, which gets only one more try.
+    RoomFor(usize),
+    Everything,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Scope {
+    Minor,
+    Major,
+}
+
+/// What a collection did.
+pub struct Cycle {
+    pub scope: Scope,
+    /// In all the objects that are left.
+    pub kept_words: usize,
+}
+
+impl Cycle {
+    fn major(kept_words: usize) -> Self {
+        Self {
+            scope: Scope::Major,
+            kept_words,
+        }
+    }
+}
+
+/// The part of [`Statistics`](crate::Statistics) that only the collector knows.
+pub struct CollectorStatistics {
+    pub capacity_words: usize,
+    pub sources: Sources,
+}
+
+impl CollectorStatistics {
+    fn with_capacity(capacity_words: usize) -> Self {
+        Self {
+            capacity_words,
+            sources: Sources::default(),
+        }
+    }
+}
