@@ -1,6 +1,7 @@
 //! The `cgc` command. Each subcommand is a module with an `Args` type and a `main` function;
 //! `library`, `launch`, `stats_log`, `html` and `units` are what they share.
 
+mod compare;
 mod html;
 mod launch;
 mod library;
@@ -37,6 +38,7 @@ struct Cli {
 enum Command {
     Run(run::Args),
     Report(report::Args),
+    Compare(compare::Args),
     Completions(manual::CompletionsArgs),
     Man(manual::ManArgs),
 }
@@ -45,6 +47,7 @@ fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Run(args) => run::main(args),
         Command::Report(args) => report::main(args),
+        Command::Compare(args) => compare::main(args),
         Command::Completions(args) => manual::completions(args),
         Command::Man(args) => manual::man(args),
     };
