@@ -1,0 +1,151 @@
+//! Walks an x86-64 stack by the `.eh_frame` tables that every Linux binary carries, stripped or
+//! not, so it needs no frame pointers.
+//!
+//! It neither allocates, locks nor makes a system call, and so may run inside `malloc`, inside a
+//! signal handler and while other threads are stopped. The tables are interpreted once for each
+//! code address (`tables`, `program`) into a `Rule` that fits a few bits and is kept (`cache`).
+
+mod cache;
+mod object;
+mod program;
+mod reader;
+mod rule;
+mod tables;
+#[cfg(test)]
+mod tests;
+
+use core::arch::asm;
+use core::mem::offset_of;
+use core::ops::Range;
+
+pub use object::Object;
+use rule::{Cfa, Rule, SavedBp};
+
+const WORD: usize = size_of::<usize>();
+
+/// The registers from which a function's caller can be found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Frame {
+    pub pc: usize,
+    pub sp: usize,
+    pub bp: usize,
+}
+
+impl Frame {
+    /// The frame of the calling function, good until that function returns.
+    #[inline(always)]
+    pub fn current() -> Self {
+        let (pc, sp, bp);
+        // SAFETY: only copies registers. `bp` is read first, since an output may be given rbp.
+        unsafe {
+            asm!("mov {bp}, rbp", "mov {sp}, rsp", "lea {pc}, [rip - 7]",
+                bp = out(reg) bp, sp = out(reg) sp, pc = out(reg) pc,
+                options(nomem, nostack, preserves_flags));
+        }
+        Self { pc, sp, bp }
+    }
+}
+
+/// Why a walk ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    /// This frame declares that it has no caller, as those of `_start` and `clone` do.
+    Outermost(Frame),
+    /// The visitor returned `false`.
+    Stopped,
+    /// Code without tables, a rule that needs other registers, or an address outside the stack.
+    Lost,
+}
+
+/// Visits `start` and then each of its callers, while `visit` returns `true`. `start.pc` is the
+/// address of an instruction; later ones are return addresses. A signal frame gives `Lost`.
+///
+/// Stack memory is read only inside `stack`, which must be readable.
+#[inline]
+pub fn walk(start: Frame, stack: Range<usize>, visit: impl FnMut(&Frame) -> bool) -> Ending {
+    climb::<false>(start, &Stack(stack), visit)
+}
+
+/// As `walk`, but goes on from a signal handler into the code that it interrupted, if that ran
+/// on the same stack. The `pc` of the interrupted frame is given plus one, like a return address.
+#[inline]
+pub fn walk_through_signals(
+    start: Frame,
+    stack: Range<usize>,
+    visit: impl FnMut(&Frame) -> bool,
+) -> Ending {
+    climb::<true>(start, &Stack(stack), visit)
+}
+
+#[inline(always)]
+fn climb<const THROUGH_SIGNALS: bool>(
+    mut frame: Frame,
+    stack: &Stack,
+    mut visit: impl FnMut(&Frame) -> bool,
+) -> Ending {
+    let mut rules = cache::Lookup::default();
+    let mut instruction = frame.pc;
+    while visit(&frame) {
+        let caller = match rules.at(instruction) {
+            Rule::Call { cfa, offset, bp } => stack.caller(&frame, cfa, offset, bp),
+            Rule::Outermost => return Ending::Outermost(frame),
+            Rule::Signal if THROUGH_SIGNALS => stack.interrupted(&frame),
+            Rule::Signal | Rule::Unknown => None,
+        };
+        // Each step goes up, so every walk ends.
+        match caller {
+            Some(caller) if caller.sp > frame.sp => frame = caller,
+            _ => return Ending::Lost,
+        }
+        // A call that never returns may be the last instruction of its function.
+        instruction = frame.pc.wrapping_sub(1);
+    }
+    Ending::Stopped
+}
+
+struct Stack(Range<usize>);
+
+impl Stack {
+    #[inline(always)]
+    fn word(&self, address: usize) -> Option<usize> {
+        let inside = address >= self.0.start && address.checked_add(WORD)? <= self.0.end;
+        // SAFETY: the caller of the walk vouches that the range is readable.
+        inside.then(|| unsafe { (address as *const usize).read_unaligned() })
+    }
+
+    #[inline(always)]
+    fn caller(&self, frame: &Frame, cfa: Cfa, offset: isize, bp: SavedBp) -> Option<Frame> {
+        let sp = match cfa {
+            Cfa::FromSp => frame.sp.wrapping_add_signed(offset),
+            Cfa::FromBp => frame.bp.wrapping_add_signed(offset),
+            Cfa::StoredNearBp => self.word(frame.bp.wrapping_add_signed(offset))?,
+            Cfa::StoredNearSp => self
+                .word(frame.sp.wrapping_add_signed(offset))?
+                .wrapping_add(WORD),
+        };
+        let pc = self.word(sp.wrapping_sub(WORD))?;
+        let bp = match bp {
+            SavedBp::Unchanged => frame.bp,
+            SavedBp::AtBp => self.word(frame.bp)?,
+            SavedBp::BelowCfa(distance) => {
+                let slot = sp.wrapping_sub(distance);
+                // Compilers leave the rule standing after an epilogue has popped the register.
+                self.word(slot).or((slot < frame.sp).then_some(frame.bp))?
+            }
+        };
+        Some(Frame { pc, sp, bp })
+    }
+
+    /// When a handler returns to the trampoline, the kernel's context is at the top of the stack.
+    fn interrupted(&self, trampoline: &Frame) -> Option<Frame> {
+        let register = |number: i32| {
+            let offset = offset_of!(libc::ucontext_t, uc_mcontext) + number as usize * WORD;
+            self.word(trampoline.sp.wrapping_add(offset))
+        };
+        Some(Frame {
+            pc: register(libc::REG_RIP)?.wrapping_add(1),
+            sp: register(libc::REG_RSP)?,
+            bp: register(libc::REG_RBP)?,
+        })
+    }
+}
