@@ -17,6 +17,11 @@ const FIELD_BITS: u32 = 30;
 const SCRATCH_SHIFT: u32 = PAYLOAD_SHIFT + FIELD_BITS;
 const _: () = assert!(SCRATCH_SHIFT + FIELD_BITS == u64::BITS);
 
+const FREE: u64 = 0;
+const TUPLE: u64 = 1;
+const RECORD: u64 = 2;
+const FORWARDED: u64 = 3;
+
 /// The largest size, address, type number or scratch value that a header can hold.
 pub const FIELD_MAX: usize = (1 << FIELD_BITS) - 1;
 
@@ -40,27 +45,37 @@ pub struct Header(pub u64);
 impl Header {
     pub fn new(kind: Kind) -> Self {
         let (tag, payload) = match kind {
-            Kind::Free { words } => (0, words),
-            Kind::Tuple { words } => (1, words),
-            Kind::Record(id) => (2, id.index()),
-            Kind::Forwarded(address) => (3, address),
+            Kind::Free { words } => (FREE, words),
+            Kind::Tuple { words } => (TUPLE, words),
+            Kind::Record(id) => (RECORD, id.index()),
+            Kind::Forwarded(address) => (FORWARDED, address),
         };
         debug_assert!(payload <= FIELD_MAX);
         Self(tag << KIND_SHIFT | (payload as u64) << PAYLOAD_SHIFT)
     }
 
     pub fn kind(self) -> Kind {
-        let payload = (self.0 >> PAYLOAD_SHIFT) as usize & FIELD_MAX;
-        match self.0 >> KIND_SHIFT & 3 {
-            0 => Kind::Free { words: payload },
-            1 => Kind::Tuple { words: payload },
-            2 => Kind::Record(TypeId(payload as u32)),
+        let payload = self.payload();
+        match self.tag() {
+            FREE => Kind::Free { words: payload },
+            TUPLE => Kind::Tuple { words: payload },
+            RECORD => Kind::Record(TypeId(payload as u32)),
             _ => Kind::Forwarded(payload),
         }
     }
 
+    /// The size of a tuple or free block. Hot loops ask this first: it is one bit test, where a
+    /// match on `kind` is an indirect jump.
+    pub fn stated_words(self) -> Option<usize> {
+        (self.tag() <= TUPLE).then(|| self.payload())
+    }
+
+    pub fn is_tuple(self) -> bool {
+        self.tag() == TUPLE
+    }
+
     pub fn is_free(self) -> bool {
-        matches!(self.kind(), Kind::Free { .. })
+        self.tag() == FREE
     }
 
     pub fn mark(self) -> bool {
@@ -88,6 +103,14 @@ impl Header {
     pub fn with_scratch(self, scratch: usize) -> Self {
         debug_assert!(scratch <= FIELD_MAX);
         Self(self.0 & ((1 << SCRATCH_SHIFT) - 1) | (scratch as u64) << SCRATCH_SHIFT)
+    }
+
+    fn tag(self) -> u64 {
+        self.0 >> KIND_SHIFT & 3
+    }
+
+    fn payload(self) -> usize {
+        (self.0 >> PAYLOAD_SHIFT) as usize & FIELD_MAX
     }
 
     fn with_flag(self, flag: u64, on: bool) -> Self {

@@ -45,9 +45,12 @@ impl Memory {
         self.cells[cell].set(value.bits());
     }
 
-    pub fn set_all(&self, first: Address, values: &[Value]) {
-        for (cell, value) in self.cells[first..first + values.len()].iter().zip(values) {
+    /// Writes `values` from `first` on, and shows each to `written`.
+    #[inline]
+    pub fn set_all(&self, first: Address, values: &[Value], mut written: impl FnMut(Value)) {
+        for (cell, &value) in self.cells[first..][..values.len()].iter().zip(values) {
             cell.set(value.bits());
+            written(value);
         }
     }
 
@@ -98,26 +101,22 @@ impl Memory {
         (cell < self.cells.len()).then_some(cell)
     }
 
-    /// As `target`, for a value that the program supplied: the cell must also read as the header
-    /// of an object that lies inside the heap.
+    /// As `target`, for a value that the program supplied: the cell must also read as a header.
+    #[inline]
     pub fn object(&self, value: Value) -> Option<Address> {
-        let object = self.target(value)?;
-        let words = match self.header(object).kind() {
-            Kind::Tuple { words } => words,
-            Kind::Record(id) => self.types.descriptor(id)?.fields.len() + 1,
-            Kind::Free { .. } | Kind::Forwarded(_) => return None,
-        };
-        (words >= MIN_OBJECT_WORDS && object + words <= self.words()).then_some(object)
+        self.target(value).filter(|&object| {
+            let header = self.header(object);
+            header.is_tuple() || self.descriptor(header).is_some()
+        })
     }
 
     /// The size of an object or free block, with its header.
     #[inline]
     pub fn block_words(&self, block: Address) -> usize {
-        match self.header(block).kind() {
-            Kind::Tuple { words } | Kind::Free { words } => words,
-            Kind::Record(id) => self.descriptor(id).fields.len() + 1,
-            Kind::Forwarded(_) => stale_reference(),
-        }
+        let header = self.header(block);
+        header
+            .stated_words()
+            .unwrap_or_else(|| self.record(header).fields.len() + 1)
     }
 
     /// The blocks that tile `cells`. Each is measured before it is yielded, so the caller may
@@ -134,19 +133,18 @@ impl Memory {
     }
 
     pub fn field_type(&self, object: Address, index: usize) -> TypeId {
-        match self.header(object).kind() {
-            Kind::Record(id) => self.descriptor(id).fields[index],
-            _ => TypeId::ANY,
-        }
+        let descriptor = self.descriptor(self.header(object));
+        descriptor.map_or(TypeId::ANY, |descriptor| descriptor.fields[index])
     }
 
     /// The cells of `object` that may hold references.
     #[inline]
     pub fn slots(&self, object: Address) -> Slots<'_> {
-        match self.header(object).kind() {
-            Kind::Tuple { words } => Slots::Tuple(object + 1..object + words),
-            Kind::Record(id) => Slots::Record(object, self.descriptor(id).pointer_offsets.iter()),
-            Kind::Free { .. } | Kind::Forwarded(_) => stale_reference(),
+        let header = self.header(object);
+        if header.is_tuple() {
+            Slots::Tuple(object + 1..object + self.block_words(object))
+        } else {
+            Slots::Record(object, self.record(header).pointer_offsets.iter())
         }
     }
 
@@ -156,20 +154,21 @@ impl Memory {
             .filter_map(|slot| self.target(self.get(slot)))
     }
 
-    fn descriptor(&self, id: TypeId) -> &Descriptor {
-        self.types
-            .descriptor(id)
-            .unwrap_or_else(|| stale_reference())
+    fn descriptor(&self, header: Header) -> Option<&Descriptor> {
+        match header.kind() {
+            Kind::Record(id) => self.types.descriptor(id),
+            _ => None,
+        }
+    }
+
+    fn record(&self, header: Header) -> &Descriptor {
+        self.descriptor(header)
+            .expect("corrupt heap: a reference was kept outside the roots across a collection")
     }
 
     fn base(&self) -> u64 {
         self.cells.as_ptr().expose_provenance() as u64
     }
-}
-
-#[cold]
-fn stale_reference() -> ! {
-    panic!("corrupt heap: the program kept a reference outside the roots across a collection")
 }
 
 pub enum Slots<'a> {
@@ -184,6 +183,17 @@ impl Iterator for Slots<'_> {
         match self {
             Self::Tuple(cells) => cells.next(),
             Self::Record(object, offsets) => offsets.next().map(|offset| *object + offset),
+        }
+    }
+
+    /// Decides between the two kinds once, not for each slot.
+    #[inline]
+    fn fold<T, F: FnMut(T, Address) -> T>(self, start: T, step: F) -> T {
+        match self {
+            Self::Tuple(cells) => cells.fold(start, step),
+            Self::Record(object, offsets) => {
+                offsets.map(|offset| object + offset).fold(start, step)
+            }
         }
     }
 

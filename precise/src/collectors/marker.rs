@@ -18,9 +18,9 @@ impl Marker {
         let mut live_words = 0;
         while let Some(object) = self.stack.pop() {
             live_words += memory.block_words(object);
-            for child in memory.children(object) {
-                self.visit(memory, child, marked);
-            }
+            memory
+                .children(object)
+                .for_each(|child| self.visit(memory, child, marked));
         }
         live_words
     }

@@ -77,10 +77,9 @@ pub trait Collector {
             memory.clear(object + 1..object + words);
         } else {
             debug_assert_eq!(fields.len() + 1, words);
-            memory.set_all(object + 1, fields);
-            for &field in fields {
+            memory.set_all(object + 1, fields, |field| {
                 self.write_barrier(memory, object, Value::NIL, field);
-            }
+            });
         }
         Some(object)
     }

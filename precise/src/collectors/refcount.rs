@@ -60,9 +60,9 @@ impl RefCount {
                 memory.set_header(object, header.with_listed(false));
                 continue;
             }
-            for child in memory.children(object) {
-                self.release(memory, child);
-            }
+            memory
+                .children(object)
+                .for_each(|child| self.release(memory, child));
             let words = memory.block_words(object);
             memory.set_free(object..object + words);
             self.used_words -= words;

@@ -102,9 +102,10 @@ impl<'a> Copier<'a> {
 
     #[inline]
     pub fn forward_fields(&mut self, object: Address) {
-        for slot in self.memory.slots(object) {
-            self.memory.set(slot, self.forward(self.memory.get(slot)));
-        }
+        let memory = self.memory;
+        memory
+            .slots(object)
+            .for_each(|slot| memory.set(slot, self.forward(memory.get(slot))));
     }
 
     fn depth_first(mut self, roots: &mut [Value], pending_slots: &mut Vec<Address>) -> Address {
