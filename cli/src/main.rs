@@ -1,14 +1,17 @@
 //! The `cgc` command. Each subcommand is a module with an `Args` type and a `main` function;
-//! `library`, `launch`, `stats_log`, `html` and `units` are what they share.
+//! `library`, `launch`, `stats_log`, `trace`, `html` and `units` are what they share.
 
+mod check;
 mod compare;
 mod html;
 mod launch;
+mod leaks;
 mod library;
 mod manual;
 mod report;
 mod run;
 mod stats_log;
+mod trace;
 mod units;
 
 use std::io;
@@ -37,6 +40,8 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     Run(run::Args),
+    Check(check::Args),
+    Leaks(leaks::Args),
     Report(report::Args),
     Compare(compare::Args),
     Completions(manual::CompletionsArgs),
@@ -46,6 +51,8 @@ enum Command {
 fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Run(args) => run::main(args),
+        Command::Check(args) => check::main(args),
+        Command::Leaks(args) => leaks::main(args),
         Command::Report(args) => report::main(args),
         Command::Compare(args) => compare::main(args),
         Command::Completions(args) => manual::completions(args),

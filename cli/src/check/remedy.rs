@@ -1,0 +1,101 @@
+//! Works out the `CGC_KEEP` value that covers every site of hidden blocks.
+//!
+//! For each site it names the innermost caller that is more than a wrapper round `malloc`. That
+//! also covers the paths to it that this run did not take, without keeping the whole heap.
+
+use std::collections::BTreeSet;
+use std::env;
+
+use crate::launch::Settings;
+use crate::trace::format::KEEP_DEPTH;
+use crate::trace::{Findings, Place, Symbols};
+
+const RUNTIMES: [&str; 3] = ["libc.so.", "libstdc++.so.", "libc++"];
+/// Parts of the names of general-purpose allocators; the last are C++'s `new` and `new[]`.
+const WRAPPERS: [&str; 8] = [
+    "malloc", "calloc", "realloc", "strdup", "strndup", "memdup", "_Znw", "_Zna",
+];
+
+pub fn advise(findings: &Findings, settings: &Settings, symbols: &mut Symbols) -> String {
+    let sites = findings.sites.iter().filter(|site| site.hidden.blocks > 0);
+    let names: Option<BTreeSet<_>> = sites.map(|site| name_for(&site.stack, symbols)).collect();
+    let Some(mut names) = names else {
+        return "Not every site has a name that CGC_KEEP could match. \
+                Only this setting is safe, and it reclaims nothing:\n\n    CGC_COLLECTOR=none"
+            .into();
+    };
+    let kept_already = match settings.keep.is_empty() {
+        true => env::var("CGC_KEEP").unwrap_or_default(),
+        false => settings.keep.join(","),
+    };
+    let kept_already = kept_already.split(',').map(str::trim);
+    names.extend(
+        kept_already
+            .filter(|name| !name.is_empty())
+            .map(String::from),
+    );
+
+    let value = quoted(&Vec::from_iter(names).join(","));
+    let mut advice = format!(
+        "With this setting those blocks are never reclaimed:\n\n    CGC_KEEP={value}\n\n\
+         Check again with it. A library or program stands for functions that have no symbol, \
+         and keeps\nall that it allocates."
+    );
+    let pointers = settings.pointers.clone().or(env::var("CGC_POINTERS").ok());
+    if pointers.is_some_and(|shape| shape.trim().eq_ignore_ascii_case("aligned")) {
+        advice += "\nIf the pointers are only packed or tagged, CGC_POINTERS=any is enough.";
+    }
+    advice
+}
+
+fn name_for(stack: &[Place], symbols: &mut Symbols) -> Option<String> {
+    let near = &stack[..stack.len().min(KEEP_DEPTH)];
+    let mut is_wrapper = |place: &Place| {
+        let symbol = symbols.own_symbol(place).unwrap_or_default();
+        RUNTIMES.iter().any(|library| place.is_in(library))
+            || WRAPPERS.iter().any(|part| symbol.contains(part))
+    };
+    let owner = near
+        .iter()
+        .find(|place| place.module.is_some() && !is_wrapper(place));
+    let owner = owner.or(near.first())?;
+    // Compilers name their copies of `f` `f.part.0`, `f.cold` and so on; `f` matches them all.
+    let function = symbols
+        .own_symbol(owner)
+        .and_then(|name| name.split('.').next());
+    // Without its version, a library's name outlasts an upgrade.
+    let file = owner
+        .file_name()
+        .map(|name| name.find(".so.").map_or(name, |at| &name[..at + 3]));
+    let usable = |name: &&str| {
+        !name.is_empty()
+            && name.trim() == *name
+            && !name.contains(|c: char| c == ',' || c.is_control())
+    };
+    function
+        .filter(usable)
+        .or(file.filter(usable))
+        .map(String::from)
+}
+
+/// As a shell needs it.
+fn quoted(value: &str) -> String {
+    match value
+        .chars()
+        .all(|c| c.is_ascii_alphanumeric() || "_-+.,/".contains(c))
+    {
+        true => value.into(),
+        false => format!("'{}'", value.replace('\'', r"'\''")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_strange_name_stays_one_word() {
+        assert_eq!(quoted("add,libstdc++.so"), "add,libstdc++.so");
+        assert_eq!(quoted("it's $(here)"), r"'it'\''s $(here)'");
+    }
+}

@@ -1,0 +1,290 @@
+//! Creates and reads the ledger that `format` describes. It lies in the traced program's memory,
+//! where a wild write can reach it, so nothing in it is trusted.
+
+use std::collections::HashMap;
+use std::ffi::OsStr;
+use std::fs::{self, File, Permissions};
+use std::io::Read;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{self, Path, PathBuf};
+use std::rc::Rc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::{env, slice};
+
+use anyhow::{Context, Result, ensure};
+use memmap2::MmapRaw;
+use nix::sys::statvfs::statvfs;
+use tempfile::{Builder, NamedTempFile, TempDir};
+
+use super::format::{self, FRAME_ADDRESS_BITS, Mode, WORDS, counters, header, record};
+use super::site::Tally;
+
+const BYTES: u64 = (WORDS * size_of::<u64>()) as u64;
+
+/// An executable or library, as it was when the program had it loaded.
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub struct Module {
+    pub path: PathBuf,
+    pub build_id: Vec<u8>,
+}
+
+/// A call instruction, by its address in the module's file. Generated code has no module.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Place {
+    pub module: Option<Rc<Module>>,
+    pub address: u64,
+}
+
+#[derive(Debug)]
+pub struct RawSite {
+    pub lost: Tally,
+    pub hidden: Tally,
+    /// Innermost first. Empty for the stacks that the ledger had no room for.
+    pub stack: Vec<Place>,
+}
+
+/// The header's counters, and the sites.
+pub struct Findings {
+    pub starts: u64,
+    pub unfinished: u64,
+    pub markings: u64,
+    pub skipped: u64,
+    pub is_estimate: bool,
+    pub sites: Vec<RawSite>,
+}
+
+pub struct Ledger {
+    memory: MmapRaw,
+    file: NamedTempFile,
+    _directory: TempDir,
+}
+
+impl Ledger {
+    pub fn create(mode: Mode, reclaim: bool) -> Result<Self> {
+        let parent = path::absolute(env::temp_dir())?;
+        Self::create_in(&parent, mode, reclaim).with_context(|| {
+            format!(
+                "cannot create a file in {}; set TMPDIR to another place",
+                parent.display()
+            )
+        })
+    }
+
+    fn create_in(parent: &Path, mode: Mode, reclaim: bool) -> Result<Self> {
+        // The file is sparse, and a write that found the disk full would kill the program.
+        let disk = statvfs(parent)?;
+        let free = disk.blocks_available().saturating_mul(disk.fragment_size());
+        ensure!(
+            free >= BYTES || disk.blocks() == 0,
+            "less than {} MiB are free",
+            BYTES >> 20
+        );
+
+        // A program that changes user and then runs another must still reach the file. Others
+        // cannot, since they can neither list its name nor guess it.
+        let directory = Builder::new().prefix("cgc-trace-").tempdir_in(parent)?;
+        fs::set_permissions(&directory, Permissions::from_mode(0o711))?;
+        let mut secret = [0; 16];
+        File::open("/dev/urandom")?.read_exact(&mut secret)?;
+        let name = format!("{:x}", u128::from_ne_bytes(secret));
+        let file = Builder::new().prefix(&name).tempfile_in(&directory)?;
+        fs::set_permissions(&file, Permissions::from_mode(0o666))?;
+        file.as_file().set_len(BYTES)?;
+
+        let memory = MmapRaw::map_raw(file.as_file())?;
+        let ledger = Self {
+            memory,
+            file,
+            _directory: directory,
+        };
+        for (index, value) in [
+            (header::MAGIC, format::MAGIC),
+            (header::VERSION, format::VERSION),
+            (header::MODE, mode as u64),
+            (header::RECLAIM, reclaim.into()),
+        ] {
+            ledger.words()[index].store(value, Relaxed);
+        }
+        Ok(ledger)
+    }
+
+    pub fn path(&self) -> &Path {
+        self.file.path()
+    }
+
+    fn words(&self) -> &[AtomicU64] {
+        // SAFETY: the mapping is that long and page-aligned, and atomics may change at any time.
+        unsafe { slice::from_raw_parts(self.memory.as_ptr().cast(), WORDS) }
+    }
+
+    pub fn read(&self) -> Result<Findings> {
+        let mut reader = Reader {
+            words: self.words(),
+            modules: HashMap::new(),
+        };
+        reader
+            .findings()
+            .context("the program has overwritten the record of its blocks")
+    }
+}
+
+struct Reader<'a> {
+    words: &'a [AtomicU64],
+    modules: HashMap<usize, Rc<Module>>,
+}
+
+impl Reader<'_> {
+    fn word(&self, index: usize) -> Option<u64> {
+        Some(self.words.get(index)?.load(Acquire))
+    }
+
+    fn findings(&mut self) -> Option<Findings> {
+        (self.word(header::MAGIC)? == format::MAGIC).then_some(())?;
+        let overflow = (header::OVERFLOW..)
+            .take(counters::WORDS)
+            .map(|index| self.word(index));
+        let mut sites = vec![self.site(&overflow.collect::<Option<Vec<_>>>()?)?];
+        let mut visited = 0;
+        for bucket in header::BUCKETS {
+            let mut at = self.word(bucket)? as usize;
+            while at != 0 {
+                if let (record::SITE, body) = self.record(at)? {
+                    sites.push(self.site(&body)?);
+                }
+                at = self.word(at + record::NEXT)? as usize;
+                visited += record::BODY as u64;
+                (visited <= self.word(header::USED)?.min(WORDS as u64)).then_some(())?;
+            }
+        }
+        Some(Findings {
+            starts: self.word(header::STARTS)?,
+            unfinished: self.word(header::UNFINISHED)?,
+            markings: self.word(header::MARKINGS)?,
+            skipped: self.word(header::SKIPPED)?,
+            is_estimate: self.word(header::SAMPLED)? != 0,
+            sites,
+        })
+    }
+
+    /// The kind and the body.
+    fn record(&self, at: usize) -> Option<(u64, Vec<u64>)> {
+        (header::BUCKETS.end..WORDS).contains(&at).then_some(())?;
+        let length = self.word(at + record::LENGTH)? as usize;
+        let body = self.words.get(at + record::BODY..)?.get(..length)?;
+        let body = body.iter().map(|word| word.load(Acquire)).collect();
+        Some((self.word(at + record::KIND)?, body))
+    }
+
+    fn site(&mut self, body: &[u64]) -> Option<RawSite> {
+        let (tallies, frames) = body.split_at_checked(counters::WORDS)?;
+        (frames.len() <= format::STACK_DEPTH).then_some(())?;
+        let tally = |at: usize| Tally {
+            blocks: tallies[at],
+            bytes: tallies[at + 1],
+        };
+        let stack = frames
+            .iter()
+            .map(|&frame| self.place(frame))
+            .collect::<Option<_>>()?;
+        Some(RawSite {
+            lost: tally(counters::LOST),
+            hidden: tally(counters::HIDDEN),
+            stack,
+        })
+    }
+
+    fn place(&mut self, frame: u64) -> Option<Place> {
+        let module = match (frame >> FRAME_ADDRESS_BITS) as usize {
+            0 => None,
+            at => Some(self.module(at)?),
+        };
+        Some(Place {
+            module,
+            address: frame & ((1 << FRAME_ADDRESS_BITS) - 1),
+        })
+    }
+
+    fn module(&mut self, at: usize) -> Option<Rc<Module>> {
+        if !self.modules.contains_key(&at) {
+            let (record::MODULE, body) = self.record(at)? else {
+                return None;
+            };
+            let bytes: Vec<u8> = body.into_iter().flat_map(u64::to_le_bytes).collect();
+            let (&id_length, rest) = bytes.split_first()?;
+            let (build_id, path) = rest.split_at_checked(id_length.into())?;
+            let path = OsStr::from_bytes(path.split(|&byte| byte == 0).next()?).into();
+            self.modules.insert(
+                at,
+                Rc::new(Module {
+                    path,
+                    build_id: build_id.into(),
+                }),
+            );
+        }
+        self.modules.get(&at).cloned()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Version 1, spelled out in numbers: a module at word 4112, and a site at 4117 that calls it.
+    fn sample() -> Ledger {
+        let ledger = Ledger::create(Mode::Exact, false).unwrap();
+        let module = [0, 7, 1, 1, u64::from_le_bytes(*b"\x02\xab\xcd/a.so")];
+        let site = [4112, 9, 2, 6, 3, 300, 1, 16, 4112 << 40 | 0x1234, 0x99];
+        let records = (4112..).zip(module.into_iter().chain(site));
+        for (index, value) in records.chain([(4, 15), (7, 2), (20, 4117)]) {
+            ledger.words()[index].store(value, Relaxed);
+        }
+        ledger
+    }
+
+    #[test]
+    fn reads_version_1() {
+        let findings = sample().read().unwrap();
+        assert_eq!((findings.markings, findings.sites.len()), (2, 2));
+        let site = &findings.sites[1];
+        assert_eq!(
+            (site.lost.blocks, site.lost.bytes, site.hidden.bytes),
+            (3, 300, 16)
+        );
+        let module = Module {
+            path: "/a.so".into(),
+            build_id: vec![0xab, 0xcd],
+        };
+        let inner = Place {
+            module: Some(module.into()),
+            address: 0x1234,
+        };
+        assert_eq!(
+            site.stack,
+            [
+                inner,
+                Place {
+                    module: None,
+                    address: 0x99
+                }
+            ]
+        );
+    }
+
+    #[test]
+    fn damage_is_an_error_and_never_a_crash_or_a_hang() {
+        let cycle = (4112, 4117);
+        for (index, value) in [
+            (0, 0),
+            (20, u64::MAX),
+            (4120, u64::MAX),
+            (4125, 4117 << 40),
+            cycle,
+        ] {
+            let ledger = sample();
+            ledger.words()[index].store(value, Relaxed);
+            assert!(ledger.read().is_err(), "word {index}");
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! Runs a program while the library tracks its blocks: what `cgc check` and `cgc leaks` share.
+//!
+//! The library counts lost blocks by allocation stack in a `ledger`, as bare addresses. They get
+//! their names here (`symbols`), so the program pays nothing for debug information.
+
+mod child;
+mod debug_file;
+#[allow(dead_code, reason = "the library uses the rest")]
+#[path = "../../../src/report/track/format.rs"]
+pub mod format;
+mod ledger;
+mod site;
+mod symbols;
+
+use std::process::ExitStatus;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+
+use crate::launch::{Settings, Target};
+use child::Child;
+pub use child::{describe_failure, exit_code};
+use format::Mode;
+use ledger::Ledger;
+pub use ledger::{Findings, Module, Place, RawSite};
+pub use site::{Site, Tally, counted, printable};
+pub use symbols::{Frame, Symbols};
+
+/// A program that runs with its blocks tracked.
+pub struct Trace {
+    ledger: Ledger,
+    child: Child,
+}
+
+impl Trace {
+    pub fn start(target: &Target, settings: &Settings, mode: Mode, reclaim: bool) -> Result<Self> {
+        let mut command = target.command()?;
+        settings.apply(&mut command)?;
+        match &settings.collector {
+            Some(name) => ensure!(
+                !name.eq_ignore_ascii_case("none"),
+                "--collector none never marks, so it cannot tell what is reachable"
+            ),
+            None => _ = command.env_remove("CGC_COLLECTOR"),
+        }
+        let ledger = Ledger::create(mode, reclaim)?;
+        command.env("CGC_TRACE", ledger.path());
+        let child = Child::spawn(command)?;
+        Ok(Self { ledger, child })
+    }
+
+    /// Waits for the program to end, or gives `None` after `patience`.
+    pub fn wait(&mut self, patience: Option<Duration>) -> Result<Option<ExitStatus>> {
+        self.child.wait(patience)
+    }
+
+    /// What has been found so far.
+    pub fn findings(&self) -> Result<Findings> {
+        self.ledger.read()
+    }
+
+    /// What was found by the time the program ended.
+    pub fn finish(self) -> Result<Findings> {
+        let findings = self.findings()?;
+        ensure!(
+            findings.starts > 0,
+            "nothing was tracked: the program did not start, or the library is of another release"
+        );
+        Ok(findings)
+    }
+}
+
+impl Findings {
+    /// Sentences on what this run failed to look at.
+    pub fn gaps(&self) -> Vec<String> {
+        let mut gaps = Vec::new();
+        if self.skipped > 0 {
+            gaps.push(format!(
+                "{} of {} could not see all memory or stop all threads, and judged nothing.",
+                self.skipped,
+                counted(self.markings + self.skipped, "marking")
+            ));
+        }
+        if self.unfinished > 0 {
+            gaps.push(format!(
+                "{} had no last marking (crashed, killed or still running), so the blocks lost \
+                 last are not counted.",
+                counted(self.unfinished, "process")
+            ));
+        }
+        gaps
+    }
+}

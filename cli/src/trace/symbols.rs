@@ -1,0 +1,233 @@
+//! Names the frames of a stack: function, file and line from debug information, or else the
+//! function from a symbol table. Each file is read when it is first needed, and once.
+
+use std::cell::OnceCell;
+use std::collections::HashMap;
+use std::fmt::{self, Display, Formatter};
+use std::ops::Range;
+use std::rc::Rc;
+
+use addr2line::Loader;
+use object::{Object, ObjectSymbol, SymbolKind};
+use serde::Serialize;
+
+use super::debug_file::Image;
+use super::{Module, Place};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub struct Frame {
+    pub function: Option<String>,
+    pub file: Option<String>,
+    pub line: Option<u32>,
+    /// Whether the function was inlined into that of the next frame.
+    pub inlined: bool,
+    pub module: Option<String>,
+    pub address: u64,
+}
+
+impl Frame {
+    /// The frame without its address, if it has a line to go by.
+    pub fn by_line(&self) -> Self {
+        let address = if self.line.is_some() { 0 } else { self.address };
+        Self {
+            address,
+            ..self.clone()
+        }
+    }
+
+    /// `libjq.so.1+0x1234`
+    pub fn place(&self) -> String {
+        match self
+            .module
+            .as_ref()
+            .and_then(|path| path.rsplit('/').next())
+        {
+            Some(name) => format!("{name}+{:#x}", self.address),
+            None => "generated code".into(),
+        }
+    }
+}
+
+impl Display for Frame {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        let function = self.function.as_deref().unwrap_or("???");
+        match (&self.file, self.line) {
+            (Some(file), Some(line)) => write!(out, "{function} ({file}:{line})"),
+            _ => write!(out, "{function} ({})", self.place()),
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Symbols {
+    modules: HashMap<Rc<Module>, Names>,
+    frames: HashMap<Place, Vec<Frame>>,
+}
+
+impl Symbols {
+    /// Innermost first, with inlined calls, and without the C library's frames that start
+    /// a program or a thread.
+    pub fn describe(&mut self, stack: &[Place]) -> Vec<Frame> {
+        let mut frames = Vec::new();
+        for place in &stack[..self.without_start_up(stack)] {
+            if !self.frames.contains_key(place) {
+                let described = self.frames_at(place);
+                self.frames.insert(place.clone(), described);
+            }
+            frames.extend_from_slice(&self.frames[place]);
+        }
+        frames
+    }
+
+    /// The symbol of the function, if the module's own file has one, as `CGC_KEEP` needs.
+    pub fn own_symbol(&mut self, place: &Place) -> Option<&str> {
+        self.names(place)?.own.at(place.address)
+    }
+
+    fn without_start_up(&mut self, stack: &[Place]) -> usize {
+        let mut outer = stack;
+        // `_start` lies in the program, below the C library's frames.
+        if let [rest @ .., caller, _] = stack
+            && self.own_symbol(caller) == Some("__libc_start_main")
+        {
+            outer = rest;
+        }
+        let is_whole = stack.len() < super::format::STACK_DEPTH || outer.len() < stack.len();
+        let innermost_kept = outer.iter().rposition(|place| !place.is_in("libc.so."));
+        innermost_kept
+            .filter(|_| is_whole)
+            .map_or(stack.len(), |last| last + 1)
+    }
+
+    fn names(&mut self, place: &Place) -> Option<&Names> {
+        let module = place.module.as_ref()?;
+        Some(
+            self.modules
+                .entry(module.clone())
+                .or_insert_with(|| Names::of(module)),
+        )
+    }
+
+    fn frames_at(&mut self, place: &Place) -> Vec<Frame> {
+        let module = place
+            .module
+            .as_ref()
+            .map(|module| module.path.display().to_string());
+        let bare = Frame {
+            module,
+            address: place.address,
+            ..Frame::default()
+        };
+        let Some(names) = self.names(place) else {
+            return vec![bare];
+        };
+        let mut frames = names.source_frames(&bare).unwrap_or_default();
+        let mut outermost = Frame {
+            inlined: false,
+            ..frames.pop().unwrap_or(bare)
+        };
+        let symbol = names.own.at(place.address);
+        let symbol = symbol.or_else(|| names.separate().at(place.address));
+        let symbol = symbol.map(|name| addr2line::demangle_auto(name.into(), None).into_owned());
+        // glibc's debug information has internal aliases, such as `__GI___strdup` for `strdup`.
+        let described = outermost.function.take();
+        outermost.function = match place.is_in("libc.so.") {
+            true => symbol.or(described),
+            false => described.or(symbol),
+        };
+        frames.push(outermost);
+        frames
+    }
+}
+
+impl Place {
+    pub fn file_name(&self) -> Option<&str> {
+        self.module.as_ref()?.path.file_name()?.to_str()
+    }
+
+    pub fn is_in(&self, library: &str) -> bool {
+        self.file_name()
+            .is_some_and(|name| name.starts_with(library))
+    }
+}
+
+/// What is known of one module.
+struct Names {
+    own: Functions,
+    /// The separate debug file, or else the module's own.
+    richest: Option<Image>,
+    separate: OnceCell<Functions>,
+    dwarf: OnceCell<Option<Loader>>,
+}
+
+impl Names {
+    fn of(module: &Module) -> Self {
+        let binary = Image::open(&module.path, module);
+        Self {
+            own: Functions::of(binary.as_ref()),
+            richest: Image::debug_information(module, binary.as_ref()).or(binary),
+            separate: OnceCell::new(),
+            dwarf: OnceCell::new(),
+        }
+    }
+
+    fn separate(&self) -> &Functions {
+        self.separate
+            .get_or_init(|| Functions::of(self.richest.as_ref()))
+    }
+
+    fn source_frames(&self, bare: &Frame) -> Option<Vec<Frame>> {
+        let image = self.richest.as_ref()?;
+        let load = || Loader::new_with_sup(&image.path, image.supplement()).ok();
+        let mut found = self
+            .dwarf
+            .get_or_init(load)
+            .as_ref()?
+            .find_frames(bare.address)
+            .ok()?;
+        let mut frames = Vec::new();
+        while let Some(frame) = found.next().ok()? {
+            let location = frame.location.as_ref();
+            frames.push(Frame {
+                function: frame
+                    .function
+                    .and_then(|name| Some(name.demangle().ok()?.into())),
+                file: location.and_then(|location| Some(location.file?.into())),
+                line: location.and_then(|location| location.line),
+                inlined: true,
+                ..bare.clone()
+            });
+        }
+        Some(frames)
+    }
+}
+
+/// A symbol table, by address. Sizes count: in a stripped library, the nearest exported name
+/// before an address is usually not its function's.
+struct Functions(Vec<(Range<u64>, String)>);
+
+impl Functions {
+    fn of(image: Option<&Image>) -> Self {
+        let mut functions = Vec::new();
+        if let Some(file) = image.and_then(Image::parse) {
+            for symbol in file.symbols().chain(file.dynamic_symbols()) {
+                if let (SymbolKind::Text, 1.., Ok(name)) =
+                    (symbol.kind(), symbol.size(), symbol.name())
+                {
+                    let end = symbol.address().saturating_add(symbol.size());
+                    functions.push((symbol.address()..end, name.to_owned()));
+                }
+            }
+        }
+        // Of aliases, the shortest is the one that people know.
+        functions.sort_by_key(|(range, name)| (range.start, name.len()));
+        functions.dedup_by_key(|(range, _)| range.start);
+        Self(functions)
+    }
+
+    fn at(&self, address: u64) -> Option<&str> {
+        let after = self.0.partition_point(|(range, _)| range.start <= address);
+        let (range, name) = &self.0[after.checked_sub(1)?];
+        name.split('@').next().filter(|_| range.contains(&address))
+    }
+}
