@@ -20,30 +20,30 @@ pub static WORKLOADS: [Workload; 4] = [
     Workload {
         name: "tak",
         summary: "the Takeuchi function, with every frame on the heap",
-        rounds: 2400,
+        rounds: 1300,
         short_rounds: Some(12),
-        heap_words: &[768, 4000, 32_768, 262_144],
+        heap_words: &[768, 4000, 64_000, 1_000_000],
     },
     Workload {
         name: "nofib",
         summary: "naive Fibonacci, with every frame on the heap",
         rounds: 70,
         short_rounds: Some(1),
-        heap_words: &[768, 4000, 32_768, 262_144],
+        heap_words: &[768, 64_000, 1_000_000],
     },
     Workload {
         name: "trees",
         summary: "builds a tree while discarding subtrees",
-        rounds: 16,
-        short_rounds: Some(2),
-        heap_words: &[24_576, 49_152, 131_072, 262_144, 524_288],
+        rounds: 10,
+        short_rounds: Some(1),
+        heap_words: &[30_000, 50_000, 100_000, 250_000, 1_000_000],
     },
     Workload {
         name: "rings",
         summary: "long-lived, mutated, cyclic data",
-        rounds: 20,
+        rounds: 10,
         short_rounds: None,
-        heap_words: &[49_152, 65_536, 131_072, 262_144, 524_288],
+        heap_words: &[50_000, 70_000, 125_000, 250_000, 1_000_000],
     },
 ];
 
