@@ -63,24 +63,25 @@ pub enum Ending {
 /// Stack memory is read only inside `stack`, which must be readable.
 #[inline]
 pub fn walk(start: Frame, stack: Range<usize>, visit: impl FnMut(&Frame) -> bool) -> Ending {
-    climb::<false>(start, &Stack(stack), visit)
+    let inside = |word: usize| word >= stack.start && word.saturating_add(WORD) <= stack.end;
+    climb::<false>(start, Stack(inside), visit)
 }
 
-/// As `walk`, but goes on from a signal handler into the code that it interrupted, if that ran
-/// on the same stack. The `pc` of the interrupted frame is given plus one, like a return address.
+/// As `walk`, but goes on from a signal handler into the code that it interrupted, whose `pc` is
+/// given plus one, like a return address. `is_readable` is asked about each word before it is read.
 #[inline]
 pub fn walk_through_signals(
     start: Frame,
-    stack: Range<usize>,
+    is_readable: impl FnMut(usize) -> bool,
     visit: impl FnMut(&Frame) -> bool,
 ) -> Ending {
-    climb::<true>(start, &Stack(stack), visit)
+    climb::<true>(start, Stack(is_readable), visit)
 }
 
 #[inline(always)]
 fn climb<const THROUGH_SIGNALS: bool>(
     mut frame: Frame,
-    stack: &Stack,
+    mut stack: Stack<impl FnMut(usize) -> bool>,
     mut visit: impl FnMut(&Frame) -> bool,
 ) -> Ending {
     let mut rules = cache::Lookup::default();
@@ -103,18 +104,18 @@ fn climb<const THROUGH_SIGNALS: bool>(
     Ending::Stopped
 }
 
-struct Stack(Range<usize>);
+/// Memory, behind a test of whether a word of it may be read.
+struct Stack<F>(F);
 
-impl Stack {
+impl<F: FnMut(usize) -> bool> Stack<F> {
     #[inline(always)]
-    fn word(&self, address: usize) -> Option<usize> {
-        let inside = address >= self.0.start && address.checked_add(WORD)? <= self.0.end;
-        // SAFETY: the caller of the walk vouches that the range is readable.
-        inside.then(|| unsafe { (address as *const usize).read_unaligned() })
+    fn word(&mut self, address: usize) -> Option<usize> {
+        // SAFETY: the caller of the walk vouches for every word that passes the test.
+        self.0(address).then(|| unsafe { (address as *const usize).read_unaligned() })
     }
 
     #[inline(always)]
-    fn caller(&self, frame: &Frame, cfa: Cfa, offset: isize, bp: SavedBp) -> Option<Frame> {
+    fn caller(&mut self, frame: &Frame, cfa: Cfa, offset: isize, bp: SavedBp) -> Option<Frame> {
         let sp = match cfa {
             Cfa::FromSp => frame.sp.wrapping_add_signed(offset),
             Cfa::FromBp => frame.bp.wrapping_add_signed(offset),
@@ -137,8 +138,8 @@ impl Stack {
     }
 
     /// When a handler returns to the trampoline, the kernel's context is at the top of the stack.
-    fn interrupted(&self, trampoline: &Frame) -> Option<Frame> {
-        let register = |number: i32| {
+    fn interrupted(&mut self, trampoline: &Frame) -> Option<Frame> {
+        let mut register = |number: i32| {
             let offset = offset_of!(libc::ucontext_t, uc_mcontext) + number as usize * WORD;
             self.word(trampoline.sp.wrapping_add(offset))
         };

@@ -2,6 +2,7 @@
 //! `dl_iterate_phdr` and `dladdr`, `_dl_find_object` takes no lock.
 
 use core::ffi::{CStr, c_char, c_int};
+use core::iter::successors;
 use core::mem::MaybeUninit;
 use core::ptr;
 
@@ -50,6 +51,28 @@ impl Object {
     #[inline]
     pub fn contains(&self, address: usize) -> bool {
         (self.start..self.end).contains(&address)
+    }
+
+    /// The objects that are loaded. Nothing may be unloaded meanwhile.
+    pub fn all() -> impl Iterator<Item = Self> {
+        let ours = Self::containing(Self::containing as *const () as usize);
+        // SAFETY: the entries are those of loaded objects.
+        unsafe {
+            let ours = ours.map(|object| &*object.link_map);
+            let first = successors(ours, |entry| entry.previous.as_ref()).last();
+            successors(first, |entry| entry.next.as_ref())
+                .filter_map(|entry| Self::containing(entry.dynamic))
+        }
+    }
+
+    /// Its lowest address, or that of one segment if there are holes between them.
+    pub fn start(&self) -> usize {
+        self.start
+    }
+
+    /// Numbers that, with the name, tell it from another that was loaded in its place.
+    pub fn shape(&self) -> [usize; 2] {
+        [self.bias(), self.table_header]
     }
 
     /// What was added to the addresses in the file when it was loaded.

@@ -24,10 +24,14 @@ fn walk_both_ways() -> Walks {
     // SAFETY: the buffer has that many entries.
     let depth = unsafe { libc::backtrace(reference.as_mut_ptr().cast(), 256) };
     let mut ours = Vec::new();
-    let ending = walk_through_signals(Frame::current(), ANYWHERE, |frame| {
-        ours.push(frame.pc);
-        true
-    });
+    let ending = walk_through_signals(
+        Frame::current(),
+        |_| true,
+        |frame| {
+            ours.push(frame.pc);
+            true
+        },
+    );
     Walks {
         ours: ours[1..].to_vec(),
         reference: reference[1..depth as usize].to_vec(),
@@ -162,7 +166,7 @@ fn any_address_in_libc_over_a_junk_stack_is_harmless() {
     let (sp, end) = (junk.as_ptr() as usize, junk.as_ptr_range().end as usize);
     let mut frames = 0;
     for pc in (start..start + (1 << 20)).step_by(101) {
-        walk_through_signals(Frame { pc, sp, bp: pc }, sp..end, |frame| {
+        walk(Frame { pc, sp, bp: pc }, sp..end, |frame| {
             frames += usize::from(frame.sp > sp);
             true
         });
