@@ -1,0 +1,200 @@
+/* Pointers that the program sends to itself through the kernel, by every way of sending. */
+#include "scenario.h"
+#include <arpa/inet.h>
+#include <sys/eventfd.h>
+#include <sys/msg.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+#include <sys/un.h>
+
+/* The pointer sits at an odd offset, among other bytes. */
+struct __attribute__((packed)) message { char header[13]; char *job; char trailer[43]; };
+enum { SIZE = sizeof(struct message) };
+typedef ssize_t transfer(int file, void *message);
+static int ends[2];
+
+static ssize_t by_read(int file, void *message) { return read(file, message, SIZE); }
+static ssize_t by_write(int file, void *message) { return write(file, message, SIZE); }
+static ssize_t by_send(int file, void *message) { return send(file, message, SIZE, 0); }
+static ssize_t by_sendto(int file, void *message) { return sendto(file, message, SIZE, 0, NULL, 0); }
+static ssize_t by_raw_write(int file, void *message) { return syscall(SYS_write, (long)file, message, (long)SIZE); }
+
+#define PARTS(message) (struct iovec[]){{message, 13}, {(char *)message + 13, SIZE - 13}}
+static ssize_t by_writev(int file, void *message) { return writev(file, PARTS(message), 2); }
+static ssize_t by_pwritev2(int file, void *message) { return pwritev2(file, PARTS(message), 2, -1, 0); }
+static ssize_t by_sendmsg(int file, void *message) {
+    return sendmsg(file, &(struct msghdr){.msg_iov = PARTS(message), .msg_iovlen = 2}, 0);
+}
+static ssize_t by_sendmmsg(int file, void *message) {
+    struct mmsghdr batch = {.msg_hdr = {.msg_iov = PARTS(message), .msg_iovlen = 2}};
+    return sendmmsg(file, &batch, 1, 0) == 1 ? (ssize_t)batch.msg_len : -1;
+}
+
+NOINLINE static void submit(transfer *sender, int id) {
+    struct message message = {"job", victim(id), "end"};
+    REQUIRE(sender(ends[1], &message) == SIZE);
+}
+
+NOINLINE static void take(transfer *receiver, int id) {
+    struct message message;
+    REQUIRE(receiver(ends[0], &message) == SIZE && intact(message.job, id));
+}
+
+/* The second half of the messages stays queued after the first has been read. */
+static void leak_and_take(transfer *receiver, int count) {
+    for (int i = 0; i < count; i++) {
+        if (i % (count / 2) == 0) leak(LEAK_MIB / 2);
+        take(receiver, i);
+    }
+}
+
+static void pass(transfer *sender, transfer *receiver, int count) {
+    for (int i = 0; i < count; i++) submit(sender, i);
+    leak_and_take(receiver, count);
+}
+
+static void through_pipe(transfer *sender) {
+    REQUIRE(pipe(ends) == 0);
+    pass(sender, by_read, VICTIMS);
+}
+SCENARIO(pipe_write) { through_pipe(by_write); }
+SCENARIO(pipe_writev) { through_pipe(by_writev); }
+SCENARIO(pipe_pwritev2) { through_pipe(by_pwritev2); }
+SCENARIO(pipe_raw_syscall) { through_pipe(by_raw_write); }
+
+/* glibc's streams write by an inner call that no wrapper sees, from a buffer that is then reused. */
+static ssize_t by_stdio(int file, void *message) {
+    static FILE *stream;
+    if (!stream) stream = fdopen(file, "w");
+    return fwrite(message, SIZE, 1, stream) == 1 && fflush(stream) == 0 ? SIZE : -1;
+}
+SCENARIO(pipe_stdio) { through_pipe(by_stdio); }
+
+static void through_socket_pair(int type, transfer *sender) {
+    REQUIRE(socketpair(AF_UNIX, type, 0, ends) == 0);
+    pass(sender, by_read, VICTIMS);
+}
+SCENARIO(stream_write) { through_socket_pair(SOCK_STREAM, by_write); }
+SCENARIO(stream_send) { through_socket_pair(SOCK_STREAM, by_send); }
+SCENARIO(stream_sendmsg) { through_socket_pair(SOCK_STREAM, by_sendmsg); }
+SCENARIO(datagram_sendto) { through_socket_pair(SOCK_DGRAM, by_sendto); }
+SCENARIO(datagram_sendmmsg) { through_socket_pair(SOCK_DGRAM, by_sendmmsg); }
+SCENARIO(packet_writev) { through_socket_pair(SOCK_SEQPACKET, by_writev); }
+
+/* Connects to a listener of our own; with `accept_now` false, the messages wait in its backlog. */
+static void through_connection(void *address, socklen_t length, int type, bool accept_now) {
+    int family = ((struct sockaddr *)address)->sa_family, listener = ends[0] = socket(family, type, 0);
+    NEEDS(bind(listener, address, length) == 0, "local sockets");
+    REQUIRE(getsockname(listener, address, &length) == 0 && (type == SOCK_DGRAM || listen(listener, 1) == 0));
+    REQUIRE(connect(ends[1] = socket(family, type, 0), address, length) == 0);
+    if (type == SOCK_STREAM && accept_now) ends[0] = accept(listener, NULL, NULL);
+    EACH(i) submit(by_send, i);
+    if (type == SOCK_STREAM && !accept_now) leak(LEAK_MIB / 2), ends[0] = accept(listener, NULL, NULL);
+    leak_and_take(by_read, VICTIMS);
+}
+#define NAMED &(struct sockaddr_un){AF_UNIX, "socket"}, sizeof(struct sockaddr_un)
+#define LOOPBACK &(struct sockaddr_in){.sin_family = AF_INET, .sin_addr = {htonl(INADDR_LOOPBACK)}}, sizeof(struct sockaddr_in)
+SCENARIO(named_socket) { through_connection(NAMED, SOCK_STREAM, true); }
+SCENARIO(named_socket_not_yet_accepted) { through_connection(NAMED, SOCK_STREAM, false); }
+SCENARIO(loopback_tcp) { through_connection(LOOPBACK, SOCK_STREAM, true); }
+SCENARIO(loopback_udp) { through_connection(LOOPBACK, SOCK_DGRAM, true); }
+
+SCENARIO(named_pipe) {
+    REQUIRE(mkfifo("fifo", 0600) == 0);
+    ends[0] = open("fifo", O_RDONLY | O_NONBLOCK), ends[1] = open("fifo", O_WRONLY);
+    pass(by_write, by_read, VICTIMS);
+}
+
+/* The messages outlive the sender's descriptor, whose number then means something else. */
+static void pass_after_closing(void) {
+    EACH(i) submit(by_write, i);
+    int reader = dup(ends[0]);
+    close(ends[0]), close(ends[1]);
+    REQUIRE(pipe(ends) == 0);
+    ends[0] = reader;
+    leak_and_take(by_read, VICTIMS);
+}
+SCENARIO(pipe_with_the_sender_closed) { REQUIRE(pipe(ends) == 0); pass_after_closing(); }
+SCENARIO(socket_with_the_sender_closed) { REQUIRE(socketpair(AF_UNIX, SOCK_STREAM, 0, ends) == 0); pass_after_closing(); }
+
+/* The number first names a file, to which pointers are written in vain. */
+SCENARIO(descriptor_number_reused) {
+    int number = ends[1] = open("/dev/null", O_WRONLY);
+    submit(by_write, 0);
+    REQUIRE(pipe(ends) == 0 && dup2(ends[1], number) == number && close(ends[1]) == 0);
+    ends[1] = number;
+    pass(by_write, by_read, VICTIMS);
+}
+
+SCENARIO(peeked_but_not_read) {
+    struct message message;
+    REQUIRE(socketpair(AF_UNIX, SOCK_STREAM, 0, ends) == 0);
+    EACH(i) submit(by_send, i);
+    EACH(i) REQUIRE(recv(ends[0], &message, SIZE, MSG_PEEK) == SIZE);
+    memset(opaque(&message), 0, SIZE);
+    leak_and_take(by_read, VICTIMS);
+}
+
+SCENARIO(thousands_in_a_pipe) {
+    REQUIRE(pipe(ends) == 0);
+    NEEDS(fcntl(ends[1], F_SETPIPE_SZ, MIB) > 0, "a pipe of 1 MiB");
+    pass(by_write, by_read, 12000);
+}
+
+static ssize_t by_mq_send(int queue, void *message) { return mq_send(queue, message, SIZE, 0) == 0 ? SIZE : -1; }
+static ssize_t by_mq_receive(int queue, void *message) { return mq_receive(queue, message, SIZE, NULL); }
+SCENARIO(posix_message_queue) {
+    ends[0] = ends[1] = private_queue(SIZE);
+    pass(by_mq_send, by_mq_receive, 8);
+}
+
+struct typed { long type; struct message message; };
+static ssize_t by_msgsnd(int queue, void *message) {
+    return msgsnd(queue, &(struct typed){1, *(struct message *)message}, SIZE, 0) == 0 ? SIZE : -1;
+}
+static ssize_t by_msgrcv(int queue, void *message) {
+    struct typed typed;
+    ssize_t size = msgrcv(queue, &typed, SIZE, 0, 0);
+    return memcpy(message, &typed.message, SIZE), size;
+}
+/* The parent removes the queue whatever becomes of the child. */
+SCENARIO(system_v_message_queue) {
+    int status;
+    NEEDS((ends[0] = ends[1] = msgget(IPC_PRIVATE, 0600)) >= 0, "System V message queues");
+    if (fork() == 0) pass(by_msgsnd, by_msgrcv, VICTIMS), _exit(0);
+    REQUIRE(wait(&status) > 0 && msgctl(ends[0], IPC_RMID, NULL) == 0 && status == 0);
+}
+
+NOINLINE static int counter_holding(int id) {
+    int counter = eventfd(0, 0);
+    eventfd_t value = (uintptr_t)victim(id);
+    REQUIRE(id % 2 ? eventfd_write(counter, value) == 0 : write(counter, &value, sizeof value) == sizeof value);
+    return counter;
+}
+SCENARIO(eventfd_counters) {
+    int counters[VICTIMS];
+    eventfd_t value;
+    EACH(i) counters[i] = counter_holding(i);
+    leak_all();
+    EACH(i) REQUIRE(eventfd_read(counters[i], &value) == 0 && intact((char *)value, i));
+}
+
+/* The queue is seldom empty and the jobs are never freed, so each must be let go once read. */
+enum { JOBS = 8000, JOB_SIZE = 40000, BACKLOG = 100 };
+static atomic_int taken;
+static void *produce(void *unused) {
+    for (int i = 0; i < JOBS; i++) {
+        void *job = filled(JOB_SIZE, i);
+        wait_for(&taken, i - BACKLOG);
+        REQUIRE(write(ends[1], &job, sizeof job) == sizeof job);
+    }
+    return unused;
+}
+static void consume(void) {
+    pthread_t producer = spawn(produce, NULL);
+    for (void *job; taken < JOBS; taken++)
+        REQUIRE(read(ends[0], &job, sizeof job) == sizeof job && all_bytes(job, JOB_SIZE, taken));
+    join(producer);
+}
+SCENARIO(busy_pipe_stays_bounded) { REQUIRE(pipe(ends) == 0); consume(); }
+SCENARIO(busy_socket_stays_bounded) { REQUIRE(socketpair(AF_UNIX, SOCK_STREAM, 0, ends) == 0); consume(); }

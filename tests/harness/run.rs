@@ -1,0 +1,169 @@
+//! Runs one program in an empty folder and a clean environment, with a time limit.
+
+use crate::{Build, Outcome, library, plugin};
+use anyhow::{Context, Result, bail};
+use nix::errno::Errno;
+use nix::libc;
+use nix::sys::prctl::set_pdeathsig;
+use nix::sys::resource::{Resource, setrlimit};
+use nix::sys::signal::{Signal, killpg};
+use nix::sys::wait::{Id, WaitPidFlag, waitid};
+use nix::unistd::Pid;
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::Path;
+use std::process::{Command, ExitStatus, Stdio};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::Duration;
+use tempfile::TempDir;
+
+/// Only a hang should reach this, however loaded the machine is.
+const TIME_LIMIT: Duration = Duration::from_secs(120);
+
+pub struct Run {
+    command: Command,
+    scratch: TempDir,
+    limit: Duration,
+}
+
+impl Run {
+    /// Runs `program` without preloading. `CGC_STATS` names the log that the outcome reads.
+    pub fn new(program: impl AsRef<OsStr>) -> Result<Self> {
+        let scratch = TempDir::with_prefix("cgc-test-")?;
+        let folder = scratch.path().join("work");
+        fs::create_dir(&folder)?;
+        let mut command = Command::new(program);
+        command
+            .env_clear()
+            .env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin")
+            .env("HOME", &folder)
+            .env("TMPDIR", &folder)
+            .env("CGC_STATS", scratch.path().join("stats"))
+            .env("TEST_PLUGIN", plugin()?)
+            .current_dir(folder);
+        Ok(Self {
+            command,
+            scratch,
+            limit: TIME_LIMIT,
+        })
+    }
+
+    /// Runs one scenario of `tests/probes/FILE.c` under the preloaded library.
+    pub fn probe(file: &str, scenario: &str) -> Result<Self> {
+        let program = Build::of(format!("tests/probes/{file}.c")).compile()?;
+        Self::new(program)?.arg(scenario).preloaded()
+    }
+
+    pub fn preloaded(self) -> Result<Self> {
+        Ok(self.env("LD_PRELOAD", library()?))
+    }
+
+    pub fn collector(self, name: &str) -> Self {
+        self.env("CGC_COLLECTOR", name)
+    }
+
+    pub fn arg(mut self, argument: impl AsRef<OsStr>) -> Self {
+        self.command.arg(argument);
+        self
+    }
+
+    pub fn args(mut self, arguments: impl IntoIterator<Item: AsRef<OsStr>>) -> Self {
+        self.command.args(arguments);
+        self
+    }
+
+    pub fn env(mut self, name: &str, value: impl AsRef<OsStr>) -> Self {
+        self.command.env(name, value);
+        self
+    }
+
+    pub fn without(mut self, name: &str) -> Self {
+        self.command.env_remove(name);
+        self
+    }
+
+    pub fn time_limit(mut self, limit: Duration) -> Self {
+        self.limit = limit;
+        self
+    }
+
+    /// The folder that the program starts in.
+    pub fn folder(&self) -> &Path {
+        self.command.get_current_dir().expect("set by `new`")
+    }
+
+    /// Runs the program to its end. Fails only if it cannot start or does not end.
+    pub fn finish(mut self) -> Result<Outcome> {
+        let [stdout, stderr] = ["stdout", "stderr"].map(|name| self.scratch.path().join(name));
+        self.command
+            .stdin(Stdio::null())
+            .stdout(File::create(&stdout)?)
+            .stderr(File::create(&stderr)?)
+            .process_group(0);
+        // The hook also rules out vfork, which would charge the child with our own peak memory.
+        // SAFETY: the hook makes two system calls and touches no shared state.
+        unsafe {
+            self.command.pre_exec(|| {
+                setrlimit(Resource::RLIMIT_CORE, 0, 0)?;
+                Ok(set_pdeathsig(Signal::SIGKILL)?)
+            });
+        }
+        let program = self.command.get_program().display().to_string();
+        let child = self.command.spawn();
+        let pid = child
+            .with_context(|| format!("cannot start {program}"))?
+            .id();
+        let group = Pid::from_raw(pid.try_into()?);
+        let ended = ends_within(group, self.limit);
+        let (status, peak) = reap(group)?;
+        let text = |path| fs::read(path).map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+        let (stdout, stderr) = (text(stdout)?, text(stderr)?);
+        if !ended {
+            bail!("no end in {:?}; stderr:\n{stderr}", self.limit);
+        }
+        Ok(Outcome {
+            pid,
+            status,
+            stdout,
+            stderr,
+            peak,
+            scratch: self.scratch,
+        })
+    }
+
+    /// Runs the program and requires it to exit 0 with nothing on stderr.
+    pub fn passes(self) -> Result<Outcome> {
+        let outcome = self.finish()?;
+        outcome.is_clean()?;
+        Ok(outcome)
+    }
+}
+
+/// Waits for the leader without reaping it, so that the group's id is still ours to kill.
+fn ends_within(group: Pid, limit: Duration) -> bool {
+    let (running, ended) = mpsc::channel::<()>();
+    let watchdog = thread::spawn(move || {
+        let in_time = ended.recv_timeout(limit) != Err(RecvTimeoutError::Timeout);
+        _ = killpg(group, Signal::SIGKILL);
+        in_time
+    });
+    let flags = WaitPidFlag::WEXITED | WaitPidFlag::WNOWAIT;
+    while waitid(Id::Pid(group), flags) == Err(Errno::EINTR) {}
+    drop(running);
+    watchdog.join().expect("the watchdog does not panic")
+}
+
+/// The exit status, and the peak resident bytes of the child or any descendant it waited for.
+fn reap(child: Pid) -> Result<(ExitStatus, u64)> {
+    let mut status = 0;
+    // SAFETY: `rusage` is plain integers.
+    let mut usage: libc::rusage = unsafe { std::mem::zeroed() };
+    // SAFETY: both pointers are to live locals.
+    Errno::result(unsafe { libc::wait4(child.as_raw(), &mut status, 0, &mut usage) })?;
+    Ok((
+        ExitStatus::from_raw(status),
+        u64::try_from(usage.ru_maxrss)? * 1024,
+    ))
+}

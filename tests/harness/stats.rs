@@ -1,0 +1,57 @@
+//! Reads a `CGC_STATS` log.
+
+use anyhow::{Context, Result, bail, ensure};
+use serde_json::Value;
+use std::fs;
+use std::path::Path;
+
+pub struct Stats {
+    lines: Vec<Value>,
+}
+
+impl Stats {
+    pub fn read(path: &Path) -> Result<Self> {
+        let text = fs::read_to_string(path)
+            .with_context(|| format!("no statistics at {}", path.display()))?;
+        let parse = |line: &str| {
+            let event: Value =
+                serde_json::from_str(line).with_context(|| format!("not JSON: {line}"))?;
+            ensure!(event["version"] == 1, "not version 1: {line}");
+            Ok(event)
+        };
+        let lines = text.lines().map(parse).collect::<Result<_>>()?;
+        Ok(Self { lines })
+    }
+
+    pub fn events(&self, kind: &str) -> impl Iterator<Item = &Value> {
+        self.lines.iter().filter(move |line| line["event"] == kind)
+    }
+
+    /// An integer field of every collection, in order.
+    pub fn series(&self, field: &str) -> Result<Vec<u64>> {
+        let collections = self.events("collection");
+        collections.map(|event| integer(event, field)).collect()
+    }
+
+    pub fn reclaimed(&self) -> Result<u64> {
+        Ok(self.series("reclaimed_bytes")?.iter().sum())
+    }
+
+    /// The exit line of a log that one process wrote.
+    pub fn exit(&self) -> Result<&Value> {
+        match self.events("exit").collect::<Vec<_>>()[..] {
+            [line] => Ok(line),
+            ref lines => bail!("expected one exit line, got {}", lines.len()),
+        }
+    }
+
+    /// An integer field of that exit line.
+    pub fn total(&self, field: &str) -> Result<u64> {
+        integer(self.exit()?, field)
+    }
+}
+
+fn integer(event: &Value, field: &str) -> Result<u64> {
+    let value = event[field].as_u64();
+    value.with_context(|| format!("no integer {field} in {event}"))
+}

@@ -1,0 +1,70 @@
+//! Makes a test of every program in `tests/cases`, or of each `SCENARIO` in it.
+//!
+//! A case passes when, at -O0 and -O2 and under both collectors, it exits 0, prints nothing on
+//! stderr, stays bounded, and its statistics show that garbage was reclaimed.
+
+use anyhow::{Context, Result};
+use cgc_tests::{BOUNDED, Build, Run, files_in, on_glibc, with_each_collector};
+use libtest_mimic::{Arguments, Completion, Trial};
+use std::path::Path;
+use std::process::ExitCode;
+
+fn check(source: &Path, scenario: Option<&str>) -> Result<Completion> {
+    let mut completion = Completion::Completed;
+    for level in ["-O0", "-O2"] {
+        let program = Build::of(source).flag(level).compile()?;
+        let mut judge = |collector: Option<&str>| {
+            let run = Run::new(&program)?.args(scenario);
+            let outcome = match collector {
+                Some(name) => run.preloaded()?.collector(name).finish()?,
+                None => run.finish()?,
+            };
+            if outcome.was_unsupported()? {
+                completion = Completion::ignored_with(outcome.stderr.trim());
+                return Ok(());
+            }
+            outcome.is_clean()?;
+            if collector.is_some() {
+                outcome.peaked_under(BOUNDED)?;
+                outcome.reclaimed_garbage()?;
+            }
+            Ok(())
+        };
+        let verdict = if on_glibc() {
+            judge(None)
+        } else {
+            with_each_collector(|name| judge(Some(name)))
+        };
+        verdict.with_context(|| format!("at {level}"))?;
+    }
+    Ok(completion)
+}
+
+fn trial(name: String, source: &Path, scenario: Option<&str>) -> Trial {
+    let (source, scenario) = (source.to_owned(), scenario.map(str::to_owned));
+    Trial::ignorable_test(name, move || {
+        check(&source, scenario.as_deref()).map_err(|error| format!("{error:#}").into())
+    })
+}
+
+fn main() -> Result<ExitCode> {
+    let mut trials = Vec::new();
+    for (file, source) in files_in("tests/cases", "c")? {
+        let text = std::fs::read_to_string(&source)?;
+        let scenarios: Vec<_> = text
+            .lines()
+            .filter_map(|line| Some(line.strip_prefix("SCENARIO(")?.split_once(')')?.0))
+            .collect();
+        if scenarios.is_empty() {
+            trials.push(trial(file.clone(), &source, None));
+        }
+        for scenario in scenarios {
+            trials.push(trial(
+                format!("{file}::{scenario}"),
+                &source,
+                Some(scenario),
+            ));
+        }
+    }
+    Ok(libtest_mimic::run(&Arguments::from_args(), trials).exit_code())
+}

@@ -1,0 +1,21 @@
+//! The tests that need more than a case's fixed expectations: a setting, a warning, a figure.
+//! Most run a scenario from `tests/probes`.
+
+/// Makes a test of each name, which passes that name to `$check`.
+macro_rules! scenarios {
+    ($check:path: $($name:ident),+ $(,)?) => {$(
+        #[test]
+        fn $name() -> anyhow::Result<()> {
+            $check(stringify!($name))
+        }
+    )+};
+}
+
+mod api;
+mod blind;
+mod demos;
+mod exports;
+mod heap;
+mod precision;
+mod settings;
+mod statistics;
