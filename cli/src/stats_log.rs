@@ -53,16 +53,10 @@ pub struct Skipped {
     pub heap_bytes: u64,
 }
 
-/// Totals for the life of a process.
+/// What only the last record of a process tells; its other totals follow from the lines before.
 #[derive(Clone, Debug, Deserialize)]
 pub struct Exit {
-    pub collections: u64,
-    pub skipped_collections: u64,
     pub invalid_frees: u64,
-    pub total_pause_ms: f64,
-    pub max_pause_ms: f64,
-    pub live_bytes: u64,
-    pub reclaimed_bytes: u64,
     pub heap_bytes: u64,
     pub peak_heap_bytes: u64,
 }
@@ -82,6 +76,7 @@ pub struct Reader<R> {
     line_number: u64,
     at_end: bool,
     cut_lines: u64,
+    unknown_events: u64,
 }
 
 impl Reader<Box<dyn BufRead>> {
@@ -104,12 +99,18 @@ impl<R: BufRead> Reader<R> {
             line_number: 0,
             at_end: false,
             cut_lines: 0,
+            unknown_events: 0,
         }
     }
 
     /// How many incomplete records have been passed over so far.
     pub fn cut_lines(&self) -> u64 {
         self.cut_lines
+    }
+
+    /// How many records of other kinds have been passed over so far.
+    pub fn unknown_events(&self) -> u64 {
+        self.unknown_events
     }
 
     fn next_record(&mut self) -> Result<Option<Record>> {
@@ -126,7 +127,7 @@ impl<R: BufRead> Reader<R> {
             }
             self.parsed_bytes += text.len();
             match parsed {
-                Ok(None) => {}
+                Ok(None) => self.unknown_events += u64::from(!trim(text).is_empty()),
                 Ok(record) => return Ok(record),
                 Err(_) if lacks_end(text) || opens_log && lacks_start(text) => self.cut_lines += 1,
                 Err(error) => return Err(error),

@@ -98,6 +98,12 @@ fn reads_a_log_that_is_still_being_written() {
 }
 
 #[test]
+fn says_when_it_passes_over_an_unknown_event() {
+    let log = LOG.replace(r#""skipped""#, r#""postponed""#);
+    assert_has(&report(log, &[]).unwrap(), &["1 unknown record"]);
+}
+
+#[test]
 fn names_the_line_that_is_no_record() {
     for (log, line, cause) in [
         (format!("{LOG}hello\n").into_bytes(), "line 7", "not a cgc"),

@@ -74,7 +74,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
         );
     }
 
-    let notes = wording::notes(&summary, reader.cut_lines());
+    let notes = wording::notes(&summary, reader.cut_lines(), reader.unknown_events());
     if let Some(html) = &args.html {
         page(&name, &summary, &notes)?.write(html)?;
     }

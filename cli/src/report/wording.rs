@@ -103,7 +103,7 @@ pub fn process_rows(summary: &Summary) -> Vec<Vec<String>> {
 }
 
 /// What the figures mean for the reader, where that is not plain.
-pub fn notes(summary: &Summary, cut_lines: u64) -> Vec<String> {
+pub fn notes(summary: &Summary, cut_lines: u64, unknown_events: u64) -> Vec<String> {
     let total = &summary.total;
     let mut notes = Vec::new();
     if summary.span.is_none() {
@@ -129,10 +129,12 @@ pub fn notes(summary: &Summary, cut_lines: u64) -> Vec<String> {
             "Only the {listed} largest processes are shown; --pid picks any other."
         ));
     }
-    match cut_lines {
-        0 => {}
-        1 => notes.push("1 incomplete record was passed over.".into()),
-        _ => notes.push(format!("{cut_lines} incomplete records were passed over.")),
+    for (count, kind) in [(cut_lines, "incomplete"), (unknown_events, "unknown")] {
+        match count {
+            0 => {}
+            1 => notes.push(format!("1 {kind} record was passed over.")),
+            _ => notes.push(format!("{count} {kind} records were passed over.")),
+        }
     }
     notes
 }
