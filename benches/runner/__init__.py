@@ -1,0 +1,1 @@
+"""The runner of `make bench`: sections say what to measure, `bench` measures it."""

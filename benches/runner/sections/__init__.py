@@ -1,0 +1,30 @@
+"""The sections of the benchmark, in the order of the report."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+
+from ..bench import Bench
+from ..report import Report
+from . import growth, memory, overhead, pauses, programs, workloads
+
+
+@dataclass(frozen=True)
+class Section:
+    names: Callable[[], Iterable[str]]
+    run: Callable[[Bench, Report], None]
+    # Fails on what is missing before any time has been spent.
+    prepare: Callable[[Bench], None] = lambda _: None
+
+
+SECTIONS = {
+    "core": Section(partial(workloads.with_twins, workloads.CORE), workloads.core),
+    "further": Section(partial(workloads.with_twins, workloads.FURTHER), workloads.further),
+    "programs": Section(programs.names, programs.run, programs.check_installed),
+    "pauses": Section(pauses.SIZES.keys, pauses.run),
+    "startup": Section(lambda: ["true"], overhead.startup),
+    "io": Section(lambda: overhead.CHANNELS, overhead.io),
+    "growth": Section(growth.DIMENSIONS.keys, growth.run),
+    "footprint": Section(lambda: [*memory.FATES, "cgroup"], memory.footprint),
+    "retention": Section(memory.CONTENTS.keys, memory.retention),
+}

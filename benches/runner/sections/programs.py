@@ -1,0 +1,61 @@
+"""Real programs, with every process of the command preloaded."""
+
+import random
+import shutil
+
+from ..bench import Bench, Job
+from ..report import Report
+from ..tools import BENCHES, BOEHM, GLIBC, missing_packages
+from .workloads import Grid, mean_ratio, ratios, tabulate
+
+# Each program's command and Debian package.
+NEEDS = {
+    "python": ("/usr/bin/python3", "python3"),
+    "perl": ("perl", "perl"),
+    "lua": ("lua5.4", "lua5.4"),
+    "gawk": ("gawk", "gawk"),
+    "jq": ("jq", "jq"),
+    "sqlite": ("sqlite3", "sqlite3"),
+    "sort": ("sort", "coreutils"),
+    "xz": ("xz", "xz-utils"),
+    "git": ("git", "git"),
+    "bash": ("bash", "bash"),
+    "gcc": ("gcc", "gcc"),
+    "redis": ("redis-server", "redis-server"),
+}
+
+
+def names() -> list[str]:
+    return list(NEEDS)
+
+
+def check_installed(bench: Bench) -> None:
+    needs = (NEEDS[name] for name in NEEDS if bench.chosen(name))
+    absent = [package for command, package in needs if not shutil.which(command)]
+    if absent:
+        raise missing_packages(absent)
+
+
+def run(bench: Bench, report: Report) -> None:
+    lines = (BENCHES / "programs.txt").read_text().splitlines()
+    scripts = dict(line.split(" ", 1) for line in lines if not line.startswith("#"))
+    files = {"words.txt": _words()}
+    allocators = [allocator for allocator in bench.allocators if allocator != BOEHM]
+    grid: Grid = {}
+    for name in filter(bench.chosen, NEEDS):
+        command = ["bash", "-o", "pipefail", "-c", scripts[name]]
+        jobs = {allocator: Job(allocator, command, files=files) for allocator in allocators}
+        grid[name] = bench.measure(name, jobs, probe=False)
+    if GLIBC in allocators:
+        report.at_most("Real programs, time", mean_ratio(grid, GLIBC), 0.95, "× glibc")
+        report.each_at_most("Real programs, time of each", ratios(grid, GLIBC), 1.10, "× glibc")
+    method = (
+        "Wall seconds / peak resident MiB of the largest process. "
+        "The Boehm collector is left out because it cannot run them all."
+    )
+    tabulate(report, "Real programs", method, grid)
+
+
+def _words() -> str:
+    draw = random.Random(1).getrandbits
+    return "".join(f"{draw(24):x} {draw(16)} w{draw(12)}\n" for _ in range(300_000))
