@@ -36,7 +36,7 @@ impl Memory {
 pub enum Measure {
     /// With nothing to slow the run down.
     Time,
-    Pauses,
+    TimeAndPauses,
     /// The bytes held, after every `interval` objects.
     Census {
         interval: u64,
@@ -123,7 +123,7 @@ impl Run for Runner {
     ) -> Result<Option<Report>> {
         let (interval, time_pauses) = match measure {
             Measure::Time => (0, "0"),
-            Measure::Pauses => (0, "1"),
+            Measure::TimeAndPauses => (0, "1"),
             Measure::Census { interval } => (interval, "0"),
         };
         let (collector, words) = match memory {

@@ -1,7 +1,7 @@
 //! Measures one workload under each collector, and checks every run against the baseline's.
 //!
-//! Only time and counts come from full runs. Pauses, the smallest heap and retention each need
-//! runs of their own, which would disturb the timing, and use the workload's short run.
+//! Time and counts come from full runs. The smallest heap and retention need runs of their own,
+//! and use the workload's short run.
 
 use anyhow::{Context, Result, ensure};
 use cgc_precise::HEAP_WORDS;
@@ -11,6 +11,9 @@ use super::runner::{Measure, Memory, Report, Run, Work};
 
 /// How often the bytes held are measured in a run. Prime, so as not to keep step with the rounds.
 const CENSUSES: u64 = 61;
+/// A smaller heap collects so often that reading the clock would distort the total time, so its
+/// pauses come from a separate short run.
+const MIN_WORDS_TO_TIME_PAUSES: usize = 30_000;
 /// The search for the smallest heap stops when it is known to one part in this many.
 const SEARCH_PRECISION: usize = 20;
 /// The search grows a heap that is too small by this factor.
@@ -144,20 +147,18 @@ impl<'a> Sweep<'a> {
     }
 
     fn time(&self, collector: Collector, words: usize) -> Result<Option<Report>> {
-        let Some(mut report) = self.run(&self.full, collector, words, Measure::Time)? else {
+        if words >= MIN_WORDS_TO_TIME_PAUSES {
+            return self.run(&self.full, collector, words, Measure::TimeAndPauses);
+        }
+        let Some(report) = self.run(&self.full, collector, words, Measure::Time)? else {
             return Ok(None);
         };
-        // A short run may not fill a large heap even once.
-        let mut pauses = self.run(&self.short, collector, words, Measure::Pauses)?;
-        let saw_enough = |short: &Report| {
-            (short.collections > 0, short.major_collections > 0)
-                == (report.collections > 0, report.major_collections > 0)
-        };
-        if !pauses.as_ref().is_some_and(saw_enough) {
-            pauses = self.run(&self.full, collector, words, Measure::Pauses)?;
-        }
-        report.max_pause_ns = pauses.map_or(report.max_pause_ns, |pauses| pauses.max_pause_ns);
-        Ok(Some(report))
+        let short = self.run(&self.short, collector, words, Measure::TimeAndPauses)?;
+        let max_pause_ns = short.map_or(report.max_pause_ns, |short| short.max_pause_ns);
+        Ok(Some(Report {
+            max_pause_ns,
+            ..report
+        }))
     }
 
     fn retained_bytes(&self, collector: Collector, words: usize) -> Result<Option<u64>> {
