@@ -16,18 +16,19 @@ SCENARIO(every_signal_is_the_programs) {
         if (is_catchable(number)) REQUIRE(deliveries[number] == 0 && raise(number) == 0 && deliveries[number] == 1);
 }
 
-static void *check_mask(void *unused) {
+static void *check_mask(void *meanwhile) {
     sigset_t mask, pending;
     block_signal(SIGUSR2);
-    wait_until_finished();
+    hold_during(meanwhile);
     pthread_sigmask(SIG_BLOCK, NULL, &mask), sigpending(&pending);
     for (int number = 1; number < NSIG; number++)
         REQUIRE(sigismember(&mask, number) == (number == SIGUSR2) && !sigismember(&pending, number));
-    return unused;
+    return NULL;
 }
 
 SCENARIO(handlers_and_masks_are_unchanged) {
-    beside(spawn(check_mask, NULL), leak_all), check_mask(NULL);
+    beside(spawn(check_mask, (void *)wait_until_finished), leak_all);
+    check_mask((void *)leak_all);
     for (int number = 1; number < NSIG; number++) {
         struct sigaction action;
         if (!is_catchable(number)) continue;
