@@ -2,6 +2,7 @@
 //! command. The two that use `malloc` become small executables for it to embed, so that the heap
 //! and roots that libcgc.so sees are the workload's alone.
 
+use std::env;
 use std::path::Path;
 
 const SOURCES: [&str; 5] = ["driver", "tak", "nofib", "trees", "rings"];
@@ -37,7 +38,8 @@ fn configure(variant: &str, heap: &str) -> cc::Build {
         .std("gnu11")
         .opt_level(2)
         .debug(false)
-        .warnings_into_errors(true)
+        // A newer compiler's warnings must not stop an installation.
+        .warnings_into_errors(env::var("PROFILE").is_ok_and(|profile| profile == "debug"))
         // A compiler that knows what these do may leave them out, or put the block on the stack.
         .flags(["-fno-builtin-malloc", "-fno-builtin-free"]);
     build
