@@ -35,7 +35,9 @@ static long height(const struct symbol *tree) {
     return 1 + (left > right ? left : right);
 }
 
-static long count(const struct symbol *tree) { return tree ? 1 + count(tree->left) + count(tree->right) : 0; }
+static long count(const struct symbol *tree) {
+    return tree ? 1 + count(tree->left) + count(tree->right) : 0;
+}
 
 int main(void) {
     struct symbol *exported = NULL;
@@ -52,5 +54,6 @@ int main(void) {
         symbols += count(locals);
         if (height(locals) > tallest) tallest = height(locals);
     }
-    printf("%ld local symbols, tallest table %ld, %ld exported\n", symbols, tallest, count(exported));
+    printf("%ld local symbols, tallest table %ld, %ld exported\n", symbols, tallest,
+           count(exported));
 }

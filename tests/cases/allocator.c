@@ -8,15 +8,21 @@ void *__libc_memalign(size_t, size_t), *__libc_valloc(size_t), *__libc_pvalloc(s
 void __libc_free(void *);
 
 static volatile size_t most = SIZE_MAX;
-static bool is_aligned(const void *block, size_t alignment) { return opaque(block) && (uintptr_t)opaque(block) % alignment == 0; }
+static bool is_aligned(const void *block, size_t alignment) {
+    return opaque(block) && (uintptr_t)opaque(block) % alignment == 0;
+}
 static void leak_some(void) { leak(64); }
 #define FAILS(call, error) (errno = 0, !opaque(call) && *(volatile int *)&errno == (error))
 
 SCENARIO(zero_sizes) {
     void *aligned = NULL;
     REQUIRE(posix_memalign(&aligned, 64, 0) == 0);
-    void *blocks[] = {malloc(0), malloc(0), calloc(0, 8), calloc(8, 0), realloc(NULL, 0), reallocarray(NULL, 0, 0),
-                      memalign(64, 0), aligned_alloc(64, 0), valloc(0), pvalloc(0), aligned};
+    void *blocks[] = {malloc(0),        malloc(0),
+                      calloc(0, 8),     calloc(8, 0),
+                      realloc(NULL, 0), reallocarray(NULL, 0, 0),
+                      memalign(64, 0),  aligned_alloc(64, 0),
+                      valloc(0),        pvalloc(0),
+                      aligned};
     for (size_t i = 0; i < COUNT(blocks); i++) {
         REQUIRE(is_aligned(blocks[i], 16));
         for (size_t j = 0; j < i; j++) REQUIRE(opaque(blocks[i]) != opaque(blocks[j]));
@@ -31,17 +37,20 @@ SCENARIO(zero_sizes) {
 SCENARIO(impossible_sizes) {
     char *kept = victim(0);
     void *untouched = kept;
-    size_t sizes[] = {most, most - 1, most - 15, most - PAGE, most - MIB, most / 2 + 1, most / 2, most >> 8};
+    size_t sizes[] = {most,       most - 1,     most - 15, most - PAGE,
+                      most - MIB, most / 2 + 1, most / 2,  most >> 8};
     for (size_t i = 0; i < COUNT(sizes); i++) {
         size_t size = sizes[i];
         REQUIRE(FAILS(malloc(size), ENOMEM) && FAILS(calloc(1, size), ENOMEM));
-        REQUIRE(FAILS(realloc(opaque(kept), size), ENOMEM) && FAILS(reallocarray(opaque(kept), size, 1), ENOMEM));
+        REQUIRE(FAILS(realloc(opaque(kept), size), ENOMEM) &&
+                FAILS(reallocarray(opaque(kept), size, 1), ENOMEM));
         REQUIRE(FAILS(memalign(MIB, size), ENOMEM) && FAILS(aligned_alloc(64, size), ENOMEM));
         REQUIRE(FAILS(valloc(size), ENOMEM) && FAILS(pvalloc(size), ENOMEM));
         REQUIRE(posix_memalign(&untouched, PAGE, size) == ENOMEM && untouched == kept);
     }
     /* These products wrap round to small numbers. */
-    REQUIRE(FAILS(calloc(most / 2 + 2, 2), ENOMEM) && FAILS(reallocarray(opaque(kept), most / 4 + 2, 4), ENOMEM));
+    REQUIRE(FAILS(calloc(most / 2 + 2, 2), ENOMEM) &&
+            FAILS(reallocarray(opaque(kept), most / 4 + 2, 4), ENOMEM));
     hold_on_stack(leak_some);
     REQUIRE(intact(kept, 0));
 }
@@ -52,7 +61,8 @@ SCENARIO(alignments) {
             void *blocks[] = {memalign(alignment, size), aligned_alloc(alignment, size), NULL};
             REQUIRE(posix_memalign(&blocks[2], alignment < 8 ? 8 : alignment, size) == 0);
             for (int i = 0; i < 3; i++) {
-                REQUIRE(is_aligned(blocks[i], alignment) && is_aligned(blocks[i], 16) && malloc_usable_size(blocks[i]) >= size);
+                REQUIRE(is_aligned(blocks[i], alignment) && is_aligned(blocks[i], 16) &&
+                        malloc_usable_size(blocks[i]) >= size);
                 memset(opaque(blocks[i]), i, size);
             }
             for (int i = 0; i < 3; i++) {
@@ -60,15 +70,18 @@ SCENARIO(alignments) {
                 free(blocks[i]);
             }
         }
-    REQUIRE(is_aligned(valloc(1), PAGE) && is_aligned(pvalloc(1), PAGE) && malloc_usable_size(pvalloc(PAGE + 1)) >= 2 * PAGE);
+    REQUIRE(is_aligned(valloc(1), PAGE) && is_aligned(pvalloc(1), PAGE) &&
+            malloc_usable_size(pvalloc(PAGE + 1)) >= 2 * PAGE);
     hold_on_stack(leak_some);
 }
 
 SCENARIO(odd_alignments) {
     volatile size_t invalid[] = {0, 1, 4, 12, 24, 4097, most}, rounded_up = 48;
     void *untouched = &untouched;
-    for (size_t i = 0; i < COUNT(invalid); i++) REQUIRE(posix_memalign(&untouched, invalid[i], 8) == EINVAL && untouched == &untouched);
-    EACH(i) REQUIRE(is_aligned(memalign(rounded_up, 8), 64) && is_aligned(memalign(invalid[0], 8), 16));
+    for (size_t i = 0; i < COUNT(invalid); i++)
+        REQUIRE(posix_memalign(&untouched, invalid[i], 8) == EINVAL && untouched == &untouched);
+    EACH(i)
+        REQUIRE(is_aligned(memalign(rounded_up, 8), 64) && is_aligned(memalign(invalid[0], 8), 16));
     REQUIRE(FAILS(memalign(most, 8), EINVAL) && FAILS(memalign(most / 2 + 1, 8), ENOMEM));
     hold_on_stack(leak_some);
 }
@@ -107,7 +120,8 @@ SCENARIO(huge_untouched_block) {
 }
 
 SCENARIO(libc_aliases_share_the_heap) {
-    free(opaque(__libc_malloc(10))), free(opaque(__libc_calloc(2, 10))), free(opaque(__libc_realloc(opaque(malloc(1)), 5000)));
+    free(opaque(__libc_malloc(10))), free(opaque(__libc_calloc(2, 10))),
+        free(opaque(__libc_realloc(opaque(malloc(1)), 5000)));
     void *aligned[] = {__libc_memalign(PAGE, 10), __libc_valloc(10), __libc_pvalloc(10)};
     for (size_t i = 0; i < COUNT(aligned); i++) {
         REQUIRE(is_aligned(aligned[i], PAGE));
@@ -124,9 +138,11 @@ SCENARIO(mallinfo_follows_use) {
     size_t before = in_use();
     for (size_t i = 0; i < COUNT(blocks); i++) blocks[i] = filled(i ? PAGE : 16 * MIB, 0);
     struct mallinfo2 info = mallinfo2();
-    REQUIRE(in_use() >= before + 30 * MIB && in_use() < before + 64 * MIB && info.arena >= info.uordblks);
+    REQUIRE(in_use() >= before + 30 * MIB && in_use() < before + 64 * MIB &&
+            info.arena >= info.uordblks);
 #pragma GCC diagnostic ignored "-Wdeprecated-declarations"
-    REQUIRE((size_t)mallinfo().uordblks == info.uordblks && (size_t)mallinfo().hblkhd == info.hblkhd);
+    REQUIRE((size_t)mallinfo().uordblks == info.uordblks &&
+            (size_t)mallinfo().hblkhd == info.hblkhd);
     for (size_t i = 0; i < COUNT(blocks); i++) free(blocks[i]), blocks[i] = NULL;
     REQUIRE(in_use() < before + 8 * MIB);
     leak_all();
@@ -144,7 +160,8 @@ SCENARIO(reports_and_tuning) {
     read_text("report", text, sizeof text);
     REQUIRE(strstr(text, "bytes"));
 
-    REQUIRE(mallopt(M_ARENA_MAX, 1) == 1 && mallopt(M_TRIM_THRESHOLD, MIB) == 1 && mallopt(M_MMAP_THRESHOLD, MIB) == 1);
+    REQUIRE(mallopt(M_ARENA_MAX, 1) == 1 && mallopt(M_TRIM_THRESHOLD, MIB) == 1 &&
+            mallopt(M_MMAP_THRESHOLD, MIB) == 1);
     hold_on_stack(leak_some);
 }
 

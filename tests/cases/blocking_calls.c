@@ -31,7 +31,8 @@ static struct timespec *deadline(clockid_t clock) {
     static __thread struct timespec when;
     clock_gettime(clock, &when);
     long nanoseconds = when.tv_nsec + SPAN->tv_nsec;
-    when = (struct timespec){when.tv_sec + SPAN->tv_sec + nanoseconds / 1000000000, nanoseconds % 1000000000};
+    when = (struct timespec){when.tv_sec + SPAN->tv_sec + nanoseconds / 1000000000,
+                             nanoseconds % 1000000000};
     return &when;
 }
 
@@ -65,8 +66,10 @@ static int listener(void) {
 
 static int connect_to_full_backlog(void) {
     listener();
-    while (connect(socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0), (struct sockaddr *)&address, sizeof address) == 0) {}
-    return connect(timed(socket(AF_UNIX, SOCK_STREAM, 0)), (struct sockaddr *)&address, sizeof address);
+    while (connect(socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0), (struct sockaddr *)&address,
+                   sizeof address) == 0) {}
+    return connect(timed(socket(AF_UNIX, SOCK_STREAM, 0)), (struct sockaddr *)&address,
+                   sizeof address);
 }
 
 static sem_t *empty_semaphore(void) {
@@ -78,24 +81,32 @@ static aio_context_t idle_context;
 
 /* Makes the system call with no help from glibc, as Go or a runtime's own assembly does. */
 static long inline_syscall(long number, long first, long second, long third) {
-    __asm__ volatile("syscall" : "+a"(number) : "D"(first), "S"(second), "d"(third) : "rcx", "r11", "memory");
+    __asm__ volatile("syscall"
+                     : "+a"(number)
+                     : "D"(first), "S"(second), "d"(third)
+                     : "rcx", "r11", "memory");
     return number < 0 ? as_errno(-number) : number;
 }
 
 /* `error` is what the call fails with when its time is up, or 0 if it then returns 0. */
-struct call { const char *family, *text; long (*make)(void); int error; };
+struct call {
+    const char *family, *text;
+    long (*make)(void);
+    int error;
+};
 #define CALL(family, error, expression) NUMBERED_CALL(__LINE__, family, error, expression)
 #define NUMBERED_CALL(line, family, error, expression) DEFINE_CALL(line, family, error, expression)
-#define DEFINE_CALL(line, family, error, expression)                                     \
-    static long make_##line(void) { return expression; }                                 \
-    static const struct call call_##line __attribute__((used, section("calls"), aligned(32))) = \
-        {#family, #expression, make_##line, error};
+#define DEFINE_CALL(line, family, error, expression)                                              \
+    static long make_##line(void) { return expression; }                                          \
+    static const struct call call_##line __attribute__((used, section("calls"), aligned(32))) = { \
+        #family, #expression, make_##line, error};
 
 CALL(sleeps, 0, nanosleep(SPAN, NULL))
 CALL(sleeps, 0, nanosleep(SPAN, &(struct timespec){0}))
 CALL(sleeps, 0, usleep(timeout_ms * 1000))
 CALL(sleeps, 0, as_errno(clock_nanosleep(CLOCK_MONOTONIC, 0, SPAN, NULL)))
-CALL(sleeps, 0, as_errno(clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, deadline(CLOCK_MONOTONIC), NULL)))
+CALL(sleeps, 0,
+     as_errno(clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, deadline(CLOCK_MONOTONIC), NULL)))
 CALL(sleeps, 0, as_errno(thrd_sleep(SPAN, NULL) == -1 ? EINTR : 0))
 
 CALL(polls, 0, poll(NO_FILE, 1, timeout_ms))
@@ -149,7 +160,9 @@ CALL(raw, 0, syscall(SYS_io_getevents, idle_context, 1l, 1l, &(struct io_event){
 CALL(raw, EAGAIN, syscall(SYS_rt_sigtimedwait, &unsent, NULL, SPAN, 8l))
 CALL(raw, EAGAIN, syscall(SYS_read, silent_socket(), buffer, 1l))
 CALL(raw, ETIMEDOUT, syscall(SYS_futex, &(int){0}, FUTEX_WAIT_PRIVATE, 0, SPAN, NULL, 0))
-CALL(raw, ETIMEDOUT, syscall(SYS_futex, &(int){0}, FUTEX_WAIT_BITSET_PRIVATE, 0, deadline(CLOCK_MONOTONIC), NULL, -1))
+CALL(raw, ETIMEDOUT,
+     syscall(SYS_futex, &(int){0}, FUTEX_WAIT_BITSET_PRIVATE, 0, deadline(CLOCK_MONOTONIC), NULL,
+             -1))
 
 CALL(assembly, 0, inline_syscall(SYS_nanosleep, (long)SPAN, 0, 0))
 CALL(assembly, 0, inline_syscall(SYS_poll, 0, 0, timeout_ms))
@@ -165,9 +178,12 @@ static void *attempt(void *entry) {
     long result = call->make();
     int error = result == -1 ? errno : 0;
     double waited = seconds() - start;
-    bool right = to_the_end ? result <= 0 && error == call->error && waited > timeout_ms / 1e3 - TICK && waited < PATIENCE
+    bool right = to_the_end ? result <= 0 && error == call->error &&
+                                  waited > timeout_ms / 1e3 - TICK && waited < PATIENCE
                             : error == EINTR && signalled;
-    if (!right) fprintf(stderr, "%s gave %ld (%s) after %.3f s\n", call->text, result, strerror(error), waited);
+    if (!right)
+        fprintf(stderr, "%s gave %ld (%s) after %.3f s\n", call->text, result, strerror(error),
+                waited);
     finished++;
     return (void *)right;
 }

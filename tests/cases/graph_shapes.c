@@ -1,7 +1,10 @@
 /* Object graphs that strain a marker, and garbage that is more than loose blocks. */
 #include "scenario.h"
 
-struct node { struct node *left, *right; long value; };
+struct node {
+    struct node *left, *right;
+    long value;
+};
 
 static struct node *node(struct node *left, struct node *right, long value) {
     struct node *made = opaque(malloc(sizeof *made));
@@ -79,7 +82,8 @@ SCENARIO(scattered_survivors) {
         struct node *made = node(NULL, NULL, i);
         if (i % 100 == 0) made->left = survivors, survivors = made;
     }
-    for (long i = 8000000; (i -= 100) >= 0; survivors = survivors->left) REQUIRE(survivors->value == i);
+    for (long i = 8000000; (i -= 100) >= 0; survivors = survivors->left)
+        REQUIRE(survivors->value == i);
 }
 
 static char *volatile until_exit[VICTIMS];

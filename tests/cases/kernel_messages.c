@@ -8,7 +8,11 @@
 #include <sys/un.h>
 
 /* The pointer sits at an odd offset, among other bytes. */
-struct __attribute__((packed)) message { char header[13]; char *job; char trailer[43]; };
+struct __attribute__((packed)) message {
+    char header[13];
+    char *job;
+    char trailer[43];
+};
 enum { SIZE = sizeof(struct message) };
 typedef ssize_t transfer(int file, void *message);
 static int ends[2];
@@ -16,12 +20,19 @@ static int ends[2];
 static ssize_t by_read(int file, void *message) { return read(file, message, SIZE); }
 static ssize_t by_write(int file, void *message) { return write(file, message, SIZE); }
 static ssize_t by_send(int file, void *message) { return send(file, message, SIZE, 0); }
-static ssize_t by_sendto(int file, void *message) { return sendto(file, message, SIZE, 0, NULL, 0); }
-static ssize_t by_raw_write(int file, void *message) { return syscall(SYS_write, (long)file, message, (long)SIZE); }
+static ssize_t by_sendto(int file, void *message) {
+    return sendto(file, message, SIZE, 0, NULL, 0);
+}
+static ssize_t by_raw_write(int file, void *message) {
+    return syscall(SYS_write, (long)file, message, (long)SIZE);
+}
 
-#define PARTS(message) (struct iovec[]){{message, 13}, {(char *)message + 13, SIZE - 13}}
+#define PARTS(message) \
+    (struct iovec[]) { {message, 13}, {(char *)message + 13, SIZE - 13} }
 static ssize_t by_writev(int file, void *message) { return writev(file, PARTS(message), 2); }
-static ssize_t by_pwritev2(int file, void *message) { return pwritev2(file, PARTS(message), 2, -1, 0); }
+static ssize_t by_pwritev2(int file, void *message) {
+    return pwritev2(file, PARTS(message), 2, -1, 0);
+}
 static ssize_t by_sendmsg(int file, void *message) {
     return sendmsg(file, &(struct msghdr){.msg_iov = PARTS(message), .msg_iovlen = 2}, 0);
 }
@@ -62,7 +73,8 @@ SCENARIO(pipe_writev) { through_pipe(by_writev); }
 SCENARIO(pipe_pwritev2) { through_pipe(by_pwritev2); }
 SCENARIO(pipe_raw_syscall) { through_pipe(by_raw_write); }
 
-/* glibc's streams write by an inner call that no wrapper sees, from a buffer that is then reused. */
+/* glibc's streams write by an inner call that no wrapper sees, from a buffer that is then reused.
+ */
 static ssize_t by_stdio(int file, void *message) {
     static FILE *stream;
     if (!stream) stream = fdopen(file, "w");
@@ -83,17 +95,22 @@ SCENARIO(packet_writev) { through_socket_pair(SOCK_SEQPACKET, by_writev); }
 
 /* Connects to a listener of our own; with `accept_now` false, the messages wait in its backlog. */
 static void through_connection(void *address, socklen_t length, int type, bool accept_now) {
-    int family = ((struct sockaddr *)address)->sa_family, listener = ends[0] = socket(family, type, 0);
+    int family = ((struct sockaddr *)address)->sa_family,
+        listener = ends[0] = socket(family, type, 0);
     NEEDS(bind(listener, address, length) == 0, "local sockets");
-    REQUIRE(getsockname(listener, address, &length) == 0 && (type == SOCK_DGRAM || listen(listener, 1) == 0));
+    REQUIRE(getsockname(listener, address, &length) == 0 &&
+            (type == SOCK_DGRAM || listen(listener, 1) == 0));
     REQUIRE(connect(ends[1] = socket(family, type, 0), address, length) == 0);
     if (type == SOCK_STREAM && accept_now) ends[0] = accept(listener, NULL, NULL);
     EACH(i) submit(by_send, i);
-    if (type == SOCK_STREAM && !accept_now) leak(LEAK_MIB / 2), ends[0] = accept(listener, NULL, NULL);
+    if (type == SOCK_STREAM && !accept_now)
+        leak(LEAK_MIB / 2), ends[0] = accept(listener, NULL, NULL);
     leak_and_take(by_read, VICTIMS);
 }
 #define NAMED &(struct sockaddr_un){AF_UNIX, "socket"}, sizeof(struct sockaddr_un)
-#define LOOPBACK &(struct sockaddr_in){.sin_family = AF_INET, .sin_addr = {htonl(INADDR_LOOPBACK)}}, sizeof(struct sockaddr_in)
+#define LOOPBACK                                                                        \
+    &(struct sockaddr_in){.sin_family = AF_INET, .sin_addr = {htonl(INADDR_LOOPBACK)}}, \
+        sizeof(struct sockaddr_in)
 SCENARIO(named_socket) { through_connection(NAMED, SOCK_STREAM, true); }
 SCENARIO(named_socket_not_yet_accepted) { through_connection(NAMED, SOCK_STREAM, false); }
 SCENARIO(loopback_tcp) { through_connection(LOOPBACK, SOCK_STREAM, true); }
@@ -114,8 +131,14 @@ static void pass_after_closing(void) {
     ends[0] = reader;
     leak_and_take(by_read, VICTIMS);
 }
-SCENARIO(pipe_with_the_sender_closed) { REQUIRE(pipe(ends) == 0); pass_after_closing(); }
-SCENARIO(socket_with_the_sender_closed) { REQUIRE(socketpair(AF_UNIX, SOCK_STREAM, 0, ends) == 0); pass_after_closing(); }
+SCENARIO(pipe_with_the_sender_closed) {
+    REQUIRE(pipe(ends) == 0);
+    pass_after_closing();
+}
+SCENARIO(socket_with_the_sender_closed) {
+    REQUIRE(socketpair(AF_UNIX, SOCK_STREAM, 0, ends) == 0);
+    pass_after_closing();
+}
 
 /* The number first names a file, to which pointers are written in vain. */
 SCENARIO(descriptor_number_reused) {
@@ -141,14 +164,21 @@ SCENARIO(thousands_in_a_pipe) {
     pass(by_write, by_read, 12000);
 }
 
-static ssize_t by_mq_send(int queue, void *message) { return mq_send(queue, message, SIZE, 0) == 0 ? SIZE : -1; }
-static ssize_t by_mq_receive(int queue, void *message) { return mq_receive(queue, message, SIZE, NULL); }
+static ssize_t by_mq_send(int queue, void *message) {
+    return mq_send(queue, message, SIZE, 0) == 0 ? SIZE : -1;
+}
+static ssize_t by_mq_receive(int queue, void *message) {
+    return mq_receive(queue, message, SIZE, NULL);
+}
 SCENARIO(posix_message_queue) {
     ends[0] = ends[1] = private_queue(SIZE);
     pass(by_mq_send, by_mq_receive, 8);
 }
 
-struct typed { long type; struct message message; };
+struct typed {
+    long type;
+    struct message message;
+};
 static ssize_t by_msgsnd(int queue, void *message) {
     return msgsnd(queue, &(struct typed){1, *(struct message *)message}, SIZE, 0) == 0 ? SIZE : -1;
 }
@@ -168,7 +198,8 @@ SCENARIO(system_v_message_queue) {
 NOINLINE static int counter_holding(int id) {
     int counter = eventfd(0, 0);
     eventfd_t value = (uintptr_t)victim(id);
-    REQUIRE(id % 2 ? eventfd_write(counter, value) == 0 : write(counter, &value, sizeof value) == sizeof value);
+    REQUIRE(id % 2 ? eventfd_write(counter, value) == 0
+                   : write(counter, &value, sizeof value) == sizeof value);
     return counter;
 }
 SCENARIO(eventfd_counters) {
@@ -196,5 +227,11 @@ static void consume(void) {
         REQUIRE(read(ends[0], &job, sizeof job) == sizeof job && all_bytes(job, JOB_SIZE, taken));
     join(producer);
 }
-SCENARIO(busy_pipe_stays_bounded) { REQUIRE(pipe(ends) == 0); consume(); }
-SCENARIO(busy_socket_stays_bounded) { REQUIRE(socketpair(AF_UNIX, SOCK_STREAM, 0, ends) == 0); consume(); }
+SCENARIO(busy_pipe_stays_bounded) {
+    REQUIRE(pipe(ends) == 0);
+    consume();
+}
+SCENARIO(busy_socket_stays_bounded) {
+    REQUIRE(socketpair(AF_UNIX, SOCK_STREAM, 0, ends) == 0);
+    consume();
+}

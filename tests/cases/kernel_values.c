@@ -21,14 +21,16 @@ static void leak_then_take_events(int set) {
 }
 
 NOINLINE static int control(int set, int operation, int file, int id) {
-    return epoll_ctl(set, operation, file, &(struct epoll_event){EPOLLIN | EPOLLONESHOT, {.ptr = victim(id)}});
+    return epoll_ctl(set, operation, file,
+                     &(struct epoll_event){EPOLLIN | EPOLLONESHOT, {.ptr = victim(id)}});
 }
 
 SCENARIO(epoll_data_replaced) {
     int set = epoll_create1(0);
     EACH(i) {
         int file = eventfd(1, 0);
-        REQUIRE(control(set, EPOLL_CTL_ADD, file, i + 1) == 0 && control(set, EPOLL_CTL_MOD, file, i) == 0);
+        REQUIRE(control(set, EPOLL_CTL_ADD, file, i + 1) == 0 &&
+                control(set, EPOLL_CTL_MOD, file, i) == 0);
     }
     leak_then_take_events(set);
 }
@@ -74,13 +76,16 @@ SCENARIO(epoll_data_inherited_by_fork) {
 }
 
 NOINLINE static timer_t new_timer(int notify, void (*function)(union sigval), int id) {
-    struct sigevent event = {.sigev_notify = notify, .sigev_signo = SIGRTMIN, .sigev_value.sival_ptr = victim(id)};
+    struct sigevent event = {
+        .sigev_notify = notify, .sigev_signo = SIGRTMIN, .sigev_value.sival_ptr = victim(id)};
     if (function) event.sigev_notify_function = function;
     timer_t timer;
     REQUIRE(timer_create(CLOCK_MONOTONIC, &event, &timer) == 0);
     return timer;
 }
-static void fire(timer_t timer) { REQUIRE(timer_settime(timer, 0, &(struct itimerspec){.it_value = {0, 1}}, NULL) == 0); }
+static void fire(timer_t timer) {
+    REQUIRE(timer_settime(timer, 0, &(struct itimerspec){.it_value = {0, 1}}, NULL) == 0);
+}
 
 NOINLINE static void take_signal(int id) {
     sigset_t set = block_signal(SIGRTMIN);
@@ -100,7 +105,10 @@ SCENARIO(timer_values) {
 }
 
 static atomic_int calls;
-static void on_timer(union sigval value) { REQUIRE(intact(value.sival_ptr, calls)); calls++; }
+static void on_timer(union sigval value) {
+    REQUIRE(intact(value.sival_ptr, calls));
+    calls++;
+}
 SCENARIO(timer_callback_values) {
     timer_t timers[VICTIMS];
     EACH(i) timers[i] = new_timer(SIGEV_THREAD, on_timer, i);
@@ -108,9 +116,12 @@ SCENARIO(timer_callback_values) {
     EACH(i) fire(timers[i]), wait_for(&calls, i + 1);
 }
 
-NOINLINE static void queue_to_process(int id) { REQUIRE(sigqueue(getpid(), SIGRTMIN, (union sigval){.sival_ptr = victim(id)}) == 0); }
+NOINLINE static void queue_to_process(int id) {
+    REQUIRE(sigqueue(getpid(), SIGRTMIN, (union sigval){.sival_ptr = victim(id)}) == 0);
+}
 NOINLINE static void queue_to_thread(int id) {
-    REQUIRE(pthread_sigqueue(pthread_self(), SIGRTMIN, (union sigval){.sival_ptr = victim(id)}) == 0);
+    REQUIRE(pthread_sigqueue(pthread_self(), SIGRTMIN, (union sigval){.sival_ptr = victim(id)}) ==
+            0);
 }
 
 /* Those still queued outlive the delivery of the first half. */
@@ -130,7 +141,8 @@ static void on_queued(int number, siginfo_t *info, void *context) {
     REQUIRE(intact(info->si_value.sival_ptr, calls++));
 }
 SCENARIO(signals_queued_for_a_handler) {
-    sigaction(SIGRTMIN, &(struct sigaction){.sa_sigaction = on_queued, .sa_flags = SA_SIGINFO}, NULL);
+    sigaction(SIGRTMIN, &(struct sigaction){.sa_sigaction = on_queued, .sa_flags = SA_SIGINFO},
+              NULL);
     sigset_t set = block_signal(SIGRTMIN);
     EACH(i) queue_to_process(i);
     leak_all();
@@ -145,12 +157,14 @@ SCENARIO(signals_queued_for_a_signalfd) {
     leak_all();
     EACH(i) {
         struct signalfd_siginfo info;
-        REQUIRE(read(signals, &info, sizeof info) == sizeof info && intact((char *)info.ssi_ptr, i));
+        REQUIRE(read(signals, &info, sizeof info) == sizeof info &&
+                intact((char *)info.ssi_ptr, i));
     }
 }
 
 NOINLINE static mqd_t notifying_queue(int notify, void (*function)(union sigval), int id) {
-    struct sigevent event = {.sigev_notify = notify, .sigev_signo = SIGRTMIN, .sigev_value.sival_ptr = victim(id)};
+    struct sigevent event = {
+        .sigev_notify = notify, .sigev_signo = SIGRTMIN, .sigev_value.sival_ptr = victim(id)};
     if (function) event.sigev_notify_function = function;
     mqd_t queue = private_queue(1);
     REQUIRE(mq_notify(queue, &event) == 0);
@@ -160,7 +174,8 @@ SCENARIO(message_queue_notifications) {
     mqd_t by_signal[8], by_thread[8];
     block_signal(SIGRTMIN);
     for (int i = 0; i < 8; i++)
-        by_signal[i] = notifying_queue(SIGEV_SIGNAL, NULL, i), by_thread[i] = notifying_queue(SIGEV_THREAD, on_timer, i);
+        by_signal[i] = notifying_queue(SIGEV_SIGNAL, NULL, i),
+        by_thread[i] = notifying_queue(SIGEV_THREAD, on_timer, i);
     leak_all();
     for (int i = 0; i < 8; i++) {
         REQUIRE(mq_send(by_signal[i], "", 1, 0) == 0 && mq_send(by_thread[i], "", 1, 0) == 0);
@@ -172,7 +187,8 @@ SCENARIO(message_queue_notifications) {
 NOINLINE static void start_posix_read(int file, int id) {
     struct aiocb *request = filled(sizeof *request, 0);
     request->aio_fildes = file, request->aio_buf = malloc(VICTIM_SIZE), request->aio_nbytes = 1;
-    request->aio_sigevent = (struct sigevent){.sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGRTMIN, .sigev_value.sival_ptr = victim(id)};
+    request->aio_sigevent = (struct sigevent){
+        .sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGRTMIN, .sigev_value.sival_ptr = victim(id)};
     REQUIRE(aio_read(request) == 0);
 }
 
@@ -191,15 +207,21 @@ SCENARIO(posix_aio) {
 /* Like libaio, this goes through syscall(). */
 NOINLINE static void submit_native_read(aio_context_t context, int file, int id) {
     struct iocb *request = filled(sizeof *request, 0);
-    *request = (struct iocb){.aio_data = (uintptr_t)victim(id), .aio_lio_opcode = IOCB_CMD_PREAD, .aio_fildes = file,
-                             .aio_buf = (uintptr_t)victim(0), .aio_nbytes = VICTIM_SIZE};
+    *request = (struct iocb){.aio_data = (uintptr_t)victim(id),
+                             .aio_lio_opcode = IOCB_CMD_PREAD,
+                             .aio_fildes = file,
+                             .aio_buf = (uintptr_t)victim(0),
+                             .aio_nbytes = VICTIM_SIZE};
     REQUIRE(syscall(SYS_io_submit, context, 1l, &request) == 1);
 }
 
 /* A poll stays in the kernel, where a finished read is already in the mapped ring. */
 NOINLINE static void submit_native_poll(aio_context_t context, int file, int id) {
     struct iocb *request = filled(sizeof *request, 0);
-    *request = (struct iocb){.aio_data = (uintptr_t)victim(id), .aio_lio_opcode = IOCB_CMD_POLL, .aio_fildes = file, .aio_buf = EPOLLIN};
+    *request = (struct iocb){.aio_data = (uintptr_t)victim(id),
+                             .aio_lio_opcode = IOCB_CMD_POLL,
+                             .aio_fildes = file,
+                             .aio_buf = EPOLLIN};
     REQUIRE(syscall(SYS_io_submit, context, 1l, &request) == 1);
 }
 
@@ -213,7 +235,8 @@ static void keep_in_native_aio(void (*submit)(aio_context_t, int, int), int (*ne
         struct io_event event;
         eventfd_write(files[i], 1);
         REQUIRE(syscall(SYS_io_getevents, context, 1l, 1l, &event, NULL) == 1 && event.res > 0);
-        REQUIRE(intact((char *)event.data, i) && ((struct iocb *)event.obj)->aio_data == event.data);
+        REQUIRE(intact((char *)event.data, i) &&
+                ((struct iocb *)event.obj)->aio_data == event.data);
     }
 }
 static int new_counter(void) { return eventfd(0, 0); }

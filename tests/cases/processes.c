@@ -15,7 +15,9 @@ NOINLINE static pid_t vfork_shell(void) {
     }
     return child;
 }
-static void vfork_many(void) { for (int i = 0; i < CHILDREN; i++) reap(vfork_shell()); }
+static void vfork_many(void) {
+    for (int i = 0; i < CHILDREN; i++) reap(vfork_shell());
+}
 SCENARIO(by_vfork) { amid_collections(vfork_many); }
 
 static void spawn_many(void) {
@@ -42,7 +44,9 @@ SCENARIO(by_system_and_popen) { amid_collections(run_commands); }
 
 static void leak_some(void) { leak(16); }
 static void hold_and_leak(void) { hold_on_stack(leak_some); }
-static void fork_many(void) { for (int i = 0; i < CHILDREN / 4; i++) in_child(hold_and_leak); }
+static void fork_many(void) {
+    for (int i = 0; i < CHILDREN / 4; i++) in_child(hold_and_leak);
+}
 SCENARIO(by_fork) { amid_collections(fork_many); }
 
 static void allocate_in_handler(void) { free(filled(100, 0)), free(filled(MIB, 0)), leak(4); }
@@ -101,20 +105,27 @@ static void *collect_without_rest(void *unused) {
     for (int round = 0; round < 200; round++) provoke();
     return unused;
 }
-static void exec_amid_collections(void) { provoke(), spawn(collect_without_rest, NULL), exec_shell(); }
-SCENARIO(exec_during_a_collection) { for (int i = 0; i < CHILDREN; i++) in_child(exec_amid_collections); }
+static void exec_amid_collections(void) {
+    provoke(), spawn(collect_without_rest, NULL), exec_shell();
+}
+SCENARIO(exec_during_a_collection) {
+    for (int i = 0; i < CHILDREN; i++) in_child(exec_amid_collections);
+}
 
 static void exit_amid_collections(void) {
     provoke(), spawn(collect_without_rest, NULL);
     usleep(getpid() % 7 * 300);
     exit(0);
 }
-SCENARIO(exit_during_a_collection) { for (int i = 0; i < CHILDREN; i++) in_child(exit_amid_collections); }
+SCENARIO(exit_during_a_collection) {
+    for (int i = 0; i < CHILDREN; i++) in_child(exit_amid_collections);
+}
 
 /* As job control does. */
 SCENARIO(stopped_and_continued) {
     pid_t child = fork();
     if (child == 0) collect_with_a_new_thread(), _exit(0);
-    for (int i = 0; i < 20; i++) kill(child, SIGSTOP), usleep(2000), kill(child, SIGCONT), usleep(2000);
+    for (int i = 0; i < 20; i++)
+        kill(child, SIGSTOP), usleep(2000), kill(child, SIGCONT), usleep(2000);
     reap(child);
 }

@@ -4,7 +4,12 @@
 #include <malloc.h>
 
 enum { SLOTS = 512, STEPS = 40000 };
-struct shadow { pthread_mutex_t lock; unsigned char *block; size_t size; unsigned char byte; };
+struct shadow {
+    pthread_mutex_t lock;
+    unsigned char *block;
+    size_t size;
+    unsigned char byte;
+};
 static struct shadow table[SLOTS];
 
 /* Spread evenly over the powers of two, with a rare large one. */
@@ -17,7 +22,10 @@ static unsigned char *allocate(size_t size, uint64_t *random) {
     size_t alignment = (size_t)16 << next_random(random) % 13;
     void *block = NULL;
     switch (next_random(random) % 8) {
-    case 0: REQUIRE(posix_memalign(&block, alignment, size) == 0 && (uintptr_t)opaque(block) % alignment == 0); break;
+    case 0:
+        REQUIRE(posix_memalign(&block, alignment, size) == 0 &&
+                (uintptr_t)opaque(block) % alignment == 0);
+        break;
     case 1:
     case 2: REQUIRE((block = calloc(size, 1)) && all_bytes(block, size, 0)); break;
     default: block = malloc(size);
@@ -37,7 +45,8 @@ static void step(struct shadow *slot, uint64_t *random) {
     case 2: free(slot->block), slot->block = allocate(size, random); break;
     default: slot->block = allocate(size, random); /* the old block leaks */
     }
-    REQUIRE(slot->block && (uintptr_t)opaque(slot->block) % 16 == 0 && malloc_usable_size(slot->block) >= size);
+    REQUIRE(slot->block && (uintptr_t)opaque(slot->block) % 16 == 0 &&
+            malloc_usable_size(slot->block) >= size);
     slot->size = next_random(random) % 2 ? size : malloc_usable_size(slot->block);
     slot->byte = next_random(random);
     memset(slot->block, slot->byte, slot->size);
@@ -54,7 +63,9 @@ static void *run(void *seed) {
     return NULL;
 }
 
-SCENARIO(one_thread) { for (uintptr_t seed = 1; seed <= 4; seed++) run((void *)seed); }
+SCENARIO(one_thread) {
+    for (uintptr_t seed = 1; seed <= 4; seed++) run((void *)seed);
+}
 
 SCENARIO(shared_between_threads) {
     pthread_t threads[4];

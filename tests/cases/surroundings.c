@@ -12,13 +12,21 @@ static void leak_with_new_roots(void) {
 /* Where a scenario collects first, that is so that the log has a line before it is out of reach. */
 SCENARIO(after_chroot) { provoke(), gain_rights(), enter_empty_root(), leak_with_new_roots(); }
 SCENARIO(after_dropping_privileges) { provoke(), drop_privileges(), leak_with_new_roots(); }
-SCENARIO(after_chroot_and_setuid) { provoke(), gain_rights(), enter_empty_root(), drop_privileges(), leak_with_new_roots(); }
+SCENARIO(after_chroot_and_setuid) {
+    provoke(), gain_rights(), enter_empty_root(), drop_privileges(), leak_with_new_roots();
+}
 
 /* A server's workers are forked from a parent that is already confined. */
-SCENARIO(forked_after_dropping_privileges) { provoke(), drop_privileges(), in_child(leak_with_new_roots); }
-SCENARIO(forked_after_chroot) { provoke(), gain_rights(), enter_empty_root(), in_child(leak_with_new_roots); }
+SCENARIO(forked_after_dropping_privileges) {
+    provoke(), drop_privileges(), in_child(leak_with_new_roots);
+}
+SCENARIO(forked_after_chroot) {
+    provoke(), gain_rights(), enter_empty_root(), in_child(leak_with_new_roots);
+}
 
-static void confine_and_leak(void) { gain_rights(), enter_empty_root(), drop_privileges(), leak_with_new_roots(); }
+static void confine_and_leak(void) {
+    gain_rights(), enter_empty_root(), drop_privileges(), leak_with_new_roots();
+}
 SCENARIO(confined_before_any_collection) {
     pid_t child = fork();
     int status;
@@ -29,7 +37,9 @@ SCENARIO(confined_before_any_collection) {
 }
 
 SCENARIO(closefrom_then_chroot) { provoke(), closefrom(3), confine_and_leak(); }
-SCENARIO(chroot_then_closefrom) { provoke(), gain_rights(), enter_empty_root(), closefrom(3), leak_with_new_roots(); }
+SCENARIO(chroot_then_closefrom) {
+    provoke(), gain_rights(), enter_empty_root(), closefrom(3), leak_with_new_roots();
+}
 
 SCENARIO(no_directory_leads_out_of_a_chroot) {
     closefrom(3), provoke(), gain_rights(), enter_empty_root(), leak_all();
@@ -57,7 +67,8 @@ SCENARIO(every_descriptor_taken_over) {
     for (int file = 3; file < MOST; file++) REQUIRE(dup2(mine, file) == file);
     leak_with_new_roots();
     REQUIRE(fstat(mine, &status) == 0 && status.st_size == 4 && lseek(mine, 0, SEEK_CUR) == 0);
-    for (int file = 3; file < MOST; file++) REQUIRE(fstat(file, &status) == 0 && status.st_size == 4);
+    for (int file = 3; file < MOST; file++)
+        REQUIRE(fstat(file, &status) == 0 && status.st_size == 4);
 }
 
 static void use_up_descriptors(void) {
@@ -65,12 +76,17 @@ static void use_up_descriptors(void) {
     while (dup(2) >= 0) {}
     REQUIRE(errno == EMFILE);
 }
-SCENARIO(descriptors_used_up) { use_up_descriptors(), leak_with_new_roots(), closefrom(3), provoke(); }
-SCENARIO(descriptors_used_up_after_closefrom) { provoke(), closefrom(3), use_up_descriptors(), leak_with_new_roots(); }
+SCENARIO(descriptors_used_up) {
+    use_up_descriptors(), leak_with_new_roots(), closefrom(3), provoke();
+}
+SCENARIO(descriptors_used_up_after_closefrom) {
+    provoke(), closefrom(3), use_up_descriptors(), leak_with_new_roots();
+}
 SCENARIO(no_descriptors_allowed) { provoke(), limit(RLIMIT_NOFILE, 0), leak_with_new_roots(); }
 
 NOINLINE static void watch(int set, int id) {
-    REQUIRE(epoll_ctl(set, EPOLL_CTL_ADD, eventfd(1, 0), &(struct epoll_event){EPOLLIN | EPOLLONESHOT, {.ptr = victim(id)}}) == 0);
+    REQUIRE(epoll_ctl(set, EPOLL_CTL_ADD, eventfd(1, 0),
+                      &(struct epoll_event){EPOLLIN | EPOLLONESHOT, {.ptr = victim(id)}}) == 0);
 }
 SCENARIO(event_loop_in_a_chroot) {
     struct epoll_event event;
@@ -128,7 +144,8 @@ SCENARIO(data_limit) {
 }
 
 SCENARIO(unlimited_stack) {
-    NEEDS(setrlimit(RLIMIT_STACK, &(struct rlimit){RLIM_INFINITY, RLIM_INFINITY}) == 0, "an unlimited stack");
+    NEEDS(setrlimit(RLIMIT_STACK, &(struct rlimit){RLIM_INFINITY, RLIM_INFINITY}) == 0,
+          "an unlimited stack");
     if (!restarted()) restart();
     leak_with_new_roots();
 }

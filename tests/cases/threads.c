@@ -28,7 +28,8 @@ SCENARIO(made_by_clone) {
 }
 
 static void notified(union sigval unused) { (void)unused, hold_in_registers(); }
-static struct sigevent in_new_thread = {.sigev_notify = SIGEV_THREAD, .sigev_notify_function = notified};
+static struct sigevent in_new_thread = {.sigev_notify = SIGEV_THREAD,
+                                        .sigev_notify_function = notified};
 
 SCENARIO(made_for_a_timer) {
     timer_t timer;
@@ -122,7 +123,10 @@ SCENARIO(reading_a_signalfd) {
 }
 
 /* A block that points to its id's victim: the thread's argument, and then its result. */
-struct errand { int id; char *text; };
+struct errand {
+    int id;
+    char *text;
+};
 NOINLINE static struct errand *new_errand(int id) {
     struct errand *errand = malloc(sizeof *errand);
     return *errand = (struct errand){id, victim(id)}, errand;
@@ -193,19 +197,24 @@ static void trade_blocks(void) {
     for (int i = 0; i < 60000; i++) {
         size_t size = 16 + next_random(&random) % 2000, *block = filled(size, size);
         *block = size;
-        if (!(block = atomic_exchange(&slots[next_random(&random) % COUNT(slots)], block))) continue;
+        if (!(block = atomic_exchange(&slots[next_random(&random) % COUNT(slots)], block)))
+            continue;
         REQUIRE(all_bytes(block + 1, *block - sizeof *block, *block));
         if (i % 2) free(block);
     }
 }
 SCENARIO(inside_malloc_and_free) {
     pthread_t threads[8];
-    for (size_t i = 0; i < COUNT(threads); i++) threads[i] = spawn(hold_during, (void *)trade_blocks);
+    for (size_t i = 0; i < COUNT(threads); i++)
+        threads[i] = spawn(hold_during, (void *)trade_blocks);
     for (size_t i = 0; i < COUNT(threads); i++) join(threads[i]);
 }
 
 static int idle[2];
-static void clean_up(void *block) { REQUIRE(intact(block, 5)); finished++; }
+static void clean_up(void *block) {
+    REQUIRE(intact(block, 5));
+    finished++;
+}
 
 static void *block_until_cancelled(void *way) {
     char byte;
@@ -224,8 +233,12 @@ static void *block_until_cancelled(void *way) {
     case 6: sigwaitinfo(&unsent, NULL); break;
     case 7: REQUIRE(read(idle[0], &byte, 1) == 0); break;
     case 8: recv(idle[0], &byte, 1, 0); break;
-    case 9: while (write(idle[0], &way, sizeof way) > 0) {} break;
-    default: pthread_setcanceltype(PTHREAD_CANCEL_ASYNCHRONOUS, NULL); for (;;) sched_yield();
+    case 9:
+        while (write(idle[0], &way, sizeof way) > 0) {}
+        break;
+    default:
+        pthread_setcanceltype(PTHREAD_CANCEL_ASYNCHRONOUS, NULL);
+        for (;;) sched_yield();
     }
     REQUIRE(!"the call returned");
     pthread_cleanup_pop(0);
@@ -239,7 +252,8 @@ SCENARIO(cancelled_in_blocking_calls) {
     REQUIRE(socketpair(AF_UNIX, SOCK_STREAM, 0, idle) == 0);
     pthread_t leaker = spawn(leak_a_lot, NULL), threads[WAYS];
     for (int round = 1; round <= ROUNDS; round++) {
-        for (intptr_t way = 0; way < WAYS; way++) threads[way] = spawn(block_until_cancelled, (void *)way);
+        for (intptr_t way = 0; way < WAYS; way++)
+            threads[way] = spawn(block_until_cancelled, (void *)way);
         wait_for(&ready, round * WAYS);
         provoke();
         for (int way = 0; way < WAYS; way++) pthread_cancel(threads[way]);

@@ -5,7 +5,9 @@
 
 static atomic_int deliveries[NSIG];
 static void count(int number) { deliveries[number]++; }
-static bool is_catchable(int number) { return number != SIGKILL && number != SIGSTOP && (number < 32 || number >= 34); }
+static bool is_catchable(int number) {
+    return number != SIGKILL && number != SIGSTOP && (number < 32 || number >= 34);
+}
 
 SCENARIO(every_signal_is_the_programs) {
     REQUIRE(SIGRTMIN == 34 && SIGRTMAX == 64);
@@ -13,7 +15,8 @@ SCENARIO(every_signal_is_the_programs) {
         if (is_catchable(number)) on_signal(number, count, 0);
     beside_a_thread(leak_all);
     for (int number = 1; number < NSIG; number++)
-        if (is_catchable(number)) REQUIRE(deliveries[number] == 0 && raise(number) == 0 && deliveries[number] == 1);
+        if (is_catchable(number))
+            REQUIRE(deliveries[number] == 0 && raise(number) == 0 && deliveries[number] == 1);
 }
 
 static void *check_mask(void *meanwhile) {
@@ -22,7 +25,8 @@ static void *check_mask(void *meanwhile) {
     hold_during(meanwhile);
     pthread_sigmask(SIG_BLOCK, NULL, &mask), sigpending(&pending);
     for (int number = 1; number < NSIG; number++)
-        REQUIRE(sigismember(&mask, number) == (number == SIGUSR2) && !sigismember(&pending, number));
+        REQUIRE(sigismember(&mask, number) == (number == SIGUSR2) &&
+                !sigismember(&pending, number));
     return NULL;
 }
 
@@ -32,7 +36,8 @@ SCENARIO(handlers_and_masks_are_unchanged) {
     for (int number = 1; number < NSIG; number++) {
         struct sigaction action;
         if (!is_catchable(number)) continue;
-        REQUIRE(sigaction(number, NULL, &action) == 0 && (action.sa_handler == SIG_DFL || action.sa_handler == SIG_IGN));
+        REQUIRE(sigaction(number, NULL, &action) == 0 &&
+                (action.sa_handler == SIG_DFL || action.sa_handler == SIG_IGN));
     }
 }
 
@@ -94,7 +99,8 @@ SCENARIO(low_descriptors_are_not_borrowed) { closefrom(3), amid_collections(open
 
 SCENARIO(no_descriptor_survives_exec) {
     closefrom(3), leak_all();
-    for (int file = 3; file < getdtablesize() && file < 1 << 16; file++) REQUIRE(fcntl(file, F_GETFD) != 0);
+    for (int file = 3; file < getdtablesize() && file < 1 << 16; file++)
+        REQUIRE(fcntl(file, F_GETFD) != 0);
 }
 
 static void *watch_errno(void *unused) {
@@ -102,9 +108,7 @@ static void *watch_errno(void *unused) {
     for (*error = EDOM, ready++; !finished;) REQUIRE(*error == EDOM);
     return unused;
 }
-SCENARIO(errno_of_a_stopped_thread) {
-    beside(spawn(watch_errno, NULL), leak_all);
-}
+SCENARIO(errno_of_a_stopped_thread) { beside(spawn(watch_errno, NULL), leak_all); }
 
 static void leak_watching_errno(void) {
     volatile int *error = &errno;
@@ -117,7 +121,8 @@ SCENARIO(errno_of_the_collecting_thread) { beside_a_thread(leak_watching_errno);
 static void sleep_watching_errno(void) {
     volatile int *error = &errno;
     *error = EDOM;
-    REQUIRE(usleep(50000) == 0 && select(0, NULL, NULL, NULL, &(struct timeval){0, 50000}) == 0 && *error == EDOM);
+    REQUIRE(usleep(50000) == 0 && select(0, NULL, NULL, NULL, &(struct timeval){0, 50000}) == 0 &&
+            *error == EDOM);
 }
 SCENARIO(errno_of_a_resumed_call) { amid_collections(sleep_watching_errno); }
 

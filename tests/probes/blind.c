@@ -10,7 +10,8 @@ static void leak_unseen(void) {
     struct cgc_stats before = stats();
     leak(24);
     REQUIRE(cgc_collect() == -1 && cgc_collect() == -1);
-    REQUIRE(stats().collections == before.collections && stats().reclaimed_bytes == before.reclaimed_bytes);
+    REQUIRE(stats().collections == before.collections &&
+            stats().reclaimed_bytes == before.reclaimed_bytes);
     REQUIRE(stats().skipped_collections >= before.skipped_collections + 2);
 }
 
@@ -28,7 +29,10 @@ SCENARIO(no_proc) {
 static void set_kernel_mask(uint64_t mask) {
     register long size __asm__("r10") = sizeof mask;
     long number = SYS_rt_sigprocmask;
-    __asm__ volatile("syscall" : "+a"(number) : "D"(SIG_SETMASK), "S"(&mask), "d"(0l), "r"(size) : "rcx", "r11", "memory");
+    __asm__ volatile("syscall"
+                     : "+a"(number)
+                     : "D"(SIG_SETMASK), "S"(&mask), "d"(0l), "r"(size)
+                     : "rcx", "r11", "memory");
 }
 
 /* The requests to stop that it then receives are stale, and must not stop it for good. */
@@ -64,7 +68,10 @@ SCENARIO(thread_stuck_in_vfork) {
 /* liburing makes its system calls in assembly, and so does this. */
 static long ring_call(long number, long first, long second, long third, long fourth) {
     register long r10 __asm__("r10") = fourth, r8 __asm__("r8") = 0, r9 __asm__("r9") = 0;
-    __asm__ volatile("syscall" : "+a"(number) : "D"(first), "S"(second), "d"(third), "r"(r10), "r"(r8), "r"(r9) : "rcx", "r11", "memory");
+    __asm__ volatile("syscall"
+                     : "+a"(number)
+                     : "D"(first), "S"(second), "d"(third), "r"(r10), "r"(r8), "r"(r9)
+                     : "rcx", "r11", "memory");
     return number;
 }
 
@@ -83,7 +90,10 @@ SCENARIO(io_uring) {
     struct io_uring_sqe *request = map_ring(ring, IORING_OFF_SQES);
     EACH(i) {
         files[i] = eventfd(0, 0);
-        *request = (struct io_uring_sqe){.opcode = IORING_OP_POLL_ADD, .fd = files[i], .poll_events = POLLIN, .user_data = (uintptr_t)victim(i)};
+        *request = (struct io_uring_sqe){.opcode = IORING_OP_POLL_ADD,
+                                         .fd = files[i],
+                                         .poll_events = POLLIN,
+                                         .user_data = (uintptr_t)victim(i)};
         bump((atomic_int *)(queues + layout.sq_off.tail));
         REQUIRE(ring_call(SYS_io_uring_enter, ring, 1, 0, 0) == 1);
     }

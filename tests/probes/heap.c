@@ -47,7 +47,8 @@ SCENARIO(double_free_by_two_threads) {
 SCENARIO(free_of_foreign_memory) {
     static char global[64];
     char local[64], *mapped = memset(map_anonymous(2 * PAGE, MAP_PRIVATE), 1, 2 * PAGE);
-    void *foreign[] = {global + 16, local, "literal", mapped, mapped + PAGE, (void *)16, (void *)-4096l};
+    void *foreign[] = {global + 16,   local,      "literal",     mapped,
+                       mapped + PAGE, (void *)16, (void *)-4096l};
     for (size_t i = 0; i < COUNT(foreign); i++) free(opaque(foreign[i]));
     require_sound_heap(COUNT(foreign));
     REQUIRE(all_bytes(global, sizeof global, 0) && all_bytes(mapped, 2 * PAGE, 1));
@@ -66,11 +67,13 @@ SCENARIO(free_inside_a_block) {
 /* glibc's headers may be too old, or too new, to declare these. */
 SCENARIO(other_ways_to_free) {
     void (*sized)(void *, size_t) = (void (*)(void *, size_t))dlsym(RTLD_DEFAULT, "free_sized");
-    void (*aligned)(void *, size_t, size_t) = (void (*)(void *, size_t, size_t))dlsym(RTLD_DEFAULT, "free_aligned_sized");
+    void (*aligned)(void *, size_t, size_t) =
+        (void (*)(void *, size_t, size_t))dlsym(RTLD_DEFAULT, "free_aligned_sized");
     void (*old)(void *) = (void (*)(void *))dlsym(RTLD_DEFAULT, "cfree");
     REQUIRE(sized && aligned && old);
     sized(NULL, 0), aligned(NULL, 64, 0), old(NULL);
-    for (int i = 0; i < 50000; i++) sized(malloc(1000), 1000), aligned(aligned_alloc(256, 1024), 256, 1024), old(malloc(1000));
+    for (int i = 0; i < 50000; i++)
+        sized(malloc(1000), 1000), aligned(aligned_alloc(256, 1024), 256, 1024), old(malloc(1000));
     REQUIRE(stats().collections == 0 && stats().peak_heap_bytes < 16 * MIB);
     require_sound_heap(0);
 }

@@ -7,7 +7,11 @@ enum { NODES = 3000, EDGES = 3, ROOTS = 8, NONE = -1, ROUNDS = 25 };
 static const size_t sizes[] = {48, 48, 64, 100, 250, 1000, 3000, 20000, 70000};
 
 /* The model knows nodes by number, and their addresses only in hidden form. */
-static struct model { uintptr_t address; int kind, edges[EDGES]; bool exists, reached; } nodes[NODES];
+static struct model {
+    uintptr_t address;
+    int kind, edges[EDGES];
+    bool exists, reached;
+} nodes[NODES];
 static int root_numbers[ROOTS];
 static char *volatile roots[ROOTS];
 static size_t weights[COUNT(sizes)];
@@ -18,7 +22,9 @@ static int filler(int number) { return 'A' + number % 50; }
 
 /* Stays clear of a block's last bytes, where a pointer may also keep the next block. */
 static char *pointer_into(int number) {
-    return number == NONE ? NULL : (char *)reveal(nodes[number].address) + below(sizes[nodes[number].kind] - 16);
+    return number == NONE
+               ? NULL
+               : (char *)reveal(nodes[number].address) + below(sizes[nodes[number].kind] - 16);
 }
 
 static int any_node(void) {
@@ -71,10 +77,13 @@ NOINLINE static void check_survivors(void) {
     for (int number = 0; number < NODES; number++) {
         if (!nodes[number].exists) continue;
         char **block = reveal(nodes[number].address);
-        REQUIRE(all_bytes(block + EDGES, sizes[nodes[number].kind] - EDGES * sizeof *block, filler(number)));
+        REQUIRE(all_bytes(block + EDGES, sizes[nodes[number].kind] - EDGES * sizeof *block,
+                          filler(number)));
         for (int edge = 0; edge < EDGES; edge++) {
             int to = nodes[number].edges[edge];
-            REQUIRE(to == NONE ? !block[edge] : (size_t)(block[edge] - (char *)reveal(nodes[to].address)) < sizes[nodes[to].kind]);
+            REQUIRE(to == NONE ? !block[edge]
+                               : (size_t)(block[edge] - (char *)reveal(nodes[to].address)) <
+                                     sizes[nodes[to].kind]);
         }
     }
 }
@@ -97,7 +106,9 @@ SCENARIO(random_graphs) {
     for (int round = 0; round < ROUNDS; round++) {
         cgc_pause(), mutate(30 + below(70)), cgc_resume();
         size_t expected = predict(), live = live_bytes() - baseline;
-        if (live != expected) fprintf(stderr, "round %d: %zu bytes live, %zu reachable\n", round, live, expected), _exit(1);
+        if (live != expected)
+            fprintf(stderr, "round %d: %zu bytes live, %zu reachable\n", round, live, expected),
+                _exit(1);
         check_survivors();
         if (live > largest) largest = live;
     }

@@ -23,8 +23,14 @@ static void kept_until(void (*hold)(void), void (*let_go)(void)) {
 }
 
 static void open_sockets(int type) { REQUIRE(socketpair(AF_UNIX, type, 0, ends) == 0); }
-SCENARIO(pipe_read) { REQUIRE(pipe(ends) == 0); kept_until(send_ballast, receive_ballast); }
-SCENARIO(pipe_closed) { REQUIRE(pipe(ends) == 0); kept_until(send_ballast, close_ends); }
+SCENARIO(pipe_read) {
+    REQUIRE(pipe(ends) == 0);
+    kept_until(send_ballast, receive_ballast);
+}
+SCENARIO(pipe_closed) {
+    REQUIRE(pipe(ends) == 0);
+    kept_until(send_ballast, close_ends);
+}
 SCENARIO(stream_read) { open_sockets(SOCK_STREAM), kept_until(send_ballast, receive_ballast); }
 SCENARIO(datagrams_read) { open_sockets(SOCK_DGRAM), kept_until(send_ballast, receive_ballast); }
 SCENARIO(socket_closed) { open_sockets(SOCK_STREAM), kept_until(send_ballast, close_ends); }
@@ -38,11 +44,19 @@ SCENARIO(written_to_a_file) {
 static int set, files[VICTIMS];
 NOINLINE static void watch_ballast(void) {
     set = epoll_create1(0);
-    EACH(i) REQUIRE(epoll_ctl(set, EPOLL_CTL_ADD, files[i] = eventfd(0, 0), &(struct epoll_event){EPOLLIN, {.ptr = ballast()}}) == 0);
+    EACH(i)
+        REQUIRE(epoll_ctl(set, EPOLL_CTL_ADD, files[i] = eventfd(0, 0),
+                          &(struct epoll_event){EPOLLIN, {.ptr = ballast()}}) == 0);
 }
-static void delete_watches(void) { EACH(i) REQUIRE(epoll_ctl(set, EPOLL_CTL_DEL, files[i], NULL) == 0); }
-static void replace_watches(void) { EACH(i) REQUIRE(epoll_ctl(set, EPOLL_CTL_MOD, files[i], &(struct epoll_event){0}) == 0); }
-static void close_files(void) { EACH(i) close(files[i]); }
+static void delete_watches(void) {
+    EACH(i) REQUIRE(epoll_ctl(set, EPOLL_CTL_DEL, files[i], NULL) == 0);
+}
+static void replace_watches(void) {
+    EACH(i) REQUIRE(epoll_ctl(set, EPOLL_CTL_MOD, files[i], &(struct epoll_event){0}) == 0);
+}
+static void close_files(void) {
+    EACH(i) close(files[i]);
+}
 static void close_set(void) { close(set); }
 SCENARIO(epoll_deleted) { kept_until(watch_ballast, delete_watches); }
 SCENARIO(epoll_replaced) { kept_until(watch_ballast, replace_watches); }
@@ -52,11 +66,15 @@ SCENARIO(epoll_set_closed) { kept_until(watch_ballast, close_set); }
 static timer_t timers[VICTIMS];
 NOINLINE static void create_timers(void) {
     EACH(i) {
-        struct sigevent event = {.sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGRTMIN, .sigev_value.sival_ptr = ballast()};
+        struct sigevent event = {.sigev_notify = SIGEV_SIGNAL,
+                                 .sigev_signo = SIGRTMIN,
+                                 .sigev_value.sival_ptr = ballast()};
         REQUIRE(timer_create(CLOCK_MONOTONIC, &event, &timers[i]) == 0);
     }
 }
-static void delete_timers(void) { EACH(i) REQUIRE(timer_delete(timers[i]) == 0); }
+static void delete_timers(void) {
+    EACH(i) REQUIRE(timer_delete(timers[i]) == 0);
+}
 SCENARIO(timer_deleted) { kept_until(create_timers, delete_timers); }
 
 NOINLINE static void queue_signals(void) {
@@ -87,7 +105,8 @@ static pthread_t threads[VICTIMS];
 static void start_threads(void *(*body)(void *), int detach_state) {
     pthread_attr_t attributes;
     pthread_attr_init(&attributes);
-    pthread_attr_setstacksize(&attributes, 128 << 10), pthread_attr_setdetachstate(&attributes, detach_state);
+    pthread_attr_setstacksize(&attributes, 128 << 10),
+        pthread_attr_setdetachstate(&attributes, detach_state);
     EACH(i) REQUIRE(pthread_create(&threads[i], &attributes, body, NULL) == 0);
     wait_for(&ready, VICTIMS);
 }
@@ -117,8 +136,12 @@ static void *return_ballast(void *unused) {
 
 static void start_holders(void) { start_threads(hold_in_frame, PTHREAD_CREATE_JOINABLE); }
 static void start_detached_holders(void) { start_threads(hold_in_frame, PTHREAD_CREATE_DETACHED); }
-static void start_storage_holders(void) { start_threads(hold_in_thread_storage, PTHREAD_CREATE_JOINABLE); }
-static void start_returners(void) { start_threads(return_ballast, PTHREAD_CREATE_JOINABLE), let_threads_end(); }
+static void start_storage_holders(void) {
+    start_threads(hold_in_thread_storage, PTHREAD_CREATE_JOINABLE);
+}
+static void start_returners(void) {
+    start_threads(return_ballast, PTHREAD_CREATE_JOINABLE), let_threads_end();
+}
 SCENARIO(stacks_of_joined_threads) { kept_until(start_holders, join_threads); }
 SCENARIO(stacks_of_unjoined_threads) { kept_until(start_holders, let_threads_end); }
 SCENARIO(stacks_of_detached_threads) { kept_until(start_detached_holders, let_threads_end); }
@@ -130,17 +153,23 @@ NOINLINE static void leave_in_dead_frame(void) {
     char *volatile frame[32768];
     fill_with_ballast(frame);
 }
-static void *idle_above_dead_frame(void *unused) { return leave_in_dead_frame(), wait_until_finished(), unused; }
+static void *idle_above_dead_frame(void *unused) {
+    return leave_in_dead_frame(), wait_until_finished(), unused;
+}
 static void require_gone(void) { REQUIRE(ballast_is_gone()); }
 SCENARIO(dead_frames) { leave_in_dead_frame(), require_gone(); }
-SCENARIO(dead_frames_of_another_thread) { beside(spawn(idle_above_dead_frame, NULL), require_gone); }
+SCENARIO(dead_frames_of_another_thread) {
+    beside(spawn(idle_above_dead_frame, NULL), require_gone);
+}
 
 static void *holder;
 static void map_ballast(void) { fill_with_ballast(holder = map_anonymous(PAGE, MAP_PRIVATE)); }
 static void unmap_holder(void) { munmap(holder, PAGE); }
 SCENARIO(mapping_unmapped) { kept_until(map_ballast, unmap_holder); }
 
-static void load_ballast(void) { fill_with_ballast(plugin_slots(holder = open_plugin(), "global_slots")); }
+static void load_ballast(void) {
+    fill_with_ballast(plugin_slots(holder = open_plugin(), "global_slots"));
+}
 static void unload_holder(void) { dlclose(holder); }
 SCENARIO(library_unloaded) { kept_until(load_ballast, unload_holder); }
 

@@ -36,7 +36,9 @@ SCENARIO(hidden_pointers_are_lost) {
 }
 
 /* Each prints whether the ballast stayed alive. */
-static void report_ballast(void) { puts(ballast_is_kept() ? "kept" : ballast_is_gone() ? "gone" : "partly"); }
+static void report_ballast(void) {
+    puts(ballast_is_kept() ? "kept" : ballast_is_gone() ? "gone" : "partly");
+}
 SCENARIO(interior_pointers) {
     EACH(i) slots[i] = ballast() + 1001;
     report_ballast();
@@ -46,7 +48,9 @@ SCENARIO(tagged_pointers) {
     report_ballast();
 }
 SCENARIO(packed_pointers) {
-    static volatile struct __attribute__((packed)) { char before[3], *pointer, after[5]; } records[VICTIMS] __attribute__((aligned(8)));
+    static volatile struct __attribute__((packed)) {
+        char before[3], *pointer, after[5];
+    } records[VICTIMS] __attribute__((aligned(8)));
     EACH(i) records[i].pointer = ballast();
     escape(records), report_ballast();
 }
@@ -56,7 +60,8 @@ static size_t exhaust(size_t size) {
     static void **volatile chain;
     size_t total = 0;
     errno = 0;
-    for (void **block; total < 512 * MIB && (block = calloc(1, size)); total += size) *block = chain, chain = block;
+    for (void **block; total < 512 * MIB && (block = calloc(1, size)); total += size)
+        *block = chain, chain = block;
     REQUIRE(errno == ENOMEM && !opaque(realloc(chain, 64 * MIB)));
     /* Unlinks every block, so that a stale pointer keeps one and not all. */
     for (void **next; chain; chain = next) next = *chain, *chain = NULL;
@@ -78,7 +83,8 @@ SCENARIO(fills_the_address_space) {
     limit(RLIMIT_AS, 200 * MIB);
     if (!restarted()) restart();
     fill(slots);
-    for (int round = 0; round < 3; round++) REQUIRE(exhaust(round % 2 ? 100000 : 1000) >= 100 * MIB);
+    for (int round = 0; round < 3; round++)
+        REQUIRE(exhaust(round % 2 ? 100000 : 1000) >= 100 * MIB);
     verify(slots);
 }
 
@@ -96,13 +102,16 @@ SCENARIO(reclaimed_blocks_are_poisoned) {
     live_bytes();
     EACH(i) {
         char *body = (char *)reveal(hidden[i]) + 16;
-        poisoned += !memchr(body, 'a' + i % 26, VICTIM_SIZE - 17) && !all_bytes(body, VICTIM_SIZE - 17, 0);
+        poisoned +=
+            !memchr(body, 'a' + i % 26, VICTIM_SIZE - 17) && !all_bytes(body, VICTIM_SIZE - 17, 0);
     }
     REQUIRE(poisoned > VICTIMS / 8 * 7);
     verify(slots);
 }
 
-static void free_a_lot(void) { for (size_t i = 0; i < 256 * MIB / 256; i++) free(filled(i % 2 ? VICTIM_SIZE : 448, 0xEE)); }
+static void free_a_lot(void) {
+    for (size_t i = 0; i < 256 * MIB / 256; i++) free(filled(i % 2 ? VICTIM_SIZE : 448, 0xEE));
+}
 
 SCENARIO(dangling_pointers) {
     char *volatile large = filled(4 * MIB, 'L');
@@ -125,7 +134,8 @@ SCENARIO(dangling_after_realloc) {
 SCENARIO(set_uid) {
     if (!restarted()) {
         NEEDS(geteuid() == 0 && setresuid(65534, 0, 0) == 0, "root");
-        setenv("CGC_COLLECTOR", "none", 1), setenv("CGC_STATS", "secret", 1), setenv("CGC_UNKNOWN", "1", 1);
+        setenv("CGC_COLLECTOR", "none", 1), setenv("CGC_STATS", "secret", 1),
+            setenv("CGC_UNKNOWN", "1", 1);
         restart();
     }
     REQUIRE(getauxval(AT_SECURE));
@@ -133,5 +143,8 @@ SCENARIO(set_uid) {
     REQUIRE(stats().reclaimed_bytes > 0);
 }
 
-SCENARIO(moves_and_leaks) { REQUIRE(mkdir("elsewhere", 0700) == 0 && chdir("elsewhere") == 0); leaks(); }
+SCENARIO(moves_and_leaks) {
+    REQUIRE(mkdir("elsewhere", 0700) == 0 && chdir("elsewhere") == 0);
+    leaks();
+}
 SCENARIO(leaks_and_closes_stderr) { leaks(), fclose(stderr); }

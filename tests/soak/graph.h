@@ -28,8 +28,11 @@ static __thread uint64_t random_state;
 static size_t below(size_t bound) { return next_random(&random_state) % bound; }
 
 static uintptr_t disguise(const struct reference *reference) {
-    const uintptr_t added[SHAPES] = {[INTERIOR] = reference->size / 2, [PAST_THE_END] = reference->size,
-                                     [ONE_BASED] = -8, [LOW_TAG] = 5, [TOP_TAG] = 0xFFFCul << 48};
+    const uintptr_t added[SHAPES] = {[INTERIOR] = reference->size / 2,
+                                     [PAST_THE_END] = reference->size,
+                                     [ONE_BASED] = -8,
+                                     [LOW_TAG] = 5,
+                                     [TOP_TAG] = 0xFFFCul << 48};
     return added[reference->shape];
 }
 

@@ -9,10 +9,25 @@
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
 
-enum { WORKERS = 16, ROOTS = 24, PLACES = 4, SHARED = 128, STEPS_PER_LIFE = 20000, HANG_SECONDS = 60 };
+enum {
+    WORKERS = 16,
+    ROOTS = 24,
+    PLACES = 4,
+    SHARED = 128,
+    STEPS_PER_LIFE = 20000,
+    HANG_SECONDS = 60
+};
 
-static struct { pthread_mutex_t lock; struct reference reference; } shared[SHARED];
-static struct worker { pthread_t thread; uint64_t seed; atomic_long steps; atomic_int done; } workers[WORKERS];
+static struct {
+    pthread_mutex_t lock;
+    struct reference reference;
+} shared[SHARED];
+static struct worker {
+    pthread_t thread;
+    uint64_t seed;
+    atomic_long steps;
+    atomic_int done;
+} workers[WORKERS];
 static atomic_long forks, loads, signals;
 
 /* A worker's roots are on its stack, in its thread-local storage, in a mapping and on the heap. */
@@ -20,7 +35,9 @@ static __thread struct reference *places[PLACES], in_thread_storage[ROOTS];
 static __thread int channel[2], event_set, event;
 
 static struct reference *any_root(void) { return &places[below(PLACES)][below(ROOTS)]; }
-static struct reference new_graph(void) { return build((const struct reference *[]){any_root(), any_root()}); }
+static struct reference new_graph(void) {
+    return build((const struct reference *[]){any_root(), any_root()});
+}
 
 static void swap(struct reference *first, struct reference *second) {
     struct reference moved = *first;
@@ -57,7 +74,8 @@ static void pass_through_pipe(void) {
 static void watch(int operation) {
     struct reference *box = malloc(sizeof *box);
     *box = new_graph();
-    REQUIRE(epoll_ctl(event_set, operation, event, &(struct epoll_event){EPOLLIN, {.ptr = box}}) == 0);
+    REQUIRE(epoll_ctl(event_set, operation, event, &(struct epoll_event){EPOLLIN, {.ptr = box}}) ==
+            0);
 }
 static void pass_through_epoll(void) {
     struct epoll_event ready_event;
@@ -134,14 +152,21 @@ static void move_root(void) { swap(any_root(), any_root()); }
 static void check_root(void) { check(any_root()); }
 
 static void step(void) {
-    static const struct { int weight; void (*act)(void); } actions[] = {
-        {16000, replace_root}, {8000, move_root}, {8000, check_root}, {4000, trade}, {4000, allocate_and_free},
-        {200, pass_through_pipe}, {200, pass_through_epoll}, {20, queue_signal}, {40, let_signals_in},
-        {20, doze}, {6, use_plugin}, {1, fork_a_child}, {1, spawn_a_child}};
+    static const struct {
+        int weight;
+        void (*act)(void);
+    } actions[] = {{16000, replace_root},     {8000, move_root},
+                   {8000, check_root},        {4000, trade},
+                   {4000, allocate_and_free}, {200, pass_through_pipe},
+                   {200, pass_through_epoll}, {20, queue_signal},
+                   {40, let_signals_in},      {20, doze},
+                   {6, use_plugin},           {1, fork_a_child},
+                   {1, spawn_a_child}};
     int total = 0;
     for (size_t i = 0; i < COUNT(actions); i++) total += actions[i].weight;
     size_t choice = 0;
-    for (int draw = below(total); draw >= actions[choice].weight; choice++) draw -= actions[choice].weight;
+    for (int draw = below(total); draw >= actions[choice].weight; choice++)
+        draw -= actions[choice].weight;
     actions[choice].act();
 }
 
@@ -157,7 +182,8 @@ static void *live(void *argument) {
     watch(EPOLL_CTL_ADD);
     for (int i = 0; i < 8; i++) post();
 
-    for (size_t left = 1 + below(STEPS_PER_LIFE); left && !finished; left--) step(), ++worker->steps;
+    for (size_t left = 1 + below(STEPS_PER_LIFE); left && !finished; left--)
+        step(), ++worker->steps;
 
     check_every_root();
     *result = new_graph();
@@ -174,11 +200,15 @@ static void start(struct worker *worker) {
 
 /* Replaces the workers that have ended, and fails if any has been stuck for long. */
 static long tend_workers(void) {
-    static struct { long steps; double when; } seen[WORKERS];
+    static struct {
+        long steps;
+        double when;
+    } seen[WORKERS];
     long steps = 0;
     for (int i = 0; i < WORKERS; i++) {
         if (workers[i].done) check(join(workers[i].thread)), start(&workers[i]);
-        if (workers[i].steps != seen[i].steps || !seen[i].when) seen[i].steps = workers[i].steps, seen[i].when = seconds();
+        if (workers[i].steps != seen[i].steps || !seen[i].when)
+            seen[i].steps = workers[i].steps, seen[i].when = seconds();
         REQUIRE(seconds() - seen[i].when < HANG_SECONDS);
         steps += seen[i].steps;
     }
@@ -194,25 +224,33 @@ static size_t open_descriptors(void) {
 
 /* Flat means that the mean of the last third of the run is near that of the middle third. */
 static void soak_for(double duration) {
-    struct { double resident, descriptors, samples; } thirds[3] = {0}, *middle = &thirds[1], *last = &thirds[2];
+    struct {
+        double resident, descriptors, samples;
+    } thirds[3] = {0}, *middle = &thirds[1], *last = &thirds[2];
     double start_time = seconds(), elapsed, next_report = 10;
     long steps = 0;
     while ((elapsed = seconds() - start_time) < duration) {
         alarm(2 * HANG_SECONDS); /* ends a hang that has caught this thread too */
         steps = tend_workers();
         int third = 3 * elapsed / duration;
-        thirds[third].resident += resident_bytes(), thirds[third].descriptors += open_descriptors(), thirds[third].samples++;
+        thirds[third].resident += resident_bytes(), thirds[third].descriptors += open_descriptors(),
+            thirds[third].samples++;
         if (elapsed > next_report) {
-            printf("%5.0f s: %ld steps, %lu collections, %zu MiB resident\n", elapsed, steps, stats().collections, resident_bytes() / MIB);
+            printf("%5.0f s: %ld steps, %lu collections, %zu MiB resident\n", elapsed, steps,
+                   stats().collections, resident_bytes() / MIB);
             next_report += duration > 120 ? 60 : 10;
         }
         usleep(10000);
     }
     REQUIRE(middle->samples && last->samples);
-    double before = middle->resident / middle->samples / MIB, after = last->resident / last->samples / MIB;
-    printf("%ld steps, %lu collections, %lu MiB reclaimed, %ld forks, %ld loads, %ld signals; resident %.1f then %.1f MiB\n",
-           steps, stats().collections, stats().reclaimed_bytes / MIB, forks, loads, signals, before, after);
-    REQUIRE(after < before * 1.15 + 8 && last->descriptors / last->samples < middle->descriptors / middle->samples + 16);
+    double before = middle->resident / middle->samples / MIB,
+           after = last->resident / last->samples / MIB;
+    printf(
+        "%ld steps, %lu collections, %lu MiB reclaimed, %ld forks, %ld loads, %ld signals; resident %.1f then %.1f MiB\n",
+        steps, stats().collections, stats().reclaimed_bytes / MIB, forks, loads, signals, before,
+        after);
+    REQUIRE(after < before * 1.15 + 8 &&
+            last->descriptors / last->samples < middle->descriptors / middle->samples + 16);
 }
 
 SCENARIO(soak) {
@@ -220,11 +258,13 @@ SCENARIO(soak) {
     random_state = strtoull(arguments[3], NULL, 10);
     setvbuf(stdout, NULL, _IOLBF, 0);
     block_signal(SIGRTMIN);
-    sigaction(SIGRTMIN, &(struct sigaction){.sa_sigaction = take_signal, .sa_flags = SA_SIGINFO}, NULL);
+    sigaction(SIGRTMIN, &(struct sigaction){.sa_sigaction = take_signal, .sa_flags = SA_SIGINFO},
+              NULL);
     for (int i = 0; i < WORKERS; i++) start(&workers[i]);
     soak_for(atof(arguments[2]));
     finished = 1;
     for (int i = 0; i < WORKERS; i++) check(join(workers[i].thread));
     for (int i = 0; i < SHARED; i++) check(&shared[i].reference);
-    REQUIRE(stats().reclaimed_bytes > 0 && stats().skipped_collections == 0 && stats().invalid_frees == 0);
+    REQUIRE(stats().reclaimed_bytes > 0 && stats().skipped_collections == 0 &&
+            stats().invalid_frees == 0);
 }

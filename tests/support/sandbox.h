@@ -35,7 +35,8 @@ NOINLINE static void drop_privileges(void) {
 
 /* Covers /proc, for this process and its children only. */
 NOINLINE static void hide_proc(void) {
-    NEEDS(unshare(CLONE_NEWNS) == 0 || unshare(CLONE_NEWUSER | CLONE_NEWNS) == 0, "mount namespaces");
+    NEEDS(unshare(CLONE_NEWNS) == 0 || unshare(CLONE_NEWUSER | CLONE_NEWNS) == 0,
+          "mount namespaces");
     NEEDS(mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL) == 0, "the right to mount");
     REQUIRE(mkdir("empty", 0755) == 0 && mount("empty", "/proc", NULL, MS_BIND, NULL) == 0);
 }

@@ -17,12 +17,15 @@
 #define MIB ((size_t)1 << 20)
 enum { PAGE = 4096 };
 
-struct scenario { const char *name; void (*run)(void); };
+struct scenario {
+    const char *name;
+    void (*run)(void);
+};
 
-#define SCENARIO(name)                                                                   \
-    static void name(void);                                                              \
-    static const struct scenario scenario_##name                                         \
-        __attribute__((used, section("scenarios"), aligned(16))) = {#name, name};        \
+#define SCENARIO(name)                                                            \
+    static void name(void);                                                       \
+    static const struct scenario scenario_##name                                  \
+        __attribute__((used, section("scenarios"), aligned(16))) = {#name, name}; \
     static void name(void)
 
 static char **arguments;
@@ -57,8 +60,12 @@ static inline uintptr_t opaque_word(uintptr_t word) {
 static inline uintptr_t hide(void *pointer) { return ~opaque_word((uintptr_t)pointer); }
 static inline void *reveal(uintptr_t hidden) { return (void *)~opaque_word(hidden); }
 
-NOINLINE static void fill(char *volatile *slots) { EACH(i) slots[i] = victim(i); }
-NOINLINE static void verify(char *volatile *slots) { EACH(i) REQUIRE(intact(slots[i], i)); }
+NOINLINE static void fill(char *volatile *slots) {
+    EACH(i) slots[i] = victim(i);
+}
+NOINLINE static void verify(char *volatile *slots) {
+    EACH(i) REQUIRE(intact(slots[i], i));
+}
 
 NOINLINE static void *filled(size_t size, int byte) {
     void *block = malloc(size);
@@ -121,7 +128,9 @@ static inline void bump(atomic_int *counter) { ++*counter; }
 /* For a thread that only has to be there while the main one leaks. */
 static atomic_int ready, finished;
 NOINLINE static void wait_until_finished(void) { bump(&ready), wait_for(&finished, 1); }
-NOINLINE static void *hold_during(void *meanwhile) { return hold_on_stack((void (*)(void))meanwhile), NULL; }
+NOINLINE static void *hold_during(void *meanwhile) {
+    return hold_on_stack((void (*)(void))meanwhile), NULL;
+}
 
 /* Runs `body` once `thread` is in wait_until_finished, then lets the thread end. */
 NOINLINE static void beside(pthread_t thread, void (*body)(void)) {
@@ -132,10 +141,13 @@ NOINLINE static void beside(pthread_t thread, void (*body)(void)) {
     ready = finished = 0;
 }
 
-NOINLINE static void beside_a_thread(void (*body)(void)) { beside(spawn(hold_during, (void *)wait_until_finished), body); }
+NOINLINE static void beside_a_thread(void (*body)(void)) {
+    beside(spawn(hold_during, (void *)wait_until_finished), body);
+}
 
 NOINLINE static void on_signal(int number, void (*handler)(int), int flags) {
-    REQUIRE(sigaction(number, &(struct sigaction){.sa_handler = handler, .sa_flags = flags}, NULL) == 0);
+    REQUIRE(sigaction(number, &(struct sigaction){.sa_handler = handler, .sa_flags = flags},
+                      NULL) == 0);
 }
 
 NOINLINE static sigset_t block_signal(int number) {
@@ -177,7 +189,8 @@ static inline size_t resident_bytes(void) { return process_status("VmRSS:") << 1
 NOINLINE static mqd_t private_queue(size_t message_size) {
     char name[48];
     snprintf(name, sizeof name, "/cgc-test-%d", gettid());
-    mqd_t queue = mq_open(name, O_RDWR | O_CREAT | O_EXCL, 0600, &(struct mq_attr){.mq_maxmsg = 8, .mq_msgsize = message_size});
+    mqd_t queue = mq_open(name, O_RDWR | O_CREAT | O_EXCL, 0600,
+                          &(struct mq_attr){.mq_maxmsg = 8, .mq_msgsize = message_size});
     NEEDS(queue != (mqd_t)-1, "POSIX message queues");
     REQUIRE(mq_unlink(name) == 0);
     return queue;
