@@ -1,5 +1,6 @@
 """Runs jobs in turn, round after round, so that a slow minute falls on all of them alike."""
 
+import contextlib
 import os
 import shutil
 import signal
@@ -26,6 +27,8 @@ class Job:
     # Put into the empty directory that each run starts in.
     files: Mapping[str, str] = field(default_factory=dict)
     cgroup: Path | None = None
+    # The command is given the allocator as $LIB, instead of being preloaded as a whole.
+    preloads_itself: bool = False
 
 
 @dataclass
@@ -114,8 +117,10 @@ class Bench:
             for name, text in job.files.items():
                 (work / name).write_text(text)
             members = str(job.cgroup / "cgroup.procs") if job.cgroup else ""
-            command = [timed, str(record), self.allocators[job.allocator], members, *job.command]
-            output, errors = self._execute(command, work, job.environment)
+            library = self.allocators[job.allocator]
+            preload = "" if job.preloads_itself else library
+            command = [timed, str(record), preload, members, *job.command]
+            output, errors = self._execute(command, work, {**job.environment, "LIB": library})
             last_words = "".join(f": {line}" for line in errors.strip().splitlines()[-1:])
             if not record.exists():
                 raise RunFailed(f"did not start{last_words}")
@@ -146,9 +151,10 @@ class Bench:
             except subprocess.TimeoutExpired:
                 raise RunFailed(f"no end in {self.timeout:g} s") from None
             finally:
-                if child.returncode is None:
+                # The job's own process group: a script that failed may have left a server.
+                with contextlib.suppress(ProcessLookupError):
                     os.killpg(child.pid, signal.SIGKILL)
-                    child.wait()
+                child.wait()
 
     def _fail(self, title: str, job: Job, result: Result, cause: str) -> None:
         result.failure = cause

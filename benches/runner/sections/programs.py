@@ -1,11 +1,11 @@
-"""Real programs, with every process of the command preloaded."""
+"""Real programs, by the scripts of tests/programs, which preload $LIB into the program alone."""
 
 import random
 import shutil
 
 from ..bench import Bench, Job
 from ..report import Report
-from ..tools import BENCHES, BOEHM, GLIBC, missing_packages
+from ..tools import BOEHM, GLIBC, TOP, missing_packages
 from .workloads import Grid, mean_ratio, ratios, tabulate
 
 # Each program's command and Debian package.
@@ -24,6 +24,13 @@ NEEDS = {
     "redis": ("redis-server", "redis-server"),
 }
 
+# Polls often, since the waiting is timed too.
+PRELUDE = """
+set -e -o pipefail
+wait_until() { until "$@" &>/dev/null; do sleep 0.005; done; }
+source "$0"
+"""
+
 
 def names() -> list[str]:
     return list(NEEDS)
@@ -37,14 +44,12 @@ def check_installed(bench: Bench) -> None:
 
 
 def run(bench: Bench, report: Report) -> None:
-    lines = (BENCHES / "programs.txt").read_text().splitlines()
-    scripts = dict(line.split(" ", 1) for line in lines if not line.startswith("#"))
     files = {"words.txt": _words()}
     allocators = [allocator for allocator in bench.allocators if allocator != BOEHM]
     grid: Grid = {}
     for name in filter(bench.chosen, NEEDS):
-        command = ["bash", "-o", "pipefail", "-c", scripts[name]]
-        jobs = {allocator: Job(allocator, command, files=files) for allocator in allocators}
+        command = ["bash", "-c", PRELUDE, str(TOP / f"tests/programs/{name}.sh")]
+        jobs = {each: Job(each, command, files=files, preloads_itself=True) for each in allocators}
         grid[name] = bench.measure(name, jobs, probe=False)
     if GLIBC in allocators:
         report.at_most("Real programs, time", mean_ratio(grid, GLIBC), 0.95, "× glibc")
