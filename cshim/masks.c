@@ -1,0 +1,54 @@
+/* Wrappers that keep the stop signal out of sets that a program filled by hand. glibc does that
+ * for `sigprocmask`, but not for the calls that wait. */
+#include "shim.h"
+#include <poll.h>
+#include <sys/select.h>
+
+const sigset_t *cgc_without_stop(const sigset_t *set, sigset_t *room) {
+    const unsigned long stop = 1UL << (CGC_STOP_SIGNAL - 1);
+    if (!set || !(set->__val[0] & stop)) return set;
+    *room = (sigset_t){{set->__val[0] & ~stop}};
+    return room;
+}
+
+WRAP(int, sigwait, const sigset_t *set, int *signal) {
+    sigset_t copy;
+    return NEXT(sigwait)(cgc_without_stop(set, &copy), signal);
+}
+
+WRAP(int, sigwaitinfo, const sigset_t *set, siginfo_t *info) {
+    sigset_t copy;
+    return NEXT(sigwaitinfo)(cgc_without_stop(set, &copy), info);
+}
+
+WRAP(int, sigtimedwait, const sigset_t *set, siginfo_t *info, const struct timespec *timeout) {
+    sigset_t copy;
+    return STAMPED(timeout, NEXT(sigtimedwait)(cgc_without_stop(set, &copy), info, timeout));
+}
+
+WRAP(int, sigsuspend, const sigset_t *mask) {
+    sigset_t copy;
+    return NEXT(sigsuspend)(cgc_without_stop(mask, &copy));
+}
+
+WRAP(int, signalfd, int descriptor, const sigset_t *set, int flags) {
+    sigset_t copy;
+    return NEXT(signalfd)(descriptor, cgc_without_stop(set, &copy), flags);
+}
+
+WRAP(int, ppoll, struct pollfd *requests, nfds_t count, const struct timespec *timeout, const sigset_t *mask) {
+    sigset_t copy;
+    return NEXT(ppoll)(requests, count, timeout, cgc_without_stop(mask, &copy));
+}
+
+WRAP(int, __ppoll_chk, struct pollfd *requests, nfds_t count, const struct timespec *timeout, const sigset_t *mask,
+     size_t room) {
+    sigset_t copy;
+    return NEXT(__ppoll_chk)(requests, count, timeout, cgc_without_stop(mask, &copy), room);
+}
+
+WRAP(int, pselect, int count, fd_set *in, fd_set *out, fd_set *odd, const struct timespec *timeout,
+     const sigset_t *mask) {
+    sigset_t copy;
+    return NEXT(pselect)(count, in, out, odd, timeout, cgc_without_stop(mask, &copy));
+}

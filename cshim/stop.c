@@ -1,0 +1,124 @@
+/* The handler that stops a thread for a collection, and hides that it did.
+ *
+ * Any handler makes a blocking call fail with EINTR or return early. So after the pause the
+ * handler itself goes on with the call, and stores its real result in the saved registers. When a
+ * later collection interrupts that, its handler jumps back here instead of returning: frames do
+ * not pile up, and the kernel keeps its record of how much of a sleep is left. */
+#include "shim.h"
+#include <errno.h>
+#include <string.h>
+
+enum { RED_ZONE = 128, KERNEL_SA_RESTORER = 0x04000000 };
+
+struct kernel_action {
+    void (*handler)(int, siginfo_t *, void *);
+    unsigned long flags;
+    void (*restorer)(void);
+    uint64_t mask;
+};
+
+_Static_assert(offsetof(struct cgc_call, unmask) == 56, "syscalls.S has the offsets");
+
+/* glibc's handler for the same signal, which carries `setuid` to every thread. */
+static void (*volatile glibc_handler)(int, siginfo_t *, void *);
+
+static long get_action(int signal, struct kernel_action *action) {
+    return cgc_syscall4(SYS_rt_sigaction, signal, 0, (long)action, CGC_KERNEL_SET_BYTES);
+}
+
+static bool is_handler(const struct kernel_action *action) {
+    return (uintptr_t)action->handler > (uintptr_t)SIG_IGN;
+}
+
+/* Whether a signal waits whose handler would have made the call fail instead of restart. */
+static bool interrupting_signal_waits(const ucontext_t *context) {
+    uint64_t waiting = 0;
+    cgc_syscall4(SYS_rt_sigpending, (long)&waiting, CGC_KERNEL_SET_BYTES, 0, 0);
+    for (waiting &= ~context->uc_sigmask.__val[0]; waiting; waiting &= waiting - 1) {
+        struct kernel_action action;
+        if (get_action(__builtin_ctzl(waiting) + 1, &action) == 0 && is_handler(&action) &&
+            !(action.flags & SA_RESTART))
+            return true;
+    }
+    return false;
+}
+
+static void report_back(struct cgc_call *call) {
+    if (call->owes_report) cgc_report_back();
+    call->owes_report = false;
+}
+
+static void finish(ucontext_t *context, struct cgc_call *interrupted) {
+    struct cgc_call call = *interrupted;
+    greg_t *registers = context->uc_mcontext.gregs;
+    call.context = context;
+    if (registers[REG_RCX] == registers[REG_RIP]) {
+        registers[REG_RAX] = cgc_go_on(&call);
+    } else if (cgc_run_waiting_handlers(&call)) {
+        registers[REG_RIP] = registers[REG_RCX];
+        registers[REG_RAX] = -EINTR;
+    }
+    report_back(&call);
+    /* The result is final, also if the next collection finds the thread at this very spot. */
+    registers[REG_RCX] = 0;
+}
+
+/* A signal stack has room for few frames, and the program's handlers would run on it unasked.
+ * So a wait that may be long moves, with its frame, to the stack that was interrupted. */
+static void finish_on_interrupted_stack(ucontext_t *context, struct cgc_call *call) {
+    char *frame = (char *)context - sizeof(void *), *base = context->uc_stack.ss_sp;
+    uintptr_t interrupted = context->uc_mcontext.gregs[REG_RSP], room = context->uc_stack.ss_size;
+    if ((uintptr_t)(frame - base) >= room || interrupted - (uintptr_t)base < room) return finish(context, call);
+
+    size_t size = base + room - frame;
+    /* The vector registers must stay aligned to 64 bytes. */
+    ptrdiff_t shift = (ptrdiff_t)(interrupted - RED_ZONE - size - (uintptr_t)frame) & -64;
+    memcpy(frame + shift, frame, size);
+    ucontext_t *moved = (ucontext_t *)((char *)context + shift);
+    if (moved->uc_mcontext.fpregs)
+        moved->uc_mcontext.fpregs = (fpregset_t)((char *)moved->uc_mcontext.fpregs + shift);
+    cgc_call_as_handler(frame + shift, finish, moved, call);
+}
+
+static void on_signal(int signal, siginfo_t *info, void *saved) {
+    if (info->si_code != SI_TIMER) {
+        if (glibc_handler) glibc_handler(signal, info, saved);
+        return;
+    }
+    ucontext_t *context = saved;
+    greg_t *registers = context->uc_mcontext.gregs;
+    uintptr_t seat = (uintptr_t)info->si_value.sival_ptr;
+
+    const char *pc = (const char *)registers[REG_RIP];
+    if (pc >= cgc_repeat_unmasked && pc <= cgc_repeat_done) {
+        struct cgc_call *repeated = (struct cgc_call *)registers[REG_RBX];
+        repeated->owes_report |= cgc_sit(seat, repeated->context, true);
+        repeated->stopped = true;
+        cgc_leave_repeat(registers, pc == cgc_repeat_done ? registers[REG_RAX] : -EINTR);
+    }
+
+    struct cgc_call call;
+    enum cgc_interruption how = cgc_identify(context, &call);
+    if (how != CGC_UNDISTURBED && !cgc_can_go_on(&call, how)) how = CGC_UNDISTURBED;
+    call.owes_report = cgc_sit(seat, context, how != CGC_UNDISTURBED);
+    /* The kernel repeats a rewound call by itself, unaware of signals that came meanwhile. */
+    if (how == CGC_UNDISTURBED || (how == CGC_REWOUND && !interrupting_signal_waits(context)))
+        report_back(&call);
+    else
+        finish_on_interrupted_stack(context, &call);
+}
+
+bool cgc_install_stop_handler(void) {
+    struct kernel_action current;
+    if (get_action(CGC_STOP_SIGNAL, &current) != 0) return false;
+    if (current.handler == on_signal) return true;
+    if (is_handler(&current)) glibc_handler = current.handler;
+    /* glibc's trampoline has unwinding tables; ours does for a process that made no thread. */
+    struct kernel_action ours = {
+        .handler = on_signal,
+        .flags = SA_SIGINFO | SA_RESTART | SA_ONSTACK | KERNEL_SA_RESTORER,
+        .restorer = is_handler(&current) ? current.restorer : cgc_return_from_signal,
+        .mask = UINT64_MAX,
+    };
+    return cgc_syscall4(SYS_rt_sigaction, CGC_STOP_SIGNAL, (long)&ours, 0, CGC_KERNEL_SET_BYTES) == 0;
+}

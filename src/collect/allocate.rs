@@ -1,0 +1,257 @@
+//! The malloc family's logic: a few inlined instructions, and behind one cold call everything
+//! else, including the decision to collect.
+//!
+//! Each thread counts its allocations down from a budget. When that runs out it comes here
+//! although its cache could have served, which is how stress, housekeeping and sampling see a
+//! program that only ever recycles.
+
+use super::{Reason, collect, lifecycle, pacing};
+use crate::config;
+use crate::heap::class::{Class, MAX_SMALL};
+use crate::heap::state::Flags;
+use crate::heap::{GRANULE, Object, cache, footprint, large};
+use crate::os::{Address, Errno, Extent, MIB, tls};
+use crate::report::stats;
+use crate::roots::declared;
+
+const BUDGET_BYTES: usize = MIB;
+
+#[derive(Clone, Copy)]
+struct Request {
+    size: usize,
+    alignment: usize,
+    zeroed: bool,
+}
+
+/// A budget above zero implies a cache, so the fast path tests only the one.
+#[inline(always)]
+fn from_cache(size: usize) -> Option<Address> {
+    let class = Class::for_size(size)?;
+    // SAFETY: see above.
+    if tls::BUDGET.spend(size) {
+        unsafe { cache::pop(class) }
+    } else {
+        None
+    }
+}
+
+/// Null, with `errno` set, means out of memory; so for the others.
+#[inline(always)]
+pub fn malloc(size: usize) -> Address {
+    #[cold]
+    #[inline(never)]
+    extern "C" fn miss(size: usize) -> Address {
+        allocate(Request {
+            size,
+            alignment: GRANULE,
+            zeroed: false,
+        })
+    }
+    from_cache(size).unwrap_or_else(|| miss(size))
+}
+
+#[inline(always)]
+pub fn zeroed(size: usize) -> Address {
+    #[cold]
+    #[inline(never)]
+    extern "C" fn miss(size: usize) -> Address {
+        allocate(Request {
+            size,
+            alignment: GRANULE,
+            zeroed: true,
+        })
+    }
+    // SAFETY: the slot is the caller's now, and at least that large.
+    from_cache(size).map_or_else(
+        || miss(size),
+        |slot| unsafe { Address::of(libc::memset(slot.as_ptr(), 0, size)) },
+    )
+}
+
+/// `alignment` is a power of two.
+pub fn aligned(size: usize, alignment: usize) -> Address {
+    if alignment <= GRANULE {
+        return malloc(size);
+    }
+    let request = Request {
+        size,
+        alignment,
+        zeroed: false,
+    };
+    let in_budget = size <= MAX_SMALL && tls::BUDGET.spend(size);
+    // SAFETY: a budget above zero implies a cache.
+    let cached = in_budget.then(|| unsafe { cache::pop(Class::for_aligned(size, alignment)?) });
+    cached.flatten().unwrap_or_else(|| allocate(request))
+}
+
+pub fn pointer_free(size: usize) -> Address {
+    let start = malloc(size);
+    Object::allocated_at(start).inspect(|object| object.add_flags(Flags::POINTER_FREE));
+    start
+}
+
+/// Small requests have been counted against the budget already.
+fn allocate(request: Request) -> Address {
+    lifecycle::start();
+    if request.size.max(request.alignment) <= large::MAX_SIZE {
+        make_way(if request.size > MAX_SMALL {
+            request.size
+        } else {
+            0
+        });
+        if let Some(start) =
+            try_allocate(request).or_else(|| after_out_of_memory(|| try_allocate(request)))
+        {
+            renew_budget();
+            return start;
+        }
+    }
+    Errno::NO_MEMORY.set();
+    Address::NULL
+}
+
+fn try_allocate(
+    Request {
+        size,
+        alignment,
+        zeroed,
+    }: Request,
+) -> Option<Address> {
+    let Some(class) = Class::for_aligned(size, alignment) else {
+        return large::allocate(size, alignment, zeroed);
+    };
+    // SAFETY: the slot is ours, and at least that large.
+    cache::allocate(class)
+        .inspect(|&slot| unsafe { Extent::new(slot, if zeroed { size } else { 0 }).fill(0) })
+}
+
+#[cold]
+fn after_out_of_memory<T>(retry: impl Fn() -> Option<T>) -> Option<T> {
+    cache::flush();
+    collect(Reason::OutOfMemory);
+    retry().or_else(|| {
+        footprint::give_back_all();
+        retry()
+    })
+}
+
+/// Counts `bytes` against the budget, and collects if it is time.
+#[inline]
+fn make_way(bytes: usize) {
+    if !tls::BUDGET.spend(bytes) {
+        let allocated = tls::GRANTED.get().wrapping_sub(tls::BUDGET.get());
+        tls::GRANTED.set(0);
+        tls::BUDGET.set(0);
+        pacing::note_allocated(allocated).map(collect);
+        footprint::tend();
+    }
+    if pacing::has_grown_enough() {
+        collect(Reason::Growth);
+    }
+}
+
+#[inline]
+fn renew_budget() {
+    if tls::GRANTED.get() == 0 && (cache::exists() || cache::create()) {
+        let budget = config::get()
+            .stress
+            .map_or(BUDGET_BYTES, |period| period.div_ceil(16).min(BUDGET_BYTES));
+        tls::GRANTED.set(budget);
+        tls::BUDGET.set(budget);
+    }
+}
+
+#[inline(always)]
+pub fn free(start: Address) {
+    #[inline(never)]
+    extern "C" fn miss(start: Address) {
+        if !start.is_null() {
+            free_uncached(start);
+        }
+    }
+    if !cache::try_push(start) {
+        miss(start);
+    }
+}
+
+#[inline(never)]
+fn free_uncached(start: Address) {
+    let Some(object) = Object::allocated_at(start) else {
+        return stats::note_invalid_free(start);
+    };
+    if object.flags().has(Flags::PINNED) {
+        declared::unpin_all(object);
+    }
+    if config::get().honor_free {
+        object.free();
+    }
+}
+
+/// A slot is kept unless less than half of it would be used.
+#[inline(always)]
+fn suits(slot_bytes: usize, size: usize) -> bool {
+    size < slot_bytes && slot_bytes <= 2 * size + 2 * GRANULE
+}
+
+#[inline(always)]
+pub fn realloc(old: Address, size: usize) -> Address {
+    match cache::class_of(old).map(|class| class.shape().slot_bytes) {
+        Some(slot_bytes) if size > 0 && suits(slot_bytes, size) => old,
+        Some(slot_bytes) if size > 0 => relocate(Extent::new(old, slot_bytes), size),
+        _ if old.is_null() => malloc(size),
+        _ => realloc_unusual(old, size),
+    }
+}
+
+#[inline(never)]
+fn realloc_unusual(old: Address, size: usize) -> Address {
+    if size == 0 {
+        free(old);
+        return Address::NULL;
+    }
+    let Some(object) = Object::allocated_at(old) else {
+        stats::note_invalid_free(old);
+        Errno::NO_MEMORY.set();
+        return Address::NULL;
+    };
+    let room = object.extent.len();
+    // Shrinking in place would reuse a tail that a dangling pointer may still read.
+    let may_resize = config::get().honor_free || size >= room;
+    if object.is_large() && may_resize && (MAX_SMALL + 1..=large::MAX_SIZE).contains(&size) {
+        make_way(size.saturating_sub(room));
+        let resized = large::resize(old, size);
+        renew_budget();
+        if resized {
+            return old;
+        }
+    } else if suits(room, size) {
+        return old;
+    }
+    let lasting = object.flags().only(Flags::POINTER_FREE.with(Flags::KEPT));
+    let new = relocate(object.extent, size);
+    Object::allocated_at(new).inspect(|object| object.add_flags(lasting));
+    new
+}
+
+#[inline(never)]
+fn relocate(old: Extent, size: usize) -> Address {
+    let new = malloc(size);
+    if new.is_null() {
+        // Like glibc, never fail to shrink.
+        return if size < old.len() { old.start } else { new };
+    }
+    let may_move_pages = old.len() > MAX_SMALL && size >= old.len() && config::get().honor_free;
+    // SAFETY: both objects are the caller's, each at least as long as what is copied.
+    unsafe {
+        if !(may_move_pages && large::move_contents(old, new)) {
+            new.as_ptr::<u8>()
+                .copy_from_nonoverlapping(old.start.as_ptr(), size.min(old.len()));
+        }
+    }
+    free(old.start);
+    new
+}
+
+pub fn usable_size(start: Address) -> usize {
+    Object::allocated_at(start).map_or(0, Object::usable_size)
+}

@@ -1,0 +1,212 @@
+//! When to collect.
+//!
+//! The measure is net growth: bytes allocated less bytes freed, so a steady program never gets
+//! there. Each collection grants growth in proportion to the work that it took, which keeps the
+//! cost for each leaked byte level; and more when it found nothing.
+
+use super::Reason;
+use crate::config::{self, Collector};
+use crate::heap::footprint;
+use crate::os::clock::{self, SECOND};
+use crate::os::relaxed::Word;
+use crate::os::{KIB, MIB, cgroup, process};
+use crate::report::stats::Cycle;
+
+/// Enough to repay a collection's fixed cost, and little enough to stay in the processor's cache.
+const LEAST_GROWTH: usize = 6 * MIB;
+/// After collections that find nothing, growth rises to this multiple of the usual...
+const MOST_BACKOFF: usize = 2;
+/// ...or, for a small heap, to this.
+const BACKED_OFF_GROWTH: usize = 32 * MIB;
+// What each of these costs a collection, in bytes of heap that take as long to mark.
+const MAPPING_COST: usize = 4 * KIB;
+const DESCRIPTOR_COST: usize = 4 * KIB;
+const THREAD_COST: usize = 128 * KIB;
+/// Smaller heaps get no checkups, and their limits are not looked up.
+const LARGE_HEAP: usize = 24 * MIB;
+const CHECKUP_TURNOVER: usize = 4;
+const CHECKUP_INTERVAL: usize = 3 * SECOND as usize;
+const MOST_CHECKUP_DELAY: usize = 1 << 12;
+const LIMITS_INTERVAL: u64 = 10 * SECOND;
+
+static TRIGGER: Word = Word::new(usize::MAX);
+// Since the last collection:
+static ALLOCATED: Word = Word::new(0);
+static MOST_IN_USE: Word = Word::new(0);
+static SINCE: Word = Word::new(0);
+/// Grows fourfold with each checkup that finds nothing.
+static CHECKUP_DELAY: Word = Word::new(1);
+
+pub fn start() {
+    let settings = config::get();
+    if settings.collector != Collector::None {
+        TRIGGER.set(
+            settings
+                .max_heap
+                .map_or(LEAST_GROWTH, |cap| LEAST_GROWTH.min(cap / 4 * 3)),
+        );
+    }
+}
+
+#[inline]
+pub fn has_grown_enough() -> bool {
+    footprint::in_use() > TRIGGER.get()
+}
+
+/// Counts allocation, freed or not, and says whether that calls for a collection.
+pub fn note_allocated(bytes: usize) -> Option<Reason> {
+    ALLOCATED.add(bytes);
+    MOST_IN_USE.raise_to(footprint::in_use());
+    [Reason::Stress, Reason::Checkup]
+        .into_iter()
+        .find(|&reason| is_due(reason))
+}
+
+fn is_due(reason: Reason) -> bool {
+    match reason {
+        Reason::Growth => has_grown_enough(),
+        Reason::Stress => config::get()
+            .stress
+            .is_some_and(|period| ALLOCATED.get() >= period),
+        Reason::Checkup => needs_checkup(),
+        Reason::OutOfMemory | Reason::Requested => true,
+    }
+}
+
+/// Growth alone would never notice that a program has dropped its data and then holds steady,
+/// nor, for a long time, that it leaks after freeing a peak.
+fn needs_checkup() -> bool {
+    let (in_use, delay) = (footprint::in_use(), CHECKUP_DELAY.get());
+    in_use >= LARGE_HEAP
+        && (ALLOCATED.get().max(MOST_IN_USE.get()) / delay >= CHECKUP_TURNOVER * in_use
+            || (ALLOCATED.get() / delay >= LARGE_HEAP
+                && (clock::roughly_now() as usize).saturating_sub(SINCE.get()) / delay
+                    >= CHECKUP_INTERVAL))
+}
+
+pub struct Pacer {
+    /// What survived the last collection.
+    base: usize,
+    fruitless_in_a_row: u32,
+    limits: Option<(cgroup::Limits, u64)>,
+}
+
+impl Pacer {
+    pub const fn new() -> Self {
+        Self {
+            base: 0,
+            fruitless_in_a_row: 0,
+            limits: None,
+        }
+    }
+
+    pub fn still_wants(&self, reason: Reason) -> bool {
+        is_due(reason)
+    }
+
+    /// How many threads may mark.
+    pub fn markers(&mut self) -> usize {
+        config::get()
+            .markers
+            .unwrap_or_else(|| match footprint::in_use() >= LARGE_HEAP {
+                true => process::processors()
+                    .min(self.limits().processors.unwrap_or(usize::MAX))
+                    .min(16),
+                false => 1,
+            })
+    }
+
+    fn limits(&mut self) -> cgroup::Limits {
+        let now = clock::roughly_now();
+        let fresh = self
+            .limits
+            .filter(|&(_, read)| now - read < LIMITS_INTERVAL);
+        let (limits, _) = *self.limits.insert(fresh.unwrap_or_else(|| {
+            // After `chroot` the files are gone, but the limits still hold.
+            let limits =
+                Some(cgroup::limits()).filter(|limits| *limits != cgroup::Limits::default());
+            (
+                limits.or(self.limits.map(|old| old.0)).unwrap_or_default(),
+                now,
+            )
+        }));
+        limits
+    }
+
+    pub fn after_collection(&mut self, cycle: &Cycle, reason: Reason) {
+        let (base, roots) = (footprint::in_use(), cycle.roots);
+        let grown = (base + cycle.reclaimed_bytes).saturating_sub(self.base);
+        let fruitful = cycle.reclaimed_bytes > grown.max(base / 4) / 16;
+        self.fruitless_in_a_row = match reason {
+            _ if fruitful => 0,
+            Reason::Growth => self.fruitless_in_a_row + 1,
+            _ => self.fruitless_in_a_row,
+        };
+        let resident = base.saturating_sub(cycle.untouched_bytes);
+        // Roots are scanned in order, several times faster than the heap is traced.
+        let work = resident
+            + roots.bytes / 2
+            + roots.mappings * MAPPING_COST
+            + roots.descriptors * DESCRIPTOR_COST
+            + (roots.threads - 1) * THREAD_COST;
+        let mut growth = self.growth_for(work);
+        if reason == Reason::Checkup && !fruitful {
+            CHECKUP_DELAY.set((CHECKUP_DELAY.get() * 4).min(MOST_CHECKUP_DELAY));
+            growth = growth.max(TRIGGER.get().saturating_sub(base));
+        } else if fruitful {
+            CHECKUP_DELAY.set(1);
+        }
+        let growth = self.within_limits(growth, base, resident, roots.bytes);
+        if fruitful {
+            footprint::expect_reuse(growth);
+        }
+        self.grant(base, growth);
+    }
+
+    /// Trying again soon would only cost time.
+    pub fn after_skip(&mut self) {
+        let base = footprint::in_use();
+        CHECKUP_DELAY.set((CHECKUP_DELAY.get() * 4).min(MOST_CHECKUP_DELAY));
+        self.grant(base, LEAST_GROWTH.max(base / 2));
+    }
+
+    fn growth_for(&self, work: usize) -> usize {
+        let usual = (work / 100)
+            .saturating_mul(config::get().growth_percent)
+            .max(LEAST_GROWTH);
+        let backed_off = usual.saturating_mul(1 << self.fruitless_in_a_row.min(4));
+        backed_off.min(usual.saturating_mul(MOST_BACKOFF).max(BACKED_OFF_GROWTH))
+    }
+
+    /// Near a limit, takes only part of the room that is left.
+    fn within_limits(
+        &mut self,
+        growth: usize,
+        base: usize,
+        resident: usize,
+        root_bytes: usize,
+    ) -> usize {
+        let mut room = config::get()
+            .max_heap
+            .map_or(usize::MAX, |cap| cap.saturating_sub(base));
+        if resident + growth >= LARGE_HEAP {
+            // An eighth more for tables and partly filled blocks, and a tenth of the limit to spare.
+            let left =
+                |limit: usize, used: usize| (limit / 10 * 8).saturating_sub(used + root_bytes);
+            let address_space = process::limit(libc::RLIMIT_AS).rlim_cur as usize;
+            room = room.min(left(address_space, base)).min(left(
+                self.limits().memory_bytes.unwrap_or(usize::MAX),
+                resident,
+            ));
+        }
+        growth.min((room / 4 * 3).max(resident / 16).max(64 * KIB))
+    }
+
+    fn grant(&mut self, base: usize, growth: usize) {
+        self.base = base;
+        TRIGGER.set(base.saturating_add(growth));
+        ALLOCATED.set(0);
+        MOST_IN_USE.set(0);
+        SINCE.set(clock::roughly_now() as usize);
+    }
+}

@@ -1,0 +1,87 @@
+//! Both directions between Rust and the C in `cshim/`.
+
+use crate::collect::lifecycle;
+use crate::os::unwind::{self, Frame};
+use crate::os::{Address, KIB};
+use crate::roots::{self, Unseen, blind, held};
+use crate::world::{self, seats};
+
+/// Exports each wrapper under glibc's name. Rust exports only the symbols that it defines.
+macro_rules! export_wrappers {
+    ($($name:ident)+) => {$(
+        #[unsafe(naked)]
+        #[unsafe(no_mangle)]
+        unsafe extern "C" fn $name() {
+            core::arch::naked_asm!(".cfi_startproc", concat!("jmp cgc_wrap_", stringify!($name)), ".cfi_endproc")
+        }
+    )+};
+}
+
+export_wrappers! {
+    // cshim/timeouts.c
+    epoll_wait epoll_pwait epoll_pwait2 semtimedop setsockopt
+    read __read_chk readv recv __recv_chk recvfrom __recvfrom_chk recvmsg recvmmsg accept accept4
+    write writev send sendto sendmsg sendmmsg connect
+    // cshim/masks.c
+    sigwait sigwaitinfo sigtimedwait sigsuspend signalfd ppoll __ppoll_chk pselect
+    // cshim/held.c
+    epoll_ctl timer_create timer_delete sigqueue pthread_sigqueue getaddrinfo_a
+    aio_read aio_read64 aio_write aio_write64 aio_fsync aio_fsync64 aio_return aio_return64
+    lio_listio lio_listio64
+    mq_notify mq_send mq_timedsend mq_receive mq_timedreceive msgsnd msgrcv
+    // cshim/process.c
+    __register_atfork clone madvise mprotect pkey_mprotect prctl syscall
+}
+
+crate::share_with_shim! {
+    cgc_sit = seats::sit,
+    cgc_report_back = seats::report_back,
+    cgc_first_stack_argument = first_stack_argument,
+    cgc_before_fork = lifecycle::before_fork,
+    cgc_after_fork = lifecycle::after_fork,
+    cgc_hold_value = held::hold_value,
+    cgc_drop_value = held::drop_value,
+    cgc_note_message = held::note_message,
+    cgc_note_epoll = held::note_epoll,
+    cgc_note_altered = roots::note_altered,
+    cgc_note_kernel_queue = note_kernel_queue,
+    cgc_note_sandbox = note_sandbox,
+    cgc_note_unrecorded = note_unrecorded,
+    cgc_note_clone = note_clone,
+}
+
+/// Where the seventh argument of the caller of the given frame lies, or null.
+extern "C" fn first_stack_argument(pc: usize, sp: usize, bp: usize) -> Address {
+    let (mut depth, mut found) = (0, Address::NULL);
+    unwind::walk(Frame { pc, sp, bp }, sp..sp + KIB, |frame| {
+        if depth == 2 {
+            found = Address(frame.sp);
+        }
+        depth += 1;
+        found.is_null()
+    });
+    found
+}
+
+extern "C" fn note_kernel_queue(ring: i32) {
+    blind::note_kernel_queue(ring);
+}
+
+extern "C" fn note_sandbox() {
+    // A collection that is under way must end before the filter is in force.
+    crate::collect::pause();
+    blind::note_for_good(Unseen::Sandbox);
+    crate::collect::resume();
+}
+
+extern "C" fn note_unrecorded() {
+    blind::note_for_good(Unseen::Unrecorded);
+}
+
+extern "C" fn note_clone(flags: i32) {
+    if flags & libc::CLONE_THREAD != 0 {
+        world::HAS_BARE_THREADS.set(true);
+    } else if flags & (libc::CLONE_VM | libc::CLONE_VFORK) == libc::CLONE_VM {
+        blind::note_for_good(Unseen::SharedMemoryChild);
+    }
+}

@@ -1,0 +1,192 @@
+//! Arenas: sets of blocks under one lock each, which thread caches draw from and return to.
+//!
+//! Threads are spread over the arenas, so they seldom share a lock or a cache line. A slot always
+//! goes back to its own block, whichever thread frees it.
+
+use super::block::Block;
+use super::class::{self, BLOCK_UNIT, Class};
+use super::span::{Kind, Span, SpanList};
+use super::state::{self, State};
+use super::{SMALL, footprint, sweep};
+use crate::os::{Address, Guard, KIB, Lock};
+
+pub const MAX_ARENAS: usize = 64;
+/// How far an arena's count of bytes in use may run ahead of the shared one.
+const UNREPORTED_BYTES: usize = 64 * KIB;
+
+struct Arena {
+    /// For each class, the blocks that are worth searching.
+    blocks: [SpanList; class::COUNT + 1],
+    unreported: isize,
+}
+
+#[repr(align(64))]
+struct Padded(Lock<Arena>);
+
+static ARENAS: [Padded; MAX_ARENAS] = [const {
+    Padded(Lock::new(Arena {
+        blocks: [SpanList::EMPTY; class::COUNT + 1],
+        unreported: 0,
+    }))
+}; MAX_ARENAS];
+
+fn lock(arena: u8) -> Guard<'static, Arena> {
+    ARENAS[usize::from(arena) % MAX_ARENAS].0.lock()
+}
+
+fn in_use() -> impl Iterator<Item = &'static Lock<Arena>> {
+    ARENAS
+        .iter()
+        .take(super::cache::arenas_in_use())
+        .map(|arena| &arena.0)
+}
+
+pub fn hold() {
+    in_use().for_each(Lock::hold);
+}
+
+/// # Safety
+/// Must follow [`hold`].
+pub unsafe fn release() {
+    // SAFETY: the caller's promise.
+    in_use().for_each(|arena| unsafe { arena.release() });
+}
+
+/// Brings the shared count of bytes in use up to date.
+pub fn report_all() {
+    in_use()
+        .for_each(|arena| footprint::count_in_use(core::mem::take(&mut arena.lock().unreported)));
+}
+
+/// Fills `into` from its end with held slots, lowest address last, and returns how many.
+/// None means that the heap cannot grow.
+pub fn take(arena_number: u8, class: Class, into: &mut [Address]) -> usize {
+    let mut fresh = None;
+    loop {
+        let mut arena = lock(arena_number);
+        if let Some(span) = fresh.take() {
+            arena.list(Block::format(span, class, arena_number));
+        }
+        let taken = arena.take(class, into);
+        if taken > 0 {
+            return taken;
+        }
+        drop(arena);
+        // Garbage may turn up a block for this class, or an empty one, before the heap must grow.
+        let units = class.shape().block_units as usize;
+        if SMALL.dirty_bytes() >= units * BLOCK_UNIT {
+            fresh = SMALL.allocate_dirty(units, BLOCK_UNIT);
+        }
+        if fresh.is_none() && !sweep::advance_small() {
+            fresh = footprint::grow(|| SMALL.allocate_clean(units, BLOCK_UNIT));
+            if fresh.is_none() {
+                return 0;
+            }
+        }
+    }
+}
+
+/// Makes held slots of one class free again.
+pub fn give_back(mut slots: &[Address]) {
+    let mut locked: Option<(u8, Guard<Arena>)> = None;
+    let mut emptied = false;
+    while let Some(block) = slots.first().and_then(|&slot| Block::containing(slot)) {
+        let owner = block.span.arena.get();
+        locked.take_if(|(number, _)| *number != owner);
+        let (_, arena) = locked.get_or_insert_with(|| (owner, lock(owner)));
+        let extent = SMALL.extent_of(block.span);
+        let mut count = 0;
+        while let Some(&slot) = slots
+            .get(count)
+            .filter(|&&slot| slot - extent.start < extent.len())
+        {
+            // SAFETY: the slot lies in the block.
+            unsafe { state::cell(slot) }.set(State::FREE);
+            count += 1;
+        }
+        slots = &slots[count..];
+        block
+            .span
+            .taken
+            .set(block.span.taken.get().saturating_sub(count as u32));
+        arena.count(-((count * block.shape().slot_bytes) as isize));
+        emptied |= arena.file(block);
+    }
+    drop(locked);
+    if emptied {
+        footprint::trim();
+    }
+}
+
+/// Makes the garbage in `span` available, if it is a block that has not been looked at yet.
+pub fn look_for_garbage(span: &'static Span) {
+    let owner = span.arena.get();
+    let is_due = || span.is(Kind::Block) && span.epoch.get() != sweep::epoch();
+    if is_due() {
+        let mut arena = lock(owner);
+        if let Some(block) = Block::of(span).filter(|_| is_due() && span.arena.get() == owner) {
+            block.recount();
+            arena.file(block);
+        }
+    }
+}
+
+impl Arena {
+    fn take(&mut self, class: Class, into: &mut [Address]) -> usize {
+        let mut wanted = into.len();
+        while let Some(span) = self.blocks[class.index()].first().filter(|_| wanted > 0) {
+            let block = Block { span, class };
+            block.recount();
+            let count = wanted.min(block.available());
+            block.take(&mut into[wanted - count..wanted]);
+            wanted -= count;
+            if block.available() == 0 {
+                self.unlist(block);
+            }
+        }
+        let taken = into.len() - wanted;
+        self.count((taken * class.shape().slot_bytes) as isize);
+        taken
+    }
+
+    /// Lists a block that has gained room, or gives up an empty one and returns true.
+    #[inline]
+    fn file(&mut self, block: Block) -> bool {
+        let empty = block.span.taken.get() == 0;
+        if empty {
+            self.give_up(block);
+        } else if !block.span.listed.get() && block.is_worth_searching() {
+            self.list(block);
+        }
+        empty
+    }
+
+    fn give_up(&mut self, block: Block) {
+        if block.span.listed.get() {
+            self.unlist(block);
+        }
+        if sweep::epoch() > 0 {
+            // SAFETY: no slot is taken, though some may still read as garbage.
+            unsafe { block.cells().clear() };
+        }
+        SMALL.release(block.span, Kind::Dirty);
+    }
+
+    /// At the back, where the block has time to gain more room before it is searched.
+    fn list(&mut self, block: Block) {
+        block.span.listed.set(true);
+        self.blocks[block.class.index()].push_back(block.span);
+    }
+
+    fn unlist(&mut self, block: Block) {
+        block.span.listed.set(false);
+        self.blocks[block.class.index()].remove(block.span);
+    }
+
+    fn count(&mut self, bytes: isize) {
+        self.unreported += bytes;
+        if self.unreported.unsigned_abs() >= UNREPORTED_BYTES {
+            footprint::count_in_use(core::mem::take(&mut self.unreported));
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! A block: a span of the small space, cut into slots of one class.
+//!
+//! There is no free list. The state bytes say which slots are available, and a cursor roves over
+//! them, taking garbage as readily as slots that were freed.
+
+use super::class::{Class, Shape};
+use super::span::{Kind, Span};
+use super::state::{self, Cells, State};
+use super::{SMALL, sweep};
+use crate::os::Address;
+
+/// Changing a block takes the lock of its arena.
+#[derive(Clone, Copy)]
+pub struct Block {
+    pub span: &'static Span,
+    pub class: Class,
+}
+
+impl Block {
+    #[inline(always)]
+    pub fn of(span: &'static Span) -> Option<Self> {
+        Some(Self {
+            span,
+            class: Class::from_number(span.class.get())?,
+        })
+    }
+
+    #[inline(always)]
+    pub fn containing(address: Address) -> Option<Self> {
+        Self::of(SMALL.span_at(address)?)
+    }
+
+    /// Every block. The world must be stopped for the answer to be whole.
+    pub fn all() -> impl Iterator<Item = Self> {
+        SMALL.spans(Kind::Block).filter_map(Self::of)
+    }
+
+    /// Makes an empty block of a span in transit, whose state bytes are all zero.
+    pub fn format(span: &'static Span, class: Class, arena: u8) -> Self {
+        span.class.set(class.number());
+        span.arena.set(arena);
+        span.listed.set(false);
+        span.taken.set(0);
+        span.cursor.set(0);
+        span.epoch.set(sweep::epoch());
+        span.set_kind(Kind::Block);
+        Self { span, class }
+    }
+
+    #[inline(always)]
+    pub fn shape(self) -> &'static Shape {
+        self.class.shape()
+    }
+
+    pub fn cells(self) -> Cells {
+        // SAFETY: the span is a block.
+        unsafe { Cells::of(SMALL.extent_of(self.span)) }
+    }
+
+    pub fn slots(self) -> impl Iterator<Item = Address> {
+        (0..self.shape().slots as usize)
+            .map(move |slot| self.span.start() + slot * self.shape().slot_bytes)
+    }
+
+    /// The start of the slot that contains `address`, unless that is in the unused tail.
+    #[inline(always)]
+    pub fn slot_containing(self, address: Address) -> Option<Address> {
+        let (start, shape) = (self.span.start(), self.shape());
+        let slot = shape.slot_at(address - start);
+        (slot < shape.slots as usize).then(|| start + slot * shape.slot_bytes)
+    }
+
+    pub fn available(self) -> usize {
+        (self.shape().slots - self.span.taken.get()) as usize
+    }
+
+    /// Whether enough is available to repay a search: at most 16 slots looked at for each found.
+    pub fn is_worth_searching(self) -> bool {
+        self.available() * 16 >= self.shape().slots as usize
+    }
+
+    /// Counts the garbage of the latest collection as available, unless that was done.
+    pub fn recount(self) {
+        if self.span.epoch.get() != sweep::epoch() {
+            self.span.epoch.set(sweep::epoch());
+            self.span.taken.set(self.cells().count_taken() as u32);
+        }
+    }
+
+    /// Fills `into` from its end with slots, which become held. That many must be available.
+    pub fn take(self, into: &mut [Address]) {
+        debug_assert!(into.len() <= self.available());
+        let (start, size) = (self.span.start(), self.shape().slot_bytes);
+        let end = start + self.shape().slots as usize * size;
+        let mut slot = start + self.span.cursor.get() as usize;
+        let mut wanted = into.len();
+        // Free of branches that depend on the states, which would be mispredicted.
+        while let Some(next) = into.get_mut(wanted.wrapping_sub(1)) {
+            if slot == end {
+                core::hint::black_box(());
+                slot = start;
+            }
+            *next = slot;
+            // SAFETY: the slot lies in this block.
+            wanted -= usize::from(unsafe { state::cell(slot) }.get().is_available());
+            slot = slot + size;
+        }
+        for &slot in &*into {
+            // SAFETY: as above.
+            unsafe { state::cell(slot) }.set(State::HELD);
+        }
+        self.span.cursor.set((slot - start) as u32);
+        self.span
+            .taken
+            .set(self.span.taken.get() + into.len() as u32);
+    }
+}

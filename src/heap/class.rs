@@ -1,0 +1,179 @@
+//! Size classes.
+//!
+//! Slots grow by one granule up to 512 bytes, then by eighths of a doubling. Above 1 KiB each
+//! step has a cache line added, so that the round sizes which programs favour fit snugly with
+//! their spare byte; bare powers of two remain for aligned requests.
+
+use super::{GRANULE, SPARE_BYTES};
+use crate::os::{KIB, WORD};
+
+/// Blocks are whole multiples of this, and aligned to it.
+pub const BLOCK_UNIT: usize = 32 * KIB;
+const LINE: usize = 64;
+const LARGEST_SLOT: usize = 32 * KIB + LINE;
+/// The largest request that a class serves.
+pub const MAX_SMALL: usize = LARGEST_SLOT - SPARE_BYTES;
+/// Classes are numbered from 1, so that a state byte can hold either a class or "free".
+pub const COUNT: usize = 86;
+const RECIPROCAL_SHIFT: u32 = 40;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(transparent)]
+pub struct Class(u8);
+
+#[derive(Clone, Copy)]
+pub struct Shape {
+    pub slot_bytes: usize,
+    reciprocal: usize,
+    pub slots: u32,
+    pub block_units: u32,
+    /// The most slots that one thread's cache keeps.
+    pub cache_limit: usize,
+}
+
+const fn next_slot_size(size: usize) -> usize {
+    let power = 1 << size.ilog2();
+    if size < 512 {
+        size + GRANULE
+    } else if size < KIB || size == power {
+        size + LINE
+    } else if size + power / 8 > 2 * power {
+        2 * power
+    } else {
+        size + power / 8
+    }
+}
+
+impl Shape {
+    const fn of(slot_bytes: usize) -> Self {
+        let mut block_units = 1;
+        // A word stays unused at the end of each block. A pointer just before an object keeps it
+        // alive, so without a gap, objects that point at their own ends would chain for ever.
+        let slots = loop {
+            let bytes = block_units * BLOCK_UNIT;
+            let slots = (bytes - WORD) / slot_bytes;
+            let waste = bytes - slots * slot_bytes;
+            if slots >= 4 && (waste * 24 <= bytes || block_units == 16) {
+                break slots;
+            }
+            block_units += 1;
+        };
+        let cached = 32 * KIB / slot_bytes;
+        Self {
+            slot_bytes,
+            reciprocal: (1_usize << RECIPROCAL_SHIFT).div_ceil(slot_bytes),
+            slots: slots as u32,
+            block_units: block_units as u32,
+            cache_limit: if cached < 4 {
+                4
+            } else if cached > 256 {
+                256
+            } else {
+                cached
+            },
+        }
+    }
+
+    /// The number of the slot that contains byte `offset` of a block.
+    #[inline(always)]
+    pub fn slot_at(&self, offset: usize) -> usize {
+        offset.wrapping_mul(self.reciprocal) >> RECIPROCAL_SHIFT
+    }
+}
+
+pub const fn shapes() -> [Shape; COUNT + 1] {
+    let mut shapes = [Shape::of(GRANULE); COUNT + 1];
+    let mut class = 2;
+    while class <= COUNT {
+        shapes[class] = Shape::of(next_slot_size(shapes[class - 1].slot_bytes));
+        class += 1;
+    }
+    assert!(shapes[COUNT].slot_bytes == LARGEST_SLOT);
+    shapes
+}
+
+static SHAPES: [Shape; COUNT + 1] = shapes();
+
+/// The class for a request, by the whole granules in it.
+static BY_GRANULES: [Class; LARGEST_SLOT / GRANULE] = {
+    let mut classes = [Class(0); LARGEST_SLOT / GRANULE];
+    let (mut granules, mut class) = (0, 1);
+    while granules < classes.len() {
+        if SHAPES[class].slot_bytes < (granules + 1) * GRANULE {
+            class += 1;
+        }
+        classes[granules] = Class(class as u8);
+        granules += 1;
+    }
+    classes
+};
+
+impl Class {
+    /// The smallest class with room for `size` bytes and the spare one.
+    #[inline(always)]
+    pub fn for_size(size: usize) -> Option<Self> {
+        (size <= MAX_SMALL).then(|| BY_GRANULES[size / GRANULE])
+    }
+
+    /// As [`Self::for_size`], among the classes whose every slot has the alignment.
+    pub fn for_aligned(size: usize, alignment: usize) -> Option<Self> {
+        (Self::for_size(size)?.0..=COUNT as u8)
+            .map(Self)
+            .find(|class| class.shape().slot_bytes & (alignment - 1) == 0)
+    }
+
+    #[inline(always)]
+    pub fn from_number(number: u8) -> Option<Self> {
+        (1..=COUNT as u8).contains(&number).then_some(Self(number))
+    }
+
+    pub fn all() -> impl Iterator<Item = Self> {
+        (1..=COUNT as u8).map(Self)
+    }
+
+    #[inline(always)]
+    pub fn number(self) -> u8 {
+        self.0
+    }
+
+    #[inline(always)]
+    pub fn index(self) -> usize {
+        // SAFETY: every constructor stays within `1..=COUNT`.
+        unsafe { core::hint::assert_unchecked(usize::from(self.0) <= COUNT) };
+        usize::from(self.0)
+    }
+
+    #[inline(always)]
+    pub fn shape(self) -> &'static Shape {
+        &SHAPES[self.index()]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_request_gets_a_spare_byte_and_little_more() {
+        for size in 0..=MAX_SMALL {
+            let slot = Class::for_size(size).unwrap().shape().slot_bytes;
+            assert!(
+                slot > size && slot <= size + GRANULE.max(size / 8),
+                "{size} in {slot}"
+            );
+        }
+        assert_eq!(Class::for_size(MAX_SMALL + 1), None);
+    }
+
+    #[test]
+    fn the_reciprocal_divides_exactly_within_a_block() {
+        for shape in Class::all().map(Class::shape) {
+            let bytes = shape.block_units as usize * BLOCK_UNIT;
+            assert!(shape.slots as usize * shape.slot_bytes + WORD <= bytes);
+            for edge in (shape.slot_bytes..bytes).step_by(shape.slot_bytes) {
+                assert_eq!(shape.slot_at(edge), edge / shape.slot_bytes);
+                assert_eq!(shape.slot_at(edge - 1), edge / shape.slot_bytes - 1);
+            }
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! An object found from an address, small or large alike.
+
+use super::block::Block;
+use super::class::Class;
+use super::span::{Kind, Span};
+use super::state::{self, Flags, State, StateCell};
+use super::{GRANULE, LARGE, SPARE_BYTES, cache, footprint, large};
+use crate::os::{Address, Extent};
+use core::sync::atomic::{Ordering::SeqCst, compiler_fence};
+
+/// A slot or a large object, in any state.
+#[derive(Clone, Copy)]
+pub struct Object {
+    pub extent: Extent,
+    pub state: &'static StateCell,
+    home: Home,
+}
+
+#[derive(Clone, Copy)]
+enum Home {
+    Small(Class),
+    Large(&'static Span),
+}
+
+impl Object {
+    #[inline(always)]
+    fn small(slot: Address, class: Class) -> Self {
+        // SAFETY: callers pass a slot of a block.
+        let state = unsafe { state::cell(slot) };
+        Self {
+            extent: Extent::new(slot, class.shape().slot_bytes),
+            state,
+            home: Home::Small(class),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn large(span: &'static Span) -> Self {
+        Self {
+            extent: LARGE.extent_of(span),
+            state: &span.state,
+            home: Home::Large(span),
+        }
+    }
+
+    #[inline(always)]
+    pub fn containing(address: Address) -> Option<Self> {
+        match Block::containing(address) {
+            Some(block) => Some(Self::small(block.slot_containing(address)?, block.class)),
+            None => LARGE.span_at(address).map(Self::large),
+        }
+    }
+
+    /// The object that `malloc` returned as `start`, unless it has been freed or reclaimed.
+    #[inline]
+    pub fn allocated_at(start: Address) -> Option<Self> {
+        match cache::class_of(start) {
+            Some(class) => Some(Self::small(start, class)),
+            None => Self::containing(start)
+                .filter(|object| object.extent.start == start && object.state.get().is_allocated()),
+        }
+    }
+
+    pub fn is_large(self) -> bool {
+        matches!(self.home, Home::Large(_))
+    }
+
+    /// Whether some of its pages may not be plain memory.
+    pub fn is_altered(self) -> bool {
+        matches!(self.home, Home::Large(span) if span.altered.get())
+    }
+
+    pub fn usable_size(self) -> usize {
+        self.extent.len() - SPARE_BYTES
+    }
+
+    pub fn flags(self) -> Flags {
+        self.state.get().flags()
+    }
+
+    /// Adds flags to an allocated object.
+    pub fn add_flags(self, flags: Flags) {
+        if flags != Flags::NONE {
+            self.set_state(State::flagged(self.flags().with(flags)));
+        }
+    }
+
+    /// Frees an allocated object.
+    pub fn free(self) {
+        self.set_state(State::HELD);
+        match self.home {
+            Home::Small(class) => cache::free(self.extent.start, class),
+            Home::Large(span) => {
+                footprint::count_in_use(-(self.extent.len() as isize));
+                large::release(span);
+                footprint::trim();
+            }
+        }
+    }
+
+    /// Keeps the address in sight until the store is done, lest a collection reclaim the object.
+    #[inline(always)]
+    fn set_state(self, state: State) {
+        let start = core::hint::black_box(self.extent.start);
+        self.state.set(state);
+        compiler_fence(SeqCst);
+        core::hint::black_box(start);
+    }
+}
+
+/// Visits every slot and large object. The world must be stopped.
+pub fn for_each_object(mut visit: impl FnMut(Object)) {
+    for block in Block::all() {
+        block
+            .slots()
+            .for_each(|slot| visit(Object::small(slot, block.class)));
+    }
+    large_objects().for_each(visit);
+}
+
+/// The world must be stopped.
+pub fn large_objects() -> impl Iterator<Item = Object> {
+    LARGE.spans(Kind::Large).map(Object::large)
+}
+
+/// Visits the slots and large objects that overlap `extent`. The world must be stopped.
+pub fn for_each_object_in(mut extent: Extent, mut visit: impl FnMut(Object)) {
+    while !extent.is_empty() {
+        let object = Object::containing(extent.start);
+        extent.start = object.map_or(extent.start + GRANULE, |object| object.extent.end);
+        object.map(&mut visit);
+    }
+}

@@ -1,0 +1,120 @@
+//! Taking a space's memory from the kernel, and giving it back.
+
+use super::{CHUNK_UNITS, FreeSpans, Space};
+use crate::heap::span::{Kind, Span};
+use crate::heap::{cache, origin, state};
+use crate::os::{Errno, Extent, HUGE_PAGE, MIB, memory};
+
+const LARGEST_SPACE: usize = 2 << 40;
+const LARGEST_STEP: usize = 64 * MIB;
+
+impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
+    const STEP_UNITS: usize = HUGE_PAGE / UNIT;
+
+    /// Maps at least `units` more, and returns the clean span that now ends the space.
+    pub(super) fn grow(&self, free: &mut FreeSpans, units: usize) -> Option<&'static Span> {
+        let mapped = self.mapped_units.get();
+        let generous = units.max((mapped / 8).min(LARGEST_STEP / UNIT));
+        let step = [generous, units]
+            .into_iter()
+            .map(|step| step.next_multiple_of(Self::STEP_UNITS))
+            .find(|step| self.map(mapped + step).is_ok())?;
+        // Blocks fill their pages, so huge ones waste nothing; but a small program needs none.
+        if DOWN && mapped > 0 {
+            memory::prefer_huge_pages(Self::extent_of_units(mapped, step));
+        }
+        self.mapped_units.set(mapped + step);
+        let span = self.describe(free, mapped, step);
+        self.merge_and_list(free, span, Kind::Clean);
+        Some(span)
+    }
+
+    fn map(&self, units: usize) -> Result<(), Errno> {
+        if units > LARGEST_SPACE / UNIT {
+            return Err(Errno::NO_MEMORY);
+        }
+        let extent = Self::extent_of_units(0, units);
+        self.memory.place(Some(origin()))?;
+        // The memory comes first: if the kernel refuses it, no table has grown for nothing.
+        self.memory.resize(extent)?;
+        let tables = self
+            .labels
+            .reserve(units * size_of::<u32>())
+            .and_then(|()| match DOWN {
+                true => state::cover(extent).map(|()| cache::note_small_space(extent)),
+                false => self
+                    .chunk_labels
+                    .reserve(units.div_ceil(CHUNK_UNITS) * size_of::<u32>()),
+            });
+        if tables.is_err() {
+            let mapped = self.mapped_units.get();
+            // SAFETY: no span covers the new memory yet.
+            unsafe {
+                self.memory
+                    .cut(Self::extent_of_units(mapped, units - mapped))
+            };
+        }
+        tables
+    }
+
+    /// Gives back up to about `bytes` of the longest dirty span, and returns how much.
+    pub fn purge(&self, bytes: usize) -> usize {
+        let Some(span) = self.take_dirty_tail(bytes.div_ceil(UNIT)) else {
+            return 0;
+        };
+        let extent = self.extent_of(span);
+        // SAFETY: the span is in transit, so it is ours alone; that spares holding the lock.
+        unsafe { memory::discard(extent) };
+        let free = &mut *self.free.lock();
+        self.merge_and_list(free, span, Kind::Clean);
+        if DOWN {
+            let with_edges = extent.widen_to(2 * UNIT).intersect(self.extent_of(span));
+            // SAFETY: the merged span is free, and stays so while the lock is held.
+            unsafe { state::discard(with_edges) };
+        }
+        self.unmap_end(free, LARGEST_STEP);
+        extent.len()
+    }
+
+    fn take_dirty_tail(&self, units: usize) -> Option<&'static Span> {
+        let free = &mut *self.free.lock();
+        let span = free.dirty.longest()?;
+        self.unlist(free, span);
+        // Cutting at a huge page's edge keeps the kernel from splitting that page.
+        let cut = span.end().saturating_sub(units) / Self::STEP_UNITS * Self::STEP_UNITS;
+        let kept = cut.saturating_sub(span.first.get() as usize);
+        if kept == 0 || self.stock_descriptors(free).is_none() {
+            return Some(span);
+        }
+        let tail = self.split(free, span, kept);
+        tail.set_kind(Kind::InTransit);
+        self.list(free, span, Kind::Dirty);
+        Some(tail)
+    }
+
+    /// Unmaps the clean end of the space, which still counts against `ulimit -v`.
+    pub fn shrink(&self) {
+        self.unmap_end(&mut self.free.lock(), 0);
+    }
+
+    fn unmap_end(&self, free: &mut FreeSpans, unless_below: usize) {
+        let mapped = self.mapped_units.get();
+        let Some(last) = self.ending_at(mapped).filter(|span| span.is(Kind::Clean)) else {
+            return;
+        };
+        let first = last.first.get() as usize;
+        let end = first.next_multiple_of(Self::STEP_UNITS);
+        let unused: Extent = Self::extent_of_units(end, mapped - end);
+        // SAFETY: the range is free, and the lock is held.
+        if unused.len() > unless_below && unsafe { self.memory.cut(unused) } {
+            self.mapped_units.set(end);
+            self.unlist(free, last);
+            if end > first {
+                self.place(last, first, end - first);
+                self.list(free, last, Kind::Clean);
+            } else {
+                self.retire(free, last);
+            }
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! Spans: runs of a space's units that hold one block, one large object, or nothing.
+
+use super::state::StateCell;
+use crate::os::Address;
+use crate::os::relaxed::{Flag, U8, U32, Word};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// A descriptor that describes nothing.
+    Spare,
+    /// Free, and still in memory.
+    Dirty,
+    /// Free, and known to be zero: never touched, or given back.
+    Clean,
+    /// On its way from one use to another.
+    InTransit,
+    Block,
+    Large,
+}
+
+/// A span's descriptor, in a side table. Descriptors are reused but never unmapped.
+#[repr(C, align(64))]
+pub struct Span {
+    start: Word,
+    previous: Word,
+    next: Word,
+    /// Where the span lies, in units from the origin.
+    pub first: U32,
+    pub units: U32,
+    pub id: U32,
+    kind: U8,
+
+    // For a block, guarded by the lock of its arena:
+    pub class: U8,
+    pub arena: U8,
+    pub listed: Flag,
+    /// Slots that are allocated or held, and garbage too while `epoch` is out of date.
+    pub taken: U32,
+    /// Where the search for available slots goes on.
+    pub cursor: U32,
+    pub epoch: U32,
+
+    // For a large object:
+    pub state: StateCell,
+    /// The program has changed the protection or mapping of some of its pages.
+    pub altered: Flag,
+}
+
+const _: () = assert!(size_of::<Span>() == 64);
+
+impl Span {
+    #[inline(always)]
+    pub fn start(&self) -> Address {
+        Address(self.start.get())
+    }
+
+    pub fn set_start(&self, start: Address) {
+        self.start.set(start.0);
+    }
+
+    #[inline(always)]
+    pub fn is(&self, kind: Kind) -> bool {
+        self.kind.get() == kind as u8
+    }
+
+    pub fn set_kind(&self, kind: Kind) {
+        self.kind.set(kind as u8);
+    }
+
+    pub fn is_free(&self) -> bool {
+        self.is(Kind::Dirty) || self.is(Kind::Clean)
+    }
+
+    #[inline(always)]
+    pub fn len(&self) -> usize {
+        self.units.get() as usize
+    }
+
+    /// The first unit after the span.
+    pub fn end(&self) -> usize {
+        self.first.get() as usize + self.len()
+    }
+
+    #[inline(always)]
+    pub fn covers(&self, unit: usize) -> bool {
+        unit.wrapping_sub(self.first.get() as usize) < self.len()
+    }
+}
+
+/// A ring of spans, linked through their descriptors.
+#[derive(Clone, Copy)]
+pub struct SpanList(Option<&'static Span>);
+
+fn follow(link: &Word) -> &'static Span {
+    // SAFETY: the links of a listed span point at descriptors, which are never unmapped.
+    unsafe { &*Address(link.get()).as_ptr() }
+}
+
+fn link(before: &Span, after: &Span) {
+    before.next.set(Address::of(after).0);
+    after.previous.set(Address::of(before).0);
+}
+
+impl SpanList {
+    pub const EMPTY: Self = Self(None);
+
+    pub fn first(&self) -> Option<&'static Span> {
+        self.0
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &'static Span> {
+        let head = self.0;
+        core::iter::successors(head, move |span| {
+            Some(follow(&span.next))
+                .filter(|&next| head.is_some_and(|head| !core::ptr::eq(next, head)))
+        })
+    }
+
+    pub fn push_back(&mut self, span: &'static Span) {
+        match self.0 {
+            Some(head) => {
+                link(follow(&head.previous), span);
+                link(span, head);
+            }
+            None => {
+                link(span, span);
+                self.0 = Some(span);
+            }
+        }
+    }
+
+    pub fn push_front(&mut self, span: &'static Span) {
+        self.push_back(span);
+        self.0 = Some(span);
+    }
+
+    pub fn remove(&mut self, span: &Span) {
+        let next = follow(&span.next);
+        link(follow(&span.previous), next);
+        if self.0.is_some_and(|head| core::ptr::eq(head, span)) {
+            self.0 = Some(next).filter(|&next| !core::ptr::eq(next, span));
+        }
+    }
+}

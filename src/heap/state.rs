@@ -1,0 +1,255 @@
+//! One byte of state for each object, which serves as size, allocation bit and mark at once.
+//!
+//! A small object's byte lies at its address divided by 16; bytes for other granules are zero.
+//! So `free` learns the size class, and whether it was given a live object's start, from one load.
+//!
+//! A collection condemns every allocated object by setting the top bit, and marking clears it
+//! again. What stays condemned is free space. The program's threads only ever store states
+//! without that bit, so they can be stopped between any two instructions.
+
+use super::GRANULE;
+use super::class::{self, Class};
+use crate::os::relaxed::U8;
+use crate::os::zone::Region;
+use crate::os::{Address, Errno, Extent, HUGE_PAGE, PAGE, memory};
+use core::arch::x86_64::*;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct State(pub u8);
+
+/// What sets an object apart. A flagged object takes the cold path through `free`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Flags(u8);
+
+impl Flags {
+    pub const NONE: Self = Self(0);
+    /// Never scanned.
+    pub const POINTER_FREE: Self = Self(1);
+    /// Never reclaimed.
+    pub const KEPT: Self = Self(2);
+    /// Its allocation site is on record.
+    pub const TRACKED: Self = Self(4);
+    /// The program has pinned it at some time.
+    pub const PINNED: Self = Self(8);
+    const ALL: u8 = 15;
+
+    pub fn has(self, flag: Self) -> bool {
+        self.0 & flag.0 != 0
+    }
+
+    pub fn with(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    pub fn only(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+}
+
+const FLAGGED: u8 = 0x60;
+const CONDEMNED: u8 = 0x80;
+const _: () = assert!(class::COUNT < FLAGGED as usize && FLAGGED | Flags::ALL < State::HELD.0);
+
+impl State {
+    /// A free slot, or a granule where no slot starts.
+    pub const FREE: Self = Self(0);
+    /// In the allocator's hands, as in a thread's cache: neither the program's nor available.
+    pub const HELD: Self = Self(0x7F);
+
+    #[inline(always)]
+    pub fn plain(class: Class) -> Self {
+        Self(class.number())
+    }
+
+    /// Allocated, with the size left to the span's descriptor.
+    pub fn flagged(flags: Flags) -> Self {
+        Self(FLAGGED | flags.0)
+    }
+
+    /// The class of an allocated small object without flags.
+    #[inline(always)]
+    pub fn class(self) -> Option<Class> {
+        Class::from_number(self.0)
+    }
+
+    pub fn flags(self) -> Flags {
+        let is_flagged = self.pardoned().0 & !Flags::ALL == FLAGGED;
+        if is_flagged {
+            Flags(self.0 & Flags::ALL)
+        } else {
+            Flags::NONE
+        }
+    }
+
+    pub fn is_allocated(self) -> bool {
+        !self.is_available() && self != Self::HELD
+    }
+
+    /// Free, or garbage.
+    #[inline(always)]
+    pub fn is_available(self) -> bool {
+        self.0 as i8 <= 0
+    }
+
+    #[inline(always)]
+    pub fn is_condemned(self) -> bool {
+        self.0 & CONDEMNED != 0
+    }
+
+    #[inline(always)]
+    pub fn pardoned(self) -> Self {
+        Self(self.0 & !CONDEMNED)
+    }
+
+    /// The state at the start of a collection. Garbage left from the last one becomes free.
+    pub fn condemned(self) -> Self {
+        match self {
+            Self::HELD => self,
+            _ if self.is_available() => Self::FREE,
+            _ => Self(self.0 | CONDEMNED),
+        }
+    }
+}
+
+#[repr(transparent)]
+pub struct StateCell(U8);
+
+impl StateCell {
+    #[inline(always)]
+    pub fn get(&self) -> State {
+        State(self.0.get())
+    }
+
+    #[inline(always)]
+    pub fn set(&self, state: State) {
+        self.0.set(state.0);
+    }
+}
+
+static MAP: Region = Region::new();
+
+#[inline(always)]
+pub fn cell_address(object: Address) -> Address {
+    Address(object.0 / GRANULE)
+}
+
+fn cells_of(extent: Extent) -> Extent {
+    Extent::between(cell_address(extent.start), cell_address(extent.end))
+}
+
+/// # Safety
+/// `granule` must lie in what is, or once was, the small space.
+#[inline(always)]
+pub unsafe fn cell(granule: Address) -> &'static StateCell {
+    // SAFETY: the map covers all that, and is never unmapped.
+    unsafe { &*cell_address(granule).as_ptr() }
+}
+
+/// Extends the map over `space`, which ends at the origin.
+pub(super) fn cover(space: Extent) -> Result<(), Errno> {
+    let (mut cells, before) = (cells_of(space), MAP.extent());
+    let huge = cells.len() >= HUGE_PAGE;
+    if huge {
+        cells.start = cells.start.align_down(HUGE_PAGE);
+    }
+    MAP.place(Some(cells.end))?;
+    MAP.resize(cells)?;
+    if huge && cells.start < before.start {
+        memory::prefer_huge_pages(Extent::between(cells.start, before.start));
+    }
+    Ok(())
+}
+
+/// Gives back the pages of the map that only `free` needed.
+///
+/// # Safety
+/// `free` must be a part of the small space that holds no block.
+pub(super) unsafe fn discard(free: Extent) {
+    // SAFETY: those cells are all zero, and nobody writes them.
+    unsafe { memory::discard(cells_of(free).shrink_to(PAGE)) }
+}
+
+/// The cells of one block, worked on sixteen at a time with SSE2, which every x86-64 has.
+#[derive(Clone, Copy)]
+pub(super) struct Cells(Extent);
+
+impl Cells {
+    /// # Safety
+    /// `block` must be the extent of a block.
+    pub unsafe fn of(block: Extent) -> Self {
+        Self(cells_of(block))
+    }
+
+    /// Counts the cells that `select` marks with all ones, for each of `N` questions.
+    #[inline(always)]
+    fn count<const N: usize>(
+        self,
+        mut select: impl FnMut(*mut __m128i) -> [__m128i; N],
+    ) -> [usize; N] {
+        const UNIT_VECTORS: usize = class::BLOCK_UNIT / GRANULE / 16;
+        const _: () = assert!(UNIT_VECTORS <= u8::MAX as usize);
+        let mut totals = [0; N];
+        for unit in (self.0.start.0..self.0.end.0).step_by(UNIT_VECTORS * 16) {
+            // SAFETY: arithmetic alone; the pointers stay inside the block's cells.
+            unsafe {
+                let mut counts = [_mm_setzero_si128(); N];
+                for index in 0..UNIT_VECTORS {
+                    let selected = select(Address(unit).as_ptr::<__m128i>().add(index));
+                    counts = core::array::from_fn(|n| _mm_sub_epi8(counts[n], selected[n]));
+                }
+                for (total, count) in totals.iter_mut().zip(counts) {
+                    let halves = _mm_sad_epu8(count, _mm_setzero_si128());
+                    *total += (_mm_cvtsi128_si32(halves) + _mm_extract_epi16::<4>(halves)) as usize;
+                }
+            }
+        }
+        totals
+    }
+
+    /// The slots that are allocated or held. Threads may meanwhile turn one into the other.
+    pub fn count_taken(self) -> usize {
+        // SAFETY: the cells are mapped, and each byte is read whole.
+        self.count(|cells| unsafe { [_mm_cmpgt_epi8(cells.read_volatile(), _mm_setzero_si128())] })
+            [0]
+    }
+
+    /// Applies [`State::condemned`], and counts the slots that are condemned and that are held.
+    ///
+    /// # Safety
+    /// The world must be stopped.
+    pub unsafe fn condemn(self) -> [usize; 2] {
+        // SAFETY: the cells are mapped, and nobody else runs.
+        self.count(|cells| unsafe {
+            let states = cells.read();
+            let taken = _mm_cmpgt_epi8(states, _mm_setzero_si128());
+            let held = _mm_cmpeq_epi8(states, _mm_set1_epi8(State::HELD.0 as i8));
+            let allocated = _mm_andnot_si128(held, taken);
+            let bit = _mm_and_si128(allocated, _mm_set1_epi8(CONDEMNED as i8));
+            cells.write(_mm_or_si128(_mm_and_si128(states, taken), bit));
+            [allocated, held]
+        })
+    }
+
+    /// Turns garbage into free slots.
+    ///
+    /// # Safety
+    /// The world must be stopped.
+    pub unsafe fn free_condemned(self) {
+        // SAFETY: the cells are mapped, and nobody else runs.
+        self.count(|cells| unsafe {
+            let states = cells.read();
+            cells.write(_mm_and_si128(
+                states,
+                _mm_cmpgt_epi8(states, _mm_setzero_si128()),
+            ));
+            []
+        });
+    }
+
+    /// # Safety
+    /// No slot of the block may be taken.
+    pub unsafe fn clear(self) {
+        // SAFETY: the cells are mapped, and no other thread has a slot to write about.
+        unsafe { self.0.fill(State::FREE.0) }
+    }
+}

@@ -1,0 +1,198 @@
+//! Condemning objects before marking, and turning what stays condemned into free space.
+//!
+//! After a collection, one rover for each space goes once over all its spans. Allocation moves
+//! them on only as far as it needs to, and always to the end before the heap grows.
+
+use super::block::Block;
+use super::class::Class;
+use super::span::{Kind, Span};
+use super::state::State;
+use super::{LARGE, SMALL, arena, footprint, for_each_object, large};
+use crate::os::relaxed::{Flag, U32, Word};
+use crate::os::{Address, Extent, KIB, MIB, WORD};
+
+const POISON: u8 = 0xDB;
+
+static EPOCH: U32 = U32::new(0);
+static SMALL_ROVER: Rover = Rover::new();
+static LARGE_ROVER: Rover = Rover::new();
+static CLEARS_SLOTS: Flag = Flag::new(false);
+
+struct Rover {
+    next_id: Word,
+    active: Flag,
+}
+
+impl Rover {
+    const fn new() -> Self {
+        Self {
+            next_id: Word::new(0),
+            active: Flag::new(false),
+        }
+    }
+
+    fn restart(&self) {
+        self.next_id.set(0);
+        self.active.set(true);
+    }
+
+    fn advance(&self, numbered: impl Fn(usize) -> Option<&'static Span>) -> Option<&'static Span> {
+        let span = numbered(self.active.get().then(|| self.next_id.add(1))?);
+        if span.is_none() {
+            self.active.set(false);
+        }
+        span
+    }
+}
+
+/// How many collections have left garbage to find.
+pub(super) fn epoch() -> u32 {
+    EPOCH.get()
+}
+
+/// What the heap held when a collection began.
+#[derive(Clone, Copy, Default)]
+pub struct Census {
+    pub allocated_bytes: usize,
+    held_bytes: usize,
+}
+
+/// Condemns every allocated object. [`pardon_all`] or [`start`] must follow.
+///
+/// # Safety
+/// The world must be stopped.
+pub unsafe fn condemn_all() -> Census {
+    let mut census = Census::default();
+    for block in Block::all() {
+        // SAFETY: the caller's promise.
+        let [allocated, held] = unsafe { block.cells().condemn() };
+        census.allocated_bytes += allocated * block.shape().slot_bytes;
+        census.held_bytes += held * block.shape().slot_bytes;
+    }
+    for span in LARGE.spans(Kind::Large) {
+        span.state.set(span.state.get().condemned());
+        if span.state.get().is_condemned() {
+            census.allocated_bytes += LARGE.extent_of(span).len();
+        }
+    }
+    census
+}
+
+/// Undoes [`condemn_all`]. The world must be stopped.
+pub fn pardon_all() {
+    for_each_object(|object| object.state.set(object.state.get().pardoned()));
+}
+
+/// Makes what is still condemned available. The world must be stopped.
+pub fn start(census: Census, live_bytes: usize) {
+    EPOCH.set(EPOCH.get() + 1);
+    SMALL_ROVER.restart();
+    LARGE_ROVER.restart();
+    arena::report_all();
+    footprint::set_in_use(live_bytes + census.held_bytes);
+    CLEARS_SLOTS.set(census.allocated_bytes.saturating_sub(live_bytes) >= 256 * KIB);
+}
+
+/// Looks at one more span of the small space; false when none is left.
+pub(super) fn advance_small() -> bool {
+    SMALL_ROVER
+        .advance(|id| SMALL.span_numbered(id))
+        .map(arena::look_for_garbage)
+        .is_some()
+}
+
+/// Looks at one more span of the large space; false when none is left.
+pub(super) fn advance_large() -> bool {
+    LARGE_ROVER
+        .advance(|id| LARGE.span_numbered(id))
+        .map(claim_garbage)
+        .is_some()
+}
+
+/// Frees the large garbage that lies at `address`, if any does.
+pub(super) fn claim_garbage_at(address: Address) -> bool {
+    LARGE.span_at(address).is_some_and(claim_garbage)
+}
+
+fn claim_garbage(span: &'static Span) -> bool {
+    let is_garbage = || span.is(Kind::Large) && span.state.get().is_available();
+    let claimed = is_garbage() && {
+        let _alone = LARGE.free.lock();
+        is_garbage().then(|| span.state.set(State::HELD)).is_some()
+    };
+    if claimed {
+        let extent = LARGE.extent_of(span);
+        // SAFETY: the span is held, so ours alone, and all plain memory.
+        unsafe {
+            if !span.altered.get() && starts_with_pointers(extent) {
+                large::clear(extent);
+            }
+        }
+        large::release(span);
+    }
+    claimed
+}
+
+/// Clearing all large garbage would double the cost of leaking buffers, so only what looks like
+/// a table of pointers is cleared.
+///
+/// # Safety
+/// The object must be readable.
+unsafe fn starts_with_pointers(object: Extent) -> bool {
+    let heap = super::extent();
+    // SAFETY: the caller's promise; a large object is longer than the sample.
+    (0..32).any(|word| heap.contains(unsafe { (object.start + word * WORD).load() }))
+}
+
+/// Moves both rovers on by up to `spans`.
+pub fn advance(spans: usize) {
+    (0..spans)
+        .take_while(|_| advance_small() | advance_large())
+        .for_each(drop);
+}
+
+/// Moves both rovers to their ends, which merges all free neighbours.
+pub fn finish() {
+    advance(usize::MAX);
+}
+
+/// Turns every dead slot into a free one.
+///
+/// # Safety
+/// The world must be stopped.
+pub unsafe fn free_dead_slots() {
+    // SAFETY: the caller's promise.
+    Block::all().for_each(|block| unsafe { block.cells().free_condemned() });
+}
+
+/// Overwrites the garbage, so that a program that still uses some of it fails at once.
+///
+/// # Safety
+/// The world must be stopped, and marking done.
+pub unsafe fn poison() {
+    for_each_object(|object| {
+        if object.state.get().is_condemned() && !object.is_altered() {
+            // SAFETY: nothing points at the object. A vast one may be mostly untouched.
+            unsafe {
+                object
+                    .extent
+                    .intersect(Extent::new(object.extent.start, MIB))
+                    .fill(POISON)
+            };
+        }
+    });
+}
+
+/// While the program leaks, zeroes slots on their way into a cache: the pointers of a dead object
+/// would keep other garbage alive from the unwritten parts of a new one.
+#[inline]
+pub(super) fn clear_stale(slots: &[Address], class: Class) {
+    if !CLEARS_SLOTS.get() {
+        return;
+    }
+    let size = class.shape().slot_bytes;
+    for run in slots.chunk_by(|&higher, &lower| lower + size == higher) {
+        // SAFETY: the slots are held by the caller, and lie side by side from the last one up.
+        unsafe { Extent::new(run[run.len() - 1], run.len() * size).fill(0) };
+    }
+}

@@ -1,0 +1,91 @@
+//! Marking: finding every object that can be reached from the ranges handed to a [`Marker`].
+//!
+//! `scan` picks out words that may be pointers, `tracer` follows them with an explicit stack, and
+//! `pool` shares that work among threads. Nothing recurses.
+
+mod pool;
+pub mod scan;
+mod tracer;
+
+#[cfg(test)]
+mod tests;
+
+use crate::config::Pointers;
+use crate::heap::state::Flags;
+use crate::heap::{self, Object};
+use crate::os::{Address, Extent};
+use scan::Filter;
+use tracer::Tracer;
+
+#[derive(Clone, Copy)]
+pub struct Options {
+    pub pointers: Pointers,
+    /// The most threads to mark with, the caller included.
+    pub markers: usize,
+    /// Only if the processor has it.
+    pub avx2: bool,
+}
+
+/// One run of marking over a condemned heap.
+pub struct Marker<'a> {
+    tracer: Tracer<'a>,
+    markers: usize,
+}
+
+impl<'a> Marker<'a> {
+    /// `holes` are the sorted parts of the heap that must not, or need not, be read. Small objects
+    /// that overlap one must be passed to [`Self::keep`] before anything is scanned.
+    ///
+    /// # Safety
+    /// The world must stay stopped, and all signals blocked if there is more than one marker.
+    /// No other marker may exist.
+    pub unsafe fn new(options: Options, holes: &'a [Extent]) -> Self {
+        pool::reset();
+        let filter = Filter::new(heap::extent(), options.pointers);
+        Self {
+            tracer: Tracer::new(filter, holes, options.avx2),
+            markers: options.markers,
+        }
+    }
+
+    /// Marks what the words in `range` point at. The range is not read after this returns.
+    ///
+    /// # Safety
+    /// The pages that `range` touches must be readable.
+    pub unsafe fn scan(&mut self, range: Extent) {
+        // SAFETY: the caller's promise.
+        unsafe { self.tracer.scan_now(range) }
+    }
+
+    pub fn scan_bytes(&mut self, bytes: &[u8]) {
+        // SAFETY: a slice is readable.
+        unsafe { self.scan(Extent::of(bytes)) }
+    }
+
+    /// Marks what `word` points at.
+    pub fn scan_word(&mut self, word: usize) {
+        let words = [Address(word)];
+        // SAFETY: a local is readable. It is read through its address, so it must be in memory.
+        unsafe { self.scan(Extent::of(core::hint::black_box(&words))) }
+    }
+
+    /// Marks an object although nothing may point at it.
+    pub fn keep(&mut self, object: Object) {
+        self.tracer.mark_around_holes(object);
+    }
+
+    /// Marks everything that the marked objects lead to, and returns the bytes marked in all.
+    pub fn finish(mut self) -> usize {
+        let mut live_bytes = pool::drain_together(&mut self.tracer, self.markers);
+        // Work that found no room is recovered by scanning every marked object again.
+        while pool::take_overflow() {
+            heap::for_each_object(|object| {
+                if object.state.get().is_allocated() && !object.flags().has(Flags::POINTER_FREE) {
+                    self.tracer.push_around_holes(object.extent);
+                    live_bytes += pool::drain_together(&mut self.tracer, 1);
+                }
+            });
+        }
+        live_bytes
+    }
+}

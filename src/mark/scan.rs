@@ -1,0 +1,244 @@
+//! Scan kernels: finding the words in a range that may point into the heap.
+//!
+//! Every heap address has nearly the same bytes 4 and 5. A kernel compares a whole cache line with
+//! that pair at once, at every byte offset, and only the hits are loaded as words. Lines are read
+//! whole and aligned, so a scan never touches a page that its range does not.
+
+use crate::config::Pointers;
+use crate::os::{Address, Extent, WORD};
+use core::arch::x86_64::*;
+
+/// What remains of a word without its tag.
+pub const ADDRESS_BITS: usize = (1 << 48) - 1;
+const LINE: usize = 64;
+/// Where in a word the second byte of the pair lies.
+const PAIR_END: usize = 5;
+const ALIGNED_HITS: u64 = 0x0101_0101_0101_0101 << PAIR_END;
+
+/// A range of byte values, in the form that one addition and one signed comparison can test.
+#[derive(Clone, Copy)]
+struct ByteRange {
+    shift: i8,
+    last: i8,
+}
+
+impl ByteRange {
+    fn new(first: u8, last: u8) -> Self {
+        let shift = 0x80_u8.wrapping_sub(first);
+        Self {
+            shift: shift as i8,
+            last: last.wrapping_add(shift) as i8,
+        }
+    }
+}
+
+/// What a word must look like to be worth a closer look.
+#[derive(Clone, Copy)]
+pub struct Filter {
+    /// The heap, and the word before it.
+    pub targets: Extent,
+    pub pointers: Pointers,
+    pair: [ByteRange; 2],
+    offsets: u64,
+}
+
+impl Filter {
+    pub fn new(heap: Extent, pointers: Pointers) -> Self {
+        let targets = Extent::between(heap.start - WORD, heap.end);
+        let [low, high] = [targets.start, targets.end].map(|bound| bound.0.to_le_bytes());
+        let fourth = if low[5] == high[5] {
+            ByteRange::new(low[4], high[4])
+        } else {
+            ByteRange::new(0, 255)
+        };
+        let offsets = if pointers == Pointers::Any {
+            u64::MAX
+        } else {
+            ALIGNED_HITS
+        };
+        Self {
+            targets,
+            pointers,
+            pair: [fourth, ByteRange::new(low[5], high[5])],
+            offsets,
+        }
+    }
+}
+
+pub trait Kernel: Copy {
+    /// # Safety
+    /// The processor must have the kernel's instructions.
+    unsafe fn new(filter: &Filter) -> Self;
+
+    /// For each byte of the pair, a bit for every byte of the line that is *not* in its range.
+    ///
+    /// # Safety
+    /// The aligned line must be readable.
+    unsafe fn misses(self, line: Address) -> [u64; 2];
+}
+
+macro_rules! kernel {
+    ($(#[$about:meta])* $name:ident: $vector:ty, $splat:ident, $add:ident, $greater:ident, $mask:ident) => {
+        $(#[$about])*
+        #[derive(Clone, Copy)]
+        pub struct $name([($vector, $vector); 2]);
+
+        impl Kernel for $name {
+            #[inline(always)]
+            unsafe fn new(filter: &Filter) -> Self {
+                let [first, second] = filter.pair;
+                // SAFETY: the caller's promise.
+                unsafe {
+                    Self([($splat(first.shift), $splat(first.last)), ($splat(second.shift), $splat(second.last))])
+                }
+            }
+
+            #[inline(always)]
+            unsafe fn misses(self, line: Address) -> [u64; 2] {
+                const WIDTH: usize = size_of::<$vector>();
+                let mut misses = [0; 2];
+                for part in 0..LINE / WIDTH {
+                    // SAFETY: the caller's promise; `self` exists, so the instructions do.
+                    unsafe {
+                        let bytes = (line + part * WIDTH).as_ptr::<$vector>().read();
+                        for byte in 0..2 {
+                            let (shift, last) = self.0[byte];
+                            let bits = $mask($greater($add(bytes, shift), last)) as u32;
+                            misses[byte] |= u64::from(bits) << (part * WIDTH);
+                        }
+                    }
+                }
+                misses
+            }
+        }
+    };
+}
+
+kernel! {
+    /// SSE2, which every x86-64 processor has.
+    Baseline: __m128i, _mm_set1_epi8, _mm_add_epi8, _mm_cmpgt_epi8, _mm_movemask_epi8
+}
+kernel! {
+    /// Fast only when inlined into a function that enables AVX2.
+    Avx2: __m256i, _mm256_set1_epi8, _mm256_add_epi8, _mm256_cmpgt_epi8, _mm256_movemask_epi8
+}
+
+/// Visits the address of every word wholly inside `range` that has the pair in its place.
+///
+/// # Safety
+/// The pages that `range` touches must be readable, and it must be at least a word long.
+#[inline(always)]
+pub unsafe fn for_each_hit(
+    kernel: impl Kernel,
+    filter: &Filter,
+    range: Extent,
+    mut visit: impl FnMut(Address),
+) {
+    debug_assert!(range.len() >= WORD);
+    let last = range.end - (WORD - PAIR_END);
+    let mut line = range.start.align_down(LINE);
+    // A hit needs the first byte of its pair at or after this one.
+    let skipped = range.start - line + (PAIR_END - 1);
+    let mut wanted = u64::MAX << (skipped % LINE);
+    if skipped >= LINE {
+        line = line + LINE;
+    }
+    let mut carry = 0;
+    loop {
+        // SAFETY: the line overlaps the range.
+        let [first_misses, second_misses] = unsafe { kernel.misses(line) };
+        let firsts = !first_misses & wanted;
+        let mut hits = (firsts << 1 | carry) & !second_misses & filter.offsets;
+        let remaining = last - line;
+        if remaining < LINE {
+            hits &= u64::MAX >> (LINE - 1 - remaining);
+        }
+        while hits != 0 {
+            visit(line + hits.trailing_zeros() as usize - PAIR_END);
+            hits &= hits - 1;
+        }
+        if remaining < LINE {
+            return;
+        }
+        (line, carry, wanted) = (line + LINE, firsts >> (LINE - 1), u64::MAX);
+    }
+}
+
+/// Visits the words in `bytes`, at any offset and with any tag, that point into `heap`.
+pub fn for_each_pointer(bytes: &[u8], heap: Extent, mut visit: impl FnMut(Address)) {
+    let filter = Filter::new(heap, Pointers::Any);
+    if bytes.len() >= WORD {
+        // SAFETY: a slice is readable, every hit lies inside it, and the kernel is the baseline.
+        unsafe {
+            for_each_hit(Baseline::new(&filter), &filter, Extent::of(bytes), |at| {
+                Some(Address(at.load::<usize>() & ADDRESS_BITS))
+                    .filter(|&word| filter.targets.contains(word))
+                    .map(&mut visit);
+            });
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::check;
+    use proptest::prelude::*;
+    use std::vec::Vec;
+
+    fn hits<K: Kernel>(filter: &Filter, bytes: &[u8]) -> Vec<usize> {
+        let (range, mut found) = (Extent::of(bytes), Vec::new());
+        // SAFETY: a slice is readable, and the caller checked the processor.
+        unsafe {
+            for_each_hit(K::new(filter), filter, range, |at| {
+                found.push(at - range.start)
+            })
+        };
+        found
+    }
+
+    #[test]
+    fn both_kernels_agree_with_a_plain_loop() {
+        let byte = prop_oneof![Just(0x1C_u8), Just(0x1D), 0xCF..0xD4_u8, any::<u8>()];
+        let inputs = (
+            prop::collection::vec(byte, 80..400),
+            0..72_usize,
+            any::<bool>(),
+            any::<bool>(),
+        );
+        check(inputs, |(bytes, skip, aligned, vast)| {
+            let bytes = &bytes[skip..];
+            let end = if vast {
+                0x1D05_0000_0000
+            } else {
+                0x1CD2_0000_1000
+            };
+            let heap = Extent::between(Address(0x1CD0_4000_0000), Address(end));
+            let filter = Filter::new(
+                heap,
+                if aligned {
+                    Pointers::Aligned
+                } else {
+                    Pointers::Any
+                },
+            );
+            let expected: Vec<_> = (0..=bytes.len() - WORD)
+                .filter(|&at| !aligned || Address::of(&bytes[at]).is_aligned(WORD))
+                .filter(|&at| {
+                    matches!(
+                        (vast, bytes[at + 4], bytes[at + 5]),
+                        (true, _, 0x1C | 0x1D) | (false, 0xD0..=0xD2, 0x1C)
+                    )
+                })
+                .collect();
+            assert_eq!(hits::<Baseline>(&filter, bytes), expected);
+            assert_eq!(
+                crate::os::cpu::has_avx2(),
+                std::is_x86_feature_detected!("avx2")
+            );
+            if crate::os::cpu::has_avx2() {
+                assert_eq!(hits::<Avx2>(&filter, bytes), expected);
+            }
+        });
+    }
+}

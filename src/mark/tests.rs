@@ -1,0 +1,195 @@
+//! Random object graphs in the real heap, against an exact model of what is reachable.
+
+use super::*;
+use crate::heap::class::Class;
+use crate::heap::{cache, large, sweep};
+use crate::os::signal::Blocked;
+use crate::os::{PAGE, WORD, cpu};
+use crate::testing::{self, check};
+use proptest::prelude::*;
+use proptest::sample::Index;
+use std::{vec, vec::Vec};
+
+fn allocate(size: usize) -> Address {
+    let start = Class::for_size(size)
+        .map_or_else(|| large::allocate(size, PAGE, false), cache::allocate)
+        .unwrap();
+    // SAFETY: the object is the test's own.
+    unsafe { Object::allocated_at(start).unwrap().extent.fill(0) };
+    start
+}
+
+fn store(at: Address, word: Address) {
+    // SAFETY: callers stay inside their own objects.
+    unsafe { at.as_ptr::<Address>().write_unaligned(word) }
+}
+
+/// Collects with `roots` as the only roots, and returns the live bytes.
+fn collect(roots: &[Address], options: Options) -> usize {
+    let _blocked = Blocked::all();
+    // SAFETY: the test has the heap to itself.
+    unsafe {
+        let census = sweep::condemn_all();
+        let mut marker = Marker::new(options, &[]);
+        marker.scan(Extent::of(roots));
+        let live_bytes = marker.finish();
+        sweep::start(census, live_bytes);
+        live_bytes
+    }
+}
+
+fn options(pointers: Pointers, markers: usize, avx2: bool) -> Options {
+    Options {
+        pointers,
+        markers,
+        avx2: avx2 && cpu::has_avx2(),
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Shape {
+    Start,
+    Inside(Index),
+    End,
+    Before,
+    Tagged,
+}
+
+#[test]
+fn exactly_the_reachable_objects_survive() {
+    let _heap = testing::heap();
+    // Multiples of 16, so that the end of one object is never the word before another.
+    let size = prop_oneof![8 => 2..20_usize, 2 => 20..2000_usize, 1 => 2000..9000_usize]
+        .prop_map(|size| size * 16);
+    let shape = prop_oneof![
+        Just(Shape::Start),
+        any::<Index>().prop_map(Shape::Inside),
+        Just(Shape::End),
+        Just(Shape::Before),
+        Just(Shape::Tagged)
+    ];
+    let edge = (
+        any::<Index>(),
+        any::<Index>(),
+        any::<Index>(),
+        shape,
+        prop_oneof![Just(0), 0..WORD],
+    );
+    let inputs = (
+        prop::collection::vec(size, 1..60),
+        prop::collection::vec(edge, 0..120),
+        any::<[bool; 2]>(),
+    );
+    check(inputs, |(sizes, edges, [aligned_only, avx2])| {
+        let objects: Vec<_> = sizes.iter().map(|&size| allocate(size)).collect();
+        let mut fields = std::collections::BTreeMap::new();
+        for (from, field, to, shape, skew) in edges {
+            let (from, to) = (from.index(objects.len()), to.index(objects.len()));
+            fields.insert((from, field.index(sizes[from] / 16)), (to, shape, skew));
+        }
+        let mut successors = vec![Vec::new(); objects.len()];
+        for ((from, field), (to, shape, skew)) in fields {
+            let word = match shape {
+                Shape::Start => objects[to],
+                Shape::Inside(offset) => objects[to] + offset.index(sizes[to]),
+                Shape::End => objects[to] + sizes[to],
+                Shape::Before => objects[to] - WORD,
+                Shape::Tagged => Address(objects[to].0 | 0xFFF9 << 48 | 3),
+            };
+            store(objects[from] + field * 16 + skew, word);
+            let tagged = matches!(shape, Shape::Tagged);
+            if if aligned_only {
+                skew == 0 && !tagged
+            } else {
+                skew == 0 || !tagged
+            } {
+                successors[from].push(to);
+                let lies_in = |&other: &usize| {
+                    Object::allocated_at(objects[other])
+                        .unwrap()
+                        .extent
+                        .contains(word)
+                };
+                successors[from].extend((0..objects.len()).find(lies_in));
+            }
+        }
+        let (mut reachable, mut work) = (vec![false; objects.len()], vec![0]);
+        while let Some(object) = work.pop() {
+            if !core::mem::replace(&mut reachable[object], true) {
+                work.extend(&successors[object]);
+            }
+        }
+
+        let pointers = if aligned_only {
+            Pointers::Aligned
+        } else {
+            Pointers::Any
+        };
+        let live_bytes = collect(&objects[..1], options(pointers, 1, avx2));
+        let survivors: Vec<_> = objects
+            .iter()
+            .map(|&start| Object::allocated_at(start))
+            .collect();
+        assert_eq!(
+            survivors.iter().map(Option::is_some).collect::<Vec<_>>(),
+            reachable
+        );
+        assert_eq!(
+            survivors
+                .iter()
+                .flatten()
+                .map(|object| object.extent.len())
+                .sum::<usize>(),
+            live_bytes
+        );
+    });
+}
+
+/// A table of many short chains, with a dead object after each live one.
+fn check_wide_graph(options: Options) {
+    const CHAINS: usize = 100_000;
+    let table = allocate(CHAINS * WORD);
+    let (mut live, mut dead) = (Vec::new(), Vec::new());
+    for chain in 0..CHAINS {
+        let [head, _, tail, _] = [0; 4].map(|_| allocate(32));
+        store(table + chain * WORD, head);
+        store(head, tail);
+        live.extend([head, tail]);
+        dead.push(allocate(32));
+    }
+    collect(&[table], options);
+    assert!(
+        live.iter()
+            .all(|&start| Object::allocated_at(start).is_some())
+    );
+    assert!(
+        dead.iter()
+            .all(|&start| Object::allocated_at(start).is_none())
+    );
+}
+
+#[test]
+fn several_markers_agree_with_one() {
+    let _heap = testing::heap();
+    check_wide_graph(options(Pointers::Any, 4, true));
+}
+
+#[test]
+fn marking_survives_a_stack_that_cannot_grow() {
+    let _heap = testing::heap();
+    let objects: Vec<_> = (0..30_000)
+        .map(|_| [allocate(32), allocate(32), allocate(32)])
+        .collect();
+    objects
+        .iter()
+        .for_each(|&[parent, child, _]| store(parent, child));
+    let roots: Vec<_> = objects.iter().map(|family| family[0]).collect();
+    pool::REFUSES_WORK.set(true);
+    collect(&roots, options(Pointers::Any, 1, true));
+    pool::REFUSES_WORK.set(false);
+    assert!(
+        objects.iter().all(
+            |family| family.map(|it| Object::allocated_at(it).is_some()) == [true, true, false]
+        )
+    );
+}

@@ -1,0 +1,307 @@
+//! One thread's share of marking.
+//!
+//! Tracing waits on memory, so it works in batches that overlap the waits: scan a batch of
+//! objects, prefetching the state byte for each pointer found; then mark those pointers'
+//! objects, prefetching each one that is new. By the next batch they have arrived.
+
+use super::pool;
+use super::scan::{self, ADDRESS_BITS, Avx2, Baseline, Filter, Kernel};
+use crate::config::Pointers;
+use crate::heap::state::{self, Flags, State};
+use crate::heap::{self, GRANULE, Object};
+use crate::os::cpu::prefetch;
+use crate::os::{Address, Extent, KIB, WORD};
+use core::mem::MaybeUninit;
+
+/// The most bytes scanned at a time, which bounds the pointers that one step can find.
+const PIECE: usize = KIB;
+const BATCH_OBJECTS: usize = 64;
+const BATCH_POINTERS: usize = 128;
+const FOUND_ROOM: usize = BATCH_POINTERS + PIECE + WORD;
+const STACK_ROOM: usize = 8 * KIB;
+/// Each pointer marks at most two objects, and each scanned range leaves at most a remainder.
+const STEP_ROOM: usize = 2 * FOUND_ROOM + BATCH_OBJECTS;
+/// Long ranges are cut this small, so that several threads can share one.
+const SHARED_PIECE: usize = 256 * KIB;
+
+pub struct Tracer<'a> {
+    filter: Filter,
+    holes: &'a [Extent],
+    avx2: bool,
+    marked_bytes: usize,
+    depth: usize,
+    /// Marked objects, or parts of them, that have yet to be scanned.
+    stack: [MaybeUninit<Extent>; STACK_ROOM],
+    found: [MaybeUninit<Address>; FOUND_ROOM],
+}
+
+impl<'a> Tracer<'a> {
+    #[inline(always)]
+    pub fn new(filter: Filter, holes: &'a [Extent], avx2: bool) -> Self {
+        let (stack, found) = (
+            [MaybeUninit::uninit(); STACK_ROOM],
+            [MaybeUninit::uninit(); FOUND_ROOM],
+        );
+        Self {
+            filter,
+            holes,
+            avx2,
+            marked_bytes: 0,
+            depth: 0,
+            stack,
+            found,
+        }
+    }
+
+    /// The arguments that make another tracer like this one.
+    pub fn recipe(&self) -> (Filter, &'a [Extent], bool) {
+        (self.filter, self.holes, self.avx2)
+    }
+
+    pub fn take_marked_bytes(&mut self) -> usize {
+        core::mem::take(&mut self.marked_bytes)
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.depth == 0
+    }
+
+    /// Hands the older half of the stack to the pool.
+    #[cold]
+    pub fn give_half(&mut self) {
+        let given = self.depth / 2;
+        // SAFETY: entries below `depth` are written.
+        pool::give(unsafe { core::slice::from_raw_parts(self.stack.as_ptr().cast(), given) });
+        self.stack.copy_within(given..self.depth, 0);
+        self.depth -= given;
+    }
+
+    pub fn push(&mut self, range: Extent) {
+        if self.depth >= STACK_ROOM - STEP_ROOM {
+            self.give_half();
+        }
+        self.stack[self.depth].write(range);
+        self.depth += 1;
+    }
+
+    pub fn push_around_holes(&mut self, object: Extent) {
+        for part in object.without(self.holes) {
+            // Pieces overlap by just under a word, so that no pointer falls between two.
+            let pieces = part
+                .pieces(SHARED_PIECE)
+                .map(|piece| Extent::between(piece.start, piece.end + (WORD - 1)));
+            pieces
+                .map(|piece| piece.intersect(part))
+                .filter(|piece| piece.len() >= WORD)
+                .for_each(|piece| self.push(piece));
+        }
+    }
+
+    #[inline(never)]
+    pub fn mark_around_holes(&mut self, object: Object) {
+        let state = object.state.get();
+        if state.is_condemned() {
+            object.state.set(state.pardoned());
+            self.marked_bytes += object.extent.len();
+            if !state.flags().has(Flags::POINTER_FREE) {
+                self.push_around_holes(object.extent);
+            }
+        }
+    }
+
+    /// # Safety
+    /// The pages that `range` touches must be readable.
+    pub unsafe fn scan_now(&mut self, range: Extent) {
+        // SAFETY: the caller's promise, and the processor was checked.
+        unsafe {
+            if self.avx2 {
+                self.scan_now_avx2(range)
+            } else {
+                self.scan_now_with::<Baseline>(range)
+            }
+        }
+    }
+
+    /// Works until the stack is empty or about `bytes` have been scanned.
+    pub fn drain(&mut self, bytes: usize) {
+        // SAFETY: the processor was checked.
+        unsafe {
+            if self.avx2 {
+                self.drain_avx2(bytes)
+            } else {
+                self.drain_with::<Baseline>(bytes)
+            }
+        }
+    }
+
+    #[target_feature(enable = "avx2,bmi1,bmi2,popcnt")]
+    unsafe fn scan_now_avx2(&mut self, range: Extent) {
+        // SAFETY: the caller's promise.
+        unsafe { self.scan_now_with::<Avx2>(range) }
+    }
+
+    #[target_feature(enable = "avx2,bmi1,bmi2,popcnt")]
+    unsafe fn drain_avx2(&mut self, bytes: usize) {
+        // SAFETY: the caller's promise.
+        unsafe { self.drain_with::<Avx2>(bytes) }
+    }
+
+    #[inline(always)]
+    unsafe fn scan_now_with<K: Kernel>(&mut self, mut range: Extent) {
+        let filter = self.filter;
+        // SAFETY: the caller's promise.
+        let kernel = unsafe { K::new(&filter) };
+        while range.len() >= WORD {
+            let piece =
+                Extent::between(range.start, range.end.min(range.start + (PIECE + WORD - 1)));
+            // SAFETY: the caller's promise.
+            let found = unsafe { self.gather(kernel, &filter, piece, 0) };
+            self.mark_found(found);
+            range.start = range.start + PIECE;
+        }
+    }
+
+    #[inline(always)]
+    unsafe fn drain_with<K: Kernel>(&mut self, bytes: usize) {
+        let filter = self.filter;
+        // SAFETY: the caller's promise.
+        let kernel = unsafe { K::new(&filter) };
+        let mut scanned = 0;
+        while self.depth > 0 && scanned < bytes {
+            let (mut found, mut depth) = (0, self.depth);
+            for _ in 0..BATCH_OBJECTS {
+                // SAFETY: entries below `depth` are written, and are readable parts of the heap.
+                unsafe {
+                    let top = self.stack.get_unchecked_mut(depth - 1).assume_init_mut();
+                    let mut range = *top;
+                    if range.end - range.start >= PIECE + WORD {
+                        top.start = range.start + PIECE;
+                        range.end = top.start + (WORD - 1);
+                    } else {
+                        depth -= 1;
+                    }
+                    scanned += range.end - range.start;
+                    found = self.gather(kernel, &filter, range, found);
+                }
+                if depth == 0 || found >= BATCH_POINTERS {
+                    break;
+                }
+            }
+            self.depth = depth;
+            self.mark_found(found);
+        }
+    }
+
+    /// Appends the likely pointers in one piece to the `count` already found.
+    #[inline(always)]
+    unsafe fn gather(
+        &mut self,
+        kernel: impl Kernel,
+        filter: &Filter,
+        piece: Extent,
+        mut count: usize,
+    ) -> usize {
+        // SAFETY: the piece is readable, and has fewer hits than `found` has room left.
+        unsafe {
+            scan::for_each_hit(kernel, filter, piece, |at| {
+                let word: Address = at.load();
+                prefetch(state::cell_address(word));
+                self.found.get_unchecked_mut(count).write(word);
+                // Only an aligned word may carry a tag.
+                count += usize::from((word.0 <= ADDRESS_BITS) | at.is_aligned(WORD));
+            });
+        }
+        count
+    }
+
+    #[inline(always)]
+    fn mark_found(&mut self, count: usize) {
+        if self.depth >= STACK_ROOM - STEP_ROOM {
+            self.give_half();
+        }
+        let lowest = self.filter.targets.start + WORD;
+        let small_bytes = heap::origin() - lowest;
+        let (mut depth, mut marked_bytes) = (self.depth, 0);
+        for index in 0..count {
+            // SAFETY: `gather` wrote that many.
+            let word = unsafe { self.found.get_unchecked(index).assume_init() };
+            // Most pointers are to the start of a plain small object, whose state says it all.
+            if word - lowest < small_bytes && word.0 % GRANULE < WORD {
+                // SAFETY: the word lies in the small space.
+                let cell = unsafe { state::cell(word) };
+                let state = cell.get();
+                if let Some(class) = state.pardoned().class() {
+                    if state.is_condemned() {
+                        cell.set(state.pardoned());
+                        let object =
+                            Extent::new(word.align_down(GRANULE), class.shape().slot_bytes);
+                        prefetch(object.start);
+                        prefetch(object.start + 63);
+                        marked_bytes += class.shape().slot_bytes;
+                        // SAFETY: the stack had room for a whole step.
+                        unsafe { self.stack.get_unchecked_mut(depth).write(object) };
+                        depth += 1;
+                    }
+                    continue;
+                }
+            }
+            self.depth = depth;
+            self.mark_unusual(word);
+            depth = self.depth;
+        }
+        self.depth = depth;
+        self.marked_bytes += marked_bytes;
+    }
+
+    /// Follows a word that may be tagged, or point inside an object, before one, or at a large one.
+    #[inline(never)]
+    fn mark_unusual(&mut self, word: Address) {
+        let target = Address(word.0 & ADDRESS_BITS);
+        if !self.filter.targets.contains(target) {
+            return;
+        }
+        // Were a tagged word to count anywhere inside an object, random data would retain them all.
+        if target != word {
+            if self.filter.pointers == Pointers::Any {
+                self.mark_starting_at(target.align_down(GRANULE));
+            }
+            return;
+        }
+        if let Some(object) = Object::containing(word) {
+            self.mark(object);
+        }
+        // Code that counts from 1 keeps a pointer to just before its array.
+        if word.0 % GRANULE >= WORD {
+            self.mark_starting_at(word.align_up(GRANULE));
+        }
+    }
+
+    #[inline(always)]
+    fn mark_starting_at(&mut self, start: Address) {
+        let in_small_space = self.filter.targets.start < start && start < heap::origin();
+        // SAFETY: the address lies in the small space.
+        if in_small_space && !unsafe { state::cell(start) }.get().is_condemned() {
+            return;
+        }
+        if let Some(object) =
+            Object::containing(start).filter(|object| object.extent.start == start)
+        {
+            self.mark(object);
+        }
+    }
+
+    #[inline(always)]
+    fn mark(&mut self, object: Object) {
+        let state: State = object.state.get();
+        if !state.is_condemned() {
+            return;
+        }
+        if state.pardoned().class().is_none() {
+            return self.mark_around_holes(object);
+        }
+        object.state.set(state.pardoned());
+        prefetch(object.extent.start);
+        self.marked_bytes += object.extent.len();
+        self.push(object.extent);
+    }
+}

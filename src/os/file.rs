@@ -1,0 +1,189 @@
+//! Files and directories, read through buffers on the stack.
+
+use super::text::number;
+use super::{Errno, PAGE};
+use crate::syscall;
+use core::ffi::CStr;
+
+/// An open descriptor, closed when dropped.
+pub struct File(i32);
+
+/// What tells one file from another, and its type.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Identity {
+    device: (u32, u32),
+    inode: u64,
+    /// The `S_IFMT` bits, which are zero for epoll sets, event counters and their kin.
+    pub kind: u32,
+    pub links: u32,
+}
+
+impl Identity {
+    pub fn is_same_file(&self, other: &Self) -> bool {
+        (self.device, self.inode) == (other.device, other.inode)
+    }
+}
+
+impl File {
+    pub fn open(path: &CStr) -> Result<Self, Errno> {
+        Self::open_with(path, libc::O_RDONLY)
+    }
+
+    pub fn open_with(path: &CStr, flags: i32) -> Result<Self, Errno> {
+        let flags = flags | libc::O_CLOEXEC | libc::O_NOCTTY;
+        // SAFETY: `path` is a C string.
+        unsafe { syscall!(SYS_openat, libc::AT_FDCWD, path.as_ptr(), flags, 0o666) }
+            .map(|descriptor| Self(descriptor as i32))
+    }
+
+    /// Takes over closing `descriptor`.
+    pub fn adopt(descriptor: i32) -> Self {
+        Self(descriptor)
+    }
+
+    pub fn descriptor(&self) -> i32 {
+        self.0
+    }
+
+    pub fn read(&self, into: &mut [u8]) -> Result<usize, Errno> {
+        // SAFETY: `into` is writable.
+        unsafe { syscall!(SYS_read, self.0, into.as_mut_ptr(), into.len()) }
+    }
+
+    pub fn read_at(&self, into: &mut [u8], offset: usize) -> Result<usize, Errno> {
+        // SAFETY: `into` is writable.
+        unsafe { syscall!(SYS_pread64, self.0, into.as_mut_ptr(), into.len(), offset) }
+    }
+
+    pub fn for_each_line(
+        &self,
+        visit: impl FnMut(&[u8]) -> Result<(), Errno>,
+    ) -> Result<(), Errno> {
+        for_each_line(|into| self.read(into), visit)
+    }
+
+    /// Visits the entries of a directory whose names are numbers.
+    pub fn for_each_number(&self, mut visit: impl FnMut(usize)) -> Result<(), Errno> {
+        const LENGTH_AT: usize = 16;
+        const NAME_AT: usize = 19;
+        let mut buffer = [0_u8; PAGE];
+        loop {
+            // SAFETY: `buffer` is writable.
+            let filled = unsafe { syscall!(SYS_getdents64, self.0, buffer.as_mut_ptr(), PAGE) }?;
+            if filled == 0 {
+                return Ok(());
+            }
+            let mut entries = &buffer[..filled];
+            while entries.len() > NAME_AT {
+                let length = u16::from_ne_bytes([entries[LENGTH_AT], entries[LENGTH_AT + 1]]);
+                let name = CStr::from_bytes_until_nul(&entries[NAME_AT..]).unwrap_or_default();
+                number(name.to_bytes(), 10).map(&mut visit);
+                entries = &entries[usize::from(length)..];
+            }
+        }
+    }
+}
+
+impl Drop for File {
+    fn drop(&mut self) {
+        // SAFETY: the descriptor is ours.
+        let _ = unsafe { syscall!(SYS_close, self.0) };
+    }
+}
+
+/// Splits what `read` yields into lines, however it is cut up. Of a line longer than a page,
+/// `visit` gets the first page.
+pub fn for_each_line(
+    mut read: impl FnMut(&mut [u8]) -> Result<usize, Errno>,
+    mut visit: impl FnMut(&[u8]) -> Result<(), Errno>,
+) -> Result<(), Errno> {
+    let mut buffer = [0; PAGE];
+    let (mut filled, mut in_long_line) = (0, false);
+    loop {
+        let count = read(&mut buffer[filled..])?;
+        if count == 0 {
+            return if filled == 0 || in_long_line {
+                Ok(())
+            } else {
+                visit(&buffer[..filled])
+            };
+        }
+        let mut start = 0;
+        for end in (filled..filled + count).filter(|&at| buffer[at] == b'\n') {
+            if !core::mem::take(&mut in_long_line) {
+                visit(&buffer[start..end])?;
+            }
+            start = end + 1;
+        }
+        buffer.copy_within(start..filled + count, 0);
+        filled = filled + count - start;
+        if filled == buffer.len() {
+            if !core::mem::replace(&mut in_long_line, true) {
+                visit(&buffer)?;
+            }
+            filled = 0;
+        }
+    }
+}
+
+pub fn write_all(descriptor: i32, mut bytes: &[u8]) -> Result<(), Errno> {
+    while !bytes.is_empty() {
+        // SAFETY: `bytes` is readable.
+        match unsafe { syscall!(SYS_write, descriptor, bytes.as_ptr(), bytes.len()) } {
+            Ok(written) => bytes = &bytes[written..],
+            Err(Errno(libc::EINTR)) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
+}
+
+/// Asks only the kernel's cache: a file server may be one of the stopped threads.
+fn status(directory: i32, path: &CStr) -> Result<Identity, Errno> {
+    let mut status = core::mem::MaybeUninit::<libc::statx>::zeroed();
+    let flags = libc::AT_EMPTY_PATH | libc::AT_STATX_DONT_SYNC;
+    let wanted = libc::STATX_TYPE | libc::STATX_INO | libc::STATX_NLINK;
+    // SAFETY: `status` is writable, and any bytes make a valid `statx`.
+    let status = unsafe {
+        syscall!(
+            SYS_statx,
+            directory,
+            path.as_ptr(),
+            flags,
+            wanted,
+            status.as_mut_ptr()
+        )?;
+        status.assume_init()
+    };
+    Ok(Identity {
+        device: (status.stx_dev_major, status.stx_dev_minor),
+        inode: status.stx_ino,
+        kind: u32::from(status.stx_mode) & libc::S_IFMT,
+        links: status.stx_nlink,
+    })
+}
+
+pub fn identify(descriptor: i32) -> Result<Identity, Errno> {
+    status(descriptor, c"")
+}
+
+pub fn identify_path(path: &CStr) -> Result<Identity, Errno> {
+    status(libc::AT_FDCWD, path)
+}
+
+/// Copies `descriptor` to a number far above those that programs count on getting.
+pub fn duplicate_high(descriptor: i32) -> Result<File, Errno> {
+    const FLOOR: usize = 1000;
+    let limit = super::process::limit(libc::RLIMIT_NOFILE).rlim_cur as usize;
+    let floor = FLOOR.min(limit.saturating_sub(4)).max(3);
+    // SAFETY: takes only a descriptor that is free.
+    unsafe { syscall!(SYS_fcntl, descriptor, libc::F_DUPFD_CLOEXEC, floor) }
+        .map(|copy| File(copy as i32))
+}
+
+pub fn working_directory(into: &mut [u8]) -> Option<&[u8]> {
+    // SAFETY: `into` is writable.
+    let with_nul = unsafe { syscall!(SYS_getcwd, into.as_mut_ptr(), into.len()) }.ok()?;
+    into.get(..with_nul - 1)
+        .filter(|path| path.starts_with(b"/"))
+}

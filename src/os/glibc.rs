@@ -1,0 +1,125 @@
+//! glibc's own lists of threads, read the way its debugger interface describes them.
+//!
+//! They name every thread that glibc made, its helpers too, without /proc or a descriptor. Where
+//! the description is missing or a control block looks unfamiliar, callers get `None` and fall
+//! back on something slower that is just as safe.
+
+use super::{Address, Extent, PAGE, WORD, memory, process};
+
+/// Filled in by `cshim/glibc.c`.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct Layout {
+    used_stacks: Address,
+    user_stacks: Address,
+    cached_stacks: Address,
+    link_offset: usize,
+    id_offset: usize,
+    block_bytes: usize,
+    static_tls_bytes: usize,
+}
+
+/// A thread's control block: what `pthread_self` returns.
+#[derive(Clone, Copy)]
+pub struct Thread {
+    pub block: Address,
+    /// Not above zero before the thread starts and after it ends.
+    pub id: i32,
+}
+
+/// The list changed under the reader, or may not be read.
+pub struct Unreadable;
+
+const MOST_THREADS: usize = 1 << 22;
+
+impl Layout {
+    pub fn find() -> Option<Self> {
+        unsafe extern "C" {
+            safe fn cgc_glibc_layout(layout: &mut Layout) -> bool;
+        }
+        let mut layout = Self::default();
+        (cgc_glibc_layout(&mut layout) && layout.id_offset == layout.link_offset + 2 * WORD)
+            .then_some(layout)
+    }
+
+    /// Visits the threads that run, or have ended and are not yet joined.
+    pub fn for_each_thread(&self, mut visit: impl FnMut(Thread)) -> Result<(), Unreadable> {
+        self.walk(self.used_stacks, &mut visit)?;
+        self.walk(self.user_stacks, &mut visit)
+    }
+
+    /// Visits what ended threads left in stacks that glibc owns and will never read again.
+    /// Other threads must be stopped.
+    pub fn for_each_dead_stack(&self, mut visit: impl FnMut(Extent)) {
+        // glibc reuses the head of a cached control block, which points at the thread's TLS table.
+        const KEPT_BYTES: usize = 4 * WORD;
+        for (list, joined) in [(self.used_stacks, false), (self.cached_stacks, true)] {
+            let _ = self.walk(list, &mut |thread: Thread| {
+                if let Some(stack) = (thread.id <= 0)
+                    .then(|| self.stack_of(thread.block))
+                    .flatten()
+                {
+                    visit(Extent::between(stack.start, thread.block));
+                    if joined {
+                        visit(Extent::between(
+                            thread.block + KEPT_BYTES,
+                            thread.block + self.block_bytes,
+                        ));
+                    }
+                }
+            });
+        }
+    }
+
+    /// Running threads may change a list and unmap its entries, so every read is a checked copy.
+    fn walk(&self, head: Address, visit: &mut impl FnMut(Thread)) -> Result<(), Unreadable> {
+        let me = process::thread_id();
+        let read = |link: Address| {
+            let mut bytes = [0; 3 * WORD];
+            if memory::copy_as(me, link, &mut bytes) != Ok(bytes.len()) {
+                return Err(Unreadable);
+            }
+            // SAFETY: `bytes` holds the two links and then the id.
+            let [next, _, id]: [usize; 3] = unsafe { Address::of(bytes.as_ptr()).load() };
+            Ok((Address(next), id as i32))
+        };
+        let mut link = read(head)?.0;
+        for _ in 0..MOST_THREADS {
+            if link == head {
+                return Ok(());
+            }
+            if [self.used_stacks, self.user_stacks, self.cached_stacks].contains(&link) {
+                break;
+            }
+            let (next, id) = read(link)?;
+            visit(Thread {
+                block: link - self.link_offset,
+                id,
+            });
+            link = next;
+        }
+        Err(Unreadable)
+    }
+
+    /// The stack of a thread other than the first, from its lowest byte to its first stack pointer.
+    /// glibc records it in the control block as a start and a size that end just past that block.
+    pub fn stack_of(&self, block: Address) -> Option<Extent> {
+        let mut bytes = [0; PAGE];
+        let bytes = bytes.get_mut(..self.block_bytes)?;
+        (memory::copy(block, bytes) == Ok(self.block_bytes)).then_some(())?;
+        let word = |index: usize| usize::from_ne_bytes(bytes.as_chunks().0[index]);
+        (word(0) == block.0).then_some(())?;
+        let block_end = block + self.block_bytes;
+        let mut stacks = (self.link_offset / WORD..self.block_bytes / WORD - 1)
+            .map(|index| Extent::new(Address(word(index)), word(index + 1)))
+            .filter(|stack| stack.contains(block) && stack.end - block_end < PAGE)
+            .filter(|stack| {
+                stack.start.0 >= PAGE && (libc::PTHREAD_STACK_MIN..1 << 36).contains(&stack.len())
+            });
+        let stack = stacks.next().filter(|_| stacks.next().is_none())?;
+        Some(Extent::between(
+            stack.start,
+            block_end - self.static_tls_bytes,
+        ))
+    }
+}

@@ -1,0 +1,100 @@
+//! A mutex on a futex. It spins briefly, since most holders leave within nanoseconds, and then
+//! sleeps, since threads outnumber cores.
+
+use super::thread::{futex_wait, futex_wake};
+use core::cell::UnsafeCell;
+use core::ops::{Deref, DerefMut};
+use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+const FREE: u32 = 0;
+const HELD: u32 = 1;
+const AWAITED: u32 = 2;
+const SPINS: usize = 100;
+
+pub struct Lock<T> {
+    state: AtomicU32,
+    value: UnsafeCell<T>,
+}
+
+// SAFETY: the value is only reached through a guard, and one guard exists at a time.
+unsafe impl<T: Send> Sync for Lock<T> {}
+
+pub struct Guard<'a, T>(&'a Lock<T>);
+
+impl<T> Lock<T> {
+    pub const fn new(value: T) -> Self {
+        Self {
+            state: AtomicU32::new(FREE),
+            value: UnsafeCell::new(value),
+        }
+    }
+
+    #[inline]
+    pub fn lock(&self) -> Guard<'_, T> {
+        self.try_lock().unwrap_or_else(|| {
+            contend(&self.state);
+            Guard(self)
+        })
+    }
+
+    #[inline]
+    pub fn try_lock(&self) -> Option<Guard<'_, T>> {
+        let taken = self.state.compare_exchange(FREE, HELD, Acquire, Relaxed);
+        taken.is_ok().then(|| Guard(self))
+    }
+
+    /// Locks without a guard, for holding across `fork` or while threads are being stopped.
+    pub fn hold(&self) {
+        core::mem::forget(self.lock());
+    }
+
+    /// # Safety
+    /// The caller, or the thread that it was forked from, must have called [`Self::hold`].
+    #[inline]
+    pub unsafe fn release(&self) {
+        if self.state.swap(FREE, Release) == AWAITED {
+            futex_wake(&self.state, 1);
+        }
+    }
+}
+
+#[cold]
+fn contend(state: &AtomicU32) {
+    for _ in 0..SPINS {
+        core::hint::spin_loop();
+        if state.load(Relaxed) == FREE
+            && state.compare_exchange(FREE, HELD, Acquire, Relaxed).is_ok()
+        {
+            return;
+        }
+    }
+    while state.swap(AWAITED, Acquire) != FREE {
+        futex_wait(state, AWAITED, None);
+    }
+}
+
+impl<T> Deref for Guard<'_, T> {
+    type Target = T;
+    #[inline(always)]
+    fn deref(&self) -> &T {
+        // SAFETY: the guard holds the lock.
+        unsafe { &*self.0.value.get() }
+    }
+}
+
+impl<T> DerefMut for Guard<'_, T> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut T {
+        // SAFETY: the guard holds the lock.
+        unsafe { &mut *self.0.value.get() }
+    }
+}
+
+impl<T> Drop for Guard<'_, T> {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: the guard holds the lock.
+        unsafe { self.0.release() }
+    }
+}

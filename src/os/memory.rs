@@ -1,0 +1,145 @@
+//! Mapping, returning and safely reading memory.
+
+use super::{Address, Errno, Extent, process};
+use crate::syscall;
+
+const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
+const ANONYMOUS: i32 = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
+
+/// Maps zeroed memory at exactly `extent`; fails if anything is there.
+pub fn map(extent: Extent) -> Result<(), Errno> {
+    let flags = ANONYMOUS | libc::MAP_FIXED_NOREPLACE;
+    // SAFETY: NOREPLACE leaves existing mappings alone.
+    let at = unsafe {
+        syscall!(
+            SYS_mmap,
+            extent.start.0,
+            extent.len(),
+            READ_WRITE,
+            flags,
+            -1_i32
+        )
+    }?;
+    if at != extent.start.0 {
+        // SAFETY: a kernel that takes the address as a mere hint has just made this mapping.
+        unsafe { unmap(Extent::new(Address(at), extent.len())) };
+        return Err(Errno(libc::EEXIST));
+    }
+    Ok(())
+}
+
+/// # Safety
+/// The pages must be ours and unused.
+pub unsafe fn unmap(extent: Extent) -> bool {
+    // SAFETY: the caller's promise.
+    unsafe { syscall!(SYS_munmap, extent.start.0, extent.len()) }.is_ok()
+}
+
+/// Replaces the pages with fresh ones, dropping any protection, lock or advice put on them.
+///
+/// # Safety
+/// The pages must be ours and unused.
+pub unsafe fn renew(extent: Extent) -> Result<(), Errno> {
+    let flags = ANONYMOUS | libc::MAP_FIXED;
+    // SAFETY: the caller's promise.
+    unsafe {
+        syscall!(
+            SYS_mmap,
+            extent.start.0,
+            extent.len(),
+            READ_WRITE,
+            flags,
+            -1_i32
+        )
+    }
+    .map(drop)
+}
+
+/// Gives the pages back to the kernel. They read as zero afterwards, whatever goes wrong.
+///
+/// # Safety
+/// The pages must be ours, writable and unused.
+pub unsafe fn discard(extent: Extent) {
+    // SAFETY: the caller's promise. DONTNEED refuses locked pages, which renewing unlocks.
+    unsafe {
+        if !extent.is_empty()
+            && syscall!(
+                SYS_madvise,
+                extent.start.0,
+                extent.len(),
+                libc::MADV_DONTNEED
+            )
+            .is_err()
+            && renew(extent).is_err()
+        {
+            extent.fill(0);
+        }
+    }
+}
+
+/// Moves the pages of `from` to `to` without copying; `from` stays mapped and reads as zero.
+///
+/// # Safety
+/// Both ranges must be ours, and `to` unused.
+pub unsafe fn move_pages(from: Extent, to: Address) -> bool {
+    let flags = libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED | libc::MREMAP_DONTUNMAP;
+    let len = from.len();
+    // SAFETY: the caller's promise.
+    let moved = unsafe { syscall!(SYS_mremap, from.start.0, len, len, flags, to.0) }.is_ok();
+    if !moved {
+        // The kernel may have unmapped the destination before it gave up.
+        let _ = map(Extent::new(to, len));
+    }
+    moved
+}
+
+pub fn prefer_huge_pages(extent: Extent) {
+    // SAFETY: this advice does not change contents.
+    let _ = unsafe {
+        syscall!(
+            SYS_madvise,
+            extent.start.0,
+            extent.len(),
+            libc::MADV_HUGEPAGE
+        )
+    };
+}
+
+/// # Safety
+/// Nothing may touch the pages in a way that the new protection forbids.
+pub unsafe fn protect(extent: Extent, protection: i32) -> Result<(), Errno> {
+    // SAFETY: the caller's promise.
+    unsafe { syscall!(SYS_mprotect, extent.start.0, extent.len(), protection) }.map(drop)
+}
+
+/// Copies from this process's memory until a page would fault, and returns the bytes copied.
+/// Device memory counts as faulting.
+pub fn copy(from: Address, into: &mut [u8]) -> Result<usize, Errno> {
+    copy_as(process::thread_id(), from, into)
+}
+
+/// As [`copy`], through the address space of `thread`; `ESRCH` once that thread has ended.
+pub fn copy_as(thread: i32, from: Address, into: &mut [u8]) -> Result<usize, Errno> {
+    let local = libc::iovec {
+        iov_base: into.as_mut_ptr().cast(),
+        iov_len: into.len(),
+    };
+    let remote = libc::iovec {
+        iov_base: from.as_ptr(),
+        iov_len: into.len(),
+    };
+    // SAFETY: the kernel writes to `into` alone and checks the source.
+    match unsafe {
+        syscall!(
+            SYS_process_vm_readv,
+            thread,
+            &raw const local,
+            1,
+            &raw const remote,
+            1
+        )
+    } {
+        Err(Errno(libc::EFAULT)) => Ok(0),
+        other => other,
+    }
+}

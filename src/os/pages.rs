@@ -1,0 +1,279 @@
+//! Which pages of a range have ever been touched, so that scanning costs by use and not by size.
+
+use super::file::File;
+use super::relaxed::Flag;
+use super::{Address, Errno, Extent, PAGE};
+use crate::syscall;
+
+/// Which pages to report.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Pages {
+    /// Those that hold the process's own data, in memory or in swap.
+    Private,
+    /// Those too that it merely shares with a file or another process.
+    Mapped,
+    /// Guard regions made by `madvise`, which fault although their mapping is readable.
+    Guards,
+}
+
+/// Joins pages into runs for `visit`, and reports the last run when dropped.
+pub struct Runs<F: FnMut(Extent)> {
+    run: Extent,
+    visit: F,
+}
+
+impl<F: FnMut(Extent)> Runs<F> {
+    pub fn new(visit: F) -> Self {
+        Self {
+            run: Extent::EMPTY,
+            visit,
+        }
+    }
+
+    pub fn add(&mut self, extent: Extent) {
+        if extent.start != self.run.end {
+            self.flush();
+            self.run.start = extent.start;
+        }
+        self.run.end = extent.end;
+    }
+
+    fn flush(&mut self) {
+        if !self.run.is_empty() {
+            (self.visit)(self.run);
+        }
+    }
+}
+
+impl<F: FnMut(Extent)> Drop for Runs<F> {
+    fn drop(&mut self) {
+        self.flush();
+    }
+}
+
+/// The kernel's page tables, which unlike `mincore` tell a swapped page from an untouched one.
+pub struct PageMap(File);
+
+/// Categories of the `PAGEMAP_SCAN` request.
+mod category {
+    pub const FILE: u64 = 1 << 2;
+    pub const PRESENT: u64 = 1 << 3;
+    pub const SWAPPED: u64 = 1 << 4;
+    pub const ZERO_PAGE: u64 = 1 << 5;
+    pub const GUARD: u64 = 1 << 8;
+}
+
+static NO_GUARD_CATEGORY: Flag = Flag::new(false);
+static NO_SCAN: Flag = Flag::new(false);
+
+impl PageMap {
+    pub fn open() -> Result<Self, Errno> {
+        File::open(c"/proc/thread-self/pagemap").map(Self)
+    }
+
+    /// Visits runs of pages in address order.
+    pub fn for_each_run(
+        &self,
+        extent: Extent,
+        pages: Pages,
+        visit: impl FnMut(Extent),
+    ) -> Result<(), Errno> {
+        let mut runs = Runs::new(visit);
+        // Linux has the request since 6.7, and knows guards in it since 6.15.
+        while !NO_SCAN.get() && (pages != Pages::Guards || !NO_GUARD_CATEGORY.get()) {
+            match self.scan(extent, pages, &mut runs) {
+                Err(Errno::INVALID) if !NO_GUARD_CATEGORY.replace(true) => {}
+                Err(Errno(libc::ENOTTY) | Errno::INVALID) => NO_SCAN.set(true),
+                outcome => return outcome,
+            }
+        }
+        self.read_entries(extent, pages, &mut runs)
+    }
+
+    fn scan(
+        &self,
+        extent: Extent,
+        pages: Pages,
+        runs: &mut Runs<impl FnMut(Extent)>,
+    ) -> Result<(), Errno> {
+        use category::*;
+        const PAGEMAP_SCAN: u32 = 0xC060_6610;
+        #[derive(Default)]
+        #[repr(C)]
+        struct Request {
+            size: usize,
+            flags: u64,
+            extent: Extent,
+            walk_end: Address,
+            found: Address,
+            room: usize,
+            most_pages: usize,
+            inverted: u64,
+            all_of: u64,
+            any_of: u64,
+            returned: u64,
+        }
+        #[derive(Clone, Copy, Default)]
+        #[repr(C)]
+        struct Found(Extent, u64);
+
+        let guard = if NO_GUARD_CATEGORY.get() { 0 } else { GUARD };
+        let (any_of, none_of) = match pages {
+            Pages::Private => (PRESENT | SWAPPED, guard | ZERO_PAGE | FILE),
+            Pages::Mapped => (PRESENT | SWAPPED, guard | ZERO_PAGE),
+            Pages::Guards => (GUARD, 0),
+        };
+        let mut found = [Found::default(); 64];
+        let mut request = Request {
+            size: size_of::<Request>(),
+            extent,
+            found: Address::of(found.as_mut_ptr()),
+            room: found.len(),
+            inverted: none_of,
+            all_of: none_of,
+            any_of,
+            ..Request::default()
+        };
+        loop {
+            // SAFETY: the kernel writes to `request` and to at most `room` entries of `found`.
+            let count = unsafe {
+                syscall!(
+                    SYS_ioctl,
+                    self.0.descriptor(),
+                    PAGEMAP_SCAN,
+                    &raw mut request
+                )
+            }?;
+            found[..count].iter().for_each(|run| runs.add(run.0));
+            if count < found.len() || request.walk_end >= extent.end {
+                return Ok(());
+            }
+            request.extent.start = request.walk_end;
+        }
+    }
+
+    /// The older interface: eight bytes for every page, touched or not.
+    fn read_entries(
+        &self,
+        extent: Extent,
+        pages: Pages,
+        runs: &mut Runs<impl FnMut(Extent)>,
+    ) -> Result<(), Errno> {
+        const PRESENT_OR_SWAPPED: u64 = 0b11 << 62;
+        const FILE: u64 = 1 << 61;
+        const GUARD: u64 = 1 << 58;
+        let (any_of, none_of) = match pages {
+            Pages::Private => (PRESENT_OR_SWAPPED, GUARD | FILE),
+            Pages::Mapped => (PRESENT_OR_SWAPPED, GUARD),
+            Pages::Guards => (GUARD, 0),
+        };
+        let mut buffer = [0; 4 * PAGE];
+        for piece in extent.pieces(buffer.len() / 8 * PAGE) {
+            let entries = &mut buffer[..piece.len() / PAGE * 8];
+            if self.0.read_at(entries, piece.start.0 / PAGE * 8)? != entries.len() {
+                return Err(Errno(libc::EIO));
+            }
+            for (page, entry) in piece.pieces(PAGE).zip(entries.as_chunks().0) {
+                let entry = u64::from_ne_bytes(*entry);
+                if entry & any_of != 0 && entry & none_of == 0 {
+                    runs.add(page);
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Visits runs of pages that are in memory. For a file that means its cache, mapped here or not.
+pub fn for_each_resident_run(extent: Extent, visit: impl FnMut(Extent)) -> Result<(), Errno> {
+    let mut runs = Runs::new(visit);
+    let mut resident = [0_u8; PAGE];
+    for piece in extent.pieces(resident.len() * PAGE) {
+        // SAFETY: `resident` has a byte for each page of the piece.
+        unsafe {
+            syscall!(
+                SYS_mincore,
+                piece.start.0,
+                piece.len(),
+                resident.as_mut_ptr()
+            )
+        }?;
+        if resident[..piece.len() / PAGE]
+            .iter()
+            .fold(0, |any, page| any | page)
+            & 1
+            != 0
+        {
+            let pages = piece.pieces(PAGE).zip(resident);
+            pages
+                .filter(|(_, state)| state & 1 != 0)
+                .for_each(|(page, _)| runs.add(page));
+        }
+    }
+    Ok(())
+}
+
+/// Visits runs of pages that are in this process's page tables, without /proc. Kernels built
+/// without NUMA, and some containers, refuse.
+pub fn for_each_mapped_run(extent: Extent, visit: impl FnMut(Extent)) -> Result<(), Errno> {
+    const BATCH: usize = 512;
+    let mut runs = Runs::new(visit);
+    for piece in extent.pieces(BATCH * PAGE) {
+        let pages: [Address; BATCH] = core::array::from_fn(|index| piece.start + index * PAGE);
+        let mut nodes = [0_i32; BATCH];
+        // SAFETY: with no target nodes nothing moves; the kernel writes one status for each page.
+        unsafe {
+            syscall!(
+                SYS_move_pages,
+                0,
+                piece.len() / PAGE,
+                pages.as_ptr(),
+                0,
+                nodes.as_mut_ptr()
+            )
+        }?;
+        let pages = piece.pieces(PAGE).zip(nodes);
+        pages
+            .filter(|(_, node)| *node >= 0)
+            .for_each(|(page, _)| runs.add(page));
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::os::zone::Region;
+    use std::vec::Vec;
+
+    #[test]
+    fn every_source_reports_the_written_pages() {
+        let region = Region::new();
+        region.reserve(400 * PAGE).unwrap();
+        let extent = region.extent();
+        // SAFETY: the advice changes no contents.
+        unsafe {
+            syscall!(
+                SYS_madvise,
+                extent.start.0,
+                extent.len(),
+                libc::MADV_NOHUGEPAGE
+            )
+        }
+        .unwrap();
+        let written: Vec<_> = (0..100)
+            .map(|run| Extent::new(extent.start + run * 4 * PAGE, 2 * PAGE))
+            .collect();
+        // SAFETY: the region is this test's own.
+        written.iter().for_each(|run| unsafe { run.fill(1) });
+
+        let map = PageMap::open().unwrap();
+        let (mut scanned, mut read, mut resident) = (Vec::new(), Vec::new(), Vec::new());
+        map.for_each_run(extent, Pages::Private, |run| scanned.push(run))
+            .unwrap();
+        map.read_entries(extent, Pages::Private, &mut Runs::new(|run| read.push(run)))
+            .unwrap();
+        for_each_resident_run(extent, |run| resident.push(run)).unwrap();
+        assert_eq!([&scanned, &read, &resident], [&written; 3]);
+    }
+}

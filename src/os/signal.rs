@@ -1,0 +1,154 @@
+//! Signal masks, and the signal that stops threads.
+//!
+//! That signal is 33, which glibc keeps for `setuid`: its public calls will not block, reset or
+//! wait for it, so every thread takes it and the program loses no signal of its own. The handler
+//! is in `cshim/stop.c`.
+
+use super::{Address, Errno, Extent, process};
+use crate::syscall;
+
+pub const STOP: i32 = 33;
+const SET_BYTES: usize = size_of::<u64>();
+
+pub const fn bit(signal: i32) -> u64 {
+    1_u64.wrapping_shl(signal.wrapping_sub(1) as u32)
+}
+
+/// Keeps signals blocked until dropped.
+pub struct Blocked(u64);
+
+impl Blocked {
+    pub fn all() -> Self {
+        Self(set_mask(libc::SIG_BLOCK, u64::MAX))
+    }
+
+    /// Blocks the program's handlers, but lets the thread be stopped.
+    pub fn all_but_stop() -> Self {
+        Self(set_mask(libc::SIG_BLOCK, !bit(STOP)))
+    }
+}
+
+impl Drop for Blocked {
+    fn drop(&mut self) {
+        set_mask(libc::SIG_SETMASK, self.0);
+    }
+}
+
+fn set_mask(how: i32, mask: u64) -> u64 {
+    let mut old = 0;
+    // SAFETY: both sets are valid.
+    let _ = unsafe {
+        syscall!(
+            SYS_rt_sigprocmask,
+            how,
+            &raw const mask,
+            &raw mut old,
+            SET_BYTES
+        )
+    };
+    old
+}
+
+/// The blocked signals that wait for this thread or for the process.
+pub fn pending() -> u64 {
+    let mut set = u64::MAX;
+    // SAFETY: `set` is writable.
+    let _ = unsafe { syscall!(SYS_rt_sigpending, &raw mut set, SET_BYTES) };
+    set
+}
+
+/// This thread's alternate signal stack, which perhaps only the kernel points at.
+pub fn alternate_stack() -> Address {
+    let mut stack = libc::stack_t {
+        ss_sp: core::ptr::null_mut(),
+        ss_flags: 0,
+        ss_size: 0,
+    };
+    // SAFETY: `stack` is writable.
+    let _ = unsafe { syscall!(SYS_sigaltstack, 0, &raw mut stack) };
+    Address::of(stack.ss_sp)
+}
+
+/// Puts our handler in front of glibc's, which appears with the program's first thread.
+pub fn install_stop_handler() -> bool {
+    unsafe extern "C" {
+        safe fn cgc_install_stop_handler() -> bool;
+    }
+    cgc_install_stop_handler()
+}
+
+/// Asks `thread` to stop; its handler receives `ticket`.
+pub fn send_stop(thread: i32, ticket: usize) -> Result<(), Errno> {
+    #[repr(C)]
+    struct Info {
+        signal: i32,
+        errno: i32,
+        code: i32,
+        timer: usize,
+        value: usize,
+        rest: [usize; 12],
+    }
+    // `execve` drops pending timer signals. Any other kind would kill the new program.
+    let code = libc::SI_TIMER;
+    let info = Info {
+        signal: STOP,
+        errno: 0,
+        code,
+        timer: 0,
+        value: ticket,
+        rest: [0; 12],
+    };
+    // SAFETY: `info` has the layout of a `siginfo_t`.
+    unsafe {
+        syscall!(
+            SYS_rt_tgsigqueueinfo,
+            process::id(),
+            thread,
+            STOP,
+            &raw const info
+        )
+    }
+    .map(drop)
+}
+
+/// The registers that the kernel saved for an interrupted thread.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub struct Context(pub Address);
+
+impl Context {
+    const GENERAL_AT: usize = core::mem::offset_of!(libc::ucontext_t, uc_mcontext);
+    const VECTORS_AT: usize = Self::GENERAL_AT + core::mem::offset_of!(libc::mcontext_t, fpregs);
+
+    /// # Safety
+    /// The thread must still be in its handler.
+    pub unsafe fn register(self, number: i32) -> usize {
+        // SAFETY: the caller's promise.
+        unsafe { (self.0 + Self::GENERAL_AT + number as usize * 8).load() }
+    }
+
+    /// The general registers with the alternate stack, and the vector registers.
+    ///
+    /// # Safety
+    /// The thread must still be in its handler.
+    pub unsafe fn extents(self) -> [Extent; 2] {
+        const LEGACY_BYTES: usize = 512;
+        const MAGIC_AT: usize = 464;
+        const EXTENDED_MAGIC: u32 = 0x4650_5853;
+        let general = Extent::new(self.0, Self::VECTORS_AT);
+        // SAFETY: the caller's promise; the kernel records the size of the area behind its magic.
+        unsafe {
+            let vectors: Address = (self.0 + Self::VECTORS_AT).load();
+            if vectors.is_null() {
+                return [general, Extent::EMPTY];
+            }
+            let [magic, size]: [u32; 2] = (vectors + MAGIC_AT).load();
+            let size = if magic == EXTENDED_MAGIC {
+                size as usize
+            } else {
+                LEGACY_BYTES
+            };
+            [general, Extent::new(vectors, size)]
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! The raw system call, which leaves `errno` alone.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Errno(pub i32);
+
+impl Errno {
+    pub const NO_MEMORY: Self = Self(libc::ENOMEM);
+    pub const INVALID: Self = Self(libc::EINVAL);
+
+    /// Makes this the calling thread's `errno`.
+    pub fn set(self) {
+        // SAFETY: glibc returns the address of this thread's own errno.
+        unsafe { *libc::__errno_location() = self.0 }
+    }
+}
+
+impl core::fmt::Display for Errno {
+    fn fmt(&self, out: &mut core::fmt::Formatter) -> core::fmt::Result {
+        unsafe extern "C" {
+            safe fn strerrordesc_np(error: i32) -> *const core::ffi::c_char;
+        }
+        let text = strerrordesc_np(self.0);
+        if text.is_null() {
+            return write!(out, "error {}", self.0);
+        }
+        // SAFETY: a description from glibc is a constant C string.
+        out.write_str(
+            unsafe { core::ffi::CStr::from_ptr(text) }
+                .to_str()
+                .unwrap_or("error"),
+        )
+    }
+}
+
+/// # Safety
+/// The arguments must be valid for call `number`, and its effect must not break Rust's rules.
+#[inline(always)]
+pub unsafe fn call<const N: usize>(number: i64, given: [usize; N]) -> Result<usize, Errno> {
+    let mut arguments = [0; 6];
+    arguments[..N].copy_from_slice(&given);
+    let result: isize;
+    // SAFETY: this is the kernel's calling convention; the rest is the caller's promise.
+    unsafe {
+        core::arch::asm!(
+            "syscall",
+            inlateout("rax") number as isize => result,
+            in("rdi") arguments[0], in("rsi") arguments[1], in("rdx") arguments[2],
+            in("r10") arguments[3], in("r8") arguments[4], in("r9") arguments[5],
+            lateout("rcx") _, lateout("r11") _,
+            options(nostack),
+        );
+    }
+    match result {
+        -4095..0 => Err(Errno(-result as i32)),
+        _ => Ok(result as usize),
+    }
+}
+
+/// `syscall!(SYS_close, fd)`: [`call`] with each argument cast to a word.
+#[macro_export]
+macro_rules! syscall {
+    ($number:ident $(, $argument:expr)* $(,)?) => {
+        $crate::os::sys::call(libc::$number, [$($argument as usize),*])
+    };
+}

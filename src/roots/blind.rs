@@ -1,0 +1,116 @@
+//! The reasons for which a cycle cannot see every root, and so must reclaim nothing.
+
+use crate::os::maps::{Backing, Mapping};
+use crate::os::relaxed::{Flag, Word};
+use crate::os::{Errno, descriptors};
+use crate::world::Failure;
+use core::fmt;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unseen {
+    NoProc,
+    Threads(Failure),
+    KernelQueue,
+    Sandbox,
+    SharedMemoryChild,
+    Unrecorded,
+    Swap,
+    AlteredHeap,
+    Refused(Errno),
+}
+
+impl From<Errno> for Unseen {
+    fn from(error: Errno) -> Self {
+        Self::Refused(error)
+    }
+}
+
+impl From<Failure> for Unseen {
+    fn from(failure: Failure) -> Self {
+        Self::Threads(failure)
+    }
+}
+
+impl Unseen {
+    /// One bit for each kind of reason.
+    pub fn bit(self) -> usize {
+        1 << match self {
+            Self::NoProc => 0,
+            Self::Threads(_) => 1,
+            Self::KernelQueue => 2,
+            Self::Sandbox => 3,
+            Self::SharedMemoryChild => 4,
+            Self::Unrecorded => 5,
+            Self::Swap => 6,
+            Self::AlteredHeap => 7,
+            Self::Refused(_) => 8,
+        }
+    }
+}
+
+impl fmt::Display for Unseen {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::NoProc => out.write_str("/proc is not available"),
+            Self::Threads(Failure::Running(thread)) => write!(out, "thread {thread} would not stop"),
+            Self::Threads(Failure::Uncounted) => out.write_str("the threads could not be listed, with or without /proc"),
+            Self::Threads(Failure::Refused(error)) => write!(out, "a thread could not be signalled ({error})"),
+            Self::KernelQueue => out.write_str("the program uses io_uring or kernel aio, which hide pointers in the kernel"),
+            Self::Sandbox => out.write_str("the program installed a seccomp filter, which may forbid the collector's system calls"),
+            Self::SharedMemoryChild => out.write_str("another process shares this one's memory"),
+            Self::Unrecorded => out.write_str("a pointer handed to the kernel could not be recorded"),
+            Self::Swap => out.write_str("swap is in use and the page map in /proc is out of reach"),
+            Self::AlteredHeap => out.write_str("the program protected heap pages and /proc is out of reach"),
+            Self::Refused(error) => write!(out, "the kernel refused a request ({error})"),
+        }
+    }
+}
+
+/// What the program did that rules out collecting for the rest of its life.
+static FOR_GOOD: [(Flag, Unseen); 3] = [
+    (Flag::new(false), Unseen::Sandbox),
+    (Flag::new(false), Unseen::SharedMemoryChild),
+    (Flag::new(false), Unseen::Unrecorded),
+];
+/// One more than the descriptor of the newest io_uring instance.
+static RING: Word = Word::new(0);
+static HAD_KERNEL_QUEUE: Flag = Flag::new(false);
+
+pub fn note_for_good(reason: Unseen) {
+    FOR_GOOD
+        .iter()
+        .filter(|entry| entry.1 == reason)
+        .for_each(|entry| entry.0.set(true));
+}
+
+/// `ring` is the descriptor of an io_uring instance, or negative for a kernel aio context.
+pub fn note_kernel_queue(ring: i32) {
+    HAD_KERNEL_QUEUE.set(true);
+    if ring >= 0 {
+        RING.set(ring as usize + 1);
+    }
+}
+
+/// What can be told before any thread is stopped. In a sandbox it makes no system call.
+pub fn check() -> Result<(), Unseen> {
+    if let Some(&(_, reason)) = FOR_GOOD.iter().find(|entry| entry.0.get()) {
+        return Err(reason);
+    }
+    match RING.get().checked_sub(1) {
+        Some(ring) if descriptors::is_io_uring(ring as i32) => Err(Unseen::KernelQueue),
+        _ => Ok(()),
+    }
+}
+
+/// Finds the queues that were set up past our wrappers, or whose descriptor has moved.
+pub(super) fn check_mappings(mappings: &[Mapping]) -> Result<(), Unseen> {
+    let hides = |mapping: &Mapping| match mapping.backing {
+        Backing::Unknown => HAD_KERNEL_QUEUE.get(),
+        backing => backing == Backing::KernelQueue,
+    };
+    if mappings.iter().any(hides) {
+        Err(Unseen::KernelQueue)
+    } else {
+        check()
+    }
+}

@@ -1,0 +1,193 @@
+//! A record of pointers that the program gave the kernel and that cannot be read back from it.
+//! The wrappers in `cshim/held.c` write it; anything that is not a heap address is left out.
+
+use super::blind::{self, Unseen};
+use crate::heap;
+use crate::mark::Marker;
+use crate::mark::scan::{self, ADDRESS_BITS};
+use crate::os::relaxed::Flag;
+use crate::os::signal::{self, Blocked};
+use crate::os::{Address, Errno, Lock, Map, WORD, tls};
+
+/// Who has the pointer. Mirrors `enum cgc_holder` in `cshim/shim.h`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(C)]
+pub enum Holder {
+    /// A timer, by its id.
+    Timer = 1,
+    /// An asynchronous request, by its control block.
+    Request,
+    /// A message queue's notification, by its descriptor.
+    Notification,
+    /// A queued signal, until no signal of its number is pending.
+    Signal,
+    /// A message in a queue, until it is received.
+    Queue,
+    /// A loopback connection, until everything sent has arrived where it can be peeked at.
+    Network,
+}
+
+const HOLDER_BITS: u32 = 3;
+
+#[derive(Clone, Copy, Default)]
+struct Entry {
+    value: usize,
+    /// The signals that may carry the value; for a queue, the number of messages that do.
+    uses: u64,
+}
+
+static ENTRIES: Lock<Map<Entry>> = Lock::new(Map::new());
+/// Epoll data by set and descriptor, for when /proc cannot tell. It has its own lock so that the
+/// hot `epoll_ctl` need not block signals.
+static EPOLL: Lock<Map<usize>> = Lock::new(Map::new());
+static EPOLL_IS_INCOMPLETE: Flag = Flag::new(false);
+
+fn key(holder: Holder, id: usize) -> usize {
+    id << HOLDER_BITS | holder as usize
+}
+
+fn is_of(key: usize, holder: Holder) -> bool {
+    key % (1 << HOLDER_BITS) == holder as usize
+}
+
+fn may_point_into_heap(value: usize) -> bool {
+    let heap = heap::extent();
+    Address(value & ADDRESS_BITS) + WORD - heap.start < heap.len() + WORD
+}
+
+/// Signal handlers may call the wrapped functions too, so they are kept out meanwhile.
+fn update(change: impl FnOnce(&mut Map<Entry>) -> Result<(), Errno>) {
+    let _blocked = Blocked::all_but_stop();
+    if change(&mut ENTRIES.lock()).is_err() {
+        blind::note_for_good(Unseen::Unrecorded);
+    }
+}
+
+fn add_signal(entries: &mut Map<Entry>, Entry { value, uses }: Entry) -> Result<(), Errno> {
+    let entry = entries.entry(key(Holder::Signal, value & ADDRESS_BITS))?;
+    *entry = Entry {
+        value,
+        uses: entry.uses | uses,
+    };
+    Ok(())
+}
+
+/// A signal from the holder may still be on its way, so its value is not dropped at once.
+fn demote(entries: &mut Map<Entry>, key: usize) -> Result<(), Errno> {
+    entries
+        .remove(key)
+        .map_or(Ok(()), |entry| add_signal(entries, entry))
+}
+
+/// Records that `holder` may deliver `value` with `signal`.
+pub extern "C" fn hold_value(holder: Holder, id: usize, value: usize, signal: i32) {
+    let entry = Entry {
+        value,
+        uses: signal::bit(signal),
+    };
+    if may_point_into_heap(value) {
+        update(|entries| match holder {
+            Holder::Signal => add_signal(entries, entry),
+            _ => demote(entries, key(holder, id))
+                .and_then(|()| entries.entry(key(holder, id)).map(|it| *it = entry)),
+        });
+    }
+}
+
+pub extern "C" fn drop_value(holder: Holder, id: usize) {
+    update(|entries| demote(entries, key(holder, id)));
+}
+
+/// Counts the pointers in a message as sent or, if `sent` is false, as back again.
+///
+/// # Safety
+/// The message must be readable.
+pub unsafe extern "C" fn note_message(holder: Holder, message: *const u8, len: usize, sent: bool) {
+    if len < WORD {
+        return;
+    }
+    // SAFETY: the caller's promise.
+    let message = unsafe { core::slice::from_raw_parts(message, len) };
+    scan::for_each_pointer(message, heap::extent(), |Address(value)| {
+        update(|entries| {
+            let entry = entries.entry(key(holder, value))?;
+            *entry = Entry {
+                value,
+                uses: entry.uses.saturating_add_signed(if sent { 1 } else { -1 }),
+            };
+            if entry.uses == 0 {
+                entries.remove(key(holder, value));
+            }
+            Ok(())
+        });
+    });
+}
+
+/// Records the data of an epoll registration; zero when it is removed.
+pub extern "C" fn note_epoll(set: u32, descriptor: u32, data: usize) {
+    static ANY: Flag = Flag::new(false);
+    let (key, wanted) = (
+        1 << 63 | (set as usize) << 32 | descriptor as usize,
+        may_point_into_heap(data),
+    );
+    if !wanted && !ANY.get() {
+        return;
+    }
+    if tls::IN_EPOLL_RECORD.get() != 0 {
+        return EPOLL_IS_INCOMPLETE.set(true);
+    }
+    tls::IN_EPOLL_RECORD.set(1);
+    let mut registrations = EPOLL.lock();
+    if !wanted {
+        registrations.remove(key);
+    } else if registrations.entry(key).map(|entry| *entry = data).is_ok() {
+        ANY.set(true);
+    } else {
+        EPOLL_IS_INCOMPLETE.set(true);
+    }
+    drop(registrations);
+    tls::IN_EPOLL_RECORD.set(0);
+}
+
+/// Drops what can no longer come back, and marks the rest.
+pub(super) fn scan(pending_signals: u64, network_is_busy: bool, marker: &mut Marker) {
+    let mut entries = ENTRIES.lock();
+    entries.retain(|key, entry| {
+        let delivered = is_of(key, Holder::Signal) && entry.uses & pending_signals == 0;
+        !delivered && (network_is_busy || !is_of(key, Holder::Network))
+    });
+    for (key, entry) in entries.iter() {
+        marker.scan_word(entry.value);
+        if is_of(key, Holder::Request) {
+            marker.scan_word(key >> HOLDER_BITS);
+        }
+    }
+}
+
+pub(super) fn scan_epoll(marker: &mut Marker) -> Result<(), Unseen> {
+    EPOLL
+        .lock()
+        .iter()
+        .for_each(|(_, data)| marker.scan_word(data));
+    if EPOLL_IS_INCOMPLETE.get() {
+        Err(Unseen::Unrecorded)
+    } else {
+        Ok(())
+    }
+}
+
+/// A handler that interrupts the holder of the epoll lock may want the other, hence this order.
+pub(super) fn hold() {
+    EPOLL.hold();
+    ENTRIES.hold();
+}
+
+/// # Safety
+/// Must follow [`hold`].
+pub(super) unsafe fn release() {
+    // SAFETY: the caller's promise.
+    unsafe {
+        ENTRIES.release();
+        EPOLL.release();
+    }
+}

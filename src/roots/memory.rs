@@ -1,0 +1,214 @@
+//! Scanning the program's own mappings: only pages that it may have written, and without a fault.
+//!
+//! A private page that the kernel reports as written is read in place. Everything else is copied
+//! by the kernel, which refuses where a read would fault or reach a device.
+
+use super::Unseen;
+use crate::mark::Marker;
+use crate::os::maps::{Backing, Mapping};
+use crate::os::pages::{self, PageMap, Pages};
+use crate::os::{Address, Errno, Extent, KIB, MIB, PAGE, Table, WORD, memory, probe, process};
+
+pub const COPY_BYTES: usize = 64 * KIB;
+/// A file mapping up to this size is cheap enough to page in, where it is cached.
+const SMALL_MAPPING: usize = 16 * MIB;
+/// When swap hides which pages were touched, a mapping up to this size is read whole.
+const READ_WHOLE: usize = 256 * MIB;
+
+pub struct Reader<'a, 'm> {
+    marker: &'a mut Marker<'m>,
+    page_map: Option<&'a PageMap>,
+    buffer: &'a mut Table<u8>,
+    /// Where the last scan ended, and its last word: a pointer may straddle two scans.
+    tail: (Address, usize),
+    pub bytes: usize,
+}
+
+/// Adapts a visitor that can fail to a walk that cannot be stopped.
+fn try_runs(
+    walk: impl FnOnce(&mut dyn FnMut(Extent)) -> Result<(), Errno>,
+    mut visit: impl FnMut(Extent) -> Result<(), Errno>,
+) -> Result<(), Errno> {
+    let mut outcome = Ok(());
+    walk(&mut |run| outcome = outcome.and_then(|()| visit(run))).and(outcome)
+}
+
+impl<'a, 'm> Reader<'a, 'm> {
+    pub fn new(
+        marker: &'a mut Marker<'m>,
+        page_map: Option<&'a PageMap>,
+        buffer: &'a mut Table<u8>,
+    ) -> Result<Self, Errno> {
+        buffer.clear();
+        Ok(Self {
+            marker,
+            page_map,
+            buffer,
+            tail: (Address::NULL, 0),
+            bytes: 0,
+        })
+    }
+
+    /// Scans the written pages in `part` of `mapping`.
+    pub fn scan_written(&mut self, mapping: &Mapping, part: Extent) -> Result<(), Unseen> {
+        let pages = part.widen_to(PAGE);
+        if mapping.backing == Backing::Unknown {
+            return self.scan_probed(part);
+        }
+        let page_map = self.page_map;
+        let source = Source::choose(mapping, page_map.is_some())?;
+        let mut unlocked = false;
+        let outcome = try_runs(
+            |visit| match (source, page_map) {
+                (Source::Nothing, _) => Ok(()),
+                (Source::PageMap(which), Some(page_map)) => {
+                    page_map.for_each_run(pages, which, visit)
+                }
+                (Source::Resident, _) => pages::for_each_resident_run(pages, visit),
+                _ => Ok(visit(pages)),
+            },
+            |run| {
+                if !mapping.allows(libc::PROT_READ) && !core::mem::replace(&mut unlocked, true) {
+                    // SAFETY: this only adds a right, and the program is stopped until it is undone.
+                    unsafe {
+                        memory::protect(mapping.extent, mapping.protection | libc::PROT_READ)
+                    }?;
+                }
+                if source != Source::PageMap(Pages::Private) {
+                    return self.scan_copies(run.intersect(part), |_, _| Ok(()));
+                }
+                let run = run.intersect(part);
+                // SAFETY: the pages are the process's own, and readable.
+                unsafe { self.scan(run.start, run) };
+                Ok(())
+            },
+        );
+        if unlocked {
+            // SAFETY: this is the protection that the program chose.
+            unsafe { memory::protect(mapping.extent, mapping.protection) }?;
+        }
+        Ok(outcome?)
+    }
+
+    /// Scans a stretch of which nothing is known but that it is mapped.
+    fn scan_probed(&mut self, part: Extent) -> Result<(), Unseen> {
+        let pages = part.widen_to(PAGE);
+        let mut scan = |run: Extent| self.scan_copies(run.intersect(part), Self::scan_if_protected);
+        if process::swap_is_in_use() {
+            return if pages.len() <= READ_WHOLE {
+                Ok(scan(pages)?)
+            } else {
+                Err(Unseen::Swap)
+            };
+        }
+        // A long resident run may be a cached file that was never touched. Page tables would tell,
+        // but a forked child starts without those of its shared memory.
+        let can_narrow = |run: Extent| {
+            run.len() > SMALL_MAPPING
+                && !process::is_fork()
+                && pages::for_each_mapped_run(Extent::new(run.start, PAGE), drop).is_ok()
+        };
+        Ok(try_runs(
+            |visit| pages::for_each_resident_run(pages, visit),
+            |run| {
+                if can_narrow(run) {
+                    try_runs(|visit| pages::for_each_mapped_run(run, visit), &mut scan)
+                } else {
+                    scan(run)
+                }
+            },
+        )?)
+    }
+
+    fn scan_if_protected(&mut self, page: Extent) -> Result<(), Errno> {
+        if probe::is_inaccessible(page.start) {
+            // SAFETY: the page had no rights, and has none again before the program goes on.
+            unsafe {
+                memory::protect(page, libc::PROT_READ)?;
+                let outcome = self.scan_copies(page, |_, _| Ok(()));
+                return memory::protect(page, libc::PROT_NONE).and(outcome);
+            }
+        }
+        Ok(())
+    }
+
+    /// Scans copies of `range`, and passes each page that cannot be copied to `unreadable`.
+    pub fn scan_copies(
+        &mut self,
+        mut range: Extent,
+        unreadable: fn(&mut Self, Extent) -> Result<(), Errno>,
+    ) -> Result<(), Errno> {
+        self.buffer.resize(COPY_BYTES, 0)?;
+        range.start = range.start.align_down(WORD);
+        while !range.is_empty() {
+            let wanted = range.len().min(COPY_BYTES);
+            let copied = memory::copy(range.start, &mut self.buffer[..wanted])?;
+            // SAFETY: the buffer is readable.
+            unsafe { self.scan(range.start, Extent::of(&self.buffer[..copied])) };
+            range.start = range.start + copied;
+            if copied == 0 {
+                let page = Extent::new(range.start.align_down(PAGE), PAGE);
+                unreadable(self, page)?;
+                range.start = page.end;
+            }
+        }
+        Ok(())
+    }
+
+    /// Scans `contents`, which are those of the memory at `place`.
+    ///
+    /// # Safety
+    /// `contents` must be readable.
+    unsafe fn scan(&mut self, place: Address, contents: Extent) {
+        if contents.len() < WORD {
+            return;
+        }
+        // SAFETY: the caller's promise; the seam is a local.
+        unsafe {
+            if self.tail.0 == place {
+                let seam = [self.tail.1, contents.start.load()];
+                self.marker.scan(Extent::of(core::hint::black_box(&seam)));
+            }
+            self.marker.scan(contents);
+            self.tail = (place + contents.len(), (contents.end - WORD).load());
+        }
+        self.bytes += contents.len();
+    }
+}
+
+/// How to learn which pages of a mapping may hold what the program wrote.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Source {
+    Nothing,
+    PageMap(Pages),
+    Resident,
+    Everything,
+}
+
+impl Source {
+    fn choose(mapping: &Mapping, has_page_map: bool) -> Result<Self, Unseen> {
+        let small = mapping.extent.len() <= SMALL_MAPPING;
+        let usage = mapping.usage.unwrap_or_default();
+        if mapping.shared {
+            // Shared pages can be missing from our page tables: after `fork`, for one.
+            let in_memory = mapping.backing != Backing::File;
+            let writable = mapping.allows(libc::PROT_WRITE);
+            let may_be_unmapped = mapping.backing == Backing::SharedAnonymous
+                || (writable && (small || (in_memory && process::is_fork())));
+            return Ok(match may_be_unmapped {
+                true if in_memory && small && process::swap_is_in_use() => Self::Everything,
+                true => Self::Resident,
+                false if has_page_map => Self::PageMap(Pages::Mapped),
+                false if usage.resident => Self::Resident,
+                false => Self::Nothing,
+            });
+        }
+        Ok(match (has_page_map, usage.swapped) {
+            (true, _) => Self::PageMap(Pages::Private),
+            (false, false) if usage.anonymous => Self::Resident,
+            (false, false) => Self::Nothing,
+            (false, true) if mapping.extent.len() <= READ_WHOLE => Self::Everything,
+            (false, true) => return Err(Unseen::Swap),
+        })
+    }
+}

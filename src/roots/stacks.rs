@@ -1,0 +1,89 @@
+//! Registers, and the parts of stacks that hold nothing but stale pointers.
+//!
+//! Stacks are scanned like any other memory. Below its stack pointer a stack is dead, unless the
+//! thread runs a coroutine or a handler on a piece cut from that same stack, with suspended frames
+//! beneath. Unwinding all the way to the thread's first frame rules that out; a stack that cannot
+//! be unwound is scanned whole.
+
+use crate::mark::Marker;
+use crate::os::glibc::Layout;
+use crate::os::maps::Mapping;
+use crate::os::relaxed::Flag;
+use crate::os::thread::Caller;
+use crate::os::unwind::{self, Ending, Frame};
+use crate::os::{Address, Errno, Extent, Table, process, signal, tls};
+use crate::world::Stopped;
+
+/// What a leaf function may use below the stack pointer.
+const RED_ZONE: usize = 128;
+/// How far from the stack's base its first frame may lie. No frame of the program fits in that.
+const FIRST_FRAME_SLACK: usize = 128;
+
+static THREADS_LOST_IN_FORK: Flag = Flag::new(false);
+
+/// A forked child may go on using data on the stacks of the threads that it lost.
+pub fn note_threads_lost_in_fork() {
+    THREADS_LOST_IN_FORK.set(true);
+}
+
+pub fn scan_registers(world: &Stopped, caller: &Caller, marker: &mut Marker) {
+    marker.scan_word(signal::alternate_stack().0);
+    // SAFETY: the saved registers are readable, and the other threads stay in their handlers.
+    unsafe {
+        marker.scan(Extent::of(caller));
+        marker.scan_word(Address::of(caller).0);
+        world
+            .threads()
+            .flat_map(|thread| thread.context.extents())
+            .for_each(|saved| marker.scan(saved));
+    }
+}
+
+pub fn add_dead_parts(
+    world: &Stopped,
+    caller: &Caller,
+    mappings: &[Mapping],
+    dead: &mut Table<Extent>,
+) -> Result<(), Errno> {
+    let glibc = Layout::find();
+    let main_base = process::main_stack_base();
+    let main_stack = mappings
+        .iter()
+        .find(|mapping| mapping.extent.contains(main_base));
+    let main_stack = main_stack.map(|mapping| Extent::between(mapping.extent.start, main_base));
+    let dead_part = |frame: Frame, red_zone: usize, control_block: Address| {
+        let holds_frame = |stack: &Extent| stack.contains(Address(frame.sp));
+        let stack = main_stack
+            .filter(holds_frame)
+            .or_else(|| glibc?.stack_of(control_block).filter(holds_frame))?;
+        let live = Extent::between(stack.start.max(Address(frame.sp) - red_zone), stack.end);
+        let Ending::Outermost(first) = unwind::walk(frame, live.start.0..live.end.0, |_| true)
+        else {
+            return None;
+        };
+        (stack.end.0.abs_diff(first.sp) <= FIRST_FRAME_SLACK)
+            .then_some(Extent::between(stack.start, live.start))
+    };
+
+    // One before a return address lies in the call, where the rules for unwinding are exact.
+    let own = Frame {
+        pc: caller.return_address - 1,
+        sp: Extent::of(caller).end.0,
+        bp: caller.frame_pointer,
+    };
+    dead.extend_from_slice(dead_part(own, 0, tls::control_block()).as_slice())?;
+    for thread in world.threads() {
+        // SAFETY: the thread stays in its handler.
+        let [pc, sp, bp] = [libc::REG_RIP, libc::REG_RSP, libc::REG_RBP]
+            .map(|it| unsafe { thread.context.register(it) });
+        dead.extend_from_slice(
+            dead_part(Frame { pc, sp, bp }, RED_ZONE, thread.control_block).as_slice(),
+        )?;
+    }
+
+    if let Some(glibc) = glibc.filter(|_| !THREADS_LOST_IN_FORK.get()) {
+        // A range that finds no room is merely scanned.
+        glibc.for_each_dead_stack(|stack| _ = dead.push(stack));
+    }
+    Ok(())
+}

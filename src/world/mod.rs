@@ -1,0 +1,187 @@
+//! Stopping every other thread, and letting them go on.
+//!
+//! Threads are found in glibc's lists first, which takes no descriptor from the program. The
+//! kernel's count then confirms that none is missing; only if one is do we list /proc.
+
+pub mod seats;
+
+use crate::os::clock::{self, MICROSECOND, MILLISECOND};
+use crate::os::glibc::Layout;
+use crate::os::relaxed::Flag;
+use crate::os::{Errno, Map, process, signal, thread};
+use seats::Seats;
+pub use seats::StoppedThread;
+
+/// How often a wait looks for threads that have ended instead of stopping.
+const POLL: u64 = 500 * MICROSECOND;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Failure {
+    /// The thread did not stop in time.
+    Running(i32),
+    /// There is no way to list the threads, or the list would not settle.
+    Uncounted,
+    Refused(Errno),
+}
+
+/// The program has made threads by `clone`, which only /proc lists.
+pub static HAS_BARE_THREADS: Flag = Flag::new(false);
+
+pub struct World {
+    seats: Seats,
+    /// The seat of each thread that was asked to stop.
+    asked: Map<usize>,
+}
+
+/// Proof that no other thread runs. They resume when it is dropped.
+pub struct Stopped<'a>(&'a mut World);
+
+impl Default for World {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl World {
+    pub const fn new() -> Self {
+        Self {
+            seats: Seats::new(),
+            asked: Map::new(),
+        }
+    }
+
+    /// Gives up when no thread has stopped for `patience` nanoseconds.
+    pub fn stop(&mut self, patience: u64) -> Result<Stopped<'_>, Failure> {
+        let stopped = Stopped(self);
+        if thread::count() != Some(1) {
+            stopped.0.stop_others(patience)?;
+        }
+        Ok(stopped)
+    }
+
+    fn stop_others(&mut self, patience: u64) -> Result<(), Failure> {
+        if let Some(stubborn) = seats::stubborn().filter(|&thread| !thread::has_ended(thread)) {
+            return Err(Failure::Running(stubborn));
+        }
+        if !signal::install_stop_handler() {
+            return Err(Failure::Refused(Errno(libc::EPERM)));
+        }
+        self.asked.clear();
+        let (me, glibc) = (process::thread_id(), Layout::find());
+        let (mut deadline, mut look_in_proc) = (clock::now() + patience, false);
+        loop {
+            // A thread may start others until it stops, so go round until nobody is new.
+            let before = self.seats.len();
+            let mut outcome = Ok(());
+            let mut ask = |thread: i32| {
+                if thread > 0 && thread != me && outcome.is_ok() {
+                    outcome = self.ask(thread);
+                }
+            };
+            let listed =
+                glibc.is_some_and(|glibc| glibc.for_each_thread(|thread| ask(thread.id)).is_ok());
+            if look_in_proc {
+                let _ = thread::for_each_in_proc(&mut ask);
+            }
+            outcome.map_err(Failure::Refused)?;
+            self.wait(patience)?;
+            let settled = self.seats.len() == before;
+            match thread::count() {
+                Some(count) if self.accounts_for(count) => return Ok(()),
+                None if settled && listed && !HAS_BARE_THREADS.get() => return Ok(()),
+                _ if !settled => deadline = clock::now() + patience,
+                None if glibc.is_none() => return Err(Failure::Uncounted),
+                _ if clock::now() > deadline => return Err(Failure::Uncounted),
+                _ => {
+                    look_in_proc = true;
+                    thread::give_way();
+                }
+            }
+        }
+    }
+
+    /// Stopped threads cannot end, so if the numbers agree there is no other.
+    fn accounts_for(&self, count: usize) -> bool {
+        let known = self.seats.stopped().count() + 1;
+        // A main thread that has ended stays in the count until the process does.
+        count == known
+            || (count == known + 1
+                && thread::has_ended(process::id())
+                && thread::count() == Some(count))
+    }
+
+    fn ask(&mut self, thread: i32) -> Result<(), Errno> {
+        let known = self.asked.get_mut(thread as usize).copied();
+        if known.is_some_and(|seat| !self.seats.is_withdrawn(seat) || thread::has_ended(thread)) {
+            return Ok(());
+        }
+        let seat = self.seats.reserve(thread)?;
+        let recorded = self.asked.entry(thread as usize).map(|entry| *entry = seat);
+        recorded
+            .and_then(|()| signal::send_stop(thread, seat))
+            .or_else(|error| {
+                self.seats.withdraw(seat);
+                if error == Errno(libc::ESRCH) {
+                    Ok(())
+                } else {
+                    Err(error)
+                }
+            })
+    }
+
+    fn wait(&mut self, patience: u64) -> Result<(), Failure> {
+        let (mut awaited, mut deadline) = (usize::MAX, 0);
+        loop {
+            let now_awaited = self.seats.wait(POLL);
+            if now_awaited == 0 {
+                return Ok(());
+            }
+            if now_awaited < awaited {
+                (awaited, deadline) = (now_awaited, clock::now() + patience);
+                continue;
+            }
+            self.seats
+                .awaited()
+                .filter(|&(_, thread)| thread::has_ended(thread))
+                .for_each(|(seat, _)| {
+                    self.seats.withdraw(seat);
+                });
+            if let Some((_, thread)) = self
+                .seats
+                .awaited()
+                .next()
+                .filter(|_| clock::now() > deadline)
+            {
+                if patience >= LAST_PATIENCE {
+                    self.seats.give_up_on(thread);
+                }
+                return Err(Failure::Running(thread));
+            }
+        }
+    }
+}
+
+/// A thread may be waiting, with all signals blocked, for one that we have stopped. So a stop
+/// starts over a few times before it blames the thread.
+pub const PATIENCE: [u64; 3] = [30 * MILLISECOND, 200 * MILLISECOND, LAST_PATIENCE];
+const LAST_PATIENCE: u64 = 1000 * MILLISECOND;
+
+impl Stopped<'_> {
+    /// The other threads.
+    pub fn threads(&self) -> impl Iterator<Item = StoppedThread> {
+        self.0.seats.stopped()
+    }
+
+    /// The signals that wait for the process or for any of its threads.
+    pub fn pending_signals(&self) -> u64 {
+        self.threads().fold(signal::pending(), |all, thread| {
+            all | thread.pending_signals
+        })
+    }
+}
+
+impl Drop for Stopped<'_> {
+    fn drop(&mut self) {
+        self.0.seats.release_all();
+    }
+}
