@@ -41,7 +41,7 @@ pub struct Settings {
     pub pointers: Option<String>,
 
     /// Threads that mark a large heap [CGC_MARKERS]
-    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u32).range(1..=64))]
     pub markers: Option<u32>,
 
     /// Never reclaim what these libraries or functions allocate [CGC_KEEP]
@@ -94,8 +94,11 @@ fn stats_destination(stats: &Path) -> Result<OsString> {
 
 fn percent(text: &str) -> Result<u32, &'static str> {
     let digits = text.trim().trim_end_matches('%').trim_end();
-    let percent = digits.parse().ok().filter(|&percent| percent > 0);
-    percent.ok_or("expected a whole number above 0, such as 50 or 200")
+    let percent = digits
+        .parse()
+        .ok()
+        .filter(|percent| (1..=100_000).contains(percent));
+    percent.ok_or("expected a whole percentage from 1 to 100000")
 }
 
 /// Units are powers of 1024 however they are spelled, as in the library.
@@ -112,7 +115,7 @@ fn size(text: &str) -> Result<u64, &'static str> {
         _ => return Err(EXPECTED),
     };
     let bytes = number.trim_end().parse::<f64>().or(Err(EXPECTED))? * (1u64 << shift) as f64;
-    let in_range = (1.0..u64::MAX as f64).contains(&bytes);
+    let in_range = (1.0..i64::MAX as f64).contains(&bytes);
     in_range.then_some(bytes as u64).ok_or(EXPECTED)
 }
 
