@@ -20,7 +20,14 @@ use std::time::Duration;
 use tempfile::TempDir;
 
 /// Only a hang should reach this, however loaded the machine is.
-const TIME_LIMIT: Duration = Duration::from_secs(120);
+const DEFAULT_SECONDS: u64 = 120;
+
+fn time_limit() -> Result<Duration> {
+    let seconds = std::env::var("TEST_SECONDS").map_or(Ok(DEFAULT_SECONDS), |text| text.parse());
+    Ok(Duration::from_secs(
+        seconds.context("TEST_SECONDS is not a number")?,
+    ))
+}
 
 pub struct Run {
     command: Command,
@@ -46,7 +53,7 @@ impl Run {
         Ok(Self {
             command,
             scratch,
-            limit: TIME_LIMIT,
+            limit: time_limit()?,
         })
     }
 
