@@ -86,8 +86,10 @@ test_package() {
 test_git() {
     local name=cgc-test-install-$$
     git clone --quiet --bare "$checkout" "$name"
-    $CARGO install --quiet --locked --git "file://$PWD/$name" --root cargo --target-dir "$RELEASE/../test-install"
-    rm -rf "$name" "${CARGO_HOME:-$HOME/.cargo}"/git/{db,checkouts}/"$name"-*
+    # Starting from a copy of our build spares compiling the registry's crates again.
+    mkdir build && cp -a "$RELEASE" build/release
+    $CARGO install --quiet --locked --git "file://$PWD/$name" --root cargo --target-dir build
+    rm -rf build "$name" "${CARGO_HOME:-$HOME/.cargo}"/git/{db,checkouts}/"$name"-*
     export XDG_CACHE_HOME=$PWD/cache
     expect bounded cargo/bin/cgc run -- ./leaky
     ls cache/cgc/*/libcgc.so >/dev/null
