@@ -50,9 +50,10 @@ int main(int argc, char **argv) {
     for (size_t i = 0; i < count; i++) chunks[i] = calloc(1, CHUNK_BYTES);
     double without_garbage = live_bytes();
 
-    /* All of the garbage has to be there at once, a quarter of it in each size. */
+    /* All of the garbage has to be there at once, a quarter of it in each size. The smallest
+     * come last, since a stale copy of the last pointer may stay on the stack. */
     CGC(cgc_pause)();
-    static const size_t sizes[] = {56, 1000, 30 * KIB, MIB};
+    static const size_t sizes[] = {MIB, 30 * KIB, 1000, 56};
     for (size_t i = 0; i < COUNT(sizes); i++) leak(bytes / COUNT(sizes) / sizes[i], sizes[i]);
     for (size_t i = 0; i < count; i++) fill(chunks[i]);
     CGC(cgc_resume)();
