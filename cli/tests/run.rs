@@ -164,7 +164,8 @@ fn turns_flags_into_settings() {
     let folder = Folder::new();
     let environment = succeeds(folder.shell(
         r#"CGC_FREE=honor CGC_POINTERS=aligned "$cgc" run --collector Mark-Sweep --free ignore \
-           --growth 50% --max-heap 2GiB --stress 1m --stats log-%p --markers 1 --keep a --keep b,c env"#,
+           --growth 50% --max-heap 2GiB --stress 1m --stats log-%p --markers 1 --keep a --keep b,c env |
+           grep ^CGC_"#,
     ));
     let stats = format!("STATS={}", folder.path("log-%p").display());
     let mut settings: Vec<_> = environment
