@@ -117,6 +117,8 @@ void cgc_report_back(void);
 const long *cgc_first_stack_argument(long pc, long sp, long bp);
 void cgc_before_fork(bool has_threads);
 void cgc_after_fork(bool in_child);
+void cgc_before_end(void);
+bool cgc_before_fatal_signal(int signal);
 void cgc_hold_value(enum cgc_holder holder, uintptr_t id, const void *value, int signal);
 void cgc_drop_value(enum cgc_holder holder, uintptr_t id);
 void cgc_note_message(enum cgc_holder holder, const void *message, size_t size, bool sent);

@@ -5,13 +5,14 @@
 //! although its cache could have served, which is how stress, housekeeping and sampling see a
 //! program that only ever recycles.
 
+use super::tracking::{self, Busy};
 use super::{Reason, collect, lifecycle, pacing};
 use crate::config;
 use crate::heap::class::{Class, MAX_SMALL};
 use crate::heap::state::Flags;
 use crate::heap::{GRANULE, Object, cache, footprint, large};
 use crate::os::{Address, Errno, Extent, MIB, tls};
-use crate::report::stats;
+use crate::report::{stats, track};
 use crate::roots::declared;
 
 const BUDGET_BYTES: usize = MIB;
@@ -27,8 +28,8 @@ struct Request {
 #[inline(always)]
 fn from_cache(size: usize) -> Option<Address> {
     let class = Class::for_size(size)?;
-    // SAFETY: see above.
     if tls::BUDGET.spend(size) {
+        // SAFETY: see above.
         unsafe { cache::pop(class) }
     } else {
         None
@@ -93,6 +94,7 @@ pub fn pointer_free(size: usize) -> Address {
 /// Small requests have been counted against the budget already.
 fn allocate(request: Request) -> Address {
     lifecycle::start();
+    let tracking = Busy::if_tracking();
     if request.size.max(request.alignment) <= large::MAX_SIZE {
         make_way(if request.size > MAX_SMALL {
             request.size
@@ -102,6 +104,9 @@ fn allocate(request: Request) -> Address {
         if let Some(start) =
             try_allocate(request).or_else(|| after_out_of_memory(|| try_allocate(request)))
         {
+            if tracking.is_some() {
+                tracking::allocated(start, request.size);
+            }
             renew_budget();
             return start;
         }
@@ -142,6 +147,7 @@ fn make_way(bytes: usize) {
         let allocated = tls::GRANTED.get().wrapping_sub(tls::BUDGET.get());
         tls::GRANTED.set(0);
         tls::BUDGET.set(0);
+        track::note_spent(allocated);
         pacing::note_allocated(allocated).map(collect);
         footprint::tend();
     }
@@ -156,6 +162,7 @@ fn renew_budget() {
         let budget = config::get()
             .stress
             .map_or(BUDGET_BYTES, |period| period.div_ceil(16).min(BUDGET_BYTES));
+        let budget = budget.min(track::budget());
         tls::GRANTED.set(budget);
         tls::BUDGET.set(budget);
     }
@@ -179,11 +186,17 @@ fn free_uncached(start: Address) {
     let Some(object) = Object::allocated_at(start) else {
         return stats::note_invalid_free(start);
     };
+    let tracking = Busy::if_tracking();
+    if tracking.is_some() {
+        tracking::freed(object);
+    }
     if object.flags().has(Flags::PINNED) {
         declared::unpin_all(object);
     }
     if config::get().honor_free {
         object.free();
+    } else if object.flags().has(Flags::KEPT) {
+        object.limit_flags(Flags::POINTER_FREE);
     }
 }
 
@@ -215,6 +228,13 @@ fn realloc_unusual(old: Address, size: usize) -> Address {
         return Address::NULL;
     };
     let room = object.extent.len();
+    let tracking = Busy::if_tracking();
+    let in_place = || {
+        if tracking.is_some() {
+            tracking::resized(old, size, room);
+        }
+        old
+    };
     // Shrinking in place would reuse a tail that a dangling pointer may still read.
     let may_resize = config::get().honor_free || size >= room;
     if object.is_large() && may_resize && (MAX_SMALL + 1..=large::MAX_SIZE).contains(&size) {
@@ -222,10 +242,10 @@ fn realloc_unusual(old: Address, size: usize) -> Address {
         let resized = large::resize(old, size);
         renew_budget();
         if resized {
-            return old;
+            return in_place();
         }
     } else if suits(room, size) {
-        return old;
+        return in_place();
     }
     let lasting = object.flags().only(Flags::POINTER_FREE.with(Flags::KEPT));
     let new = relocate(object.extent, size);

@@ -7,6 +7,7 @@ use crate::mark::{Marker, Options};
 use crate::os::thread::Caller;
 use crate::os::{Extent, clock, cpu};
 use crate::report::stats::{self, Cycle};
+use crate::report::track;
 use crate::roots::{Roots, Unseen};
 use crate::world::{Failure, PATIENCE, Stopped};
 
@@ -61,7 +62,12 @@ fn collect(
         let roots = survey
             .visit(&mut marker)
             .inspect_err(|_| sweep::pardon_all())?;
-        let live_bytes = marker.finish().min(census.allocated_bytes);
+        let mut live_bytes = marker.finish().min(census.allocated_bytes);
+        track::judge();
+        if track::is_dry_run() {
+            sweep::pardon_all();
+            live_bytes = census.allocated_bytes;
+        }
         if config::get().stress.is_some() {
             sweep::poison();
         }

@@ -1,9 +1,9 @@
 //! Start-up, `fork` and exit.
 
-use super::{MACHINERY, pacing};
+use super::{MACHINERY, pacing, tracking};
 use crate::os::relaxed::Flag;
 use crate::os::{Lock, process};
-use crate::report::{self, stats};
+use crate::report::{self, stats, track};
 use crate::{config, heap, roots};
 use core::sync::atomic::{AtomicBool, Ordering};
 
@@ -19,6 +19,7 @@ pub fn configure() {
         unsafe { config::load() };
         process::note_start();
         report::open_log();
+        track::start();
     }
 }
 
@@ -32,7 +33,8 @@ pub fn start() {
         if !STARTED.load(Ordering::Relaxed) {
             heap::init(
                 config::get().max_heap.unwrap_or(usize::MAX),
-                config::get().honor_free,
+                // `CGC_KEEP` must see a `realloc` that leaves its block in place.
+                config::get().honor_free && config::get().keep.is_none(),
             );
             process::watch_forks();
             pacing::start();
@@ -45,6 +47,7 @@ pub fn start() {
 }
 
 pub fn finish() {
+    tracking::at_exit();
     if config::get().stats != config::Stats::Off {
         let _idle = MACHINERY.lock();
         stats::note_exit();
@@ -52,6 +55,7 @@ pub fn finish() {
 }
 
 fn hold_all() {
+    track::hold();
     roots::hold();
     heap::hold();
 }
@@ -63,6 +67,7 @@ unsafe fn release_all() {
     unsafe {
         heap::release();
         roots::release();
+        track::release();
     }
 }
 
@@ -103,6 +108,7 @@ pub unsafe extern "C" fn after_fork(in_child: bool) {
             roots::note_threads_lost_in_fork();
         }
         stats::reset();
+        track::after_fork_in_child();
         report::reopen_log_after_fork();
     }
 }

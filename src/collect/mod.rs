@@ -6,6 +6,7 @@ pub mod lifecycle;
 mod mark_dont_sweep;
 mod mark_sweep;
 mod pacing;
+pub mod tracking;
 
 use crate::config;
 use crate::heap::footprint;
@@ -15,7 +16,7 @@ use crate::os::signal::Blocked;
 use crate::os::thread::on_stack;
 use crate::os::zone::Region;
 use crate::os::{KIB, Lock, cpu, process};
-use crate::report::stats;
+use crate::report::{stats, track};
 use crate::roots::{Roots, Unseen, blind};
 use crate::world::World;
 use pacing::Pacer;
@@ -68,7 +69,8 @@ fn collector() -> Option<&'static dyn Collector> {
 #[cold]
 #[inline(never)]
 pub fn collect(reason: Reason) -> bool {
-    let Some(collector) = collector().filter(|_| PAUSES.get() == 0) else {
+    let Some(collector) = collector().filter(|_| PAUSES.get() == 0 && !track::is_interrupted())
+    else {
         return false;
     };
     // A child of `vfork` could neither stop its parent's threads nor see their registers.
@@ -92,6 +94,7 @@ pub fn collect(reason: Reason) -> bool {
     if let Err(cause) = outcome {
         machinery.pacer.after_skip();
         stats::note_skipped(cause);
+        track::note_skipped();
     }
     outcome.is_ok()
 }

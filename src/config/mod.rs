@@ -49,6 +49,9 @@ pub struct Settings<'a> {
     pub stats: Stats<'a>,
     pub pointers: Pointers,
     pub markers: Option<usize>,
+    pub keep: Option<&'a [u8]>,
+    /// The path of the ledger of `cgc check` or `cgc leaks`.
+    pub trace: Option<&'a [u8]>,
 }
 
 pub const MAX_MARKERS: usize = 64;
@@ -63,6 +66,8 @@ impl Settings<'_> {
         stats: Stats::Off,
         pointers: Pointers::Any,
         markers: None,
+        keep: None,
+        trace: None,
     };
 }
 

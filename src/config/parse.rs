@@ -79,6 +79,22 @@ const VARIABLES: &[Variable] = &[
         accepted: "a number of threads from 1 to 64",
         apply: |settings, value| count(value, MAX_MARKERS).map(|it| settings.markers = Some(it)),
     },
+    Variable {
+        name: "CGC_KEEP",
+        accepted: "names of functions and libraries, with commas between",
+        apply: |settings, value| {
+            settings.keep = Some(value);
+            Some(())
+        },
+    },
+    Variable {
+        name: "CGC_TRACE",
+        accepted: "the path that cgc check or cgc leaks sets",
+        apply: |settings, value| {
+            settings.trace = Some(value);
+            Some(())
+        },
+    },
 ];
 
 struct Names;

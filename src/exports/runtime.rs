@@ -2,15 +2,20 @@
 
 use crate::collect::lifecycle;
 use crate::os::{process, text};
+use crate::report::track;
 
 #[link(name = "c")]
 unsafe extern "C" {
     safe fn cgc_shim_start();
+    safe fn cgc_watch_endings();
 }
 
 extern "C" fn constructor() {
     lifecycle::configure();
     cgc_shim_start();
+    if track::is_tracing() {
+        cgc_watch_endings();
+    }
 }
 
 extern "C" fn destructor() {

@@ -1,6 +1,6 @@
 //! Both directions between Rust and the C in `cshim/`.
 
-use crate::collect::lifecycle;
+use crate::collect::{lifecycle, tracking};
 use crate::os::unwind::{self, Frame};
 use crate::os::{Address, KIB};
 use crate::roots::{self, Unseen, blind, held};
@@ -29,6 +29,9 @@ export_wrappers! {
     aio_read aio_read64 aio_write aio_write64 aio_fsync aio_fsync64 aio_return aio_return64
     lio_listio lio_listio64
     mq_notify mq_send mq_timedsend mq_receive mq_timedreceive msgsnd msgrcv
+    // cshim/endings.c
+    sigaction signal __sysv_signal _exit _Exit quick_exit daemon
+    execl execle execlp execv execve execveat execvp execvpe fexecve
     // cshim/process.c
     __register_atfork clone madvise mprotect pkey_mprotect prctl syscall
 }
@@ -39,6 +42,8 @@ crate::share_with_shim! {
     cgc_first_stack_argument = first_stack_argument,
     cgc_before_fork = lifecycle::before_fork,
     cgc_after_fork = lifecycle::after_fork,
+    cgc_before_end = tracking::before_end,
+    cgc_before_fatal_signal = tracking::before_fatal_signal,
     cgc_hold_value = held::hold_value,
     cgc_drop_value = held::drop_value,
     cgc_note_message = held::note_message,
@@ -71,6 +76,7 @@ extern "C" fn note_sandbox() {
     // A collection that is under way must end before the filter is in force.
     crate::collect::pause();
     blind::note_for_good(Unseen::Sandbox);
+    crate::report::track::stop();
     crate::collect::resume();
 }
 

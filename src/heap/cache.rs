@@ -285,6 +285,7 @@ pub fn create() -> bool {
 unsafe extern "C" fn retire(_: *mut libc::c_void) {
     flush();
     let cache = current();
+    tls::GRANTED.set(tls::GRANTED.get().wrapping_sub(tls::BUDGET.get()));
     tls::BUDGET.set(0);
     tls::GRANTED.set(0);
     tls::CACHE.set(0);

@@ -85,6 +85,11 @@ impl Object {
         }
     }
 
+    /// Takes all but `flags` from an allocated object.
+    pub fn limit_flags(self, flags: Flags) {
+        self.set_state(State::flagged(self.flags().only(flags)));
+    }
+
     /// Frees an allocated object.
     pub fn free(self) {
         self.set_state(State::HELD);

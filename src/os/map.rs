@@ -104,6 +104,11 @@ impl<V: Copy + Default> Map<V> {
             .filter(|entry| entry.0 != VACANT)
     }
 
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = (usize, &mut V)> {
+        let entries = self.entries.iter_mut().filter(|entry| entry.0 != VACANT);
+        entries.map(|(key, value)| (*key, value))
+    }
+
     pub fn clear(&mut self) {
         self.entries.clear();
         self.len = 0;

@@ -112,6 +112,12 @@ pub unsafe fn protect(extent: Extent, protection: i32) -> Result<(), Errno> {
     unsafe { syscall!(SYS_mprotect, extent.start.0, extent.len(), protection) }.map(drop)
 }
 
+/// Whether the word at `address` can be read. Several times cheaper than a [`copy`].
+pub fn is_readable(address: Address) -> bool {
+    // SAFETY: the call reads its set, then fails on `how`.
+    unsafe { syscall!(SYS_rt_sigprocmask, -1_i32, address.0, 0, 8) == Err(Errno::INVALID) }
+}
+
 /// Copies from this process's memory until a page would fault, and returns the bytes copied.
 /// Device memory counts as faulting.
 pub fn copy(from: Address, into: &mut [u8]) -> Result<usize, Errno> {

@@ -9,8 +9,8 @@ global_asm!(
     ".globl cgc_thread_words",
     ".hidden cgc_thread_words",
     ".type cgc_thread_words,@object",
-    "cgc_thread_words: .zero 64",
-    ".size cgc_thread_words,64",
+    "cgc_thread_words: .zero 128",
+    ".size cgc_thread_words,128",
     ".popsection",
 );
 
@@ -28,6 +28,16 @@ pub const CACHE: Slot<16> = Slot;
 pub const UNCACHED: Slot<24> = Slot;
 /// Non-zero while the thread updates the record of epoll data.
 pub const IN_EPOLL_RECORD: Slot<32> = Slot;
+/// Bytes until the thread's next sample, and the mean that they were drawn with.
+pub const SAMPLE_GAP: Slot<64> = Slot;
+pub const SAMPLE_MEAN: Slot<72> = Slot;
+/// How far down the thread's own stack is known to be readable.
+pub const STACK_FLOOR: Slot<80> = Slot;
+/// Non-zero while the thread records or looks up an allocation site.
+pub const IN_TRACKER: Slot<88> = Slot;
+/// While sites are tracked: how many cold paths the thread is in, and a signal that waits for that.
+pub const BUSY: Slot<96> = Slot;
+pub const PUT_OFF_SIGNAL: Slot<104> = Slot;
 
 #[inline(always)]
 fn base() -> usize {

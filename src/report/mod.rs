@@ -2,5 +2,6 @@
 
 mod log;
 pub mod stats;
+pub mod track;
 
 pub use log::{open_log, reopen_log_after_fork};

@@ -30,10 +30,12 @@ pub fn for_each(depth: usize, mut visit: impl FnMut(Caller) -> bool) {
     let is_readable = |word: usize| {
         let (word, page) = (Address(word), Address(word).align_down(PAGE));
         word.is_aligned(WORD)
-            && (stack.contains(word) || page == proved_page || memory::is_readable(page) && {
-                proved_page = page;
-                true
-            })
+            && (stack.contains(word)
+                || page == proved_page
+                || memory::is_readable(page) && {
+                    proved_page = page;
+                    true
+                })
     };
     let (mut module, mut left) = (None::<(Object, u64)>, depth);
     unwind::walk_through_signals(here, is_readable, |frame| {
@@ -63,14 +65,25 @@ fn own_stack(sp: Address) -> Extent {
     }
     // glibc puts a thread's control block above its stack, and the first thread's far below.
     let block = tls::control_block();
-    Extent::between(low, if low <= block { block } else { process::main_stack_base() })
+    Extent::between(
+        low,
+        if low <= block {
+            block
+        } else {
+            process::main_stack_base()
+        },
+    )
 }
 
 #[cold]
 fn extend(mut low: Address, sp: Address) -> Address {
     if low.is_null() {
         let is_first_thread = process::thread_id() == process::id() && !process::is_fork();
-        let top = if is_first_thread { process::main_stack_base() } else { tls::control_block() };
+        let top = if is_first_thread {
+            process::main_stack_base()
+        } else {
+            tls::control_block()
+        };
         low = top.align_down(PAGE);
     }
     while sp < low && low - sp < LARGEST_GROWTH && memory::is_readable(low - PAGE) {

@@ -9,6 +9,9 @@ pub fn mix(hash: u64, word: u64) -> u64 {
 /// The bytes as words, the last one padded with zeros.
 pub fn as_words(bytes: &[u8]) -> impl Iterator<Item = u64> + Clone {
     let (whole, rest) = bytes.as_chunks();
-    let last = rest.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte));
+    let last = rest
+        .iter()
+        .rev()
+        .fold(0, |word, &byte| word << 8 | u64::from(byte));
     whole.iter().copied().map(u64::from_le_bytes).chain([last])
 }

@@ -23,22 +23,38 @@ pub fn open(path: &CStr) -> Result<Mode, Errno> {
     let mut start = [[0; 8]; 3];
     file.read_at(start.as_flattened_mut(), 0)?;
     let start = start.map(u64::from_le_bytes);
-    let is_ours = (start[header::MAGIC], start[header::VERSION]) == (format::MAGIC, format::VERSION)
+    let is_ours = (start[header::MAGIC], start[header::VERSION])
+        == (format::MAGIC, format::VERSION)
         && file.read_at(&mut [0], BYTES - 1) == Ok(1);
     let mut modes = [Mode::Check, Mode::Sample, Mode::Exact].into_iter();
-    let mode = modes.find(|&mode| is_ours && mode as u64 == start[header::MODE]).ok_or(Errno::INVALID)?;
+    let mode = modes
+        .find(|&mode| is_ours && mode as u64 == start[header::MODE])
+        .ok_or(Errno::INVALID)?;
 
     MEMORY.reserve(BYTES)?;
-    let (protection, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_FIXED);
+    let (protection, flags) = (
+        libc::PROT_READ | libc::PROT_WRITE,
+        libc::MAP_SHARED | libc::MAP_FIXED,
+    );
     // SAFETY: replaces only the unused region, and the file is long enough to back all of it.
-    unsafe { syscall!(SYS_mmap, MEMORY.base().0, BYTES, protection, flags, file.descriptor()) }?;
+    unsafe {
+        syscall!(
+            SYS_mmap,
+            MEMORY.base().0,
+            BYTES,
+            protection,
+            flags,
+            file.descriptor()
+        )
+    }?;
     MAPPED_WORDS.set(WORDS);
     Ok(mode)
 }
 
 fn word(index: usize) -> Option<&'static AtomicU64> {
     // SAFETY: that many words are mapped for good.
-    (index < MAPPED_WORDS.get()).then(|| unsafe { &*MEMORY.base().as_ptr::<AtomicU64>().add(index) })
+    (index < MAPPED_WORDS.get())
+        .then(|| unsafe { &*MEMORY.base().as_ptr::<AtomicU64>().add(index) })
 }
 
 pub fn get(index: usize) -> u64 {
@@ -56,8 +72,12 @@ fn bucket(key: u64) -> usize {
 }
 
 pub fn find(kind: u64, key: u64) -> Option<usize> {
-    let chain = core::iter::successors(Some(get(bucket(key)) as usize), |&at| Some(get(at + record::NEXT) as usize));
-    let mut records = chain.take_while(|at| (1..WORDS).contains(at)).take(WORDS / record::BODY);
+    let chain = core::iter::successors(Some(get(bucket(key)) as usize), |&at| {
+        Some(get(at + record::NEXT) as usize)
+    });
+    let mut records = chain
+        .take_while(|at| (1..WORDS).contains(at))
+        .take(WORDS / record::BODY);
     records.find(|&at| get(at + record::KEY) == key && get(at + record::KIND) == kind)
 }
 
@@ -66,7 +86,11 @@ pub fn insert(kind: u64, key: u64, body: impl Iterator<Item = u64> + Clone) -> O
     let length = body.clone().count();
     let used = word(header::USED)?.fetch_add((record::BODY + length) as u64, Relaxed);
     let at = header::BUCKETS.end + (used as usize).min(WORDS);
-    let fields = [(record::KEY, key), (record::KIND, kind), (record::LENGTH, length as u64)];
+    let fields = [
+        (record::KEY, key),
+        (record::KIND, kind),
+        (record::LENGTH, length as u64),
+    ];
     for (offset, value) in fields.into_iter().chain((record::BODY..).zip(body)) {
         word(at + offset)?.store(value, Relaxed);
     }
@@ -75,5 +99,8 @@ pub fn insert(kind: u64, key: u64, body: impl Iterator<Item = u64> + Clone) -> O
         next.store(older, Relaxed);
         Some(at as u64)
     };
-    word(bucket(key))?.fetch_update(Release, Relaxed, link).ok().map(|_| at)
+    word(bucket(key))?
+        .fetch_update(Release, Relaxed, link)
+        .ok()
+        .map(|_| at)
 }

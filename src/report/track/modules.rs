@@ -32,13 +32,19 @@ pub fn append_path(object: &Object, text: &mut Table<u8>) -> Result<(), Errno> {
     if !object.name().to_bytes().starts_with(b"/") {
         let _ = append_mapped_file(object.start(), text);
     }
-    if text.len() == before { text.extend_from_slice(given_name(object)) } else { Ok(()) }
+    if text.len() == before {
+        text.extend_from_slice(given_name(object))
+    } else {
+        Ok(())
+    }
 }
 
 #[inline(never)]
 fn append_mapped_file(address: usize, text: &mut Table<u8>) -> Result<(), Errno> {
     File::open(c"/proc/thread-self/maps")?.for_each_line(|line| {
-        let mut bounds = line.split(|byte| b"- ".contains(byte)).map(|bound| number(bound, 16));
+        let mut bounds = line
+            .split(|byte| b"- ".contains(byte))
+            .map(|bound| number(bound, 16));
         if let (Some(Some(start)), Some(Some(end))) = (bounds.next(), bounds.next())
             && (start..end).contains(&address)
             && let Some(slash) = line.iter().position(|&byte| byte == b'/')
@@ -52,10 +58,15 @@ fn append_mapped_file(address: usize, text: &mut Table<u8>) -> Result<(), Errno>
 
 /// Describes the module in the ledger, unless some process has, and returns its record.
 pub fn publish(object: &Object, body: &mut Table<u8>) -> Option<usize> {
-    let build_id = elf::build_id(object).filter(|id| id.len() <= u8::MAX.into()).unwrap_or_default();
+    let build_id = elf::build_id(object)
+        .filter(|id| id.len() <= u8::MAX.into())
+        .unwrap_or_default();
     body.clear();
-    body.push(build_id.len() as u8).and(body.extend_from_slice(build_id)).ok()?;
+    body.push(build_id.len() as u8)
+        .and(body.extend_from_slice(build_id))
+        .ok()?;
     append_path(object, body).ok()?;
     let key = as_words(body).fold(0, mix);
-    ledger::find(record::MODULE, key).or_else(|| ledger::insert(record::MODULE, key, as_words(body)))
+    ledger::find(record::MODULE, key)
+        .or_else(|| ledger::insert(record::MODULE, key, as_words(body)))
 }

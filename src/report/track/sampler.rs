@@ -34,7 +34,12 @@ pub struct Gap {
 
 impl Sampler {
     pub const fn new() -> Self {
-        Self { random: 0, mean: 0.0, paid_until: 0, last_sample: 0 }
+        Self {
+            random: 0,
+            mean: 0.0,
+            paid_until: 0,
+            last_sample: 0,
+        }
     }
 
     pub fn seed(&mut self, seed: u64) {
@@ -79,7 +84,10 @@ impl Sampler {
         if mean == 0 {
             return Gap::default();
         }
-        Gap { bytes: (-ln(self.uniform()) * mean as f64) as usize + 1, mean }
+        Gap {
+            bytes: (-ln(self.uniform()) * mean as f64) as usize + 1,
+            mean,
+        }
     }
 }
 
@@ -95,7 +103,9 @@ fn ln(x: f64) -> f64 {
     let exponent = (x.to_bits() >> 52) as f64 - 1023.0;
     let mantissa = f64::from_bits(x.to_bits() & ((1 << 52) - 1) | 1.0_f64.to_bits());
     let ratio = (mantissa - 1.0) / (mantissa + 1.0);
-    let series = [9.0, 7.0, 5.0, 3.0, 1.0].iter().fold(0.0, |sum, odd| sum * ratio * ratio + 1.0 / odd);
+    let series = [9.0, 7.0, 5.0, 3.0, 1.0]
+        .iter()
+        .fold(0.0, |sum, odd| sum * ratio * ratio + 1.0 / odd);
     exponent * core::f64::consts::LN_2 + 2.0 * ratio * series
 }
 
@@ -124,19 +134,30 @@ mod tests {
     fn a_fast_program_is_sampled_rarely_and_estimated_well() {
         let (samples, estimates) = simulate([32, 512, 4096], 2_000_000, 500);
         assert!(samples < 90_000, "{samples}");
-        assert!(estimates.iter().all(|count| count.abs_diff(2_000_000) < 200_000), "{estimates:?}");
+        assert!(
+            estimates
+                .iter()
+                .all(|count| count.abs_diff(2_000_000) < 200_000),
+            "{estimates:?}"
+        );
     }
 
     #[test]
     fn a_slow_or_short_program_is_counted_exactly() {
-        assert_eq!(simulate([32, 512, 4096], 50_000, 60_000), (150_000, [50_000; 3]));
+        assert_eq!(
+            simulate([32, 512, 4096], 50_000, 60_000),
+            (150_000, [50_000; 3])
+        );
         assert_eq!(simulate([32, 512, 4096], 5000, 10), (15_000, [5000; 3]));
     }
 
     #[test]
     fn the_approximations_are_close() {
         for x in [1e-9, 0.003, 0.4, 1.0, 7.0, 1e6_f64] {
-            assert!((one_minus_exp(x) / -(-x).exp_m1() - 1.0).abs() < 1e-3, "{x}");
+            assert!(
+                (one_minus_exp(x) / -(-x).exp_m1() - 1.0).abs() < 1e-3,
+                "{x}"
+            );
             assert!((ln(x) - x.ln()).abs() < 1e-5, "{x}");
         }
     }

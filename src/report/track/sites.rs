@@ -16,15 +16,22 @@ pub struct Stack {
 }
 
 impl Stack {
-    /// Zeroing it also keeps what earlier calls left here from passing for pointers.
-    pub const EMPTY: Self = Self { calls: [0; STACK_DEPTH], depth: 0, key: 0 };
+    pub const EMPTY: Self = Self {
+        calls: [0; STACK_DEPTH],
+        depth: 0,
+        key: 0,
+    };
 
     #[inline(always)]
-    pub fn capture(&mut self, depth: usize) {
-        callers::for_each(depth, |caller| {
+    pub fn capture(&mut self) {
+        callers::for_each(STACK_DEPTH, |caller| {
             self.calls[self.depth % STACK_DEPTH] = caller.address;
             self.depth += 1;
-            self.key = self.key.rotate_left(7).wrapping_mul(5).wrapping_add(caller.key);
+            self.key = self
+                .key
+                .rotate_left(7)
+                .wrapping_mul(5)
+                .wrapping_add(caller.key);
             true
         });
     }
@@ -53,25 +60,40 @@ pub struct Sites {
 
 impl Sites {
     pub const fn new() -> Self {
-        Self { by_key: Map::new(), sites: Table::new(), frames: Table::new(), modules: Map::new(), buffer: Table::new() }
+        Self {
+            by_key: Map::new(),
+            sites: Table::new(),
+            frames: Table::new(),
+            modules: Map::new(),
+            buffer: Table::new(),
+        }
     }
 
     /// `stack` must be the current one.
     #[inline]
     pub fn intern(&mut self, stack: &Stack) -> Result<SiteId, Errno> {
         let key = stack.key as usize | 1 << 63;
-        self.by_key.get_mut(key).copied().map_or_else(|| self.add(key, stack), Ok)
+        self.by_key
+            .get_mut(key)
+            .copied()
+            .map_or_else(|| self.add(key, stack), Ok)
     }
 
     #[cold]
     fn add(&mut self, key: usize, stack: &Stack) -> Result<SiteId, Errno> {
         let first_frame = self.frames.len();
         for &call in &stack.calls[..stack.depth] {
-            let frame = Object::containing(call).map_or(Ok(0), |object| self.frame_in(&object, call))?;
+            let frame =
+                Object::containing(call).map_or(Ok(0), |object| self.frame_in(&object, call))?;
             self.frames.push(frame)?;
         }
         let id = SiteId(self.sites.len().try_into().or(Err(Errno::NO_MEMORY))?);
-        self.sites.push(Site { first_frame, depth: stack.depth as u8, has_freed: false, counters: 0 })?;
+        self.sites.push(Site {
+            first_frame,
+            depth: stack.depth as u8,
+            has_freed: false,
+            counters: 0,
+        })?;
         *self.by_key.entry(key)? = id;
         Ok(id)
     }
@@ -98,10 +120,13 @@ impl Sites {
     pub fn count(&mut self, id: SiteId, tally: usize, blocks: i64, bytes: i64) {
         let site = &mut self.sites[id.0 as usize];
         if site.counters == 0 {
-            let frames = self.frames[site.first_frame..][..site.depth.into()].iter().copied();
+            let frames = self.frames[site.first_frame..][..site.depth.into()]
+                .iter()
+                .copied();
             let key = frames.clone().fold(0, mix);
             let body = [0; counters::WORDS].into_iter().chain(frames);
-            let found = ledger::find(record::SITE, key).or_else(|| ledger::insert(record::SITE, key, body));
+            let found =
+                ledger::find(record::SITE, key).or_else(|| ledger::insert(record::SITE, key, body));
             site.counters = found.map_or(header::OVERFLOW, |at| at + record::BODY) as u32;
         }
         ledger::add(site.counters as usize + tally, blocks);

@@ -1,0 +1,126 @@
+//! Joins `report::track` to allocation and collection: the markings that it asks for, and the
+//! last one, as the process ends.
+
+use super::{Reason, collect};
+use crate::heap::Object;
+use crate::os::unwind::{self, Frame};
+use crate::os::{Address, Extent, KIB, WORD, process, tls};
+use crate::report::track;
+use crate::roots::declared::{self, Role};
+use crate::syscall;
+
+/// Marks a stretch in which this thread may hold our locks, so that a signal handler on top of it
+/// does not start a last marking and wait for them.
+pub struct Busy;
+
+impl Busy {
+    #[inline(always)]
+    pub fn if_tracking() -> Option<Self> {
+        track::is_on().then(|| {
+            tls::BUSY.set(tls::BUSY.get() + 1);
+            Self
+        })
+    }
+}
+
+impl Drop for Busy {
+    #[inline(always)]
+    fn drop(&mut self) {
+        tls::BUSY.set(tls::BUSY.get() - 1);
+        if tls::PUT_OFF_SIGNAL.get() != 0 && tls::BUSY.get() == 0 {
+            raise_again();
+        }
+    }
+}
+
+#[cold]
+fn raise_again() {
+    let signal = tls::PUT_OFF_SIGNAL.get();
+    tls::PUT_OFF_SIGNAL.set(0);
+    // SAFETY: the program was sent this signal a moment ago.
+    let _ = unsafe { syscall!(SYS_tgkill, process::id(), process::thread_id(), signal) };
+}
+
+#[inline(never)]
+pub fn allocated(start: Address, size: usize) {
+    mark_if(Object::allocated_at(start).is_some_and(|object| track::allocated(object, size)));
+}
+
+#[inline(never)]
+pub fn resized(start: Address, size: usize, old_room: usize) {
+    let note = |object: Object| track::resized(object, size, object.extent.len() > old_room);
+    mark_if(Object::allocated_at(start).is_some_and(note));
+}
+
+#[inline(never)]
+pub fn freed(object: Object) {
+    mark_if(track::freed(object));
+}
+
+fn mark_if(is_due: bool) {
+    if is_due && track::is_tracing() {
+        track::timed(|| _ = collect(Reason::Requested));
+    }
+}
+
+fn may_mark() -> bool {
+    track::is_tracing() && tls::BUSY.get() == 0 && process::owns_memory()
+}
+
+/// Before `_exit`, `exec` and their kin, some of which may fail.
+pub extern "C" fn before_end() {
+    if may_mark() {
+        let _busy = Busy::if_tracking();
+        clear_stack_below();
+        track::finish(false, || _ = collect(Reason::Requested));
+    }
+}
+
+/// Tells whether the signal may take effect. If not, it is raised again once it may.
+pub extern "C" fn before_fatal_signal(signal: i32) -> bool {
+    let is_put_off = tls::BUSY.get() > 0 && tls::PUT_OFF_SIGNAL.get() == 0;
+    if is_put_off {
+        tls::PUT_OFF_SIGNAL.set(signal as usize);
+    }
+    before_end();
+    !is_put_off
+}
+
+/// Called from within `exit`, whose frames lie where the program's were, with gaps that still
+/// hold its last pointers. They would hide the last blocks that it leaked.
+pub fn at_exit() {
+    if may_mark() {
+        let _busy = Busy::if_tracking();
+        track::reclaim_nothing();
+        let stale = frames_of_exit(Frame::current())
+            .filter(|&it| declared::declare(it, Role::Excluded).is_ok());
+        track::finish(true, || _ = collect(Reason::Requested));
+        stale.map(declared::forget);
+    }
+}
+
+/// From well below `here` up to where `exit`'s helper has saved the program's registers.
+#[inline(always)]
+fn frames_of_exit(here: Frame) -> Option<Extent> {
+    const EXIT_BYTES: usize = 64;
+    const SAVED_BYTES: usize = 7 * WORD;
+    const COLLECTOR_FRAMES: usize = KIB;
+    let exit = Extent::new(Address(libc::exit as *const () as usize), EXIT_BYTES);
+    let mut top = None;
+    // Only glibc's frames and ours lie on the way, and their tables can be trusted.
+    let mut frames_left = 12;
+    unwind::walk(here, here.sp..usize::MAX, |frame| {
+        top = exit
+            .contains(Address(frame.pc))
+            .then_some(Address(frame.sp) - SAVED_BYTES);
+        frames_left -= 1;
+        top.is_none() && frames_left > 0
+    });
+    Some(Extent::between(Address(here.sp) - COLLECTOR_FRAMES, top?))
+}
+
+/// The collector's first frames go here, and are scanned.
+#[inline(never)]
+fn clear_stack_below() {
+    core::hint::black_box(&mut [0_u8; KIB]);
+}

@@ -1,0 +1,188 @@
+//! The tracked blocks of this process, and what becomes of them.
+
+use super::format::{Mode, counters, header};
+use super::ledger;
+use super::sampler::Sampler;
+use super::schedule::Schedule;
+use super::sites::{SiteId, Sites, Stack};
+use crate::heap;
+use crate::os::unwind::Object;
+use crate::os::{Address, Map, clock, process, tls};
+
+/// How many blocks a tracked one stands for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Weight {
+    One,
+    /// As follows from the gap that this block has used up.
+    OfSample,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Block {
+    size: usize,
+    site: SiteId,
+    weight: u32,
+    /// The process that allocated it, by its depth in the tree of forks.
+    generation: u32,
+    is_lost: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Progress {
+    Judged,
+    /// Counted in the ledger as waiting for a last marking.
+    Unfinished,
+    Exiting,
+}
+
+pub struct Tracker {
+    mode: Mode,
+    blocks: Map<Block>,
+    sites: Sites,
+    sampler: Sampler,
+    pub schedule: Schedule,
+    generation: u32,
+    progress: Progress,
+}
+
+impl Tracker {
+    pub const fn new() -> Self {
+        Self {
+            mode: Mode::Exact,
+            blocks: Map::new(),
+            sites: Sites::new(),
+            sampler: Sampler::new(),
+            schedule: Schedule::new(),
+            generation: 0,
+            progress: Progress::Judged,
+        }
+    }
+
+    pub fn start(&mut self, mode: Mode) {
+        self.mode = mode;
+        self.begin_process();
+        ledger::add(header::STARTS, 1);
+        // Their files may be out of reach by the time that they allocate.
+        Object::all().for_each(|object| _ = self.sites.module(&object));
+    }
+
+    /// The parent counts the blocks that a child inherits.
+    pub fn disown(&mut self) {
+        self.generation += 1;
+        self.begin_process();
+    }
+
+    fn begin_process(&mut self) {
+        self.progress = Progress::Judged;
+        self.sampler.seed(process::random() as u64);
+        self.schedule.start(self.mode == Mode::Check);
+    }
+
+    /// Sets this thread's way to its next sample.
+    pub fn draw_gap(&mut self) {
+        let gap = self.sampler.next_gap();
+        tls::SAMPLE_GAP.set(gap.bytes);
+        tls::SAMPLE_MEAN.set(gap.mean);
+        if gap.mean > 0 && ledger::get(header::SAMPLED) == 0 {
+            ledger::add(header::SAMPLED, 1);
+        }
+    }
+
+    /// Tells whether it is time for a marking.
+    pub fn insert(&mut self, start: Address, size: usize, stack: &Stack, weight: Weight) -> bool {
+        let now = if self.mode == Mode::Exact {
+            clock::roughly_now()
+        } else {
+            clock::now()
+        };
+        let mut block = Block {
+            size,
+            weight: 1,
+            generation: self.generation,
+            ..Block::default()
+        };
+        if self.mode == Mode::Sample && weight == Weight::OfSample {
+            block.weight = self.sampler.weight(size, tls::SAMPLE_MEAN.get());
+            self.sampler.pace(now);
+            self.draw_gap();
+        }
+        let stored = self.sites.intern(stack).and_then(|site| {
+            *self.blocks.entry(start.0)? = Block { site, ..block };
+            Ok(())
+        });
+        if stored.is_err() {
+            ledger::add(header::SAMPLED, 1);
+        }
+        if self.progress == Progress::Judged {
+            self.progress = Progress::Unfinished;
+            ledger::add(header::UNFINISHED, 1);
+        }
+        self.schedule.is_due(now, false)
+    }
+
+    pub fn resize(&mut self, start: Address, size: usize) {
+        if let Some(block) = self.blocks.get_mut(start.0) {
+            Self::note_use(block, &mut self.sites, self.generation);
+            block.size = size;
+        }
+    }
+
+    /// Tells whether it is time for a marking.
+    pub fn remove(&mut self, start: Address) -> bool {
+        let Some(mut block) = self.blocks.remove(start.0) else {
+            return false;
+        };
+        Self::note_use(&mut block, &mut self.sites, self.generation);
+        self.mode == Mode::Check
+            && self
+                .schedule
+                .is_due(clock::now(), self.sites.is_first_free(block.site))
+    }
+
+    /// The program has shown that it can reach the block.
+    fn note_use(block: &mut Block, sites: &mut Sites, generation: u32) {
+        if core::mem::take(&mut block.is_lost) {
+            block.count(sites, counters::HIDDEN, 1);
+            if block.generation == generation {
+                block.count(sites, counters::LOST, -1);
+            }
+        }
+    }
+
+    pub fn judge(&mut self, is_dry_run: bool) {
+        for (start, block) in self.blocks.iter_mut().filter(|(_, block)| !block.is_lost) {
+            let object = heap::Object::containing(Address(start));
+            block.is_lost = object.is_some_and(|object| object.state.get().is_condemned());
+            if block.is_lost && block.generation == self.generation {
+                block.count(&mut self.sites, counters::LOST, 1);
+            }
+        }
+        if !is_dry_run {
+            self.blocks.retain(|_, block| !block.is_lost);
+        }
+        ledger::add(header::MARKINGS, 1);
+    }
+
+    pub fn is_unfinished(&self) -> bool {
+        self.progress == Progress::Unfinished
+    }
+
+    /// An `exec` may fail and the program go on, but what exit handlers allocate no longer counts.
+    pub fn finish(&mut self, is_for_good: bool) {
+        if self.is_unfinished() {
+            self.progress = if is_for_good {
+                Progress::Exiting
+            } else {
+                Progress::Judged
+            };
+            ledger::add(header::UNFINISHED, -1);
+        }
+    }
+}
+
+impl Block {
+    fn count(&self, sites: &mut Sites, tally: usize, sign: i64) {
+        let blocks = sign * i64::from(self.weight);
+        sites.count(self.site, tally, blocks, blocks * self.size as i64);
+    }
+}
