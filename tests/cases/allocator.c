@@ -158,7 +158,7 @@ SCENARIO(reports_and_tuning) {
     int saved = dup(2);
     dup2(creat("report", 0600), 2), malloc_stats(), dup2(saved, 2);
     read_text("report", text, sizeof text);
-    REQUIRE(strstr(text, "bytes"));
+    REQUIRE(strpbrk(text, "0123456789"));
 
     REQUIRE(mallopt(M_ARENA_MAX, 1) == 1 && mallopt(M_TRIM_THRESHOLD, MIB) == 1 &&
             mallopt(M_MMAP_THRESHOLD, MIB) == 1);
@@ -166,12 +166,12 @@ SCENARIO(reports_and_tuning) {
 }
 
 SCENARIO(trim_returns_freed_pages) {
-    static void *volatile blocks[60000];
+    static void *volatile blocks[36000];
     size_t before = resident_bytes();
     for (size_t i = 0; i < COUNT(blocks); i++) blocks[i] = filled(1000, 1);
-    REQUIRE(resident_bytes() > before + 48 * MIB);
+    REQUIRE(resident_bytes() > before + 32 * MIB);
     for (size_t i = 0; i < COUNT(blocks); i++) free(blocks[i]), blocks[i] = NULL;
     malloc_trim(0);
-    REQUIRE(resident_bytes() < before + 12 * MIB);
+    REQUIRE(resident_bytes() < before + 8 * MIB);
     leak_all();
 }

@@ -156,13 +156,14 @@ CALL(raw, 0, syscall(SYS_poll, NULL, 0l, timeout_ms))
 CALL(raw, 0, syscall(SYS_ppoll, NULL, 0l, SPAN, NULL, 8l))
 CALL(raw, 0, syscall(SYS_select, 0, NULL, NULL, NULL, INTERVAL))
 CALL(raw, 0, syscall(SYS_epoll_wait, epoll_create1(0), EVENT, 1, timeout_ms))
-CALL(raw, 0, syscall(SYS_io_getevents, idle_context, 1l, 1l, &(struct io_event){0}, SPAN))
 CALL(raw, EAGAIN, syscall(SYS_rt_sigtimedwait, &unsent, NULL, SPAN, 8l))
 CALL(raw, EAGAIN, syscall(SYS_read, silent_socket(), buffer, 1l))
 CALL(raw, ETIMEDOUT, syscall(SYS_futex, &(int){0}, FUTEX_WAIT_PRIVATE, 0, SPAN, NULL, 0))
 CALL(raw, ETIMEDOUT,
      syscall(SYS_futex, &(int){0}, FUTEX_WAIT_BITSET_PRIVATE, 0, deadline(CLOCK_MONOTONIC), NULL,
              -1))
+
+CALL(aio, 0, syscall(SYS_io_getevents, idle_context, 1l, 1l, &(struct io_event){0}, SPAN))
 
 CALL(assembly, 0, inline_syscall(SYS_nanosleep, (long)SPAN, 0, 0))
 CALL(assembly, 0, inline_syscall(SYS_poll, 0, 0, timeout_ms))
@@ -225,7 +226,8 @@ SCENARIO(sockets_with_timeouts) { try("sockets"); }
 SCENARIO(streams_on_sockets_with_timeouts) { try("streams"); }
 SCENARIO(fortified_forms) { try("fortified"); }
 SCENARIO(inline_assembly) { try("assembly"); }
-SCENARIO(through_syscall) {
+SCENARIO(through_syscall) { try("raw"); }
+SCENARIO(native_aio_wait) {
     NEEDS(syscall(SYS_io_setup, 1l, &idle_context) == 0, "Linux aio");
-    try("raw");
+    try("aio");
 }

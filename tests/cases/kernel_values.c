@@ -177,9 +177,14 @@ SCENARIO(message_queue_notifications) {
         by_signal[i] = notifying_queue(SIGEV_SIGNAL, NULL, i),
         by_thread[i] = notifying_queue(SIGEV_THREAD, on_timer, i);
     leak_all();
+    /* The signals go first, since a callback's thread does not block them. */
     for (int i = 0; i < 8; i++) {
-        REQUIRE(mq_send(by_signal[i], "", 1, 0) == 0 && mq_send(by_thread[i], "", 1, 0) == 0);
-        take_signal(i), wait_for(&calls, i + 1);
+        REQUIRE(mq_send(by_signal[i], "", 1, 0) == 0);
+        take_signal(i);
+    }
+    for (int i = 0; i < 8; i++) {
+        REQUIRE(mq_send(by_thread[i], "", 1, 0) == 0);
+        wait_for(&calls, i + 1);
     }
 }
 

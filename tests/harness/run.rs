@@ -3,9 +3,6 @@
 use crate::{Build, Outcome, library, plugin};
 use anyhow::{Context, Result, bail};
 use nix::errno::Errno;
-use nix::libc;
-use nix::sys::prctl::set_pdeathsig;
-use nix::sys::resource::{Resource, setrlimit};
 use nix::sys::signal::{Signal, killpg};
 use nix::sys::wait::{Id, WaitPidFlag, waitid};
 use nix::unistd::Pid;
@@ -41,8 +38,10 @@ impl Run {
         let scratch = TempDir::with_prefix("cgc-test-")?;
         let folder = scratch.path().join("work");
         fs::create_dir(&folder)?;
-        let mut command = Command::new(program);
+        let mut command = Command::new(Build::of("tests/support/launch.c").compile()?);
         command
+            .arg(scratch.path().join("record"))
+            .arg(program)
             .env_clear()
             .env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin")
             .env("HOME", &folder)
@@ -64,7 +63,7 @@ impl Run {
     }
 
     pub fn preloaded(self) -> Result<Self> {
-        Ok(self.env("LD_PRELOAD", library()?))
+        Ok(self.env("TEST_PRELOAD", library()?))
     }
 
     pub fn collector(self, name: &str) -> Self {
@@ -101,7 +100,7 @@ impl Run {
         self.command.get_current_dir().expect("set by `new`")
     }
 
-    /// Runs the program to its end. Fails only if it cannot start or does not end.
+    /// Runs the program to its end. Fails only if it does not end.
     pub fn finish(mut self) -> Result<Outcome> {
         let [stdout, stderr] = ["stdout", "stderr"].map(|name| self.scratch.path().join(name));
         self.command
@@ -109,27 +108,16 @@ impl Run {
             .stdout(File::create(&stdout)?)
             .stderr(File::create(&stderr)?)
             .process_group(0);
-        // The hook also rules out vfork, which would charge the child with our own peak memory.
-        // SAFETY: the hook makes two system calls and touches no shared state.
-        unsafe {
-            self.command.pre_exec(|| {
-                setrlimit(Resource::RLIMIT_CORE, 0, 0)?;
-                Ok(set_pdeathsig(Signal::SIGKILL)?)
-            });
-        }
-        let program = self.command.get_program().display().to_string();
-        let child = self.command.spawn();
-        let pid = child
-            .with_context(|| format!("cannot start {program}"))?
-            .id();
-        let group = Pid::from_raw(pid.try_into()?);
-        let ended = ends_within(group, self.limit);
-        let (status, peak) = reap(group)?;
+        let mut launcher = self.command.spawn()?;
+        let ended = ends_within(Pid::from_raw(launcher.id().try_into()?), self.limit);
+        launcher.wait()?;
         let text = |path| fs::read(path).map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
         let (stdout, stderr) = (text(stdout)?, text(stderr)?);
         if !ended {
             bail!("no end in {:?}; stderr:\n{stderr}", self.limit);
         }
+        let (pid, status, peak) = read_record(&self.scratch.path().join("record"))
+            .with_context(|| format!("the launcher failed; stderr:\n{stderr}"))?;
         Ok(Outcome {
             pid,
             status,
@@ -162,15 +150,12 @@ fn ends_within(group: Pid, limit: Duration) -> bool {
     watchdog.join().expect("the watchdog does not panic")
 }
 
-/// The exit status, and the peak resident bytes of the child or any descendant it waited for.
-fn reap(child: Pid) -> Result<(ExitStatus, u64)> {
-    let mut status = 0;
-    // SAFETY: `rusage` is plain integers.
-    let mut usage: libc::rusage = unsafe { std::mem::zeroed() };
-    // SAFETY: both pointers are to live locals.
-    Errno::result(unsafe { libc::wait4(child.as_raw(), &mut status, 0, &mut usage) })?;
-    Ok((
-        ExitStatus::from_raw(status),
-        u64::try_from(usage.ru_maxrss)? * 1024,
-    ))
+/// The pid, the exit status, and the peak bytes of the program or any descendant it waited for.
+fn read_record(path: &Path) -> Result<(u32, ExitStatus, u64)> {
+    let record = fs::read_to_string(path)?;
+    let [pid, status, peak_kib] = record.split(' ').collect::<Vec<_>>()[..] else {
+        bail!("bad record: {record}");
+    };
+    let status = ExitStatus::from_raw(status.parse()?);
+    Ok((pid.parse()?, status, peak_kib.parse::<u64>()? * 1024))
 }

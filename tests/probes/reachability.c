@@ -3,7 +3,7 @@
 #include "probe.h"
 #include <malloc.h>
 
-enum { NODES = 3000, EDGES = 3, ROOTS = 8, NONE = -1, ROUNDS = 25 };
+enum { NODES = 3000, EDGES = 3, ROOTS = 24, NONE = -1, ROUNDS = 25 };
 static const size_t sizes[] = {48, 48, 64, 100, 250, 1000, 3000, 20000, 70000};
 
 /* The model knows nodes by number, and their addresses only in hidden form. */
@@ -45,7 +45,7 @@ static void create(int number) {
     for (int edge = 0; edge < EDGES; edge++) link_nodes(number, edge, NONE);
 }
 
-/* `density` is the percentage of edges in use; near 33 the graph is half reachable. */
+/* `density` is the percentage of edges in use; below about 50 little is reachable. */
 NOINLINE static void mutate(size_t density) {
     for (int number = 0; number < NODES; number++)
         if (!nodes[number].exists && below(4)) create(number);
@@ -104,7 +104,7 @@ SCENARIO(random_graphs) {
     }
     for (int root = 0; root < ROOTS; root++) roots[root] = NULL, root_numbers[root] = NONE;
     for (int round = 0; round < ROUNDS; round++) {
-        cgc_pause(), mutate(30 + below(70)), cgc_resume();
+        cgc_pause(), mutate(40 + below(60)), cgc_resume();
         size_t expected = predict(), live = live_bytes() - baseline;
         if (live != expected)
             fprintf(stderr, "round %d: %zu bytes live, %zu reachable\n", round, live, expected),
