@@ -156,7 +156,7 @@ fn it_shows_progress_then_a_table_and_writes_a_page() {
         .collect();
     assert_eq!(
         rows[0].join(","),
-        "collector,heap words,time,collections,major,longest pause,smallest heap,retained"
+        "collector,heap,time,collections,major,longest pause,smallest heap,retained"
     );
     assert_eq!(rows[2][..3], ["quick-fit", "100", "out of memory"]);
     assert_eq!(

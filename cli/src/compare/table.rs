@@ -8,7 +8,7 @@ use crate::units;
 
 pub const HEADER: [&str; 8] = [
     "collector",
-    "heap words",
+    "heap",
     "time",
     "collections",
     "major",
