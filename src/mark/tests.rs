@@ -81,6 +81,7 @@ fn exactly_the_reachable_objects_survive() {
         any::<[bool; 2]>(),
     );
     check(inputs, |(sizes, edges, [aligned_only, avx2])| {
+        collect(&[], options(Pointers::Any, 1, avx2));
         let objects: Vec<_> = sizes.iter().map(|&size| allocate(size)).collect();
         let mut fields = std::collections::BTreeMap::new();
         for (from, field, to, shape, skew) in edges {

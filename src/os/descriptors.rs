@@ -97,8 +97,8 @@ pub fn peek_pipe(
     mut visit: impl FnMut(&[u8]),
 ) -> Result<(), Errno> {
     let waiting = queued(pipe, libc::FIONREAD);
-    // SAFETY: reads flags.
     let mode = || {
+        // SAFETY: reads flags.
         unsafe { syscall!(SYS_fcntl, pipe, libc::F_GETFL) }
             .map(|flags| flags as i32 & libc::O_ACCMODE)
     };

@@ -65,7 +65,10 @@ impl<'a, 'm> Reader<'a, 'm> {
                     page_map.for_each_run(pages, which, visit)
                 }
                 (Source::Resident, _) => pages::for_each_resident_run(pages, visit),
-                _ => Ok(visit(pages)),
+                _ => {
+                    visit(pages);
+                    Ok(())
+                }
             },
             |run| {
                 if !mapping.allows(libc::PROT_READ) && !core::mem::replace(&mut unlocked, true) {
