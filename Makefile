@@ -2,12 +2,31 @@ CARGO ?= cargo
 TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
 RELEASE := $(TARGET_DIR)/release
 
-.PHONY: all lib test lint clean
+.PHONY: all lib test lint bench-micro clean
 
 all: lib
-	$(CARGO) build --release --locked -p cgc-precise -p cgc-cli
+	LIBCGC_PREBUILT="$(abspath $(RELEASE))/libcgc.so" $(CARGO) build --release --locked -p cgc-precise -p cgc-cli
 
 lib:
 	$(CARGO) build --release --locked -p cgc
+
+test: all
+	$(CARGO) test --locked --workspace --no-fail-fast
+
+# Needs rustfmt, clippy, ruff and mypy.
+lint:
+	$(CARGO) fmt --all --check
+	$(CARGO) check --locked --workspace
+	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
+	.ci/check-c
+	ruff check benches benches/run
+	ruff format --check benches benches/run
+	mypy --strict benches/runner
+
+bench-micro:
+	$(CARGO) bench --locked -p cgc-micro
+
+clean:
+	$(CARGO) clean
 
 include demos/demos.mk tests/tests.mk benches/bench.mk packaging/install.mk
