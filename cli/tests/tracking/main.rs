@@ -3,6 +3,7 @@
 mod check;
 mod keep;
 mod leaks;
+mod real_programs;
 
 use std::fs;
 use std::path::{Path, PathBuf};
