@@ -13,10 +13,6 @@
 #include <sys/sysmacros.h>
 #include <sys/uio.h>
 
-#ifndef SYS_epoll_pwait2
-#define SYS_epoll_pwait2 441
-#endif
-
 enum { NEVER = -1, MILLISECOND = 1000000, SECOND = 1000000000, MEMORY_DEVICES = 1 };
 
 static long program_mask(const struct cgc_call *call) { return (long)&call->context->uc_sigmask; }
@@ -269,7 +265,7 @@ bool cgc_can_go_on(const struct cgc_call *call, enum cgc_interruption how) {
     static const short failed[] = {SYS_nanosleep, SYS_clock_nanosleep, SYS_poll, SYS_ppoll, SYS_select, SYS_pselect6,
                                    SYS_epoll_wait, SYS_epoll_pwait, SYS_epoll_pwait2, SYS_pause, SYS_rt_sigsuspend,
                                    SYS_rt_sigtimedwait, SYS_semop, SYS_semtimedop, SYS_msgsnd, SYS_msgrcv,
-                                   SYS_io_getevents, SYS_splice, 0};
+                                   SYS_io_getevents, SYS_splice, SYS_restart_syscall, 0};
     if (how == CGC_CUT_SHORT)
         return is_transfer(call->number) && moves_everything(call) &&
                rest_after(call, call->context->uc_mcontext.gregs[REG_RAX]).iov_len;

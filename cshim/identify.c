@@ -7,7 +7,8 @@
 #include <errno.h>
 #include <string.h>
 
-enum { SYSCALL_BYTES = 2, LOOK_BACK = 40, PAGE = 4096, UNKNOWN = -1, WRAPPER_FRAME_BYTES = 1024 };
+enum { SYSCALL_BYTES = 2, LOOK_BACK = 40, UNKNOWN = -1, WRAPPER_FRAME_BYTES = 1024 };
+enum { PAGE = 4096, LOWEST_ADDRESS = 16 * PAGE };
 
 __thread struct cgc_stamp cgc_stamp __attribute__((tls_model("initial-exec")));
 
@@ -53,6 +54,13 @@ static long number_before(const uint8_t *call, const greg_t *registers) {
     return UNKNOWN;
 }
 
+/* With the number out of reach, sleeps, `poll` and futex waits can still go on, from the kernel's
+ * own record. That record may be an older call's, so the arguments must fit one of them. */
+static bool may_have_restart_record(const struct cgc_call *call) {
+    unsigned long first = call->arguments[0];
+    return first >= LOWEST_ADDRESS || (first <= CLOCK_TAI && call->arguments[1] == 0);
+}
+
 enum cgc_interruption cgc_identify(ucontext_t *context, struct cgc_call *call) {
     const greg_t *registers = context->uc_mcontext.gregs;
     /* `syscall` leaves the address of the next instruction in rcx. */
@@ -76,5 +84,6 @@ enum cgc_interruption cgc_identify(ucontext_t *context, struct cgc_call *call) {
         .started = stamped ? cgc_stamp.started : now,
         .interrupted = now,
     };
+    if (call->number == UNKNOWN && may_have_restart_record(call)) call->number = SYS_restart_syscall;
     return rewound ? CGC_REWOUND : result == -EINTR ? CGC_FAILED : CGC_CUT_SHORT;
 }

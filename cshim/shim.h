@@ -14,6 +14,10 @@
 #include <time.h>
 #include <ucontext.h>
 
+#ifndef SYS_epoll_pwait2
+#define SYS_epoll_pwait2 441
+#endif
+
 #pragma GCC visibility push(hidden)
 
 enum { CGC_STOP_SIGNAL = 33, CGC_KERNEL_SET_BYTES = 8 };
@@ -35,6 +39,11 @@ void *cgc_resolve(struct cgc_next *next);
 
 #define NEXT(name) \
     ((__typeof__(&cgc_wrap_##name))(next_##name.function ?: cgc_resolve(&next_##name)))
+
+/* What the wrappers of `mprotect`, `madvise` and `prctl` note, for that of `syscall` to note too. */
+void cgc_note_pages(long start, long size, bool is_guard);
+void cgc_note_advice(long start, long size, int advice);
+void cgc_note_prctl(int option, long mode, long program);
 
 /* ---- Blocking calls ---- */
 
@@ -106,7 +115,16 @@ static inline long cgc_syscall4(long number, long a, long b, long c, long d) {
 
 /* ---- The Rust side ---- */
 
-enum cgc_holder { CGC_TIMER = 1, CGC_REQUEST, CGC_NOTIFICATION, CGC_SIGNAL, CGC_QUEUE, CGC_NETWORK };
+enum cgc_holder {
+    CGC_TIMER = 1,
+    CGC_REQUEST,
+    CGC_NOTIFICATION,
+    CGC_SIGNAL,
+    CGC_QUEUE,
+    CGC_NETWORK,
+    CGC_AIO_EVENT,
+    CGC_AIO_BUFFER,
+};
 
 struct cgc_extent {
     uintptr_t start, end;
@@ -124,7 +142,8 @@ void cgc_drop_value(enum cgc_holder holder, uintptr_t id);
 void cgc_note_message(enum cgc_holder holder, const void *message, size_t size, bool sent);
 void cgc_note_epoll(int set, int descriptor, uint64_t data);
 void cgc_note_altered(struct cgc_extent pages, bool is_guard);
-void cgc_note_kernel_queue(int ring);
+void cgc_note_io_uring(int descriptor);
+void cgc_count_aio(long contexts, long requests);
 void cgc_note_sandbox(void);
 void cgc_note_unrecorded(void);
 void cgc_note_clone(int flags);

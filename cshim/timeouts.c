@@ -58,7 +58,8 @@ WRAP(long, __recvfrom_chk, WORDS, long g) {
     return STAMPED(has_socket_timeouts, NEXT(__recvfrom_chk)(a, b, c, d, e, f, g));
 }
 
-/* Bytes that have not left a TCP sender cannot be peeked at, so their pointers go on record. */
+/* Bytes cannot be peeked at before they leave a TCP sender, nor before their connection is
+ * accepted, so their pointers go on record. */
 static long note_sent(const struct iovec *part, long sent) {
     for (size_t left = sent > 0 && sent <= SMALL_MESSAGE ? sent : 0, size; left > 0; left -= size, part++) {
         size = part->iov_len < left ? part->iov_len : left;
@@ -80,18 +81,30 @@ WRAP_OUTPUT(sendto, (&(struct iovec){(void *)b, c}))
 WRAP_OUTPUT(writev, (const struct iovec *)b)
 WRAP_OUTPUT(sendmsg, ((const struct msghdr *)b)->msg_iov)
 
-WRAP(int, connect, int socket, const struct sockaddr *address, socklen_t size) {
-    int result = STAMPED(has_socket_timeouts, NEXT(connect)(socket, address, size));
+static bool may_lead_back_here(int socket) {
     union {
         struct sockaddr_in four;
         struct sockaddr_in6 six;
     } own = {0};
-    /* Unlike the address that was passed, the socket's own is sure to be readable. */
+    /* Unlike the address that `connect` was given, the socket's own is sure to be readable. */
     cgc_syscall4(SYS_getsockname, socket, (long)&own, (long)&(socklen_t){sizeof own}, 0);
     const struct in6_addr *six = &own.six.sin6_addr;
-    if (own.four.sin_family == AF_INET ? ntohl(own.four.sin_addr.s_addr) >> 24 == IN_LOOPBACKNET
-        : own.six.sin6_family == AF_INET6 &&
-              (IN6_IS_ADDR_LOOPBACK(six) || (IN6_IS_ADDR_V4MAPPED(six) && six->s6_addr[12] == IN_LOOPBACKNET)))
-        has_loopback_connection = true;
+    struct ucred peer = {0};
+    switch (own.four.sin_family) {
+    case AF_INET:
+        return ntohl(own.four.sin_addr.s_addr) >> 24 == IN_LOOPBACKNET;
+    case AF_INET6:
+        return IN6_IS_ADDR_LOOPBACK(six) || (IN6_IS_ADDR_V4MAPPED(six) && six->s6_addr[12] == IN_LOOPBACKNET);
+    case AF_UNIX:
+        cgc_syscall(SYS_getsockopt, socket, SOL_SOCKET, SO_PEERCRED, (long)&peer, (long)&(socklen_t){sizeof peer}, 0);
+        return peer.pid == cgc_syscall4(SYS_getpid, 0, 0, 0, 0);
+    default:
+        return false;
+    }
+}
+
+WRAP(int, connect, int socket, const struct sockaddr *address, socklen_t size) {
+    int result = STAMPED(has_socket_timeouts, NEXT(connect)(socket, address, size));
+    if (!has_loopback_connection && may_lead_back_here(socket)) has_loopback_connection = true;
     return result;
 }

@@ -14,9 +14,10 @@ use crate::report::stats::Cycle;
 
 /// Enough to repay a collection's fixed cost, and little enough to stay in the processor's cache.
 const LEAST_GROWTH: usize = 6 * MIB;
-/// After collections that find nothing, growth rises to this multiple of the usual...
+/// After collections that find nothing, a program that frees may grow by this multiple of the
+/// usual. One that only allocates may be building the data that it will leak beside.
 const MOST_BACKOFF: usize = 2;
-/// ...or, for a small heap, to this.
+/// What any program may grow by after such collections.
 const BACKED_OFF_GROWTH: usize = 32 * MIB;
 // What each of these costs a collection, in bytes of heap that take as long to mark.
 const MAPPING_COST: usize = 4 * KIB;
@@ -149,7 +150,8 @@ impl Pacer {
             + roots.mappings * MAPPING_COST
             + roots.descriptors * DESCRIPTOR_COST
             + (roots.threads - 1) * THREAD_COST;
-        let mut growth = self.growth_for(work);
+        let frees = ALLOCATED.get() > grown + grown / 4;
+        let mut growth = self.growth_for(work, frees);
         if reason == Reason::Checkup && !fruitful {
             CHECKUP_DELAY.set((CHECKUP_DELAY.get() * 4).min(MOST_CHECKUP_DELAY));
             growth = growth.max(TRIGGER.get().saturating_sub(base));
@@ -170,12 +172,13 @@ impl Pacer {
         self.grant(base, LEAST_GROWTH.max(base / 2));
     }
 
-    fn growth_for(&self, work: usize) -> usize {
+    fn growth_for(&self, work: usize, frees: bool) -> usize {
         let usual = (work / 100)
             .saturating_mul(config::get().growth_percent)
             .max(LEAST_GROWTH);
         let backed_off = usual.saturating_mul(1 << self.fruitless_in_a_row.min(4));
-        backed_off.min(usual.saturating_mul(MOST_BACKOFF).max(BACKED_OFF_GROWTH))
+        let bound = usual.saturating_mul(if frees { MOST_BACKOFF } else { 1 });
+        backed_off.min(bound.max(BACKED_OFF_GROWTH))
     }
 
     /// Near a limit, takes only part of the room that is left.

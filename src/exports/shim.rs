@@ -33,7 +33,9 @@ export_wrappers! {
     sigaction signal __sysv_signal _exit _Exit quick_exit daemon
     execl execle execlp execv execve execveat execvp execvpe fexecve
     // cshim/process.c
-    __register_atfork clone madvise mprotect pkey_mprotect prctl syscall
+    __register_atfork clone madvise mprotect pkey_mprotect prctl
+    // cshim/raw_calls.c
+    syscall
 }
 
 crate::share_with_shim! {
@@ -49,7 +51,8 @@ crate::share_with_shim! {
     cgc_note_message = held::note_message,
     cgc_note_epoll = held::note_epoll,
     cgc_note_altered = roots::note_altered,
-    cgc_note_kernel_queue = note_kernel_queue,
+    cgc_note_io_uring = blind::note_io_uring,
+    cgc_count_aio = held::count_aio,
     cgc_note_sandbox = note_sandbox,
     cgc_note_unrecorded = note_unrecorded,
     cgc_note_clone = note_clone,
@@ -66,10 +69,6 @@ extern "C" fn first_stack_argument(pc: usize, sp: usize, bp: usize) -> Address {
         found.is_null()
     });
     found
-}
-
-extern "C" fn note_kernel_queue(ring: i32) {
-    blind::note_kernel_queue(ring);
 }
 
 extern "C" fn note_sandbox() {

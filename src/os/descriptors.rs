@@ -209,29 +209,33 @@ pub fn is_local_socket(socket: i32) -> bool {
     }
 }
 
-/// Whether bytes written to a network socket have yet to reach the other end.
-pub fn has_unsent(socket: i32) -> bool {
+/// Whether bytes may be out of reach: still with a network sender, or in a connection that this
+/// listener has yet to accept.
+pub fn hides_bytes(socket: i32) -> bool {
+    if option(socket, libc::SO_ACCEPTCONN) == Ok(1) {
+        return events(socket) & libc::POLLIN != 0;
+    }
     queued(socket, libc::TIOCOUTQ) > 0 && option(socket, libc::SO_DOMAIN) != Ok(libc::AF_UNIX)
+}
+
+fn events(socket: i32) -> i16 {
+    let mut request = libc::pollfd {
+        fd: socket,
+        events: libc::POLLIN,
+        revents: libc::POLLIN,
+    };
+    let mut no_wait = [0_usize; 2];
+    // SAFETY: `request` is one valid entry. If the call is refused, it says that there is input.
+    let _ = unsafe { syscall!(SYS_ppoll, &raw mut request, 1, no_wait.as_mut_ptr()) };
+    request.revents
 }
 
 /// Whether there is something to read, and no pending error that reading would clear.
 pub fn can_peek(socket: i32) -> bool {
-    if queued(socket, libc::FIONREAD) == 0 && option(socket, libc::SO_TYPE) == Ok(libc::SOCK_STREAM)
-    {
-        return false;
+    match option(socket, libc::SO_TYPE) {
+        Ok(libc::SOCK_STREAM) => queued(socket, libc::FIONREAD) > 0,
+        _ => events(socket) & (libc::POLLIN | libc::POLLERR) == libc::POLLIN,
     }
-    let mut request = libc::pollfd {
-        fd: socket,
-        events: libc::POLLIN,
-        revents: 0,
-    };
-    let mut no_wait = [0_usize; 2];
-    // SAFETY: `request` is one valid entry. Unlike `poll`, this leaves no restart record behind.
-    let polled = unsafe { syscall!(SYS_ppoll, &raw mut request, 1, no_wait.as_mut_ptr()) };
-    let stream_with_data = || option(socket, libc::SO_TYPE) == Ok(libc::SOCK_STREAM);
-    polled.is_err()
-        || request.revents & libc::POLLIN != 0
-            && (request.revents & libc::POLLERR == 0 || stream_with_data())
 }
 
 /// Shows `visit` the bytes that wait in a socket, all its messages joined.

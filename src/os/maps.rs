@@ -15,7 +15,9 @@ pub enum Backing {
     /// Device memory or the kernel's own pages, where a read may fault or have effects.
     Device,
     /// A ring through which the program hands pointers to the kernel unseen.
-    KernelQueue,
+    IoUring,
+    /// The ring of a kernel aio context.
+    AioRing,
     /// Found by probing, which tells neither backing nor protection.
     Unknown,
 }
@@ -131,8 +133,10 @@ fn classify(name: &[u8], has_file: bool, shared: bool) -> Backing {
         } else {
             Backing::Device
         }
-    } else if starts(&["anon_inode:[io_uring]", "/[aio]"]) {
-        Backing::KernelQueue
+    } else if starts(&["anon_inode:[io_uring]"]) {
+        Backing::IoUring
+    } else if starts(&["/[aio]"]) {
+        Backing::AioRing
     } else if starts(&["/dev/zero", "/SYSV", "/anon_hugepage", "[anon_shmem:"]) {
         if shared {
             Backing::SharedAnonymous

@@ -101,10 +101,7 @@ fn names_tell_the_backing() {
         ),
         ("rw-s 0 00:01 9   /memfd:a b (deleted)", Backing::MemoryFile),
         ("rw-s 0 00:05 9   /dev/dri/card0", Backing::Device),
-        (
-            "rw-s 0 00:0e 9   anon_inode:[io_uring]",
-            Backing::KernelQueue,
-        ),
+        ("rw-s 0 00:0e 9   anon_inode:[io_uring]", Backing::IoUring),
         ("rw-s 0 fe:00 9   /tmp/anon_inode:[io_uring]", Backing::File),
     ] {
         assert_eq!(

@@ -55,7 +55,7 @@ impl fmt::Display for Unseen {
             Self::Threads(Failure::Running(thread)) => write!(out, "thread {thread} would not stop"),
             Self::Threads(Failure::Uncounted) => out.write_str("the threads could not be listed, with or without /proc"),
             Self::Threads(Failure::Refused(error)) => write!(out, "a thread could not be signalled ({error})"),
-            Self::KernelQueue => out.write_str("the program uses io_uring or kernel aio, which hide pointers in the kernel"),
+            Self::KernelQueue => out.write_str("the program uses io_uring, or aio by inline system calls, which hides pointers in the kernel"),
             Self::Sandbox => out.write_str("the program installed a seccomp filter, which may forbid the collector's system calls"),
             Self::SharedMemoryChild => out.write_str("another process shares this one's memory"),
             Self::Unrecorded => out.write_str("a pointer handed to the kernel could not be recorded"),
@@ -74,7 +74,6 @@ static FOR_GOOD: [(Flag, Unseen); 3] = [
 ];
 /// One more than the descriptor of the newest io_uring instance.
 static RING: Word = Word::new(0);
-static HAD_KERNEL_QUEUE: Flag = Flag::new(false);
 
 pub fn note_for_good(reason: Unseen) {
     FOR_GOOD
@@ -83,12 +82,8 @@ pub fn note_for_good(reason: Unseen) {
         .for_each(|entry| entry.0.set(true));
 }
 
-/// `ring` is the descriptor of an io_uring instance, or negative for a kernel aio context.
-pub fn note_kernel_queue(ring: i32) {
-    HAD_KERNEL_QUEUE.set(true);
-    if ring >= 0 {
-        RING.set(ring as usize + 1);
-    }
+pub extern "C" fn note_io_uring(descriptor: u32) {
+    RING.set(descriptor as usize + 1);
 }
 
 /// What can be told before any thread is stopped. In a sandbox it makes no system call.
@@ -104,11 +99,11 @@ pub fn check() -> Result<(), Unseen> {
 
 /// Finds the queues that were set up past our wrappers, or whose descriptor has moved.
 pub(super) fn check_mappings(mappings: &[Mapping]) -> Result<(), Unseen> {
-    let hides = |mapping: &Mapping| match mapping.backing {
-        Backing::Unknown => HAD_KERNEL_QUEUE.get(),
-        backing => backing == Backing::KernelQueue,
-    };
-    if mappings.iter().any(hides) {
+    let count = |backing| mappings.iter().filter(|it| it.backing == backing).count();
+    let hides_pointers = count(Backing::IoUring) > 0
+        || count(Backing::AioRing) > super::held::aio_contexts()
+        || (RING.get() != 0 && count(Backing::Unknown) > 0);
+    if hides_pointers {
         Err(Unseen::KernelQueue)
     } else {
         check()

@@ -5,7 +5,7 @@ use super::blind::{self, Unseen};
 use crate::heap;
 use crate::mark::Marker;
 use crate::mark::scan::{self, ADDRESS_BITS};
-use crate::os::relaxed::Flag;
+use crate::os::relaxed::{Flag, Word};
 use crate::os::signal::{self, Blocked};
 use crate::os::{Address, Errno, Lock, Map, WORD, tls};
 
@@ -25,9 +25,13 @@ pub enum Holder {
     Queue,
     /// A loopback connection, until everything sent has arrived where it can be peeked at.
     Network,
+    /// A kernel aio request, until its event is fetched.
+    AioEvent,
+    /// The buffer of such a request. No event names it, so it stays until none is under way.
+    AioBuffer,
 }
 
-const HOLDER_BITS: u32 = 3;
+const HOLDER_BITS: u32 = 4;
 
 #[derive(Clone, Copy, Default)]
 struct Entry {
@@ -41,6 +45,9 @@ static ENTRIES: Lock<Map<Entry>> = Lock::new(Map::new());
 /// hot `epoll_ctl` need not block signals.
 static EPOLL: Lock<Map<usize>> = Lock::new(Map::new());
 static EPOLL_IS_INCOMPLETE: Flag = Flag::new(false);
+
+static AIO_CONTEXTS: Word = Word::new(0);
+static AIO_UNDER_WAY: Word = Word::new(0);
 
 fn key(holder: Holder, id: usize) -> usize {
     id << HOLDER_BITS | holder as usize
@@ -149,12 +156,32 @@ pub extern "C" fn note_epoll(set: u32, descriptor: u32, data: usize) {
     tls::IN_EPOLL_RECORD.set(0);
 }
 
+/// Counts kernel aio contexts and requests, as they come and go.
+pub extern "C" fn count_aio(contexts: isize, requests: isize) {
+    AIO_CONTEXTS.add(contexts as usize);
+    AIO_UNDER_WAY.add(requests as usize);
+}
+
+pub(super) fn aio_contexts() -> usize {
+    AIO_CONTEXTS.get()
+}
+
 /// Drops what can no longer come back, and marks the rest.
 pub(super) fn scan(pending_signals: u64, network_is_busy: bool, marker: &mut Marker) {
     let mut entries = ENTRIES.lock();
+    if AIO_CONTEXTS.get() == 0 {
+        AIO_UNDER_WAY.set(0);
+    }
     entries.retain(|key, entry| {
-        let delivered = is_of(key, Holder::Signal) && entry.uses & pending_signals == 0;
-        !delivered && (network_is_busy || !is_of(key, Holder::Network))
+        let is_over = [
+            (Holder::Signal, entry.uses & pending_signals == 0),
+            (Holder::Network, !network_is_busy),
+            (Holder::AioEvent, AIO_UNDER_WAY.get() == 0),
+            (Holder::AioBuffer, AIO_UNDER_WAY.get() == 0),
+        ];
+        !is_over
+            .iter()
+            .any(|&(holder, over)| over && is_of(key, holder))
     });
     for (key, entry) in entries.iter() {
         marker.scan_word(entry.value);

@@ -23,7 +23,7 @@ pub fn scan(world: &Stopped, buffer: &mut Table<u8>, marker: &mut Marker) -> Res
             Kind::Pipe => descriptors::peek_pipe(descriptor, buffer, scan_queued)?,
             Kind::Socket if descriptors::is_local_socket(descriptor) => {
                 // In this order, bytes that arrive meanwhile are seen by one of the two.
-                network_is_busy |= descriptors::has_unsent(descriptor);
+                network_is_busy |= descriptors::hides_bytes(descriptor);
                 if descriptors::can_peek(descriptor) {
                     descriptors::peek_socket(descriptor, buffer, &mut scan_queued)?;
                 }

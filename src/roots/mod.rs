@@ -115,7 +115,7 @@ impl Survey<'_> {
         for mapping in self
             .mappings
             .iter()
-            .filter(|mapping| mapping.backing != Backing::Device)
+            .filter(|mapping| !matches!(mapping.backing, Backing::Device | Backing::AioRing))
         {
             mapping
                 .extent
