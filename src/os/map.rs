@@ -48,6 +48,17 @@ impl<V: Copy + Default> Map<V> {
         (self.entries[index].0 != VACANT).then_some(index)
     }
 
+    /// Starts to load the memory that a search for `key` will read.
+    #[inline]
+    pub fn prefetch(&self, key: usize) {
+        use core::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        let index = home(key, self.entries.len().max(1));
+        for entry in [index, index + 2].map(|index| self.entries.as_ptr().wrapping_add(index)) {
+            // SAFETY: a prefetch never faults.
+            unsafe { _mm_prefetch::<_MM_HINT_T0>(entry.cast()) };
+        }
+    }
+
     pub fn get_mut(&mut self, key: usize) -> Option<&mut V> {
         self.find(key).map(|index| &mut self.entries[index].1)
     }

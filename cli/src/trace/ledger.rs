@@ -14,7 +14,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::{env, slice};
 
 use anyhow::{Context, Result, ensure};
-use memmap2::MmapRaw;
+use memmap2::{Advice, MmapRaw};
 use nix::sys::statvfs::statvfs;
 use tempfile::{Builder, NamedTempFile, TempDir};
 
@@ -94,6 +94,8 @@ impl Ledger {
         file.as_file().set_len(BYTES)?;
 
         let memory = MmapRaw::map_raw(file.as_file())?;
+        // Or the kernel would read ahead through megabytes of holes.
+        memory.advise(Advice::Random)?;
         let ledger = Self {
             memory,
             file,

@@ -8,7 +8,7 @@
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::object::Object;
-use super::rule::{PACKED_BITS, Rule};
+use super::rule::{CommonRule, PACKED_BITS, Rule};
 use super::tables::{Description, Index};
 
 const SLOT_BITS: u32 = 13;
@@ -29,6 +29,14 @@ pub struct Lookup {
 }
 
 impl Lookup {
+    /// The rule, if it is at hand and of the kind that nearly all code has. Decoding only those
+    /// spares a walk its least predictable branches.
+    #[inline(always)]
+    pub fn common_at(&self, pc: usize) -> Option<CommonRule> {
+        let entry = ENTRIES[slot(pc)].load(Relaxed);
+        CommonRule::unpack(entry as u32).filter(|_| entry >> PACKED_BITS == tag(pc) << 1 | 1)
+    }
+
     #[inline(always)]
     pub fn at(&mut self, pc: usize) -> Rule {
         let entry = ENTRIES[slot(pc)].load(Relaxed);

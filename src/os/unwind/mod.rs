@@ -87,11 +87,16 @@ fn climb<const THROUGH_SIGNALS: bool>(
     let mut rules = cache::Lookup::default();
     let mut instruction = frame.pc;
     while visit(&frame) {
-        let caller = match rules.at(instruction) {
-            Rule::Call { cfa, offset, bp } => stack.caller(&frame, cfa, offset, bp),
-            Rule::Outermost => return Ending::Outermost(frame),
-            Rule::Signal if THROUGH_SIGNALS => stack.interrupted(&frame),
-            Rule::Signal | Rule::Unknown => None,
+        let caller = if let Some(rule) = rules.common_at(instruction) {
+            let base = if rule.is_from_bp { frame.bp } else { frame.sp };
+            stack.caller_at(&frame, base.wrapping_add_signed(rule.offset), rule.bp)
+        } else {
+            match rules.at(instruction) {
+                Rule::Call { cfa, offset, bp } => stack.caller(&frame, cfa, offset, bp),
+                Rule::Outermost => return Ending::Outermost(frame),
+                Rule::Signal if THROUGH_SIGNALS => stack.interrupted(&frame),
+                Rule::Signal | Rule::Unknown => None,
+            }
         };
         // Each step goes up, so every walk ends.
         match caller {
@@ -124,6 +129,11 @@ impl<F: FnMut(usize) -> bool> Stack<F> {
                 .word(frame.sp.wrapping_add_signed(offset))?
                 .wrapping_add(WORD),
         };
+        self.caller_at(frame, sp, bp)
+    }
+
+    #[inline(always)]
+    fn caller_at(&mut self, frame: &Frame, sp: usize, bp: SavedBp) -> Option<Frame> {
         let pc = self.word(sp.wrapping_sub(WORD))?;
         let bp = match bp {
             SavedBp::Unchanged => frame.bp,

@@ -42,6 +42,28 @@ const BP_BITS: u32 = 7;
 const OFFSET_BITS: u32 = 19;
 pub const PACKED_BITS: u32 = KIND_BITS + BP_BITS + OFFSET_BITS;
 
+/// A `Rule::Call` from `sp` or `bp`.
+#[derive(Clone, Copy)]
+pub struct CommonRule {
+    pub is_from_bp: bool,
+    pub offset: isize,
+    pub bp: SavedBp,
+}
+
+impl CommonRule {
+    #[inline(always)]
+    pub fn unpack(packed: u32) -> Option<Self> {
+        let (offset, bp) = unpack_operands(packed);
+        let kind = packed & ((1 << KIND_BITS) - 1);
+        let is_from_bp = kind == Cfa::FromBp as u32;
+        (kind <= Cfa::FromBp as u32).then_some(Self {
+            is_from_bp,
+            offset,
+            bp,
+        })
+    }
+}
+
 impl Rule {
     /// `None` for the rare rule that does not fit, such as that of a frame of megabytes.
     pub fn pack(self) -> Option<u32> {
@@ -74,13 +96,18 @@ impl Rule {
             5 => return Self::Signal,
             _ => return Self::Unknown,
         };
-        let bp = match (packed >> KIND_BITS) & ((1 << BP_BITS) - 1) {
-            0 => SavedBp::Unchanged,
-            1 => SavedBp::AtBp,
-            words => SavedBp::BelowCfa(words as usize * WORD),
-        };
-        let words = (packed << (32 - PACKED_BITS)) as i32 >> (32 - OFFSET_BITS);
-        let offset = words as isize * WORD as isize;
+        let (offset, bp) = unpack_operands(packed);
         Self::Call { cfa, offset, bp }
     }
+}
+
+#[inline(always)]
+fn unpack_operands(packed: u32) -> (isize, SavedBp) {
+    let bp = match (packed >> KIND_BITS) & ((1 << BP_BITS) - 1) {
+        0 => SavedBp::Unchanged,
+        1 => SavedBp::AtBp,
+        words => SavedBp::BelowCfa(words as usize * WORD),
+    };
+    let words = (packed << (32 - PACKED_BITS)) as i32 >> (32 - OFFSET_BITS);
+    (words as isize * WORD as isize, bp)
 }

@@ -35,9 +35,16 @@ enum Progress {
     Exiting,
 }
 
+/// A block to insert, or with `None` one to remove.
+type Change = (Address, Option<Block>);
+
 pub struct Tracker {
     mode: Mode,
     blocks: Map<Block>,
+    /// A ring of changes that `blocks` does not have yet.
+    changes: [Change; 4],
+    oldest: usize,
+    waiting: usize,
     sites: Sites,
     sampler: Sampler,
     pub schedule: Schedule,
@@ -50,6 +57,9 @@ impl Tracker {
         Self {
             mode: Mode::Exact,
             blocks: Map::new(),
+            changes: [(Address::NULL, None); 4],
+            oldest: 0,
+            waiting: 0,
             sites: Sites::new(),
             sampler: Sampler::new(),
             schedule: Schedule::new(),
@@ -106,12 +116,9 @@ impl Tracker {
             self.sampler.pace(now);
             self.draw_gap();
         }
-        let stored = self.sites.intern(stack).and_then(|site| {
-            *self.blocks.entry(start.0)? = Block { site, ..block };
-            Ok(())
-        });
-        if stored.is_err() {
-            ledger::add(header::SAMPLED, 1);
+        match self.sites.intern(stack) {
+            Ok(site) => self.put_off(start, Some(Block { site, ..block })),
+            Err(_) => ledger::add(header::SAMPLED, 1),
         }
         if self.progress == Progress::Judged {
             self.progress = Progress::Unfinished;
@@ -121,6 +128,7 @@ impl Tracker {
     }
 
     pub fn resize(&mut self, start: Address, size: usize) {
+        self.catch_up();
         if let Some(block) = self.blocks.get_mut(start.0) {
             Self::note_use(block, &mut self.sites, self.generation);
             block.size = size;
@@ -129,14 +137,51 @@ impl Tracker {
 
     /// Tells whether it is time for a marking.
     pub fn remove(&mut self, start: Address) -> bool {
-        let Some(mut block) = self.blocks.remove(start.0) else {
+        if self.mode != Mode::Check {
+            self.put_off(start, None);
             return false;
+        }
+        self.catch_up();
+        let site = self.apply((start, None));
+        site.is_some_and(|site| {
+            self.schedule
+                .is_due(clock::now(), self.sites.is_first_free(site))
+        })
+    }
+
+    /// Most of the cost of tracking would be cache misses in `blocks`, so a change waits its turn
+    /// while its part of the table is fetched.
+    fn put_off(&mut self, start: Address, block: Option<Block>) {
+        self.blocks.prefetch(start.0);
+        if self.waiting == self.changes.len() {
+            self.apply_oldest();
+        }
+        self.changes[(self.oldest + self.waiting) % self.changes.len()] = (start, block);
+        self.waiting += 1;
+    }
+
+    fn apply_oldest(&mut self) {
+        self.apply(self.changes[self.oldest]);
+        self.oldest = (self.oldest + 1) % self.changes.len();
+        self.waiting -= 1;
+    }
+
+    fn catch_up(&mut self) {
+        (0..self.waiting).for_each(|_| self.apply_oldest());
+    }
+
+    /// Returns the site of a block that it removes.
+    fn apply(&mut self, (start, block): Change) -> Option<SiteId> {
+        let Some(block) = block else {
+            let mut block = self.blocks.remove(start.0)?;
+            Self::note_use(&mut block, &mut self.sites, self.generation);
+            return Some(block.site);
         };
-        Self::note_use(&mut block, &mut self.sites, self.generation);
-        self.mode == Mode::Check
-            && self
-                .schedule
-                .is_due(clock::now(), self.sites.is_first_free(block.site))
+        match self.blocks.entry(start.0) {
+            Ok(entry) => *entry = block,
+            Err(_) => ledger::add(header::SAMPLED, 1),
+        }
+        None
     }
 
     /// The program has shown that it can reach the block.
@@ -150,6 +195,7 @@ impl Tracker {
     }
 
     pub fn judge(&mut self, is_dry_run: bool) {
+        self.catch_up();
         for (start, block) in self.blocks.iter_mut().filter(|(_, block)| !block.is_lost) {
             let object = heap::Object::containing(Address(start));
             block.is_lost = object.is_some_and(|object| object.state.get().is_condemned());

@@ -14,7 +14,7 @@ use crate::os::{Address, Errno, Lock, Map, PAGE, Table, descriptors, memory};
 use core::ffi::CStr;
 
 /// A caller's key, with the lowest bit replaced by the verdict.
-static VERDICTS: [Word; 1 << 14] = [const { Word::new(0) }; _];
+static VERDICTS: [Word; 1 << 14] = [const { Word::new(0) }; 1 << 14];
 
 pub static NAMED: Lock<Named> = Lock::new(Named {
     list: Table::new(),

@@ -47,6 +47,8 @@ pub fn open(path: &CStr) -> Result<Mode, Errno> {
             file.descriptor()
         )
     }?;
+    // SAFETY: mere advice, which keeps the kernel from reading ahead through the file's holes.
+    let _ = unsafe { syscall!(SYS_madvise, MEMORY.base().0, BYTES, libc::MADV_RANDOM) };
     MAPPED_WORDS.set(WORDS);
     Ok(mode)
 }
