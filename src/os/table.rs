@@ -2,7 +2,7 @@
 //! Tables live in statics: each takes one of a few dozen slots for the life of the process.
 
 use super::zone::Region;
-use super::{Errno, Extent, PAGE, memory};
+use super::{Errno, Extent, HUGE_PAGE, PAGE, memory};
 use core::marker::PhantomData;
 use core::ops::{Deref, DerefMut};
 use core::ptr::NonNull;
@@ -34,6 +34,9 @@ impl<T: Copy> Table<T> {
         if len > self.capacity {
             self.region.reserve(len.saturating_mul(size_of::<T>()))?;
             self.capacity = self.region.extent().len() / size_of::<T>();
+            if self.region.extent().len() >= 4 * HUGE_PAGE {
+                memory::prefer_huge_pages(self.region.extent());
+            }
         }
         Ok(())
     }

@@ -14,6 +14,8 @@ use serde::Serialize;
 use super::debug_file::Image;
 use super::{Module, Place};
 
+const LIBC: &str = "libc.so.";
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub struct Frame {
     pub function: Option<String>,
@@ -93,7 +95,7 @@ impl Symbols {
             outer = rest;
         }
         let is_whole = stack.len() < super::format::STACK_DEPTH || outer.len() < stack.len();
-        let innermost_kept = outer.iter().rposition(|place| !place.is_in("libc.so."));
+        let innermost_kept = outer.iter().rposition(|place| !place.is_in(LIBC));
         innermost_kept
             .filter(|_| is_whole)
             .map_or(stack.len(), |last| last + 1)
@@ -121,20 +123,20 @@ impl Symbols {
         let Some(names) = self.names(place) else {
             return vec![bare];
         };
-        let mut frames = names.source_frames(&bare).unwrap_or_default();
+        // glibc's lines would not repay the tenth of a second that it takes to unpack them.
+        let described = (!place.is_in(LIBC)).then(|| names.source_frames(&bare));
+        let mut frames = described.flatten().unwrap_or_default();
         let mut outermost = Frame {
             inlined: false,
             ..frames.pop().unwrap_or(bare)
         };
-        let symbol = names.own.at(place.address);
-        let symbol = symbol.or_else(|| names.separate().at(place.address));
-        let symbol = symbol.map(|name| addr2line::demangle_auto(name.into(), None).into_owned());
-        // glibc's debug information has internal aliases, such as `__GI___strdup` for `strdup`.
-        let described = outermost.function.take();
-        outermost.function = match place.is_in("libc.so.") {
-            true => symbol.or(described),
-            false => described.or(symbol),
-        };
+        outermost.function = outermost.function.or_else(|| {
+            let symbol = names
+                .own
+                .at(place.address)
+                .or_else(|| names.separate().at(place.address));
+            symbol.map(|name| addr2line::demangle_auto(name.into(), None).into_owned())
+        });
         frames.push(outermost);
         frames
     }

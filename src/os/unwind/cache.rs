@@ -22,6 +22,18 @@ const ROW_MASK: u64 = (1 << 22) - 1;
 static ENTRIES: [AtomicU64; SLOTS] = [const { AtomicU64::new(0) }; SLOTS];
 static WITNESSES: [AtomicU64; SLOTS] = [const { AtomicU64::new(0) }; SLOTS];
 
+/// True only if the code at `pc` will never be unloaded, and nearly always then once a walk has
+/// passed it.
+#[inline(always)]
+pub fn is_known_permanent(pc: usize) -> bool {
+    is_permanent_for(pc, ENTRIES[slot(pc)].load(Relaxed))
+}
+
+#[inline(always)]
+fn is_permanent_for(pc: usize, entry: u64) -> bool {
+    entry >> PACKED_BITS == tag(pc) << 1 | 1
+}
+
 /// The state of one walk: neighbouring frames tend to be in the same object.
 #[derive(Default)]
 pub struct Lookup {
@@ -34,13 +46,13 @@ impl Lookup {
     #[inline(always)]
     pub fn common_at(&self, pc: usize) -> Option<CommonRule> {
         let entry = ENTRIES[slot(pc)].load(Relaxed);
-        CommonRule::unpack(entry as u32).filter(|_| entry >> PACKED_BITS == tag(pc) << 1 | 1)
+        CommonRule::unpack(entry as u32).filter(|_| is_permanent_for(pc, entry))
     }
 
     #[inline(always)]
     pub fn at(&mut self, pc: usize) -> Rule {
         let entry = ENTRIES[slot(pc)].load(Relaxed);
-        if entry >> PACKED_BITS == tag(pc) << 1 | 1 {
+        if is_permanent_for(pc, entry) {
             return Rule::unpack(entry as u32);
         }
         self.verify_or_compute(pc, entry).unwrap_or(Rule::Unknown)

@@ -18,6 +18,7 @@ use core::arch::asm;
 use core::mem::offset_of;
 use core::ops::Range;
 
+pub use cache::is_known_permanent;
 pub use object::Object;
 use rule::{Cfa, Rule, SavedBp};
 

@@ -5,6 +5,7 @@
 //! before, and asks the kernel about any other page.
 
 use super::format::STACK_DEPTH;
+use super::hash::mix;
 use super::modules;
 use crate::os::unwind::{self, Frame, Object};
 use crate::os::{Address, Extent, MIB, PAGE, WORD, memory, process, tls};
@@ -37,23 +38,40 @@ pub fn for_each(depth: usize, mut visit: impl FnMut(Caller) -> bool) {
                     true
                 })
     };
-    let (mut module, mut left) = (None::<(Object, u64)>, depth);
+    let (mut module, mut left) = (None, depth);
     unwind::walk_through_signals(here, is_readable, |frame| {
         let address = frame.pc.wrapping_sub(1);
         if ours.contains(Address(address)) {
             return true;
         }
-        if !module.is_some_and(|(object, _)| object.contains(address)) {
-            module = Object::containing(address).map(|object| (object, modules::identity(&object)));
-        }
-        // Outside every module is either generated code or, past the first caller, junk.
-        if module.is_none() && left < depth {
-            return false;
-        }
-        let key = super::hash::mix(module.map_or(0, |(_, identity)| identity), address as u64) | 1;
+        let identity = match unwind::is_known_permanent(address) {
+            true => 0,
+            false => match identify(address, &mut module) {
+                Some(identity) => identity,
+                // Outside every module is generated code or, past the first caller, perhaps junk.
+                None if left == depth => 0,
+                None => return false,
+            },
+        };
+        let key = mix(identity, address as u64) | 1;
         left -= 1;
         visit(Caller { address, key }) && left > 0
     });
+}
+
+/// What must be added to an address to tell which code is meant. `latest` spares most look-ups.
+#[inline(never)]
+fn identify(address: usize, latest: &mut Option<(Object, u64)>) -> Option<u64> {
+    if !latest.is_some_and(|(object, _)| object.contains(address)) {
+        let object = Object::containing(address)?;
+        let identity = if object.is_permanent() {
+            0
+        } else {
+            modules::identity(&object)
+        };
+        *latest = Some((object, identity));
+    }
+    latest.map(|(_, identity)| identity)
 }
 
 /// What is known to be readable of the thread's own stack, extended down to `sp` if it is on it.
