@@ -62,11 +62,17 @@ pub fn zeroed(size: usize) -> Address {
             zeroed: true,
         })
     }
-    // SAFETY: the slot is the caller's now, and at least that large.
-    from_cache(size).map_or_else(
-        || miss(size),
-        |slot| unsafe { Address::of(libc::memset(slot.as_ptr(), 0, size)) },
-    )
+    match (Class::for_size(size), from_cache(size)) {
+        (Some(class), Some(slot)) => clear(slot, class),
+        _ => miss(size),
+    }
+}
+
+/// Clears the whole slot, since programs rely on that up to `malloc_usable_size`.
+#[inline(always)]
+fn clear(slot: Address, class: Class) -> Address {
+    // SAFETY: the slot has just been allocated, and is not yet the program's.
+    Address::of(unsafe { libc::memset(slot.as_ptr(), 0, class.shape().slot_bytes) })
 }
 
 /// `alignment` is a power of two.
@@ -125,30 +131,35 @@ fn try_allocate(
     let Some(class) = Class::for_aligned(size, alignment) else {
         return large::allocate(size, alignment, zeroed);
     };
-    // SAFETY: the slot is ours, and at least that large.
-    cache::allocate(class)
-        .inspect(|&slot| unsafe { Extent::new(slot, if zeroed { size } else { 0 }).fill(0) })
+    cache::allocate(class).map(|slot| if zeroed { clear(slot, class) } else { slot })
 }
 
 #[cold]
 fn after_out_of_memory<T>(retry: impl Fn() -> Option<T>) -> Option<T> {
+    // Other threads may take the room that a collection makes before this one gets to it.
+    const ATTEMPTS: usize = 8;
     cache::flush();
-    collect(Reason::OutOfMemory);
-    retry().or_else(|| {
-        footprint::give_back_all();
-        retry()
-    })
+    for _ in 0..ATTEMPTS {
+        let reclaimed_before = stats::totals().reclaimed_bytes;
+        collect(Reason::OutOfMemory);
+        let outcome = retry().or_else(|| {
+            footprint::give_back_all();
+            retry()
+        });
+        if outcome.is_some() || stats::totals().reclaimed_bytes == reclaimed_before {
+            return outcome;
+        }
+    }
+    None
 }
 
 /// Counts `bytes` against the budget, and collects if it is time.
 #[inline]
 fn make_way(bytes: usize) {
     if !tls::BUDGET.spend(bytes) {
-        let allocated = tls::GRANTED.get().wrapping_sub(tls::BUDGET.get());
-        tls::GRANTED.set(0);
-        tls::BUDGET.set(0);
+        let allocated = tls::take_spent_budget();
         track::note_spent(allocated);
-        pacing::note_allocated(allocated).map(collect);
+        pacing::note_allocated(allocated + cache::take_unreported_bytes()).map(collect);
         footprint::tend();
     }
     if pacing::has_grown_enough() {
@@ -247,6 +258,7 @@ fn realloc_unusual(old: Address, size: usize) -> Address {
     } else if suits(room, size) {
         return in_place();
     }
+    drop(tracking);
     let lasting = object.flags().only(Flags::POINTER_FREE.with(Flags::KEPT));
     let new = relocate(object.extent, size);
     Object::allocated_at(new).inspect(|object| object.add_flags(lasting));

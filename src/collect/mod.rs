@@ -77,13 +77,15 @@ pub fn collect(reason: Reason) -> bool {
     if blind::check() != Err(Unseen::Sandbox) && !process::owns_memory() {
         return false;
     }
+    // Declared first, so dropped last: a handler that never returns must not find the lock held.
+    let _blocked;
     let machinery = &mut *MACHINERY.lock();
     if PAUSES.get() > 0 || !machinery.pacer.still_wants(reason) {
         return false;
     }
     let mut outcome = blind::check().and_then(|()| Ok(STACK.reserve(STACK_BYTES)?));
     if outcome.is_ok() {
-        let _blocked = Blocked::all();
+        _blocked = Blocked::all();
         // SAFETY: the lock makes the stack ours, and it is far larger than a cycle needs.
         unsafe {
             on_stack(STACK.extent().end, |caller| {

@@ -175,7 +175,7 @@ impl Pacer {
     fn growth_for(&self, work: usize, frees: bool) -> usize {
         let usual = (work / 100)
             .saturating_mul(config::get().growth_percent)
-            .max(LEAST_GROWTH);
+            .saturating_add(LEAST_GROWTH);
         let backed_off = usual.saturating_mul(1 << self.fruitless_in_a_row.min(4));
         let bound = usual.saturating_mul(if frees { MOST_BACKOFF } else { 1 });
         backed_off.min(bound.max(BACKED_OFF_GROWTH))

@@ -58,7 +58,8 @@ pub fn freed(object: Object) {
 }
 
 fn mark_if(is_due: bool) {
-    if is_due && track::is_tracing() {
+    // Any deeper, this is a signal handler, and what it interrupted may hold a lock.
+    if is_due && track::is_tracing() && tls::BUSY.get() == 1 {
         track::timed(|| _ = collect(Reason::Requested));
     }
 }
@@ -72,7 +73,7 @@ pub extern "C" fn before_end() {
     if may_mark() {
         let _busy = Busy::if_tracking();
         clear_stack_below();
-        track::finish(false, || _ = collect(Reason::Requested));
+        track::finish(false, || collect(Reason::Requested));
     }
 }
 
@@ -94,7 +95,7 @@ pub fn at_exit() {
         track::reclaim_nothing();
         let stale = frames_of_exit(Frame::current())
             .filter(|&it| declared::declare(it, Role::Excluded).is_ok());
-        track::finish(true, || _ = collect(Reason::Requested));
+        track::finish(true, || collect(Reason::Requested));
         stale.map(declared::forget);
     }
 }

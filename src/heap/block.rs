@@ -42,6 +42,7 @@ impl Block {
         span.listed.set(false);
         span.taken.set(0);
         span.cursor.set(0);
+        span.untouched_ahead.set(true);
         span.epoch.set(sweep::epoch());
         span.set_kind(Kind::Block);
         Self { span, class }
@@ -94,6 +95,17 @@ impl Block {
         let end = start + self.shape().slots as usize * size;
         let mut slot = start + self.span.cursor.get() as usize;
         let mut wanted = into.len();
+        // In a block that was empty, nothing at or after the cursor is taken.
+        if self.span.untouched_ahead.get() && wanted * size <= end - slot {
+            for next in into.iter_mut().rev() {
+                *next = slot;
+                // SAFETY: the slot lies in this block.
+                unsafe { state::cell(slot) }.set(State::HELD);
+                slot = slot + size;
+            }
+            return self.note_taken(wanted, slot);
+        }
+        self.span.untouched_ahead.set(false);
         // Free of branches that depend on the states, which would be mispredicted.
         while let Some(next) = into.get_mut(wanted.wrapping_sub(1)) {
             if slot == end {
@@ -109,9 +121,11 @@ impl Block {
             // SAFETY: as above.
             unsafe { state::cell(slot) }.set(State::HELD);
         }
-        self.span.cursor.set((slot - start) as u32);
-        self.span
-            .taken
-            .set(self.span.taken.get() + into.len() as u32);
+        self.note_taken(into.len(), slot);
+    }
+
+    fn note_taken(self, count: usize, cursor: Address) {
+        self.span.cursor.set((cursor - self.span.start()) as u32);
+        self.span.taken.set(self.span.taken.get() + count as u32);
     }
 }

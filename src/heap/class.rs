@@ -111,8 +111,12 @@ static BY_GRANULES: [Class; LARGEST_SLOT / GRANULE] = {
 impl Class {
     /// The smallest class with room for `size` bytes and the spare one.
     #[inline(always)]
-    pub fn for_size(size: usize) -> Option<Self> {
-        (size <= MAX_SMALL).then(|| BY_GRANULES[size / GRANULE])
+    pub const fn for_size(size: usize) -> Option<Self> {
+        if size <= MAX_SMALL {
+            Some(BY_GRANULES[size / GRANULE])
+        } else {
+            None
+        }
     }
 
     /// As [`Self::for_size`], among the classes whose every slot has the alignment.

@@ -19,6 +19,7 @@ static PEAK_BYTES: Word = Word::new(0);
 
 // These steer only how much is kept, so a lost update does no harm.
 static EARNED: Word = Word::new(0);
+static REGRETTED: Word = Word::new(0);
 static LATELY_RETURNED: Word = Word::new(0);
 static PERIOD_START: Word = Word::new(0);
 static LEAST_DIRTY: Word = Word::new(0);
@@ -74,6 +75,7 @@ pub(super) fn note_commit(bytes: usize) {
     let regretted = bytes.min(LATELY_RETURNED.get());
     LATELY_RETURNED.set(LATELY_RETURNED.get().saturating_sub(regretted));
     EARNED.set(EARNED.get() + regretted);
+    REGRETTED.set(REGRETTED.get() + regretted);
 }
 
 /// Runs `allocate`, which takes clean memory, once all garbage is found, and makes up for the
@@ -100,7 +102,8 @@ pub fn trim() {
     MOST_DIRTY.raise_to(dirty);
     LEAST_DIRTY.set(LEAST_DIRTY.get().min(dirty));
     // Free pages in the wrong places must not lift the total far above what was ever needed.
-    let ceiling = (PEAK_USED.get() + PEAK_USED.get() / 16 + ALWAYS_KEPT).min(CAP.get());
+    let slack = PEAK_USED.get() / 16 + ALWAYS_KEPT;
+    let ceiling = (PEAK_USED.get() + slack + slack.min(REGRETTED.get())).min(CAP.get());
     let allowance = (ALWAYS_KEPT + used / 8 + EARNED.get()).min(ceiling.saturating_sub(used));
     PEAK_BYTES.raise_to(used + dirty.min(allowance));
     if dirty > allowance {

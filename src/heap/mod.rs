@@ -34,10 +34,11 @@ static LARGE: Space<PAGE, false> = Space::new();
 static ORIGIN: Word = Word::new(0);
 
 /// Chooses where the heap will lie; nothing is mapped yet. Called once, before any other call.
-pub fn init(max_bytes: usize, honor_free: bool) {
+/// Without `fast_free`, every `free` and `realloc` takes the cold path.
+pub fn init(max_bytes: usize, fast_free: bool) {
     ORIGIN.set(zone::heap_origin().0);
     footprint::set_cap(max_bytes);
-    cache::set_fast_free(honor_free);
+    cache::set_fast_free(fast_free);
 }
 
 #[inline(always)]

@@ -12,6 +12,8 @@ pub enum Kind {
     Dirty,
     /// Free, and known to be zero: never touched, or given back.
     Clean,
+    /// Free, and so long that it was unmapped: it would count against limits on address space.
+    Unmapped,
     /// On its way from one use to another.
     InTransit,
     Block,
@@ -34,6 +36,8 @@ pub struct Span {
     pub class: U8,
     pub arena: U8,
     pub listed: Flag,
+    /// The cursor has yet to go round for the first time.
+    pub untouched_ahead: Flag,
     /// Slots that are allocated or held, and garbage too while `epoch` is out of date.
     pub taken: U32,
     /// Where the search for available slots goes on.
@@ -67,6 +71,7 @@ impl Span {
         self.kind.set(kind as u8);
     }
 
+    /// Free, and mapped.
     pub fn is_free(&self) -> bool {
         self.is(Kind::Dirty) || self.is(Kind::Clean)
     }

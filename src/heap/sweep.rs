@@ -8,8 +8,9 @@ use super::class::Class;
 use super::span::{Kind, Span};
 use super::state::State;
 use super::{LARGE, SMALL, arena, footprint, for_each_object, large};
-use crate::os::relaxed::{Flag, U32, Word};
+use crate::os::relaxed::{Flag, U32};
 use crate::os::{Address, Extent, KIB, MIB, WORD};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 const POISON: u8 = 0xDB;
 
@@ -18,30 +19,25 @@ static SMALL_ROVER: Rover = Rover::new();
 static LARGE_ROVER: Rover = Rover::new();
 static CLEARS_SLOTS: Flag = Flag::new(false);
 
-struct Rover {
-    next_id: Word,
-    active: Flag,
-}
+/// The id of the next span to look at.
+struct Rover(AtomicUsize);
 
 impl Rover {
     const fn new() -> Self {
-        Self {
-            next_id: Word::new(0),
-            active: Flag::new(false),
-        }
+        Self(AtomicUsize::new(0))
     }
 
     fn restart(&self) {
-        self.next_id.set(0);
-        self.active.set(true);
+        self.0.store(0, Relaxed);
     }
 
+    /// A thread may be stopped in here, and must not undo a restart when it goes on.
     fn advance(&self, numbered: impl Fn(usize) -> Option<&'static Span>) -> Option<&'static Span> {
-        let span = numbered(self.active.get().then(|| self.next_id.add(1))?);
-        if span.is_none() {
-            self.active.set(false);
-        }
-        span
+        numbered(
+            self.0
+                .fetch_update(Relaxed, Relaxed, |id| numbered(id).map(|_| id + 1))
+                .ok()?,
+        )
     }
 }
 

@@ -81,8 +81,10 @@ impl<'a> Marker<'a> {
         while pool::take_overflow() {
             heap::for_each_object(|object| {
                 if object.state.get().is_allocated() && !object.flags().has(Flags::POINTER_FREE) {
-                    self.tracer.push_around_holes(object.extent);
-                    live_bytes += pool::drain_together(&mut self.tracer, 1);
+                    for piece in self.tracer.pieces_of(object.extent) {
+                        self.tracer.push(piece);
+                        live_bytes += pool::drain_together(&mut self.tracer, 1);
+                    }
                 }
             });
         }

@@ -84,17 +84,18 @@ impl<'a> Tracer<'a> {
         self.depth += 1;
     }
 
-    pub fn push_around_holes(&mut self, object: Extent) {
-        for part in object.without(self.holes) {
-            // Pieces overlap by just under a word, so that no pointer falls between two.
-            let pieces = part
-                .pieces(SHARED_PIECE)
-                .map(|piece| Extent::between(piece.start, piece.end + (WORD - 1)));
-            pieces
-                .map(|piece| piece.intersect(part))
-                .filter(|piece| piece.len() >= WORD)
-                .for_each(|piece| self.push(piece));
-        }
+    /// The readable parts of an object, in pieces that overlap by just under a word, so that no
+    /// pointer falls between two.
+    pub fn pieces_of(&self, object: Extent) -> impl Iterator<Item = Extent> + use<'a> {
+        let pieces = |part: Extent| {
+            part.pieces(SHARED_PIECE).map(move |piece| {
+                Extent::between(piece.start, piece.end + (WORD - 1)).intersect(part)
+            })
+        };
+        object
+            .without(self.holes)
+            .flat_map(pieces)
+            .filter(|piece| piece.len() >= WORD)
     }
 
     #[inline(never)]
@@ -104,7 +105,8 @@ impl<'a> Tracer<'a> {
             object.state.set(state.pardoned());
             self.marked_bytes += object.extent.len();
             if !state.flags().has(Flags::POINTER_FREE) {
-                self.push_around_holes(object.extent);
+                self.pieces_of(object.extent)
+                    .for_each(|piece| self.push(piece));
             }
         }
     }

@@ -28,6 +28,9 @@ pub const CACHE: Slot<16> = Slot;
 pub const UNCACHED: Slot<24> = Slot;
 /// Non-zero while the thread updates the record of epoll data.
 pub const IN_EPOLL_RECORD: Slot<32> = Slot;
+/// Where the next entry of the cache's list of freed slots goes, and where that list ends.
+pub const FREED_NEXT: Slot<40> = Slot;
+pub const FREED_END: Slot<48> = Slot;
 /// Bytes until the thread's next sample, and the mean that they were drawn with.
 pub const SAMPLE_GAP: Slot<64> = Slot;
 pub const SAMPLE_MEAN: Slot<72> = Slot;
@@ -38,6 +41,14 @@ pub const IN_TRACKER: Slot<88> = Slot;
 /// While sites are tracked: how many cold paths the thread is in, and a signal that waits for that.
 pub const BUSY: Slot<96> = Slot;
 pub const PUT_OFF_SIGNAL: Slot<104> = Slot;
+
+/// Ends the current budget, and returns how much was allocated on it.
+pub fn take_spent_budget() -> usize {
+    let spent = GRANTED.get().wrapping_sub(BUDGET.get());
+    GRANTED.set(0);
+    BUDGET.set(0);
+    spent
+}
 
 #[inline(always)]
 fn base() -> usize {

@@ -8,10 +8,12 @@ use crate::heap::footprint;
 use crate::heap::free_spans::Bins;
 use crate::heap::span::{Kind, Span, SpanList};
 use crate::heap::state::State;
+use crate::os::memory;
 
 pub struct FreeSpans {
     pub(super) dirty: Bins,
     clean: Bins,
+    unmapped: Bins,
     spare: SpanList,
     spare_count: usize,
 }
@@ -20,9 +22,18 @@ impl FreeSpans {
     pub const EMPTY: Self = Self {
         dirty: Bins::EMPTY,
         clean: Bins::EMPTY,
+        unmapped: Bins::EMPTY,
         spare: SpanList::EMPTY,
         spare_count: 0,
     };
+
+    fn bins(&mut self, kind: Kind) -> &mut Bins {
+        match kind {
+            Kind::Dirty => &mut self.dirty,
+            Kind::Clean => &mut self.clean,
+            _ => &mut self.unmapped,
+        }
+    }
 }
 
 impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
@@ -42,6 +53,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
         let span = free
             .clean
             .fitting(padded)
+            .or_else(|| self.remap(free, padded))
             .or_else(|| self.grow(free, padded))?;
         footprint::note_commit(units * UNIT);
         Some(self.carve(free, span, units, alignment))
@@ -91,6 +103,15 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
         Some(())
     }
 
+    /// Maps `units` of an unmapped span again, and returns the clean span that they are part of.
+    fn remap(&self, free: &mut FreeSpans, units: usize) -> Option<&'static Span> {
+        let span = free.unmapped.fitting(units)?;
+        memory::map(Self::extent_of_units(span.first.get() as usize, units)).ok()?;
+        self.carve_front(free, span, units);
+        self.merge_and_list(free, span, Kind::Clean);
+        Some(span)
+    }
+
     fn prepare(&self, free: &mut FreeSpans, units: usize) -> Option<()> {
         footprint::has_room_for(units * UNIT).then_some(())?;
         self.stock_descriptors(free)
@@ -98,7 +119,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
 
     /// Lays in as many descriptors as one operation can need, so that none fails half done.
     pub(super) fn stock_descriptors(&self, free: &mut FreeSpans) -> Option<()> {
-        while free.spare_count < 3 {
+        while free.spare_count < 4 {
             let id = self.descriptor_count.get();
             self.descriptors
                 .reserve((id + 1) * size_of::<Span>())
@@ -205,24 +226,22 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
 
     pub(super) fn list(&self, free: &mut FreeSpans, span: &'static Span, kind: Kind) {
         span.set_kind(kind);
+        free.bins(kind).insert(span);
         if kind == Kind::Dirty {
             self.dirty_units.set(self.dirty_units.get() + span.len());
-            free.dirty.insert(span);
-        } else {
-            free.clean.insert(span);
         }
     }
 
     /// Puts a free span in transit, and returns the kind that it had.
     pub(super) fn unlist(&self, free: &mut FreeSpans, span: &Span) -> Kind {
-        let kind = if span.is(Kind::Dirty) {
+        let kind = [Kind::Dirty, Kind::Clean]
+            .into_iter()
+            .find(|&kind| span.is(kind))
+            .unwrap_or(Kind::Unmapped);
+        free.bins(kind).remove(span);
+        if kind == Kind::Dirty {
             self.dirty_units.set(self.dirty_units.get() - span.len());
-            free.dirty.remove(span);
-            Kind::Dirty
-        } else {
-            free.clean.remove(span);
-            Kind::Clean
-        };
+        }
         span.set_kind(Kind::InTransit);
         kind
     }

@@ -72,7 +72,14 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
             // SAFETY: the merged span is free, and stays so while the lock is held.
             unsafe { state::discard(with_edges) };
         }
-        self.unmap_end(free, LARGEST_STEP);
+        let is_long = self.extent_of(span).len() >= LARGEST_STEP;
+        if span.end() == self.mapped_units.get() {
+            self.unmap_end(free, LARGEST_STEP);
+        // SAFETY: the span is free, and the lock is held.
+        } else if !DOWN && is_long && unsafe { memory::unmap(self.extent_of(span)) } {
+            self.unlist(free, span);
+            self.merge_and_list(free, span, Kind::Unmapped);
+        }
         extent.len()
     }
 

@@ -1,0 +1,205 @@
+//! One thread's bins. They start small and grow with use, so a thread that allocates little
+//! holds little.
+
+use crate::heap::class::{self, Class};
+use crate::heap::{arena, sweep};
+use crate::os::{Address, Extent, tls};
+
+const FIRST_LIMIT: usize = 4;
+const GROWTH: usize = 4;
+const FREED_ROOM: usize = 128;
+
+/// Room for every bin at every size that it passes through, each behind a null entry.
+const STORAGE: usize = {
+    let (shapes, mut words, mut class) = (class::shapes(), 1, 1);
+    while class <= class::COUNT {
+        let mut limit = FIRST_LIMIT;
+        while limit < shapes[class].cache_limit {
+            words += limit + 1;
+            limit *= GROWTH;
+        }
+        words += shapes[class].cache_limit + 1;
+        class += 1;
+    }
+    words
+};
+
+/// A freed slot with its class, in one word.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub struct Freed(usize);
+
+impl Freed {
+    #[inline(always)]
+    pub fn new(slot: Address, class: Class) -> Self {
+        Self(slot.0 << u8::BITS | class.index())
+    }
+
+    #[inline(always)]
+    fn parts(self) -> (Address, Class) {
+        // SAFETY: `new` put a class there.
+        (Address(self.0 >> u8::BITS), unsafe {
+            Class::from_number(self.0 as u8).unwrap_unchecked()
+        })
+    }
+}
+
+/// A bin's entries lie below its top, down to a null one; its end is as high as the top may go.
+#[repr(C, align(128))]
+pub struct Cache {
+    tops: [*mut Address; class::COUNT + 1],
+    ends: [*mut Address; class::COUNT + 1],
+    limits: [u16; class::COUNT + 1],
+    pub arena: u8,
+    pub next_idle: Address,
+    storage_used: usize,
+    /// Filled up to where the thread's `FREED_NEXT` points.
+    freed: [Freed; FREED_ROOM],
+    storage: [Address; STORAGE],
+}
+
+impl Cache {
+    /// Makes this the calling thread's cache, with empty bins.
+    pub fn adopt(&mut self) {
+        let above_null = self.storage[1..].as_mut_ptr();
+        self.tops.fill(above_null);
+        self.ends.fill(above_null);
+        self.limits.fill(0);
+        self.storage_used = 1;
+        tls::CACHE.set(Address::of(self).0);
+        tls::FREED_NEXT.set(Extent::of(&self.freed).start.0);
+        tls::FREED_END.set(Extent::of(&self.freed).end.0);
+    }
+
+    #[inline(always)]
+    pub fn pop(&mut self, class: Class) -> Option<Address> {
+        // SAFETY: below the top lies an entry or the null one.
+        let (top, slot) = unsafe {
+            let top = self.tops[class.index()].sub(1);
+            (top, top.read())
+        };
+        (!slot.is_null()).then(|| {
+            self.tops[class.index()] = top;
+            slot
+        })
+    }
+
+    #[inline(always)]
+    pub fn push(&mut self, slot: Address, class: Class) {
+        if self.tops[class.index()] != self.ends[class.index()] || self.make_room(slot, class) {
+            let top = self.tops[class.index()];
+            // SAFETY: the bin has room.
+            unsafe {
+                self.tops[class.index()] = top.add(1);
+                top.write(slot);
+            }
+        }
+    }
+
+    /// Gives the first slot of a class back instead, as it was allocated by another thread.
+    #[inline(never)]
+    fn make_room(&mut self, slot: Address, class: Class) -> bool {
+        let limit = self.limit(class);
+        if !self.enlarge(class) {
+            self.spill(class, limit / 2);
+        } else if limit == 0 {
+            arena::give_back(&[slot]);
+        }
+        limit > 0
+    }
+
+    #[inline(never)]
+    pub fn sort_freed(&mut self) {
+        let start = Extent::of(&self.freed).start;
+        let count = (Address(tls::FREED_NEXT.get()) - start) / size_of::<Freed>();
+        tls::FREED_NEXT.set(start.0);
+        for index in 0..count.min(FREED_ROOM) {
+            let (slot, class) = self.freed[index].parts();
+            self.push(slot, class);
+        }
+    }
+
+    /// Stocks an empty bin, and pops from it.
+    pub fn refill(&mut self, class: Class) -> Option<Address> {
+        self.sort_freed();
+        // With too few slots going round, every few allocations would end up here.
+        if self.entries(class).len() * 8 <= class.shape().cache_limit {
+            self.enlarge(class);
+            self.take_from_arena(class);
+        }
+        self.pop(class)
+    }
+
+    fn take_from_arena(&mut self, class: Class) {
+        let wanted = (self.limit(class) * 3 / 4).saturating_sub(self.entries(class).len());
+        if wanted == 0 {
+            return;
+        }
+        // SAFETY: the bin has room for `wanted` entries from its top on.
+        let room = unsafe { core::slice::from_raw_parts_mut(self.tops[class.index()], wanted) };
+        let taken = arena::take(self.arena, class, room);
+        if taken < wanted {
+            room.copy_within(wanted - taken.., 0);
+        }
+        sweep::clear_stale(&room[..taken], class);
+        self.tops[class.index()] = room[taken..].as_mut_ptr();
+    }
+
+    pub fn flush(&mut self) {
+        self.sort_freed();
+        Class::all().for_each(|class| self.spill(class, 0));
+    }
+
+    pub fn held_bytes(&mut self) -> usize {
+        self.sort_freed();
+        Class::all()
+            .map(|it| self.entries(it).len() * it.shape().slot_bytes)
+            .sum()
+    }
+
+    fn limit(&self, class: Class) -> usize {
+        self.limits[class.index()].into()
+    }
+
+    fn entries(&mut self, class: Class) -> &mut [Address] {
+        // SAFETY: a bin's storage starts `limit` entries below its end, and is filled up to its top.
+        unsafe {
+            let bottom = self.ends[class.index()].sub(self.limit(class));
+            core::slice::from_raw_parts_mut(
+                bottom,
+                self.tops[class.index()].offset_from_unsigned(bottom),
+            )
+        }
+    }
+
+    /// Moves a bin to larger storage, unless it has its full size.
+    fn enlarge(&mut self, class: Class) -> bool {
+        let limit = (self.limit(class) * GROWTH).clamp(FIRST_LIMIT, class.shape().cache_limit);
+        if limit == self.limit(class) {
+            return false;
+        }
+        let entries: *const [Address] = self.entries(class);
+        // SAFETY: `STORAGE` has room for every size of every bin, and the new part is unused.
+        unsafe {
+            let bottom = self.storage.as_mut_ptr().add(self.storage_used + 1);
+            bottom.sub(1).write(Address::NULL);
+            bottom.copy_from_nonoverlapping(entries.cast(), entries.len());
+            self.tops[class.index()] = bottom.add(entries.len());
+            self.ends[class.index()] = bottom.add(limit);
+        }
+        self.storage_used += limit + 1;
+        self.limits[class.index()] = limit as u16;
+        true
+    }
+
+    /// Gives back all but the newest `kept` entries.
+    fn spill(&mut self, class: Class, kept: usize) {
+        let entries = self.entries(class);
+        let spilled = entries.len() - kept;
+        if spilled > 0 {
+            arena::give_back(&entries[..spilled]);
+            entries.copy_within(spilled.., 0);
+            self.tops[class.index()] = entries[kept..].as_mut_ptr();
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! Lending caches to threads, and taking them back when the threads end.
+
+use super::bins::Cache;
+use super::{current, flush};
+use crate::heap::arena::MAX_ARENAS;
+use crate::os::relaxed::Word;
+use crate::os::zone::Region;
+use crate::os::{Address, Lock, process, tls};
+
+/// In place of the count of uncached frees, marks a thread that has given its cache up.
+pub const RETIRED: usize = usize::MAX;
+
+struct Pool {
+    memory: Region,
+    made: usize,
+    idle: Address,
+    arena_count: usize,
+    threads: [u32; MAX_ARENAS],
+    exit_key: Option<libc::pthread_key_t>,
+}
+
+static POOL: Lock<Pool> = Lock::new(Pool {
+    memory: Region::new(),
+    made: 0,
+    idle: Address::NULL,
+    arena_count: 0,
+    threads: [0; MAX_ARENAS],
+    exit_key: None,
+});
+static HIGHEST_ARENA: Word = Word::new(0);
+static UNREPORTED_BYTES: Word = Word::new(0);
+
+/// Gives this thread a cache, unless it is exiting or memory has run out.
+#[cold]
+pub fn create() -> bool {
+    if tls::UNCACHED.get() == RETIRED {
+        return false;
+    }
+    let Some((cache, key)) = POOL.lock().lend() else {
+        return false;
+    };
+    cache.adopt();
+    // SAFETY: the key is ours. This may call `calloc`, which now finds the cache.
+    unsafe { libc::pthread_setspecific(key, current().cast()) };
+    true
+}
+
+/// Runs as the thread exits. Whatever it allocates or frees after this bypasses caches.
+unsafe extern "C" fn retire(_: *mut libc::c_void) {
+    flush();
+    let cache = current();
+    UNREPORTED_BYTES.add(tls::take_spent_budget());
+    tls::FREED_END.set(tls::FREED_NEXT.get());
+    tls::CACHE.set(0);
+    tls::UNCACHED.set(RETIRED);
+    // SAFETY: the cache was this thread's own, and is empty.
+    if let Some(cache) = unsafe { cache.as_mut() } {
+        let mut pool = POOL.lock();
+        pool.threads[usize::from(cache.arena)] -= 1;
+        cache.next_idle = core::mem::replace(&mut pool.idle, Address::of(cache));
+    }
+}
+
+/// What ended threads allocated from their last budgets.
+pub fn take_unreported_bytes() -> usize {
+    if UNREPORTED_BYTES.get() == 0 {
+        0
+    } else {
+        UNREPORTED_BYTES.replace(0)
+    }
+}
+
+impl Pool {
+    fn lend(&mut self) -> Option<(&'static mut Cache, libc::pthread_key_t)> {
+        if self.exit_key.is_none() {
+            let mut key = 0;
+            // SAFETY: `key` is writable, and the call does not allocate.
+            let made = unsafe { libc::pthread_key_create(&mut key, Some(retire)) } == 0;
+            self.exit_key = made.then_some(key);
+        }
+        let key = self.exit_key?;
+        if self.idle.is_null() {
+            self.memory
+                .reserve((self.made + 1) * size_of::<Cache>())
+                .ok()?;
+            self.idle = self.memory.base() + self.made * size_of::<Cache>();
+            self.made += 1;
+        }
+        // SAFETY: an idle cache is mapped and unused, and any bytes make a valid one.
+        let cache = unsafe { &mut *self.idle.as_ptr::<Cache>() };
+        self.idle = cache.next_idle;
+        cache.arena = self.least_busy_arena();
+        Some((cache, key))
+    }
+
+    fn least_busy_arena(&mut self) -> u8 {
+        if self.arena_count == 0 && self.threads[0] > 0 {
+            self.arena_count = (4 * process::processors()).min(MAX_ARENAS);
+        }
+        let arena = (0..self.arena_count)
+            .min_by_key(|&arena| self.threads[arena])
+            .unwrap_or(0);
+        self.threads[arena] += 1;
+        HIGHEST_ARENA.raise_to(arena);
+        arena as u8
+    }
+}
+
+/// Steady while the pool's lock is held.
+pub fn arenas_in_use() -> usize {
+    HIGHEST_ARENA.get() + 1
+}
+
+pub fn hold() {
+    POOL.hold();
+}
+
+/// # Safety
+/// Must follow [`hold`].
+pub unsafe fn release() {
+    // SAFETY: the caller's promise.
+    unsafe { POOL.release() }
+}
