@@ -83,8 +83,8 @@ impl Findings {
         }
         if self.unfinished > 0 {
             gaps.push(format!(
-                "{} had no last marking (crashed, killed or still running), so the blocks lost \
-                 last are not counted.",
+                "{} had no last marking (as after a crash, or if still running), so the \
+                 blocks lost last are not counted.",
                 counted(self.unfinished, "process")
             ));
         }

@@ -83,6 +83,15 @@ fn passes_a_program_that_only_leaks_and_says_what_is_unproven() {
 }
 
 #[test]
+fn a_handler_that_allocates_and_exits_does_not_hang() {
+    let bench = Bench::with("leaks", &[]);
+    for _ in 0..10 {
+        let line = "check --stats gc.jsonl -- timeout 60 ./leaks end handler";
+        bench.cgc(line).ends(0).says("exit status: 14");
+    }
+}
+
+#[test]
 fn refuses_what_it_cannot_check() {
     let bench = Bench::empty();
     bench.cgc("check -- ./missing").ends(127);

@@ -46,6 +46,15 @@ fn matches_a_loaded_library_by_any_of_its_names_or_functions() {
 }
 
 #[test]
+fn a_kept_block_can_still_be_freed() {
+    let bench = Bench::with("leaks", &[]);
+    for mode in ["honor", "ignore"] {
+        let line = format!("run --keep churn --free {mode} --max-heap 16M -- ./leaks churn");
+        bench.cgc(&line).ends(0);
+    }
+}
+
+#[test]
 fn works_under_each_collector() {
     let bench = Bench::with("xor_list", &["-no-pie"]);
     for collector in COLLECTORS {

@@ -219,9 +219,8 @@ pub fn timed(mark: impl FnOnce()) {
 }
 
 /// Runs `mark` if this process has blocks that no last marking has judged.
-pub fn finish(is_for_good: bool, mark: impl FnOnce()) {
-    if unless_interrupted(|| TRACKER.lock().is_unfinished()) == Some(true) {
-        mark();
+pub fn finish(is_for_good: bool, mark: impl FnOnce() -> bool) {
+    if unless_interrupted(|| TRACKER.lock().is_unfinished()) == Some(true) && mark() {
         unless_interrupted(|| TRACKER.lock().finish(is_for_good));
     }
 }

@@ -5,6 +5,7 @@
 #include <signal.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
+#include <sys/time.h>
 #include <sys/wait.h>
 #include <ucontext.h>
 
@@ -34,6 +35,7 @@ LEAKER(leak_in_coroutine, 72, 5)
 static FRAME void churn(int count) {
     while (count--) {
         void *block = malloc(16 + count % 200);
+        REQUIRE(block);
         USE(block);
         free(block);
     }
@@ -102,6 +104,13 @@ static FRAME void call_plugins(char **paths) {
     }
 }
 
+/* Not async-signal-safe, but common. */
+static void tidy_up_and_exit(int number) {
+    reachable = malloc(16);
+    free(reachable);
+    exit(number);
+}
+
 static FRAME void end_by(const char *way) {
     char *const arguments[] = {"true", NULL};
     if (!strcmp(way, "exit")) exit(3);
@@ -116,6 +125,14 @@ static FRAME void end_by(const char *way) {
         if (chroot("/proc/self/fdinfo") != 0) setrlimit(RLIMIT_NOFILE, &(struct rlimit){3, 3});
         leak_in_child();
         exit(3);
+    }
+    if (!strcmp(way, "handler")) {
+        signal(SIGALRM, tidy_up_and_exit);
+        setitimer(ITIMER_REAL, &(struct itimerval){.it_value.tv_usec = 20000}, NULL);
+        for (;;) {
+            reachable = malloc(8);
+            free(reachable);
+        }
     }
     struct sigaction action;
     REQUIRE(sigaction(SIGTERM, NULL, &action) == 0 && action.sa_handler == SIG_DFL);
@@ -134,6 +151,8 @@ int main(int count, char **arguments) {
         leak_large();
         leak_cycle();
         puts("done");
+    } else if (!strcmp(what, "churn")) {
+        churn(500000);
     } else if (!strcmp(what, "calls")) {
         leak_by_every_call();
     } else if (!strcmp(what, "everywhere")) {
