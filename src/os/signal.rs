@@ -57,6 +57,29 @@ pub fn pending() -> u64 {
     set
 }
 
+/// Runs a write of ours, and discards the signals with which the kernel answers a closed pipe or a
+/// file size limit.
+pub fn without_write_signals<R>(write: impl FnOnce() -> R) -> R {
+    let signals = bit(libc::SIGPIPE) | bit(libc::SIGXFSZ);
+    let _blocked = Blocked(set_mask(libc::SIG_BLOCK, signals));
+    let fresh = signals & !pending();
+    let result = write();
+    let no_wait = [0_usize; 2];
+    // SAFETY: the set and the timeout are valid, and no details are asked for.
+    while unsafe {
+        syscall!(
+            SYS_rt_sigtimedwait,
+            &raw const fresh,
+            0,
+            no_wait.as_ptr(),
+            SET_BYTES
+        )
+    }
+    .is_ok()
+    {}
+    result
+}
+
 /// This thread's alternate signal stack, which perhaps only the kernel points at.
 pub fn alternate_stack() -> Address {
     let mut stack = libc::stack_t {

@@ -148,3 +148,14 @@ SCENARIO(moves_and_leaks) {
     leaks();
 }
 SCENARIO(leaks_and_closes_stderr) { leaks(), fclose(stderr); }
+
+SCENARIO(leaks_with_no_room_in_files) { limit(RLIMIT_FSIZE, 0), leaks(); }
+
+SCENARIO(leaks_with_nobody_reading_stderr) {
+    int ends[2];
+    if (!restarted()) {
+        REQUIRE(pipe(ends) == 0 && close(ends[0]) == 0 && dup2(ends[1], 2) == 2);
+        signal(SIGPIPE, SIG_DFL), restart();
+    }
+    leaks();
+}

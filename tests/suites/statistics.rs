@@ -111,3 +111,15 @@ fn the_summary_survives_a_closed_stderr() -> Result<()> {
     ensure!(outcome.stderr.contains("reclaimed"), "{:?}", outcome.stderr);
     Ok(())
 }
+
+#[test]
+fn a_file_size_limit_does_not_kill() -> Result<()> {
+    let run = logging_to("log", "leaks_with_no_room_in_files")?;
+    run.finish()?.succeeded()
+}
+
+#[test]
+fn a_broken_pipe_does_not_kill() -> Result<()> {
+    let run = logging_to("stderr", "leaks_with_nobody_reading_stderr")?;
+    run.finish()?.succeeded()
+}
