@@ -1,5 +1,5 @@
 /* Gives `cgc check` and `cgc leaks` a last marking in a process that ends without `exit`.
- * Under neither command, all of this only passes calls on.
+ * Under neither command, all of this only passes calls on, and new handlers to handlers.c.
  *
  * A signal whose default action ends the process gets a handler that marks and then takes that
  * action. The program is shown SIG_DFL in its place, since some only set a handler over that. */
@@ -27,26 +27,36 @@ static sighandler_t installed(int signal, sighandler_t wanted) {
 
 static sighandler_t shown(sighandler_t handler) { return handler == mark_and_die ? SIG_DFL : handler; }
 
+static void adopt(int signal, sighandler_t handler) {
+    if (handler != SIG_DFL && handler != SIG_IGN) cgc_adopt_handler(signal);
+}
+
 int cgc_wrap_sigaction(int signal, const struct sigaction *action, struct sigaction *old) {
-    if (!is_watched(signal)) return NEXT(sigaction)(signal, action, old);
     struct sigaction copy;
     if (action) {
         copy = *action;
         copy.sa_handler = installed(signal, action->sa_handler);
     }
     int result = NEXT(sigaction)(signal, action ? &copy : NULL, old);
+    if (result == 0 && action) adopt(signal, copy.sa_handler);
     if (result == 0 && old) old->sa_handler = shown(old->sa_handler);
     return result;
 }
 
-WRAP(sighandler_t, signal, int signal, sighandler_t handler) {
-    return shown(NEXT(signal)(signal, installed(signal, handler)));
-}
+#define WRAP_SIGNAL(name)                                                   \
+    WRAP(sighandler_t, name, int signal, sighandler_t handler) {            \
+        sighandler_t old = NEXT(name)(signal, installed(signal, handler));  \
+        if (old != SIG_ERR) adopt(signal, handler);                         \
+        return shown(old);                                                  \
+    }
 
+WRAP_SIGNAL(signal)
+WRAP_SIGNAL(bsd_signal)
+WRAP_SIGNAL(ssignal)
+WRAP_SIGNAL(sigset)
+WRAP_SIGNAL(sysv_signal)
 /* What `signal` becomes in strict ISO C. */
-WRAP(sighandler_t, __sysv_signal, int signal, sighandler_t handler) {
-    return shown(NEXT(__sysv_signal)(signal, installed(signal, handler)));
-}
+WRAP_SIGNAL(__sysv_signal)
 
 void cgc_watch_endings(void) {
     watching = true;

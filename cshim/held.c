@@ -95,43 +95,43 @@ WRAP_AIO(64)
 
 /* ---- Message queues, which cannot be peeked at ---- */
 
-/* A message is counted before it is sent, because its receiver may count it back at once. */
-static int undo_unless_sent(int result, const void *message, size_t size) {
-    if (result != 0) cgc_note_message(CGC_QUEUE, message, size, false);
+static int sent(int result, enum cgc_channel channel, int queue, const void *message, size_t size) {
+    if (result == 0) cgc_note_sent(channel, queue, message, size);
     return result;
 }
 
-static ssize_t received(ssize_t size, const void *message, size_t header) {
-    if (size >= 0) cgc_note_message(CGC_QUEUE, message, header + size, false);
-    return size;
-}
-
 WRAP(int, mq_send, mqd_t queue, const char *message, size_t size, unsigned priority) {
-    cgc_note_message(CGC_QUEUE, message, size, true);
-    return undo_unless_sent(NEXT(mq_send)(queue, message, size, priority), message, size);
+    return sent(NEXT(mq_send)(queue, message, size, priority), CGC_POSIX_QUEUE, queue, message, size);
 }
 
 WRAP(int, mq_timedsend, mqd_t queue, const char *message, size_t size, unsigned priority,
      const struct timespec *deadline) {
-    cgc_note_message(CGC_QUEUE, message, size, true);
-    return undo_unless_sent(NEXT(mq_timedsend)(queue, message, size, priority, deadline), message, size);
+    return sent(NEXT(mq_timedsend)(queue, message, size, priority, deadline), CGC_POSIX_QUEUE, queue, message, size);
+}
+
+WRAP(int, msgsnd, int queue, const void *message, size_t size, int flags) {
+    return sent(NEXT(msgsnd)(queue, message, size, flags), CGC_SYSTEM_V_QUEUE, queue, message, sizeof(long) + size);
 }
 
 WRAP(ssize_t, mq_receive, mqd_t queue, char *message, size_t room, unsigned *priority) {
-    return received(NEXT(mq_receive)(queue, message, room, priority), message, 0);
+    size_t epoch = cgc_queue_epoch();
+    ssize_t size = NEXT(mq_receive)(queue, message, room, priority);
+    if (size >= 0) cgc_note_received(CGC_POSIX_QUEUE, queue, message, size, epoch);
+    return size;
 }
 
 WRAP(ssize_t, mq_timedreceive, mqd_t queue, char *message, size_t room, unsigned *priority,
      const struct timespec *deadline) {
-    return received(NEXT(mq_timedreceive)(queue, message, room, priority, deadline), message, 0);
-}
-
-WRAP(int, msgsnd, int queue, const void *message, size_t size, int flags) {
-    cgc_note_message(CGC_QUEUE, message, sizeof(long) + size, true);
-    return undo_unless_sent(NEXT(msgsnd)(queue, message, size, flags), message, sizeof(long) + size);
+    size_t epoch = cgc_queue_epoch();
+    ssize_t size = NEXT(mq_timedreceive)(queue, message, room, priority, deadline);
+    if (size >= 0) cgc_note_received(CGC_POSIX_QUEUE, queue, message, size, epoch);
+    return size;
 }
 
 WRAP(ssize_t, msgrcv, int queue, void *message, size_t room, long type, int flags) {
+    size_t epoch = cgc_queue_epoch();
     ssize_t size = NEXT(msgrcv)(queue, message, room, type, flags);
-    return flags & MSG_COPY ? size : received(size, message, sizeof(long));
+    if (size >= 0 && !(flags & MSG_COPY))
+        cgc_note_received(CGC_SYSTEM_V_QUEUE, queue, message, sizeof(long) + size, epoch);
+    return size;
 }

@@ -1,42 +1,91 @@
 /* Telling from a thread's saved registers which system call the stop signal interrupted.
  *
  * The arguments are still in their registers, but the result has replaced the number. That is
- * read from the code before the `syscall` instruction, which works inside glibc's own functions
- * and for inline calls, where no wrapper could be. */
+ * read from the code before the `syscall` instruction, or from the register or stack slot that it
+ * names. This works inside glibc's own functions and for inline calls, where no wrapper could be. */
 #include "shim.h"
 #include <errno.h>
 #include <string.h>
 
 enum { SYSCALL_BYTES = 2, LOOK_BACK = 40, UNKNOWN = -1, WRAPPER_FRAME_BYTES = 1024 };
-enum { PAGE = 4096, LOWEST_ADDRESS = 16 * PAGE };
+enum { PAGE = 4096, LOWEST_ADDRESS = 16 * PAGE, CALL_NUMBERS = 512 };
 
 __thread struct cgc_stamp cgc_stamp __attribute__((tls_model("initial-exec")));
 
-static bool is_readable(const uint8_t *code) {
+/* Registers as instructions number them. */
+enum { RAX = 0, RCX = 1, RSP = 4, RBP = 5, R11 = 11 };
+
+bool cgc_is_readable(const void *word) {
     /* The kernel reads the set before it finds fault with the first argument. */
-    return cgc_syscall4(SYS_rt_sigprocmask, -1, (long)code, 0, CGC_KERNEL_SET_BYTES) == -EINVAL;
+    return word && cgc_syscall4(SYS_rt_sigprocmask, -1, (long)word, 0, CGC_KERNEL_SET_BYTES) == -EINVAL;
 }
 
-/* The length of an instruction that loads some register other than rax, or 0 for any other. */
-static int argument_load_length(const uint8_t *code) {
-    int prefix = (code[0] & 0xF0) == 0x40, extension = prefix ? code[0] : 0;
-    int opcode = code[prefix], operands = code[prefix + 1], mode = operands >> 6;
+/* An instruction that does nothing but set a register. Any other has length 0. */
+struct load {
+    int length, target;
+    enum { OTHER, CONSTANT, REGISTER, STACK_SLOT } kind;
+    /* The register that is copied, or that the slot is addressed by. */
+    int source;
+    /* The constant, or the slot's offset. */
+    int32_t value;
+};
+
+static int32_t four_bytes(const uint8_t *code) {
+    int32_t value;
+    return memcpy(&value, code, sizeof value), value;
+}
+
+/* Reads nothing past the `syscall` instruction at `end`. */
+static struct load decode(const uint8_t *start, const uint8_t *end) {
+    int prefix = (start[0] & 0xF0) == 0x40, extension = prefix ? start[0] : 0;
+    const uint8_t *code = start + prefix;
+    int opcode = code[0], operands = code[1], mode = operands >> 6;
     int first = (operands >> 3 & 7) | (extension & 4) << 1, second = (operands & 7) | (extension & 1) << 3;
-    if ((opcode & 0xF8) == 0xB8) return (opcode & 7) || extension & 1 ? prefix + (extension & 8 ? 9 : 5) : 0;
-    if ((opcode == 0x89 || opcode == 0x31) && mode == 3) return second ? prefix + 2 : 0;
-    if (opcode == 0xC7 && operands >> 3 == 030) return second ? prefix + 6 : 0;
-    if ((opcode != 0x8B && opcode != 0x8D && opcode != 0x63) || first == 0) return 0;
-    bool indexed = mode != 3 && (operands & 7) == 4, relative = mode == 0 && (operands & 7) == 5;
-    return prefix + 2 + indexed + (mode == 1 ? 1 : mode == 2 || relative ? 4 : 0);
+    if ((opcode & 0xF8) == 0xB8 && code + 5 <= end)
+        return (struct load){prefix + (extension & 8 ? 9 : 5), (opcode & 7) | (extension & 1) << 3, CONSTANT, 0,
+                             four_bytes(code + 1)};
+    if (opcode == 0xC7 && operands >> 3 == 030 && code + 6 <= end)
+        return (struct load){prefix + 6, second, CONSTANT, 0, four_bytes(code + 2)};
+    if (opcode == 0x31 && mode == 3) return (struct load){prefix + 2, second, first == second ? CONSTANT : OTHER, 0, 0};
+    if (opcode == 0x89 && mode == 3) return (struct load){prefix + 2, second, REGISTER, first, 0};
+    if (opcode != 0x8B && opcode != 0x8D && opcode != 0x63) return (struct load){0};
+    if (mode == 3) return (struct load){prefix + 2, first, REGISTER, second, 0};
+
+    bool indexed = (operands & 7) == RSP, relative = mode == 0 && (operands & 7) == RBP;
+    int offset_bytes = mode == 1 ? 1 : mode == 2 || relative ? 4 : 0;
+    const uint8_t *offset = code + 2 + indexed;
+    if (offset + offset_bytes > end) return (struct load){0};
+    bool on_stack = opcode != 0x8D && (second == RSP ? code[2] == 0x24 && !(extension & 2) : second == RBP && !relative);
+    return (struct load){offset + offset_bytes - start, first, on_stack ? STACK_SLOT : OTHER, second,
+                         mode == 1 ? (int8_t)*offset : mode == 2 ? four_bytes(offset) : 0};
 }
 
-static bool only_loads_arguments(const uint8_t *code, const uint8_t *end) {
-    for (int length = 1; code < end && length; code += length) length = argument_load_length(code);
-    return code == end;
+/* The registers that have changed since `code`, or 0 unless it only loads arguments up to `call`. */
+static unsigned changed_since(const uint8_t *code, const uint8_t *call) {
+    unsigned changed = 1 << RAX | 1 << RCX | 1 << R11;
+    while (code < call) {
+        struct load load = decode(code, call);
+        if (!load.length || load.target == RAX) return 0;
+        changed |= 1 << load.target;
+        code += load.length;
+    }
+    return code == call ? changed : 0;
+}
+
+/* What `load` gave, if its source still holds that. */
+static long loaded_number(struct load load, unsigned changed, const greg_t *registers) {
+    static const uint8_t saved_at[] = {REG_RAX, REG_RCX, REG_RDX, REG_RBX, REG_RSP, REG_RBP, REG_RSI, REG_RDI,
+                                       REG_R8,  REG_R9,  REG_R10, REG_R11, REG_R12, REG_R13, REG_R14, REG_R15};
+    if (load.kind == CONSTANT) return load.value;
+    if (load.kind == OTHER || changed & 1 << load.source) return UNKNOWN;
+    greg_t source = registers[saved_at[load.source]];
+    if (load.kind == REGISTER) return (int32_t)source;
+    const uint8_t *slot = (const uint8_t *)source + load.value;
+    return cgc_is_readable(slot) ? four_bytes(slot) : UNKNOWN;
 }
 
 static long number_before(const uint8_t *call, const greg_t *registers) {
-    /* Since 2.41, glibc makes every call that can be cancelled from one place. Its caller was
+    /* Since 2.41, glibc makes a call from one place while it can be cancelled. Its caller was
      * given the number as a seventh argument. */
     static const uint8_t bridge[] = {0x4C, 0x8B, 0x4C, 0x24, 0x10, 0x4C, 0x89, 0x5C, 0x24, 0x08};
     if (memcmp(call - sizeof bridge, bridge, sizeof bridge) == 0) {
@@ -44,12 +93,16 @@ static long number_before(const uint8_t *call, const greg_t *registers) {
         return number ? *number : UNKNOWN;
     }
     for (const uint8_t *code = call - 2; code >= call - LOOK_BACK; code--) {
-        if ((code[-1] & 0xF1) == 0x41 && argument_load_length(code - 1) && only_loads_arguments(code - 1, call))
-            continue; /* the tail of a load of r8 */
-        if (code[0] == 0x31 && code[1] == 0xC0 && only_loads_arguments(code + 2, call)) return SYS_read;
-        if (code[0] == 0xB8 && code + 5 <= call && code[2] < 2 && !code[3] && !code[4] &&
-            only_loads_arguments(code + 5, call))
-            return code[1] | code[2] << 8;
+        struct load load = decode(code, call);
+        unsigned changed = load.length && load.target == RAX ? changed_since(code + load.length, call) : 0;
+        if (!changed) continue;
+        /* The byte before may be a prefix that names other registers. */
+        struct load longer = decode(code - 1, call);
+        if ((code[-1] & 0xF0) == 0x40 && longer.length == load.length + 1 &&
+            (longer.target != RAX || longer.kind != OTHER))
+            load = longer;
+        long number = load.target == RAX ? loaded_number(load, changed, registers) : UNKNOWN;
+        if (number >= 0 && number < CALL_NUMBERS) return number;
     }
     return UNKNOWN;
 }
@@ -69,7 +122,8 @@ enum cgc_interruption cgc_identify(ucontext_t *context, struct cgc_call *call) {
     long result = registers[REG_RAX];
     if (!rewound && (registers[REG_RIP] != registers[REG_RCX] || (result <= 0 && result != -EINTR)))
         return CGC_UNDISTURBED;
-    if ((uintptr_t)after % PAGE < 2 * LOOK_BACK && !is_readable(instruction - LOOK_BACK - 1)) return CGC_UNDISTURBED;
+    if ((uintptr_t)after % PAGE < 2 * LOOK_BACK && !cgc_is_readable(instruction - LOOK_BACK - 1))
+        return CGC_UNDISTURBED;
     if (instruction[0] != 0x0F || instruction[1] != 0x05) return CGC_UNDISTURBED;
 
     int64_t now = cgc_now();

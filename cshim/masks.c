@@ -5,9 +5,8 @@
 #include <sys/select.h>
 
 const sigset_t *cgc_without_stop(const sigset_t *set, sigset_t *room) {
-    const unsigned long stop = 1UL << (CGC_STOP_SIGNAL - 1);
-    if (!set || !(set->__val[0] & stop)) return set;
-    *room = (sigset_t){{set->__val[0] & ~stop}};
+    if (!set || !(set->__val[0] & CGC_STOP_BIT)) return set;
+    *room = (sigset_t){{set->__val[0] & ~CGC_STOP_BIT}};
     return room;
 }
 

@@ -2,10 +2,7 @@
 #include "shim.h"
 #include <dlfcn.h>
 #include <linux/seccomp.h>
-#include <sys/mman.h>
 #include <sys/prctl.h>
-
-enum { GUARD_INSTALL = 102 };
 
 void _IO_list_lock(void), _IO_list_unlock(void);
 
@@ -14,21 +11,30 @@ void _IO_list_lock(void), _IO_list_unlock(void);
 void *cgc_resolve(struct cgc_next *next) { return next->function = dlsym(RTLD_NEXT, next->name); }
 
 static __thread bool forking_with_threads __attribute__((tls_model("initial-exec")));
+static __thread uint64_t mask_before_fork __attribute__((tls_model("initial-exec")));
 
 static void before_fork(void) {
     forking_with_threads = !__libc_single_threaded;
-    /* `fork` takes this lock after us, and its holder may be waiting for a thread in `malloc`. */
-    if (forking_with_threads) _IO_list_lock();
+    if (forking_with_threads) {
+        /* A signal handler may call a wrapper that wants one of the locks. */
+        cgc_syscall4(SYS_rt_sigprocmask, SIG_BLOCK, (long)&(uint64_t){~CGC_STOP_BIT}, (long)&mask_before_fork,
+                     CGC_KERNEL_SET_BYTES);
+        /* `fork` takes this lock after us, and its holder may be waiting for a thread in `malloc`. */
+        _IO_list_lock();
+    }
     cgc_before_fork(forking_with_threads);
 }
 
-static void in_parent(void) {
-    cgc_after_fork(false);
-    if (forking_with_threads) _IO_list_unlock();
+static void after_fork(bool in_child) {
+    cgc_after_fork(in_child);
+    if (!forking_with_threads) return;
+    /* In the child, glibc has reset the lock. */
+    if (!in_child) _IO_list_unlock();
+    cgc_syscall4(SYS_rt_sigprocmask, SIG_SETMASK, (long)&mask_before_fork, 0, CGC_KERNEL_SET_BYTES);
 }
 
-/* glibc has reset the lock on the list of streams. */
-static void in_child(void) { cgc_after_fork(true); }
+static void in_parent(void) { after_fork(false); }
+static void in_child(void) { after_fork(true); }
 
 /* Other handlers may allocate, so ours must be innermost: the first to be registered. */
 WRAP(int, __register_atfork, void (*prepare)(void), void (*parent)(void), void (*child)(void), void *library) {
@@ -45,32 +51,6 @@ void cgc_shim_start(void) {
         __stop_cgc_next[] __attribute__((visibility("hidden")));
     for (struct cgc_next *next = __start_cgc_next; next < __stop_cgc_next; next++) cgc_resolve(next);
     cgc_wrap___register_atfork(NULL, NULL, NULL, NULL);
-}
-
-/* ---- Changes to pages ---- */
-
-void cgc_note_pages(long start, long size, bool is_guard) {
-    cgc_note_altered((struct cgc_extent){start, (uintptr_t)start + size}, is_guard);
-}
-
-void cgc_note_advice(long start, long size, int advice) {
-    if (advice == GUARD_INSTALL || advice == MADV_DONTFORK || advice == MADV_WIPEONFORK || advice == MADV_DONTDUMP)
-        cgc_note_pages(start, size, advice == GUARD_INSTALL);
-}
-
-WRAP(int, mprotect, long start, size_t size, int protection) {
-    cgc_note_pages(start, size, false);
-    return NEXT(mprotect)(start, size, protection);
-}
-
-WRAP(int, pkey_mprotect, long start, size_t size, int protection, int key) {
-    cgc_note_pages(start, size, false);
-    return NEXT(pkey_mprotect)(start, size, protection, key);
-}
-
-WRAP(int, madvise, long start, size_t size, int advice) {
-    cgc_note_advice(start, size, advice);
-    return NEXT(madvise)(start, size, advice);
 }
 
 /* ---- Changes to the process ---- */

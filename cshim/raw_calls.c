@@ -23,9 +23,9 @@ static void note_events(const struct io_event *events, long count) {
     cgc_count_aio(0, -count);
 }
 
-static void note_before(long number, long a, long b, long c) {
-    if (number == SYS_mprotect || number == SYS_pkey_mprotect) cgc_note_pages(a, b, false);
-    if (number == SYS_madvise) cgc_note_advice(a, b, c);
+static void note_before(long number, long a, long b, long c, long d, long e) {
+    cgc_note_page_call(number, a, b, c, d, e);
+    if (number == SYS_sigaltstack) cgc_note_signal_stack((const stack_t *)a);
     if (number == SYS_prctl) cgc_note_prctl(a, b, c);
     if (number == SYS_clone) cgc_note_clone(a);
     if (number == SYS_seccomp && ((int)a == SECCOMP_SET_MODE_FILTER ? c != 0 : (int)a == SECCOMP_SET_MODE_STRICT && !(int)b))
@@ -56,7 +56,7 @@ static bool forgets_its_start(long number) {
 
 /* glibc's `syscall` loses the number of the call, which the stop handler needs. */
 WRAP(long, syscall, long number, long a, long b, long c, long d, long e, long f) {
-    note_before(number, a, b, c);
+    note_before(number, a, b, c, d, e);
     /* These come back on another stack, or twice, so they cannot return through this frame. */
     if (number == SYS_clone || number == SYS_clone3 || number == SYS_vfork || number == SYS_rt_sigreturn)
         return NEXT(syscall)(number, a, b, c, d, e, f);

@@ -20,7 +20,9 @@
 
 #pragma GCC visibility push(hidden)
 
-enum { CGC_STOP_SIGNAL = 33, CGC_KERNEL_SET_BYTES = 8 };
+enum { CGC_CANCEL_SIGNAL = 32, CGC_STOP_SIGNAL = 33, CGC_KERNEL_SET_BYTES = 8 };
+
+#define CGC_STOP_BIT (1UL << (CGC_STOP_SIGNAL - 1))
 
 /* ---- Wrappers ---- */
 
@@ -40,10 +42,27 @@ void *cgc_resolve(struct cgc_next *next);
 #define NEXT(name) \
     ((__typeof__(&cgc_wrap_##name))(next_##name.function ?: cgc_resolve(&next_##name)))
 
-/* What the wrappers of `mprotect`, `madvise` and `prctl` note, for that of `syscall` to note too. */
-void cgc_note_pages(long start, long size, bool is_guard);
-void cgc_note_advice(long start, long size, int advice);
+/* What other wrappers note, for that of `syscall` to note too. */
+void cgc_note_page_call(long number, long a, long b, long c, long d, long e);
 void cgc_note_prctl(int option, long mode, long program);
+void cgc_note_signal_stack(const stack_t *stack);
+
+/* ---- Signal handlers ---- */
+
+/* The kernel's form of `struct sigaction`. */
+struct cgc_action {
+    void (*handler)(int, siginfo_t *, void *);
+    unsigned long flags;
+    void (*restorer)(void);
+    uint64_t mask;
+};
+
+static inline bool cgc_is_handler(const struct cgc_action *action) {
+    return (uintptr_t)action->handler > (uintptr_t)SIG_IGN;
+}
+
+void cgc_adopt_handler(int signal);
+bool cgc_interrupting_signal_waits(const ucontext_t *context);
 
 /* ---- Blocking calls ---- */
 
@@ -90,6 +109,8 @@ struct cgc_call {
     /* Set when another collection interrupted the repeated call. */
     bool stopped;
     bool owes_report;
+    /* Part of the work is done, so any handler ends the call, SA_RESTART or not. */
+    bool has_progress;
     int64_t started, interrupted;
 };
 
@@ -99,6 +120,7 @@ enum cgc_interruption cgc_identify(ucontext_t *context, struct cgc_call *call);
 long cgc_go_on(struct cgc_call *call);
 bool cgc_can_go_on(const struct cgc_call *call, enum cgc_interruption how);
 bool cgc_run_waiting_handlers(struct cgc_call *call);
+bool cgc_is_readable(const void *word);
 
 /* syscalls.S. All return a negated errno on failure. */
 long cgc_syscall(long number, long a, long b, long c, long d, long e, long f);
@@ -106,11 +128,15 @@ long cgc_repeat(struct cgc_call *call);
 _Noreturn void cgc_leave_repeat(const greg_t *registers, long result);
 _Noreturn void cgc_call_as_handler(void *frame, void (*handler)(ucontext_t *, struct cgc_call *),
                                    ucontext_t *context, struct cgc_call *call);
-void cgc_return_from_signal(void);
+void cgc_return_from_signal(void), cgc_return_from_handler(void);
 extern const char cgc_syscall_done[], cgc_repeat_unmasked[], cgc_repeat_done[];
 
 static inline long cgc_syscall4(long number, long a, long b, long c, long d) {
     return cgc_syscall(number, a, b, c, d, 0, 0);
+}
+
+static inline bool cgc_set_action(int signal, const struct cgc_action *action, struct cgc_action *old) {
+    return cgc_syscall4(SYS_rt_sigaction, signal, (long)action, (long)old, CGC_KERNEL_SET_BYTES) == 0;
 }
 
 /* ---- The Rust side ---- */
@@ -120,11 +146,11 @@ enum cgc_holder {
     CGC_REQUEST,
     CGC_NOTIFICATION,
     CGC_SIGNAL,
-    CGC_QUEUE,
-    CGC_NETWORK,
     CGC_AIO_EVENT,
     CGC_AIO_BUFFER,
 };
+
+enum cgc_channel { CGC_SOCKET = 1, CGC_POSIX_QUEUE, CGC_SYSTEM_V_QUEUE };
 
 struct cgc_extent {
     uintptr_t start, end;
@@ -140,6 +166,9 @@ bool cgc_before_fatal_signal(int signal);
 void cgc_hold_value(enum cgc_holder holder, uintptr_t id, const void *value, int signal);
 void cgc_drop_value(enum cgc_holder holder, uintptr_t id);
 void cgc_note_message(enum cgc_holder holder, const void *message, size_t size, bool sent);
+void cgc_note_sent(enum cgc_channel channel, int handle, const void *message, size_t size);
+size_t cgc_queue_epoch(void);
+void cgc_note_received(enum cgc_channel channel, int handle, const void *message, size_t size, size_t epoch);
 void cgc_note_epoll(int set, int descriptor, uint64_t data);
 void cgc_note_altered(struct cgc_extent pages, bool is_guard);
 void cgc_note_io_uring(int descriptor);

@@ -4,44 +4,21 @@
  * handler itself goes on with the call, and stores its real result in the saved registers. When a
  * later collection interrupts that, its handler jumps back here instead of returning: frames do
  * not pile up, and the kernel keeps its record of how much of a sleep is left. */
-#include "shim.h"
+#include "go_on.h"
 #include <errno.h>
 #include <string.h>
 
 enum { RED_ZONE = 128, KERNEL_SA_RESTORER = 0x04000000 };
 
-struct kernel_action {
-    void (*handler)(int, siginfo_t *, void *);
-    unsigned long flags;
-    void (*restorer)(void);
-    uint64_t mask;
-};
+/* The kernel's frame with AVX-512 registers, and the handler's own. */
+enum { HANDLER_STACK_BYTES = 6144 };
 
 _Static_assert(offsetof(struct cgc_call, unmask) == 56, "syscalls.S has the offsets");
 
 /* glibc's handler for the same signal, which carries `setuid` to every thread. */
 static void (*volatile glibc_handler)(int, siginfo_t *, void *);
 
-static long get_action(int signal, struct kernel_action *action) {
-    return cgc_syscall4(SYS_rt_sigaction, signal, 0, (long)action, CGC_KERNEL_SET_BYTES);
-}
-
-static bool is_handler(const struct kernel_action *action) {
-    return (uintptr_t)action->handler > (uintptr_t)SIG_IGN;
-}
-
-/* Whether a signal waits whose handler would have made the call fail instead of restart. */
-static bool interrupting_signal_waits(const ucontext_t *context) {
-    uint64_t waiting = 0;
-    cgc_syscall4(SYS_rt_sigpending, (long)&waiting, CGC_KERNEL_SET_BYTES, 0, 0);
-    for (waiting &= ~context->uc_sigmask.__val[0]; waiting; waiting &= waiting - 1) {
-        struct kernel_action action;
-        if (get_action(__builtin_ctzl(waiting) + 1, &action) == 0 && is_handler(&action) &&
-            !(action.flags & SA_RESTART))
-            return true;
-    }
-    return false;
-}
+static bool has_small_signal_stack;
 
 static void report_back(struct cgc_call *call) {
     if (call->owes_report) cgc_report_back();
@@ -54,6 +31,9 @@ static void finish(ucontext_t *context, struct cgc_call *interrupted) {
     call.context = context;
     if (registers[REG_RCX] == registers[REG_RIP]) {
         registers[REG_RAX] = cgc_go_on(&call);
+    } else if (cgc_terminal_timeout(&call)) {
+        registers[REG_RAX] = cgc_go_on_reading_terminal(&call);
+        registers[REG_RIP] = registers[REG_RCX];
     } else if (cgc_run_waiting_handlers(&call)) {
         registers[REG_RIP] = registers[REG_RCX];
         registers[REG_RAX] = -EINTR;
@@ -93,7 +73,8 @@ static void on_signal(int signal, siginfo_t *info, void *saved) {
     if (pc >= cgc_repeat_unmasked && pc <= cgc_repeat_done) {
         struct cgc_call *repeated = (struct cgc_call *)registers[REG_RBX];
         repeated->owes_report |= cgc_sit(seat, repeated->context, true);
-        repeated->stopped = true;
+        /* Without its rcx, the call was ended by one of the program's handlers. */
+        repeated->stopped = pc != cgc_repeat_done || registers[REG_RCX] == registers[REG_RIP];
         cgc_leave_repeat(registers, pc == cgc_repeat_done ? registers[REG_RAX] : -EINTR);
     }
 
@@ -102,23 +83,49 @@ static void on_signal(int signal, siginfo_t *info, void *saved) {
     if (how != CGC_UNDISTURBED && !cgc_can_go_on(&call, how)) how = CGC_UNDISTURBED;
     call.owes_report = cgc_sit(seat, context, how != CGC_UNDISTURBED);
     /* The kernel repeats a rewound call by itself, unaware of signals that came meanwhile. */
-    if (how == CGC_UNDISTURBED || (how == CGC_REWOUND && !interrupting_signal_waits(context)))
+    if (how == CGC_UNDISTURBED ||
+        (how == CGC_REWOUND && !cgc_interrupting_signal_waits(context) && !cgc_terminal_timeout(&call)))
         report_back(&call);
     else
         finish_on_interrupted_stack(context, &call);
 }
 
+/* A signal stack spares the small stacks of coroutines, unless it is too small itself. */
+static unsigned long stack_flag(void) {
+    return __atomic_load_n(&has_small_signal_stack, __ATOMIC_SEQ_CST) ? 0 : SA_ONSTACK;
+}
+
+static bool install(struct cgc_action ours) {
+    do {
+        ours.flags = SA_SIGINFO | SA_RESTART | KERNEL_SA_RESTORER | stack_flag();
+        if (!cgc_set_action(CGC_STOP_SIGNAL, &ours, NULL)) return false;
+    } while ((ours.flags & SA_ONSTACK) != stack_flag());
+    return true;
+}
+
 bool cgc_install_stop_handler(void) {
-    struct kernel_action current;
-    if (get_action(CGC_STOP_SIGNAL, &current) != 0) return false;
+    struct cgc_action current;
+    cgc_adopt_handler(CGC_CANCEL_SIGNAL);
+    if (!cgc_set_action(CGC_STOP_SIGNAL, NULL, &current)) return false;
     if (current.handler == on_signal) return true;
-    if (is_handler(&current)) glibc_handler = current.handler;
+    if (cgc_is_handler(&current)) glibc_handler = current.handler;
     /* glibc's trampoline has unwinding tables; ours does for a process that made no thread. */
-    struct kernel_action ours = {
+    return install((struct cgc_action){
         .handler = on_signal,
-        .flags = SA_SIGINFO | SA_RESTART | SA_ONSTACK | KERNEL_SA_RESTORER,
-        .restorer = is_handler(&current) ? current.restorer : cgc_return_from_signal,
+        .restorer = cgc_is_handler(&current) ? current.restorer : cgc_return_from_signal,
         .mask = UINT64_MAX,
-    };
-    return cgc_syscall4(SYS_rt_sigaction, CGC_STOP_SIGNAL, (long)&ours, 0, CGC_KERNEL_SET_BYTES) == 0;
+    });
+}
+
+void cgc_note_signal_stack(const stack_t *stack) {
+    if (!stack || !cgc_is_readable(stack) || !cgc_is_readable(&stack->ss_size)) return;
+    if (stack->ss_flags & SS_DISABLE || stack->ss_size >= HANDLER_STACK_BYTES) return;
+    __atomic_store_n(&has_small_signal_stack, true, __ATOMIC_SEQ_CST);
+    struct cgc_action current;
+    if (cgc_set_action(CGC_STOP_SIGNAL, NULL, &current) && current.handler == on_signal) install(current);
+}
+
+WRAP(int, sigaltstack, const stack_t *stack, stack_t *old) {
+    cgc_note_signal_stack(stack);
+    return NEXT(sigaltstack)(stack, old);
 }

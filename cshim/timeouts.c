@@ -53,6 +53,8 @@ WRAP_IO(recvmmsg)
 WRAP_IO(accept)
 WRAP_IO(accept4)
 WRAP_IO(sendmmsg)
+WRAP_IO(sendfile)
+WRAP_IO(sendfile64)
 
 WRAP(long, __recvfrom_chk, WORDS, long g) {
     return STAMPED(has_socket_timeouts, NEXT(__recvfrom_chk)(a, b, c, d, e, f, g));
@@ -60,10 +62,10 @@ WRAP(long, __recvfrom_chk, WORDS, long g) {
 
 /* Bytes cannot be peeked at before they leave a TCP sender, nor before their connection is
  * accepted, so their pointers go on record. */
-static long note_sent(const struct iovec *part, long sent) {
+static long note_sent(int socket, const struct iovec *part, long sent) {
     for (size_t left = sent > 0 && sent <= SMALL_MESSAGE ? sent : 0, size; left > 0; left -= size, part++) {
         size = part->iov_len < left ? part->iov_len : left;
-        cgc_note_message(CGC_NETWORK, part->iov_base, size, true);
+        cgc_note_sent(CGC_SOCKET, socket, part->iov_base, size);
     }
     return sent;
 }
@@ -72,7 +74,7 @@ static long note_sent(const struct iovec *part, long sent) {
     WRAP(long, name, WORDS) {                                                                \
         if (!has_loopback_connection && !has_socket_timeouts) return NEXT(name)(a, b, c, d, e, f); \
         long sent = STAMPED(has_socket_timeouts, NEXT(name)(a, b, c, d, e, f));              \
-        return has_loopback_connection && sent > 0 ? note_sent(parts, sent) : sent;          \
+        return has_loopback_connection && sent > 0 ? note_sent(a, parts, sent) : sent;       \
     }
 
 WRAP_OUTPUT(write, (&(struct iovec){(void *)b, c}))

@@ -3,7 +3,7 @@
 use crate::collect::{lifecycle, tracking};
 use crate::os::unwind::{self, Frame};
 use crate::os::{Address, KIB};
-use crate::roots::{self, Unseen, blind, held};
+use crate::roots::{self, Unseen, blind, held, sent};
 use crate::world::{self, seats};
 
 /// Exports each wrapper under glibc's name. Rust exports only the symbols that it defines.
@@ -21,7 +21,7 @@ export_wrappers! {
     // cshim/timeouts.c
     epoll_wait epoll_pwait epoll_pwait2 semtimedop setsockopt
     read __read_chk readv recv __recv_chk recvfrom __recvfrom_chk recvmsg recvmmsg accept accept4
-    write writev send sendto sendmsg sendmmsg connect
+    write writev send sendto sendmsg sendmmsg sendfile sendfile64 connect
     // cshim/masks.c
     sigwait sigwaitinfo sigtimedwait sigsuspend signalfd ppoll __ppoll_chk pselect
     // cshim/held.c
@@ -30,10 +30,16 @@ export_wrappers! {
     lio_listio lio_listio64
     mq_notify mq_send mq_timedsend mq_receive mq_timedreceive msgsnd msgrcv
     // cshim/endings.c
-    sigaction signal __sysv_signal _exit _Exit quick_exit daemon
+    sigaction signal bsd_signal ssignal sigset sysv_signal __sysv_signal _exit _Exit quick_exit daemon
     execl execle execlp execv execve execveat execvp execvpe fexecve
     // cshim/process.c
-    __register_atfork clone madvise mprotect pkey_mprotect prctl
+    __register_atfork clone prctl
+    // cshim/pages.c
+    mmap mmap64 munmap mremap shmat madvise mprotect pkey_mprotect
+    // cshim/handlers.c
+    siginterrupt longjmp _longjmp siglongjmp __longjmp_chk
+    // cshim/stop.c
+    sigaltstack
     // cshim/raw_calls.c
     syscall
 }
@@ -49,6 +55,9 @@ crate::share_with_shim! {
     cgc_hold_value = held::hold_value,
     cgc_drop_value = held::drop_value,
     cgc_note_message = held::note_message,
+    cgc_note_sent = sent::note_sent,
+    cgc_queue_epoch = sent::epoch,
+    cgc_note_received = sent::note_received,
     cgc_note_epoll = held::note_epoll,
     cgc_note_altered = roots::note_altered,
     cgc_note_io_uring = blind::note_io_uring,

@@ -1,6 +1,17 @@
 //! Looking at what waits behind the process's descriptors, without consuming it.
 //! Other threads must be stopped.
 
+mod pipes;
+mod queues;
+mod sockets;
+
+pub use pipes::peek_pipe;
+pub use queues::{posix_queue, system_v_queue_is_drained};
+pub use sockets::{
+    Input, has_input, has_unsent_bytes, input, is_listener, is_local_socket, peek_socket,
+    socket_inode,
+};
+
 use super::file::{self, File};
 use super::text::{Text, number, words};
 use super::{Errno, Table, process};
@@ -73,6 +84,16 @@ fn queued(descriptor: i32, request: u64) -> usize {
     bytes as usize
 }
 
+/// Only for what has no file server behind it, since that may be one of the stopped threads.
+fn inode(descriptor: i32) -> Option<usize> {
+    let mut status = core::mem::MaybeUninit::<libc::stat>::zeroed();
+    // SAFETY: `status` is writable, and any bytes make a valid `stat`.
+    unsafe {
+        syscall!(SYS_fstat, descriptor, status.as_mut_ptr()).ok()?;
+        Some(status.assume_init().st_ino as usize)
+    }
+}
+
 /// Runs `open` and, if the program has used up its descriptors, again with the limit raised.
 pub fn with_spare<T>(open: impl Fn() -> Result<T, Errno>) -> Result<T, Errno> {
     open().or_else(|error| {
@@ -88,206 +109,6 @@ pub fn with_spare<T>(open: impl Fn() -> Result<T, Errno>) -> Result<T, Errno> {
         process::set_limit(libc::RLIMIT_NOFILE, limit);
         outcome
     })
-}
-
-/// Shows `visit` the bytes that wait in a pipe, if this is its reading end.
-pub fn peek_pipe(
-    pipe: i32,
-    buffer: &mut Table<u8>,
-    mut visit: impl FnMut(&[u8]),
-) -> Result<(), Errno> {
-    let waiting = queued(pipe, libc::FIONREAD);
-    let mode = || {
-        // SAFETY: reads flags.
-        unsafe { syscall!(SYS_fcntl, pipe, libc::F_GETFL) }
-            .map(|flags| flags as i32 & libc::O_ACCMODE)
-    };
-    if waiting == 0 || mode()? == libc::O_WRONLY {
-        return Ok(());
-    }
-    let [from, into] = with_spare(|| {
-        let mut ends = [0_i32; 2];
-        // SAFETY: `ends` is writable.
-        unsafe {
-            syscall!(
-                SYS_pipe2,
-                ends.as_mut_ptr(),
-                libc::O_CLOEXEC | libc::O_NONBLOCK
-            )
-        }?;
-        Ok(ends.map(File::adopt))
-    })?;
-    // SAFETY: only the new pipe changes; `tee` leaves its source as it was.
-    let copied = unsafe {
-        let capacity = syscall!(SYS_fcntl, pipe, libc::F_GETPIPE_SZ)?;
-        syscall!(SYS_fcntl, into.descriptor(), libc::F_SETPIPE_SZ, capacity)?;
-        syscall!(
-            SYS_tee,
-            pipe,
-            into.descriptor(),
-            capacity,
-            libc::SPLICE_F_NONBLOCK
-        )
-    };
-    // Another process may have emptied the pipe meanwhile.
-    let copied = copied.or_else(|error| {
-        if error == Errno(libc::EAGAIN) {
-            Ok(0)
-        } else {
-            Err(error)
-        }
-    })?;
-    buffer.resize(copied, 0)?;
-    let mut filled = 0;
-    while filled < copied {
-        filled += from.read(&mut buffer[filled..])?;
-    }
-    visit(buffer);
-    Ok(())
-}
-
-fn option(socket: i32, name: i32) -> Result<i32, Errno> {
-    let (mut value, mut size) = (0_i32, size_of::<i32>() as u32);
-    // SAFETY: `value` has the size that is given.
-    unsafe {
-        syscall!(
-            SYS_getsockopt,
-            socket,
-            libc::SOL_SOCKET,
-            name,
-            &raw mut value,
-            &raw mut size
-        )
-    }?;
-    Ok(value)
-}
-
-fn set_peek_offset(socket: i32, offset: i32) -> bool {
-    // SAFETY: `offset` has the size that is given.
-    unsafe {
-        syscall!(
-            SYS_setsockopt,
-            socket,
-            libc::SOL_SOCKET,
-            libc::SO_PEEK_OFF,
-            &raw const offset,
-            4
-        )
-    }
-    .is_ok()
-}
-
-/// Whether this process could be at the other end of the socket.
-pub fn is_local_socket(socket: i32) -> bool {
-    let loopback = |request| {
-        let (mut address, mut size) = ([0_u8; 28], 28_u32);
-        // SAFETY: `address` has the size that is given.
-        unsafe {
-            super::sys::call(
-                request,
-                [
-                    socket as usize,
-                    address.as_mut_ptr() as usize,
-                    &raw mut size as usize,
-                ],
-            )
-        }
-        .ok()?;
-        let six = core::net::Ipv6Addr::from(*address[8..].first_chunk::<16>()?);
-        Some(match i32::from(address[0]) {
-            libc::AF_INET => address[4] == 127,
-            _ => six.to_canonical().is_loopback(),
-        })
-    };
-    match option(socket, libc::SO_DOMAIN) {
-        Ok(libc::AF_UNIX) => true,
-        Ok(libc::AF_INET | libc::AF_INET6) => {
-            loopback(libc::SYS_getpeername).or_else(|| loopback(libc::SYS_getsockname))
-                == Some(true)
-        }
-        _ => false,
-    }
-}
-
-/// Whether bytes may be out of reach: still with a network sender, or in a connection that this
-/// listener has yet to accept.
-pub fn hides_bytes(socket: i32) -> bool {
-    if option(socket, libc::SO_ACCEPTCONN) == Ok(1) {
-        return events(socket) & libc::POLLIN != 0;
-    }
-    queued(socket, libc::TIOCOUTQ) > 0 && option(socket, libc::SO_DOMAIN) != Ok(libc::AF_UNIX)
-}
-
-fn events(socket: i32) -> i16 {
-    let mut request = libc::pollfd {
-        fd: socket,
-        events: libc::POLLIN,
-        revents: libc::POLLIN,
-    };
-    let mut no_wait = [0_usize; 2];
-    // SAFETY: `request` is one valid entry. If the call is refused, it says that there is input.
-    let _ = unsafe { syscall!(SYS_ppoll, &raw mut request, 1, no_wait.as_mut_ptr()) };
-    request.revents
-}
-
-/// Whether there is something to read, and no pending error that reading would clear.
-pub fn can_peek(socket: i32) -> bool {
-    match option(socket, libc::SO_TYPE) {
-        Ok(libc::SOCK_STREAM) => queued(socket, libc::FIONREAD) > 0,
-        _ => events(socket) & (libc::POLLIN | libc::POLLERR) == libc::POLLIN,
-    }
-}
-
-/// Shows `visit` the bytes that wait in a socket, all its messages joined.
-pub fn peek_socket(
-    socket: i32,
-    buffer: &mut Table<u8>,
-    mut visit: impl FnMut(&[u8]),
-) -> Result<(), Errno> {
-    const DATAGRAM_BYTES: usize = 1 << 16;
-    const EMPTY_MESSAGES: usize = 64;
-    let stream = option(socket, libc::SO_TYPE)? == libc::SOCK_STREAM;
-    let waiting = queued(socket, libc::FIONREAD);
-    // With an offset, each peek goes on where the last one ended. TCP needs only one peek.
-    let offset_before = option(socket, libc::SO_PEEK_OFF)
-        .ok()
-        .filter(|_| set_peek_offset(socket, 0));
-    let (mut filled, mut empty_in_a_row) = (0, 0);
-    let outcome = loop {
-        let room = if stream {
-            waiting - filled
-        } else {
-            DATAGRAM_BYTES
-        };
-        if room == 0 || empty_in_a_row == EMPTY_MESSAGES {
-            break Ok(());
-        }
-        if let Err(error) = buffer.resize(buffer.len().max(filled + room), 0) {
-            break Err(error);
-        }
-        let flags = libc::MSG_PEEK | libc::MSG_DONTWAIT;
-        // SAFETY: `buffer` has `room` bytes left, and a peek consumes nothing.
-        let peeked = unsafe {
-            syscall!(
-                SYS_recvfrom,
-                socket,
-                buffer[filled..].as_mut_ptr(),
-                room,
-                flags
-            )
-        };
-        let Ok(count) = peeked else { break Ok(()) };
-        filled += count;
-        empty_in_a_row = if count == 0 { empty_in_a_row + 1 } else { 0 };
-        if offset_before.is_none() {
-            break Ok(());
-        }
-    };
-    if let Some(offset) = offset_before {
-        set_peek_offset(socket, offset);
-    }
-    visit(&buffer[..filled]);
-    outcome
 }
 
 /// Visits the data words of an epoll set, or the value of an event counter.

@@ -16,6 +16,7 @@ pub enum Unseen {
     Unrecorded,
     Swap,
     AlteredHeap,
+    SocketError,
     Refused(Errno),
 }
 
@@ -43,7 +44,8 @@ impl Unseen {
             Self::Unrecorded => 5,
             Self::Swap => 6,
             Self::AlteredHeap => 7,
-            Self::Refused(_) => 8,
+            Self::SocketError => 8,
+            Self::Refused(_) => 9,
         }
     }
 }
@@ -61,6 +63,7 @@ impl fmt::Display for Unseen {
             Self::Unrecorded => out.write_str("a pointer handed to the kernel could not be recorded"),
             Self::Swap => out.write_str("swap is in use and the page map in /proc is out of reach"),
             Self::AlteredHeap => out.write_str("the program protected heap pages and /proc is out of reach"),
+            Self::SocketError => out.write_str("messages wait in a local socket behind an error that the program has not fetched"),
             Self::Refused(error) => write!(out, "the kernel refused a request ({error})"),
         }
     }

@@ -21,10 +21,6 @@ pub enum Holder {
     Notification,
     /// A queued signal, until no signal of its number is pending.
     Signal,
-    /// A message in a queue, until it is received.
-    Queue,
-    /// A loopback connection, until everything sent has arrived where it can be peeked at.
-    Network,
     /// A kernel aio request, until its event is fetched.
     AioEvent,
     /// The buffer of such a request. No event names it, so it stays until none is under way.
@@ -36,7 +32,7 @@ const HOLDER_BITS: u32 = 4;
 #[derive(Clone, Copy, Default)]
 struct Entry {
     value: usize,
-    /// The signals that may carry the value; for a queue, the number of messages that do.
+    /// The signals that may carry the value; for aio, the number of requests that do.
     uses: u64,
 }
 
@@ -167,7 +163,7 @@ pub(super) fn aio_contexts() -> usize {
 }
 
 /// Drops what can no longer come back, and marks the rest.
-pub(super) fn scan(pending_signals: u64, network_is_busy: bool, marker: &mut Marker) {
+pub(super) fn scan(pending_signals: u64, marker: &mut Marker) {
     let mut entries = ENTRIES.lock();
     if AIO_CONTEXTS.get() == 0 {
         AIO_UNDER_WAY.set(0);
@@ -175,7 +171,6 @@ pub(super) fn scan(pending_signals: u64, network_is_busy: bool, marker: &mut Mar
     entries.retain(|key, entry| {
         let is_over = [
             (Holder::Signal, entry.uses & pending_signals == 0),
-            (Holder::Network, !network_is_busy),
             (Holder::AioEvent, AIO_UNDER_WAY.get() == 0),
             (Holder::AioBuffer, AIO_UNDER_WAY.get() == 0),
         ];

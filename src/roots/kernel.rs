@@ -2,18 +2,20 @@
 //!
 //! Pipes, local sockets, epoll sets and event counters are simply looked into while the world is
 //! stopped. That costs ordinary I/O nothing, finds pointers however they were written, and lets
-//! go of them as soon as they have been read. The rest is on record in `held`.
+//! go of them as soon as they have been read. The rest is on record in `held` and `sent`.
 
-use super::{Unseen, held};
+use super::{Unseen, held, sent};
 use crate::heap;
 use crate::mark::{Marker, scan};
 use crate::os::Table;
-use crate::os::descriptors::{self, Kind};
+use crate::os::descriptors::{self, Input, Kind};
 use crate::world::Stopped;
 
 /// Returns how many descriptors there were to look into.
 pub fn scan(world: &Stopped, buffer: &mut Table<u8>, marker: &mut Marker) -> Result<usize, Unseen> {
-    let (mut count, mut network_is_busy, mut epoll_is_hidden) = (0, false, false);
+    let (mut count, mut input_is_hidden, mut epoll_is_hidden) = (0, false, false);
+    let mut sockets = sent::Sockets::default();
+    sent::locate();
     descriptors::for_each(buffer, |descriptor, kind, buffer| {
         count += 1;
         let mut scan_queued = |bytes: &[u8]| {
@@ -22,10 +24,17 @@ pub fn scan(world: &Stopped, buffer: &mut Table<u8>, marker: &mut Marker) -> Res
         match kind {
             Kind::Pipe => descriptors::peek_pipe(descriptor, buffer, scan_queued)?,
             Kind::Socket if descriptors::is_local_socket(descriptor) => {
-                // In this order, bytes that arrive meanwhile are seen by one of the two.
-                network_is_busy |= descriptors::hides_bytes(descriptor);
-                if descriptors::can_peek(descriptor) {
-                    descriptors::peek_socket(descriptor, buffer, &mut scan_queued)?;
+                if descriptors::is_listener(descriptor) {
+                    sockets.have_unaccepted_connections |= descriptors::has_input(descriptor);
+                    return Ok(());
+                }
+                sockets.have_unsent_bytes |= descriptors::has_unsent_bytes(descriptor);
+                match descriptors::input(descriptor) {
+                    Input::Nothing => {}
+                    Input::Readable => {
+                        descriptors::peek_socket(descriptor, buffer, &mut scan_queued)?
+                    }
+                    Input::BehindError => input_is_hidden = true,
                 }
             }
             Kind::Socket => {}
@@ -37,7 +46,11 @@ pub fn scan(world: &Stopped, buffer: &mut Table<u8>, marker: &mut Marker) -> Res
         }
         Ok(())
     })?;
-    held::scan(world.pending_signals(), network_is_busy, marker);
+    if input_is_hidden {
+        return Err(Unseen::SocketError);
+    }
+    sent::scan(&sockets, marker);
+    held::scan(world.pending_signals(), marker);
     if epoll_is_hidden {
         held::scan_epoll(marker)?;
     }

@@ -10,6 +10,7 @@ pub mod held;
 mod holes;
 mod kernel;
 mod memory;
+pub mod sent;
 mod stacks;
 
 use crate::mark::Marker;
@@ -144,6 +145,7 @@ impl Survey<'_> {
 pub fn hold() {
     declared::DECLARED.hold();
     held::hold();
+    sent::hold();
 }
 
 /// # Safety
@@ -151,6 +153,7 @@ pub fn hold() {
 pub unsafe fn release() {
     // SAFETY: the caller's promise.
     unsafe {
+        sent::release();
         held::release();
         declared::DECLARED.release();
     }

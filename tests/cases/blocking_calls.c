@@ -56,6 +56,11 @@ static int full_socket(void) {
     return file;
 }
 
+static FILE *unbuffered(int file) {
+    FILE *stream = fdopen(file, "w");
+    return setbuf(stream, NULL), stream;
+}
+
 static __thread struct sockaddr_un address = {.sun_family = AF_UNIX};
 static int listener(void) {
     int file = socket(AF_UNIX, SOCK_STREAM, 0);
@@ -87,6 +92,22 @@ static long inline_syscall(long number, long first, long second, long third) {
                      : "rcx", "r11", "memory");
     return number < 0 ? as_errno(-number) : number;
 }
+
+/* The kernel keeps no record of `select`, so going on with it takes its number. */
+#define SELECT_BY(load, place)                                                          \
+    ({                                                                                  \
+        long number = SYS_select, result;                                               \
+        struct timeval interval = *INTERVAL;                                            \
+        register long odd __asm__("r10") = 0;                                           \
+        register struct timeval *left __asm__("r8") = &interval;                        \
+        __asm__ volatile(load "; xor %%edi, %%edi; syscall"                             \
+                         : "=&a"(result)                                                \
+                         : place(number), "S"(0l), "d"(0l), "r"(odd), "r"(left)         \
+                         : "rdi", "rcx", "r11", "memory");                              \
+        result < 0 ? as_errno(-result) : result;                                        \
+    })
+
+static int uncancellable(void) { return pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, NULL); }
 
 /* `error` is what the call fails with when its time is up, or 0 if it then returns 0. */
 struct call {
@@ -142,7 +163,7 @@ CALL(sockets, EAGAIN, accept4(listener(), NULL, NULL, 0))
 CALL(sockets, EAGAIN, connect_to_full_backlog())
 
 CALL(streams, EAGAIN, fgetc(fdopen(silent_socket(), "r")))
-CALL(streams, EAGAIN, dprintf(full_socket(), "%d", timeout_ms))
+CALL(streams, EAGAIN, fputc('x', unbuffered(full_socket())))
 
 CALL(fortified, 0, __poll_chk(NO_FILE, 1, timeout_ms, sizeof *NO_FILE))
 CALL(fortified, 0, __ppoll_chk(NO_FILE, 1, SPAN, NULL, sizeof *NO_FILE))
@@ -167,6 +188,13 @@ CALL(aio, 0, syscall(SYS_io_getevents, idle_context, 1l, 1l, &(struct io_event){
 
 CALL(assembly, 0, inline_syscall(SYS_nanosleep, (long)SPAN, 0, 0))
 CALL(assembly, 0, inline_syscall(SYS_poll, 0, 0, timeout_ms))
+CALL(assembly, 0, SELECT_BY("mov %1, %0", "m"))
+CALL(assembly, 0, SELECT_BY("mov %1, %0", "b"))
+
+CALL(uncancellable, 0, uncancellable() ?: usleep(timeout_ms * 1000))
+CALL(uncancellable, 0, uncancellable() ?: select(0, NULL, NULL, NULL, INTERVAL))
+CALL(uncancellable, ETIMEDOUT,
+     uncancellable() ?: sem_timedwait(empty_semaphore(), deadline(CLOCK_REALTIME)))
 
 /* Timeouts on sockets count clock ticks, so they may end one tick early. */
 static const double TICK = 0.011, PATIENCE = 10;
@@ -226,6 +254,7 @@ SCENARIO(sockets_with_timeouts) { try("sockets"); }
 SCENARIO(streams_on_sockets_with_timeouts) { try("streams"); }
 SCENARIO(fortified_forms) { try("fortified"); }
 SCENARIO(inline_assembly) { try("assembly"); }
+SCENARIO(with_cancellation_disabled) { try("uncancellable"); }
 SCENARIO(through_syscall) { try("raw"); }
 SCENARIO(native_aio_wait) {
     NEEDS(syscall(SYS_io_setup, 1l, &idle_context) == 0, "Linux aio");

@@ -114,6 +114,7 @@ static void through_connection(void *address, socklen_t length, int type, bool a
 SCENARIO(named_socket) { through_connection(NAMED, SOCK_STREAM, true); }
 SCENARIO(named_socket_not_yet_accepted) { through_connection(NAMED, SOCK_STREAM, false); }
 SCENARIO(loopback_tcp) { through_connection(LOOPBACK, SOCK_STREAM, true); }
+SCENARIO(loopback_tcp_not_yet_accepted) { through_connection(LOOPBACK, SOCK_STREAM, false); }
 SCENARIO(loopback_udp) { through_connection(LOOPBACK, SOCK_DGRAM, true); }
 
 SCENARIO(named_pipe) {
@@ -156,6 +157,13 @@ SCENARIO(peeked_but_not_read) {
     EACH(i) REQUIRE(recv(ends[0], &message, SIZE, MSG_PEEK) == SIZE);
     memset(opaque(&message), 0, SIZE);
     leak_and_take(by_read, VICTIMS);
+}
+
+SCENARIO(pipe_with_descriptors_used_up) {
+    REQUIRE(pipe(ends) == 0);
+    limit(RLIMIT_NOFILE, 64);
+    while (dup(2) >= 0) {}
+    pass(by_write, by_read, VICTIMS);
 }
 
 SCENARIO(thousands_in_a_pipe) {
@@ -234,4 +242,53 @@ SCENARIO(busy_pipe_stays_bounded) {
 SCENARIO(busy_socket_stays_bounded) {
     REQUIRE(socketpair(AF_UNIX, SOCK_STREAM, 0, ends) == 0);
     consume();
+}
+
+/* A connection that never drains must not keep what goes through other descriptors. */
+SCENARIO(stuck_connection_stays_bounded) {
+    static char filler[1 << 16];
+    through_connection(LOOPBACK, SOCK_STREAM, true);
+    while (send(ends[1], filler, sizeof filler, MSG_DONTWAIT) > 0) {}
+    REQUIRE(socketpair(AF_UNIX, SOCK_STREAM, 0, ends) == 0);
+    consume();
+}
+
+/* No receipt is seen here, so the jobs are let go when their queue is found empty. */
+static void send_to_a_child(transfer *sender, transfer *receiver) {
+    int receipts[2];
+    struct message message = {0};
+    REQUIRE(pipe(receipts) == 0);
+    pid_t child = fork();
+    for (int i = 0; i < JOBS; i++) {
+        if (child == 0) {
+            REQUIRE(receiver(ends[0], &message) == SIZE && write(receipts[1], "", 1) == 1);
+        } else {
+            message.job = filled(JOB_SIZE, i);
+            REQUIRE(sender(ends[1], &message) == SIZE && read(receipts[0], &(char){0}, 1) == 1);
+        }
+    }
+    if (child == 0) _exit(0);
+    reap(child);
+}
+SCENARIO(posix_queue_to_a_child_stays_bounded) {
+    ends[0] = ends[1] = private_queue(SIZE);
+    send_to_a_child(by_mq_send, by_mq_receive);
+}
+SCENARIO(system_v_queue_to_a_child_stays_bounded) {
+    NEEDS((ends[0] = ends[1] = msgget(IPC_PRIVATE, 0600)) >= 0, "System V message queues");
+    send_to_a_child(by_msgsnd, by_msgrcv);
+    REQUIRE(msgctl(ends[0], IPC_RMID, NULL) == 0);
+}
+
+/* A process that shares the socket must never find its peeks moved on. */
+SCENARIO(peeks_of_another_process) {
+    REQUIRE(socketpair(AF_UNIX, SOCK_STREAM, 0, ends) == 0 && write(ends[1], "ab", 2) == 2);
+    pid_t child = fork();
+    for (double start = seconds(); seconds() < start + 0.3;) {
+        char first;
+        if (child) provoke();
+        else REQUIRE(recv(ends[0], &first, 1, MSG_PEEK | MSG_DONTWAIT) == 1 && first == 'a');
+    }
+    if (child == 0) _exit(0);
+    reap(child);
 }

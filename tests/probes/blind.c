@@ -5,6 +5,7 @@
 #include <linux/io_uring.h>
 #include <poll.h>
 #include <sys/eventfd.h>
+#include <sys/socket.h>
 
 static void leak_unseen(void) {
     struct cgc_stats before = stats();
@@ -104,4 +105,20 @@ SCENARIO(io_uring) {
         REQUIRE(ring_call(SYS_io_uring_enter, ring, 0, i + 1, IORING_ENTER_GETEVENTS) == 0);
         REQUIRE(intact((char *)(uintptr_t)completions[i].user_data, i));
     }
+}
+
+NOINLINE static void send_victims(int socket) {
+    EACH(i) REQUIRE(write(socket, &(char *){victim(i)}, sizeof(char *)) == sizeof(char *));
+}
+
+/* Closing a socket with unread input leaves an error with its peer, ahead of the messages. */
+SCENARIO(messages_behind_an_error) {
+    int ends[2];
+    char *job;
+    REQUIRE(socketpair(AF_UNIX, SOCK_SEQPACKET, 0, ends) == 0 && write(ends[0], "", 1) == 1);
+    send_victims(ends[1]), close(ends[1]);
+    leak_unseen();
+    REQUIRE(read(ends[0], &job, sizeof job) == -1 && errno == ECONNRESET);
+    collect_again(), leak(24);
+    EACH(i) REQUIRE(read(ends[0], &job, sizeof job) == sizeof job && intact(job, i));
 }

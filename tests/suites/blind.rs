@@ -45,3 +45,8 @@ fn thread_stuck_in_vfork() -> Result<()> {
 fn io_uring() -> Result<()> {
     is_skipped("io_uring", "io_uring")
 }
+
+#[test]
+fn messages_behind_an_error() -> Result<()> {
+    is_skipped("messages_behind_an_error", "socket")
+}
