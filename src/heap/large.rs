@@ -76,11 +76,10 @@ pub fn resize(object: Address, size: usize) -> bool {
     };
     let (old, new) = (span.len(), pages_for(size));
     if new > old {
-        // Garbage next door is room too.
-        while LARGE.extend(span, new).is_none() {
-            if !sweep::claim_garbage_at(LARGE.extent_of(span).end) {
-                return false;
-            }
+        // Garbage is room too, and copying costs less than faulting in new pages.
+        sweep::finish_large();
+        if LARGE.extend(span, new, old * PAGE < REMAP_BYTES).is_none() {
+            return false;
         }
     } else if new < old && !span.altered.get() {
         LARGE.truncate(span, new);

@@ -105,12 +105,11 @@ pub(super) fn advance_large() -> bool {
         .is_some()
 }
 
-/// Frees the large garbage that lies at `address`, if any does.
-pub(super) fn claim_garbage_at(address: Address) -> bool {
-    LARGE.span_at(address).is_some_and(claim_garbage)
+pub(super) fn finish_large() {
+    while advance_large() {}
 }
 
-fn claim_garbage(span: &'static Span) -> bool {
+fn claim_garbage(span: &'static Span) {
     let is_garbage = || span.is(Kind::Large) && span.state.get().is_available();
     let claimed = is_garbage() && {
         let _alone = LARGE.free.lock();
@@ -126,7 +125,6 @@ fn claim_garbage(span: &'static Span) -> bool {
         }
         large::release(span);
     }
-    claimed
 }
 
 /// Clearing all large garbage would double the cost of leaking buffers, so only what looks like

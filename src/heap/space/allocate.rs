@@ -66,14 +66,18 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
         self.merge_and_list(free, span, kind);
     }
 
-    /// Lengthens a span where it lies, if free space follows it.
-    pub fn extend(&self, span: &'static Span, units: usize) -> Option<()> {
+    /// Lengthens a span where it lies, if free space follows it. With `spare_faults` it declines
+    /// to take clean memory when the span could move to dirty memory instead.
+    pub fn extend(&self, span: &'static Span, units: usize, spare_faults: bool) -> Option<()> {
         let free = &mut *self.free.lock();
         let (known, end) = (span.len(), span.first.get() as usize + units);
         self.prepare(free, units - known)?;
         let mut reach = span.end();
+        let only_dirty = spare_faults && free.dirty.fitting(units).is_some();
         while reach < end {
             reach = match self.starting_at(reach) {
+                Some(next) if next.is(Kind::Dirty) => next.end(),
+                _ if only_dirty => return None,
                 Some(next) => next.is_free().then(|| next.end())?,
                 None => self.grow(free, end - reach)?.end(),
             };
