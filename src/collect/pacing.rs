@@ -13,7 +13,7 @@ use crate::os::{KIB, MIB, cgroup, process};
 use crate::report::stats::Cycle;
 
 /// Enough to repay a collection's fixed cost, and little enough to stay in the processor's cache.
-const LEAST_GROWTH: usize = 6 * MIB;
+const LEAST_GROWTH: usize = 8 * MIB;
 /// After collections that find nothing, a program that frees may grow by this multiple of the
 /// usual. One that only allocates may be building the data that it will leak beside.
 const MOST_BACKOFF: usize = 2;

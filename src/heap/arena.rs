@@ -17,6 +17,8 @@ const UNREPORTED_BYTES: usize = 64 * KIB;
 struct Arena {
     /// For each class, the blocks that are worth searching.
     blocks: [SpanList; class::COUNT + 1],
+    /// For each class, how many more batches to clear before stale pointers must show again.
+    clearing: [u8; class::COUNT + 1],
     unreported: isize,
 }
 
@@ -26,6 +28,7 @@ struct Padded(Lock<Arena>);
 static ARENAS: [Padded; MAX_ARENAS] = [const {
     Padded(Lock::new(Arena {
         blocks: [SpanList::EMPTY; class::COUNT + 1],
+        clearing: [0; class::COUNT + 1],
         unreported: 0,
     }))
 }; MAX_ARENAS];
@@ -77,7 +80,9 @@ pub fn take(arena_number: u8, class: Class, into: &mut [Address]) -> usize {
         if SMALL.dirty_bytes() >= units * BLOCK_UNIT {
             fresh = SMALL.allocate_dirty(units, BLOCK_UNIT);
         }
-        if fresh.is_none() && !sweep::advance_small() {
+        let may_adopt =
+            || sweep::is_leaking() && lock(arena_number).adopt_block(arena_number, class);
+        if fresh.is_none() && !sweep::advance_small() && !may_adopt() {
             fresh = footprint::grow(|| SMALL.allocate_clean(units, BLOCK_UNIT));
             if fresh.is_none() {
                 return 0;
@@ -94,6 +99,9 @@ pub fn give_back(mut slots: &[Address]) {
         let owner = block.span.arena.get();
         locked.take_if(|(number, _)| *number != owner);
         let (_, arena) = locked.get_or_insert_with(|| (owner, lock(owner)));
+        if block.span.arena.get() != owner {
+            continue;
+        }
         let extent = SMALL.extent_of(block.span);
         let mut count = 0;
         while let Some(&slot) = slots
@@ -124,6 +132,7 @@ pub fn look_for_garbage(span: &'static Span) {
     let is_due = || span.is(Kind::Block) && span.epoch.get() != sweep::epoch();
     if is_due() {
         let mut arena = lock(owner);
+        // A block that has changed hands is listed, and is counted when it is searched.
         if let Some(block) = Block::of(span).filter(|_| is_due() && span.arena.get() == owner) {
             block.recount();
             arena.file(block);
@@ -138,7 +147,7 @@ impl Arena {
             let block = Block { span, class };
             block.recount();
             let count = wanted.min(block.available());
-            block.take(&mut into[wanted - count..wanted]);
+            block.take(&mut into[wanted - count..wanted], self.must_clear(block));
             wanted -= count;
             if block.available() == 0 {
                 self.unlist(block);
@@ -147,6 +156,33 @@ impl Arena {
         let taken = into.len() - wanted;
         self.count((taken * class.shape().slot_bytes) as isize);
         taken
+    }
+
+    fn must_clear(&mut self, block: Block) -> bool {
+        const BATCHES: u8 = 64;
+        if block.span.began_clean.get() && block.span.untouched_ahead.get() {
+            return false;
+        }
+        let left = &mut self.clearing[block.class.index()];
+        if *left == 0 && sweep::is_leaking() && block.next_has_pointers() {
+            *left = BATCHES;
+        }
+        core::mem::replace(left, left.saturating_sub(1)) > 0
+    }
+
+    /// Takes over a block that another arena can spare, so that room made by a collection serves
+    /// whichever thread needs it.
+    fn adopt_block(&mut self, number: u8, class: Class) -> bool {
+        let spare = in_use().filter_map(Lock::try_lock).find_map(|mut other| {
+            let block = Block {
+                span: other.blocks[class.index()].iter().nth(1)?,
+                class,
+            };
+            other.unlist(block);
+            block.span.arena.set(number);
+            Some(block)
+        });
+        spare.map(|block| self.list(block)).is_some()
     }
 
     /// Lists a block that has gained room, or gives up an empty one and returns true.

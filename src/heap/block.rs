@@ -7,7 +7,7 @@ use super::class::{Class, Shape};
 use super::span::{Kind, Span};
 use super::state::{self, Cells, State};
 use super::{SMALL, sweep};
-use crate::os::Address;
+use crate::os::{Address, Extent};
 
 /// Changing a block takes the lock of its arena.
 #[derive(Clone, Copy)]
@@ -88,8 +88,24 @@ impl Block {
         }
     }
 
+    /// Whether the next available slot was left with pointers in it. One must be available.
+    pub fn next_has_pointers(self) -> bool {
+        let size = self.shape().slot_bytes;
+        let next = self.span.cursor.get() as usize / size;
+        // SAFETY: the slots lie in this block, and nobody writes to an available one.
+        unsafe {
+            let mut available = self
+                .slots()
+                .skip(next)
+                .filter(|&slot| state::cell(slot).get().is_available());
+            available
+                .next()
+                .is_some_and(|slot| sweep::starts_with_pointers(Extent::new(slot, size)))
+        }
+    }
+
     /// Fills `into` from its end with slots, which become held. That many must be available.
-    pub fn take(self, into: &mut [Address]) {
+    pub fn take(self, into: &mut [Address], clear: bool) {
         debug_assert!(into.len() <= self.available());
         let (start, size) = (self.span.start(), self.shape().slot_bytes);
         let end = start + self.shape().slots as usize * size;
@@ -97,6 +113,10 @@ impl Block {
         let mut wanted = into.len();
         // In a block that was empty, nothing at or after the cursor is taken.
         if self.span.untouched_ahead.get() && wanted * size <= end - slot {
+            if clear {
+                // SAFETY: all those slots are available.
+                unsafe { Extent::new(slot, wanted * size).fill(0) };
+            }
             for next in into.iter_mut().rev() {
                 *next = slot;
                 // SAFETY: the slot lies in this block.
@@ -121,11 +141,21 @@ impl Block {
             // SAFETY: as above.
             unsafe { state::cell(slot) }.set(State::HELD);
         }
+        if clear {
+            for run in into.chunk_by(|&higher, &lower| lower + size == higher) {
+                // SAFETY: the slots are held now, and lie side by side from the last one up.
+                unsafe { Extent::new(run[run.len() - 1], run.len() * size).fill(0) };
+            }
+        }
         self.note_taken(into.len(), slot);
     }
 
     fn note_taken(self, count: usize, cursor: Address) {
-        self.span.cursor.set((cursor - self.span.start()) as u32);
+        let (shape, offset) = (self.shape(), cursor - self.span.start());
+        if offset == shape.slots as usize * shape.slot_bytes {
+            self.span.untouched_ahead.set(false);
+        }
+        self.span.cursor.set(offset as u32);
         self.span.taken.set(self.span.taken.get() + count as u32);
     }
 }

@@ -4,12 +4,11 @@
 //! them on only as far as it needs to, and always to the end before the heap grows.
 
 use super::block::Block;
-use super::class::Class;
 use super::span::{Kind, Span};
 use super::state::State;
 use super::{LARGE, SMALL, arena, footprint, for_each_object, large};
 use crate::os::relaxed::{Flag, U32};
-use crate::os::{Address, Extent, KIB, MIB, WORD};
+use crate::os::{Extent, KIB, MIB, WORD};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 const POISON: u8 = 0xDB;
@@ -17,7 +16,7 @@ const POISON: u8 = 0xDB;
 static EPOCH: U32 = U32::new(0);
 static SMALL_ROVER: Rover = Rover::new();
 static LARGE_ROVER: Rover = Rover::new();
-static CLEARS_SLOTS: Flag = Flag::new(false);
+static IS_LEAKING: Flag = Flag::new(false);
 
 /// The id of the next span to look at.
 struct Rover(AtomicUsize);
@@ -86,7 +85,7 @@ pub fn start(census: Census, live_bytes: usize) {
     LARGE_ROVER.restart();
     arena::report_all();
     footprint::set_in_use(live_bytes + census.held_bytes);
-    CLEARS_SLOTS.set(census.allocated_bytes.saturating_sub(live_bytes) >= 256 * KIB);
+    IS_LEAKING.set(census.allocated_bytes.saturating_sub(live_bytes) >= 256 * KIB);
 }
 
 /// Looks at one more span of the small space; false when none is left.
@@ -127,15 +126,15 @@ fn claim_garbage(span: &'static Span) {
     }
 }
 
-/// Clearing all large garbage would double the cost of leaking buffers, so only what looks like
-/// a table of pointers is cleared.
+/// Looks at the first words of a dead object. Its pointers would keep other garbage alive from the
+/// unwritten parts of a new one, but clearing what has none would slow every leak for nothing.
 ///
 /// # Safety
 /// The object must be readable.
-unsafe fn starts_with_pointers(object: Extent) -> bool {
-    let heap = super::extent();
-    // SAFETY: the caller's promise; a large object is longer than the sample.
-    (0..32).any(|word| heap.contains(unsafe { (object.start + word * WORD).load() }))
+pub(super) unsafe fn starts_with_pointers(object: Extent) -> bool {
+    let (heap, words) = (super::extent(), (object.len() / WORD).min(32));
+    // SAFETY: the caller's promise.
+    (0..words).any(|word| heap.contains(unsafe { (object.start + word * WORD).load() }))
 }
 
 /// Moves both rovers on by up to `spans`.
@@ -177,16 +176,7 @@ pub unsafe fn poison() {
     });
 }
 
-/// While the program leaks, zeroes slots on their way into a cache: the pointers of a dead object
-/// would keep other garbage alive from the unwritten parts of a new one.
-#[inline]
-pub(super) fn clear_stale(slots: &[Address], class: Class) {
-    if !CLEARS_SLOTS.get() {
-        return;
-    }
-    let size = class.shape().slot_bytes;
-    for run in slots.chunk_by(|&higher, &lower| lower + size == higher) {
-        // SAFETY: the slots are held by the caller, and lie side by side from the last one up.
-        unsafe { Extent::new(run[run.len() - 1], run.len() * size).fill(0) };
-    }
+/// Whether the last collection found enough garbage for its stale pointers to matter.
+pub(super) fn is_leaking() -> bool {
+    IS_LEAKING.get()
 }

@@ -1,8 +1,7 @@
 //! One thread's share of marking.
 //!
-//! Tracing waits on memory, so it works in batches that overlap the waits: scan a batch of
-//! objects, prefetching the state byte for each pointer found; then mark those pointers'
-//! objects, prefetching each one that is new. By the next batch they have arrived.
+//! Tracing waits on memory, so it works in batches that overlap the waits: prefetch a batch of
+//! objects; scan them, prefetching the state byte for each pointer found; then mark.
 
 use super::pool;
 use super::scan::{self, ADDRESS_BITS, Avx2, Baseline, Filter, Kernel};
@@ -15,12 +14,13 @@ use core::mem::MaybeUninit;
 
 /// The most bytes scanned at a time, which bounds the pointers that one step can find.
 const PIECE: usize = KIB;
-const BATCH_OBJECTS: usize = 64;
-const BATCH_POINTERS: usize = 128;
+const BATCH_OBJECTS: usize = 128;
+/// A longer burst of prefetches would overflow the processor's queue of misses.
+const LOOK_AHEAD: usize = 16;
+const BATCH_POINTERS: usize = 256;
 const FOUND_ROOM: usize = BATCH_POINTERS + PIECE + WORD;
 const STACK_ROOM: usize = 8 * KIB;
-/// Each pointer marks at most two objects, and each scanned range leaves at most a remainder.
-const STEP_ROOM: usize = 2 * FOUND_ROOM + BATCH_OBJECTS;
+const STEP_ROOM: usize = FOUND_ROOM;
 /// Long ranges are cut this small, so that several threads can share one.
 const SHARED_PIECE: usize = 256 * KIB;
 
@@ -171,7 +171,13 @@ impl<'a> Tracer<'a> {
         let mut scanned = 0;
         while self.depth > 0 && scanned < bytes {
             let (mut found, mut depth) = (0, self.depth);
+            (depth.saturating_sub(LOOK_AHEAD)..depth)
+                .rev()
+                .for_each(|entry| self.prefetch_entry(entry));
             for _ in 0..BATCH_OBJECTS {
+                if let Some(entry) = depth.checked_sub(LOOK_AHEAD + 1) {
+                    self.prefetch_entry(entry);
+                }
                 // SAFETY: entries below `depth` are written, and are readable parts of the heap.
                 unsafe {
                     let top = self.stack.get_unchecked_mut(depth - 1).assume_init_mut();
@@ -192,6 +198,15 @@ impl<'a> Tracer<'a> {
             self.depth = depth;
             self.mark_found(found);
         }
+    }
+
+    #[inline(always)]
+    fn prefetch_entry(&self, entry: usize) {
+        debug_assert!(entry < self.depth);
+        // SAFETY: entries below `depth` are written.
+        let range = unsafe { self.stack.get_unchecked(entry).assume_init() };
+        prefetch(range.start);
+        prefetch(range.end - 1);
     }
 
     /// Appends the likely pointers in one piece to the `count` already found.
@@ -218,41 +233,67 @@ impl<'a> Tracer<'a> {
 
     #[inline(always)]
     fn mark_found(&mut self, count: usize) {
+        let unmarked = self.keep_unmarked(count);
         if self.depth >= STACK_ROOM - STEP_ROOM {
             self.give_half();
         }
-        let lowest = self.filter.targets.start + WORD;
-        let small_bytes = heap::origin() - lowest;
         let (mut depth, mut marked_bytes) = (self.depth, 0);
-        for index in 0..count {
-            // SAFETY: `gather` wrote that many.
-            let word = unsafe { self.found.get_unchecked(index).assume_init() };
-            // Most pointers are to the start of a plain small object, whose state says it all.
-            if word - lowest < small_bytes && word.0 % GRANULE < WORD {
-                // SAFETY: the word lies in the small space.
-                let cell = unsafe { state::cell(word) };
-                let state = cell.get();
-                if let Some(class) = state.pardoned().class() {
-                    if state.is_condemned() {
-                        cell.set(state.pardoned());
-                        let object =
-                            Extent::new(word.align_down(GRANULE), class.shape().slot_bytes);
-                        prefetch(object.start);
-                        prefetch(object.start + 63);
-                        marked_bytes += class.shape().slot_bytes;
-                        // SAFETY: the stack had room for a whole step.
-                        unsafe { self.stack.get_unchecked_mut(depth).write(object) };
-                        depth += 1;
-                    }
-                    continue;
+        for index in 0..unmarked {
+            // SAFETY: `keep_unmarked` left that many plain small objects, and the stack has room
+            // for a whole step.
+            unsafe {
+                let start = self.found.get_unchecked(index).assume_init();
+                let state = state::cell(start).get();
+                // It may have been found twice.
+                if state.is_condemned() {
+                    let size = state
+                        .pardoned()
+                        .class()
+                        .unwrap_unchecked()
+                        .shape()
+                        .slot_bytes;
+                    state::cell(start).set(state.pardoned());
+                    self.stack
+                        .get_unchecked_mut(depth)
+                        .write(Extent::new(start, size));
+                    depth += 1;
+                    marked_bytes += size;
                 }
             }
-            self.depth = depth;
-            self.mark_unusual(word);
-            depth = self.depth;
         }
         self.depth = depth;
         self.marked_bytes += marked_bytes;
+    }
+
+    /// Most pointers are to the start of a plain small object, whose state byte says it all. Keeps
+    /// the unmarked ones of those, without a branch on the mark, which is a toss-up; and follows
+    /// all other words at once.
+    #[inline(always)]
+    fn keep_unmarked(&mut self, count: usize) -> usize {
+        let lowest = self.filter.targets.start + WORD;
+        let small_bytes = heap::origin() - lowest;
+        let mut kept = 0;
+        for index in 0..count {
+            // SAFETY: `gather` wrote that many, and a state is read only inside the small space.
+            unsafe {
+                let word = self.found.get_unchecked(index).assume_init();
+                let at_start = word - lowest < small_bytes && word.0 % GRANULE < WORD;
+                let state = if at_start {
+                    state::cell(word).get()
+                } else {
+                    State::FREE
+                };
+                if state.pardoned().class().is_some() {
+                    self.found
+                        .get_unchecked_mut(kept)
+                        .write(word.align_down(GRANULE));
+                    kept += usize::from(state.is_condemned());
+                } else {
+                    self.mark_unusual(word);
+                }
+            }
+        }
+        kept
     }
 
     /// Follows a word that may be tagged, or point inside an object, before one, or at a large one.
@@ -302,7 +343,6 @@ impl<'a> Tracer<'a> {
             return self.mark_around_holes(object);
         }
         object.state.set(state.pardoned());
-        prefetch(object.extent.start);
         self.marked_bytes += object.extent.len();
         self.push(object.extent);
     }

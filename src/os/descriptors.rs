@@ -30,20 +30,24 @@ pub fn for_each(
     scratch: &mut Table<u8>,
     mut visit: impl FnMut(i32, Kind, &mut Table<u8>) -> Result<(), Errno>,
 ) -> Result<(), Errno> {
-    for descriptor in 0..table_size(scratch)? as i32 {
-        // SAFETY: reads a flag. It is the cheapest way to pass over closed descriptors.
-        if unsafe { syscall!(SYS_fcntl, descriptor, libc::F_GETFD) }.is_err() {
-            continue;
-        }
-        match file::identify(descriptor).map(|identity| identity.kind) {
-            Ok(libc::S_IFIFO) => visit(descriptor, Kind::Pipe, scratch)?,
-            Ok(libc::S_IFSOCK) => visit(descriptor, Kind::Socket, scratch)?,
-            Ok(0) => visit(descriptor, Kind::Special, scratch)?,
-            Err(refused @ Errno(libc::ENOSYS | libc::EPERM)) => return Err(refused),
-            _ => {}
-        }
+    const WORTH_LISTING: usize = 128;
+    let size = table_size(scratch)?;
+    let mut look = |descriptor: i32| match file::identify(descriptor).map(|it| it.kind) {
+        Ok(libc::S_IFIFO) => visit(descriptor, Kind::Pipe, scratch),
+        Ok(libc::S_IFSOCK) => visit(descriptor, Kind::Socket, scratch),
+        Ok(0) => visit(descriptor, Kind::Special, scratch),
+        Err(refused @ Errno(libc::ENOSYS | libc::EPERM)) => Err(refused),
+        _ => Ok(()),
+    };
+    if let Some(Ok(list)) = (size >= WORTH_LISTING).then(|| File::open(c"/proc/thread-self/fd")) {
+        let mut outcome = Ok(());
+        list.for_each_number(|number| outcome = outcome.and_then(|()| look(number as i32)))?;
+        return outcome;
     }
-    Ok(())
+    // SAFETY: reads a flag. It is the cheapest way to pass over closed descriptors.
+    let is_open =
+        |&descriptor: &i32| unsafe { syscall!(SYS_fcntl, descriptor, libc::F_GETFD) }.is_ok();
+    (0..size as i32).filter(is_open).try_for_each(look)
 }
 
 /// A bound on the open descriptors. `select` complains of a closed descriptor inside the kernel's

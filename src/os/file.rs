@@ -126,7 +126,12 @@ pub fn for_each_line(
     }
 }
 
-pub fn write_all(descriptor: i32, mut bytes: &[u8]) -> Result<(), Errno> {
+/// A closed pipe or a limit on file size gives an error, never a signal.
+pub fn write_all(descriptor: i32, bytes: &[u8]) -> Result<(), Errno> {
+    super::signal::without_write_signals(|| write_until_done(descriptor, bytes))
+}
+
+fn write_until_done(descriptor: i32, mut bytes: &[u8]) -> Result<(), Errno> {
     while !bytes.is_empty() {
         // SAFETY: `bytes` is readable.
         match unsafe { syscall!(SYS_write, descriptor, bytes.as_ptr(), bytes.len()) } {

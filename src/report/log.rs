@@ -8,7 +8,7 @@ use crate::config::{self, Stats};
 use crate::os::file::{self, File, Identity};
 use crate::os::relaxed::Flag;
 use crate::os::text::{self, Shown, Text};
-use crate::os::{Errno, Lock, PAGE, clock, descriptors, process, signal};
+use crate::os::{Errno, Lock, PAGE, clock, descriptors, process};
 use core::fmt::{Display, Write};
 
 const FORMAT_VERSION: u32 = 1;
@@ -98,15 +98,13 @@ impl Log {
     fn complain(&self, error: Errno) {
         static WARNED: Flag = Flag::new(false);
         let path = self.path();
-        signal::without_write_signals(|| {
-            text::warn_once(
-                &WARNED,
-                format_args!(
-                    "CGC_STATS: cannot write to {}: {error}",
-                    Shown(path.as_bytes())
-                ),
-            )
-        });
+        text::warn_once(
+            &WARNED,
+            format_args!(
+                "CGC_STATS: cannot write to {}: {error}",
+                Shown(path.as_bytes())
+            ),
+        );
     }
 
     fn path(&self) -> Text<{ PAGE + 1 }> {
@@ -125,10 +123,6 @@ impl Log {
         }
         path
     }
-}
-
-fn write_all(descriptor: i32, bytes: &[u8]) -> Result<(), Errno> {
-    signal::without_write_signals(|| file::write_all(descriptor, bytes))
 }
 
 /// Appends a JSON line in one write, so that processes can share the file.
@@ -150,7 +144,7 @@ pub fn event(name: &str, fields: &[(&str, &dyn Display)]) {
     line.push(b"}\n");
     if let Some(Err(error)) = log
         .descriptor()
-        .map(|descriptor| write_all(descriptor, line.as_bytes()))
+        .map(|descriptor| file::write_all(descriptor, line.as_bytes()))
     {
         log.complain(error);
     }
@@ -162,7 +156,7 @@ pub fn summary(totals: &Totals) {
             .lock()
             .parked_descriptor()
             .unwrap_or(libc::STDERR_FILENO);
-        let _ = write_all(
+        let _ = file::write_all(
             descriptor,
             Text::<1024>::format(format_args!("{totals}")).as_bytes(),
         );

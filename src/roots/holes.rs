@@ -12,7 +12,7 @@ use crate::os::relaxed::Flag;
 use crate::os::{Errno, Extent, MIB, Table, process};
 
 /// Below this, reading untouched pages is cheaper than asking which they are.
-const WORTH_ASKING: usize = 16 * MIB;
+const WORTH_ASKING: usize = 64 * MIB;
 
 static SMALL_IS_ALTERED: Flag = Flag::new(false);
 static HAS_GUARDS: Flag = Flag::new(false);

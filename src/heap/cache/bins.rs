@@ -1,8 +1,8 @@
 //! One thread's bins. They start small and grow with use, so a thread that allocates little
 //! holds little.
 
+use crate::heap::arena;
 use crate::heap::class::{self, Class};
-use crate::heap::{arena, sweep};
 use crate::os::{Address, Extent, tls};
 
 const FIRST_LIMIT: usize = 4;
@@ -141,7 +141,6 @@ impl Cache {
         if taken < wanted {
             room.copy_within(wanted - taken.., 0);
         }
-        sweep::clear_stale(&room[..taken], class);
         self.tops[class.index()] = room[taken..].as_mut_ptr();
     }
 
