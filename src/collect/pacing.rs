@@ -160,7 +160,7 @@ impl Pacer {
         }
         let growth = self.within_limits(growth, base, resident, roots.bytes);
         if fruitful {
-            footprint::expect_reuse(2 * growth);
+            footprint::expect_growth_to(base + growth);
         }
         self.grant(base, growth);
     }

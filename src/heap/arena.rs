@@ -160,7 +160,7 @@ impl Arena {
 
     fn must_clear(&mut self, block: Block) -> bool {
         const BATCHES: u8 = 64;
-        if block.span.began_clean.get() && block.span.untouched_ahead.get() {
+        if block.span.zero_ahead.get() {
             return false;
         }
         let left = &mut self.clearing[block.class.index()];

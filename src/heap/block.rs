@@ -6,8 +6,9 @@
 use super::class::{Class, Shape};
 use super::span::{Kind, Span};
 use super::state::{self, Cells, State};
-use super::{SMALL, sweep};
+use super::{GRANULE, SMALL, sweep};
 use crate::os::{Address, Extent};
+use core::arch::x86_64::{__m128i, _mm_setzero_si128};
 
 /// Changing a block takes the lock of its arena.
 #[derive(Clone, Copy)]
@@ -42,7 +43,6 @@ impl Block {
         span.listed.set(false);
         span.taken.set(0);
         span.cursor.set(0);
-        span.untouched_ahead.set(true);
         span.epoch.set(sweep::epoch());
         span.set_kind(Kind::Block);
         Self { span, class }
@@ -107,55 +107,102 @@ impl Block {
     /// Fills `into` from its end with slots, which become held. That many must be available.
     pub fn take(self, into: &mut [Address], clear: bool) {
         debug_assert!(into.len() <= self.available());
-        let (start, size) = (self.span.start(), self.shape().slot_bytes);
-        let end = start + self.shape().slots as usize * size;
-        let mut slot = start + self.span.cursor.get() as usize;
-        let mut wanted = into.len();
-        // In a block that was empty, nothing at or after the cursor is taken.
-        if self.span.untouched_ahead.get() && wanted * size <= end - slot {
-            if clear {
-                // SAFETY: all those slots are available.
-                unsafe { Extent::new(slot, wanted * size).fill(0) };
-            }
-            for next in into.iter_mut().rev() {
-                *next = slot;
-                // SAFETY: the slot lies in this block.
-                unsafe { state::cell(slot) }.set(State::HELD);
-                slot = slot + size;
-            }
-            return self.note_taken(wanted, slot);
+        let start = self.span.start();
+        let end = start + self.shape().slots as usize * self.shape().slot_bytes;
+        self.span
+            .taken
+            .set(self.span.taken.get() + into.len() as u32);
+        let (cursor, rest) = self.take_runs(
+            Extent::between(start + self.span.cursor.get() as usize, end),
+            into,
+            clear,
+        );
+        let cursor = self.take_scattered(cursor, end, rest, clear);
+        if cursor == end || !rest.is_empty() {
+            self.span.zero_ahead.set(false);
         }
-        self.span.untouched_ahead.set(false);
+        self.span.cursor.set((cursor - start) as u32);
+    }
+
+    /// Takes whole runs of available slots for as long as they are long. Returns the new cursor
+    /// and the part of `into` that is still empty.
+    fn take_runs(
+        self,
+        mut ahead: Extent,
+        mut into: &mut [Address],
+        clear: bool,
+    ) -> (Address, &mut [Address]) {
+        const LONG_RUN: usize = 16;
+        let shape = self.shape();
+        while !into.is_empty() && !ahead.is_empty() {
+            let wanted = Extent::new(ahead.start, into.len() * shape.slot_bytes).intersect(ahead);
+            // SAFETY: the range lies in this block.
+            let run = if self.span.zero_ahead.get() {
+                wanted
+            } else {
+                unsafe { state::available_start(wanted) }
+            };
+            let count = shape.slot_at(run.len());
+            let (rest, filled) = into.split_at_mut(into.len() - count);
+            for (index, next) in filled.iter_mut().rev().enumerate() {
+                *next = run.start + index * shape.slot_bytes;
+                // SAFETY: the slot lies in this block, and is available.
+                unsafe { hold(*next, shape.slot_bytes, clear) };
+            }
+            into = rest;
+            // The slot that ended the run is taken.
+            ahead.start = if run == wanted {
+                run.end
+            } else {
+                run.end + shape.slot_bytes
+            };
+            if count < LONG_RUN {
+                break;
+            }
+        }
+        (ahead.start, into)
+    }
+
+    /// Looks at one slot after another, round the block if need be. Returns the new cursor.
+    fn take_scattered(
+        self,
+        mut slot: Address,
+        end: Address,
+        into: &mut [Address],
+        clear: bool,
+    ) -> Address {
+        let size = self.shape().slot_bytes;
+        let mut wanted = into.len();
         // Free of branches that depend on the states, which would be mispredicted.
         while let Some(next) = into.get_mut(wanted.wrapping_sub(1)) {
             if slot == end {
-                core::hint::black_box(());
-                slot = start;
+                slot = self.span.start();
             }
             *next = slot;
             // SAFETY: the slot lies in this block.
             wanted -= usize::from(unsafe { state::cell(slot) }.get().is_available());
             slot = slot + size;
         }
-        for &slot in &*into {
-            // SAFETY: as above.
-            unsafe { state::cell(slot) }.set(State::HELD);
-        }
-        if clear {
-            for run in into.chunk_by(|&higher, &lower| lower + size == higher) {
-                // SAFETY: the slots are held now, and lie side by side from the last one up.
-                unsafe { Extent::new(run[run.len() - 1], run.len() * size).fill(0) };
-            }
-        }
-        self.note_taken(into.len(), slot);
+        // SAFETY: the slots lie in this block, and are available.
+        into.iter()
+            .rev()
+            .for_each(|&slot| unsafe { hold(slot, size, clear) });
+        slot
     }
+}
 
-    fn note_taken(self, count: usize, cursor: Address) {
-        let (shape, offset) = (self.shape(), cursor - self.span.start());
-        if offset == shape.slots as usize * shape.slot_bytes {
-            self.span.untouched_ahead.set(false);
+/// # Safety
+/// The slot must be available, and its arena locked.
+#[inline(always)]
+unsafe fn hold(slot: Address, size: usize, clear: bool) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        state::cell(slot).set(State::HELD);
+        if clear {
+            // Volatile, or it would become a call to `memset` for every few bytes.
+            let granules = slot.as_ptr::<__m128i>();
+            (0..size / GRANULE)
+                .for_each(|index| granules.add(index).write_volatile(_mm_setzero_si128()));
         }
-        self.span.cursor.set(offset as u32);
-        self.span.taken.set(self.span.taken.get() + count as u32);
     }
 }

@@ -66,8 +66,8 @@ impl Shape {
             block_units: block_units as u32,
             cache_limit: if cached < 4 {
                 4
-            } else if cached > 256 {
-                256
+            } else if cached > 512 {
+                512
             } else {
                 cached
             },

@@ -18,6 +18,7 @@ static PEAK_USED: Word = Word::new(0);
 static PEAK_BYTES: Word = Word::new(0);
 
 // These steer only how much is kept, so a lost update does no harm.
+static EXPECTED: Word = Word::new(0);
 static EARNED: Word = Word::new(0);
 static REGRETTED: Word = Word::new(0);
 static LATELY_RETURNED: Word = Word::new(0);
@@ -87,12 +88,12 @@ pub(super) fn grow<T>(allocate: impl FnOnce() -> Option<T>) -> Option<T> {
     allocated
 }
 
-/// Keeps `bytes` of the garbage just found resident, since the program will soon need as much.
-pub fn expect_reuse(bytes: usize) {
-    EARNED.set(bytes);
-    LATELY_RETURNED.set(0);
-    MOST_DIRTY.set(bytes);
-    LEAST_DIRTY.set(0);
+/// Keeps the heap resident up to `bytes`, which it will reach before the next collection.
+pub fn expect_growth_to(bytes: usize) {
+    if EXPECTED.replace(bytes) > 2 * bytes {
+        EARNED.set(0);
+        LATELY_RETURNED.set(0);
+    }
 }
 
 /// Gives back the free pages beyond the allowance.
@@ -104,7 +105,9 @@ pub fn trim() {
     // Free pages in the wrong places must not lift the total far above what was ever needed.
     let slack = PEAK_USED.get() / 16 + ALWAYS_KEPT;
     let ceiling = (PEAK_USED.get() + slack + slack.min(REGRETTED.get())).min(CAP.get());
-    let allowance = (ALWAYS_KEPT + used / 8 + EARNED.get()).min(ceiling.saturating_sub(used));
+    let expected = EXPECTED.get().saturating_sub(used);
+    let allowance =
+        (ALWAYS_KEPT + used / 8 + EARNED.get() + expected).min(ceiling.saturating_sub(used));
     PEAK_BYTES.raise_to(used + dirty.min(allowance));
     if dirty > allowance {
         // A little more than is due, so that the next free does not land here again.
@@ -140,9 +143,9 @@ pub fn tend() {
     let now = clock::roughly_now() as usize;
     if now.wrapping_sub(PERIOD_START.get()) >= SECOND as usize {
         PERIOD_START.set(now);
-        let swing = MOST_DIRTY
-            .replace(0)
-            .saturating_sub(LEAST_DIRTY.replace(usize::MAX));
+        let idle = LEAST_DIRTY.replace(usize::MAX).min(dirty());
+        let swing = MOST_DIRTY.replace(0).saturating_sub(idle);
+        EXPECTED.set(EXPECTED.get().saturating_sub(idle / 2));
         EARNED.set(EARNED.get().min(swing));
         LATELY_RETURNED.set(LATELY_RETURNED.get() / 2);
     }

@@ -36,10 +36,8 @@ pub struct Span {
     pub class: U8,
     pub arena: U8,
     pub listed: Flag,
-    /// The cursor has yet to go round for the first time.
-    pub untouched_ahead: Flag,
-    /// The block was made of pages that read as zero.
-    pub began_clean: Flag,
+    /// The block was made of clean pages, and nothing from the cursor on has ever been taken.
+    pub zero_ahead: Flag,
     /// Slots that are allocated or held, and garbage too while `epoch` is out of date.
     pub taken: U32,
     /// Where the search for available slots goes on.

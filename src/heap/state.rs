@@ -169,6 +169,33 @@ pub(super) unsafe fn discard(free: Extent) {
     unsafe { memory::discard(cells_of(free).shrink_to(PAGE)) }
 }
 
+/// The start of `slots`, up to the first one that is taken.
+///
+/// # Safety
+/// `slots` must lie in a block, and start at a slot.
+#[inline]
+pub(super) unsafe fn available_start(slots: Extent) -> Extent {
+    let cells = cells_of(slots);
+    let mut at = cells.start.align_down(16);
+    let mut wanted = u32::MAX << (cells.start - at);
+    while at < cells.end {
+        // SAFETY: the aligned vector lies among the block's cells, and each byte is read whole.
+        let taken = wanted
+            & unsafe {
+                _mm_movemask_epi8(_mm_cmpgt_epi8(
+                    at.as_ptr::<__m128i>().read_volatile(),
+                    _mm_setzero_si128(),
+                )) as u32
+            };
+        if taken != 0 {
+            let first = Address((at.0 + taken.trailing_zeros() as usize) * GRANULE);
+            return Extent::between(slots.start, first.min(slots.end));
+        }
+        (at, wanted) = (at + 16, u32::MAX);
+    }
+    slots
+}
+
 /// The cells of one block, worked on sixteen at a time with SSE2, which every x86-64 has.
 #[derive(Clone, Copy)]
 pub(super) struct Cells(Extent);

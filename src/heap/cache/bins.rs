@@ -51,6 +51,8 @@ pub struct Cache {
     ends: [*mut Address; class::COUNT + 1],
     limits: [u16; class::COUNT + 1],
     pub arena: u8,
+    /// Keeps its bins to a quarter, because threads far outnumber processors.
+    pub thrifty: bool,
     pub next_idle: Address,
     storage_used: usize,
     /// Filled up to where the thread's `FREED_NEXT` points.
@@ -123,7 +125,7 @@ impl Cache {
     pub fn refill(&mut self, class: Class) -> Option<Address> {
         self.sort_freed();
         // With too few slots going round, every few allocations would end up here.
-        if self.entries(class).len() * 8 <= class.shape().cache_limit {
+        if self.entries(class).len() * 8 <= self.full_limit(class) {
             self.enlarge(class);
             self.take_from_arena(class);
         }
@@ -156,6 +158,10 @@ impl Cache {
             .sum()
     }
 
+    fn full_limit(&self, class: Class) -> usize {
+        (class.shape().cache_limit / if self.thrifty { 4 } else { 1 }).max(FIRST_LIMIT)
+    }
+
     fn limit(&self, class: Class) -> usize {
         self.limits[class.index()].into()
     }
@@ -173,7 +179,7 @@ impl Cache {
 
     /// Moves a bin to larger storage, unless it has its full size.
     fn enlarge(&mut self, class: Class) -> bool {
-        let limit = (self.limit(class) * GROWTH).clamp(FIRST_LIMIT, class.shape().cache_limit);
+        let limit = (self.limit(class) * GROWTH).clamp(FIRST_LIMIT, self.full_limit(class));
         if limit == self.limit(class) {
             return false;
         }

@@ -86,10 +86,11 @@ impl Pool {
             self.idle = self.memory.base() + self.made * size_of::<Cache>();
             self.made += 1;
         }
-        // SAFETY: an idle cache is mapped and unused, and any bytes make a valid one.
+        // SAFETY: an idle cache is mapped and unused, and is all zero or was valid before.
         let cache = unsafe { &mut *self.idle.as_ptr::<Cache>() };
         self.idle = cache.next_idle;
         cache.arena = self.least_busy_arena();
+        cache.thrifty = self.threads[usize::from(cache.arena)] > 1;
         Some((cache, key))
     }
 

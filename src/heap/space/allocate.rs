@@ -179,7 +179,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
             self.list(free, rest, kind);
             span = rest;
         }
-        span.began_clean.set(span.is(Kind::Clean));
+        span.zero_ahead.set(span.is(Kind::Clean));
         self.carve_front(free, span, units);
         self.label_all(span, 0);
         span.state.set(State::HELD);
