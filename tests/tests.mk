@@ -23,6 +23,7 @@ test-programs: lib test-packages
 			|| { echo "No program '$$program' in tests/programs" >&2; exit 1; }; \
 		$(CARGO) run -q -p cgc-tests --example programs -- $${program:+--exact $$program} || status=1; \
 	done; exit $$status
+	$(if $(PROGRAMS),,$(CARGO) test -p cgc-cli --test tracking -- --ignored)
 
 SOAK_SECONDS ?= 60
 SOAK_SEED ?= 1

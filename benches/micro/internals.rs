@@ -14,7 +14,7 @@ fn allocate(size: usize) -> Address {
     START.call_once(|| heap::init(usize::MAX, true));
     let start = match Class::for_size(size) {
         Some(class) => cache::allocate(class),
-        None => large::allocate(size, PAGE, true),
+        None => large::allocate(size, PAGE, false),
     };
     start.expect("out of memory")
 }
@@ -36,12 +36,12 @@ fn random_numbers() -> impl Iterator<Item = usize> {
 fn malloc_and_free(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("malloc_free");
     free(allocate(64));
-    group.bench_function("fast_paths", |timer| {
+    group.bench_function("one_at_a_time", |timer| {
         timer.iter(|| {
-            let class = Class::for_size(black_box(64))?;
             // SAFETY: allocating above gave this thread a cache.
-            let slot = unsafe { cache::pop(class) }?;
-            Some(cache::try_push(black_box(slot)))
+            let cached =
+                Class::for_size(black_box(64)).and_then(|class| unsafe { cache::pop(class) });
+            free(black_box(cached.unwrap_or_else(|| allocate(64))));
         });
     });
     for size in [64, 4 * KIB, 256 * KIB] {

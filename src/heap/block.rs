@@ -136,10 +136,10 @@ impl Block {
         let shape = self.shape();
         while !into.is_empty() && !ahead.is_empty() {
             let wanted = Extent::new(ahead.start, into.len() * shape.slot_bytes).intersect(ahead);
-            // SAFETY: the range lies in this block.
             let run = if self.span.zero_ahead.get() {
                 wanted
             } else {
+                // SAFETY: the range lies in this block.
                 unsafe { state::available_start(wanted) }
             };
             let count = shape.slot_at(run.len());
