@@ -184,8 +184,15 @@ impl PageMap {
     }
 }
 
+fn check_allowed() -> Result<(), Errno> {
+    super::process::may_ask_residency()
+        .then_some(())
+        .ok_or(Errno(libc::EPERM))
+}
+
 /// Visits runs of pages that are in memory. For a file that means its cache, mapped here or not.
 pub fn for_each_resident_run(extent: Extent, visit: impl FnMut(Extent)) -> Result<(), Errno> {
+    check_allowed()?;
     let mut runs = Runs::new(visit);
     let mut resident = [0_u8; PAGE];
     for piece in extent.pieces(resident.len() * PAGE) {
@@ -217,6 +224,7 @@ pub fn for_each_resident_run(extent: Extent, visit: impl FnMut(Extent)) -> Resul
 /// without NUMA, and some containers, refuse.
 pub fn for_each_mapped_run(extent: Extent, visit: impl FnMut(Extent)) -> Result<(), Errno> {
     const BATCH: usize = 512;
+    check_allowed()?;
     let mut runs = Runs::new(visit);
     for piece in extent.pieces(BATCH * PAGE) {
         let pages: [Address; BATCH] = core::array::from_fn(|index| piece.start + index * PAGE);

@@ -131,6 +131,7 @@ pub fn swap_is_in_use() -> bool {
 }
 
 static HAD_PROC: Flag = Flag::new(false);
+static UNDER_SYSTEMD_FILTER: Flag = Flag::new(false);
 static OWNER: Word = Word::new(0);
 static FORKED: Flag = Flag::new(false);
 /// A page that reads as zero in the child of any kind of fork, but not after `vfork`.
@@ -140,6 +141,17 @@ static CANARY: Region = Region::new();
 pub fn note_start() {
     OWNER.set(id() as usize);
     HAD_PROC.set(file::identify_path(c"/proc/self").is_ok());
+    if environment().any(|entry| entry.starts_with(b"INVOCATION_ID=")) {
+        // SAFETY: only asks.
+        let mode = unsafe { syscall!(SYS_prctl, libc::PR_GET_SECCOMP) };
+        UNDER_SYSTEMD_FILTER.set(mode == Ok(libc::SECCOMP_MODE_FILTER as usize));
+    }
+}
+
+/// Whether `mincore` and `move_pages` are safe to call. systemd's usual `SystemCallFilter=` leaves
+/// them out and kills the caller, whereas containers allow a call or return an error.
+pub fn may_ask_residency() -> bool {
+    !UNDER_SYSTEMD_FILTER.get()
 }
 
 /// Starts to watch for forks that bypass glibc's handlers. Called once.

@@ -106,7 +106,7 @@ fn add_untouched(
         Some(page_map) => {
             page_map.for_each_run(large::extent(), Pages::Mapped, |run| gaps.cover(run))?
         }
-        None if parts().any(|it| may_be_swapped(it.0)) => {
+        None if !process::may_ask_residency() || parts().any(|it| may_be_swapped(it.0)) => {
             return if HAS_GUARDS.get() {
                 Err(Unseen::Swap)
             } else {

@@ -56,7 +56,8 @@ impl<'a, 'm> Reader<'a, 'm> {
             return self.scan_probed(part);
         }
         let page_map = self.page_map;
-        let source = Source::choose(mapping, page_map.is_some())?;
+        let source =
+            Source::choose(mapping, page_map.is_some())?.or_allowed(mapping, page_map.is_some());
         let mut unlocked = false;
         let outcome = try_runs(
             |visit| match (source, page_map) {
@@ -189,6 +190,17 @@ enum Source {
 }
 
 impl Source {
+    /// Does without `mincore` where that would be fatal. If it cannot, the cycle is skipped.
+    fn or_allowed(self, mapping: &Mapping, has_page_map: bool) -> Self {
+        match mapping.extent.len() {
+            _ if self != Self::Resident || process::may_ask_residency() => self,
+            ..=SMALL_MAPPING => Self::Everything,
+            _ if has_page_map && !process::is_fork() => Self::PageMap(Pages::Mapped),
+            ..=READ_WHOLE => Self::Everything,
+            _ => self,
+        }
+    }
+
     fn choose(mapping: &Mapping, has_page_map: bool) -> Result<Self, Unseen> {
         let small = mapping.extent.len() <= SMALL_MAPPING;
         let usage = mapping.usage.unwrap_or_default();

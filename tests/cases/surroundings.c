@@ -1,7 +1,10 @@
 /* Leaks stay bounded in a process that has confined itself or run short of something. */
 #include "sandbox.h"
+#include <linux/filter.h>
+#include <linux/seccomp.h>
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
+#include <sys/prctl.h>
 
 /* The thread and the mapping are new, so nothing remembered from earlier can find them. */
 static void leak_with_new_roots(void) {
@@ -159,4 +162,22 @@ SCENARIO(unlimited_stack) {
           "an unlimited stack");
     if (!restarted()) restart();
     leak_with_new_roots();
+}
+
+/* systemd's usual system-call filter kills a service that asks which pages are resident. */
+SCENARIO(under_a_service_filter) {
+    if (!restarted()) {
+        struct sock_filter rules[] = {
+            BPF_STMT(BPF_LD | BPF_W | BPF_ABS, 0),
+            BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_mincore, 2, 0),
+            BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_move_pages, 1, 0),
+            BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
+            BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_KILL_PROCESS),
+        };
+        REQUIRE(setenv("INVOCATION_ID", "1", 1) == 0 && prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
+        REQUIRE(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){COUNT(rules), rules}) == 0);
+        restart();
+    }
+    char *volatile *small = map_anonymous(MIB, MAP_SHARED), *volatile *large = map_anonymous(1024 * MIB, MAP_SHARED);
+    fill(small), fill(large), leak_all(), verify(small), verify(large);
 }
