@@ -8,22 +8,26 @@
 #include <sys/epoll.h>
 #include <sys/msg.h>
 
+void cgc_note_epoll_ctl(int set, int operation, int descriptor, const struct epoll_event *event) {
+    cgc_note_epoll(set, descriptor, operation == EPOLL_CTL_DEL ? 0 : event->data.u64);
+}
+
 WRAP(int, epoll_ctl, int set, int operation, int descriptor, struct epoll_event *event) {
     int result = NEXT(epoll_ctl)(set, operation, descriptor, event);
-    if (result == 0) cgc_note_epoll(set, descriptor, operation == EPOLL_CTL_DEL ? 0 : event->data.u64);
+    if (result == 0) cgc_note_epoll_ctl(set, operation, descriptor, event);
     return result;
 }
 
 /* ---- Values that come back with a signal ---- */
 
-static void hold_event(enum cgc_holder holder, uintptr_t id, const struct sigevent *event) {
+void cgc_hold_event(enum cgc_holder holder, uintptr_t id, const struct sigevent *event) {
     if (event && event->sigev_notify != SIGEV_NONE)
         cgc_hold_value(holder, id, event->sigev_value.sival_ptr, event->sigev_signo);
 }
 
 WRAP(int, timer_create, clockid_t clock, struct sigevent *event, timer_t *timer) {
     int result = NEXT(timer_create)(clock, event, timer);
-    if (result == 0) hold_event(CGC_TIMER, (uintptr_t)*timer, event);
+    if (result == 0) cgc_hold_event(CGC_TIMER, (uintptr_t)*timer, event);
     return result;
 }
 
@@ -49,7 +53,7 @@ WRAP(int, mq_notify, mqd_t queue, const struct sigevent *event) {
     /* glibc copies the attributes to a block that only the kernel points at. */
     if (event && event->sigev_notify == SIGEV_THREAD && event->sigev_notify_attributes) cgc_note_unrecorded();
     int result = NEXT(mq_notify)(queue, event);
-    if (result == 0) hold_event(CGC_NOTIFICATION, queue, event);
+    if (result == 0) cgc_hold_event(CGC_NOTIFICATION, queue, event);
     return result;
 }
 
@@ -57,7 +61,7 @@ WRAP(int, mq_notify, mqd_t queue, const struct sigevent *event) {
  * leaves the value with the kernel alone. */
 static void hold_request(const void *request, const struct sigevent *event) {
     if (event && event->sigev_notify == SIGEV_SIGNAL && event->sigev_signo)
-        hold_event(CGC_REQUEST, (uintptr_t)request, event);
+        cgc_hold_event(CGC_REQUEST, (uintptr_t)request, event);
 }
 
 WRAP(int, getaddrinfo_a, int mode, struct gaicb *list[], int count, struct sigevent *event) {

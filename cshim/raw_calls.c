@@ -1,5 +1,5 @@
-/* The wrapper of `syscall`, through which programs reach all that the other wrappers watch, and
- * the kernel's own asynchronous I/O besides. */
+/* The wrapper of `syscall`, through which programs hand pointers to the kernel and change their
+ * pages and sandbox as by the other wrapped calls, and reach the kernel's asynchronous I/O. */
 #include "shim.h"
 #include <errno.h>
 #include <linux/aio_abi.h>
@@ -44,9 +44,13 @@ static void note_success(long number, long a, long b, long c, long d, long resul
     if (number == SYS_io_getevents || number == SYS_io_pgetevents) note_events((const struct io_event *)d, result);
     if (number == SYS_rt_sigqueueinfo) hold_queued((const siginfo_t *)c, b);
     if (number == SYS_rt_tgsigqueueinfo) hold_queued((const siginfo_t *)d, c);
-    if (number == SYS_timer_create && event)
-        cgc_hold_value(CGC_TIMER, *(const int *)c, event->sigev_value.sival_ptr, event->sigev_signo);
+    if (number == SYS_timer_create) cgc_hold_event(CGC_TIMER, *(const int *)c, event);
     if (number == SYS_timer_delete) cgc_drop_value(CGC_TIMER, (int)a);
+    if (number == SYS_epoll_ctl) cgc_note_epoll_ctl(a, b, c, (const struct epoll_event *)d);
+    if (number == SYS_mq_notify) cgc_hold_event(CGC_NOTIFICATION, (int)a, event);
+    /* Receipts need no note: a message leaves the record when its queue is found empty. */
+    if (number == SYS_mq_timedsend) cgc_note_sent(CGC_POSIX_QUEUE, a, (const void *)b, c);
+    if (number == SYS_msgsnd) cgc_note_sent(CGC_SYSTEM_V_QUEUE, a, (const void *)b, sizeof(long) + c);
 }
 
 static bool forgets_its_start(long number) {

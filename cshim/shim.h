@@ -42,7 +42,20 @@ void *cgc_resolve(struct cgc_next *next);
 #define NEXT(name) \
     ((__typeof__(&cgc_wrap_##name))(next_##name.function ?: cgc_resolve(&next_##name)))
 
+/* Mirrors `Holder` in src/roots/held.rs. */
+enum cgc_holder {
+    CGC_TIMER = 1,
+    CGC_REQUEST,
+    CGC_NOTIFICATION,
+    CGC_SIGNAL,
+    CGC_AIO_EVENT,
+    CGC_AIO_BUFFER,
+};
+
 /* What other wrappers note, for that of `syscall` to note too. */
+struct epoll_event;
+void cgc_note_epoll_ctl(int set, int operation, int descriptor, const struct epoll_event *event);
+void cgc_hold_event(enum cgc_holder holder, uintptr_t id, const struct sigevent *event);
 void cgc_note_page_call(long number, long a, long b, long c, long d, long e);
 void cgc_note_prctl(int option, long mode, long program);
 void cgc_note_signal_stack(const stack_t *stack);
@@ -140,15 +153,6 @@ static inline bool cgc_set_action(int signal, const struct cgc_action *action, s
 }
 
 /* ---- The Rust side ---- */
-
-enum cgc_holder {
-    CGC_TIMER = 1,
-    CGC_REQUEST,
-    CGC_NOTIFICATION,
-    CGC_SIGNAL,
-    CGC_AIO_EVENT,
-    CGC_AIO_BUFFER,
-};
 
 enum cgc_channel { CGC_SOCKET = 1, CGC_POSIX_QUEUE, CGC_SYSTEM_V_QUEUE };
 

@@ -183,6 +183,14 @@ SCENARIO(posix_message_queue) {
     pass(by_mq_send, by_mq_receive, 8);
 }
 
+static ssize_t by_raw_mq_send(int queue, void *message) {
+    return syscall(SYS_mq_timedsend, (long)queue, message, (long)SIZE, 0l, NULL) == 0 ? SIZE : -1;
+}
+SCENARIO(posix_message_queue_raw_syscall) {
+    ends[0] = ends[1] = private_queue(SIZE);
+    pass(by_raw_mq_send, by_mq_receive, 8);
+}
+
 struct typed {
     long type;
     struct message message;
@@ -195,13 +203,19 @@ static ssize_t by_msgrcv(int queue, void *message) {
     ssize_t size = msgrcv(queue, &typed, SIZE, 0, 0);
     return memcpy(message, &typed.message, SIZE), size;
 }
+static ssize_t by_raw_msgsnd(int queue, void *message) {
+    struct typed typed = {1, *(struct message *)message};
+    return syscall(SYS_msgsnd, (long)queue, &typed, (long)SIZE, 0l) == 0 ? SIZE : -1;
+}
 /* The parent removes the queue whatever becomes of the child. */
-SCENARIO(system_v_message_queue) {
+static void through_system_v_queue(transfer *sender) {
     int status;
     NEEDS((ends[0] = ends[1] = msgget(IPC_PRIVATE, 0600)) >= 0, "System V message queues");
-    if (fork() == 0) pass(by_msgsnd, by_msgrcv, VICTIMS), _exit(0);
+    if (fork() == 0) pass(sender, by_msgrcv, VICTIMS), _exit(0);
     REQUIRE(wait(&status) > 0 && msgctl(ends[0], IPC_RMID, NULL) == 0 && status == 0);
 }
+SCENARIO(system_v_message_queue) { through_system_v_queue(by_msgsnd); }
+SCENARIO(system_v_message_queue_raw_syscall) { through_system_v_queue(by_raw_msgsnd); }
 
 NOINLINE static int counter_holding(int id) {
     int counter = eventfd(0, 0);

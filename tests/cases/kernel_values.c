@@ -167,7 +167,8 @@ NOINLINE static mqd_t notifying_queue(int notify, void (*function)(union sigval)
         .sigev_notify = notify, .sigev_signo = SIGRTMIN, .sigev_value.sival_ptr = victim(id)};
     if (function) event.sigev_notify_function = function;
     mqd_t queue = private_queue(1);
-    REQUIRE(mq_notify(queue, &event) == 0);
+    bool is_raw = notify == SIGEV_SIGNAL && id % 2;
+    REQUIRE((is_raw ? syscall(SYS_mq_notify, (long)queue, &event) : mq_notify(queue, &event)) == 0);
     return queue;
 }
 SCENARIO(message_queue_notifications) {

@@ -99,8 +99,10 @@ SCENARIO(descriptors_used_up_after_closefrom) {
 SCENARIO(no_descriptors_allowed) { provoke(), limit(RLIMIT_NOFILE, 0), leak_with_new_roots(); }
 
 NOINLINE static void watch(int set, int id) {
-    REQUIRE(epoll_ctl(set, EPOLL_CTL_ADD, eventfd(1, 0),
-                      &(struct epoll_event){EPOLLIN | EPOLLONESHOT, {.ptr = victim(id)}}) == 0);
+    struct epoll_event event = {EPOLLIN | EPOLLONESHOT, {.ptr = victim(id)}};
+    long file = eventfd(1, 0);
+    REQUIRE((id % 2 ? syscall(SYS_epoll_ctl, (long)set, (long)EPOLL_CTL_ADD, file, &event)
+                    : epoll_ctl(set, EPOLL_CTL_ADD, file, &event)) == 0);
 }
 SCENARIO(event_loop_in_a_chroot) {
     struct epoll_event event;
