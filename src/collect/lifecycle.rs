@@ -104,6 +104,10 @@ pub unsafe extern "C" fn after_fork(in_child: bool) {
         }
     }
     if in_child {
+        // At once, or a `vfork` child of this one could be the first to ask.
+        if !roots::blind::is_sandboxed() {
+            process::claim_forked_memory();
+        }
         if had_threads {
             roots::note_threads_lost_in_fork();
         }

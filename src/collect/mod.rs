@@ -17,7 +17,7 @@ use crate::os::thread::on_stack;
 use crate::os::zone::Region;
 use crate::os::{KIB, Lock, cpu, process};
 use crate::report::{stats, track};
-use crate::roots::{Roots, Unseen, blind};
+use crate::roots::{Roots, blind};
 use crate::world::World;
 use pacing::Pacer;
 
@@ -74,7 +74,7 @@ pub fn collect(reason: Reason) -> bool {
         return false;
     };
     // A child of `vfork` could neither stop its parent's threads nor see their registers.
-    if blind::check() != Err(Unseen::Sandbox) && !process::owns_memory() {
+    if !blind::is_sandboxed() && !process::owns_memory() {
         return false;
     }
     // Declared first, so dropped last: a handler that never returns must not find the lock held.

@@ -182,8 +182,8 @@ pub fn is_fork() -> bool {
     FORKED.get()
 }
 
-/// False in a child that runs in its parent's memory, as after `vfork`.
-pub fn owns_memory() -> bool {
+/// Takes over the memory if a fork has copied it since the last call.
+pub fn claim_forked_memory() {
     let canary = CANARY.extent();
     // SAFETY: the page is ours and mapped.
     unsafe {
@@ -193,6 +193,11 @@ pub fn owns_memory() -> bool {
             FORKED.set(true);
         }
     }
+}
+
+/// False in a child that runs in its parent's memory, as after `vfork`.
+pub fn owns_memory() -> bool {
+    claim_forked_memory();
     OWNER.get() == id() as usize
 }
 

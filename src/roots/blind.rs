@@ -89,6 +89,13 @@ pub extern "C" fn note_io_uring(descriptor: u32) {
     RING.set(descriptor as usize + 1);
 }
 
+/// Whether any system call of ours may now be fatal.
+pub fn is_sandboxed() -> bool {
+    FOR_GOOD
+        .iter()
+        .any(|entry| entry.1 == Unseen::Sandbox && entry.0.get())
+}
+
 /// What can be told before any thread is stopped. In a sandbox it makes no system call.
 pub fn check() -> Result<(), Unseen> {
     if let Some(&(_, reason)) = FOR_GOOD.iter().find(|entry| entry.0.get()) {

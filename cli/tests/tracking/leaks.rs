@@ -111,6 +111,15 @@ fn follows_threads_forks_handlers_and_coroutines() {
 }
 
 #[test]
+fn follows_a_fork_that_has_used_vfork() {
+    let bench = Bench::with("leaks", &[]);
+    bench.cgc(&format!("{EXACT} -- ./leaks command")).ends(0);
+    let report = bench.json("leaks.json");
+    assert_eq!(through(&report, "leak_in_child"), (280, 7));
+    assert_eq!(report["unfinished_processes"], 0);
+}
+
+#[test]
 fn tells_apart_libraries_unloaded_from_one_address() {
     let bench = Bench::with("leaks", &[]);
     bench.plugin("a.so", "first", &[]);

@@ -94,6 +94,15 @@ static FRAME void everywhere(void) {
     munmap(stack, 17 << 12);
 }
 
+/* As a server's worker that runs a command. */
+static FRAME void leak_after_a_command(void) {
+    if (fork() == 0) {
+        if (vfork() == 0) execlp("true", "true", NULL), _exit(1);
+        wait(NULL), leak_in_child(), exit(0);
+    }
+    wait(NULL);
+}
+
 static FRAME void call_plugins(char **paths) {
     for (; *paths; paths++) {
         void *plugin = dlopen(*paths, RTLD_NOW);
@@ -157,6 +166,8 @@ int main(int count, char **arguments) {
         leak_by_every_call();
     } else if (!strcmp(what, "everywhere")) {
         everywhere();
+    } else if (!strcmp(what, "command")) {
+        leak_after_a_command();
     } else if (!strcmp(what, "plugins")) {
         call_plugins(arguments + 2);
     } else if (!strcmp(what, "many")) {
