@@ -181,6 +181,12 @@ fn turns_flags_into_settings() {
 }
 
 #[test]
+fn logs_in_a_directory_whose_name_looks_like_a_pattern() {
+    let script = r#"mkdir 100%pure && cd 100%pure && "$cgc" run --stats log true && cat log"#;
+    assert!(succeeds(Folder::new().shell(script)).contains(r#""event":"exit""#));
+}
+
+#[test]
 fn rejects_bad_settings_and_libraries() {
     let folder = Folder::new();
     folder.write("text.so", b"not a library", 0o644);

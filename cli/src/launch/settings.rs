@@ -1,7 +1,9 @@
 //! The library's settings as flags. A flag overrides its `CGC_*` variable. Values are checked
 //! here, because the library would only warn and carry on with its default.
 
+use std::env;
 use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
 use std::path::{self, Path, PathBuf};
 use std::process::Command;
 
@@ -89,7 +91,14 @@ fn stats_destination(stats: &Path) -> Result<OsString> {
     // Not created here: a program that drops privileges may be the one that should own it.
     let existing = file.ancestors().take(2).find(|path| path.exists());
     access(existing.context("no such directory")?, AccessFlags::W_OK)?;
-    Ok(file.into())
+    if stats.is_absolute() {
+        return Ok(file.into());
+    }
+    // A percent sign in the directory's name is no pattern.
+    let directory = env::current_dir()?.into_os_string().into_vec();
+    let parts: Vec<_> = directory.split(|&byte| byte == b'%').collect();
+    let directory = OsString::from_vec(parts.join(&b"%%"[..]));
+    Ok(path::absolute(Path::new(&directory).join(stats))?.into())
 }
 
 fn percent(text: &str) -> Result<u32, &'static str> {
