@@ -1,9 +1,10 @@
-//! Start-up, `fork` and exit.
+//! Start-up, `fork`, entering a sandbox, and exit.
 
 use super::{MACHINERY, pacing, tracking};
 use crate::os::relaxed::Flag;
 use crate::os::{Lock, process};
 use crate::report::{self, stats, track};
+use crate::roots::{Unseen, blind};
 use crate::{config, heap, roots};
 use core::sync::atomic::{AtomicBool, Ordering};
 
@@ -44,6 +45,15 @@ pub fn start() {
     if !STARTED.load(Ordering::Acquire) {
         first_time();
     }
+}
+
+/// Called before the program installs a seccomp filter.
+pub extern "C" fn note_sandbox() {
+    // A collection that is under way must end before the filter is in force.
+    super::pause();
+    blind::note_for_good(Unseen::Sandbox);
+    track::stop();
+    super::resume();
 }
 
 pub fn finish() {
@@ -105,7 +115,7 @@ pub unsafe extern "C" fn after_fork(in_child: bool) {
     }
     if in_child {
         // At once, or a `vfork` child of this one could be the first to ask.
-        if !roots::blind::is_sandboxed() {
+        if !blind::is_sandboxed() {
             process::claim_forked_memory();
         }
         if had_threads {

@@ -1,10 +1,9 @@
 //! Both directions between Rust and the C in `cshim/`.
 
 use crate::collect::{lifecycle, tracking};
-use crate::os::unwind::{self, Frame};
-use crate::os::{Address, KIB};
-use crate::roots::{self, Unseen, blind, held, sent};
-use crate::world::{self, seats};
+use crate::os::unwind;
+use crate::roots::{self, blind, held, sent};
+use crate::world::seats;
 
 /// Exports each wrapper under glibc's name. Rust exports only the symbols that it defines.
 macro_rules! export_wrappers {
@@ -47,7 +46,7 @@ export_wrappers! {
 crate::share_with_shim! {
     cgc_sit = seats::sit,
     cgc_report_back = seats::report_back,
-    cgc_first_stack_argument = first_stack_argument,
+    cgc_first_stack_argument = unwind::first_stack_argument,
     cgc_before_fork = lifecycle::before_fork,
     cgc_after_fork = lifecycle::after_fork,
     cgc_before_end = tracking::before_end,
@@ -62,40 +61,7 @@ crate::share_with_shim! {
     cgc_note_altered = roots::note_altered,
     cgc_note_io_uring = blind::note_io_uring,
     cgc_count_aio = held::count_aio,
-    cgc_note_sandbox = note_sandbox,
-    cgc_note_unrecorded = note_unrecorded,
-    cgc_note_clone = note_clone,
-}
-
-/// Where the seventh argument of the caller of the given frame lies, or null.
-extern "C" fn first_stack_argument(pc: usize, sp: usize, bp: usize) -> Address {
-    let (mut depth, mut found) = (0, Address::NULL);
-    unwind::walk(Frame { pc, sp, bp }, sp..sp + KIB, |frame| {
-        if depth == 2 {
-            found = Address(frame.sp);
-        }
-        depth += 1;
-        found.is_null()
-    });
-    found
-}
-
-extern "C" fn note_sandbox() {
-    // A collection that is under way must end before the filter is in force.
-    crate::collect::pause();
-    blind::note_for_good(Unseen::Sandbox);
-    crate::report::track::stop();
-    crate::collect::resume();
-}
-
-extern "C" fn note_unrecorded() {
-    blind::note_for_good(Unseen::Unrecorded);
-}
-
-extern "C" fn note_clone(flags: i32) {
-    if flags & libc::CLONE_THREAD != 0 {
-        world::HAS_BARE_THREADS.set(true);
-    } else if flags & (libc::CLONE_VM | libc::CLONE_VFORK) == libc::CLONE_VM {
-        blind::note_for_good(Unseen::SharedMemoryChild);
-    }
+    cgc_note_sandbox = lifecycle::note_sandbox,
+    cgc_note_unrecorded = blind::note_unrecorded,
+    cgc_note_clone = blind::note_clone,
 }

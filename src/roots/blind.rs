@@ -3,7 +3,7 @@
 use crate::os::maps::{Backing, Mapping};
 use crate::os::relaxed::{Flag, Word};
 use crate::os::{Errno, descriptors};
-use crate::world::Failure;
+use crate::world::{self, Failure};
 use core::fmt;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,6 +83,18 @@ pub fn note_for_good(reason: Unseen) {
         .iter()
         .filter(|entry| entry.1 == reason)
         .for_each(|entry| entry.0.set(true));
+}
+
+pub extern "C" fn note_unrecorded() {
+    note_for_good(Unseen::Unrecorded);
+}
+
+pub extern "C" fn note_clone(flags: i32) {
+    if flags & libc::CLONE_THREAD != 0 {
+        world::HAS_BARE_THREADS.set(true);
+    } else if flags & (libc::CLONE_VM | libc::CLONE_VFORK) == libc::CLONE_VM {
+        note_for_good(Unseen::SharedMemoryChild);
+    }
 }
 
 pub extern "C" fn note_io_uring(descriptor: u32) {

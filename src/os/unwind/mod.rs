@@ -18,11 +18,10 @@ use core::arch::asm;
 use core::mem::offset_of;
 use core::ops::Range;
 
+use super::{Address, KIB, WORD};
 pub use cache::is_known_permanent;
 pub use object::Object;
 use rule::{Cfa, Rule, SavedBp};
-
-const WORD: usize = size_of::<usize>();
 
 /// The registers from which a function's caller can be found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,6 +76,19 @@ pub fn walk_through_signals(
     visit: impl FnMut(&Frame) -> bool,
 ) -> Ending {
     climb::<true>(start, Stack(is_readable), visit)
+}
+
+/// Where the seventh argument of the caller of the given frame lies, or null.
+pub extern "C" fn first_stack_argument(pc: usize, sp: usize, bp: usize) -> Address {
+    let (mut depth, mut found) = (0, Address::NULL);
+    walk(Frame { pc, sp, bp }, sp..sp + KIB, |frame| {
+        if depth == 2 {
+            found = Address(frame.sp);
+        }
+        depth += 1;
+        found.is_null()
+    });
+    found
 }
 
 #[inline(always)]
