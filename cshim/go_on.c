@@ -23,8 +23,7 @@ static bool run_handlers_under(struct cgc_call *call, long mask) {
         result = cgc_try(call, (struct cgc_call){.number = SYS_ppoll,
                                                  .arguments = {0, 0, (long)&no_wait, mask, CGC_KERNEL_SET_BYTES}});
     } while (must_retry(call, result));
-    if (call->owes_report) cgc_report_back();
-    call->owes_report = false;
+    report_back(call);
     return result == -EINTR;
 }
 

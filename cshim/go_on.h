@@ -1,4 +1,4 @@
-/* What go_on.c, which repeats calls, and transfers.c, which finishes I/O, share. */
+/* What stop.c shares with go_on.c, which repeats calls, and transfers.c, which finishes I/O. */
 #ifndef CGC_GO_ON_H
 #define CGC_GO_ON_H
 
@@ -12,6 +12,11 @@ enum { NEVER = -1, MILLISECOND = 1000000, SECOND = 1000000000 };
 static inline long program_mask(const struct cgc_call *call) { return (long)&call->context->uc_sigmask; }
 
 static inline bool must_retry(const struct cgc_call *call, long result) { return call->stopped && result == -EINTR; }
+
+static inline void report_back(struct cgc_call *call) {
+    if (call->owes_report) cgc_report_back();
+    call->owes_report = false;
+}
 
 static inline struct timespec time_until(int64_t deadline) {
     int64_t left = deadline - cgc_now();

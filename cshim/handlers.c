@@ -11,7 +11,7 @@ void cgc_make_result_final(ucontext_t *context) {
     greg_t *registers = context->uc_mcontext.gregs;
     if (registers[REG_RCX] != registers[REG_RIP] || registers[REG_R11] != registers[REG_EFL]) return;
     const uint8_t *after = (const uint8_t *)registers[REG_RIP];
-    if ((uintptr_t)after % 4096 < 2 && !cgc_is_readable(after - 8)) return;
+    if ((uintptr_t)after % PAGE < 2 && !cgc_is_readable(after - 8)) return;
     if (after[-2] == 0x0F && after[-1] == 0x05) registers[REG_RCX] = 0;
 }
 

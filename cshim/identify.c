@@ -8,7 +8,7 @@
 #include <string.h>
 
 enum { SYSCALL_BYTES = 2, LOOK_BACK = 40, UNKNOWN = -1, WRAPPER_FRAME_BYTES = 1024 };
-enum { PAGE = 4096, LOWEST_ADDRESS = 16 * PAGE, CALL_NUMBERS = 512 };
+enum { LOWEST_ADDRESS = 16 * PAGE, CALL_NUMBERS = 512 };
 
 __thread struct cgc_stamp cgc_stamp __attribute__((tls_model("initial-exec")));
 

@@ -5,7 +5,7 @@
 #include <sys/mman.h>
 #include <sys/shm.h>
 
-enum { PAGE = 4096, GUARD_INSTALL = 102 };
+enum { GUARD_INSTALL = 102 };
 
 static void note_pages(long start, long size, bool is_guard) {
     cgc_note_altered((struct cgc_extent){start, (uintptr_t)start + size}, is_guard);

@@ -20,7 +20,7 @@
 
 #pragma GCC visibility push(hidden)
 
-enum { CGC_CANCEL_SIGNAL = 32, CGC_STOP_SIGNAL = 33, CGC_KERNEL_SET_BYTES = 8 };
+enum { CGC_CANCEL_SIGNAL = 32, CGC_STOP_SIGNAL = 33, CGC_KERNEL_SET_BYTES = 8, PAGE = 4096 };
 
 #define CGC_STOP_BIT (1UL << (CGC_STOP_SIGNAL - 1))
 

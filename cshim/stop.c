@@ -20,11 +20,6 @@ static void (*volatile glibc_handler)(int, siginfo_t *, void *);
 
 static bool has_small_signal_stack;
 
-static void report_back(struct cgc_call *call) {
-    if (call->owes_report) cgc_report_back();
-    call->owes_report = false;
-}
-
 static void finish(ucontext_t *context, struct cgc_call *interrupted) {
     struct cgc_call call = *interrupted;
     greg_t *registers = context->uc_mcontext.gregs;

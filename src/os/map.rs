@@ -1,6 +1,6 @@
 //! A hash map from non-zero words, by linear probing in a [`Table`].
 
-use super::{Errno, Table};
+use super::{Address, Errno, Table, cpu};
 
 const VACANT: usize = 0;
 const FIRST_CAPACITY: usize = 64;
@@ -51,11 +51,9 @@ impl<V: Copy + Default> Map<V> {
     /// Starts to load the memory that a search for `key` will read.
     #[inline]
     pub fn prefetch(&self, key: usize) {
-        use core::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
         let index = home(key, self.entries.len().max(1));
         for entry in [index, index + 2].map(|index| self.entries.as_ptr().wrapping_add(index)) {
-            // SAFETY: a prefetch never faults.
-            unsafe { _mm_prefetch::<_MM_HINT_T0>(entry.cast()) };
+            cpu::prefetch(Address::of(entry));
         }
     }
 

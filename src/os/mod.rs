@@ -1,7 +1,7 @@
-//! System calls, /proc and glibc's internals: the only code that knows Linux and the CPU.
+//! System calls, /proc, glibc's internals and the processor, and containers that need no `malloc`.
 //!
-//! Everything here makes raw system calls. glibc's wrappers would change `errno`, act on thread
-//! cancellation, and in some cases be our own wrappers.
+//! System calls are made raw. glibc's wrappers would change `errno`, act on thread cancellation,
+//! and in some cases be our own wrappers.
 
 mod address;
 pub mod cgroup;

@@ -4,7 +4,7 @@ use super::log;
 use crate::heap::footprint;
 use crate::os::relaxed::{Flag, Word};
 use crate::os::{Address, MIB, clock, text};
-use crate::roots::{Extents, Unseen};
+use crate::roots::{Unseen, Workload};
 use core::fmt;
 
 /// Mirrors `struct cgc_stats` in `cgc.h`.
@@ -29,7 +29,7 @@ pub struct Cycle {
     /// The part of the live bytes in pages that were never touched.
     pub untouched_bytes: usize,
     pub reclaimed_bytes: usize,
-    pub roots: Extents,
+    pub roots: Workload,
 }
 
 static COLLECTIONS: Word = Word::new(0);

@@ -1,5 +1,5 @@
 //! A record of pointers that the program gave the kernel and that cannot be read back from it.
-//! The wrappers in `cshim/held.c` write it; anything that is not a heap address is left out.
+//! `cshim/held.c` and `cshim/raw_calls.c` write it; what is not a heap address is left out.
 
 use super::blind::{self, Unseen};
 use crate::heap;

@@ -38,15 +38,15 @@ impl<'a, 'm> Reader<'a, 'm> {
         marker: &'a mut Marker<'m>,
         page_map: Option<&'a PageMap>,
         buffer: &'a mut Table<u8>,
-    ) -> Result<Self, Errno> {
+    ) -> Self {
         buffer.clear();
-        Ok(Self {
+        Self {
             marker,
             page_map,
             buffer,
             tail: (Address::NULL, 0),
             bytes: 0,
-        })
+        }
     }
 
     /// Scans the written pages in `part` of `mapping`.

@@ -46,7 +46,7 @@ pub struct Survey<'a> {
 
 /// How much there was to look at.
 #[derive(Clone, Copy, Default)]
-pub struct Extents {
+pub struct Workload {
     pub bytes: usize,
     pub mappings: usize,
     pub descriptors: usize,
@@ -107,12 +107,12 @@ impl Roots {
 
 impl Survey<'_> {
     /// Hands every root to the marker.
-    pub fn visit(self, marker: &mut Marker) -> Result<Extents, Unseen> {
+    pub fn visit(self, marker: &mut Marker) -> Result<Workload, Unseen> {
         holes::keep_neighbours(self.holes, marker);
         declared::keep_objects(marker);
         stacks::scan_registers(self.world, self.caller, marker);
 
-        let mut reader = Reader::new(marker, self.page_map.as_ref(), self.buffer)?;
+        let mut reader = Reader::new(marker, self.page_map.as_ref(), self.buffer);
         for mapping in self
             .mappings
             .iter()
@@ -132,7 +132,7 @@ impl Survey<'_> {
         drop(self.page_map);
         let descriptors = kernel::scan(self.world, self.buffer, marker)?;
         self.buffer.release_beyond(memory::COPY_BYTES);
-        Ok(Extents {
+        Ok(Workload {
             bytes,
             mappings: self.mappings.len(),
             descriptors,
