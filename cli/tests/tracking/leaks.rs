@@ -293,7 +293,7 @@ fn refuses_an_unwritable_file_before_it_runs_anything() {
 }
 
 #[test]
-#[ignore = "needs Debian 12's jq; run with --ignored"]
+#[ignore = "needs Debian 12's jq; make test-programs runs it"]
 fn agrees_with_valgrind_on_jq() {
     let bench = Bench::empty();
     let ran = bench.cgc(&format!(

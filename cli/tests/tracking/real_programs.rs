@@ -40,7 +40,7 @@ fn run(name: &str, make_bash: impl Fn(&Bench) -> Command) -> Ran {
 macro_rules! passes {
     ($($name:ident)+) => {$(
         #[test]
-        #[ignore = "needs Debian's packages; run with --ignored"]
+        #[ignore = "needs Debian's packages; make test-programs runs it"]
         fn $name() {
             passes(stringify!($name));
         }
