@@ -194,9 +194,9 @@ impl Source {
     fn or_allowed(self, mapping: &Mapping, has_page_map: bool) -> Self {
         match mapping.extent.len() {
             _ if self != Self::Resident || process::may_ask_residency() => self,
-            ..=SMALL_MAPPING => Self::Everything,
+            len if len <= SMALL_MAPPING => Self::Everything,
             _ if has_page_map && !process::is_fork() => Self::PageMap(Pages::Mapped),
-            ..=READ_WHOLE => Self::Everything,
+            len if len <= READ_WHOLE => Self::Everything,
             _ => self,
         }
     }
