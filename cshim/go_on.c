@@ -37,9 +37,10 @@ long cgc_try_unmasked(struct cgc_call *call, struct cgc_call attempt) {
     return cgc_try(call, attempt);
 }
 
-/* One attempt at a call that has `mask` among its arguments. */
+/* One attempt at a call that has `mask` among its arguments. Signals that the program ignores queue
+ * up while all are blocked, and would end an `epoll_wait`, so they are taken first. */
 static long try_masked(struct cgc_call *call, struct cgc_call attempt, long mask) {
-    if (call->owes_report && run_handlers_under(call, mask)) return call->stopped = false, -EINTR;
+    if (run_handlers_under(call, mask)) return call->stopped = false, -EINTR;
     return cgc_try(call, attempt);
 }
 

@@ -114,8 +114,15 @@ static bool may_have_restart_record(const struct cgc_call *call) {
     return first >= LOWEST_ADDRESS || (first <= CLOCK_TAI && call->arguments[1] == 0);
 }
 
+/* A signal that is ignored makes the kernel rewind even these calls. Had ours come first they would
+ * have failed, and they must be treated so: its return would erase the kernel's restart record. */
+static bool fails_after_any_handler(long number) {
+    return number == SYS_restart_syscall || number == SYS_select || number == SYS_pselect6 || number == SYS_ppoll ||
+           number == SYS_pause || number == SYS_rt_sigsuspend;
+}
+
 enum cgc_interruption cgc_identify(ucontext_t *context, struct cgc_call *call) {
-    const greg_t *registers = context->uc_mcontext.gregs;
+    greg_t *registers = context->uc_mcontext.gregs;
     /* `syscall` leaves the address of the next instruction in rcx. */
     const uint8_t *after = (const uint8_t *)registers[REG_RCX], *instruction = after - SYSCALL_BYTES;
     bool rewound = (const uint8_t *)registers[REG_RIP] == instruction;
@@ -139,5 +146,10 @@ enum cgc_interruption cgc_identify(ucontext_t *context, struct cgc_call *call) {
         .interrupted = now,
     };
     if (call->number == UNKNOWN && may_have_restart_record(call)) call->number = SYS_restart_syscall;
+    if (rewound && fails_after_any_handler(call->number)) {
+        registers[REG_RIP] = registers[REG_RCX];
+        registers[REG_RAX] = -EINTR;
+        return CGC_FAILED;
+    }
     return rewound ? CGC_REWOUND : result == -EINTR ? CGC_FAILED : CGC_CUT_SHORT;
 }

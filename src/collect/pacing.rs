@@ -209,7 +209,7 @@ impl Pacer {
         self.base = base;
         TRIGGER.set(base.saturating_add(growth));
         ALLOCATED.set(0);
-        MOST_IN_USE.set(0);
+        MOST_IN_USE.set(base);
         SINCE.set(clock::roughly_now() as usize);
     }
 }

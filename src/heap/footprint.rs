@@ -6,9 +6,9 @@
 
 use super::class::BLOCK_UNIT;
 use super::{LARGE, SMALL, arena, cache, sweep};
-use crate::os::MIB;
 use crate::os::clock::{self, SECOND};
 use crate::os::relaxed::Word;
+use crate::os::{MIB, process};
 
 const ALWAYS_KEPT: usize = 4 * MIB;
 
@@ -18,6 +18,7 @@ static PEAK_USED: Word = Word::new(0);
 static PEAK_BYTES: Word = Word::new(0);
 
 // These steer only how much is kept, so a lost update does no harm.
+static MOST_KEPT: Word = Word::new(usize::MAX);
 static EXPECTED: Word = Word::new(0);
 static EARNED: Word = Word::new(0);
 static REGRETTED: Word = Word::new(0);
@@ -71,6 +72,11 @@ pub(super) fn set_in_use(bytes: usize) {
     IN_USE.set(bytes);
 }
 
+/// Under `ulimit -v`, free pages take address space that the program may want for its own mappings.
+pub(super) fn heed_address_limit() {
+    MOST_KEPT.set(process::limit(libc::RLIMIT_AS).rlim_cur as usize / 16);
+}
+
 /// Called when `bytes` of clean memory come into use.
 pub(super) fn note_commit(bytes: usize) {
     let regretted = bytes.min(LATELY_RETURNED.get());
@@ -108,6 +114,7 @@ pub fn trim() {
     let expected = EXPECTED.get().saturating_sub(used);
     let allowance =
         (ALWAYS_KEPT + used / 8 + EARNED.get() + expected).min(ceiling.saturating_sub(used));
+    let allowance = allowance.min(MOST_KEPT.get());
     PEAK_BYTES.raise_to(used + dirty.min(allowance));
     if dirty > allowance {
         // A little more than is due, so that the next free does not land here again.

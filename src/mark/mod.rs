@@ -57,11 +57,6 @@ impl<'a> Marker<'a> {
         unsafe { self.tracer.scan_now(range) }
     }
 
-    pub fn scan_bytes(&mut self, bytes: &[u8]) {
-        // SAFETY: a slice is readable.
-        unsafe { self.scan(Extent::of(bytes)) }
-    }
-
     /// Marks what `word` points at.
     pub fn scan_word(&mut self, word: usize) {
         let words = [Address(word)];

@@ -1,7 +1,7 @@
 //! A mutex on a futex. It spins briefly, since most holders leave within nanoseconds, and then
 //! sleeps, since threads outnumber cores.
 
-use super::thread::{futex_wait, futex_wake};
+use super::thread::{futex_wait, futex_wake, is_alone};
 use core::cell::UnsafeCell;
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::AtomicU32;
@@ -61,6 +61,11 @@ impl<T> Lock<T> {
 
 #[cold]
 fn contend(state: &AtomicU32) {
+    // With one thread the holder can only be a call that a signal handler interrupted, or left by
+    // `longjmp`. Waiting would hang; glibc's `malloc`, which then takes no locks, carries on too.
+    if is_alone() {
+        return state.store(HELD, Relaxed);
+    }
     for _ in 0..SPINS {
         core::hint::spin_loop();
         if state.load(Relaxed) == FREE

@@ -2,6 +2,7 @@
 
 use super::clock::SECOND;
 use super::file::{self, File};
+use super::relaxed::{U8, Word};
 use super::{Address, Errno, memory, process};
 use crate::syscall;
 use core::arch::{asm, naked_asm};
@@ -37,6 +38,16 @@ pub fn futex_wake(word: &AtomicU32, sleepers: u32) {
         sleepers,
         None,
     );
+}
+
+static BARE_THREADS: Word = Word::new(0);
+
+/// Whether the process has made no thread, and none of ours is running.
+pub fn is_alone() -> bool {
+    unsafe extern "C" {
+        safe static __libc_single_threaded: U8;
+    }
+    __libc_single_threaded.get() != 0 && BARE_THREADS.get() == 0
 }
 
 pub fn give_way() {
@@ -97,6 +108,7 @@ impl BareThread {
             | CLONE_SYSVSEM
             | CLONE_PARENT_SETTID
             | CLONE_CHILD_CLEARTID;
+        BARE_THREADS.add(1);
         let id: isize;
         // SAFETY: the child runs only `body`, on its own stack, and then exits.
         unsafe {
@@ -120,6 +132,7 @@ impl BareThread {
             );
         }
         self.id.set(id.max(0) as i32);
+        BARE_THREADS.sub(usize::from(id <= 0));
         id > 0
     }
 
@@ -129,6 +142,7 @@ impl BareThread {
             // The kernel's wake-up is for a shared futex.
             futex(&self.running, libc::FUTEX_WAIT, id, None);
         }
+        BARE_THREADS.sub(usize::from(self.id.get() != 0));
         // Under a debugger the thread stays listed until the debugger has taken note.
         for _ in 0..1000 {
             if self.id.get() == 0 || !is_listed(self.id.get()) {

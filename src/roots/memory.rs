@@ -56,8 +56,7 @@ impl<'a, 'm> Reader<'a, 'm> {
             return self.scan_probed(part);
         }
         let page_map = self.page_map;
-        let source =
-            Source::choose(mapping, page_map.is_some())?.or_allowed(mapping, page_map.is_some());
+        let source = Source::choose(mapping, page_map.is_some())?.or_allowed(mapping);
         let mut unlocked = false;
         let outcome = try_runs(
             |visit| match (source, page_map) {
@@ -191,13 +190,12 @@ enum Source {
 
 impl Source {
     /// Does without `mincore` where that would be fatal. If it cannot, the cycle is skipped.
-    fn or_allowed(self, mapping: &Mapping, has_page_map: bool) -> Self {
-        match mapping.extent.len() {
-            _ if self != Self::Resident || process::may_ask_residency() => self,
-            len if len <= SMALL_MAPPING => Self::Everything,
-            _ if has_page_map && !process::is_fork() => Self::PageMap(Pages::Mapped),
-            len if len <= READ_WHOLE => Self::Everything,
-            _ => self,
+    fn or_allowed(self, mapping: &Mapping) -> Self {
+        let must_read_whole = self == Self::Resident && !process::may_ask_residency();
+        if must_read_whole && mapping.extent.len() <= READ_WHOLE {
+            Self::Everything
+        } else {
+            self
         }
     }
 

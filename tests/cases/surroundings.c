@@ -180,6 +180,20 @@ SCENARIO(under_a_service_filter) {
         REQUIRE(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){COUNT(rules), rules}) == 0);
         restart();
     }
-    char *volatile *small = map_anonymous(MIB, MAP_SHARED), *volatile *large = map_anonymous(1024 * MIB, MAP_SHARED);
-    fill(small), fill(large), leak_all(), verify(small), verify(large);
+    char *volatile *small = map_anonymous(MIB, MAP_SHARED), *volatile *large = map_anonymous(32 * MIB, MAP_SHARED);
+    fill(small), fill(large);
+    REQUIRE(madvise((void *)large, MIB, MADV_DONTNEED) == 0);
+    leak_all(), verify(small), verify(large);
+}
+
+/* A freed block must not hold on to address space, even with a live one beyond it. */
+SCENARIO(address_space_comes_back) {
+    REQUIRE(setrlimit(RLIMIT_AS, &(struct rlimit){1024 * MIB, 1024 * MIB}) == 0);
+    for (size_t size = 600 * MIB; size <= 700 * MIB; size += 50 * MIB) {
+        void *volatile vast = malloc(size), *volatile beyond = malloc(40000);
+        REQUIRE(vast && beyond);
+        free(vast);
+        REQUIRE(munmap(map_anonymous(size, MAP_PRIVATE), size) == 0);
+    }
+    hold_on_stack(leak_all);
 }

@@ -2,7 +2,7 @@
 
 use super::{CHUNK_UNITS, FreeSpans, Space};
 use crate::heap::span::{Kind, Span};
-use crate::heap::{cache, origin, state};
+use crate::heap::{cache, footprint, origin, state};
 use crate::os::{Errno, Extent, HUGE_PAGE, MIB, memory};
 
 const LARGEST_SPACE: usize = 2 << 40;
@@ -19,6 +19,9 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
             .into_iter()
             .map(|step| step.next_multiple_of(Self::STEP_UNITS))
             .find(|step| self.map(mapped + step).is_ok())?;
+        if step * UNIT >= LARGEST_STEP {
+            footprint::heed_address_limit();
+        }
         // Blocks fill their pages, so huge ones waste nothing; but a small program needs none.
         if DOWN && mapped > 0 {
             memory::prefer_huge_pages(Self::extent_of_units(mapped, step));
