@@ -12,7 +12,7 @@ use crate::os::relaxed::Word;
 use crate::os::{KIB, MIB, cgroup, process};
 use crate::report::stats::Cycle;
 
-/// Enough to repay a collection's fixed cost, and little enough to stay in the processor's cache.
+/// Always granted: it repays the fixed cost of a collection, yet stays in the processor's cache.
 const LEAST_GROWTH: usize = 8 * MIB;
 /// After collections that find nothing, a program that frees may grow by this multiple of the
 /// usual. One that only allocates may be building the data that it will leak beside.
