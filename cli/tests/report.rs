@@ -174,7 +174,7 @@ fn memory_does_not_grow_with_lines_processes_or_causes() {
     let mut child = start(&["-"]);
     let status = format!("/proc/{}/status", child.id());
     let mut input = BufWriter::new(child.stdin.take().unwrap());
-    let mut peak_kib_after = |steps: std::ops::Range<u32>| {
+    let mut own_kib_after = |steps: std::ops::Range<u32>| {
         for step in steps {
             for pid in [1, step + 2] {
                 let fields =
@@ -183,16 +183,17 @@ fn memory_does_not_grow_with_lines_processes_or_causes() {
                 writeln!(input, r#"{{"version":1,{fields},{event}}}"#).unwrap();
             }
         }
+        // Pages of the executable come and go with the page cache, so they are left out.
         let status = fs::read_to_string(&status).unwrap();
-        let peak = status
-            .split("VmHWM:")
+        let own = status
+            .split("RssAnon:")
             .nth(1)
             .unwrap()
             .split_whitespace()
             .next();
-        peak.unwrap().parse::<u64>().unwrap()
+        own.unwrap().parse::<u64>().unwrap()
     };
-    let (early, late) = (peak_kib_after(0..4000), peak_kib_after(4000..40_000));
+    let (early, late) = (own_kib_after(0..4000), own_kib_after(4000..40_000));
     drop(input);
     assert_has(&finish(child).unwrap(), &["Processes 40001"]);
     assert!(late < early + 512, "from {early} KiB to {late} KiB");

@@ -93,6 +93,19 @@ pub unsafe fn move_pages(from: Extent, to: Address) -> bool {
     moved
 }
 
+/// The huge pages that exist stay.
+pub fn stop_making_huge_pages(extent: Extent) {
+    // SAFETY: this advice does not change contents.
+    let _ = unsafe {
+        syscall!(
+            SYS_madvise,
+            extent.start.0,
+            extent.len(),
+            libc::MADV_NOHUGEPAGE
+        )
+    };
+}
+
 pub fn prefer_huge_pages(extent: Extent) {
     // SAFETY: this advice does not change contents.
     let _ = unsafe {

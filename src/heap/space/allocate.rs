@@ -55,8 +55,17 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
             .fitting(padded)
             .or_else(|| self.remap(free, padded))
             .or_else(|| self.grow(free, padded))?;
-        footprint::note_commit(units * UNIT);
-        Some(self.carve(free, span, units, alignment))
+        let resident = if DOWN {
+            self.prefer_huge_page(span, units)
+        } else {
+            units
+        };
+        footprint::note_commit(resident * UNIT);
+        let span = self.carve(free, span, resident, alignment);
+        if resident > units {
+            self.cut_tail(free, span, units);
+        }
+        Some(span)
     }
 
     /// Takes back a span whose memory is now of the given free kind.
@@ -101,10 +110,14 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
     pub fn truncate(&self, span: &'static Span, units: usize) -> Option<()> {
         let free = &mut *self.free.lock();
         self.stock_descriptors(free)?;
+        self.cut_tail(free, span, units);
+        Some(())
+    }
+
+    fn cut_tail(&self, free: &mut FreeSpans, span: &Span, units: usize) {
         let tail = self.split(free, span, units);
         self.used_units.set(self.used_units.get() - tail.len());
         self.merge_and_list(free, tail, Kind::Dirty);
-        Some(())
     }
 
     /// Maps `units` of an unmapped span again, and returns the clean span that they are part of.

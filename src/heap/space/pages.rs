@@ -3,10 +3,13 @@
 use super::{CHUNK_UNITS, FreeSpans, Space};
 use crate::heap::span::{Kind, Span};
 use crate::heap::{cache, footprint, origin, state};
+use crate::os::relaxed::Flag;
 use crate::os::{Errno, Extent, HUGE_PAGE, MIB, memory};
 
 const LARGEST_SPACE: usize = 2 << 40;
 const LARGEST_STEP: usize = 64 * MIB;
+
+static HAS_HUGE_ADVICE: Flag = Flag::new(false);
 
 impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
     const STEP_UNITS: usize = HUGE_PAGE / UNIT;
@@ -22,14 +25,23 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
         if step * UNIT >= LARGEST_STEP {
             footprint::heed_address_limit();
         }
-        // Blocks fill their pages, so huge ones waste nothing; but a small program needs none.
-        if DOWN && mapped > 0 {
-            memory::prefer_huge_pages(Self::extent_of_units(mapped, step));
-        }
         self.mapped_units.set(mapped + step);
         let span = self.describe(free, mapped, step);
         self.merge_and_list(free, span, Kind::Clean);
         Some(span)
+    }
+
+    /// Asks for a huge page if the first `units` of a clean span reach into a whole one, and returns
+    /// how many units their use will make resident. A small program needs no huge page.
+    pub(super) fn prefer_huge_page(&self, span: &Span, units: usize) -> usize {
+        let first = span.first.get() as usize;
+        let edge = first.max(1).next_multiple_of(Self::STEP_UNITS);
+        if edge >= first + units || edge + Self::STEP_UNITS > span.end() {
+            return units;
+        }
+        memory::prefer_huge_pages(Self::extent_of_units(edge, Self::STEP_UNITS));
+        HAS_HUGE_ADVICE.set(true);
+        edge + Self::STEP_UNITS - first
     }
 
     fn map(&self, units: usize) -> Result<(), Errno> {
@@ -66,6 +78,10 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
             return 0;
         };
         let extent = self.extent_of(span);
+        // The kernel would otherwise fill the holes again, in the background, to make huge pages.
+        if DOWN && HAS_HUGE_ADVICE.replace(false) {
+            memory::stop_making_huge_pages(self.extent());
+        }
         // SAFETY: the span is in transit, so it is ours alone; that spares holding the lock.
         unsafe { memory::discard(extent) };
         let free = &mut *self.free.lock();
