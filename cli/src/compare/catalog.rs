@@ -22,14 +22,14 @@ pub static WORKLOADS: [Workload; 4] = [
         summary: "the Takeuchi function, with every frame on the heap",
         rounds: 1300,
         short_rounds: Some(12),
-        heap_words: &[768, 4000, 64_000, 1_000_000],
+        heap_words: &[768, 4000, 250_000],
     },
     Workload {
         name: "nofib",
         summary: "naive Fibonacci, with every frame on the heap",
-        rounds: 70,
+        rounds: 35,
         short_rounds: Some(1),
-        heap_words: &[768, 64_000, 1_000_000],
+        heap_words: &[768, 250_000],
     },
     Workload {
         name: "trees",
