@@ -7,6 +7,7 @@ use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
 use std::process::{Command, Output, Stdio};
 
+use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
 const CGC: &str = env!("CARGO_BIN_EXE_cgc");
@@ -133,7 +134,7 @@ fn leaves_arguments_streams_pid_and_status_alone() {
     let pids = succeeds(folder.shell(r#"echo $$; exec "$cgc" run sh -c 'echo $$'"#));
     assert_eq!(pids.lines().next(), pids.lines().nth(1));
     let killed = folder.run(&["--", "sh", "-c", "kill -TERM $$"]);
-    assert_eq!(killed.status.signal(), Some(libc::SIGTERM));
+    assert_eq!(killed.status.signal(), Some(Signal::SIGTERM as i32));
     succeeds(folder.shell(r#""$cgc" run sh -c '! test -e /proc/$$/fd/0' <&-"#));
 }
 

@@ -2,14 +2,20 @@
 //! `SIGPIPE`, resets that to the default in children, and opens /dev/null on closed standard
 //! streams. A constructor notes how things stood before.
 
+use std::io;
+use std::os::fd::AsFd;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::sync::OnceLock;
-use std::{mem, ptr};
+
+use nix::fcntl::{FcntlArg, FdFlag, fcntl};
+use nix::sys::signal::{SigHandler, Signal, signal};
+
+type Stream = Box<dyn AsFd + Send + Sync>;
 
 struct AtStart {
-    sigpipe: libc::sighandler_t,
-    closed_streams: Vec<libc::c_int>,
+    sigpipe: SigHandler,
+    closed_streams: Vec<Stream>,
 }
 
 static AT_START: OnceLock<AtStart> = OnceLock::new();
@@ -19,17 +25,16 @@ static AT_START: OnceLock<AtStart> = OnceLock::new();
 static CONSTRUCTOR: extern "C" fn() = note;
 
 extern "C" fn note() {
-    // SAFETY: all zeros is a valid sigaction, and without a new action the call only reads.
-    let sigpipe = unsafe {
-        let mut action: libc::sigaction = mem::zeroed();
-        libc::sigaction(libc::SIGPIPE, ptr::null(), &mut action);
-        action.sa_sigaction
-    };
-    // SAFETY: F_GETFD only reads, and accepts any number.
-    let is_closed = |&stream: &libc::c_int| unsafe { libc::fcntl(stream, libc::F_GETFD) } == -1;
-    let closed_streams = (0..=2).filter(is_closed).collect();
+    // SAFETY: installs no handler; the runtime is about to ignore the signal anyway.
+    let sigpipe = unsafe { signal(Signal::SIGPIPE, SigHandler::SigIgn) };
+    let mut closed_streams: Vec<Stream> = vec![
+        Box::new(io::stdin()),
+        Box::new(io::stdout()),
+        Box::new(io::stderr()),
+    ];
+    closed_streams.retain(|stream| fcntl(stream, FcntlArg::F_GETFD).is_err());
     AT_START.get_or_init(|| AtStart {
-        sigpipe,
+        sigpipe: sigpipe.unwrap_or(SigHandler::SigDfl),
         closed_streams,
     });
 }
@@ -44,7 +49,7 @@ pub fn keep_sigpipe(command: &mut Command) {
     // SAFETY: `signal` is async-signal-safe, and after exec a disposition is SIG_DFL or SIG_IGN.
     unsafe {
         command.pre_exec(move || {
-            libc::signal(libc::SIGPIPE, disposition);
+            signal(Signal::SIGPIPE, disposition)?;
             Ok(())
         })
     };
@@ -52,8 +57,8 @@ pub fn keep_sigpipe(command: &mut Command) {
 
 /// Lets the standard streams that we were started without close at the next exec.
 pub fn keep_streams_closed() {
-    for &stream in &at_start().closed_streams {
-        // SAFETY: the descriptor is the runtime's /dev/null, and stays open in this process.
-        unsafe { libc::fcntl(stream, libc::F_SETFD, libc::FD_CLOEXEC) };
+    for stream in &at_start().closed_streams {
+        // Cannot fail: the descriptor is the runtime's /dev/null.
+        let _ = fcntl(stream, FcntlArg::F_SETFD(FdFlag::FD_CLOEXEC));
     }
 }

@@ -1,14 +1,15 @@
 //! Finds the file that the kernel would load for a command, through `PATH` and `#!` lines, and
 //! decides whether preloading reaches it.
 
-use std::ffi::{CString, OsStr, OsString};
+use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::{env, fmt, ptr};
+use std::{env, fmt};
 
+use nix::sys::stat::Mode;
 use nix::sys::statvfs::{FsFlags, statvfs};
 use nix::unistd::{AccessFlags, access, getuid};
 
@@ -149,10 +150,10 @@ fn check_privileges(path: &Path) -> Result<(), String> {
     if statvfs(path).is_ok_and(|mount| mount.flags().contains(FsFlags::ST_NOSUID)) {
         return Ok(());
     }
-    let has_mode = |bits| metadata.mode() & bits == bits;
-    let gain = if has_mode(libc::S_ISUID) {
+    let mode = Mode::from_bits_truncate(metadata.mode());
+    let gain = if mode.contains(Mode::S_ISUID) {
         "is set-uid"
-    } else if has_mode(libc::S_ISGID | libc::S_IXGRP) {
+    } else if mode.contains(Mode::S_ISGID | Mode::S_IXGRP) {
         "is set-gid"
     } else if !getuid().is_root() && has_capabilities(path) {
         "has file capabilities"
@@ -166,11 +167,7 @@ fn check_privileges(path: &Path) -> Result<(), String> {
 }
 
 fn has_capabilities(path: &Path) -> bool {
-    CString::new(path.as_os_str().as_bytes()).is_ok_and(|path| {
-        let name = c"security.capability";
-        // SAFETY: both strings end in NUL, and a size of 0 asks only for the value's length.
-        unsafe { libc::getxattr(path.as_ptr(), name.as_ptr(), ptr::null_mut(), 0) > 0 }
-    })
+    matches!(xattr::get_deref(path, "security.capability"), Ok(Some(_)))
 }
 
 fn is_executable(path: &Path) -> bool {
