@@ -21,8 +21,9 @@ Exit status:
 /// Run a program with the collector
 ///
 /// Preloads libcgc.so, keeping any other LD_PRELOAD, and replaces itself with the program.
-/// Refuses what preloading cannot reach: static, set-uid, 32-bit and musl programs, and those
-/// with their own malloc. For a script, that goes for its interpreter.
+/// Sends the private pools of Python, GLib and libstdc++ to malloc, so that leaks in them are
+/// reclaimed too. Refuses what preloading cannot reach: static, set-uid, 32-bit and musl
+/// programs, and those with their own malloc. For a script, that goes for its interpreter.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {

@@ -15,6 +15,12 @@ const EMPTY_MAIN: &str = "int main(void) { return 0; }";
 const FREESTANDING: &str = r#"void _start(void) { __asm__("mov $60, %eax; syscall"); }"#;
 const OWN_MALLOC: &str = "void *malloc(unsigned long size) { return (void *)(size & 0); }
                           int main(void) { return 0; }";
+const POOL_VARIABLES: [&str; 4] = [
+    "PYTHONMALLOC",
+    "PYTHONDEVMODE",
+    "G_SLICE",
+    "GLIBCXX_FORCE_NEW",
+];
 
 /// A scratch directory in which programs are made and run.
 struct Folder(TempDir);
@@ -33,6 +39,9 @@ impl Folder {
         command.current_dir(&self.0).env_remove("LD_PRELOAD");
         command.env("LIBCGC_PATH", cgc_tests::library().unwrap());
         command.env("XDG_CACHE_HOME", self.path("cache"));
+        for name in POOL_VARIABLES {
+            command.env_remove(name);
+        }
         command
     }
 
@@ -179,6 +188,91 @@ fn turns_flags_into_settings() {
          POINTERS=aligned {stats} STRESS=1048576"
     );
     assert_eq!(settings.join(" "), expected);
+}
+
+/// Prints the switches with builtins alone, so that `PATH` can be a folder of the test's.
+const SHOW_SWITCHES: &str =
+    r#"/bin/sh -c 'echo "${PYTHONMALLOC-no} ${G_SLICE-no} ${GLIBCXX_FORCE_NEW-no}"'"#;
+
+#[test]
+fn sends_pools_to_malloc_unless_the_user_has_chosen() {
+    let folder = Folder::new();
+    for subcommand in ["run", "check", "leaks"] {
+        let switches = |variables, flag| {
+            succeeds(folder.shell(&format!(
+                r#"PATH=$PWD {variables} "$cgc" {subcommand} {flag} {SHOW_SWITCHES} 2>report"#
+            )))
+        };
+        assert_eq!(switches("", ""), "malloc always-malloc 1");
+        assert_eq!(switches("", "--leave-pools"), "no no no");
+        assert_eq!(switches("PYTHONMALLOC=debug G_SLICE=", ""), "debug  1");
+    }
+}
+
+#[test]
+fn leaves_a_python_that_the_switch_would_harm() {
+    let folder = Folder::new();
+    succeeds(folder.shell(
+        "mkdir plain free venv && touch plain/python3.13 plain/python3.13-config free/python3.13t &&
+         cp /bin/sh free/python3 && ln -s ../free/python3 venv/python3",
+    ));
+    let script = format!("#!venv/python3\n{SHOW_SWITCHES}");
+    folder.write("script", script.as_bytes(), 0o755);
+    let python_switch = |variables, command: &str| {
+        let line = format!(r#"PATH=plain {variables} "$cgc" run {command}"#);
+        succeeds(folder.shell(&line)).replace(" always-malloc 1", "")
+    };
+    assert_eq!(python_switch("", SHOW_SWITCHES), "malloc");
+    for variables in ["PATH=plain:free", "PATH=venv", "PYTHONDEVMODE=1"] {
+        assert_eq!(python_switch(variables, SHOW_SWITCHES), "no", "{variables}");
+    }
+    for words in ["venv/python3", "-X dev", "-Xdev"] {
+        let command = format!("{SHOW_SWITCHES} {words}");
+        assert_eq!(python_switch("", &command), "no", "{words}");
+    }
+    assert_eq!(python_switch("", "./script"), "no");
+}
+
+/// `command` leaks 200 MiB or more from a pool, and checks what it keeps there.
+#[track_caller]
+fn is_bounded_only_with_the_switch(folder: &Folder, command: &str) {
+    let peak_mib = |flag: &str| {
+        let run = cgc_tests::Run::new("sh").unwrap();
+        let line = format!(r#"cd "$1" && exec "$0" run {flag} {command}"#);
+        let run = run.args(["-c", &line, CGC]).arg(folder.0.path());
+        let run = run.env("LIBCGC_PATH", cgc_tests::library().unwrap());
+        let outcome = run.passes().unwrap();
+        assert_eq!(outcome.stdout, "intact\n");
+        outcome.peak / cgc_tests::MIB
+    };
+    let (switched, left) = (peak_mib(""), peak_mib("--leave-pools"));
+    assert!(switched < 100 && left > 200, "{switched} and {left} MiB");
+}
+
+#[test]
+#[ignore = "needs Debian's packages; make test-programs runs it"]
+fn bounds_a_leak_in_pythons_pool() {
+    let folder = Folder::new();
+    fs::write(folder.path("pool.py"), include_str!("programs/pool.py")).unwrap();
+    is_bounded_only_with_the_switch(&folder, "/usr/bin/python3 pool.py");
+}
+
+#[test]
+#[ignore = "needs Debian 12's GLib; make test-programs runs it"]
+fn bounds_a_leak_in_glibs_pool() {
+    let folder = Folder::new();
+    let source = include_str!("programs/pool_glib.c");
+    folder.compile("pool", source, &["-l:libglib-2.0.so.0"]);
+    is_bounded_only_with_the_switch(&folder, "./pool");
+}
+
+#[test]
+#[ignore = "needs Debian's packages; make test-programs runs it"]
+fn bounds_a_leak_in_libstdcxxs_pools() {
+    let folder = Folder::new();
+    fs::write(folder.path("pool.cc"), include_str!("programs/pool.cc")).unwrap();
+    succeeds(folder.shell("g++ -O1 pool.cc -o pool"));
+    is_bounded_only_with_the_switch(&folder, "./pool");
 }
 
 #[test]

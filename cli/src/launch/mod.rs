@@ -5,6 +5,7 @@
 
 mod elf;
 pub mod inherited;
+mod pools;
 mod program;
 mod settings;
 
@@ -22,12 +23,16 @@ use crate::library;
 pub use program::CannotRun;
 pub use settings::Settings;
 
-/// `[--library FILE] -- PROG ARGS`. Flatten it into a subcommand's arguments, beside `Settings`
-/// if the user may choose those.
+/// `[--library FILE] [--leave-pools] -- PROG ARGS`. Flatten it into a subcommand's arguments,
+/// beside `Settings` if the user may choose those.
 #[derive(clap::Args)]
 pub struct Target {
     #[command(flatten)]
     library: library::Choice,
+
+    /// Do not set the variables that send Python's, GLib's and libstdc++'s pools to malloc
+    #[arg(long)]
+    leave_pools: bool,
 
     /// The program and its arguments
     #[arg(value_name = "PROG", required = true, trailing_var_arg = true)]
@@ -40,10 +45,13 @@ impl Target {
     pub fn command(&self) -> Result<Command> {
         let name = &self.words[0];
         let path = program::find(name)?;
-        program::examine(&path)?;
+        let binary = program::examine(&path)?;
         let mut command = Command::new(path);
         command.arg0(name).args(&self.words[1..]);
         preload(&mut command, &self.library.resolve()?)?;
+        if !self.leave_pools {
+            pools::send_to_malloc(&mut command, &binary);
+        }
         inherited::keep_sigpipe(&mut command);
         Ok(command)
     }

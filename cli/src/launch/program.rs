@@ -71,15 +71,16 @@ pub fn find(name: &OsStr) -> Result<PathBuf, CannotRun> {
     })
 }
 
-/// Refuses the program unless the library would take over its `malloc`.
-pub fn examine(program: &Path) -> Result<(), CannotRun> {
+/// Refuses the program unless the library would take over its `malloc`. Returns the binary: the
+/// program itself, or a script's last interpreter.
+pub fn examine(program: &Path) -> Result<PathBuf, CannotRun> {
     let mut subject = program.display().to_string();
     let mut file = program.to_owned();
     for _ in 0..=MAX_INTERPRETERS {
         let interpreter = interpreter_or_obstacle(&file)
             .map_err(|obstacle| CannotRun::Refused(format!("{subject} {obstacle}")))?;
         let Some(interpreter) = interpreter else {
-            return Ok(());
+            return Ok(file);
         };
         subject = format!("{}: its interpreter {interpreter:?}", program.display());
         file = find(&interpreter)
