@@ -1,29 +1,31 @@
 # The test suites that `make test` leaves out. See docs/testing.md.
 
-TEST_PACKAGES := $(shell cat tests/packages.txt)
 TEST_CFLAGS := -O2 -g -Wall -Wextra -Werror -pthread -Itests/support -Icshim
 TEST_LIBCGC ?= $(RELEASE)/libcgc.so
 
-.PHONY: test-packages test-programs soak
+.PHONY: test-packages test-programs test-large-programs soak
 
-# Installs the missing packages as root, and otherwise names them.
 test-packages:
-	@command -v dpkg-query >/dev/null || { echo "Not Debian; assuming the equivalents of: $(TEST_PACKAGES)"; exit; }; \
-	missing=; for package in $(TEST_PACKAGES); do \
-		dpkg-query -Wf '$${Status}' $$package 2>/dev/null | grep -q 'ok installed' || missing="$$missing $$package"; \
-	done; \
-	[ -n "$$missing" ] || exit 0; \
-	[ "$$(id -u)" = 0 ] || { echo "First run: sudo apt-get install$$missing" >&2; exit 1; }; \
-	apt-get update -q && DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends $$missing
+	@tests/support/install-packages $$(cat tests/packages.txt)
+
+# $(call run_scripts,FOLDER,PREFIX,FILTER) runs the tests that PROGRAMS names, or else those of FILTER.
+define run_scripts
+@for program in $(filter-out jq_leak,$(PROGRAMS)); do \
+	[ -f "$(1)/$$program.sh" ] || { echo "No program '$$program' in $(1)" >&2; exit 1; }; \
+done; \
+status=0; for program in $(or $(PROGRAMS),''); do \
+	$(CARGO) run -q -p cgc-tests --example programs -- $(if $(PROGRAMS),--exact $(2)$$program,$(3)) || status=1; \
+done; exit $$status
+endef
 
 # PROGRAMS="jq redis" chooses some.
 test-programs: lib test-packages
-	@status=0; for program in $(or $(PROGRAMS),''); do \
-		[ -z "$$program" ] || [ "$$program" = jq_leak ] || [ -f "tests/programs/$$program.sh" ] \
-			|| { echo "No program '$$program' in tests/programs" >&2; exit 1; }; \
-		$(CARGO) run -q -p cgc-tests --example programs -- $${program:+--exact $$program} || status=1; \
-	done; exit $$status
-	$(if $(PROGRAMS),,$(CARGO) test -p cgc-cli --test tracking -- --ignored)
+	$(call run_scripts,tests/programs,,--skip large::)
+	$(if $(PROGRAMS),,$(CARGO) test -p cgc-cli -- --ignored)
+
+test-large-programs: lib
+	@tests/support/install-packages $$(cat tests/packages-large.txt)
+	$(call run_scripts,tests/large_programs,large::,large::)
 
 SOAK_SECONDS ?= 60
 SOAK_SEED ?= 1

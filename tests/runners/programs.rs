@@ -1,11 +1,11 @@
-//! Makes a test of every script in `tests/programs`: a real program must print the same on glibc
-//! and in each of three modes of the library.
+//! Makes a test of every script in `tests/programs` and `tests/large_programs`: a real program
+//! must print the same on glibc and in each mode of the library.
 //!
 //! A script sets `LD_PRELOAD=$LIB` on the program under test alone, so the statistics are its own.
 
 use anyhow::{Context, Result, ensure};
 use cgc_tests::{
-    Build, COLLECTORS, MIB, Outcome, Run, files_in, library, on_glibc, with_each_collector,
+    Build, MIB, Outcome, Run, files_in, in_repository, library, on_glibc, with_each_collector,
 };
 use libtest_mimic::{Arguments, Trial};
 use std::fs::{self, File};
@@ -14,17 +14,12 @@ use std::path::Path;
 use std::process::ExitCode;
 use std::time::Duration;
 
-const PRELUDE: &str = r#"
-set -e -o pipefail
-wait_until() {
-    for _ in {1..1200}; do "$@" &>/dev/null && return; sleep 0.05; done
-    echo "gave up waiting for: $*" >&2; return 1
-}
-source "$0"
-"#;
-
-/// A script with this line need not reclaim anything when its frees are ignored.
-const LEAVES_NO_GARBAGE: &str = "# Frees too little to leave garbage.";
+/// A script with a line that starts so need not reclaim anything when its frees are ignored.
+const LEAVES_NO_GARBAGE: &str = "# Frees too little to leave garbage";
+/// One with this relies on sparing, which stress turns off.
+const HIDES_POINTERS: &str = "# Hides pointers";
+/// For one with this, a skipped collection is as good as a finished one.
+const MAY_SKIP: &str = "# May skip every collection";
 
 /// Writes 300,000 lines of three words, the same every time.
 fn write_words(path: &Path) -> Result<()> {
@@ -46,7 +41,7 @@ fn write_words(path: &Path) -> Result<()> {
 }
 
 fn prepare(script: &Path) -> Result<Run> {
-    let run = Run::new("bash")?.args(["-c", PRELUDE]).arg(script);
+    let run = Run::new("bash")?.args([&in_repository("tests/support/script.sh"), script]);
     write_words(&run.folder().join("words.txt"))?;
     let threaded = Build::of("tests/cases/threads.c").flag("-O0").compile()?;
     Ok(run
@@ -63,11 +58,8 @@ fn compare(script: &Path) -> Result<()> {
     if on_glibc() {
         return Ok(());
     }
-    let same_with = |collector: &str, setting: Option<(&str, &str)>| -> Result<Outcome> {
-        let mut run = prepare(script)?.env("LIB", library()?).collector(collector);
-        if let Some((name, value)) = setting {
-            run = run.env(name, value);
-        }
+    let preloaded = || anyhow::Ok(prepare(script)?.env("LIB", library()?));
+    let prints_the_same = |run: Run| -> Result<Outcome> {
         let outcome = run.passes()?;
         ensure!(
             outcome.stdout == expected,
@@ -76,29 +68,38 @@ fn compare(script: &Path) -> Result<()> {
         );
         Ok(outcome)
     };
-    let [default, other] = COLLECTORS;
+    let text = fs::read_to_string(script)?;
+    let says = |note| text.lines().any(|line| line.starts_with(note));
+    let was_excused = |outcome: &Outcome| {
+        anyhow::Ok(says(MAY_SKIP) && outcome.stats()?.events("skipped").count() > 0)
+    };
 
-    let plain = same_with(default, None).context("by default")?;
+    prints_the_same(preloaded()?.without("CGC_STATS")).context("by default")?;
+
+    let logged = prints_the_same(preloaded()?).context("with CGC_STATS")?;
     ensure!(
-        plain.stats()?.events("exit").count() > 0,
+        logged.stats()?.events("exit").count() > 0,
         "the library was not loaded"
     );
 
-    let stressed = same_with(default, Some(("CGC_STRESS", "1M"))).context("with CGC_STRESS=1M")?;
-    ensure!(
-        stressed.stats()?.events("collection").count() > 0,
-        "no collection under stress"
-    );
-
-    let leaves_garbage = !fs::read_to_string(script)?.contains(LEAVES_NO_GARBAGE);
-    for collector in [default, other] {
-        let context = || format!("with CGC_FREE=ignore under {collector}");
-        let leaking = same_with(collector, Some(("CGC_FREE", "ignore"))).with_context(context)?;
-        if leaves_garbage {
-            leaking.reclaimed_garbage().with_context(context)?;
-        }
+    if !says(HIDES_POINTERS) {
+        let run = preloaded()?.env("CGC_STRESS", "1M");
+        let stressed = prints_the_same(run).context("with CGC_STRESS=1M")?;
+        ensure!(
+            stressed.stats()?.events("collection").count() > 0 || was_excused(&stressed)?,
+            "no collection under stress"
+        );
     }
-    Ok(())
+
+    with_each_collector(|collector| {
+        let run = preloaded()?.collector(collector).env("CGC_FREE", "ignore");
+        let leaking = prints_the_same(run)?;
+        if says(LEAVES_NO_GARBAGE) || was_excused(&leaking)? {
+            return Ok(());
+        }
+        leaking.reclaimed_garbage()
+    })
+    .context("with CGC_FREE=ignore")
 }
 
 /// jq 1.6 leaks two blocks whenever `ltrimstr` gets a number. Later releases do not, so for them
@@ -133,8 +134,10 @@ fn trial(name: &str, check: impl FnOnce() -> Result<()> + Send + 'static) -> Tri
 
 fn main() -> Result<ExitCode> {
     let mut trials = vec![trial("jq_leak", jq_leak_is_bounded)];
-    for (name, script) in files_in("tests/programs", "sh")? {
-        trials.push(trial(&name, move || compare(&script)));
+    for (prefix, folder) in [("", "tests/programs"), ("large::", "tests/large_programs")] {
+        for (name, script) in files_in(folder, "sh")? {
+            trials.push(trial(&format!("{prefix}{name}"), move || compare(&script)));
+        }
     }
     Ok(libtest_mimic::run(&Arguments::from_args(), trials).exit_code())
 }
