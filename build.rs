@@ -4,8 +4,10 @@ use std::fs;
 
 fn main() -> std::io::Result<()> {
     let mut sources = Vec::new();
-    for entry in fs::read_dir("cshim")? {
-        sources.push(entry?.path());
+    for folder in ["cshim", "cshim/stop", "cshim/wrap"] {
+        for entry in fs::read_dir(folder)? {
+            sources.push(entry?.path());
+        }
     }
     sources.retain(|path| {
         path.extension()

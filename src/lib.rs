@@ -2,17 +2,21 @@
 //!
 //! Each module uses only those below it:
 //!
-//! | Module    | Job                                                         |
-//! |-----------|-------------------------------------------------------------|
-//! | `exports` | The C interface: the malloc family, `cgc_*`, the wrappers   |
-//! | `collect` | When to collect, the cycle itself, and the two collectors   |
-//! | `report`  | Statistics, and the allocation sites of leaks               |
-//! | `roots`   | Everywhere outside the heap that a pointer can be           |
-//! | `world`   | Stopping and resuming threads                               |
-//! | `mark`    | Scanning for pointers and following them                    |
-//! | `heap`    | Size classes, blocks, large objects, caches, page return    |
-//! | `config`  | The `CGC_*` settings                                        |
-//! | `os`      | System calls, /proc, glibc's internals, and the processor   |
+//! | Module    | Job                                                              |
+//! |-----------|------------------------------------------------------------------|
+//! | `exports` | The C interface: the malloc family, `cgc_*`, the wrappers        |
+//! | `malloc`  | The malloc family's fast and cold paths; start-up, fork and exit |
+//! | `collect` | When to collect, the cycle itself, and the two collectors        |
+//! | `profile` | Sampling, call stacks, allocation sites, the ledger, `CGC_KEEP`  |
+//! | `stats`   | Counters, the log, warnings                                      |
+//! | `roots`   | Everywhere outside the heap that a pointer can be                |
+//! | `world`   | Stopping and resuming threads                                    |
+//! | `mark`    | Scanning for pointers and following them                         |
+//! | `heap`    | Size classes, blocks, large objects, caches, page return         |
+//! | `config`  | The `CGC_*` settings                                             |
+//! | `unwind`  | Walking a stack by `.eh_frame`                                   |
+//! | `os`      | System calls, /proc, glibc's internals, and the processor        |
+//! | `base`    | Addresses, tables and text, with no Linux in them                |
 //!
 //! The library needs only glibc, never allocates through `malloc`, and never unwinds.
 
@@ -21,15 +25,19 @@
 #[cfg(any(test, not(feature = "preload")))]
 extern crate std;
 
+pub mod base;
 pub mod collect;
 pub mod config;
 #[cfg(all(feature = "preload", not(test)))]
 mod exports;
 pub mod heap;
+pub mod malloc;
 pub mod mark;
 pub mod os;
-pub mod report;
+pub mod profile;
 pub mod roots;
+pub mod stats;
 #[cfg(test)]
 mod testing;
+pub mod unwind;
 pub mod world;

@@ -1,11 +1,12 @@
 //! The fast paths, pointer lookup, the scan kernels and marking, each alone.
 
+use cgc_internals::base::{Address, Extent, KIB, MIB, WORD};
 use cgc_internals::config::Pointers;
 use cgc_internals::heap::class::Class;
-use cgc_internals::heap::{self, Object, cache, large, sweep};
+use cgc_internals::heap::{self, Object, cache, room, sweep};
 use cgc_internals::mark::{Marker, Options};
 use cgc_internals::os::signal::Blocked;
-use cgc_internals::os::{Address, Extent, KIB, MIB, PAGE, WORD, cpu};
+use cgc_internals::os::{PAGE, cpu};
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use std::hint::black_box;
 
@@ -13,15 +14,15 @@ fn allocate(size: usize) -> Address {
     static START: std::sync::Once = std::sync::Once::new();
     START.call_once(|| heap::init(usize::MAX, true));
     let start = match Class::for_size(size) {
-        Some(class) => cache::allocate(class),
-        None => large::allocate(size, PAGE, false),
+        Some(class) => room::allocate_small(class),
+        None => room::allocate_large(size, PAGE, false),
     };
     start.expect("out of memory")
 }
 
 fn free(start: Address) {
     if !cache::try_push(start) {
-        Object::allocated_at(start).expect("not allocated").free();
+        room::free(Object::allocated_at(start).expect("not allocated"));
     }
 }
 

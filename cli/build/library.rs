@@ -9,7 +9,14 @@ use std::process::Command;
 use std::{env, fs};
 
 const PREBUILT: &str = "LIBCGC_PREBUILT";
-const SOURCES: [&str; 5] = ["Cargo.toml", "Cargo.lock", "build.rs", "cshim", "src"];
+const SOURCES: [&str; 6] = [
+    "Cargo.toml",
+    "Cargo.lock",
+    "build.rs",
+    "cshim",
+    "linkage",
+    "src",
+];
 
 pub fn embed(out_dir: &Path) {
     println!("cargo::rerun-if-env-changed={PREBUILT}");

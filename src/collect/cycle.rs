@@ -1,32 +1,51 @@
 //! One collection, from stopping the world to letting it go.
 
-use super::{Collector, Machinery, Reason, lifecycle};
-use crate::config;
+use super::collector::Collector;
+use super::locks;
+use super::pacing::{Pacer, Reason};
+use crate::base::Extent;
 use crate::heap::{self, sweep};
 use crate::mark::{Marker, Options};
-use crate::os::thread::Caller;
-use crate::os::{Extent, clock, cpu};
-use crate::report::stats::{self, Cycle};
-use crate::report::track;
-use crate::roots::{Roots, Unseen};
-use crate::world::{Failure, PATIENCE, Stopped};
+use crate::os::stack::SavedRegisters;
+use crate::os::{clock, cpu};
+use crate::roots::{Roots, SkipCause};
+use crate::stats::{self, Cycle};
+use crate::world::{Failure, PATIENCE, Stopped, World};
+use crate::{config, profile};
+
+/// What only the collecting thread touches.
+pub struct Context {
+    world: World,
+    roots: Roots,
+    pub pacer: Pacer,
+}
+
+impl Context {
+    pub const fn new() -> Self {
+        Self {
+            world: World::new(),
+            roots: Roots::new(),
+            pacer: Pacer::new(),
+        }
+    }
+}
 
 /// All signals must be blocked.
 pub fn run(
-    machinery: &mut Machinery,
+    context: &mut Context,
     collector: &dyn Collector,
     reason: Reason,
-    caller: &Caller,
-) -> Result<(), Unseen> {
-    let Machinery {
+    caller: &SavedRegisters,
+) -> Result<(), SkipCause> {
+    let Context {
         world,
         roots,
         pacer,
-    } = machinery;
+    } = context;
     let mut failure = Failure::Uncounted;
     for patience in PATIENCE {
         let started = clock::now();
-        match lifecycle::with_all_locks(|| world.stop(patience)) {
+        match locks::with_all(|| world.stop(patience)) {
             Err(cause) => failure = cause,
             Ok(stopped) => {
                 // Files are opened only while the world is stopped, when nobody can miss a descriptor.
@@ -46,32 +65,32 @@ fn collect(
     roots: &mut Roots,
     collector: &dyn Collector,
     markers: usize,
-    caller: &Caller,
-) -> Result<Cycle, Unseen> {
+    caller: &SavedRegisters,
+) -> Result<Cycle, SkipCause> {
     let options = Options {
         pointers: config::get().pointers,
         markers,
         avx2: cpu::has_avx2(),
     };
     let survey = roots.survey(world, caller)?;
-    let holes = survey.holes;
+    let unscanned = survey.unscanned;
     // SAFETY: the world stays stopped, and signals blocked, throughout.
     unsafe {
         let census = sweep::condemn_all();
-        let mut marker = Marker::new(options, holes);
+        let mut marker = Marker::new(options, unscanned);
         let roots = survey
             .visit(&mut marker)
             .inspect_err(|_| sweep::pardon_all())?;
         let mut live_bytes = marker.finish().min(census.allocated_bytes);
-        track::judge();
-        if track::is_dry_run() {
+        profile::judge();
+        if profile::is_dry_run() {
             sweep::pardon_all();
             live_bytes = census.allocated_bytes;
         }
         if config::get().stress.is_some() {
             sweep::poison();
         }
-        let untouched_bytes = untouched_bytes(holes);
+        let untouched_bytes = untouched_bytes(unscanned);
         collector.reclaim(census, live_bytes);
         Ok(Cycle {
             live_bytes,
@@ -82,9 +101,9 @@ fn collect(
     }
 }
 
-fn untouched_bytes(holes: &[Extent]) -> usize {
+fn untouched_bytes(unscanned: &[Extent]) -> usize {
     let survivors = heap::large_objects().filter(|object| object.state.get().is_allocated());
     survivors
-        .map(|it| it.extent.len() - it.extent.without(holes).map(Extent::len).sum::<usize>())
+        .map(|it| it.extent.len() - it.extent.without(unscanned).map(Extent::len).sum::<usize>())
         .sum()
 }

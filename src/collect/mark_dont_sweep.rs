@@ -4,7 +4,7 @@
 //! there. So a slot's first touch after its death is its reuse, and garbage that is never needed
 //! is never visited one object at a time.
 
-use super::Collector;
+use super::collector::Collector;
 use crate::heap::sweep::{self, Census};
 
 pub struct MarkDontSweep;

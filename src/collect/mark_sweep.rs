@@ -3,7 +3,7 @@
 //! Every dead slot becomes free, and empty blocks and dead large objects merge with their free
 //! neighbours. The pause is longer for it, but afterwards the heap holds no garbage.
 
-use super::Collector;
+use super::collector::Collector;
 use crate::heap::sweep::{self, Census};
 
 pub struct MarkSweep;

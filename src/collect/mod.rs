@@ -1,58 +1,28 @@
-//! Collecting: when, by which collector, and the cold side of allocation that leads to it.
+//! Collecting: when, and by which collector.
 
-pub mod allocate;
+mod collector;
 mod cycle;
-pub mod lifecycle;
+mod locks;
 mod mark_dont_sweep;
 mod mark_sweep;
-mod pacing;
-pub mod tracking;
+pub(crate) mod pacing;
 
-use crate::config;
-use crate::heap::footprint;
-use crate::heap::sweep::{self, Census};
-use crate::os::relaxed::Word;
+pub use pacing::Reason;
+
+use crate::base::KIB;
+use crate::base::relaxed::Word;
+use crate::os::region::Region;
 use crate::os::signal::Blocked;
-use crate::os::thread::on_stack;
-use crate::os::zone::Region;
-use crate::os::{KIB, Lock, cpu, process};
-use crate::report::{stats, track};
-use crate::roots::{Roots, blind};
-use crate::world::World;
-use pacing::Pacer;
+use crate::os::stack::on_stack;
+use crate::os::{Lock, cpu, fork};
+use crate::roots::skip;
+use crate::{config, profile, stats};
+use collector::Collector;
+use cycle::Context;
 
 const STACK_BYTES: usize = 1024 * KIB;
 
-/// What a collector does with the garbage, once marking has left it condemned.
-trait Collector {
-    /// # Safety
-    /// The world must be stopped.
-    unsafe fn reclaim(&self, census: Census, live_bytes: usize);
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Reason {
-    /// The heap has grown enough.
-    Growth,
-    /// A large heap has gone a long time without growing, and may be garbage by now.
-    Checkup,
-    Stress,
-    OutOfMemory,
-    Requested,
-}
-
-/// What only the collecting thread touches.
-struct Machinery {
-    world: World,
-    roots: Roots,
-    pacer: Pacer,
-}
-
-static MACHINERY: Lock<Machinery> = Lock::new(Machinery {
-    world: World::new(),
-    roots: Roots::new(),
-    pacer: Pacer::new(),
-});
+static CONTEXT: Lock<Context> = Lock::new(Context::new());
 static STACK: Region = Region::new();
 static PAUSES: Word = Word::new(0);
 
@@ -69,54 +39,67 @@ fn collector() -> Option<&'static dyn Collector> {
 #[cold]
 #[inline(never)]
 pub fn collect(reason: Reason) -> bool {
-    let Some(collector) = collector().filter(|_| PAUSES.get() == 0 && !track::is_interrupted())
+    let Some(collector) = collector().filter(|_| PAUSES.get() == 0 && !profile::is_interrupted())
     else {
         return false;
     };
     // A child of `vfork` could neither stop its parent's threads nor see their registers.
-    if !blind::is_sandboxed() && !process::owns_memory() {
+    if !skip::is_sandboxed() && !fork::owns_memory() {
         return false;
     }
     // Declared first, so dropped last: a handler that never returns must not find the lock held.
     let _blocked;
-    let machinery = &mut *MACHINERY.lock();
-    if PAUSES.get() > 0 || !machinery.pacer.still_wants(reason) {
+    let context = &mut *CONTEXT.lock();
+    if PAUSES.get() > 0 || !pacing::is_due(reason) {
         return false;
     }
-    let mut outcome = blind::check().and_then(|()| Ok(STACK.reserve(STACK_BYTES)?));
+    let mut outcome = skip::check().and_then(|()| Ok(STACK.reserve(STACK_BYTES)?));
     if outcome.is_ok() {
         _blocked = Blocked::all();
         // SAFETY: the lock makes the stack ours, and it is far larger than a cycle needs.
         unsafe {
             on_stack(STACK.extent().end, |caller| {
-                outcome = cpu::with_all_keys(|| cycle::run(machinery, collector, reason, caller));
+                outcome = cpu::with_all_keys(|| cycle::run(context, collector, reason, caller));
             });
         }
     }
     if let Err(cause) = outcome {
-        machinery.pacer.after_skip();
+        context.pacer.after_skip();
         stats::note_skipped(cause);
-        track::note_skipped();
+        profile::note_skipped();
     }
     outcome.is_ok()
 }
 
-/// Collects, and returns the pages that this frees without waiting for allocation to find them.
-pub fn collect_now() -> bool {
-    lifecycle::start();
-    let collected = collect(Reason::Requested);
-    sweep::finish();
-    footprint::trim();
-    collected
-}
-
 /// Waits for a collection that is under way, and keeps others from starting.
 pub fn pause() {
-    let _idle = MACHINERY.lock();
+    let _idle = CONTEXT.lock();
     PAUSES.add(1);
 }
 
 pub fn resume() {
-    let _idle = MACHINERY.lock();
+    let _idle = CONTEXT.lock();
     PAUSES.set(PAUSES.get().saturating_sub(1));
+}
+
+/// Runs `body` between collections.
+pub fn while_idle(body: impl FnOnce()) {
+    let _idle = CONTEXT.lock();
+    body();
+}
+
+/// Waits for a collection that is under way, and takes every lock.
+pub fn lock_all() {
+    CONTEXT.lock_unguarded();
+    locks::lock_all();
+}
+
+/// # Safety
+/// Must follow [`lock_all`].
+pub unsafe fn unlock_all() {
+    // SAFETY: the caller's promise.
+    unsafe {
+        locks::unlock_all();
+        CONTEXT.unlock();
+    }
 }

@@ -4,13 +4,24 @@
 //! there. Each collection grants growth in proportion to the work that it took, which keeps the
 //! cost for each leaked byte level; and more when it found nothing.
 
-use super::Reason;
+use crate::base::relaxed::Word;
+use crate::base::{KIB, MIB};
 use crate::config::{self, Collector};
 use crate::heap::footprint;
 use crate::os::clock::{self, SECOND};
-use crate::os::relaxed::Word;
-use crate::os::{KIB, MIB, cgroup, process};
-use crate::report::stats::Cycle;
+use crate::os::{cgroup, process};
+use crate::stats::Cycle;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reason {
+    /// The heap has grown enough.
+    Growth,
+    /// A large heap has gone a long time without growing, and may be garbage by now.
+    Turnover,
+    Stress,
+    OutOfMemory,
+    Requested,
+}
 
 /// Always granted: it repays the fixed cost of a collection, yet stays in the processor's cache.
 const LEAST_GROWTH: usize = 8 * MIB;
@@ -23,11 +34,11 @@ const BACKED_OFF_GROWTH: usize = 32 * MIB;
 const MAPPING_COST: usize = 4 * KIB;
 const DESCRIPTOR_COST: usize = 4 * KIB;
 const THREAD_COST: usize = 128 * KIB;
-/// Smaller heaps get no checkups, and their limits are not looked up.
+/// Smaller heaps get no collections for turnover, and their limits are not looked up.
 const LARGE_HEAP: usize = 24 * MIB;
-const CHECKUP_TURNOVER: usize = 4;
-const CHECKUP_INTERVAL: usize = 3 * SECOND as usize;
-const MOST_CHECKUP_DELAY: usize = 1 << 12;
+const TURNOVER_MULTIPLE: usize = 4;
+const TURNOVER_INTERVAL: usize = 3 * SECOND as usize;
+const MOST_TURNOVER_DELAY: usize = 1 << 12;
 const LIMITS_INTERVAL: u64 = 10 * SECOND;
 
 static TRIGGER: Word = Word::new(usize::MAX);
@@ -35,8 +46,8 @@ static TRIGGER: Word = Word::new(usize::MAX);
 static ALLOCATED: Word = Word::new(0);
 static MOST_IN_USE: Word = Word::new(0);
 static SINCE: Word = Word::new(0);
-/// Grows fourfold with each checkup that finds nothing.
-static CHECKUP_DELAY: Word = Word::new(1);
+/// Grows fourfold with each collection for turnover that finds nothing.
+static TURNOVER_DELAY: Word = Word::new(1);
 
 pub fn start() {
     let settings = config::get();
@@ -58,31 +69,31 @@ pub fn has_grown_enough() -> bool {
 pub fn note_allocated(bytes: usize) -> Option<Reason> {
     ALLOCATED.add(bytes);
     MOST_IN_USE.raise_to(footprint::in_use());
-    [Reason::Stress, Reason::Checkup]
+    [Reason::Stress, Reason::Turnover]
         .into_iter()
         .find(|&reason| is_due(reason))
 }
 
-fn is_due(reason: Reason) -> bool {
+pub fn is_due(reason: Reason) -> bool {
     match reason {
         Reason::Growth => has_grown_enough(),
         Reason::Stress => config::get()
             .stress
             .is_some_and(|period| ALLOCATED.get() >= period),
-        Reason::Checkup => needs_checkup(),
+        Reason::Turnover => has_turned_over(),
         Reason::OutOfMemory | Reason::Requested => true,
     }
 }
 
 /// Growth alone would never notice that a program has dropped its data and then holds steady,
 /// nor, for a long time, that it leaks after freeing a peak.
-fn needs_checkup() -> bool {
-    let (in_use, delay) = (footprint::in_use(), CHECKUP_DELAY.get());
+fn has_turned_over() -> bool {
+    let (in_use, delay) = (footprint::in_use(), TURNOVER_DELAY.get());
     in_use >= LARGE_HEAP
-        && (ALLOCATED.get().max(MOST_IN_USE.get()) / delay >= CHECKUP_TURNOVER * in_use
+        && (ALLOCATED.get().max(MOST_IN_USE.get()) / delay >= TURNOVER_MULTIPLE * in_use
             || (ALLOCATED.get() / delay >= LARGE_HEAP
                 && (clock::roughly_now() as usize).saturating_sub(SINCE.get()) / delay
-                    >= CHECKUP_INTERVAL))
+                    >= TURNOVER_INTERVAL))
 }
 
 pub struct Pacer {
@@ -99,10 +110,6 @@ impl Pacer {
             fruitless_in_a_row: 0,
             limits: None,
         }
-    }
-
-    pub fn still_wants(&self, reason: Reason) -> bool {
-        is_due(reason)
     }
 
     /// How many threads may mark.
@@ -152,11 +159,11 @@ impl Pacer {
             + (roots.threads - 1) * THREAD_COST;
         let frees = ALLOCATED.get() > grown + grown / 4;
         let mut growth = self.growth_for(work, frees);
-        if reason == Reason::Checkup && !fruitful {
-            CHECKUP_DELAY.set((CHECKUP_DELAY.get() * 4).min(MOST_CHECKUP_DELAY));
+        if reason == Reason::Turnover && !fruitful {
+            TURNOVER_DELAY.set((TURNOVER_DELAY.get() * 4).min(MOST_TURNOVER_DELAY));
             growth = growth.max(TRIGGER.get().saturating_sub(base));
         } else if fruitful {
-            CHECKUP_DELAY.set(1);
+            TURNOVER_DELAY.set(1);
         }
         let growth = self.within_limits(growth, base, resident, roots.bytes);
         if fruitful {
@@ -168,7 +175,7 @@ impl Pacer {
     /// Trying again soon would only cost time.
     pub fn after_skip(&mut self) {
         let base = footprint::in_use();
-        CHECKUP_DELAY.set((CHECKUP_DELAY.get() * 4).min(MOST_CHECKUP_DELAY));
+        TURNOVER_DELAY.set((TURNOVER_DELAY.get() * 4).min(MOST_TURNOVER_DELAY));
         self.grant(base, LEAST_GROWTH.max(base / 2));
     }
 

@@ -1,7 +1,7 @@
 //! Turning environment entries into settings.
 
-use super::{Collector, MAX_MARKERS, Pointers, Settings, Stats};
-use crate::os::text::{Shown, number};
+use super::settings::{Collector, MAX_MARKERS, Pointers, Settings, Stats};
+use crate::base::text::{Shown, number};
 use core::fmt;
 
 struct Variable {

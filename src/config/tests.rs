@@ -1,8 +1,9 @@
 use super::*;
 use crate::testing::check;
 use proptest::prelude::*;
+use std::format;
 use std::string::{String, ToString};
-use std::{format, vec::Vec};
+use std::vec::Vec;
 
 fn read(entry: &[u8]) -> (Settings<'_>, Vec<String>) {
     let mut complaints = Vec::new();

@@ -1,9 +1,10 @@
 //! The calls of `cgc.h`.
 
-use crate::collect::{self, allocate};
-use crate::os::{Address, Errno, Extent};
-use crate::report::stats;
+use crate::base::{Address, Extent};
+use crate::malloc::allocate;
+use crate::os::Errno;
 use crate::roots::declared::{self, Role};
+use crate::{collect, malloc, stats};
 
 fn status(outcome: Result<(), Errno>) -> i32 {
     outcome.map_err(Errno::set).map_or(-1, |()| 0)
@@ -11,7 +12,7 @@ fn status(outcome: Result<(), Errno>) -> i32 {
 
 #[unsafe(no_mangle)]
 extern "C" fn cgc_collect() -> i32 {
-    if collect::collect_now() { 0 } else { -1 }
+    if malloc::collect_now() { 0 } else { -1 }
 }
 
 #[unsafe(no_mangle)]

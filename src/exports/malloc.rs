@@ -1,10 +1,11 @@
 //! The malloc family, with glibc's conventions.
 
-use crate::collect::allocate;
-use crate::heap::footprint;
-use crate::os::text::Text;
-use crate::os::{Address, Errno, PAGE, WORD, file};
-use crate::report::stats;
+use crate::base::text::Text;
+use crate::base::{Address, WORD};
+use crate::heap::{footprint, room};
+use crate::malloc::allocate;
+use crate::os::{Errno, PAGE, file};
+use crate::stats;
 use libc::c_int;
 
 /// Exports one body under each of several names. Each gets its own copy of the fast path.
@@ -76,7 +77,7 @@ export! {
     }
 
     fn malloc_trim (_pad: usize) -> c_int {
-        footprint::give_back_all().into()
+        room::give_back_all().into()
     }
 
     // glibc's tuning has no meaning here, and programs may treat a refusal as fatal.
@@ -111,7 +112,7 @@ struct HeapInfo<T> {
 
 impl<T: Default> HeapInfo<T> {
     fn now(convert: fn(usize) -> T) -> Self {
-        let in_use = footprint::in_use_by_program();
+        let in_use = room::in_use_by_program();
         let arena = footprint::bytes().max(in_use);
         Self {
             arena: convert(arena),

@@ -1,6 +1,19 @@
 //! The C interface. No logic lives here.
 
+/// Lets the C shim call a Rust function by `name` without exporting it, as `no_mangle` would.
+macro_rules! share_with_shim {
+    ($($name:ident = $function:path),+ $(,)?) => {$(
+        core::arch::global_asm!(
+            concat!(".globl ", stringify!($name)),
+            concat!(".hidden ", stringify!($name)),
+            concat!(stringify!($name), ": jmp {}"),
+            sym $function,
+        );
+    )+};
+}
+
 mod api;
 mod malloc;
+cgc_linkage::without_std! { mod panic; }
 mod runtime;
 mod shim;

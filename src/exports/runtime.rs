@@ -1,20 +1,19 @@
-//! What a library without `std` must supply itself.
+//! The library's constructor and destructor.
 
-use crate::collect::lifecycle;
-use crate::os::{process, text};
-use crate::report::track;
+use crate::malloc::lifecycle;
+use crate::profile;
 
 #[link(name = "c")]
 unsafe extern "C" {
     safe fn cgc_shim_start();
-    safe fn cgc_watch_endings();
+    safe fn cgc_watch_exits();
 }
 
 extern "C" fn constructor() {
     lifecycle::configure();
     cgc_shim_start();
-    if track::is_tracing() {
-        cgc_watch_endings();
+    if profile::is_tracing() {
+        cgc_watch_exits();
     }
 }
 
@@ -29,19 +28,3 @@ static CONSTRUCTOR: extern "C" fn() = constructor;
 #[used]
 #[unsafe(link_section = ".fini_array")]
 static DESTRUCTOR: extern "C" fn() = destructor;
-
-#[panic_handler]
-fn panic(info: &core::panic::PanicInfo) -> ! {
-    text::warn(format_args!("internal error: {info}"));
-    process::abort()
-}
-
-extern "C" fn never_unwinds() -> ! {
-    process::abort()
-}
-
-// The precompiled `core` names these although nothing here unwinds.
-crate::share_with_shim!(
-    rust_eh_personality = never_unwinds,
-    _Unwind_Resume = never_unwinds
-);

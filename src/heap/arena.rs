@@ -4,11 +4,14 @@
 //! goes back to its own block, whichever thread frees it.
 
 use super::block::Block;
-use super::class::{self, BLOCK_UNIT, Class};
+use super::class::{self, Class};
+use super::space::SMALL;
 use super::span::{Kind, Span, SpanList};
 use super::state::{self, State};
-use super::{SMALL, footprint, sweep};
-use crate::os::{Address, Guard, KIB, Lock};
+use super::{counters, epoch, footprint};
+use crate::base::relaxed::Word;
+use crate::base::{Address, KIB};
+use crate::os::{Guard, Lock};
 
 pub const MAX_ARENAS: usize = 64;
 /// How far an arena's count of bytes in use may run ahead of the shared one.
@@ -33,65 +36,55 @@ static ARENAS: [Padded; MAX_ARENAS] = [const {
     }))
 }; MAX_ARENAS];
 
+/// Steady while the lock of the pool of caches is held.
+static HIGHEST: Word = Word::new(0);
+
+pub fn bring_into_use(arena: usize) {
+    HIGHEST.raise_to(arena);
+}
+
 fn lock(arena: u8) -> Guard<'static, Arena> {
     ARENAS[usize::from(arena) % MAX_ARENAS].0.lock()
 }
 
 fn in_use() -> impl Iterator<Item = &'static Lock<Arena>> {
-    ARENAS
-        .iter()
-        .take(super::cache::arenas_in_use())
-        .map(|arena| &arena.0)
+    ARENAS.iter().take(HIGHEST.get() + 1).map(|arena| &arena.0)
 }
 
-pub fn hold() {
-    in_use().for_each(Lock::hold);
+pub fn lock_all() {
+    in_use().for_each(Lock::lock_unguarded);
 }
 
 /// # Safety
-/// Must follow [`hold`].
-pub unsafe fn release() {
+/// Must follow [`lock_all`].
+pub unsafe fn unlock_all() {
     // SAFETY: the caller's promise.
-    in_use().for_each(|arena| unsafe { arena.release() });
+    in_use().for_each(|arena| unsafe { arena.unlock() });
 }
 
 /// Brings the shared count of bytes in use up to date.
 pub fn report_all() {
     in_use()
-        .for_each(|arena| footprint::count_in_use(core::mem::take(&mut arena.lock().unreported)));
+        .for_each(|arena| counters::count_in_use(core::mem::take(&mut arena.lock().unreported)));
 }
 
-/// Fills `into` from its end with held slots, lowest address last, and returns how many.
-/// None means that the heap cannot grow.
-pub fn take(arena_number: u8, class: Class, into: &mut [Address]) -> usize {
-    let mut fresh = None;
-    loop {
-        let mut arena = lock(arena_number);
-        if let Some(span) = fresh.take() {
-            arena.list(Block::format(span, class, arena_number));
-        }
-        let taken = arena.take(class, into);
-        if taken > 0 {
-            return taken;
-        }
-        drop(arena);
-        // Garbage may turn up a block for this class, or an empty one, before the heap must grow.
-        let units = class.shape().block_units as usize;
-        if SMALL.dirty_bytes() >= units * BLOCK_UNIT {
-            fresh = SMALL.allocate_dirty(units, BLOCK_UNIT);
-        }
-        let may_adopt =
-            || sweep::is_leaking() && lock(arena_number).adopt_block(arena_number, class);
-        if fresh.is_none() && !sweep::advance_small() && !may_adopt() {
-            fresh = footprint::grow(|| SMALL.allocate_clean(units, BLOCK_UNIT));
-            if fresh.is_none() {
-                return 0;
-            }
-        }
+/// Fills `into` from its end with reserved slots, lowest address last, and returns how many. The
+/// arena first makes a block of `fresh`, a span in transit.
+#[inline]
+pub fn take(number: u8, class: Class, fresh: Option<&'static Span>, into: &mut [Address]) -> usize {
+    let mut arena = lock(number);
+    if let Some(span) = fresh {
+        arena.list(Block::format(span, class, number));
     }
+    arena.take(class, into)
 }
 
-/// Makes held slots of one class free again.
+/// Takes over a block that another arena can spare, and tells whether there was one.
+pub fn adopt_block(number: u8, class: Class) -> bool {
+    lock(number).adopt_block(number, class)
+}
+
+/// Makes reserved slots of one class free again.
 pub fn give_back(mut slots: &[Address]) {
     let mut locked: Option<(u8, Guard<Arena>)> = None;
     let mut emptied = false;
@@ -127,9 +120,9 @@ pub fn give_back(mut slots: &[Address]) {
 }
 
 /// Makes the garbage in `span` available, if it is a block that has not been looked at yet.
-pub fn look_for_garbage(span: &'static Span) {
+pub fn sweep_block(span: &'static Span) {
     let owner = span.arena.get();
-    let is_due = || span.is(Kind::Block) && span.epoch.get() != sweep::epoch();
+    let is_due = || span.is(Kind::Block) && span.epoch.get() != epoch::current();
     if is_due() {
         let mut arena = lock(owner);
         // A block that has changed hands is listed, and is counted when it is searched.
@@ -164,7 +157,7 @@ impl Arena {
             return false;
         }
         let left = &mut self.clearing[block.class.index()];
-        if *left == 0 && sweep::is_leaking() && block.next_has_pointers() {
+        if *left == 0 && epoch::is_leaking() && block.next_has_pointers() {
             *left = BATCHES;
         }
         core::mem::replace(left, left.saturating_sub(1)) > 0
@@ -201,7 +194,7 @@ impl Arena {
         if block.span.listed.get() {
             self.unlist(block);
         }
-        if sweep::epoch() > 0 {
+        if epoch::current() > 0 {
             // SAFETY: no slot is taken, though some may still read as garbage.
             unsafe { block.cells().clear() };
         }
@@ -222,7 +215,7 @@ impl Arena {
     fn count(&mut self, bytes: isize) {
         self.unreported += bytes;
         if self.unreported.unsigned_abs() >= UNREPORTED_BYTES {
-            footprint::count_in_use(core::mem::take(&mut self.unreported));
+            counters::count_in_use(core::mem::take(&mut self.unreported));
         }
     }
 }

@@ -4,10 +4,12 @@
 //! them, taking garbage as readily as slots that were freed.
 
 use super::class::{Class, Shape};
+use super::layout::GRANULE;
+use super::space::SMALL;
 use super::span::{Kind, Span};
 use super::state::{self, Cells, State};
-use super::{GRANULE, SMALL, sweep};
-use crate::os::{Address, Extent};
+use super::{epoch, stale};
+use crate::base::{Address, Extent};
 use core::arch::x86_64::{__m128i, _mm_setzero_si128};
 
 /// Changing a block takes the lock of its arena.
@@ -43,7 +45,7 @@ impl Block {
         span.listed.set(false);
         span.taken.set(0);
         span.cursor.set(0);
-        span.epoch.set(sweep::epoch());
+        span.epoch.set(epoch::current());
         span.set_kind(Kind::Block);
         Self { span, class }
     }
@@ -82,8 +84,8 @@ impl Block {
 
     /// Counts the garbage of the latest collection as available, unless that was done.
     pub fn recount(self) {
-        if self.span.epoch.get() != sweep::epoch() {
-            self.span.epoch.set(sweep::epoch());
+        if self.span.epoch.get() != epoch::current() {
+            self.span.epoch.set(epoch::current());
             self.span.taken.set(self.cells().count_taken() as u32);
         }
     }
@@ -100,11 +102,11 @@ impl Block {
                 .filter(|&slot| state::cell(slot).get().is_available());
             available
                 .next()
-                .is_some_and(|slot| sweep::starts_with_pointers(Extent::new(slot, size)))
+                .is_some_and(|slot| stale::starts_with_pointers(Extent::new(slot, size)))
         }
     }
 
-    /// Fills `into` from its end with slots, which become held. That many must be available.
+    /// Fills `into` from its end with slots, which become reserved. That many must be available.
     pub fn take(self, into: &mut [Address], clear: bool) {
         debug_assert!(into.len() <= self.available());
         let start = self.span.start();
@@ -147,7 +149,7 @@ impl Block {
             for (index, next) in filled.iter_mut().rev().enumerate() {
                 *next = run.start + index * shape.slot_bytes;
                 // SAFETY: the slot lies in this block, and is available.
-                unsafe { hold(*next, shape.slot_bytes, clear) };
+                unsafe { reserve(*next, shape.slot_bytes, clear) };
             }
             into = rest;
             // The slot that ended the run is taken.
@@ -186,7 +188,7 @@ impl Block {
         // SAFETY: the slots lie in this block, and are available.
         into.iter()
             .rev()
-            .for_each(|&slot| unsafe { hold(slot, size, clear) });
+            .for_each(|&slot| unsafe { reserve(slot, size, clear) });
         slot
     }
 }
@@ -194,10 +196,10 @@ impl Block {
 /// # Safety
 /// The slot must be available, and its arena locked.
 #[inline(always)]
-unsafe fn hold(slot: Address, size: usize, clear: bool) {
+unsafe fn reserve(slot: Address, size: usize, clear: bool) {
     // SAFETY: the caller's promise.
     unsafe {
-        state::cell(slot).set(State::HELD);
+        state::cell(slot).set(State::RESERVED);
         if clear {
             // Volatile, or it would become a call to `memset` for every few bytes.
             let granules = slot.as_ptr::<__m128i>();

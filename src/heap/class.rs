@@ -4,8 +4,8 @@
 //! step has a cache line added, so that the round sizes which programs favour fit snugly with
 //! their spare byte; bare powers of two remain for aligned requests.
 
-use super::{GRANULE, SPARE_BYTES};
-use crate::os::{KIB, WORD};
+use super::layout::{GRANULE, SPARE_BYTES};
+use crate::base::{KIB, WORD};
 
 /// Blocks are whole multiples of this, and aligned to it.
 pub const BLOCK_UNIT: usize = 32 * KIB;

@@ -1,17 +1,21 @@
 //! Large objects: whole pages, one span each.
 
+use super::counters;
+use super::layout::SPARE_BYTES;
+use super::space::LARGE;
 use super::span::{Kind, Span};
 use super::state::{Flags, State};
-use super::{LARGE, SPARE_BYTES, footprint, sweep};
-use crate::os::{Address, Extent, MIB, PAGE, memory};
-use core::sync::atomic::{Ordering::SeqCst, compiler_fence};
+use crate::base::{Address, Extent, MIB};
+use crate::os::{PAGE, memory};
+use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::compiler_fence;
 
 /// Requests above this could never be met, so they fail without a collection.
 pub const MAX_SIZE: usize = 1 << 41;
 /// From this size on, moving page tables beats copying, and the kernel's zeroes beat clearing.
-const REMAP_BYTES: usize = 16 * MIB;
+pub(super) const REMAP_BYTES: usize = 16 * MIB;
 
-fn pages_for(size: usize) -> usize {
+pub(super) fn pages_for(size: usize) -> usize {
     (size + SPARE_BYTES).div_ceil(PAGE)
 }
 
@@ -19,31 +23,19 @@ pub fn extent() -> Extent {
     LARGE.extent()
 }
 
-/// `size` and `alignment` must not exceed [`MAX_SIZE`].
-pub fn allocate(size: usize, alignment: usize, zeroed: bool) -> Option<Address> {
-    let pages = pages_for(size);
-    let (span, dirty) = loop {
-        if let Some(span) = LARGE.allocate_dirty(pages, alignment) {
-            break (span, true);
-        }
-        if !sweep::advance_large() {
-            break (
-                footprint::grow(|| LARGE.allocate_clean(pages, alignment))?,
-                false,
-            );
-        }
-    };
+/// Makes an object of a span in transit, and with `zeroed` clears it first.
+pub(super) fn format(span: &'static Span, zeroed: bool) -> Address {
     let extent = LARGE.extent_of(span);
-    if zeroed && dirty {
+    if zeroed {
         // SAFETY: the span is ours alone.
         unsafe { clear(extent) };
     }
-    footprint::count_in_use(extent.len() as isize);
+    counters::count_in_use(extent.len() as isize);
     span.set_kind(Kind::Large);
     // The address is in a register by now, so a collection from here on finds the object.
     compiler_fence(SeqCst);
     span.state.set(State::flagged(Flags::NONE));
-    Some(extent.start)
+    extent.start
 }
 
 /// # Safety
@@ -59,7 +51,7 @@ pub(super) unsafe fn clear(extent: Extent) {
     }
 }
 
-/// Frees a span that the caller has made held.
+/// Frees a span that the caller has made reserved.
 pub(super) fn release(span: &'static Span) {
     if !span.altered.get() {
         LARGE.release(span, Kind::Dirty);
@@ -67,26 +59,6 @@ pub(super) fn release(span: &'static Span) {
     } else if unsafe { memory::renew(LARGE.extent_of(span)) }.is_ok() {
         LARGE.release(span, Kind::Clean);
     }
-}
-
-/// Gives a large object room for `size` bytes where it lies, if that can be done.
-pub fn resize(object: Address, size: usize) -> bool {
-    let Some(span) = LARGE.span_at(object) else {
-        return false;
-    };
-    let (old, new) = (span.len(), pages_for(size));
-    if new > old {
-        // Garbage is room too, and copying costs less than faulting in new pages.
-        sweep::finish_large();
-        if LARGE.extend(span, new, old * PAGE < REMAP_BYTES).is_none() {
-            return false;
-        }
-    } else if new < old && !span.altered.get() {
-        LARGE.truncate(span, new);
-    }
-    footprint::count_in_use((span.len() as isize - old as isize) * PAGE as isize);
-    footprint::trim();
-    true
 }
 
 /// Moves a large object's contents into a larger one by remapping, if that pays and works.

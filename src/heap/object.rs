@@ -2,22 +2,24 @@
 
 use super::block::Block;
 use super::class::Class;
+use super::layout::{GRANULE, SPARE_BYTES};
+use super::space::LARGE;
 use super::span::{Kind, Span};
 use super::state::{self, Flags, State, StateCell};
-use super::{GRANULE, LARGE, SPARE_BYTES, cache, footprint, large};
-use crate::os::{Address, Extent};
-use core::sync::atomic::{Ordering::SeqCst, compiler_fence};
+use crate::base::{Address, Extent};
+use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::compiler_fence;
 
 /// A slot or a large object, in any state.
 #[derive(Clone, Copy)]
 pub struct Object {
     pub extent: Extent,
     pub state: &'static StateCell,
-    home: Home,
+    pub(super) home: Home,
 }
 
 #[derive(Clone, Copy)]
-enum Home {
+pub(super) enum Home {
     Small(Class),
     Large(&'static Span),
 }
@@ -54,7 +56,7 @@ impl Object {
     /// The object that `malloc` returned as `start`, unless it has been freed or reclaimed.
     #[inline]
     pub fn allocated_at(start: Address) -> Option<Self> {
-        match cache::class_of(start) {
+        match state::class_of(start) {
             Some(class) => Some(Self::small(start, class)),
             None => Self::containing(start)
                 .filter(|object| object.extent.start == start && object.state.get().is_allocated()),
@@ -90,22 +92,9 @@ impl Object {
         self.set_state(State::flagged(self.flags().only(flags)));
     }
 
-    /// Frees an allocated object.
-    pub fn free(self) {
-        self.set_state(State::HELD);
-        match self.home {
-            Home::Small(class) => cache::free(self.extent.start, class),
-            Home::Large(span) => {
-                footprint::count_in_use(-(self.extent.len() as isize));
-                large::release(span);
-                footprint::trim();
-            }
-        }
-    }
-
     /// Keeps the address in sight until the store is done, lest a collection reclaim the object.
     #[inline(always)]
-    fn set_state(self, state: State) {
+    pub(super) fn set_state(self, state: State) {
         let start = core::hint::black_box(self.extent.start);
         self.state.set(state);
         compiler_fence(SeqCst);

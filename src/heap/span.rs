@@ -1,8 +1,8 @@
 //! Spans: runs of a space's units that hold one block, one large object, or nothing.
 
 use super::state::StateCell;
-use crate::os::Address;
-use crate::os::relaxed::{Flag, U8, U32, Word};
+use crate::base::Address;
+use crate::base::relaxed::{Flag, U8, U32, Word};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -38,7 +38,7 @@ pub struct Span {
     pub listed: Flag,
     /// The block was made of clean pages, and nothing from the cursor on has ever been taken.
     pub zero_ahead: Flag,
-    /// Slots that are allocated or held, and garbage too while `epoch` is out of date.
+    /// Slots that are allocated or reserved, and garbage too while `epoch` is out of date.
     pub taken: U32,
     /// Where the search for available slots goes on.
     pub cursor: U32,

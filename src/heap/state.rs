@@ -4,14 +4,19 @@
 //! So `free` learns the size class, and whether it was given a live object's start, from one load.
 //!
 //! A collection condemns every allocated object by setting the top bit, and marking clears it
-//! again. What stays condemned is free space. The program's threads only ever store states
-//! without that bit, so they can be stopped between any two instructions.
+//! again. What stays condemned is free space.
+//!
+//! Invariant: the fast paths may be stopped at any instruction. They store whole states, never with
+//! the top bit, and only for a slot that is either reserved, which a collection leaves alone, or
+//! allocated with its address in a register, which a collection marks. So a pause changes nothing
+//! that the interrupted path has read, and its late store undoes nothing that the pause did.
 
-use super::GRANULE;
 use super::class::{self, Class};
-use crate::os::relaxed::U8;
-use crate::os::zone::Region;
-use crate::os::{Address, Errno, Extent, HUGE_PAGE, PAGE, memory};
+use super::layout::{GRANULE, origin};
+use crate::base::relaxed::{Flag, U8, Word};
+use crate::base::{Address, Extent};
+use crate::os::region::Region;
+use crate::os::{Errno, HUGE_PAGE, PAGE, memory};
 use core::arch::x86_64::*;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,13 +53,13 @@ impl Flags {
 
 const FLAGGED: u8 = 0x60;
 const CONDEMNED: u8 = 0x80;
-const _: () = assert!(class::COUNT < FLAGGED as usize && FLAGGED | Flags::ALL < State::HELD.0);
+const _: () = assert!(class::COUNT < FLAGGED as usize && FLAGGED | Flags::ALL < State::RESERVED.0);
 
 impl State {
     /// A free slot, or a granule where no slot starts.
     pub const FREE: Self = Self(0);
     /// In the allocator's hands, as in a thread's cache: neither the program's nor available.
-    pub const HELD: Self = Self(0x7F);
+    pub const RESERVED: Self = Self(0x7F);
 
     #[inline(always)]
     pub fn plain(class: Class) -> Self {
@@ -82,7 +87,7 @@ impl State {
     }
 
     pub fn is_allocated(self) -> bool {
-        !self.is_available() && self != Self::HELD
+        !self.is_available() && self != Self::RESERVED
     }
 
     /// Free, or garbage.
@@ -104,7 +109,7 @@ impl State {
     /// The state at the start of a collection. Garbage left from the last one becomes free.
     pub fn condemned(self) -> Self {
         match self {
-            Self::HELD => self,
+            Self::RESERVED => self,
             _ if self.is_available() => Self::FREE,
             _ => Self(self.0 | CONDEMNED),
         }
@@ -145,6 +150,39 @@ pub unsafe fn cell(granule: Address) -> &'static StateCell {
     unsafe { &*cell_address(granule).as_ptr() }
 }
 
+/// The granules that the fast paths accept: so many, from the highest one down.
+#[repr(align(64))]
+struct FastRange {
+    highest: Word,
+    granules: Word,
+    enabled: Flag,
+}
+
+static FAST: FastRange = FastRange {
+    highest: Word::new(0),
+    granules: Word::new(0),
+    enabled: Flag::new(false),
+};
+
+/// The class of a plain small object that may be freed at once.
+#[inline(always)]
+pub fn class_of(object: Address) -> Option<Class> {
+    // The rotation turns a misaligned address into a vast distance.
+    let granules = FAST
+        .highest
+        .get()
+        .wrapping_sub(object.0)
+        .rotate_right(GRANULE.ilog2());
+    // SAFETY: the address lies in the small space.
+    (granules < FAST.granules.get()).then(|| unsafe { cell(object) }.get().class())?
+}
+
+/// Without it, [`class_of`] knows no object, so every `free` takes the cold path.
+pub(super) fn set_fast_free(enabled: bool) {
+    FAST.highest.set(origin().0 - GRANULE);
+    FAST.enabled.set(enabled);
+}
+
 /// Extends the map over `space`, which ends at the origin.
 pub(super) fn cover(space: Extent) -> Result<(), Errno> {
     let (mut cells, before) = (cells_of(space), MAP.extent());
@@ -156,6 +194,9 @@ pub(super) fn cover(space: Extent) -> Result<(), Errno> {
     MAP.resize(cells)?;
     if huge && cells.start < before.start {
         memory::prefer_huge_pages(Extent::between(cells.start, before.start));
+    }
+    if FAST.enabled.get() {
+        FAST.granules.raise_to(space.len() / GRANULE);
     }
     Ok(())
 }
@@ -233,14 +274,14 @@ impl Cells {
         totals
     }
 
-    /// The slots that are allocated or held. Threads may meanwhile turn one into the other.
+    /// The slots that are allocated or reserved. Threads may meanwhile turn one into the other.
     pub fn count_taken(self) -> usize {
         // SAFETY: the cells are mapped, and each byte is read whole.
         self.count(|cells| unsafe { [_mm_cmpgt_epi8(cells.read_volatile(), _mm_setzero_si128())] })
             [0]
     }
 
-    /// Applies [`State::condemned`], and counts the slots that are condemned and that are held.
+    /// Applies [`State::condemned`], and counts the slots that are condemned and that are reserved.
     ///
     /// # Safety
     /// The world must be stopped.
@@ -249,11 +290,11 @@ impl Cells {
         self.count(|cells| unsafe {
             let states = cells.read();
             let taken = _mm_cmpgt_epi8(states, _mm_setzero_si128());
-            let held = _mm_cmpeq_epi8(states, _mm_set1_epi8(State::HELD.0 as i8));
-            let allocated = _mm_andnot_si128(held, taken);
+            let reserved = _mm_cmpeq_epi8(states, _mm_set1_epi8(State::RESERVED.0 as i8));
+            let allocated = _mm_andnot_si128(reserved, taken);
             let bit = _mm_and_si128(allocated, _mm_set1_epi8(CONDEMNED as i8));
             cells.write(_mm_or_si128(_mm_and_si128(states, taken), bit));
-            [allocated, held]
+            [allocated, reserved]
         })
     }
 

@@ -1,27 +1,33 @@
 //! Condemning objects before marking, and turning what stays condemned into free space.
 //!
-//! After a collection, one rover for each space goes once over all its spans. Allocation moves
+//! Invariant: while the program runs, a condemned state means garbage. Condemning and marking
+//! happen in one pause, which ends either with everything reachable pardoned or, if it could not
+//! see every root, with everything pardoned. So sweeping may be lazy: any thread may take such a
+//! slot under its arena's lock, at any later time. What is still unswept at the next collection is
+//! made free before anything is condemned anew, so a stale word cannot bring it back to life.
+//!
+//! After a collection, one cursor for each space goes once over all its spans. Allocation moves
 //! them on only as far as it needs to, and always to the end before the heap grows.
 
 use super::block::Block;
+use super::object::for_each_object;
+use super::space::{LARGE, SMALL};
 use super::span::{Kind, Span};
 use super::state::State;
-use super::{LARGE, SMALL, arena, footprint, for_each_object, large};
-use crate::os::relaxed::{Flag, U32};
-use crate::os::{Extent, KIB, MIB, WORD};
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use super::{arena, counters, epoch, large, stale};
+use crate::base::{Extent, KIB, MIB};
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::Relaxed;
 
 const POISON: u8 = 0xDB;
 
-static EPOCH: U32 = U32::new(0);
-static SMALL_ROVER: Rover = Rover::new();
-static LARGE_ROVER: Rover = Rover::new();
-static IS_LEAKING: Flag = Flag::new(false);
+static SMALL_CURSOR: Cursor = Cursor::new();
+static LARGE_CURSOR: Cursor = Cursor::new();
 
 /// The id of the next span to look at.
-struct Rover(AtomicUsize);
+struct Cursor(AtomicUsize);
 
-impl Rover {
+impl Cursor {
     const fn new() -> Self {
         Self(AtomicUsize::new(0))
     }
@@ -40,16 +46,11 @@ impl Rover {
     }
 }
 
-/// How many collections have left garbage to find.
-pub(super) fn epoch() -> u32 {
-    EPOCH.get()
-}
-
 /// What the heap held when a collection began.
 #[derive(Clone, Copy, Default)]
 pub struct Census {
     pub allocated_bytes: usize,
-    held_bytes: usize,
+    reserved_bytes: usize,
 }
 
 /// Condemns every allocated object. [`pardon_all`] or [`start`] must follow.
@@ -60,9 +61,9 @@ pub unsafe fn condemn_all() -> Census {
     let mut census = Census::default();
     for block in Block::all() {
         // SAFETY: the caller's promise.
-        let [allocated, held] = unsafe { block.cells().condemn() };
+        let [allocated, reserved] = unsafe { block.cells().condemn() };
         census.allocated_bytes += allocated * block.shape().slot_bytes;
-        census.held_bytes += held * block.shape().slot_bytes;
+        census.reserved_bytes += reserved * block.shape().slot_bytes;
     }
     for span in LARGE.spans(Kind::Large) {
         span.state.set(span.state.get().condemned());
@@ -80,27 +81,26 @@ pub fn pardon_all() {
 
 /// Makes what is still condemned available. The world must be stopped.
 pub fn start(census: Census, live_bytes: usize) {
-    EPOCH.set(EPOCH.get() + 1);
-    SMALL_ROVER.restart();
-    LARGE_ROVER.restart();
+    epoch::advance(census.allocated_bytes.saturating_sub(live_bytes) >= 256 * KIB);
+    SMALL_CURSOR.restart();
+    LARGE_CURSOR.restart();
     arena::report_all();
-    footprint::set_in_use(live_bytes + census.held_bytes);
-    IS_LEAKING.set(census.allocated_bytes.saturating_sub(live_bytes) >= 256 * KIB);
+    counters::set_in_use(live_bytes + census.reserved_bytes);
 }
 
 /// Looks at one more span of the small space; false when none is left.
 pub(super) fn advance_small() -> bool {
-    SMALL_ROVER
+    SMALL_CURSOR
         .advance(|id| SMALL.span_numbered(id))
-        .map(arena::look_for_garbage)
+        .map(arena::sweep_block)
         .is_some()
 }
 
 /// Looks at one more span of the large space; false when none is left.
 pub(super) fn advance_large() -> bool {
-    LARGE_ROVER
+    LARGE_CURSOR
         .advance(|id| LARGE.span_numbered(id))
-        .map(claim_garbage)
+        .map(sweep_large)
         .is_some()
 }
 
@@ -108,17 +108,19 @@ pub(super) fn finish_large() {
     while advance_large() {}
 }
 
-fn claim_garbage(span: &'static Span) {
+fn sweep_large(span: &'static Span) {
     let is_garbage = || span.is(Kind::Large) && span.state.get().is_available();
     let claimed = is_garbage() && {
         let _alone = LARGE.free.lock();
-        is_garbage().then(|| span.state.set(State::HELD)).is_some()
+        is_garbage()
+            .then(|| span.state.set(State::RESERVED))
+            .is_some()
     };
     if claimed {
         let extent = LARGE.extent_of(span);
-        // SAFETY: the span is held, so ours alone, and all plain memory.
+        // SAFETY: the span is reserved, so ours alone, and all plain memory.
         unsafe {
-            if !span.altered.get() && starts_with_pointers(extent) {
+            if !span.altered.get() && stale::starts_with_pointers(extent) {
                 large::clear(extent);
             }
         }
@@ -126,25 +128,14 @@ fn claim_garbage(span: &'static Span) {
     }
 }
 
-/// Looks at the first words of a dead object. Its pointers would keep other garbage alive from the
-/// unwritten parts of a new one, but clearing what has none would slow every leak for nothing.
-///
-/// # Safety
-/// The object must be readable.
-pub(super) unsafe fn starts_with_pointers(object: Extent) -> bool {
-    let (heap, words) = (super::extent(), (object.len() / WORD).min(32));
-    // SAFETY: the caller's promise.
-    (0..words).any(|word| heap.contains(unsafe { (object.start + word * WORD).load() }))
-}
-
-/// Moves both rovers on by up to `spans`.
+/// Moves both cursors on by up to `spans`.
 pub fn advance(spans: usize) {
     (0..spans)
         .take_while(|_| advance_small() | advance_large())
         .for_each(drop);
 }
 
-/// Moves both rovers to their ends, which merges all free neighbours.
+/// Moves both cursors to their ends, which merges all free neighbours.
 pub fn finish() {
     advance(usize::MAX);
 }
@@ -174,9 +165,4 @@ pub unsafe fn poison() {
             };
         }
     });
-}
-
-/// Whether the last collection found enough garbage for its stale pointers to matter.
-pub(super) fn is_leaking() -> bool {
-    IS_LEAKING.get()
 }

@@ -1,8 +1,9 @@
 //! Marking: finding every object that can be reached from the ranges handed to a [`Marker`].
 //!
 //! `scan` picks out words that may be pointers, `tracer` follows them with an explicit stack, and
-//! `pool` shares that work among threads. Nothing recurses.
+//! `pool` shares that work with `helpers`. Nothing recurses.
 
+mod helpers;
 mod pool;
 pub mod scan;
 mod tracer;
@@ -10,10 +11,10 @@ mod tracer;
 #[cfg(test)]
 mod tests;
 
+use crate::base::{Address, Extent};
 use crate::config::Pointers;
 use crate::heap::state::Flags;
 use crate::heap::{self, Object};
-use crate::os::{Address, Extent};
 use scan::Filter;
 use tracer::Tracer;
 
@@ -33,17 +34,17 @@ pub struct Marker<'a> {
 }
 
 impl<'a> Marker<'a> {
-    /// `holes` are the sorted parts of the heap that must not, or need not, be read. Small objects
+    /// `unscanned` are the sorted parts of the heap that must not, or need not, be read. Small objects
     /// that overlap one must be passed to [`Self::keep`] before anything is scanned.
     ///
     /// # Safety
     /// The world must stay stopped, and all signals blocked if there is more than one marker.
     /// No other marker may exist.
-    pub unsafe fn new(options: Options, holes: &'a [Extent]) -> Self {
+    pub unsafe fn new(options: Options, unscanned: &'a [Extent]) -> Self {
         pool::reset();
         let filter = Filter::new(heap::extent(), options.pointers);
         Self {
-            tracer: Tracer::new(filter, holes, options.avx2),
+            tracer: Tracer::new(filter, unscanned, options.avx2),
             markers: options.markers,
         }
     }
@@ -66,19 +67,19 @@ impl<'a> Marker<'a> {
 
     /// Marks an object although nothing may point at it.
     pub fn keep(&mut self, object: Object) {
-        self.tracer.mark_around_holes(object);
+        self.tracer.mark_in_pieces(object);
     }
 
     /// Marks everything that the marked objects lead to, and returns the bytes marked in all.
     pub fn finish(mut self) -> usize {
-        let mut live_bytes = pool::drain_together(&mut self.tracer, self.markers);
+        let mut live_bytes = helpers::drain_together(&mut self.tracer, self.markers);
         // Work that found no room is recovered by scanning every marked object again.
         while pool::take_overflow() {
             heap::for_each_object(|object| {
                 if object.state.get().is_allocated() && !object.flags().has(Flags::POINTER_FREE) {
                     for piece in self.tracer.pieces_of(object.extent) {
                         self.tracer.push(piece);
-                        live_bytes += pool::drain_together(&mut self.tracer, 1);
+                        live_bytes += helpers::drain_together(&mut self.tracer, 1);
                     }
                 }
             });

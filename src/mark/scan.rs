@@ -4,8 +4,8 @@
 //! that pair at once, at every byte offset, and only the hits are loaded as words. Lines are read
 //! whole and aligned, so a scan never touches a page that its range does not.
 
+use crate::base::{Address, Extent, WORD};
 use crate::config::Pointers;
-use crate::os::{Address, Extent, WORD};
 use core::arch::x86_64::*;
 
 /// What remains of a word without its tag.

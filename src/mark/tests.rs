@@ -1,18 +1,23 @@
 //! Random object graphs in the real heap, against an exact model of what is reachable.
 
 use super::*;
+use crate::base::WORD;
 use crate::heap::class::Class;
-use crate::heap::{cache, large, sweep};
+use crate::heap::{room, sweep};
 use crate::os::signal::Blocked;
-use crate::os::{PAGE, WORD, cpu};
+use crate::os::{PAGE, cpu};
 use crate::testing::{self, check};
 use proptest::prelude::*;
 use proptest::sample::Index;
-use std::{vec, vec::Vec};
+use std::vec;
+use std::vec::Vec;
 
 fn allocate(size: usize) -> Address {
     let start = Class::for_size(size)
-        .map_or_else(|| large::allocate(size, PAGE, false), cache::allocate)
+        .map_or_else(
+            || room::allocate_large(size, PAGE, false),
+            room::allocate_small,
+        )
         .unwrap();
     // SAFETY: the object is the test's own.
     unsafe { Object::allocated_at(start).unwrap().extent.fill(0) };

@@ -5,11 +5,10 @@
 
 use super::pool;
 use super::scan::{self, ADDRESS_BITS, Avx2, Baseline, Filter, Kernel};
+use crate::base::{Address, Extent, KIB, WORD};
 use crate::config::Pointers;
 use crate::heap::state::{self, Flags, State};
 use crate::heap::{self, GRANULE, Object};
-use crate::os::cpu::prefetch;
-use crate::os::{Address, Extent, KIB, WORD};
 use core::mem::MaybeUninit;
 
 /// The most bytes scanned at a time, which bounds the pointers that one step can find.
@@ -26,7 +25,7 @@ const SHARED_PIECE: usize = 256 * KIB;
 
 pub struct Tracer<'a> {
     filter: Filter,
-    holes: &'a [Extent],
+    unscanned: &'a [Extent],
     avx2: bool,
     marked_bytes: usize,
     depth: usize,
@@ -37,14 +36,14 @@ pub struct Tracer<'a> {
 
 impl<'a> Tracer<'a> {
     #[inline(always)]
-    pub fn new(filter: Filter, holes: &'a [Extent], avx2: bool) -> Self {
+    pub fn new(filter: Filter, unscanned: &'a [Extent], avx2: bool) -> Self {
         let (stack, found) = (
             [MaybeUninit::uninit(); STACK_ROOM],
             [MaybeUninit::uninit(); FOUND_ROOM],
         );
         Self {
             filter,
-            holes,
+            unscanned,
             avx2,
             marked_bytes: 0,
             depth: 0,
@@ -54,8 +53,8 @@ impl<'a> Tracer<'a> {
     }
 
     /// The arguments that make another tracer like this one.
-    pub fn recipe(&self) -> (Filter, &'a [Extent], bool) {
-        (self.filter, self.holes, self.avx2)
+    pub fn arguments(&self) -> (Filter, &'a [Extent], bool) {
+        (self.filter, self.unscanned, self.avx2)
     }
 
     pub fn take_marked_bytes(&mut self) -> usize {
@@ -93,13 +92,13 @@ impl<'a> Tracer<'a> {
             })
         };
         object
-            .without(self.holes)
+            .without(self.unscanned)
             .flat_map(pieces)
             .filter(|piece| piece.len() >= WORD)
     }
 
     #[inline(never)]
-    pub fn mark_around_holes(&mut self, object: Object) {
+    pub fn mark_in_pieces(&mut self, object: Object) {
         let state = object.state.get();
         if state.is_condemned() {
             object.state.set(state.pardoned());
@@ -205,8 +204,8 @@ impl<'a> Tracer<'a> {
         debug_assert!(entry < self.depth);
         // SAFETY: entries below `depth` are written.
         let range = unsafe { self.stack.get_unchecked(entry).assume_init() };
-        prefetch(range.start);
-        prefetch(range.end - 1);
+        range.start.prefetch();
+        (range.end - 1).prefetch();
     }
 
     /// Appends the likely pointers in one piece to the `count` already found.
@@ -222,7 +221,7 @@ impl<'a> Tracer<'a> {
         unsafe {
             scan::for_each_hit(kernel, filter, piece, |at| {
                 let word: Address = at.load();
-                prefetch(state::cell_address(word));
+                state::cell_address(word).prefetch();
                 self.found.get_unchecked_mut(count).write(word);
                 // Only an aligned word may carry a tag.
                 count += usize::from((word.0 <= ADDRESS_BITS) | at.is_aligned(WORD));
@@ -340,7 +339,7 @@ impl<'a> Tracer<'a> {
             return;
         }
         if state.pardoned().class().is_none() {
-            return self.mark_around_holes(object);
+            return self.mark_in_pieces(object);
         }
         object.state.set(state.pardoned());
         self.marked_bytes += object.extent.len();

@@ -1,7 +1,7 @@
 //! Limits that control groups put on this process, in either version of the interface.
 
 use super::file::File;
-use super::text::{Text, number, words};
+use crate::base::text::{Text, number, words};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Limits {
@@ -83,8 +83,9 @@ fn numbers_in(parts: &[&[u8]]) -> [Option<usize>; 2] {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use std::ffi::CString;
+    use std::fs;
     use std::os::unix::ffi::OsStrExt;
-    use std::{ffi::CString, fs};
 
     fn limits_with(files: &[(&str, &str)]) -> Limits {
         let root = tempfile::tempdir().unwrap();

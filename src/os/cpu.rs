@@ -1,37 +1,33 @@
 //! What the processor offers. `cpuid` traps in a virtual machine, so answers are remembered.
 
-use super::Address;
-use super::relaxed::U8;
 use core::arch::asm;
-use core::arch::x86_64::{__cpuid_count, _MM_HINT_T0, _mm_prefetch};
+use core::arch::x86_64::__cpuid_count;
+use core::num::NonZeroUsize;
+use once_cell::race::OnceNonZeroUsize;
 
-const KNOWN: u8 = 1;
-const AVX2: u8 = 2;
-const PROTECTION_KEYS: u8 = 4;
+const AVX2: usize = 2;
+const PROTECTION_KEYS: usize = 4;
 
-fn features() -> u8 {
-    static FEATURES: U8 = U8::new(0);
-    if FEATURES.get() == 0 {
-        FEATURES.set(detect());
-    }
-    FEATURES.get()
+fn features() -> usize {
+    static FEATURES: OnceNonZeroUsize = OnceNonZeroUsize::new();
+    FEATURES.get_or_init(|| NonZeroUsize::MIN | detect()).get()
 }
 
 // `__cpuid_count` is an unsafe function in the oldest Rust that we support.
 #[allow(unused_unsafe)]
-fn detect() -> u8 {
+fn detect() -> usize {
     // SAFETY: every x86-64 processor has `cpuid`.
     let leaf = |number| unsafe { __cpuid_count(number, 0) };
     let all = |register: u32, bits: &[u32]| bits.iter().all(|bit| register >> bit & 1 == 1);
     if leaf(0).eax < 7 {
-        return KNOWN;
+        return 0;
     }
     let (basic, extended) = (leaf(1), leaf(7));
     let (popcnt, osxsave, avx, bmi1, avx2, bmi2, ospke) = (23, 27, 28, 3, 5, 8, 4);
     let vectors = all(basic.ecx, &[popcnt, osxsave, avx])
         && all(extended.ebx, &[bmi1, avx2, bmi2])
         && kernel_saves_avx();
-    KNOWN | (u8::from(vectors) * AVX2) | (u8::from(all(extended.ecx, &[ospke])) * PROTECTION_KEYS)
+    (usize::from(vectors) * AVX2) | (usize::from(all(extended.ecx, &[ospke])) * PROTECTION_KEYS)
 }
 
 fn kernel_saves_avx() -> bool {
@@ -44,12 +40,6 @@ fn kernel_saves_avx() -> bool {
 /// Whether AVX2, BMI1, BMI2 and POPCNT can all be used.
 pub fn has_avx2() -> bool {
     features() & AVX2 != 0
-}
-
-#[inline(always)]
-pub fn prefetch(address: Address) {
-    // SAFETY: a prefetch never faults.
-    unsafe { _mm_prefetch::<_MM_HINT_T0>(address.as_ptr()) }
 }
 
 /// Runs `body` with access to memory under every protection key.

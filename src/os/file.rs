@@ -1,7 +1,8 @@
 //! Files and directories, read through buffers on the stack.
 
-use super::text::number;
-use super::{Errno, PAGE};
+use super::process;
+use super::sys::{Errno, PAGE};
+use crate::base::text::number;
 use crate::syscall;
 use core::ffi::CStr;
 
@@ -179,7 +180,7 @@ pub fn identify_path(path: &CStr) -> Result<Identity, Errno> {
 /// Copies `descriptor` to a number far above those that programs count on getting.
 pub fn duplicate_high(descriptor: i32) -> Result<File, Errno> {
     const FLOOR: usize = 1000;
-    let limit = super::process::limit(libc::RLIMIT_NOFILE).rlim_cur as usize;
+    let limit = process::limit(libc::RLIMIT_NOFILE).rlim_cur as usize;
     let floor = FLOOR.min(limit.saturating_sub(4)).max(3);
     // SAFETY: takes only a descriptor that is free.
     unsafe { syscall!(SYS_fcntl, descriptor, libc::F_DUPFD_CLOEXEC, floor) }
@@ -191,4 +192,21 @@ pub fn working_directory(into: &mut [u8]) -> Option<&[u8]> {
     let with_nul = unsafe { syscall!(SYS_getcwd, into.as_mut_ptr(), into.len()) }.ok()?;
     into.get(..with_nul - 1)
         .filter(|path| path.starts_with(b"/"))
+}
+
+/// Runs `open` and, if the program has used up its descriptors, again with the limit raised.
+pub fn with_spare<T>(open: impl Fn() -> Result<T, Errno>) -> Result<T, Errno> {
+    open().or_else(|error| {
+        let limit = process::limit(libc::RLIMIT_NOFILE);
+        let raised = libc::rlimit {
+            rlim_cur: limit.rlim_max,
+            ..limit
+        };
+        if error != Errno(libc::EMFILE) || !process::set_limit(libc::RLIMIT_NOFILE, raised) {
+            return Err(error);
+        }
+        let outcome = open();
+        process::set_limit(libc::RLIMIT_NOFILE, limit);
+        outcome
+    })
 }

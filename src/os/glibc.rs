@@ -4,7 +4,9 @@
 //! the description is missing or a control block looks unfamiliar, callers get `None` and fall
 //! back on something slower that is just as safe.
 
-use super::{Address, Extent, PAGE, WORD, memory, process};
+use super::sys::PAGE;
+use super::{memory, process};
+use crate::base::{Address, Extent, WORD};
 
 /// Filled in by `cshim/glibc.c`.
 #[derive(Clone, Copy, Default)]

@@ -1,16 +1,33 @@
-//! A mutex on a futex. It spins briefly, since most holders leave within nanoseconds, and then
-//! sleeps, since threads outnumber cores.
+//! The two kinds of lock.
+//!
+//! Whatever the program's threads take is a [`Lock`], which spins briefly and then sleeps on a
+//! futex. Its holder can be preempted for long: threads outnumber processors, may have a lower
+//! real-time priority than the waiter, and are stopped for whole collections. Spinning would then
+//! burn the time that the holder needs. A [`SpinLock`] serves where none of that can happen.
 
-use super::thread::{futex_wait, futex_wake, is_alone};
+use super::futex;
+use super::thread::{is_alone, yield_now};
 use core::cell::UnsafeCell;
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 const FREE: u32 = 0;
-const HELD: u32 = 1;
+const LOCKED: u32 = 1;
 const AWAITED: u32 = 2;
 const SPINS: usize = 100;
+
+/// For threads of one priority, whose holder never waits and is never stopped.
+pub type SpinLock<T> = spin::mutex::SpinMutex<T, Yield>;
+
+/// Lets a holder that shares the waiter's processor run.
+pub struct Yield;
+
+impl spin::RelaxStrategy for Yield {
+    fn relax() {
+        yield_now();
+    }
+}
 
 pub struct Lock<T> {
     state: AtomicU32,
@@ -40,21 +57,21 @@ impl<T> Lock<T> {
 
     #[inline]
     pub fn try_lock(&self) -> Option<Guard<'_, T>> {
-        let taken = self.state.compare_exchange(FREE, HELD, Acquire, Relaxed);
+        let taken = self.state.compare_exchange(FREE, LOCKED, Acquire, Relaxed);
         taken.is_ok().then(|| Guard(self))
     }
 
     /// Locks without a guard, for holding across `fork` or while threads are being stopped.
-    pub fn hold(&self) {
+    pub fn lock_unguarded(&self) {
         core::mem::forget(self.lock());
     }
 
     /// # Safety
-    /// The caller, or the thread that it was forked from, must have called [`Self::hold`].
+    /// The caller, or the thread that it was forked from, must have called [`Self::lock_unguarded`].
     #[inline]
-    pub unsafe fn release(&self) {
+    pub unsafe fn unlock(&self) {
         if self.state.swap(FREE, Release) == AWAITED {
-            futex_wake(&self.state, 1);
+            futex::wake(&self.state, 1);
         }
     }
 }
@@ -64,18 +81,20 @@ fn contend(state: &AtomicU32) {
     // With one thread the holder can only be a call that a signal handler interrupted, or left by
     // `longjmp`. Waiting would hang; glibc's `malloc`, which then takes no locks, carries on too.
     if is_alone() {
-        return state.store(HELD, Relaxed);
+        return state.store(LOCKED, Relaxed);
     }
     for _ in 0..SPINS {
         core::hint::spin_loop();
         if state.load(Relaxed) == FREE
-            && state.compare_exchange(FREE, HELD, Acquire, Relaxed).is_ok()
+            && state
+                .compare_exchange(FREE, LOCKED, Acquire, Relaxed)
+                .is_ok()
         {
             return;
         }
     }
     while state.swap(AWAITED, Acquire) != FREE {
-        futex_wait(state, AWAITED, None);
+        futex::wait(state, AWAITED, None);
     }
 }
 
@@ -100,6 +119,6 @@ impl<T> Drop for Guard<'_, T> {
     #[inline]
     fn drop(&mut self) {
         // SAFETY: the guard holds the lock.
-        unsafe { self.0.release() }
+        unsafe { self.0.unlock() }
     }
 }

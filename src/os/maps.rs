@@ -1,8 +1,10 @@
 //! The process's mappings, from /proc's `maps` or `smaps`.
 
 use super::file::{self, File};
-use super::text::{number, words};
-use super::{Address, Errno, Extent, Table};
+use super::region::Table;
+use super::sys::Errno;
+use crate::base::text::{number, words};
+use crate::base::{Address, Extent};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Backing {
@@ -153,5 +155,4 @@ fn classify(name: &[u8], has_file: bool, shared: bool) -> Backing {
 }
 
 #[cfg(test)]
-#[path = "maps_tests.rs"]
 mod tests;

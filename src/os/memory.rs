@@ -1,25 +1,34 @@
 //! Mapping, returning and safely reading memory.
 
-use super::{Address, Errno, Extent, process};
+use super::process;
+use super::sys::Errno;
+use crate::base::{Address, Extent};
 use crate::syscall;
 
 const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
 const ANONYMOUS: i32 = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
 
+/// Maps zeroed memory, and returns where.
+///
+/// # Safety
+/// With `MAP_FIXED` as the `placement`, the pages must be ours and unused.
+unsafe fn map_anonymous(extent: Extent, placement: i32) -> Result<usize, Errno> {
+    let (start, flags) = (extent.start.0, ANONYMOUS | placement);
+    // SAFETY: the caller's promise.
+    unsafe { syscall!(SYS_mmap, start, extent.len(), READ_WRITE, flags, -1_i32) }
+}
+
+/// # Safety
+/// The advice must not change contents that anything relies on.
+pub unsafe fn advise(extent: Extent, advice: i32) -> Result<(), Errno> {
+    // SAFETY: the caller's promise.
+    unsafe { syscall!(SYS_madvise, extent.start.0, extent.len(), advice) }.map(drop)
+}
+
 /// Maps zeroed memory at exactly `extent`; fails if anything is there.
 pub fn map(extent: Extent) -> Result<(), Errno> {
-    let flags = ANONYMOUS | libc::MAP_FIXED_NOREPLACE;
     // SAFETY: NOREPLACE leaves existing mappings alone.
-    let at = unsafe {
-        syscall!(
-            SYS_mmap,
-            extent.start.0,
-            extent.len(),
-            READ_WRITE,
-            flags,
-            -1_i32
-        )
-    }?;
+    let at = unsafe { map_anonymous(extent, libc::MAP_FIXED_NOREPLACE) }?;
     if at != extent.start.0 {
         // SAFETY: a kernel that takes the address as a mere hint has just made this mapping.
         unsafe { unmap(Extent::new(Address(at), extent.len())) };
@@ -40,19 +49,8 @@ pub unsafe fn unmap(extent: Extent) -> bool {
 /// # Safety
 /// The pages must be ours and unused.
 pub unsafe fn renew(extent: Extent) -> Result<(), Errno> {
-    let flags = ANONYMOUS | libc::MAP_FIXED;
     // SAFETY: the caller's promise.
-    unsafe {
-        syscall!(
-            SYS_mmap,
-            extent.start.0,
-            extent.len(),
-            READ_WRITE,
-            flags,
-            -1_i32
-        )
-    }
-    .map(drop)
+    unsafe { map_anonymous(extent, libc::MAP_FIXED) }.map(drop)
 }
 
 /// Gives the pages back to the kernel. They read as zero afterwards, whatever goes wrong.
@@ -63,13 +61,7 @@ pub unsafe fn discard(extent: Extent) {
     // SAFETY: the caller's promise. DONTNEED refuses locked pages, which renewing unlocks.
     unsafe {
         if !extent.is_empty()
-            && syscall!(
-                SYS_madvise,
-                extent.start.0,
-                extent.len(),
-                libc::MADV_DONTNEED
-            )
-            .is_err()
+            && advise(extent, libc::MADV_DONTNEED).is_err()
             && renew(extent).is_err()
         {
             extent.fill(0);
@@ -96,26 +88,12 @@ pub unsafe fn move_pages(from: Extent, to: Address) -> bool {
 /// The huge pages that exist stay.
 pub fn stop_making_huge_pages(extent: Extent) {
     // SAFETY: this advice does not change contents.
-    let _ = unsafe {
-        syscall!(
-            SYS_madvise,
-            extent.start.0,
-            extent.len(),
-            libc::MADV_NOHUGEPAGE
-        )
-    };
+    let _ = unsafe { advise(extent, libc::MADV_NOHUGEPAGE) };
 }
 
 pub fn prefer_huge_pages(extent: Extent) {
     // SAFETY: this advice does not change contents.
-    let _ = unsafe {
-        syscall!(
-            SYS_madvise,
-            extent.start.0,
-            extent.len(),
-            libc::MADV_HUGEPAGE
-        )
-    };
+    let _ = unsafe { advise(extent, libc::MADV_HUGEPAGE) };
 }
 
 /// # Safety

@@ -1,8 +1,10 @@
 //! Which pages of a range have ever been touched, so that scanning costs by use and not by size.
 
+use super::confinement;
 use super::file::File;
-use super::relaxed::Flag;
-use super::{Address, Errno, Extent, PAGE};
+use super::sys::{Errno, PAGE};
+use crate::base::relaxed::Flag;
+use crate::base::{Address, Extent};
 use crate::syscall;
 
 /// Which pages to report.
@@ -185,7 +187,7 @@ impl PageMap {
 }
 
 fn check_allowed() -> Result<(), Errno> {
-    super::process::may_ask_residency()
+    confinement::may_ask_residency()
         .then_some(())
         .ok_or(Errno(libc::EPERM))
 }
@@ -251,7 +253,7 @@ pub fn for_each_mapped_run(extent: Extent, visit: impl FnMut(Extent)) -> Result<
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::os::zone::Region;
+    use crate::os::region::Region;
     use std::vec::Vec;
 
     #[test]

@@ -4,7 +4,10 @@
 //! it is. Bisecting with them finds every stretch of mapped addresses.
 
 use super::maps::{Backing, Mapping};
-use super::{Address, Errno, Extent, PAGE, Table, process};
+use super::process;
+use super::region::Table;
+use super::sys::{Errno, PAGE};
+use crate::base::{Address, Extent};
 use crate::syscall;
 
 /// Above the lowest address that programs may map, up to where the kernel maps unasked.

@@ -1,8 +1,7 @@
 //! Facts about this process.
 
-use super::relaxed::{Flag, Word};
-use super::zone::Region;
-use super::{Address, Extent, PAGE, file};
+use super::sys::PAGE;
+use crate::base::{Address, Extent};
 use crate::syscall;
 use core::ffi::{CStr, c_char};
 use core::mem::MaybeUninit;
@@ -128,77 +127,6 @@ pub fn swap_is_in_use() -> bool {
         syscall!(SYS_sysinfo, info.as_mut_ptr()).is_err()
             || info.assume_init_ref().freeswap != info.assume_init_ref().totalswap
     }
-}
-
-static HAD_PROC: Flag = Flag::new(false);
-static UNDER_SYSTEMD_FILTER: Flag = Flag::new(false);
-static OWNER: Word = Word::new(0);
-static FORKED: Flag = Flag::new(false);
-/// A page that reads as zero in the child of any kind of fork, but not after `vfork`.
-static CANARY: Region = Region::new();
-
-/// Records how the process started. Called once.
-pub fn note_start() {
-    OWNER.set(id() as usize);
-    HAD_PROC.set(file::identify_path(c"/proc/self").is_ok());
-    if environment().any(|entry| entry.starts_with(b"INVOCATION_ID=")) {
-        // SAFETY: only asks.
-        let mode = unsafe { syscall!(SYS_prctl, libc::PR_GET_SECCOMP) };
-        UNDER_SYSTEMD_FILTER.set(mode == Ok(libc::SECCOMP_MODE_FILTER as usize));
-    }
-}
-
-/// Whether `mincore` and `move_pages` are safe to call. systemd's usual `SystemCallFilter=` leaves
-/// them out and kills the caller, whereas containers allow a call or return an error.
-pub fn may_ask_residency() -> bool {
-    !UNDER_SYSTEMD_FILTER.get()
-}
-
-/// Starts to watch for forks that bypass glibc's handlers. Called once.
-pub fn watch_forks() {
-    OWNER.set(id() as usize);
-    if CANARY.reserve(PAGE).is_ok() {
-        let canary = CANARY.extent();
-        // SAFETY: the page is ours and mapped.
-        unsafe {
-            let _ = syscall!(
-                SYS_madvise,
-                canary.start.0,
-                canary.len(),
-                libc::MADV_WIPEONFORK
-            );
-            canary.start.as_ptr::<u8>().write_volatile(1);
-        }
-    }
-}
-
-/// Whether /proc was there when the program started.
-pub fn had_proc() -> bool {
-    HAD_PROC.get()
-}
-
-/// Whether this process is a fork that has not run another program.
-pub fn is_fork() -> bool {
-    FORKED.get()
-}
-
-/// Takes over the memory if a fork has copied it since the last call.
-pub fn claim_forked_memory() {
-    let canary = CANARY.extent();
-    // SAFETY: the page is ours and mapped.
-    unsafe {
-        if !canary.is_empty() && canary.start.as_ptr::<u8>().read_volatile() == 0 {
-            canary.start.as_ptr::<u8>().write_volatile(1);
-            OWNER.set(id() as usize);
-            FORKED.set(true);
-        }
-    }
-}
-
-/// False in a child that runs in its parent's memory, as after `vfork`.
-pub fn owns_memory() -> bool {
-    claim_forked_memory();
-    OWNER.get() == id() as usize
 }
 
 pub fn abort() -> ! {

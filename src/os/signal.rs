@@ -2,9 +2,11 @@
 //!
 //! That signal is 33, which glibc keeps for `setuid`: its public calls will not block, reset or
 //! wait for it, so every thread takes it and the program loses no signal of its own. The handler
-//! is in `cshim/stop.c`.
+//! is in `cshim/stop/handler.c`.
 
-use super::{Address, Errno, Extent, process};
+use super::process;
+use super::sys::Errno;
+use crate::base::{Address, Extent};
 use crate::syscall;
 
 pub const STOP: i32 = 33;

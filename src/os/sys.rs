@@ -1,5 +1,10 @@
 //! The raw system call, which leaves `errno` alone.
 
+use crate::base::{KIB, MIB};
+
+pub const PAGE: usize = 4 * KIB;
+pub const HUGE_PAGE: usize = 2 * MIB;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Errno(pub i32);
 

@@ -1,6 +1,7 @@
 //! This thread's own words, in initial-exec TLS: two instructions to reach, and no call to
 //! `__tls_get_addr`, which may allocate. All start as zero.
 
+use crate::base::Address;
 use core::arch::{asm, global_asm};
 
 global_asm!(
@@ -109,9 +110,9 @@ impl<const OFFSET: usize> Slot<OFFSET> {
 }
 
 /// The thread pointer: the address of glibc's control block for this thread.
-pub fn control_block() -> super::Address {
+pub fn control_block() -> Address {
     let address;
     // SAFETY: the ABI puts the block's own address in its first word.
     unsafe { asm!("mov {}, qword ptr fs:[0]", out(reg) address, options(nostack, readonly)) };
-    super::Address(address)
+    Address(address)
 }

@@ -1,10 +1,11 @@
 //! What a cooperating program, or `CGC_KEEP`, says about roots.
 
+use crate::base::relaxed::Flag;
+use crate::base::{Address, Extent};
 use crate::heap::state::Flags;
 use crate::heap::{self, Object};
 use crate::mark::Marker;
-use crate::os::relaxed::Flag;
-use crate::os::{Address, Errno, Extent, Lock, Map, Table};
+use crate::os::{Errno, Lock, Map, Table};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {

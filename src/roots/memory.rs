@@ -3,11 +3,12 @@
 //! A private page that the kernel reports as written is read in place. Everything else is copied
 //! by the kernel, which refuses where a read would fault or reach a device.
 
-use super::Unseen;
+use super::skip::SkipCause;
+use crate::base::{Address, Extent, KIB, MIB, WORD};
 use crate::mark::Marker;
 use crate::os::maps::{Backing, Mapping};
 use crate::os::pages::{self, PageMap, Pages};
-use crate::os::{Address, Errno, Extent, KIB, MIB, PAGE, Table, WORD, memory, probe, process};
+use crate::os::{Errno, PAGE, Table, confinement, fork, memory, probe, process};
 
 pub const COPY_BYTES: usize = 64 * KIB;
 /// A file mapping up to this size is cheap enough to page in, where it is cached.
@@ -50,7 +51,7 @@ impl<'a, 'm> Reader<'a, 'm> {
     }
 
     /// Scans the written pages in `part` of `mapping`.
-    pub fn scan_written(&mut self, mapping: &Mapping, part: Extent) -> Result<(), Unseen> {
+    pub fn scan_written(&mut self, mapping: &Mapping, part: Extent) -> Result<(), SkipCause> {
         let pages = part.widen_to(PAGE);
         if mapping.backing == Backing::Unknown {
             return self.scan_probed(part);
@@ -94,21 +95,21 @@ impl<'a, 'm> Reader<'a, 'm> {
     }
 
     /// Scans a stretch of which nothing is known but that it is mapped.
-    fn scan_probed(&mut self, part: Extent) -> Result<(), Unseen> {
+    fn scan_probed(&mut self, part: Extent) -> Result<(), SkipCause> {
         let pages = part.widen_to(PAGE);
         let mut scan = |run: Extent| self.scan_copies(run.intersect(part), Self::scan_if_protected);
         if process::swap_is_in_use() {
             return if pages.len() <= READ_WHOLE {
                 Ok(scan(pages)?)
             } else {
-                Err(Unseen::Swap)
+                Err(SkipCause::Swap)
             };
         }
         // A long resident run may be a cached file that was never touched. Page tables would tell,
         // but a forked child starts without those of its shared memory.
         let can_narrow = |run: Extent| {
             run.len() > SMALL_MAPPING
-                && !process::is_fork()
+                && !fork::is_fork()
                 && pages::for_each_mapped_run(Extent::new(run.start, PAGE), drop).is_ok()
         };
         Ok(try_runs(
@@ -191,7 +192,7 @@ enum Source {
 impl Source {
     /// Does without `mincore` where that would be fatal. If it cannot, the cycle is skipped.
     fn or_allowed(self, mapping: &Mapping) -> Self {
-        let must_read_whole = self == Self::Resident && !process::may_ask_residency();
+        let must_read_whole = self == Self::Resident && !confinement::may_ask_residency();
         if must_read_whole && mapping.extent.len() <= READ_WHOLE {
             Self::Everything
         } else {
@@ -199,7 +200,7 @@ impl Source {
         }
     }
 
-    fn choose(mapping: &Mapping, has_page_map: bool) -> Result<Self, Unseen> {
+    fn choose(mapping: &Mapping, has_page_map: bool) -> Result<Self, SkipCause> {
         let small = mapping.extent.len() <= SMALL_MAPPING;
         let usage = mapping.usage.unwrap_or_default();
         if mapping.shared {
@@ -207,7 +208,7 @@ impl Source {
             let in_memory = mapping.backing != Backing::File;
             let writable = mapping.allows(libc::PROT_WRITE);
             let may_be_unmapped = mapping.backing == Backing::SharedAnonymous
-                || (writable && (small || (in_memory && process::is_fork())));
+                || (writable && (small || (in_memory && fork::is_fork())));
             return Ok(match may_be_unmapped {
                 true if in_memory && small && process::swap_is_in_use() => Self::Everything,
                 true => Self::Resident,
@@ -221,7 +222,7 @@ impl Source {
             (false, false) if usage.anonymous => Self::Resident,
             (false, false) => Self::Nothing,
             (false, true) if mapping.extent.len() <= READ_WHOLE => Self::Everything,
-            (false, true) => return Err(Unseen::Swap),
+            (false, true) => return Err(SkipCause::Swap),
         })
     }
 }

@@ -4,44 +4,44 @@
 //! root, less the few ranges that are provably dead; so are all registers, and what the kernel
 //! holds for the program.
 
-pub mod blind;
 pub mod declared;
-pub mod held;
-mod holes;
-mod kernel;
+mod heap_pages;
+pub mod kernel;
 mod memory;
-pub mod sent;
+pub mod skip;
 mod stacks;
 
+use crate::base::Extent;
 use crate::mark::Marker;
 use crate::os::maps::{self, Backing, Mapping};
 use crate::os::pages::PageMap;
-use crate::os::thread::Caller;
-use crate::os::{Errno, Extent, Table, descriptors, probe, process, zone};
+use crate::os::stack::SavedRegisters;
+use crate::os::{Errno, Table, confinement, file, probe, process, region};
 use crate::world::Stopped;
-pub use blind::Unseen;
-pub use holes::note_altered;
+pub use heap_pages::note_altered;
+use kernel::{messages, values};
 use memory::Reader;
+pub use skip::SkipCause;
 
 /// Tables that are reused from one collection to the next.
 #[derive(Default)]
 pub struct Roots {
     mappings: Table<Mapping>,
     skipped: Table<Extent>,
-    holes: Table<Extent>,
+    unscanned: Table<Extent>,
     buffer: Table<u8>,
 }
 
 /// What the address space looks like while the world is stopped.
 pub struct Survey<'a> {
     /// The parts of the heap that the marker must not, or need not, read.
-    pub holes: &'a [Extent],
+    pub unscanned: &'a [Extent],
     mappings: &'a [Mapping],
     skipped: &'a [Extent],
     page_map: Option<PageMap>,
     buffer: &'a mut Table<u8>,
     world: &'a Stopped<'a>,
-    caller: &'a Caller,
+    caller: &'a SavedRegisters,
 }
 
 /// How much there was to look at.
@@ -58,7 +58,7 @@ impl Roots {
         Self {
             mappings: Table::new(),
             skipped: Table::new(),
-            holes: Table::new(),
+            unscanned: Table::new(),
             buffer: Table::new(),
         }
     }
@@ -67,34 +67,34 @@ impl Roots {
     pub fn survey<'a>(
         &'a mut self,
         world: &'a Stopped,
-        caller: &'a Caller,
-    ) -> Result<Survey<'a>, Unseen> {
+        caller: &'a SavedRegisters,
+    ) -> Result<Survey<'a>, SkipCause> {
         // A process that has dropped privileges may not read its own page map.
-        let page_map = descriptors::with_spare(PageMap::open).ok();
-        match descriptors::with_spare(|| maps::open(page_map.is_none())) {
+        let page_map = file::with_spare(PageMap::open).ok();
+        match file::with_spare(|| maps::open(page_map.is_none())) {
             Ok(list) => maps::read(&list, &mut self.mappings)?,
-            Err(_) if process::had_proc() => {
-                probe::mappings(&mut self.mappings).map_err(|_| Unseen::NoProc)?
+            Err(_) if confinement::had_proc() => {
+                probe::mappings(&mut self.mappings).map_err(|_| SkipCause::NoProc)?
             }
-            Err(_) => return Err(Unseen::NoProc),
+            Err(_) => return Err(SkipCause::NoProc),
         }
-        blind::check_mappings(&self.mappings)?;
-        holes::find(&self.mappings, page_map.as_ref(), &mut self.holes)?;
+        skip::check_mappings(&self.mappings, values::aio_contexts())?;
+        heap_pages::find(&self.mappings, page_map.as_ref(), &mut self.unscanned)?;
 
         self.skipped.clear();
         stacks::add_dead_parts(world, caller, &self.mappings, &mut self.skipped)?;
         declared::add_excluded(&mut self.skipped)?;
         self.skipped.push(process::own_image())?;
-        zone::own_extents().try_for_each(|own| self.skipped.push(own))?;
+        region::own_extents().try_for_each(|own| self.skipped.push(own))?;
         self.skipped.sort_and_join();
         let Self {
             mappings,
             skipped,
-            holes,
+            unscanned,
             buffer,
         } = self;
         Ok(Survey {
-            holes,
+            unscanned,
             mappings,
             skipped,
             page_map,
@@ -107,8 +107,8 @@ impl Roots {
 
 impl Survey<'_> {
     /// Hands every root to the marker.
-    pub fn visit(self, marker: &mut Marker) -> Result<Workload, Unseen> {
-        holes::keep_neighbours(self.holes, marker);
+    pub fn visit(self, marker: &mut Marker) -> Result<Workload, SkipCause> {
+        heap_pages::keep_neighbours(self.unscanned, marker);
         declared::keep_objects(marker);
         stacks::scan_registers(self.world, self.caller, marker);
 
@@ -123,7 +123,7 @@ impl Survey<'_> {
                 .without(self.skipped)
                 .try_for_each(|part| reader.scan_written(mapping, part))?;
         }
-        holes::for_each_altered_part(self.mappings, |mapping, part| {
+        heap_pages::for_each_altered_part(self.mappings, |mapping, part| {
             reader.scan_written(mapping, part)
         })?;
         declared::for_each_added(|range| reader.scan_copies(range, |_, _| Ok::<_, Errno>(())))?;
@@ -142,20 +142,20 @@ impl Survey<'_> {
 }
 
 /// Takes the locks of the tables that threads write to.
-pub fn hold() {
-    declared::DECLARED.hold();
-    held::hold();
-    sent::hold();
+pub fn lock_all() {
+    declared::DECLARED.lock_unguarded();
+    values::lock_all();
+    messages::lock_all();
 }
 
 /// # Safety
-/// Must follow [`hold`].
-pub unsafe fn release() {
+/// Must follow [`lock_all`].
+pub unsafe fn unlock_all() {
     // SAFETY: the caller's promise.
     unsafe {
-        sent::release();
-        held::release();
-        declared::DECLARED.release();
+        messages::unlock_all();
+        values::unlock_all();
+        declared::DECLARED.unlock();
     }
 }
 

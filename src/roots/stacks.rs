@@ -5,13 +5,14 @@
 //! beneath. Unwinding all the way to the thread's first frame rules that out; a stack that cannot
 //! be unwound is scanned whole.
 
+use crate::base::relaxed::Flag;
+use crate::base::{Address, Extent};
 use crate::mark::Marker;
 use crate::os::glibc::Layout;
 use crate::os::maps::Mapping;
-use crate::os::relaxed::Flag;
-use crate::os::thread::Caller;
-use crate::os::unwind::{self, Ending, Frame};
-use crate::os::{Address, Errno, Extent, Table, process, signal, tls};
+use crate::os::stack::SavedRegisters;
+use crate::os::{Errno, Table, process, signal, tls};
+use crate::unwind::{self, Frame, WalkEnd};
 use crate::world::Stopped;
 
 /// What a leaf function may use below the stack pointer.
@@ -26,7 +27,7 @@ pub fn note_threads_lost_in_fork() {
     THREADS_LOST_IN_FORK.set(true);
 }
 
-pub fn scan_registers(world: &Stopped, caller: &Caller, marker: &mut Marker) {
+pub fn scan_registers(world: &Stopped, caller: &SavedRegisters, marker: &mut Marker) {
     marker.scan_word(signal::alternate_stack().0);
     // SAFETY: the saved registers are readable, and the other threads stay in their handlers.
     unsafe {
@@ -41,7 +42,7 @@ pub fn scan_registers(world: &Stopped, caller: &Caller, marker: &mut Marker) {
 
 pub fn add_dead_parts(
     world: &Stopped,
-    caller: &Caller,
+    caller: &SavedRegisters,
     mappings: &[Mapping],
     dead: &mut Table<Extent>,
 ) -> Result<(), Errno> {
@@ -57,7 +58,7 @@ pub fn add_dead_parts(
             .filter(holds_frame)
             .or_else(|| glibc?.stack_of(control_block).filter(holds_frame))?;
         let live = Extent::between(stack.start.max(Address(frame.sp) - red_zone), stack.end);
-        let Ending::Outermost(first) = unwind::walk(frame, live.start.0..live.end.0, |_| true)
+        let WalkEnd::Outermost(first) = unwind::walk(frame, live.start.0..live.end.0, |_| true)
         else {
             return None;
         };

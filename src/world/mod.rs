@@ -1,16 +1,17 @@
 //! Stopping every other thread, and letting them go on.
 //!
 //! Threads are found in glibc's lists first, which takes no descriptor from the program. The
-//! kernel's count then confirms that none is missing; only if one is do we list /proc.
+//! kernel's count then confirms that none is missing; only if one is do we list /proc. A parked
+//! thread can neither end nor start another, so once the count agrees it stays true.
 
-pub mod seats;
+pub mod handshake;
 
+use crate::base::relaxed::Flag;
 use crate::os::clock::{self, MICROSECOND, MILLISECOND};
 use crate::os::glibc::Layout;
-use crate::os::relaxed::Flag;
 use crate::os::{Errno, Map, process, signal, thread};
-use seats::Seats;
-pub use seats::StoppedThread;
+use handshake::Handshake;
+pub use handshake::StoppedThread;
 
 /// How often a wait looks for threads that have ended instead of stopping.
 const POLL: u64 = 500 * MICROSECOND;
@@ -25,11 +26,11 @@ pub enum Failure {
 }
 
 /// The program has made threads by `clone`, which only /proc lists.
-pub static HAS_BARE_THREADS: Flag = Flag::new(false);
+pub static HAS_RAW_THREADS: Flag = Flag::new(false);
 
 pub struct World {
-    seats: Seats,
-    /// The seat of each thread that was asked to stop.
+    handshake: Handshake,
+    /// The request of each thread that was asked to stop.
     asked: Map<usize>,
 }
 
@@ -45,7 +46,7 @@ impl Default for World {
 impl World {
     pub const fn new() -> Self {
         Self {
-            seats: Seats::new(),
+            handshake: Handshake::new(),
             asked: Map::new(),
         }
     }
@@ -60,8 +61,10 @@ impl World {
     }
 
     fn stop_others(&mut self, patience: u64) -> Result<(), Failure> {
-        if let Some(stubborn) = seats::stubborn().filter(|&thread| !thread::has_ended(thread)) {
-            return Err(Failure::Running(stubborn));
+        if let Some(unresponsive) =
+            handshake::unresponsive().filter(|&thread| !thread::has_ended(thread))
+        {
+            return Err(Failure::Running(unresponsive));
         }
         if !signal::install_stop_handler() {
             return Err(Failure::Refused(Errno(libc::EPERM)));
@@ -71,7 +74,7 @@ impl World {
         let (mut deadline, mut look_in_proc) = (clock::now() + patience, false);
         loop {
             // A thread may start others until it stops, so go round until nobody is new.
-            let before = self.seats.len();
+            let before = self.handshake.len();
             let mut outcome = Ok(());
             let mut ask = |thread: i32| {
                 if thread > 0 && thread != me && outcome.is_ok() {
@@ -85,16 +88,16 @@ impl World {
             }
             outcome.map_err(Failure::Refused)?;
             self.wait(patience)?;
-            let settled = self.seats.len() == before;
+            let settled = self.handshake.len() == before;
             match thread::count() {
                 Some(count) if self.accounts_for(count) => return Ok(()),
-                None if settled && listed && !HAS_BARE_THREADS.get() => return Ok(()),
+                None if settled && listed && !HAS_RAW_THREADS.get() => return Ok(()),
                 _ if !settled => deadline = clock::now() + patience,
                 None if glibc.is_none() => return Err(Failure::Uncounted),
                 _ if clock::now() > deadline => return Err(Failure::Uncounted),
                 _ => {
                     look_in_proc = true;
-                    thread::give_way();
+                    thread::yield_now();
                 }
             }
         }
@@ -102,7 +105,7 @@ impl World {
 
     /// Stopped threads cannot end, so if the numbers agree there is no other.
     fn accounts_for(&self, count: usize) -> bool {
-        let known = self.seats.stopped().count() + 1;
+        let known = self.handshake.stopped().count() + 1;
         // A main thread that has ended stays in the count until the process does.
         count == known
             || (count == known + 1
@@ -112,15 +115,20 @@ impl World {
 
     fn ask(&mut self, thread: i32) -> Result<(), Errno> {
         let known = self.asked.get_mut(thread as usize).copied();
-        if known.is_some_and(|seat| !self.seats.is_withdrawn(seat) || thread::has_ended(thread)) {
+        if known.is_some_and(|request| {
+            !self.handshake.is_withdrawn(request) || thread::has_ended(thread)
+        }) {
             return Ok(());
         }
-        let seat = self.seats.reserve(thread)?;
-        let recorded = self.asked.entry(thread as usize).map(|entry| *entry = seat);
+        let request = self.handshake.add_request(thread)?;
+        let recorded = self
+            .asked
+            .entry(thread as usize)
+            .map(|entry| *entry = request);
         recorded
-            .and_then(|()| signal::send_stop(thread, seat))
+            .and_then(|()| signal::send_stop(thread, request))
             .or_else(|error| {
-                self.seats.withdraw(seat);
+                self.handshake.withdraw(request);
                 if error == Errno(libc::ESRCH) {
                     Ok(())
                 } else {
@@ -132,7 +140,7 @@ impl World {
     fn wait(&mut self, patience: u64) -> Result<(), Failure> {
         let (mut awaited, mut deadline) = (usize::MAX, 0);
         loop {
-            let now_awaited = self.seats.wait(POLL);
+            let now_awaited = self.handshake.wait(POLL);
             if now_awaited == 0 {
                 return Ok(());
             }
@@ -140,20 +148,20 @@ impl World {
                 (awaited, deadline) = (now_awaited, clock::now() + patience);
                 continue;
             }
-            self.seats
+            self.handshake
                 .awaited()
                 .filter(|&(_, thread)| thread::has_ended(thread))
-                .for_each(|(seat, _)| {
-                    self.seats.withdraw(seat);
+                .for_each(|(request, _)| {
+                    self.handshake.withdraw(request);
                 });
             if let Some((_, thread)) = self
-                .seats
+                .handshake
                 .awaited()
                 .next()
                 .filter(|_| clock::now() > deadline)
             {
                 if patience >= LAST_PATIENCE {
-                    self.seats.give_up_on(thread);
+                    self.handshake.give_up_on(thread);
                 }
                 return Err(Failure::Running(thread));
             }
@@ -169,7 +177,7 @@ const LAST_PATIENCE: u64 = 1000 * MILLISECOND;
 impl Stopped<'_> {
     /// The other threads.
     pub fn threads(&self) -> impl Iterator<Item = StoppedThread> {
-        self.0.seats.stopped()
+        self.0.handshake.stopped()
     }
 
     /// The signals that wait for the process or for any of its threads.
@@ -182,6 +190,6 @@ impl Stopped<'_> {
 
 impl Drop for Stopped<'_> {
     fn drop(&mut self) {
-        self.0.seats.release_all();
+        self.0.handshake.release_all();
     }
 }

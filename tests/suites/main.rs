@@ -12,10 +12,11 @@ macro_rules! scenarios {
 }
 
 mod api;
-mod blind;
 mod demos;
 mod exports;
 mod heap;
+mod layout;
 mod precision;
 mod settings;
+mod skipped;
 mod statistics;

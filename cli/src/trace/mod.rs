@@ -6,7 +6,7 @@
 mod child;
 mod debug_file;
 #[allow(dead_code, reason = "the library uses the rest")]
-#[path = "../../../src/report/track/format.rs"]
+#[path = "../../../src/profile/format.rs"]
 pub mod format;
 mod ledger;
 mod site;

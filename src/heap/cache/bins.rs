@@ -1,9 +1,10 @@
 //! One thread's bins. They start small and grow with use, so a thread that allocates little
 //! holds little.
 
+use crate::base::{Address, Extent};
 use crate::heap::arena;
 use crate::heap::class::{self, Class};
-use crate::os::{Address, Extent, tls};
+use crate::os::tls;
 
 const FIRST_LIMIT: usize = 4;
 const GROWTH: usize = 4;
@@ -23,6 +24,11 @@ const STORAGE: usize = {
     }
     words
 };
+
+/// Given an arena and a class, fills a slice from its end with reserved slots, and returns how many.
+pub trait Supply: Fn(u8, Class, &mut [Address]) -> usize {}
+
+impl<F: Fn(u8, Class, &mut [Address]) -> usize> Supply for F {}
 
 /// A freed slot with its class, in one word.
 #[derive(Clone, Copy)]
@@ -122,24 +128,24 @@ impl Cache {
     }
 
     /// Stocks an empty bin, and pops from it.
-    pub fn refill(&mut self, class: Class) -> Option<Address> {
+    pub fn refill(&mut self, class: Class, supply: impl Supply) -> Option<Address> {
         self.sort_freed();
         // With too few slots going round, every few allocations would end up here.
         if self.entries(class).len() * 8 <= self.full_limit(class) {
             self.enlarge(class);
-            self.take_from_arena(class);
+            self.take_from(supply, class);
         }
         self.pop(class)
     }
 
-    fn take_from_arena(&mut self, class: Class) {
+    fn take_from(&mut self, supply: impl Supply, class: Class) {
         let wanted = (self.limit(class) * 3 / 4).saturating_sub(self.entries(class).len());
         if wanted == 0 {
             return;
         }
         // SAFETY: the bin has room for `wanted` entries from its top on.
         let room = unsafe { core::slice::from_raw_parts_mut(self.tops[class.index()], wanted) };
-        let taken = arena::take(self.arena, class, room);
+        let taken = supply(self.arena, class, room);
         if taken < wanted {
             room.copy_within(wanted - taken.., 0);
         }
@@ -151,7 +157,7 @@ impl Cache {
         Class::all().for_each(|class| self.spill(class, 0));
     }
 
-    pub fn held_bytes(&mut self) -> usize {
+    pub fn reserved_bytes(&mut self) -> usize {
         self.sort_freed();
         Class::all()
             .map(|it| self.entries(it).len() * it.shape().slot_bytes)
@@ -207,4 +213,20 @@ impl Cache {
             self.tops[class.index()] = entries[kept..].as_mut_ptr();
         }
     }
+}
+
+#[inline(always)]
+pub fn current() -> *mut Cache {
+    Address(tls::CACHE.get()).as_ptr()
+}
+
+pub fn exists() -> bool {
+    !current().is_null()
+}
+
+/// Runs `body` on this thread's cache, if it has one.
+#[inline(always)]
+pub fn with_cache<R>(body: impl FnOnce(&mut Cache) -> R) -> Option<R> {
+    // SAFETY: the cache is this thread's own, and no `body` comes back here.
+    unsafe { current().as_mut() }.map(body)
 }

@@ -1,11 +1,11 @@
 //! Lending caches to threads, and taking them back when the threads end.
 
-use super::bins::Cache;
-use super::{current, flush};
-use crate::heap::arena::MAX_ARENAS;
-use crate::os::relaxed::Word;
-use crate::os::zone::Region;
-use crate::os::{Address, Lock, process, tls};
+use super::bins::{Cache, current, with_cache};
+use crate::base::Address;
+use crate::base::relaxed::Word;
+use crate::heap::arena::{self, MAX_ARENAS};
+use crate::os::region::Region;
+use crate::os::{Lock, process, tls};
 
 /// In place of the count of uncached frees, marks a thread that has given its cache up.
 pub const RETIRED: usize = usize::MAX;
@@ -27,7 +27,6 @@ static POOL: Lock<Pool> = Lock::new(Pool {
     threads: [0; MAX_ARENAS],
     exit_key: None,
 });
-static HIGHEST_ARENA: Word = Word::new(0);
 static UNREPORTED_BYTES: Word = Word::new(0);
 
 /// Gives this thread a cache, unless it is exiting or memory has run out.
@@ -47,7 +46,7 @@ pub fn create() -> bool {
 
 /// Runs as the thread exits. Whatever it allocates or frees after this bypasses caches.
 unsafe extern "C" fn retire(_: *mut libc::c_void) {
-    flush();
+    with_cache(Cache::flush);
     let cache = current();
     UNREPORTED_BYTES.add(tls::take_spent_budget());
     tls::FREED_END.set(tls::FREED_NEXT.get());
@@ -102,23 +101,18 @@ impl Pool {
             .min_by_key(|&arena| self.threads[arena])
             .unwrap_or(0);
         self.threads[arena] += 1;
-        HIGHEST_ARENA.raise_to(arena);
+        arena::bring_into_use(arena);
         arena as u8
     }
 }
 
-/// Steady while the pool's lock is held.
-pub fn arenas_in_use() -> usize {
-    HIGHEST_ARENA.get() + 1
-}
-
-pub fn hold() {
-    POOL.hold();
+pub fn lock_all() {
+    POOL.lock_unguarded();
 }
 
 /// # Safety
-/// Must follow [`hold`].
-pub unsafe fn release() {
+/// Must follow [`lock_all`].
+pub unsafe fn unlock_all() {
     // SAFETY: the caller's promise.
-    unsafe { POOL.release() }
+    unsafe { POOL.unlock() }
 }

@@ -1,40 +1,14 @@
-//! Handing out spans, and merging them with their free neighbours when they come back.
+//! Handing out spans, and taking them back.
 //!
 //! Dirty and clean spans are kept apart: dirty ones are used first, as they cost no page faults,
 //! and clean ones need no clearing.
 
-use super::Space;
-use crate::heap::footprint;
-use crate::heap::free_spans::Bins;
-use crate::heap::span::{Kind, Span, SpanList};
+use super::bins::FreeSpans;
+use super::lookup::Space;
+use crate::heap::counters;
+use crate::heap::span::{Kind, Span};
 use crate::heap::state::State;
 use crate::os::memory;
-
-pub struct FreeSpans {
-    pub(super) dirty: Bins,
-    clean: Bins,
-    unmapped: Bins,
-    spare: SpanList,
-    spare_count: usize,
-}
-
-impl FreeSpans {
-    pub const EMPTY: Self = Self {
-        dirty: Bins::EMPTY,
-        clean: Bins::EMPTY,
-        unmapped: Bins::EMPTY,
-        spare: SpanList::EMPTY,
-        spare_count: 0,
-    };
-
-    fn bins(&mut self, kind: Kind) -> &mut Bins {
-        match kind {
-            Kind::Dirty => &mut self.dirty,
-            Kind::Clean => &mut self.clean,
-            _ => &mut self.unmapped,
-        }
-    }
-}
 
 impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
     /// A span in transit from memory that is still resident, if there is enough in one piece.
@@ -60,7 +34,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
         } else {
             units
         };
-        footprint::note_commit(resident * UNIT);
+        counters::COMMITTED.add(resident * UNIT);
         let span = self.carve(free, span, resident, alignment);
         if resident > units {
             self.cut_tail(free, span, units);
@@ -71,7 +45,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
     /// Takes back a span whose memory is now of the given free kind.
     pub fn release(&self, span: &'static Span, kind: Kind) {
         let free = &mut *self.free.lock();
-        self.used_units.set(self.used_units.get() - span.len());
+        Self::count(&Self::bytes().used, -(span.len() as isize));
         self.merge_and_list(free, span, kind);
     }
 
@@ -95,13 +69,13 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
             let next = self.starting_at(span.end())?;
             let wanted = next.len().min(end - span.end());
             if next.is(Kind::Clean) {
-                footprint::note_commit(wanted * UNIT);
+                counters::COMMITTED.add(wanted * UNIT);
             }
             self.carve_front(free, next, wanted);
             self.retire(free, next);
             self.place(span, span.first.get() as usize, span.len() + wanted);
         }
-        self.used_units.set(self.used_units.get() + units - known);
+        Self::count(&Self::bytes().used, (units - known) as isize);
         self.label_all(span, known);
         Some(())
     }
@@ -116,7 +90,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
 
     fn cut_tail(&self, free: &mut FreeSpans, span: &Span, units: usize) {
         let tail = self.split(free, span, units);
-        self.used_units.set(self.used_units.get() - tail.len());
+        Self::count(&Self::bytes().used, -(tail.len() as isize));
         self.merge_and_list(free, tail, Kind::Dirty);
     }
 
@@ -130,50 +104,8 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
     }
 
     fn prepare(&self, free: &mut FreeSpans, units: usize) -> Option<()> {
-        footprint::has_room_for(units * UNIT).then_some(())?;
+        counters::has_room_for(units * UNIT).then_some(())?;
         self.stock_descriptors(free)
-    }
-
-    /// Lays in as many descriptors as one operation can need, so that none fails half done.
-    pub(super) fn stock_descriptors(&self, free: &mut FreeSpans) -> Option<()> {
-        while free.spare_count < 4 {
-            let id = self.descriptor_count.get();
-            self.descriptors
-                .reserve((id + 1) * size_of::<Span>())
-                .ok()?;
-            let span = self.descriptor(id as u32);
-            span.id.set(id as u32);
-            self.descriptor_count.set(id + 1);
-            self.retire(free, span);
-        }
-        Some(())
-    }
-
-    pub(super) fn describe(
-        &self,
-        free: &mut FreeSpans,
-        first: usize,
-        units: usize,
-    ) -> &'static Span {
-        let span = free.spare.first().expect("descriptors were stocked");
-        free.spare.remove(span);
-        free.spare_count -= 1;
-        self.place(span, first, units);
-        span
-    }
-
-    pub(super) fn retire(&self, free: &mut FreeSpans, span: &'static Span) {
-        span.set_kind(Kind::Spare);
-        free.spare.push_front(span);
-        free.spare_count += 1;
-    }
-
-    /// Cuts a span after `units` and returns the tail.
-    pub(super) fn split(&self, free: &mut FreeSpans, span: &Span, units: usize) -> &'static Span {
-        let first = span.first.get() as usize;
-        let tail = self.describe(free, first + units, span.len() - units);
-        self.place(span, first, units);
-        tail
     }
 
     fn carve(
@@ -195,72 +127,9 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
         span.zero_ahead.set(span.is(Kind::Clean));
         self.carve_front(free, span, units);
         self.label_all(span, 0);
-        span.state.set(State::HELD);
+        span.state.set(State::RESERVED);
         span.altered.set(false);
-        self.used_units.set(self.used_units.get() + units);
+        Self::count(&Self::bytes().used, units as isize);
         span
-    }
-
-    /// Takes the first `units` of a free span and leaves the rest free.
-    pub(super) fn carve_front(
-        &self,
-        free: &mut FreeSpans,
-        span: &'static Span,
-        units: usize,
-    ) -> &'static Span {
-        let kind = self.unlist(free, span);
-        if span.len() > units {
-            let rest = self.split(free, span, units);
-            self.list(free, rest, kind);
-        }
-        span
-    }
-
-    fn starting_at(&self, unit: usize) -> Option<&'static Span> {
-        (unit < self.mapped_units.get()).then(|| self.descriptor(self.label(unit).get()))
-    }
-
-    pub(super) fn ending_at(&self, unit: usize) -> Option<&'static Span> {
-        Some(self.descriptor(self.label(unit.checked_sub(1)?).get()))
-    }
-
-    pub(super) fn merge_and_list(&self, free: &mut FreeSpans, span: &'static Span, kind: Kind) {
-        let (mut first, mut end) = (span.first.get() as usize, span.end());
-        let neighbours = [self.ending_at(first), self.starting_at(end)];
-        for neighbour in neighbours
-            .into_iter()
-            .flatten()
-            .filter(|other| other.is(kind))
-        {
-            first = first.min(neighbour.first.get() as usize);
-            end = end.max(neighbour.end());
-            self.unlist(free, neighbour);
-            self.retire(free, neighbour);
-        }
-        span.set_kind(kind);
-        self.place(span, first, end - first);
-        self.list(free, span, kind);
-    }
-
-    pub(super) fn list(&self, free: &mut FreeSpans, span: &'static Span, kind: Kind) {
-        span.set_kind(kind);
-        free.bins(kind).insert(span);
-        if kind == Kind::Dirty {
-            self.dirty_units.set(self.dirty_units.get() + span.len());
-        }
-    }
-
-    /// Puts a free span in transit, and returns the kind that it had.
-    pub(super) fn unlist(&self, free: &mut FreeSpans, span: &Span) -> Kind {
-        let kind = [Kind::Dirty, Kind::Clean]
-            .into_iter()
-            .find(|&kind| span.is(kind))
-            .unwrap_or(Kind::Unmapped);
-        free.bins(kind).remove(span);
-        if kind == Kind::Dirty {
-            self.dirty_units.set(self.dirty_units.get() - span.len());
-        }
-        span.set_kind(Kind::InTransit);
-        kind
     }
 }

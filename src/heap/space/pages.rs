@@ -1,15 +1,24 @@
 //! Taking a space's memory from the kernel, and giving it back.
 
-use super::{CHUNK_UNITS, FreeSpans, Space};
+use super::bins::FreeSpans;
+use super::lookup::{CHUNK_UNITS, Space};
+use crate::base::relaxed::{Flag, Word};
+use crate::base::{Extent, MIB};
+use crate::heap::layout::origin;
 use crate::heap::span::{Kind, Span};
-use crate::heap::{cache, footprint, origin, state};
-use crate::os::relaxed::Flag;
-use crate::os::{Errno, Extent, HUGE_PAGE, MIB, memory};
+use crate::heap::state;
+use crate::os::{Errno, HUGE_PAGE, memory, process};
 
 const LARGEST_SPACE: usize = 2 << 40;
 const LARGEST_STEP: usize = 64 * MIB;
 
 static HAS_HUGE_ADVICE: Flag = Flag::new(false);
+static MOST_KEPT: Word = Word::new(usize::MAX);
+
+/// Under `ulimit -v`, free pages take address space that the program may want for its own mappings.
+pub fn most_kept() -> usize {
+    MOST_KEPT.get()
+}
 
 impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
     const STEP_UNITS: usize = HUGE_PAGE / UNIT;
@@ -23,7 +32,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
             .map(|step| step.next_multiple_of(Self::STEP_UNITS))
             .find(|step| self.map(mapped + step).is_ok())?;
         if step * UNIT >= LARGEST_STEP {
-            footprint::heed_address_limit();
+            MOST_KEPT.set(process::limit(libc::RLIMIT_AS).rlim_cur as usize / 16);
         }
         self.mapped_units.set(mapped + step);
         let span = self.describe(free, mapped, step);
@@ -56,7 +65,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
             .labels
             .reserve(units * size_of::<u32>())
             .and_then(|()| match DOWN {
-                true => state::cover(extent).map(|()| cache::note_small_space(extent)),
+                true => state::cover(extent),
                 false => self
                     .chunk_labels
                     .reserve(units.div_ceil(CHUNK_UNITS) * size_of::<u32>()),
@@ -78,7 +87,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
             return 0;
         };
         let extent = self.extent_of(span);
-        // The kernel would otherwise fill the holes again, in the background, to make huge pages.
+        // The kernel would otherwise fill the gaps again, in the background, to make huge pages.
         if DOWN && HAS_HUGE_ADVICE.replace(false) {
             memory::stop_making_huge_pages(self.extent());
         }

@@ -1,0 +1,44 @@
+/* Keeping what the program's own handlers do to a call apart from what a stop does.
+ *
+ * A stop that arrives as a handler returns finds the registers of an interrupted call, just as if
+ * it had interrupted that call itself. So handlers return through code of ours, which first marks
+ * the result as final. */
+#include "stop.h"
+
+/* Called by cgc_return_from_handler. `syscall` copies rip to rcx and the flags to r11, and no code
+ * expects anything of rcx afterwards. */
+void cgc_make_result_final(ucontext_t *context) {
+    greg_t *registers = context->uc_mcontext.gregs;
+    if (registers[REG_RCX] != registers[REG_RIP] || registers[REG_R11] != registers[REG_EFL]) return;
+    const uint8_t *after = (const uint8_t *)registers[REG_RIP];
+    if ((uintptr_t)after % PAGE < 2 && !cgc_is_readable(after - 8)) return;
+    if (after[-2] == 0x0F && after[-1] == 0x05) registers[REG_RCX] = 0;
+}
+
+/* Makes the handler that glibc has installed return through our code, and lets it be stopped. */
+void cgc_adopt_handler(int signal) {
+    struct cgc_action expected, found;
+    if (!cgc_set_action(signal, NULL, &expected) || !cgc_is_handler(&expected) ||
+        expected.restorer == cgc_return_from_handler)
+        return;
+    /* Another thread, or SA_RESETHAND, may change the action meanwhile. Then that change wins. */
+    for (struct cgc_action wanted = expected;; expected = wanted, wanted = found) {
+        wanted.restorer = cgc_return_from_handler;
+        wanted.mask &= ~CGC_STOP_BIT;
+        if (!cgc_set_action(signal, &wanted, &found)) return;
+        if (found.handler == expected.handler && found.flags == expected.flags && found.mask == expected.mask) return;
+    }
+}
+
+/* Whether a signal waits whose handler would have made the call fail instead of restart. */
+bool cgc_interrupting_signal_waits(const ucontext_t *context) {
+    uint64_t waiting = 0;
+    cgc_syscall4(SYS_rt_sigpending, (long)&waiting, CGC_KERNEL_SET_BYTES, 0, 0);
+    for (waiting &= ~context->uc_sigmask.__val[0]; waiting; waiting &= waiting - 1) {
+        struct cgc_action action;
+        if (cgc_set_action(__builtin_ctzl(waiting) + 1, NULL, &action) && cgc_is_handler(&action) &&
+            !(action.flags & SA_RESTART))
+            return true;
+    }
+    return false;
+}

@@ -1,0 +1,248 @@
+/* Restarting interrupted I/O: keeping to its timeout, and moving the rest of what a call would
+ * have moved whole. */
+#include "restart.h"
+#include <asm/termbits.h>
+#include <fcntl.h>
+#include <poll.h>
+#include <sys/ioctl.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+#include <sys/sysmacros.h>
+#include <sys/uio.h>
+
+enum { MEMORY_DEVICES = 1, KERNEL_ERESTARTSYS = 512 };
+
+static bool is_output(long number) {
+    return number == SYS_write || number == SYS_writev || number == SYS_sendto || number == SYS_sendmsg ||
+           number == SYS_sendmmsg || number == SYS_connect || number == SYS_sendfile;
+}
+
+bool cgc_is_transfer(long number) {
+    return is_output(number) || number == SYS_read || number == SYS_readv || number == SYS_recvfrom ||
+           number == SYS_recvmsg || number == SYS_recvmmsg || number == SYS_accept || number == SYS_accept4 ||
+           number == SYS_getrandom;
+}
+
+static bool is_batch(const struct cgc_call *call) {
+    return call->number == SYS_sendmmsg || call->number == SYS_recvmmsg;
+}
+
+static long flags_of(const struct cgc_call *call) {
+    if (call->number == SYS_sendto || call->number == SYS_recvfrom || is_batch(call)) return call->arguments[3];
+    return call->number == SYS_sendmsg || call->number == SYS_recvmsg ? call->arguments[2] : 0;
+}
+
+static bool socket_option(long socket, int name, void *value, socklen_t size) {
+    return cgc_syscall(SYS_getsockopt, socket, SOL_SOCKET, name, (long)value, (long)&size, 0) == 0;
+}
+
+static bool socket_option_is(long socket, int name, int expected) {
+    int value;
+    return socket_option(socket, name, &value, sizeof value) && value == expected;
+}
+
+static bool blocks(const struct cgc_call *call) {
+    return !(flags_of(call) & MSG_DONTWAIT) && !(cgc_syscall4(SYS_fcntl, call->arguments[0], F_GETFL, 0, 0) & O_NONBLOCK);
+}
+
+/* ---- Bytes ---- */
+
+/* What `sendfile` has yet to move. The kernel has advanced its offset. */
+static size_t rest_of_file(const struct cgc_call *call, size_t done) {
+    const off_t *offset = (const off_t *)call->arguments[2];
+    struct stat file;
+    if (cgc_syscall4(SYS_fstat, call->arguments[1], (long)&file, 0, 0) != 0) return 0;
+    off_t left = file.st_size - (offset ? *offset : cgc_syscall4(SYS_lseek, call->arguments[1], 0, SEEK_CUR, 0));
+    size_t wanted = call->arguments[3] - done;
+    return left <= 0 ? 0 : (size_t)left < wanted ? (size_t)left : wanted;
+}
+
+/* What remains of the buffer that a transfer is in after `done` bytes; empty at the end. */
+static struct iovec rest_after(const struct cgc_call *call, size_t done) {
+    if (call->number == SYS_sendfile) return (struct iovec){NULL, rest_of_file(call, done)};
+    bool is_random = call->number == SYS_getrandom;
+    struct iovec single = {(void *)call->arguments[!is_random], call->arguments[1 + !is_random]};
+    const struct iovec *part = &single;
+    size_t count = 1;
+    if (call->number == SYS_writev) {
+        part = single.iov_base, count = single.iov_len;
+    } else if (call->number == SYS_sendmsg || call->number == SYS_recvmsg) {
+        const struct msghdr *message = single.iov_base;
+        part = message->msg_iov, count = message->msg_iovlen;
+    }
+    for (; count > 0; done -= part->iov_len, part++, count--)
+        if (done < part->iov_len) return (struct iovec){(char *)part->iov_base + done, part->iov_len - done};
+    return (struct iovec){NULL, 0};
+}
+
+/* Whether the call, left alone, would have moved all its bytes before it returned. */
+static bool moves_everything(const struct cgc_call *call) {
+    long descriptor = call->arguments[0], flags = flags_of(call);
+    struct stat file;
+    switch (call->number) {
+    case SYS_getrandom:
+        return true;
+    case SYS_read:
+        return cgc_syscall4(SYS_lseek, descriptor, 0, SEEK_CUR, 0) == 0 &&
+               cgc_syscall4(SYS_fstat, descriptor, (long)&file, 0, 0) == 0 && S_ISCHR(file.st_mode) &&
+               major(file.st_rdev) == MEMORY_DEVICES && minor(file.st_rdev) <= 9;
+    case SYS_sendfile:
+        /* A pipe takes only what it has room for. */
+        return blocks(call) && cgc_syscall4(SYS_fcntl, descriptor, F_GETPIPE_SZ, 0, 0) < 0;
+    case SYS_recvfrom:
+    case SYS_recvmsg:
+        if ((flags & (MSG_WAITALL | MSG_PEEK)) != MSG_WAITALL || !socket_option_is(descriptor, SO_TYPE, SOCK_STREAM))
+            return false;
+        /* fall through */
+    case SYS_write:
+    case SYS_writev:
+    case SYS_sendto:
+    case SYS_sendmsg:
+        /* Only streams are cut short by signals, and they cannot seek. */
+        return blocks(call) && cgc_syscall4(SYS_lseek, descriptor, 0, SEEK_CUR, 0) == -ESPIPE;
+    default:
+        return false;
+    }
+}
+
+/* The call that moves `rest`, a piece of what `call` was given. */
+static struct cgc_call for_rest(const struct cgc_call *call, struct iovec rest) {
+    long base = (long)rest.iov_base, size = rest.iov_len, number = call->number;
+    if (number == SYS_getrandom) return (struct cgc_call){.number = number, .arguments = {base, size, call->arguments[2]}};
+    if (number == SYS_sendfile)
+        return (struct cgc_call){.number = number,
+                                 .arguments = {call->arguments[0], call->arguments[1], call->arguments[2], size}};
+    number = number == SYS_writev ? SYS_write : number == SYS_sendmsg ? SYS_sendto : number == SYS_recvmsg ? SYS_recvfrom : number;
+    return (struct cgc_call){.number = number, .arguments = {call->arguments[0], base, size, flags_of(call)}};
+}
+
+/* Waits in `ppoll` where the call itself would wait wrongly: it would start a socket's timeout
+ * afresh, and SA_RESTART would restart it in spite of its progress. Returns the descriptor's
+ * events, if it waited, or what the call should fail with. */
+static long await_ready(struct cgc_call *call) {
+    if (call->number == SYS_getrandom) return 0;
+    long socket = call->arguments[0];
+    bool output = is_output(call->number);
+    struct timeval limit = {0, 0};
+    socket_option(socket, output ? SO_SNDTIMEO : SO_RCVTIMEO, &limit, sizeof limit);
+    int64_t timeout = cgc_nanoseconds(&(struct timespec){limit.tv_sec, limit.tv_usec * 1000});
+    if (!timeout && !call->has_progress) return 0;
+
+    int64_t deadline = timeout ? call->started + timeout : NEVER;
+    /* A local socket that is not yet connected always polls as ready. */
+    if (call->number == SYS_connect && socket_option_is(socket, SO_DOMAIN, AF_UNIX))
+        return cgc_now() < deadline ? 0 : -EAGAIN;
+    return cgc_await_descriptor(call, output ? POLLOUT : POLLIN, deadline)
+               ?: call->number == SYS_connect ? -EINPROGRESS : -EAGAIN;
+}
+
+static long transfer_bytes(struct cgc_call *call, long done) {
+    for (bool carry_on = true; carry_on;) {
+        struct iovec rest = done ? rest_after(call, done) : (struct iovec){NULL, 0};
+        if (done && !rest.iov_len) break;
+        call->has_progress |= done > 0;
+        long result = await_ready(call);
+        if (result < 0) return done ?: result;
+        /* After the first message of a batch, an error stays in the socket for the next call. */
+        if (call->has_progress && call->number == SYS_recvmsg && !done && result & POLLERR) return -EAGAIN;
+        result = cgc_try_unmasked(call, done ? for_rest(call, rest) : *call);
+        if (must_retry(call, result)) continue;
+        if (result <= 0) return done ?: result;
+        carry_on = (done && (size_t)result == rest.iov_len) || (call->stopped && moves_everything(call));
+        done += result;
+        /* A timeout is for each wait, not for the whole transfer. */
+        call->started = cgc_now();
+    }
+    return done;
+}
+
+/* ---- Batches of messages ---- */
+
+static long batch_size(const struct cgc_call *call) {
+    unsigned size = call->arguments[2];
+    return call->number == SYS_sendmmsg && size > UIO_MAXIOV ? UIO_MAXIOV : size;
+}
+
+static bool waits_for_whole_batch(const struct cgc_call *call) {
+    return is_batch(call) && (call->number == SYS_sendmmsg || !(flags_of(call) & MSG_WAITFORONE)) && blocks(call);
+}
+
+/* Moves message `index`, of which `done` bytes have gone. Returns 0 if the batch may go on, 1 if
+ * it must end with this message, or an error. */
+static long move_message(struct cgc_call *call, long index, long done) {
+    struct mmsghdr *message = (struct mmsghdr *)call->arguments[1] + index;
+    struct cgc_call single = *call;
+    single.number = call->number == SYS_sendmmsg ? SYS_sendmsg : SYS_recvmsg;
+    single.arguments[1] = (long)&message->msg_hdr, single.arguments[2] = flags_of(call);
+    single.has_progress = index > 0;
+    long result = transfer_bytes(&single, done);
+    call->owes_confirmation = single.owes_confirmation, call->started = cgc_now();
+    if (result < 0) return result;
+    message->msg_len = result;
+    return single.number == SYS_sendmsg && rest_after(&single, result).iov_len;
+}
+
+/* One message at a time, so that no further stop leaves an error in the socket. */
+static long transfer_batch(struct cgc_call *call, long done) {
+    bool output = call->number == SYS_sendmmsg;
+    struct timespec *left = output ? NULL : (struct timespec *)call->arguments[4];
+    int64_t deadline = left ? call->interrupted + cgc_nanoseconds(left) : NEVER;
+    /* A stream may have taken only part of the last message. */
+    unsigned sent = output && done ? ((struct mmsghdr *)call->arguments[1])[done - 1].msg_len : 0;
+    long outcome = sent ? move_message(call, done - 1, sent) : 0;
+    while (outcome == 0 && done < batch_size(call)) {
+        outcome = move_message(call, done, 0);
+        if (outcome < 0) return done ?: outcome;
+        done++;
+        if (left) *left = time_until(deadline), outcome = cgc_nanoseconds(left) == 0;
+    }
+    return done;
+}
+
+/* `recvmmsg` returns what it has, and leaves the interruption in the socket as an error. */
+static bool take_back_interruption(long socket) {
+    int error = 0;
+    socket_option(socket, SO_ERROR, &error, sizeof error);
+    return error == KERNEL_ERESTARTSYS || error == EINTR;
+}
+
+/* ---- Either ---- */
+
+bool cgc_was_cut_short(const struct cgc_call *call, long done) {
+    if (!is_batch(call)) return moves_everything(call) && rest_after(call, done).iov_len;
+    return waits_for_whole_batch(call) &&
+           (call->number == SYS_sendmmsg || (done < batch_size(call) && take_back_interruption(call->arguments[0])));
+}
+
+long cgc_restart_transfer(struct cgc_call *call, long done) {
+    return waits_for_whole_batch(call) ? transfer_batch(call, done) : transfer_bytes(call, done);
+}
+
+/* ---- Terminals ---- */
+
+/* How long a read waits for its first byte, if it is from a terminal that limits that; else 0. */
+int64_t cgc_terminal_timeout(const struct cgc_call *call) {
+    struct termios mode;
+    long terminal = call->arguments[0];
+    if (call->number != SYS_read && call->number != SYS_readv) return 0;
+    if (cgc_syscall4(SYS_ioctl, terminal, TCGETS, (long)&mode, 0) != 0 || mode.c_lflag & ICANON || mode.c_cc[VMIN])
+        return 0;
+    /* The master of a pseudo-terminal reports the mode of the other side. */
+    if (cgc_syscall4(SYS_ioctl, terminal, TIOCGPKT, (long)&(int){0}, 0) == 0) return 0;
+    return (int64_t)mode.c_cc[VTIME] * 100 * MILLISECOND;
+}
+
+/* The kernel starts the timer afresh after each stop, so the first stop past the deadline ends the
+ * read. Waiting in the read itself leaves SA_RESTART to the kernel. */
+long cgc_restart_terminal_read(struct cgc_call *call) {
+    int64_t deadline = call->started + cgc_terminal_timeout(call);
+    struct cgc_call attempt = *call;
+    attempt.unmask = (const void *)program_mask(call);
+    for (;;) {
+        bool interrupts = cgc_interrupting_signal_waits(call->context);
+        if (cgc_run_waiting_handlers(call) && interrupts) return -EINTR;
+        long result = cgc_try(call, attempt);
+        if (!must_retry(call, result)) return result;
+        if (cgc_now() >= deadline) return 0;
+    }
+}

@@ -1,0 +1,72 @@
+/* Gives `cgc check` and `cgc leaks` a last marking in a process that ends without `exit`.
+ * Under neither command, all of this only passes calls on.
+ *
+ * A signal whose default action ends the process gets a handler that marks and then takes that
+ * action. The program is shown SIG_DFL in its place, since some only set a handler over that. */
+#include "wrap.h"
+
+static bool watching;
+
+/* Crashes are left out: the heap may be damaged, and a core dump should show the fault. */
+static bool is_watched(int signal) {
+    return watching && (signal == SIGINT || signal == SIGTERM || signal == SIGHUP || signal == SIGQUIT ||
+                        signal == SIGPIPE || signal == SIGALRM || signal == SIGABRT);
+}
+
+int cgc_wrap_sigaction(int signal, const struct sigaction *action, struct sigaction *old);
+
+static void mark_and_die(int signal) {
+    if (!cgc_before_fatal_signal(signal)) return;
+    cgc_set_action(signal, &(struct cgc_action){0}, NULL);
+    raise(signal);
+}
+
+sighandler_t cgc_handler_to_install(int signal, sighandler_t wanted) {
+    return wanted == SIG_DFL && is_watched(signal) ? mark_and_die : wanted;
+}
+
+sighandler_t cgc_handler_to_show(sighandler_t handler) { return handler == mark_and_die ? SIG_DFL : handler; }
+
+void cgc_watch_exits(void) {
+    watching = true;
+    for (int signal = 1; signal < SIGSYS; signal++) {
+        struct sigaction action;
+        if (is_watched(signal) && cgc_wrap_sigaction(signal, NULL, &action) == 0 && action.sa_handler == SIG_DFL)
+            cgc_wrap_sigaction(signal, &action, NULL);
+    }
+}
+
+__attribute__((used)) static void *prepare_to_exit(struct cgc_next *next) {
+    if (watching) cgc_before_exit();
+    return next->function ?: cgc_resolve(next);
+}
+
+/* Goes on to the function described at r11 with every argument in place, as `execl` needs. */
+__attribute__((naked, used)) static void exit_by_next(void) {
+    __asm__(".irp register, rax, rdi, rsi, rdx, rcx, r8, r9\n"
+            "  push %\\register; .cfi_adjust_cfa_offset 8\n"
+            ".endr\n"
+            "mov %r11, %rdi; call prepare_to_exit; mov %rax, %r11\n"
+            ".irp register, r9, r8, rcx, rdx, rsi, rdi, rax\n"
+            "  pop %\\register; .cfi_adjust_cfa_offset -8\n"
+            ".endr\n"
+            "jmp *%r11");
+}
+
+#define WRAP_EXIT(name)                                \
+    WRAP(void, name, void) __attribute__((naked)); \
+    void cgc_wrap_##name(void) { __asm__("lea next_" #name "(%rip), %r11; jmp exit_by_next"); }
+
+WRAP_EXIT(_exit)
+WRAP_EXIT(_Exit)
+WRAP_EXIT(quick_exit)
+WRAP_EXIT(daemon)
+WRAP_EXIT(execl)
+WRAP_EXIT(execle)
+WRAP_EXIT(execlp)
+WRAP_EXIT(execv)
+WRAP_EXIT(execve)
+WRAP_EXIT(execveat)
+WRAP_EXIT(execvp)
+WRAP_EXIT(execvpe)
+WRAP_EXIT(fexecve)

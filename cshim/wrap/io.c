@@ -1,0 +1,55 @@
+/* Wrappers of reading and writing. Until a program sets a socket timeout or connects to itself,
+ * they pass straight through. */
+#include "wrap.h"
+#include <sys/socket.h>
+#include <sys/uio.h>
+
+static volatile bool has_socket_timeouts;
+
+WRAP(int, setsockopt, int socket, int level, int name, const void *value, socklen_t size) {
+    if (level == SOL_SOCKET && (name == SO_RCVTIMEO || name == SO_SNDTIMEO)) has_socket_timeouts = true;
+    return NEXT(setsockopt)(socket, level, name, value, size);
+}
+
+/* No call here has more than seven arguments, and all travel as words. */
+#define WORDS long a, long b, long c, long d, long e, long f
+#define WRAP_IO(name) \
+    WRAP(long, name, WORDS) { return STAMPED(has_socket_timeouts, NEXT(name)(a, b, c, d, e, f)); }
+
+WRAP_IO(read)
+WRAP_IO(__read_chk)
+WRAP_IO(readv)
+WRAP_IO(recv)
+WRAP_IO(__recv_chk)
+WRAP_IO(recvfrom)
+WRAP_IO(recvmsg)
+WRAP_IO(recvmmsg)
+WRAP_IO(accept)
+WRAP_IO(accept4)
+WRAP_IO(sendmmsg)
+WRAP_IO(sendfile)
+WRAP_IO(sendfile64)
+
+WRAP(long, __recvfrom_chk, WORDS, long g) {
+    return STAMPED(has_socket_timeouts, NEXT(__recvfrom_chk)(a, b, c, d, e, f, g));
+}
+
+#define WRAP_OUTPUT(name, parts)                                                                       \
+    WRAP(long, name, WORDS) {                                                                          \
+        if (!cgc_has_loopback_connection && !has_socket_timeouts) return NEXT(name)(a, b, c, d, e, f); \
+        long sent = STAMPED(has_socket_timeouts, NEXT(name)(a, b, c, d, e, f));                        \
+        if (cgc_has_loopback_connection && sent > 0) cgc_note_loopback_send(a, parts, sent);           \
+        return sent;                                                                                   \
+    }
+
+WRAP_OUTPUT(write, (&(struct iovec){(void *)b, c}))
+WRAP_OUTPUT(send, (&(struct iovec){(void *)b, c}))
+WRAP_OUTPUT(sendto, (&(struct iovec){(void *)b, c}))
+WRAP_OUTPUT(writev, (const struct iovec *)b)
+WRAP_OUTPUT(sendmsg, ((const struct msghdr *)b)->msg_iov)
+
+WRAP(int, connect, int socket, const struct sockaddr *address, socklen_t size) {
+    int result = STAMPED(has_socket_timeouts, NEXT(connect)(socket, address, size));
+    cgc_note_connect(socket);
+    return result;
+}

@@ -1,0 +1,52 @@
+/* Wrappers of the calls that may turn pages of a heap block into something other than plain memory.
+ * glibc would unmap a large block when it is freed, so programs do not undo such changes. */
+#include "wrap.h"
+#include <errno.h>
+#include <sys/mman.h>
+#include <sys/shm.h>
+
+enum { GUARD_INSTALL = 102 };
+
+static void note_pages(long start, long size, bool is_guard) {
+    cgc_note_altered((struct cgc_extent){start, (uintptr_t)start + size}, is_guard);
+}
+
+static bool outlasts_contents(int advice) {
+    return advice == GUARD_INSTALL || advice == MADV_DONTFORK || advice == MADV_WIPEONFORK || advice == MADV_DONTDUMP;
+}
+
+static long segment_size(int segment) {
+    struct shmid_ds status = {0};
+    cgc_syscall4(SYS_shmctl, segment, IPC_STAT, (long)&status, 0);
+    return status.shm_segsz;
+}
+
+void cgc_note_page_call(long number, long a, long b, long c, long d, long e) {
+    if (number == SYS_mprotect || number == SYS_pkey_mprotect || number == SYS_munmap || number == SYS_mremap ||
+        (number == SYS_mmap && d & MAP_FIXED))
+        note_pages(a, b, false);
+    if (number == SYS_mremap && d & MREMAP_FIXED) note_pages(e, c, false);
+    if (number == SYS_madvise && outlasts_contents(c)) note_pages(a, b, (int)c == GUARD_INSTALL);
+    if (number == SYS_shmat && c & SHM_REMAP) note_pages(b & -PAGE, segment_size(a), false);
+}
+
+static long with_errno(long result) { return (unsigned long)result > -4096UL ? errno = -result, -1 : result; }
+
+/* Other libraries map memory before our constructor has run, some from inside `dlsym`. Until then
+ * the call goes straight to the kernel. */
+#define WRAP_PAGES(name, number)                                                \
+    WRAP(long, name, long a, long b, long c, long d, long e, long f) {          \
+        cgc_note_page_call(number, a, b, c, d, e);                              \
+        if (next_##name.function) return NEXT(name)(a, b, c, d, e, f);          \
+        if (number == SYS_mremap && !(d & MREMAP_FIXED)) e = 0;                 \
+        return with_errno(cgc_syscall(number, a, b, c, d, e, f));               \
+    }
+
+WRAP_PAGES(mmap, SYS_mmap)
+WRAP_PAGES(mmap64, SYS_mmap)
+WRAP_PAGES(munmap, SYS_munmap)
+WRAP_PAGES(mremap, SYS_mremap)
+WRAP_PAGES(shmat, SYS_shmat)
+WRAP_PAGES(madvise, SYS_madvise)
+WRAP_PAGES(mprotect, SYS_mprotect)
+WRAP_PAGES(pkey_mprotect, SYS_pkey_mprotect)

@@ -1,0 +1,84 @@
+/* Wrappers that record the values that come back with a signal. Until a value is on record, the
+ * wrapper's own frame or the caller's structure holds it. */
+#include "wrap.h"
+#include <aio.h>
+#include <mqueue.h>
+#include <netdb.h>
+#include <pthread.h>
+
+void cgc_record_event(enum cgc_carrier carrier, uintptr_t id, const struct sigevent *event) {
+    if (event && event->sigev_notify != SIGEV_NONE)
+        cgc_record_value(carrier, id, event->sigev_value.sival_ptr, event->sigev_signo);
+}
+
+WRAP(int, timer_create, clockid_t clock, struct sigevent *event, timer_t *timer) {
+    int result = NEXT(timer_create)(clock, event, timer);
+    if (result == 0) cgc_record_event(CGC_TIMER, (uintptr_t)*timer, event);
+    return result;
+}
+
+WRAP(int, timer_delete, timer_t timer) {
+    int result = NEXT(timer_delete)(timer);
+    if (result == 0) cgc_forget_value(CGC_TIMER, (uintptr_t)timer);
+    return result;
+}
+
+WRAP(int, sigqueue, pid_t process, int signal, union sigval value) {
+    int result = NEXT(sigqueue)(process, signal, value);
+    if (result == 0) cgc_record_value(CGC_SIGNAL, 0, value.sival_ptr, signal);
+    return result;
+}
+
+WRAP(int, pthread_sigqueue, pthread_t thread, int signal, union sigval value) {
+    int error = NEXT(pthread_sigqueue)(thread, signal, value);
+    if (error == 0) cgc_record_value(CGC_SIGNAL, 0, value.sival_ptr, signal);
+    return error;
+}
+
+WRAP(int, mq_notify, mqd_t queue, const struct sigevent *event) {
+    /* glibc copies the attributes to a block that only the kernel points at. */
+    if (event && event->sigev_notify == SIGEV_THREAD && event->sigev_notify_attributes) cgc_note_unrecorded();
+    int result = NEXT(mq_notify)(queue, event);
+    if (result == 0) cgc_record_event(CGC_NOTIFICATION, queue, event);
+    return result;
+}
+
+/* glibc keeps a request until it is done, and passes the value to a thread itself. Only a signal
+ * leaves the value with the kernel alone. */
+static void record_request(const void *request, const struct sigevent *event) {
+    if (event && event->sigev_notify == SIGEV_SIGNAL && event->sigev_signo)
+        cgc_record_event(CGC_REQUEST, (uintptr_t)request, event);
+}
+
+WRAP(int, getaddrinfo_a, int mode, struct gaicb *list[], int count, struct sigevent *event) {
+    if (mode == GAI_NOWAIT) record_request(list, event);
+    return NEXT(getaddrinfo_a)(mode, list, count, event);
+}
+
+#define WRAP_AIO(suffix)                                                                                    \
+    WRAP(int, aio_read##suffix, struct aiocb *request) {                                                    \
+        record_request(request, &request->aio_sigevent);                                                      \
+        return NEXT(aio_read##suffix)(request);                                                             \
+    }                                                                                                       \
+    WRAP(int, aio_write##suffix, struct aiocb *request) {                                                   \
+        record_request(request, &request->aio_sigevent);                                                      \
+        return NEXT(aio_write##suffix)(request);                                                            \
+    }                                                                                                       \
+    WRAP(int, aio_fsync##suffix, int operation, struct aiocb *request) {                                    \
+        record_request(request, &request->aio_sigevent);                                                      \
+        return NEXT(aio_fsync##suffix)(operation, request);                                                 \
+    }                                                                                                       \
+    WRAP(int, lio_listio##suffix, int mode, struct aiocb *const list[], int count, struct sigevent *event) { \
+        for (int i = 0; i < count; i++)                                                                     \
+            if (list[i]) record_request(list[i], &list[i]->aio_sigevent);                                     \
+        if (mode == LIO_NOWAIT) record_request((const char *)list + 1, event);                                \
+        return NEXT(lio_listio##suffix)(mode, list, count, event);                                          \
+    }                                                                                                       \
+    WRAP(ssize_t, aio_return##suffix, struct aiocb *request) {                                              \
+        if (request->aio_sigevent.sigev_notify == SIGEV_SIGNAL && request->aio_sigevent.sigev_signo)        \
+            cgc_forget_value(CGC_REQUEST, (uintptr_t)request);                                                \
+        return NEXT(aio_return##suffix)(request);                                                           \
+    }
+
+WRAP_AIO()
+WRAP_AIO(64)

@@ -1,0 +1,44 @@
+/* Wrappers of the calls that set signal handlers and their stacks. */
+#include "wrap.h"
+
+static void adopt(int signal, sighandler_t handler) {
+    if (handler != SIG_DFL && handler != SIG_IGN) cgc_adopt_handler(signal);
+}
+
+WRAP(int, sigaction, int signal, const struct sigaction *action, struct sigaction *old) {
+    struct sigaction copy;
+    if (action) {
+        copy = *action;
+        copy.sa_handler = cgc_handler_to_install(signal, action->sa_handler);
+    }
+    int result = NEXT(sigaction)(signal, action ? &copy : NULL, old);
+    if (result == 0 && action) adopt(signal, copy.sa_handler);
+    if (result == 0 && old) old->sa_handler = cgc_handler_to_show(old->sa_handler);
+    return result;
+}
+
+#define WRAP_SIGNAL(name)                                                               \
+    WRAP(sighandler_t, name, int signal, sighandler_t handler) {                        \
+        sighandler_t old = NEXT(name)(signal, cgc_handler_to_install(signal, handler)); \
+        if (old != SIG_ERR) adopt(signal, handler);                                     \
+        return cgc_handler_to_show(old);                                                \
+    }
+
+WRAP_SIGNAL(signal)
+WRAP_SIGNAL(bsd_signal)
+WRAP_SIGNAL(ssignal)
+WRAP_SIGNAL(sigset)
+WRAP_SIGNAL(sysv_signal)
+/* What `signal` becomes in strict ISO C. */
+WRAP_SIGNAL(__sysv_signal)
+
+WRAP(int, siginterrupt, int signal, int interrupts) {
+    int result = NEXT(siginterrupt)(signal, interrupts);
+    if (result == 0) cgc_adopt_handler(signal);
+    return result;
+}
+
+WRAP(int, sigaltstack, const stack_t *stack, stack_t *old) {
+    cgc_note_signal_stack(stack);
+    return NEXT(sigaltstack)(stack, old);
+}

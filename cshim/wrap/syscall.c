@@ -1,0 +1,74 @@
+/* The wrapper of `syscall`, through which programs hand pointers to the kernel and change their
+ * pages and sandbox as by the other wrapped calls, and reach the kernel's asynchronous I/O. */
+#include "wrap.h"
+#include <errno.h>
+#include <linux/aio_abi.h>
+#include <linux/seccomp.h>
+#include <sys/uio.h>
+
+static void note_requests(struct iocb *const *requests, long first, long end, bool submitted) {
+    if (end > first) cgc_count_aio(0, submitted ? end - first : first - end);
+    for (long i = first; i < end; i++) {
+        const struct iocb *request = requests[i];
+        bool is_vector = request->aio_lio_opcode == IOCB_CMD_PREADV || request->aio_lio_opcode == IOCB_CMD_PWRITEV;
+        cgc_note_message(CGC_AIO_EVENT, &requests[i], sizeof requests[i], submitted);
+        cgc_note_message(CGC_AIO_EVENT, &request->aio_data, sizeof request->aio_data, submitted);
+        cgc_note_message(CGC_AIO_BUFFER, is_vector ? (const void *)request->aio_buf : &request->aio_buf,
+                         is_vector ? request->aio_nbytes * sizeof(struct iovec) : sizeof request->aio_buf, submitted);
+    }
+}
+
+static void note_events(const struct io_event *events, long count) {
+    cgc_note_message(CGC_AIO_EVENT, events, count * sizeof *events, false);
+    cgc_count_aio(0, -count);
+}
+
+static void note_before(long number, long a, long b, long c, long d, long e) {
+    cgc_note_page_call(number, a, b, c, d, e);
+    if (number == SYS_sigaltstack) cgc_note_signal_stack((const stack_t *)a);
+    if (number == SYS_prctl) cgc_note_prctl(a, b, c);
+    if (number == SYS_clone) cgc_note_clone(a);
+    if (number == SYS_seccomp && ((int)a == SECCOMP_SET_MODE_FILTER ? c != 0 : (int)a == SECCOMP_SET_MODE_STRICT && !(int)b))
+        cgc_note_sandbox();
+}
+
+static void record_queued(const siginfo_t *info, int signal) {
+    cgc_record_value(CGC_SIGNAL, 0, info->si_value.sival_ptr, signal);
+}
+
+static void note_success(long number, long a, long b, long c, long d, long result) {
+    const struct sigevent *event = (const struct sigevent *)b;
+    if (number == SYS_io_uring_setup) cgc_note_io_uring(result);
+    if (number == SYS_io_setup) cgc_count_aio(1, 0);
+    if (number == SYS_io_destroy) cgc_count_aio(-1, 0);
+    if (number == SYS_io_getevents || number == SYS_io_pgetevents) note_events((const struct io_event *)d, result);
+    if (number == SYS_rt_sigqueueinfo) record_queued((const siginfo_t *)c, b);
+    if (number == SYS_rt_tgsigqueueinfo) record_queued((const siginfo_t *)d, c);
+    if (number == SYS_timer_create) cgc_record_event(CGC_TIMER, *(const int *)c, event);
+    if (number == SYS_timer_delete) cgc_forget_value(CGC_TIMER, (int)a);
+    if (number == SYS_epoll_ctl) cgc_note_epoll_ctl(a, b, c, (const struct epoll_event *)d);
+    if (number == SYS_mq_notify) cgc_record_event(CGC_NOTIFICATION, (int)a, event);
+    /* Receipts need no note: a message leaves the record when its queue is found empty. */
+    if (number == SYS_mq_timedsend) cgc_note_sent(CGC_POSIX_QUEUE, a, (const void *)b, c);
+    if (number == SYS_msgsnd) cgc_note_sent(CGC_SYSTEM_V_QUEUE, a, (const void *)b, sizeof(long) + c);
+}
+
+static bool forgets_its_start(long number) {
+    return number == SYS_epoll_wait || number == SYS_epoll_pwait || number == SYS_epoll_pwait2 ||
+           number == SYS_rt_sigtimedwait || number == SYS_semtimedop || number == SYS_io_getevents;
+}
+
+/* glibc's `syscall` loses the number of the call, which the stop handler needs. */
+WRAP(long, syscall, long number, long a, long b, long c, long d, long e, long f) {
+    note_before(number, a, b, c, d, e);
+    /* These come back on another stack, or twice, so they cannot return through this frame. */
+    if (number == SYS_clone || number == SYS_clone3 || number == SYS_vfork || number == SYS_rt_sigreturn)
+        return NEXT(syscall)(number, a, b, c, d, e, f);
+    /* Another thread may fetch a request's event before this one is back, so it goes on record first. */
+    if (number == SYS_io_submit) note_requests((struct iocb *const *)c, 0, b, true);
+    long result = STAMPED(forgets_its_start(number), cgc_syscall(number, a, b, c, d, e, f));
+    if (number == SYS_io_submit) note_requests((struct iocb *const *)c, result > 0 ? result : 0, b, false);
+    if ((unsigned long)result > -4096UL) return errno = -result, -1;
+    note_success(number, a, b, c, d, result);
+    return result;
+}

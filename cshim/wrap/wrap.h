@@ -1,0 +1,59 @@
+/* What the wrappers of glibc's functions share. */
+#ifndef CGC_WRAP_H
+#define CGC_WRAP_H
+
+#include "../stop/stop.h"
+
+#pragma GCC visibility push(hidden)
+
+struct cgc_next {
+    const char *name;
+    void *function;
+};
+
+void *cgc_resolve(struct cgc_next *next);
+void cgc_register_fork_handlers(void);
+
+/* Starts the definition of the wrapper for glibc's `name`; `NEXT(name)` is what it replaces. */
+#define WRAP(result, name, ...)                                                                   \
+    static struct cgc_next next_##name __attribute__((section("cgc_next"), used, aligned(16))) = \
+        {#name, NULL};                                                                            \
+    result cgc_wrap_##name(__VA_ARGS__)
+
+#define NEXT(name) \
+    ((__typeof__(&cgc_wrap_##name))(next_##name.function ?: cgc_resolve(&next_##name)))
+
+/* Evaluates `call`, first noting the time if `timed`: the kernel forgets how long some calls
+ * have waited when a signal ends them. A lone thread is never stopped. */
+#define STAMPED(timed, call)                                                   \
+    (!(timed) || __libc_single_threaded ? (call) : ({                          \
+        struct cgc_stamp outer = cgc_stamp;                                    \
+        cgc_stamp = (struct cgc_stamp){(uintptr_t)&outer, cgc_now()};          \
+        __typeof__(call) result = (call);                                      \
+        cgc_stamp = outer;                                                     \
+        result;                                                                \
+    }))
+
+/* `set`, or a copy in `room` without the stop signal. glibc's own functions never add it. */
+const sigset_t *cgc_without_stop(const sigset_t *set, sigset_t *room);
+
+/* What other wrappers note, for that of `syscall` to note too. */
+struct epoll_event;
+void cgc_note_epoll_ctl(int set, int operation, int descriptor, const struct epoll_event *event);
+void cgc_record_event(enum cgc_carrier carrier, uintptr_t id, const struct sigevent *event);
+void cgc_note_page_call(long number, long a, long b, long c, long d, long e);
+void cgc_note_prctl(int option, long mode, long program);
+
+/* loopback.c */
+struct iovec;
+extern volatile bool cgc_has_loopback_connection;
+void cgc_note_connect(int socket);
+void cgc_note_loopback_send(int socket, const struct iovec *parts, long sent);
+
+/* exit.c: while it watches, a handler of ours stands in for the default action of a fatal signal. */
+sighandler_t cgc_handler_to_install(int signal, sighandler_t wanted);
+sighandler_t cgc_handler_to_show(sighandler_t installed);
+
+#pragma GCC visibility pop
+
+#endif

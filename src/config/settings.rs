@@ -1,0 +1,65 @@
+//! The settings and their defaults.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Collector {
+    MarkDontSweep,
+    MarkSweep,
+    None,
+}
+
+impl Collector {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::MarkDontSweep => "mark-dont-sweep",
+            Self::MarkSweep => "mark-sweep",
+            Self::None => "none",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pointers {
+    /// At any byte offset, or aligned with a tag in the top bits.
+    Any,
+    Aligned,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stats<'a> {
+    Off,
+    Summary,
+    File(&'a [u8]),
+}
+
+/// Text borrows from the environment, which the program may overwrite: copy it at start-up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Settings<'a> {
+    pub collector: Collector,
+    pub honor_free: bool,
+    pub growth_percent: usize,
+    pub max_heap: Option<usize>,
+    pub stress: Option<usize>,
+    pub stats: Stats<'a>,
+    pub pointers: Pointers,
+    pub markers: Option<usize>,
+    pub keep: Option<&'a [u8]>,
+    /// The path of the ledger of `cgc check` or `cgc leaks`.
+    pub trace: Option<&'a [u8]>,
+}
+
+pub const MAX_MARKERS: usize = 64;
+
+impl Settings<'_> {
+    pub const DEFAULT: Self = Self {
+        collector: Collector::MarkDontSweep,
+        honor_free: true,
+        growth_percent: 80,
+        max_heap: None,
+        stress: None,
+        stats: Stats::Off,
+        pointers: Pointers::Any,
+        markers: None,
+        keep: None,
+        trace: None,
+    };
+}

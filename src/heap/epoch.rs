@@ -1,0 +1,22 @@
+//! What the latest collection left for the allocator to know.
+
+use crate::base::relaxed::{Flag, U32};
+
+static EPOCH: U32 = U32::new(0);
+static IS_LEAKING: Flag = Flag::new(false);
+
+/// How many collections have left garbage to find.
+pub fn current() -> u32 {
+    EPOCH.get()
+}
+
+/// Whether the last collection found enough garbage for its stale pointers to matter.
+pub fn is_leaking() -> bool {
+    IS_LEAKING.get()
+}
+
+/// The world must be stopped.
+pub fn advance(is_leaking: bool) {
+    EPOCH.set(EPOCH.get() + 1);
+    IS_LEAKING.set(is_leaking);
+}

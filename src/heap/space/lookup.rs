@@ -1,0 +1,148 @@
+//! A space's tables, and finding the span for an address.
+
+use super::bins::FreeSpans;
+use crate::base::relaxed::{U32, Word};
+use crate::base::{Address, Extent};
+use crate::heap::counters::{self, SpanBytes};
+use crate::heap::layout::origin;
+use crate::heap::span::{Kind, Span};
+use crate::os::Lock;
+use crate::os::region::Region;
+
+/// A long span labels this many units one by one, and the rest once for each such chunk.
+pub const CHUNK_UNITS: usize = 512;
+
+/// Units of `UNIT` bytes, numbered from the origin: downwards if `DOWN`, else upwards.
+pub struct Space<const UNIT: usize, const DOWN: bool> {
+    pub free: Lock<FreeSpans>,
+    pub(super) memory: Region,
+    pub(super) descriptors: Region,
+    /// For each unit, the id of a span. Labels go stale, so the span must confirm its extent.
+    pub(super) labels: Region,
+    pub(super) chunk_labels: Region,
+    pub(super) mapped_units: Word,
+    pub(super) descriptor_count: Word,
+}
+
+impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
+    pub const fn new() -> Self {
+        Self {
+            free: Lock::new(FreeSpans::EMPTY),
+            memory: Region::new(),
+            descriptors: Region::new(),
+            labels: Region::new(),
+            chunk_labels: Region::new(),
+            mapped_units: Word::new(0),
+            descriptor_count: Word::new(0),
+        }
+    }
+
+    pub fn extent(&self) -> Extent {
+        Self::extent_of_units(0, self.mapped_units.get())
+    }
+
+    pub(super) fn bytes() -> &'static SpanBytes {
+        if DOWN {
+            &counters::SMALL
+        } else {
+            &counters::LARGE
+        }
+    }
+
+    /// The lock must be held.
+    pub(super) fn count(bytes: &Word, units: isize) {
+        bytes.set(bytes.get().wrapping_add_signed(units * UNIT as isize));
+    }
+
+    pub fn dirty_bytes(&self) -> usize {
+        Self::bytes().dirty.get()
+    }
+
+    #[inline(always)]
+    pub fn extent_of(&self, span: &Span) -> Extent {
+        Extent::new(span.start(), span.len() * UNIT)
+    }
+
+    pub(super) fn extent_of_units(first: usize, units: usize) -> Extent {
+        let start = if DOWN {
+            origin() - (first + units) * UNIT
+        } else {
+            origin() + first * UNIT
+        };
+        Extent::new(start, units * UNIT)
+    }
+
+    /// The block or large object that contains `address`.
+    #[inline(always)]
+    pub fn span_at(&self, address: Address) -> Option<&'static Span> {
+        let unit = if DOWN {
+            origin() - 1 - address
+        } else {
+            address - origin()
+        } / UNIT;
+        if unit >= self.mapped_units.get() {
+            return None;
+        }
+        let kind = if DOWN { Kind::Block } else { Kind::Large };
+        let confirmed = |label: &U32| {
+            Some(self.descriptor(label.get())).filter(|span| span.is(kind) && span.covers(unit))
+        };
+        confirmed(self.label(unit)).or_else(|| {
+            if DOWN {
+                None
+            } else {
+                confirmed(self.chunk_label(unit / CHUNK_UNITS))
+            }
+        })
+    }
+
+    /// The descriptor with that id, whatever it describes, or `None` past the last one.
+    pub fn span_numbered(&self, id: usize) -> Option<&'static Span> {
+        (id < self.descriptor_count.get()).then(|| self.descriptor(id as u32))
+    }
+
+    /// Every span of `kind`. The world must be stopped for the answer to be whole.
+    pub fn spans(&self, kind: Kind) -> impl Iterator<Item = &'static Span> {
+        (0..)
+            .map_while(|id| self.span_numbered(id))
+            .filter(move |span| span.is(kind))
+    }
+
+    #[inline(always)]
+    pub(super) fn descriptor(&self, id: u32) -> &'static Span {
+        // SAFETY: ids come from labels and counts, which only name mapped descriptors.
+        unsafe { &*self.descriptors.base().as_ptr::<Span>().add(id as usize) }
+    }
+
+    #[inline(always)]
+    pub(super) fn label(&self, unit: usize) -> &'static U32 {
+        // SAFETY: callers stay below `mapped_units`, and the table never shrinks.
+        unsafe { &*self.labels.base().as_ptr::<U32>().add(unit) }
+    }
+
+    fn chunk_label(&self, chunk: usize) -> &'static U32 {
+        // SAFETY: as in `label`.
+        unsafe { &*self.chunk_labels.base().as_ptr::<U32>().add(chunk) }
+    }
+
+    /// Sets a span's extent, and labels its ends, where neighbours look for it.
+    pub(super) fn place(&self, span: &Span, first: usize, units: usize) {
+        span.first.set(first as u32);
+        span.units.set(units as u32);
+        span.set_start(Self::extent_of_units(first, units).start);
+        self.label(first).set(span.id.get());
+        self.label(first + units - 1).set(span.id.get());
+    }
+
+    /// Makes a span findable from every address in it, given that its first `known` units are.
+    pub(super) fn label_all(&self, span: &Span, known: usize) {
+        let (first, id) = (span.first.get() as usize, span.id.get());
+        (first + known..span.end().min(first + CHUNK_UNITS))
+            .for_each(|unit| self.label(unit).set(id));
+        if span.len() > CHUNK_UNITS {
+            let unlabelled = first + known.max(CHUNK_UNITS);
+            (unlabelled / CHUNK_UNITS..span.end().div_ceil(CHUNK_UNITS))
+                .for_each(|chunk| self.chunk_label(chunk).set(id));
+        }
+    }
+}

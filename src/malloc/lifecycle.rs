@@ -1,0 +1,53 @@
+//! Start-up, entering a sandbox, and exit.
+
+use super::tracking;
+use crate::collect::{self, pacing};
+use crate::os::{confinement, fork};
+use crate::roots::{SkipCause, skip};
+use crate::stats::{self, warning};
+use crate::{config, heap, profile};
+use spin::Once;
+
+/// Reads the settings. Runs as a constructor, or earlier if `malloc` is called before that.
+pub fn configure() {
+    static CONFIGURED: Once = Once::new();
+    CONFIGURED.call_once(|| {
+        config::load(warning::warn);
+        fork::claim_memory();
+        confinement::note_start();
+        stats::open_log();
+        profile::start();
+    });
+}
+
+/// Makes the heap ready. A program that never allocates never pays for it.
+#[inline]
+pub fn start() {
+    static STARTED: Once = Once::new();
+    STARTED.call_once(|| {
+        configure();
+        heap::init(
+            config::get().max_heap.unwrap_or(usize::MAX),
+            // `CGC_KEEP` must see a `realloc` that leaves its block in place.
+            config::get().honor_free && config::get().keep.is_none(),
+        );
+        fork::watch();
+        pacing::start();
+    });
+}
+
+/// Called before the program installs a seccomp filter.
+pub extern "C" fn note_sandbox() {
+    // A collection that is under way must end before the filter is in force.
+    collect::pause();
+    skip::note_permanent(SkipCause::Sandbox);
+    profile::stop();
+    collect::resume();
+}
+
+pub fn finish() {
+    tracking::at_exit();
+    if config::get().stats != config::Stats::Off {
+        collect::while_idle(stats::note_exit);
+    }
+}

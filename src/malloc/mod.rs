@@ -1,0 +1,18 @@
+//! The malloc family's fast and cold paths, and the life of the process: start-up, `fork` and exit.
+
+pub mod allocate;
+pub mod fork;
+pub mod lifecycle;
+pub mod tracking;
+
+use crate::collect::{Reason, collect};
+use crate::heap::{footprint, sweep};
+
+/// Collects, and returns the pages that this frees without waiting for allocation to find them.
+pub fn collect_now() -> bool {
+    lifecycle::start();
+    let collected = collect(Reason::Requested);
+    sweep::finish();
+    footprint::trim();
+    collected
+}

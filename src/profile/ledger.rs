@@ -1,0 +1,108 @@
+//! Adds to the ledger that `format` describes. Other processes do the same at the same time and
+//! may be killed halfway, so nothing here waits or locks.
+
+use super::format::{self, Mode, WORDS, header, record};
+use crate::base::relaxed::Word;
+use crate::os::Errno;
+use crate::os::file::File;
+use crate::os::region::Region;
+use crate::syscall;
+use core::ffi::CStr;
+use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+const BYTES: usize = WORDS * size_of::<u64>();
+
+/// Mapped over a region of our own, so that it is not scanned as a root.
+static MEMORY: Region = Region::new();
+static MAPPED_WORDS: Word = Word::new(0);
+
+/// Maps the ledger, and returns its mode.
+pub fn open(path: &CStr) -> Result<Mode, Errno> {
+    let file = File::open_with(path, libc::O_RDWR)?;
+    let mut start = [[0; 8]; 3];
+    file.read_at(start.as_flattened_mut(), 0)?;
+    let start = start.map(u64::from_le_bytes);
+    let is_ours = (start[header::MAGIC], start[header::VERSION])
+        == (format::MAGIC, format::VERSION)
+        && file.read_at(&mut [0], BYTES - 1) == Ok(1);
+    let mut modes = [Mode::Check, Mode::Sample, Mode::Exact].into_iter();
+    let mode = modes
+        .find(|&mode| is_ours && mode as u64 == start[header::MODE])
+        .ok_or(Errno::INVALID)?;
+
+    MEMORY.reserve(BYTES)?;
+    let (protection, flags) = (
+        libc::PROT_READ | libc::PROT_WRITE,
+        libc::MAP_SHARED | libc::MAP_FIXED,
+    );
+    // SAFETY: replaces only the unused region, and the file is long enough to back all of it.
+    unsafe {
+        syscall!(
+            SYS_mmap,
+            MEMORY.base().0,
+            BYTES,
+            protection,
+            flags,
+            file.descriptor()
+        )
+    }?;
+    // SAFETY: mere advice, which keeps the kernel from reading ahead through the file's gaps.
+    let _ = unsafe { syscall!(SYS_madvise, MEMORY.base().0, BYTES, libc::MADV_RANDOM) };
+    MAPPED_WORDS.set(WORDS);
+    Ok(mode)
+}
+
+fn word(index: usize) -> Option<&'static AtomicU64> {
+    // SAFETY: that many words are mapped for good.
+    (index < MAPPED_WORDS.get())
+        .then(|| unsafe { &*MEMORY.base().as_ptr::<AtomicU64>().add(index) })
+}
+
+pub fn get(index: usize) -> u64 {
+    word(index).map_or(0, |word| word.load(Acquire))
+}
+
+pub fn add(index: usize, amount: i64) {
+    if let Some(word) = word(index) {
+        word.fetch_add(amount as u64, Relaxed);
+    }
+}
+
+fn bucket(key: u64) -> usize {
+    header::BUCKETS.start + key as usize % header::BUCKETS.len()
+}
+
+pub fn find(kind: u64, key: u64) -> Option<usize> {
+    let chain = core::iter::successors(Some(get(bucket(key)) as usize), |&at| {
+        Some(get(at + record::NEXT) as usize)
+    });
+    let mut records = chain
+        .take_while(|at| (1..WORDS).contains(at))
+        .take(WORDS / record::BODY);
+    records.find(|&at| get(at + record::KEY) == key && get(at + record::KIND) == kind)
+}
+
+/// `None` when the ledger is full. A race may insert one key twice, which readers allow for.
+pub fn insert(kind: u64, key: u64, body: impl Iterator<Item = u64> + Clone) -> Option<usize> {
+    let length = body.clone().count();
+    let used = word(header::USED)?.fetch_add((record::BODY + length) as u64, Relaxed);
+    let at = header::BUCKETS.end + (used as usize).min(WORDS);
+    let fields = [
+        (record::KEY, key),
+        (record::KIND, kind),
+        (record::LENGTH, length as u64),
+    ];
+    for (offset, value) in fields.into_iter().chain((record::BODY..).zip(body)) {
+        word(at + offset)?.store(value, Relaxed);
+    }
+    let next = word(at + record::NEXT)?;
+    let link = |older| {
+        next.store(older, Relaxed);
+        Some(at as u64)
+    };
+    word(bucket(key))?
+        .fetch_update(Release, Relaxed, link)
+        .ok()
+        .map(|_| at)
+}

@@ -1,0 +1,249 @@
+//! Where blocks come from: `CGC_KEEP`, and the library's side of `cgc check` and `cgc leaks`.
+//!
+//! All of it hangs off the cold path of allocation, which the thread's budget steers into: a
+//! budget of zero shows every allocation, a random one takes a sample. A tracked block is flagged,
+//! so its `free` comes here too. After each marking, tracked blocks that were not reached are
+//! counted as lost at their allocation sites, in a ledger that the command reads.
+
+mod blocks;
+mod callers;
+mod elf;
+pub mod format;
+mod keep;
+mod ledger;
+mod modules;
+mod sampler;
+mod schedule;
+mod sites;
+
+use crate::base::KIB;
+use crate::base::relaxed::Flag;
+use crate::base::text::{Shown, Text};
+use crate::config;
+use crate::heap::Object;
+use crate::heap::state::Flags;
+use crate::os::{Lock, PAGE, clock, tls};
+use crate::roots::declared;
+use crate::stats::warning;
+use blocks::{Tracker, Weight};
+use format::{Mode, header};
+use sites::Stack;
+
+/// How much of a new block is cleared, lest its last user's pointers hide a leak.
+const CLEARED_BYTES: usize = 64 * KIB;
+
+static ON: Flag = Flag::new(false);
+static KEEPING: Flag = Flag::new(false);
+static TRACING: Flag = Flag::new(false);
+static SAMPLING: Flag = Flag::new(false);
+static DRY: Flag = Flag::new(false);
+static TRACKER: Lock<Tracker> = Lock::new(Tracker::new());
+
+/// Acts on the settings. Called once.
+#[inline]
+pub fn start() {
+    let settings = config::get();
+    settings.keep.map(start_keeping);
+    settings.trace.map(start_tracing);
+}
+
+#[cold]
+#[inline(never)]
+fn start_keeping(list: &[u8]) {
+    match keep::start(list) {
+        Ok(()) => [&KEEPING, &ON].iter().for_each(|flag| flag.set(true)),
+        Err(error) => give_up(format_args!("CGC_KEEP cannot be applied ({error})")),
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn start_tracing(path: &[u8]) {
+    let mut name = Text::<PAGE>::new();
+    name.push(path);
+    match ledger::open(name.as_c_str()) {
+        Ok(mode) => {
+            TRACKER.lock().start(mode);
+            SAMPLING.set(mode == Mode::Sample);
+            DRY.set(DRY.get() || ledger::get(header::RECLAIM) == 0);
+            [&TRACING, &ON].iter().for_each(|flag| flag.set(true));
+        }
+        Err(error) => give_up(format_args!(
+            "CGC_TRACE={} is not the ledger of a running cgc check or cgc leaks ({error})",
+            Shown(path)
+        )),
+    }
+}
+
+fn give_up(cause: core::fmt::Arguments) {
+    reclaim_nothing();
+    warning::warn(format_args!("{cause}, so nothing is reclaimed"));
+}
+
+/// Whether allocations are to be shown to [`allocated`].
+#[inline(always)]
+pub fn is_on() -> bool {
+    ON.get()
+}
+
+pub fn is_tracing() -> bool {
+    TRACING.get()
+}
+
+/// Whether a collection must pardon what it did not reach.
+pub fn is_dry_run() -> bool {
+    DRY.get()
+}
+
+pub fn reclaim_nothing() {
+    DRY.set(true);
+}
+
+/// For when there can be no more collections, and our system calls may be forbidden.
+pub fn stop() {
+    reclaim_nothing();
+    ON.set(false);
+    if TRACING.replace(false) {
+        note_skipped();
+    }
+}
+
+/// Whether this is a signal handler that has interrupted the tracker. Handlers that allocate or
+/// exit are wrong, but common, and on glibc they mostly get away with it.
+#[inline(always)]
+pub fn is_interrupted() -> bool {
+    tls::IN_TRACKER.get() != 0
+}
+
+#[inline(always)]
+fn unless_interrupted<R>(body: impl FnOnce() -> R) -> Option<R> {
+    (!is_interrupted()).then(|| {
+        tls::IN_TRACKER.set(1);
+        let result = body();
+        tls::IN_TRACKER.set(0);
+        result
+    })
+}
+
+/// Counts `bytes` of this thread's budget towards its next sample.
+#[inline]
+pub fn note_spent(bytes: usize) {
+    tls::SAMPLE_GAP.set(tls::SAMPLE_GAP.get().saturating_sub(bytes));
+}
+
+/// The most that this thread may allocate unseen.
+#[inline]
+pub fn budget() -> usize {
+    if !is_on() {
+        return usize::MAX;
+    }
+    // The gap ran out, but not on a new block.
+    if tls::SAMPLE_GAP.get() == 0 && tls::SAMPLE_MEAN.get() > 0 {
+        unless_interrupted(|| TRACKER.lock().draw_gap());
+    }
+    if KEEPING.get() {
+        0
+    } else {
+        tls::SAMPLE_GAP.get()
+    }
+}
+
+/// Takes note of a new block. Like those below, tells whether it is time for a marking.
+pub fn allocated(object: Object, size: usize) -> bool {
+    keep_if_named(object);
+    if !TRACING.get() || tls::SAMPLE_GAP.get() > 0 {
+        return false;
+    }
+    if !SAMPLING.get() && object.extent.len() <= CLEARED_BYTES {
+        // SAFETY: the program has not been given the block yet.
+        unsafe { object.extent.fill(0) };
+    }
+    track(object, size, Weight::OfSample)
+}
+
+/// Takes note of a `realloc` that left the block where it was.
+pub fn resized(object: Object, size: usize, has_new_pages: bool) -> bool {
+    keep_if_named(object);
+    if !TRACING.get() {
+        false
+    } else if has_new_pages || !SAMPLING.get() {
+        // Such a block may come to be of any size without ever being allocated, so none is missed.
+        freed(object) | track(object, size, Weight::One)
+    } else {
+        if object.flags().has(Flags::TRACKED) {
+            unless_interrupted(|| TRACKER.lock().resize(object.extent.start, size));
+        }
+        false
+    }
+}
+
+pub fn freed(object: Object) -> bool {
+    object.flags().has(Flags::TRACKED)
+        && unless_interrupted(|| TRACKER.lock().remove(object.extent.start)) == Some(true)
+}
+
+fn keep_if_named(object: Object) {
+    if KEEPING.get() && unless_interrupted(keep::is_on_stack) != Some(false) {
+        declared::keep(object);
+    }
+}
+
+#[inline(never)]
+fn track(object: Object, size: usize, weight: Weight) -> bool {
+    let is_due = unless_interrupted(|| {
+        let mut stack = Stack::EMPTY;
+        stack.capture();
+        object.add_flags(Flags::TRACKED);
+        TRACKER
+            .lock()
+            .insert(object.extent.start, size, &stack, weight)
+    });
+    is_due == Some(true)
+}
+
+/// Counts the tracked blocks that are still condemned. The world must be stopped.
+pub fn judge() {
+    if TRACING.get() {
+        TRACKER.lock().judge(is_dry_run());
+    }
+}
+
+pub fn note_skipped() {
+    ledger::add(header::SKIPPED, 1);
+}
+
+/// Runs a marking that the schedule asked for, and tells the schedule what it cost.
+pub fn timed(mark: impl FnOnce()) {
+    let started = clock::now();
+    mark();
+    unless_interrupted(|| TRACKER.lock().schedule.after_marking(started));
+}
+
+/// Runs `mark` if this process has blocks that no last marking has judged.
+pub fn finish(is_final: bool, mark: impl FnOnce() -> bool) {
+    if unless_interrupted(|| TRACKER.lock().is_unfinished()) == Some(true) && mark() {
+        unless_interrupted(|| TRACKER.lock().finish(is_final));
+    }
+}
+
+pub fn after_fork_in_child() {
+    if TRACING.get() {
+        unless_interrupted(|| TRACKER.lock().disown());
+    }
+}
+
+/// Takes the locks of the tables that threads write to.
+pub fn lock_all() {
+    keep::NAMED.lock_unguarded();
+    TRACKER.lock_unguarded();
+}
+
+/// # Safety
+/// Must follow [`lock_all`].
+pub unsafe fn unlock_all() {
+    // SAFETY: the caller's promise.
+    unsafe {
+        TRACKER.unlock();
+        keep::NAMED.unlock();
+    }
+}

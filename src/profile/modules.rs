@@ -1,0 +1,73 @@
+//! Facts about a loaded executable or library: which it is, and where its file lies.
+
+use super::format::record;
+use super::{elf, ledger};
+use crate::base::Address;
+use crate::base::hash::{as_words, mix};
+use crate::base::text::number;
+use crate::os::file::File;
+use crate::os::{Errno, Table, process};
+use crate::unwind::Module;
+use core::ffi::CStr;
+
+/// Differs between modules, even if one was loaded where another had been.
+#[inline]
+pub fn identity(module: &Module) -> u64 {
+    let shape = module.shape().into_iter().map(|number| number as u64);
+    shape.chain(as_words(module.name().to_bytes())).fold(0, mix)
+}
+
+/// The name by which the module was loaded, or the program was run.
+pub fn given_name(module: &Module) -> &[u8] {
+    let run_as = Address(process::auxiliary_value(libc::AT_EXECFN));
+    match module.name().to_bytes() {
+        // SAFETY: the kernel leaves this C string above the first stack.
+        [] if !run_as.is_null() => unsafe { CStr::from_ptr(run_as.as_ptr()) }.to_bytes(),
+        name => name,
+    }
+}
+
+/// The loader has no name for the executable, and a relative one is no good after `chdir`.
+pub fn append_path(module: &Module, text: &mut Table<u8>) -> Result<(), Errno> {
+    let before = text.len();
+    if !module.name().to_bytes().starts_with(b"/") {
+        let _ = append_mapped_file(module.start(), text);
+    }
+    if text.len() == before {
+        text.extend_from_slice(given_name(module))
+    } else {
+        Ok(())
+    }
+}
+
+#[inline(never)]
+fn append_mapped_file(address: usize, text: &mut Table<u8>) -> Result<(), Errno> {
+    File::open(c"/proc/thread-self/maps")?.for_each_line(|line| {
+        let mut bounds = line
+            .split(|byte| b"- ".contains(byte))
+            .map(|bound| number(bound, 16));
+        if let (Some(Some(start)), Some(Some(end))) = (bounds.next(), bounds.next())
+            && (start..end).contains(&address)
+            && let Some(slash) = line.iter().position(|&byte| byte == b'/')
+        {
+            let path = &line[slash..];
+            text.extend_from_slice(path.strip_suffix(b" (deleted)").unwrap_or(path))?;
+        }
+        Ok(())
+    })
+}
+
+/// Describes the module in the ledger, unless some process has, and returns its record.
+pub fn publish(module: &Module, body: &mut Table<u8>) -> Option<usize> {
+    let build_id = elf::build_id(module)
+        .filter(|id| id.len() <= u8::MAX.into())
+        .unwrap_or_default();
+    body.clear();
+    body.push(build_id.len() as u8)
+        .and(body.extend_from_slice(build_id))
+        .ok()?;
+    append_path(module, body).ok()?;
+    let key = as_words(body).fold(0, mix);
+    ledger::find(record::MODULE, key)
+        .or_else(|| ledger::insert(record::MODULE, key, as_words(body)))
+}

@@ -1,0 +1,134 @@
+//! The distinct allocation stacks of this process. A stack is put in terms of files when it is
+//! first seen, while its libraries are still loaded, and goes into the ledger only if it leaks.
+
+use super::format::{FRAME_ADDRESS_BITS, STACK_DEPTH, counters, header, record};
+use super::{callers, ledger, modules};
+use crate::base::hash::mix;
+use crate::os::{Errno, Map, Table};
+use crate::unwind::Module;
+
+/// The calls that led to an allocation, innermost first.
+pub struct Stack {
+    calls: [usize; STACK_DEPTH],
+    depth: usize,
+    key: u64,
+}
+
+impl Stack {
+    pub const EMPTY: Self = Self {
+        calls: [0; STACK_DEPTH],
+        depth: 0,
+        key: 0,
+    };
+
+    #[inline(always)]
+    pub fn capture(&mut self) {
+        callers::for_each(STACK_DEPTH, |caller| {
+            self.calls[self.depth % STACK_DEPTH] = caller.address;
+            self.depth += 1;
+            self.key = self
+                .key
+                .rotate_left(7)
+                .wrapping_mul(5)
+                .wrapping_add(caller.key);
+            true
+        });
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Site {
+    first_frame: usize,
+    depth: u8,
+    has_freed: bool,
+    /// Where its counters are in the ledger, or 0.
+    counters: u32,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct SiteId(u32);
+
+pub struct Sites {
+    by_key: Map<SiteId>,
+    sites: Table<Site>,
+    frames: Table<u64>,
+    /// The ledger's record for each module, by identity.
+    modules: Map<usize>,
+    buffer: Table<u8>,
+}
+
+impl Sites {
+    pub const fn new() -> Self {
+        Self {
+            by_key: Map::new(),
+            sites: Table::new(),
+            frames: Table::new(),
+            modules: Map::new(),
+            buffer: Table::new(),
+        }
+    }
+
+    /// `stack` must be the current one.
+    #[inline]
+    pub fn intern(&mut self, stack: &Stack) -> Result<SiteId, Errno> {
+        let key = stack.key as usize | 1 << 63;
+        self.by_key
+            .get_mut(key)
+            .copied()
+            .map_or_else(|| self.add(key, stack), Ok)
+    }
+
+    #[cold]
+    fn add(&mut self, key: usize, stack: &Stack) -> Result<SiteId, Errno> {
+        let first_frame = self.frames.len();
+        for &call in &stack.calls[..stack.depth] {
+            let frame =
+                Module::containing(call).map_or(Ok(0), |module| self.frame_in(&module, call))?;
+            self.frames.push(frame)?;
+        }
+        let id = SiteId(self.sites.len().try_into().or(Err(Errno::NO_MEMORY))?);
+        self.sites.push(Site {
+            first_frame,
+            depth: stack.depth as u8,
+            has_freed: false,
+            counters: 0,
+        })?;
+        *self.by_key.entry(key)? = id;
+        Ok(id)
+    }
+
+    fn frame_in(&mut self, module: &Module, call: usize) -> Result<u64, Errno> {
+        let address = call.wrapping_sub(module.bias()) & ((1 << FRAME_ADDRESS_BITS) - 1);
+        Ok((self.module(module)? << FRAME_ADDRESS_BITS | address) as u64)
+    }
+
+    pub fn module(&mut self, module: &Module) -> Result<usize, Errno> {
+        let record = self.modules.entry(modules::identity(module) as usize | 1)?;
+        if *record == 0 {
+            *record = modules::publish(module, &mut self.buffer).unwrap_or(0);
+        }
+        Ok(*record)
+    }
+
+    /// True only the first time that it is asked about a site.
+    pub fn is_first_free(&mut self, id: SiteId) -> bool {
+        !core::mem::replace(&mut self.sites[id.0 as usize].has_freed, true)
+    }
+
+    /// Adds to one of the site's tallies in the ledger.
+    pub fn count(&mut self, id: SiteId, tally: usize, blocks: i64, bytes: i64) {
+        let site = &mut self.sites[id.0 as usize];
+        if site.counters == 0 {
+            let frames = self.frames[site.first_frame..][..site.depth.into()]
+                .iter()
+                .copied();
+            let key = frames.clone().fold(0, mix);
+            let body = [0; counters::WORDS].into_iter().chain(frames);
+            let found =
+                ledger::find(record::SITE, key).or_else(|| ledger::insert(record::SITE, key, body));
+            site.counters = found.map_or(header::OVERFLOW, |at| at + record::BODY) as u32;
+        }
+        ledger::add(site.counters as usize + tally, blocks);
+        ledger::add(site.counters as usize + tally + 1, bytes);
+    }
+}

@@ -1,0 +1,192 @@
+//! Pages of the heap that are not scanned in place: those that the program has protected, remapped
+//! or never touched.
+//!
+//! The marker steps round them. What may still be stored in an altered page is scanned as a root
+//! instead, with the care that foreign memory gets.
+
+use super::skip::SkipCause;
+use crate::base::relaxed::Flag;
+use crate::base::{Extent, MIB};
+use crate::heap::{self, large};
+use crate::mark::Marker;
+use crate::os::maps::{Backing, Mapping};
+use crate::os::pages::{self, PageMap, Pages};
+use crate::os::{Errno, Table, confinement, process};
+
+/// Below this, reading untouched pages is cheaper than asking which they are.
+const WORTH_ASKING: usize = 64 * MIB;
+
+static SMALL_IS_ALTERED: Flag = Flag::new(false);
+static HAS_GUARDS: Flag = Flag::new(false);
+
+fn small_space() -> Extent {
+    Extent::between(heap::extent().start, heap::origin())
+}
+
+/// Called before the program changes pages. A guard faults without showing in the mappings.
+pub extern "C" fn note_altered(extent: Extent, is_guard: bool) {
+    large::note_altered(extent);
+    if !extent.intersect(small_space()).is_empty() {
+        SMALL_IS_ALTERED.set(true);
+    }
+    if is_guard && !extent.intersect(heap::extent()).is_empty() {
+        HAS_GUARDS.set(true);
+    }
+}
+
+fn is_plain(mapping: &Mapping) -> bool {
+    mapping.backing == Backing::Unknown
+        || (mapping.backing == Backing::Anonymous
+            && mapping.allows(libc::PROT_READ | libc::PROT_WRITE))
+}
+
+/// Probing does not tell protections, so there every altered object goes unscanned.
+fn is_probed(mappings: &[Mapping]) -> bool {
+    mappings
+        .first()
+        .is_some_and(|mapping| mapping.backing == Backing::Unknown)
+}
+
+fn altered_objects() -> impl Iterator<Item = Extent> {
+    heap::large_objects()
+        .filter(|object| object.is_altered())
+        .map(|object| object.extent)
+}
+
+pub fn find(
+    mappings: &[Mapping],
+    page_map: Option<&PageMap>,
+    unscanned: &mut Table<Extent>,
+) -> Result<(), SkipCause> {
+    unscanned.clear();
+    let mut gaps = Gaps::new(heap::extent(), unscanned);
+    mappings
+        .iter()
+        .filter(|mapping| is_plain(mapping))
+        .for_each(|mapping| gaps.cover(mapping.extent));
+    gaps.finish()?;
+    unscanned.iter().copied().for_each(large::note_altered);
+
+    if is_probed(mappings) {
+        altered_objects().try_for_each(|object| unscanned.push(object))?;
+    }
+    if SMALL_IS_ALTERED.get() && (is_probed(mappings) || HAS_GUARDS.get()) {
+        let mut room = Ok(());
+        let page_map = page_map
+            .filter(|_| !is_probed(mappings))
+            .ok_or(SkipCause::AlteredHeap)?;
+        page_map.for_each_run(small_space(), Pages::Guards, |guard| {
+            room = room.and(unscanned.push(guard))
+        })?;
+        room?;
+    }
+    if HAS_GUARDS.get() || large::extent().len() >= WORTH_ASKING {
+        add_untouched(mappings, page_map, unscanned)?;
+    }
+    unscanned.sort_and_join();
+    Ok(())
+}
+
+fn add_untouched(
+    mappings: &[Mapping],
+    page_map: Option<&PageMap>,
+    unscanned: &mut Table<Extent>,
+) -> Result<(), SkipCause> {
+    let parts = || {
+        mappings
+            .iter()
+            .map(|it| (it, it.extent.intersect(large::extent())))
+            .filter(|it| !it.1.is_empty())
+    };
+    let may_be_swapped = |mapping: &Mapping| {
+        mapping
+            .usage
+            .map_or_else(process::swap_is_in_use, |usage| usage.swapped)
+    };
+    let mut gaps = Gaps::new(large::extent(), unscanned);
+    match page_map {
+        Some(page_map) => {
+            page_map.for_each_run(large::extent(), Pages::Mapped, |run| gaps.cover(run))?
+        }
+        None if !confinement::may_ask_residency() || parts().any(|it| may_be_swapped(it.0)) => {
+            return if HAS_GUARDS.get() {
+                Err(SkipCause::Swap)
+            } else {
+                Ok(())
+            };
+        }
+        None => {
+            parts().try_for_each(|it| pages::for_each_resident_run(it.1, |run| gaps.cover(run)))?
+        }
+    }
+    Ok(gaps.finish()?)
+}
+
+/// Lists what is left of a range that is covered in address order.
+struct Gaps<'a> {
+    rest: Extent,
+    into: &'a mut Table<Extent>,
+    room: Result<(), Errno>,
+}
+
+impl<'a> Gaps<'a> {
+    fn new(whole: Extent, into: &'a mut Table<Extent>) -> Self {
+        Self {
+            rest: whole,
+            into,
+            room: Ok(()),
+        }
+    }
+
+    fn cover(&mut self, extent: Extent) {
+        let gap = Extent::between(self.rest.start, extent.start.min(self.rest.end));
+        if !gap.is_empty() {
+            self.room = self.room.and(self.into.push(gap));
+        }
+        self.rest.start = self.rest.start.max(extent.end);
+    }
+
+    fn finish(mut self) -> Result<(), Errno> {
+        self.cover(Extent::new(self.rest.end, 0));
+        self.room
+    }
+}
+
+/// Small objects that touch an unscanned page are never reclaimed: their slots could not be reused.
+pub fn keep_neighbours(unscanned: &[Extent], marker: &mut Marker) {
+    for gap in unscanned
+        .iter()
+        .take_while(|gap| gap.start < heap::origin())
+    {
+        heap::for_each_object_in(gap.intersect(small_space()), |object| marker.keep(object));
+    }
+}
+
+/// Visits the unscanned parts that may have contents, each with its mapping.
+pub fn for_each_altered_part(
+    mappings: &[Mapping],
+    mut visit: impl FnMut(&Mapping, Extent) -> Result<(), SkipCause>,
+) -> Result<(), SkipCause> {
+    for mapping in mappings
+        .iter()
+        .filter(|mapping| mapping.backing != Backing::Device)
+    {
+        let part = mapping.extent.intersect(heap::extent());
+        if part.is_empty() {
+            continue;
+        }
+        if mapping.backing == Backing::Unknown {
+            let mut objects = altered_objects().map(|object| object.intersect(part));
+            objects.try_for_each(|object| {
+                if object.is_empty() {
+                    Ok(())
+                } else {
+                    visit(mapping, object)
+                }
+            })?;
+        } else if !is_plain(mapping) {
+            visit(mapping, part)?;
+        }
+    }
+    Ok(())
+}

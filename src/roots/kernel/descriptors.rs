@@ -1,0 +1,101 @@
+//! Looking at what waits behind the process's descriptors, without consuming it.
+//! Other threads must be stopped.
+
+use crate::base::text::{Text, number, words};
+use crate::os::file::{self, File};
+use crate::os::{Errno, Table};
+use crate::syscall;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Pipe,
+    Socket,
+    /// An epoll set, an event counter, or another object with no file behind it.
+    Special,
+}
+
+/// Visits the open descriptors that can hold data for the process.
+pub fn for_each(
+    scratch: &mut Table<u8>,
+    mut visit: impl FnMut(i32, Kind, &mut Table<u8>) -> Result<(), Errno>,
+) -> Result<(), Errno> {
+    const WORTH_LISTING: usize = 128;
+    let size = table_size(scratch)?;
+    let mut look = |descriptor: i32| match file::identify(descriptor).map(|it| it.kind) {
+        Ok(libc::S_IFIFO) => visit(descriptor, Kind::Pipe, scratch),
+        Ok(libc::S_IFSOCK) => visit(descriptor, Kind::Socket, scratch),
+        Ok(0) => visit(descriptor, Kind::Special, scratch),
+        Err(refused @ Errno(libc::ENOSYS | libc::EPERM)) => Err(refused),
+        _ => Ok(()),
+    };
+    if let Some(Ok(list)) = (size >= WORTH_LISTING).then(|| File::open(c"/proc/thread-self/fd")) {
+        let mut outcome = Ok(());
+        list.for_each_number(|number| outcome = outcome.and_then(|()| look(number as i32)))?;
+        return outcome;
+    }
+    // SAFETY: reads a flag. It is the cheapest way to pass over closed descriptors.
+    let is_open =
+        |&descriptor: &i32| unsafe { syscall!(SYS_fcntl, descriptor, libc::F_GETFD) }.is_ok();
+    (0..size as i32).filter(is_open).try_for_each(look)
+}
+
+/// A bound on the open descriptors. `select` complains of a closed descriptor inside the kernel's
+/// table but ignores one beyond it, and the table's size is a power of two.
+fn table_size(set: &mut Table<u8>) -> Result<usize, Errno> {
+    let mut size = 64;
+    loop {
+        set.clear();
+        set.resize(size / 8 + 8, 0)?;
+        set[size / 8] = 1;
+        let mut no_wait = [0_usize; 2];
+        // SAFETY: the first call reads a flag; the set of the second has `size + 1` bits.
+        let inside = unsafe {
+            syscall!(SYS_fcntl, size, libc::F_GETFD).is_ok()
+                || match syscall!(
+                    SYS_pselect6,
+                    size + 1,
+                    set.as_mut_ptr(),
+                    0,
+                    0,
+                    no_wait.as_mut_ptr()
+                ) {
+                    Err(Errno(libc::EBADF)) => true,
+                    outcome => outcome.map(|_| false)?,
+                }
+        };
+        if !inside {
+            return Ok(size);
+        }
+        size *= 2;
+    }
+}
+
+pub fn queued(descriptor: i32, request: u64) -> usize {
+    let mut bytes = 0_i32;
+    // SAFETY: both requests that are passed here write one integer.
+    let _ = unsafe { syscall!(SYS_ioctl, descriptor, request, &raw mut bytes) };
+    bytes as usize
+}
+
+/// Only for what has no file server behind it, since that may be one of the stopped threads.
+pub fn inode(descriptor: i32) -> Option<usize> {
+    let mut status = core::mem::MaybeUninit::<libc::stat>::zeroed();
+    // SAFETY: `status` is writable, and any bytes make a valid `stat`.
+    unsafe {
+        syscall!(SYS_fstat, descriptor, status.as_mut_ptr()).ok()?;
+        Some(status.assume_init().st_ino as usize)
+    }
+}
+
+/// Visits the data words of an epoll set, or the value of an event counter.
+pub fn for_each_stored_word(descriptor: i32, mut visit: impl FnMut(usize)) -> Result<(), Errno> {
+    let path = Text::<48>::format(format_args!("/proc/thread-self/fdinfo/{descriptor}"));
+    file::with_spare(|| File::open(path.as_c_str()))?.for_each_line(|line| {
+        let mut rest =
+            words(line).skip_while(|&word| word != b"data:" && word != b"eventfd-count:");
+        rest.nth(1)
+            .and_then(|digits| number(digits, 16))
+            .map(&mut visit);
+        Ok(())
+    })
+}

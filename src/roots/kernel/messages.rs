@@ -1,0 +1,221 @@
+//! A record of pointers in messages that cannot be peeked at: those in message queues, and those
+//! that a loopback connection has yet to deliver. An entry lasts until its message is received
+//! here, or until a collection finds its queue or socket drained.
+
+use super::{queues, sockets};
+use crate::base::relaxed::Word;
+use crate::base::{Address, WORD};
+use crate::heap;
+use crate::mark::{Marker, scan};
+use crate::os::signal::Blocked;
+use crate::os::{Lock, Map};
+use crate::roots::skip::{self, SkipCause};
+
+/// Mirrors `enum cgc_channel` in `cshim/shim.h`.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[repr(C)]
+pub enum Channel {
+    #[default]
+    Socket = 1,
+    PosixQueue,
+    SystemVQueue,
+}
+
+/// Where a message went.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Route {
+    channel: Channel,
+    /// A descriptor, or the id of a System V queue.
+    handle: i32,
+    /// What tells the queue or socket from others, by whichever descriptor it is reached.
+    identity: usize,
+}
+
+/// Where a route's messages may be now.
+#[derive(Clone, Copy, Default)]
+enum Whereabouts {
+    #[default]
+    OutOfReach,
+    /// They have left their socket, perhaps for a connection that is not yet accepted.
+    Delivered,
+    /// Their descriptor was closed, but the socket may have another.
+    InAnySocket,
+    Gone,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Entry {
+    value: usize,
+    messages: usize,
+    /// `None` if two routes share the entry.
+    route: Option<Route>,
+    whereabouts: Whereabouts,
+}
+
+/// What a look at all local sockets found.
+#[derive(Default)]
+pub(super) struct Sockets {
+    pub have_unsent_bytes: bool,
+    pub have_unaccepted_connections: bool,
+}
+
+static ENTRIES: Lock<Map<Entry>> = Lock::new(Map::new());
+/// Changes whenever the entries of a drained queue are dropped.
+static EPOCH: Word = Word::new(0);
+
+impl Route {
+    fn find(channel: Channel, handle: i32) -> Option<Self> {
+        let identity = match channel {
+            Channel::Socket => sockets::socket_inode(handle)?,
+            Channel::PosixQueue => queues::posix_queue(handle)?.inode,
+            Channel::SystemVQueue => handle as usize,
+        };
+        Some(Self {
+            channel,
+            handle,
+            identity,
+        })
+    }
+
+    /// The low 43 bits tell all heap addresses apart.
+    fn key(self, value: usize) -> usize {
+        value << 21 | (self.identity % (1 << 19)) << 2 | self.channel as usize
+    }
+
+    fn whereabouts(self) -> Whereabouts {
+        let is_drained = match self.channel {
+            Channel::Socket if Self::find(self.channel, self.handle) != Some(self) => {
+                return Whereabouts::InAnySocket;
+            }
+            Channel::Socket if sockets::has_unsent_bytes(self.handle) => false,
+            Channel::Socket => return Whereabouts::Delivered,
+            // A queue that was closed may be opened again by its name.
+            Channel::PosixQueue => queues::posix_queue(self.handle)
+                .is_some_and(|queue| queue.inode == self.identity && queue.is_empty),
+            Channel::SystemVQueue => queues::system_v_queue_is_drained(self.handle),
+        };
+        if is_drained {
+            Whereabouts::Gone
+        } else {
+            Whereabouts::OutOfReach
+        }
+    }
+}
+
+/// Lets `change` update the record for each pointer in a message.
+///
+/// # Safety
+/// The message must be readable.
+unsafe fn update(
+    channel: Channel,
+    handle: i32,
+    message: *const u8,
+    len: usize,
+    change: impl Fn(&mut Map<Entry>, Route, usize),
+) {
+    if len < WORD {
+        return;
+    }
+    // SAFETY: the caller's promise.
+    let message = unsafe { core::slice::from_raw_parts(message, len) };
+    let mut route = None;
+    scan::for_each_pointer(message, heap::extent(), |Address(value)| {
+        if let Some(route) = *route.get_or_insert_with(|| Route::find(channel, handle)) {
+            // Signal handlers may send too.
+            let _blocked = Blocked::all_but_stop();
+            change(&mut ENTRIES.lock(), route, value);
+        }
+    });
+}
+
+/// Records a message that has been sent. Until then the sender's buffer holds its pointers.
+///
+/// # Safety
+/// The message must be readable.
+pub unsafe extern "C" fn note_sent(channel: Channel, handle: i32, message: *const u8, len: usize) {
+    let add = |entries: &mut Map<Entry>, route: Route, value| {
+        let Ok(entry) = entries.entry(route.key(value)) else {
+            return skip::note_permanent(SkipCause::Unrecorded);
+        };
+        let is_alone =
+            entry.messages == 0 || entry.route.is_some_and(|it| it.identity == route.identity);
+        entry.route = is_alone.then_some(route);
+        entry.value = value;
+        entry.messages += 1;
+    };
+    // SAFETY: the caller's promise.
+    unsafe { update(channel, handle, message, len, add) }
+}
+
+pub extern "C" fn epoch() -> usize {
+    EPOCH.get()
+}
+
+/// Takes a message off the record, given the [`epoch`] from before it was received. If that has
+/// passed, the message may be off already, and the entry that of a later one.
+///
+/// # Safety
+/// The message must be readable.
+pub unsafe extern "C" fn note_received(
+    channel: Channel,
+    handle: i32,
+    message: *const u8,
+    len: usize,
+    epoch: usize,
+) {
+    let remove = |entries: &mut Map<Entry>, route: Route, value| {
+        let key = route.key(value);
+        if let Some(entry) = entries.get_mut(key).filter(|_| epoch == EPOCH.get()) {
+            entry.messages -= 1;
+            if entry.messages == 0 {
+                entries.remove(key);
+            }
+        }
+    };
+    // SAFETY: the caller's promise.
+    unsafe { update(channel, handle, message, len, remove) }
+}
+
+/// Must come before sockets are peeked at, so that bytes on their way are seen at one end.
+pub(super) fn locate() {
+    let mut last = (None, Whereabouts::OutOfReach);
+    for (_, entry) in ENTRIES.lock().iter_mut() {
+        if entry.route != last.0 {
+            last = (
+                entry.route,
+                entry.route.map(Route::whereabouts).unwrap_or_default(),
+            );
+        }
+        entry.whereabouts = last.1;
+    }
+}
+
+/// Drops what can no longer come back unseen, and marks the rest. Must follow [`locate`].
+pub(super) fn scan(sockets: &Sockets, marker: &mut Marker) {
+    let mut entries = ENTRIES.lock();
+    entries.retain(|_, entry| match entry.whereabouts {
+        Whereabouts::OutOfReach => true,
+        Whereabouts::Delivered => sockets.have_unaccepted_connections,
+        Whereabouts::InAnySocket => {
+            sockets.have_unaccepted_connections || sockets.have_unsent_bytes
+        }
+        Whereabouts::Gone => {
+            EPOCH.add(1);
+            false
+        }
+    });
+    entries
+        .iter()
+        .for_each(|(_, entry)| marker.scan_word(entry.value));
+}
+
+pub fn lock_all() {
+    ENTRIES.lock_unguarded();
+}
+
+/// # Safety
+/// Must follow [`lock_all`].
+pub unsafe fn unlock_all() {
+    // SAFETY: the caller's promise.
+    unsafe { ENTRIES.unlock() }
+}

@@ -1,0 +1,176 @@
+//! Counting what happens, and reporting it as `CGC_STATS` asks.
+
+use super::{log, warning};
+use crate::base::relaxed::{Flag, Word};
+use crate::base::{Address, Mebibytes, Milliseconds};
+use crate::heap::footprint;
+use crate::roots::{SkipCause, Workload};
+use core::fmt;
+
+/// Mirrors `struct cgc_stats` in `cgc.h`.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Totals {
+    pub collections: usize,
+    pub skipped_collections: usize,
+    pub live_bytes: usize,
+    pub reclaimed_bytes: usize,
+    pub heap_bytes: usize,
+    pub peak_heap_bytes: usize,
+    pub total_pause_ns: usize,
+    pub max_pause_ns: usize,
+    pub invalid_frees: usize,
+}
+
+/// What one collection found.
+#[derive(Clone, Copy)]
+pub struct Cycle {
+    pub live_bytes: usize,
+    /// The part of the live bytes in pages that were never touched.
+    pub untouched_bytes: usize,
+    pub reclaimed_bytes: usize,
+    pub roots: Workload,
+}
+
+static COLLECTIONS: Word = Word::new(0);
+static SKIPPED: Word = Word::new(0);
+static LIVE: Word = Word::new(0);
+static RECLAIMED: Word = Word::new(0);
+static TOTAL_PAUSE: Word = Word::new(0);
+static MAX_PAUSE: Word = Word::new(0);
+static INVALID_FREES: Word = Word::new(0);
+
+pub fn totals() -> Totals {
+    Totals {
+        collections: COLLECTIONS.get(),
+        skipped_collections: SKIPPED.get(),
+        live_bytes: LIVE.get(),
+        reclaimed_bytes: RECLAIMED.get(),
+        heap_bytes: footprint::bytes(),
+        peak_heap_bytes: footprint::peak_bytes(),
+        total_pause_ns: TOTAL_PAUSE.get(),
+        max_pause_ns: MAX_PAUSE.get(),
+        invalid_frees: INVALID_FREES.get(),
+    }
+}
+
+/// A forked child counts from zero.
+pub fn reset() {
+    for counter in [
+        &COLLECTIONS,
+        &SKIPPED,
+        &RECLAIMED,
+        &TOTAL_PAUSE,
+        &MAX_PAUSE,
+        &INVALID_FREES,
+    ] {
+        counter.set(0);
+    }
+}
+
+pub fn note_collection(cycle: &Cycle, pause_ns: usize) {
+    let number = COLLECTIONS.add(1) + 1;
+    LIVE.set(cycle.live_bytes);
+    RECLAIMED.add(cycle.reclaimed_bytes);
+    TOTAL_PAUSE.add(pause_ns);
+    MAX_PAUSE.raise_to(pause_ns);
+    log::event(
+        "collection",
+        &[
+            ("number", &number),
+            ("pause_ms", &Milliseconds(pause_ns)),
+            ("live_bytes", &cycle.live_bytes),
+            ("reclaimed_bytes", &cycle.reclaimed_bytes),
+            ("heap_bytes", &footprint::bytes()),
+            ("root_bytes", &cycle.roots.bytes),
+            ("threads", &cycle.roots.threads),
+        ],
+    );
+}
+
+pub fn note_skipped(cause: SkipCause) {
+    static WARNED_OF: Word = Word::new(0);
+    SKIPPED.add(1);
+    if WARNED_OF.replace(WARNED_OF.get() | cause.bit()) & cause.bit() == 0 {
+        warning::warn(format_args!("nothing is reclaimed while {cause}"));
+    }
+    // Causes are our own words, which need no escaping.
+    log::event(
+        "skipped",
+        &[
+            ("cause", &format_args!("\"{cause}\"")),
+            ("heap_bytes", &footprint::bytes()),
+        ],
+    );
+}
+
+#[cold]
+pub fn note_invalid_free(address: Address) {
+    static WARNED: Flag = Flag::new(false);
+    INVALID_FREES.add(1);
+    warning::warn_once(
+        &WARNED,
+        format_args!(
+            "ignored a free of {:#x}, which was freed before, reclaimed as unreachable, or never allocated; later ones are only counted",
+            address.0
+        ),
+    );
+}
+
+pub fn note_exit() {
+    let totals = totals();
+    log::event(
+        "exit",
+        &[
+            ("collections", &totals.collections),
+            ("skipped_collections", &totals.skipped_collections),
+            ("invalid_frees", &totals.invalid_frees),
+            ("total_pause_ms", &Milliseconds(totals.total_pause_ns)),
+            ("max_pause_ms", &Milliseconds(totals.max_pause_ns)),
+            ("live_bytes", &totals.live_bytes),
+            ("reclaimed_bytes", &totals.reclaimed_bytes),
+            ("heap_bytes", &totals.heap_bytes),
+            ("peak_heap_bytes", &totals.peak_heap_bytes),
+        ],
+    );
+    log::summary(&totals);
+}
+
+impl fmt::Display for Totals {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        writeln!(
+            out,
+            "cgc: process {}, collector {}",
+            crate::os::process::id(),
+            crate::config::get().collector.name()
+        )?;
+        writeln!(
+            out,
+            "cgc:   collections    {} ({} more skipped)",
+            self.collections, self.skipped_collections
+        )?;
+        writeln!(
+            out,
+            "cgc:   reclaimed      {}",
+            Mebibytes(self.reclaimed_bytes)
+        )?;
+        writeln!(
+            out,
+            "cgc:   live           {} at the last collection",
+            Mebibytes(self.live_bytes)
+        )?;
+        writeln!(
+            out,
+            "cgc:   heap           {} now, {} at its peak",
+            Mebibytes(self.heap_bytes),
+            Mebibytes(self.peak_heap_bytes)
+        )?;
+        writeln!(
+            out,
+            "cgc:   pauses         {} ms in all, {} ms at most",
+            Milliseconds(self.total_pause_ns),
+            Milliseconds(self.max_pause_ns)
+        )?;
+        writeln!(out, "cgc:   invalid frees  {}", self.invalid_frees)
+    }
+}

@@ -1,0 +1,201 @@
+//! The handshake by which a thread stops. The collector adds a request that names the thread, and
+//! sends its number with the signal. The thread's handler answers it and parks until a gate opens.
+//!
+//! Invariant: a request reads `PARKED` only while its thread sleeps in the handler, with its
+//! registers saved where the request says. A request leaves the state that names its thread by
+//! one compare-and-swap, so either the handler answers it or the collector withdraws it, never
+//! both. A signal that comes long after its stop was abandoned thus finds no request of its own,
+//! or that of a later stop, which it may as well answer. The handler reads the gate before it
+//! counts itself out of `AWAITED`, and gates open only once that is zero, so no opening is missed.
+
+use crate::base::Address;
+use crate::base::relaxed::{Flag, U32, Word};
+use crate::os::clock::MILLISECOND;
+use crate::os::region::Region;
+use crate::os::signal::{self, Context};
+use crate::os::thread::yield_now;
+use crate::os::{Errno, futex, process, tls};
+use core::sync::atomic::Ordering::{AcqRel, Acquire, Release};
+use core::sync::atomic::{AtomicI32, AtomicU32};
+
+// A request's state is one of these, or the id of the thread that it awaits.
+const WITHDRAWN: i32 = 0;
+const PARKING: i32 = -1;
+const PARKED: i32 = -2;
+
+struct Request {
+    state: AtomicI32,
+    is_main: Flag,
+    in_blocking_call: Flag,
+    context: Word,
+    control_block: Word,
+    pending_signals: Word,
+}
+
+static REQUESTS: Region = Region::new();
+static AWAITED: AtomicU32 = AtomicU32::new(0);
+/// Stopped threads sleep until their gate changes. The main thread has the second to itself.
+static GATES: [AtomicU32; 2] = [const { AtomicU32::new(0) }; 2];
+static MAIN_HAS_RESUMED: AtomicU32 = AtomicU32::new(0);
+/// A thread that has yet to take a signal sent long ago. Asking again would only queue another.
+static UNRESPONSIVE: U32 = U32::new(0);
+
+#[derive(Clone, Copy)]
+pub struct StoppedThread {
+    pub context: Context,
+    pub control_block: Address,
+    pub pending_signals: u64,
+}
+
+fn request(number: usize) -> Option<&'static Request> {
+    let mapped = REQUESTS.extent().len() / size_of::<Request>();
+    // SAFETY: the request is mapped for good, and zeroes make a valid one.
+    (number < mapped).then(|| unsafe { &*REQUESTS.base().as_ptr::<Request>().add(number) })
+}
+
+pub fn unresponsive() -> Option<i32> {
+    Some(UNRESPONSIVE.get() as i32).filter(|&thread| thread != 0)
+}
+
+/// The collector's side. Only one may exist.
+#[derive(Default)]
+pub struct Handshake {
+    requests: usize,
+}
+
+impl Handshake {
+    pub const fn new() -> Self {
+        Self { requests: 0 }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.requests
+    }
+
+    fn all(&self) -> impl Iterator<Item = &'static Request> {
+        (0..self.requests).filter_map(request)
+    }
+
+    pub fn add_request(&mut self, thread: i32) -> Result<usize, Errno> {
+        REQUESTS.reserve((self.requests + 1) * size_of::<Request>())?;
+        let request = request(self.requests).ok_or(Errno::NO_MEMORY)?;
+        AWAITED.fetch_add(1, AcqRel);
+        request.state.store(thread, Release);
+        self.requests += 1;
+        Ok(self.requests - 1)
+    }
+
+    /// Stops waiting for a thread, unless it has just come.
+    pub fn withdraw(&self, number: usize) {
+        let awaits = |state| (state > 0).then_some(WITHDRAWN);
+        if request(number)
+            .is_some_and(|request| request.state.fetch_update(AcqRel, Acquire, awaits).is_ok())
+        {
+            AWAITED.fetch_sub(1, AcqRel);
+        }
+    }
+
+    pub fn is_withdrawn(&self, number: usize) -> bool {
+        request(number).is_some_and(|request| request.state.load(Acquire) == WITHDRAWN)
+    }
+
+    /// Remembers `thread` as unresponsive until its handler runs.
+    pub fn give_up_on(&self, thread: i32) {
+        UNRESPONSIVE.replace(thread as u32);
+        if !self.awaited().any(|(_, awaited)| awaited == thread) {
+            UNRESPONSIVE.set(0);
+        }
+    }
+
+    /// Waits until all have come or the time is up, and returns how many have not.
+    pub fn wait(&self, nanoseconds: u64) -> usize {
+        if let awaited @ 1.. = AWAITED.load(Acquire) {
+            futex::wait(&AWAITED, awaited, Some(nanoseconds));
+        }
+        AWAITED.load(Acquire) as usize
+    }
+
+    /// The requests not yet answered, each with its thread.
+    pub fn awaited(&self) -> impl Iterator<Item = (usize, i32)> {
+        self.all()
+            .map(|request| request.state.load(Acquire))
+            .enumerate()
+            .filter(|&(_, state)| state > 0)
+    }
+
+    pub fn stopped(&self) -> impl Iterator<Item = StoppedThread> {
+        self.all()
+            .filter(|request| request.state.load(Acquire) == PARKED)
+            .map(|request| StoppedThread {
+                context: Context(Address(request.context.get())),
+                control_block: Address(request.control_block.get()),
+                pending_signals: request.pending_signals.get() as u64,
+            })
+    }
+
+    pub fn release_all(&mut self) {
+        if self.requests == 0 {
+            return;
+        }
+        (0..self.requests).for_each(|number| self.withdraw(number));
+        while AWAITED.load(Acquire) > 0 {
+            yield_now();
+        }
+        // The kernel gives a signal for the process to the main thread if it can, and programs
+        // count on that. So the main thread goes first, to take those that came during the pause.
+        if let Some(main) = self
+            .all()
+            .find(|request| request.state.load(Acquire) == PARKED && request.is_main.get())
+        {
+            MAIN_HAS_RESUMED.store(0, Release);
+            open(&GATES[1]);
+            if main.in_blocking_call.get() {
+                futex::wait(&MAIN_HAS_RESUMED, 0, Some(5 * MILLISECOND));
+            }
+        }
+        open(&GATES[0]);
+        self.requests = 0;
+    }
+}
+
+fn open(gate: &AtomicU32) {
+    gate.fetch_add(1, Release);
+    futex::wake(gate, u32::MAX);
+}
+
+/// The handler's side: waits out the pause, if request `number` is this thread's. If it returns true,
+/// the handler calls [`confirm_resumed`] once the thread has taken its waiting signals.
+pub extern "C" fn park(number: usize, context: Context, in_blocking_call: bool) -> bool {
+    let me = process::thread_id();
+    let request = request(number).filter(|request| {
+        request
+            .state
+            .compare_exchange(me, PARKING, AcqRel, Acquire)
+            .is_ok()
+    });
+    if unresponsive() == Some(me) {
+        UNRESPONSIVE.set(0);
+    }
+    let Some(request) = request else { return false };
+    let is_main = me == process::id();
+    let gate = &GATES[usize::from(is_main)];
+    let closed = gate.load(Acquire);
+    request.is_main.set(is_main);
+    request.in_blocking_call.set(in_blocking_call);
+    request.context.set(context.0.0);
+    request.control_block.set(tls::control_block().0);
+    request.pending_signals.set(signal::pending() as usize);
+    request.state.store(PARKED, Release);
+    if AWAITED.fetch_sub(1, AcqRel) == 1 {
+        futex::wake(&AWAITED, 1);
+    }
+    while gate.load(Acquire) == closed {
+        futex::wait(gate, closed, None);
+    }
+    is_main && in_blocking_call
+}
+
+pub extern "C" fn confirm_resumed() {
+    MAIN_HAS_RESUMED.store(1, Release);
+    futex::wake(&MAIN_HAS_RESUMED, 1);
+}

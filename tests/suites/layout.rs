@@ -1,0 +1,193 @@
+//! The library's layers: imports point down, and the files of a folder form no circle.
+
+use anyhow::{Context, Result, anyhow, ensure};
+use cgc_tests::in_repository;
+use petgraph::algo::tarjan_scc;
+use petgraph::graphmap::DiGraphMap;
+use proc_macro2::{Delimiter, TokenStream, TokenTree};
+use std::fs;
+use std::path::Path;
+
+const LAYERS: [&str; 13] = [
+    "exports", "malloc", "collect", "profile", "stats", "roots", "world", "mark", "heap", "config",
+    "unwind", "os", "base",
+];
+
+/// A module's or item's path from the root of the crate.
+type ItemPath = Vec<String>;
+
+struct Source {
+    module: ItemPath,
+    text: String,
+}
+
+fn sources(folder: &Path, module: &[String]) -> Result<Vec<Source>> {
+    let mut found = Vec::new();
+    for entry in folder.read_dir()? {
+        let path = entry?.path();
+        let stem = path.file_stem().context("no name")?.to_string_lossy();
+        let mut module = module.to_vec();
+        module.extend((stem != "mod" && stem != "lib").then(|| stem.into_owned()));
+        if path.is_dir() {
+            found.extend(sources(&path, &module)?);
+        } else {
+            let text = fs::read_to_string(path)?;
+            found.push(Source { module, text });
+        }
+    }
+    Ok(found)
+}
+
+/// Adds every path in `tokens`, each after `prefix`, with `a::{b, c}` taken apart.
+fn add_paths(tokens: TokenStream, prefix: &[String], paths: &mut Vec<ItemPath>) {
+    let (mut path, mut colons) = (prefix.to_vec(), 0);
+    let mut tokens = tokens.into_iter().peekable();
+    while let Some(token) = tokens.next() {
+        if matches!(&token, TokenTree::Punct(mark) if mark.as_char() == ':') {
+            colons += 1;
+            continue;
+        }
+        if std::mem::take(&mut colons) != 2 {
+            paths.push(std::mem::replace(&mut path, prefix.to_vec()));
+        }
+        match token {
+            TokenTree::Ident(word)
+                if word == "mod"
+                    && tokens
+                        .peek()
+                        .is_some_and(|name| name.to_string() == "tests") =>
+            {
+                return;
+            }
+            TokenTree::Ident(word) => path.push(word.to_string()),
+            TokenTree::Group(group) if group.delimiter() == Delimiter::Brace => {
+                add_paths(
+                    group.stream(),
+                    &std::mem::replace(&mut path, prefix.to_vec()),
+                    paths,
+                );
+            }
+            TokenTree::Group(group) => add_paths(group.stream(), &[], paths),
+            _ => {}
+        }
+    }
+    paths.push(path);
+}
+
+/// Which module names which, as pairs of the user and the file that it uses. Tests do not count.
+fn imports(sources: &[Source]) -> Result<Vec<(ItemPath, ItemPath)>> {
+    let is_module = |path: &[String]| sources.iter().any(|source| source.module == path);
+    let is_test = |path: &[String]| {
+        path.last()
+            .is_some_and(|name| name == "tests" || name == "testing")
+    };
+    let mut imports = Vec::new();
+    for Source { module, text } in sources.iter().filter(|source| !is_test(&source.module)) {
+        let text = text.replace("#[cfg(test)]\nmod tests;", "");
+        let mut paths = Vec::new();
+        add_paths(
+            text.parse().map_err(|error| anyhow!("{error}"))?,
+            &[],
+            &mut paths,
+        );
+        for path in paths.iter().filter(|path| path.len() > 1) {
+            let ups = path.iter().take_while(|name| *name == "super").count();
+            let mut target = match path[0].as_str() {
+                "crate" => path[1..].to_vec(),
+                _ => [&module[..module.len() - ups], &path[ups..]].concat(),
+            };
+            while !is_module(&target) {
+                target.pop();
+            }
+            if !target.is_empty() && target != *module {
+                imports.push((module.clone(), target));
+            }
+        }
+    }
+    Ok(imports)
+}
+
+/// Sets of files or subfolders in one folder that use each other.
+fn circles(imports: &[(ItemPath, ItemPath)]) -> Vec<Vec<String>> {
+    let graph: DiGraphMap<&[String], ()> = imports
+        .iter()
+        .map(|(from, to)| {
+            let depth = from.iter().zip(to).take_while(|(a, b)| a == b).count() + 1;
+            (&from[..depth.min(from.len())], &to[..depth.min(to.len())])
+        })
+        .collect();
+    let circles = tarjan_scc(&graph).into_iter().filter(|set| set.len() > 1);
+    circles
+        .map(|set| set.iter().map(|path| path.join("::")).collect())
+        .collect()
+}
+
+fn library() -> Result<Vec<Source>> {
+    sources(&in_repository("src"), &[])
+}
+
+#[test]
+fn imports_point_down() -> Result<()> {
+    let imports = imports(&library()?)?;
+    let depth = |path: &ItemPath| {
+        let depth = LAYERS.iter().position(|layer| *layer == path[0]);
+        depth.with_context(|| format!("{} is not a layer", path[0]))
+    };
+    ensure!(imports.len() > 100, "only {} imports found", imports.len());
+    for (from, to) in imports.iter().filter(|(from, _)| !from.is_empty()) {
+        ensure!(
+            depth(from)? <= depth(to)?,
+            "{} uses {}",
+            from.join("::"),
+            to.join("::")
+        );
+    }
+    Ok(())
+}
+
+#[test]
+fn files_form_no_circle() -> Result<()> {
+    let circles = circles(&imports(&library()?)?);
+    ensure!(circles.is_empty(), "these use each other: {circles:?}");
+    Ok(())
+}
+
+#[test]
+fn a_circle_is_found_however_it_is_written() -> Result<()> {
+    let source = |module: &str, text: &str| Source {
+        module: module.split('/').map(str::to_owned).collect(),
+        text: text.into(),
+    };
+    let sources = [
+        Source {
+            module: Vec::new(),
+            text: String::new(),
+        },
+        source("heap", "mod a; fn f() { a::g() }"),
+        source("heap/a", "use super::{b::{self, B}};"),
+        source("heap/b", "fn g() { call!(crate::heap::c::h()) }"),
+        source("heap/c", "use super::f;"),
+        source("heap/d", "use super::a;"),
+    ];
+    let mut found = circles(&imports(&sources)?).concat();
+    found.sort();
+    ensure!(
+        found == ["heap", "heap::a", "heap::b", "heap::c"],
+        "{found:?}"
+    );
+    Ok(())
+}
+
+#[test]
+fn the_system_layer_stays_small() -> Result<()> {
+    let lines = |folder| -> Result<usize> {
+        let sources = sources(&in_repository(folder), &[])?;
+        Ok(sources
+            .iter()
+            .map(|source| source.text.lines().count())
+            .sum())
+    };
+    let (os, all) = (lines("src/os")?, lines("src")?);
+    ensure!(os * 5 <= all, "src/os has {os} of {all} lines");
+    Ok(())
+}
