@@ -4,9 +4,9 @@
 //! it is. Bisecting with them finds every stretch of mapped addresses.
 
 use super::maps::{Backing, Mapping};
-use super::process;
 use super::region::Table;
-use super::sys::{Errno, PAGE};
+use super::sys::{Errno, HUGE_PAGE, PAGE};
+use super::{memory, process};
 use crate::base::{Address, Extent};
 use crate::syscall;
 
@@ -100,4 +100,27 @@ fn is_in_page_tables(page: Address) -> bool {
     let mut found = false;
     let _ = super::pages::for_each_mapped_run(Extent::new(page, PAGE), |_| found = true);
     found
+}
+
+/// Whether a shared mapping is writable or may have been, which a file opened only for reading
+/// rules out. Other threads must be stopped.
+pub fn could_be_written(mapping: &Mapping) -> Result<bool, Errno> {
+    // The right to execute might not be given back once it was taken away.
+    if mapping.protection & (libc::PROT_WRITE | libc::PROT_EXEC) != 0 {
+        return Ok(true);
+    }
+    // SAFETY: this only adds a right, and takes it back before the program goes on.
+    unsafe {
+        match memory::protect(mapping.extent, mapping.protection | libc::PROT_WRITE) {
+            Ok(()) => memory::protect(mapping.extent, mapping.protection).map(|()| true),
+            Err(error) => Ok(error != Errno(libc::EACCES)),
+        }
+    }
+}
+
+/// Whether a mapping is made of hugetlbfs pages, which cannot be remapped in part.
+pub fn has_huge_pages(mapping: Extent) -> bool {
+    (mapping.start.0 | mapping.end.0).is_multiple_of(HUGE_PAGE)
+        // SAFETY: remapping a page to its own size and place changes nothing.
+        && unsafe { syscall!(SYS_mremap, mapping.start.0 + PAGE, PAGE, PAGE, 0) } == Err(Errno::INVALID)
 }

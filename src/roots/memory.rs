@@ -204,13 +204,13 @@ impl Source {
         let small = mapping.extent.len() <= SMALL_MAPPING;
         let usage = mapping.usage.unwrap_or_default();
         if mapping.shared {
-            // Shared pages can be missing from our page tables: after `fork`, for one.
             let in_memory = mapping.backing != Backing::File;
-            let writable = mapping.allows(libc::PROT_WRITE);
-            let may_be_unmapped = mapping.backing == Backing::SharedAnonymous
-                || (writable && (small || (in_memory && fork::is_fork())));
-            return Ok(match may_be_unmapped {
+            return Ok(match may_be_missing_from_page_tables(mapping)? {
                 true if in_memory && small && process::swap_is_in_use() => Self::Everything,
+                // For these, `mincore` too knows only the page tables.
+                true if fork::is_fork() && probe::has_huge_pages(mapping.extent) => {
+                    Self::Everything
+                }
                 true => Self::Resident,
                 false if has_page_map => Self::PageMap(Pages::Mapped),
                 false if usage.resident => Self::Resident,
@@ -224,5 +224,17 @@ impl Source {
             (false, true) if mapping.extent.len() <= READ_WHOLE => Self::Everything,
             (false, true) => return Err(SkipCause::Swap),
         })
+    }
+}
+
+/// Whether a shared mapping may have pages that the program wrote and its page tables lack.
+/// `fork` copies no page tables of shared mappings, and `madvise` can drop them.
+fn may_be_missing_from_page_tables(mapping: &Mapping) -> Result<bool, Errno> {
+    if mapping.backing == Backing::SharedAnonymous {
+        Ok(true)
+    } else if fork::is_fork() {
+        probe::could_be_written(mapping)
+    } else {
+        Ok(mapping.allows(libc::PROT_WRITE) && mapping.extent.len() <= SMALL_MAPPING)
     }
 }
