@@ -80,6 +80,7 @@ void cgc_count_aio(long contexts, long requests);
 void cgc_note_sandbox(void);
 void cgc_note_unrecorded(void);
 void cgc_note_clone(int flags);
+uint32_t cgc_heap_epoch(void);
 
 #pragma GCC visibility pop
 

@@ -1,5 +1,6 @@
 //! Both directions between Rust and the C in `cshim/`.
 
+use crate::heap;
 use crate::malloc::{fork, lifecycle, tracking};
 use crate::roots::kernel::{messages, values};
 use crate::roots::{self, skip};
@@ -18,6 +19,8 @@ macro_rules! export_wrappers {
 }
 
 export_wrappers! {
+    // cshim/wrap/environment.c
+    setenv unsetenv putenv clearenv
     // cshim/wrap/exit.c
     _exit _Exit quick_exit daemon execl execle execlp execv execve execveat execvp execvpe fexecve
     // cshim/wrap/fork.c
@@ -68,4 +71,5 @@ share_with_shim! {
     cgc_note_sandbox = lifecycle::note_sandbox,
     cgc_note_unrecorded = skip::note_unrecorded,
     cgc_note_clone = skip::note_clone,
+    cgc_heap_epoch = heap::current_epoch,
 }

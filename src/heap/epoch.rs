@@ -5,8 +5,8 @@ use crate::base::relaxed::{Flag, U32};
 static EPOCH: U32 = U32::new(0);
 static IS_LEAKING: Flag = Flag::new(false);
 
-/// How many collections have left garbage to find.
-pub fn current() -> u32 {
+/// How many collections have left garbage to find. Nothing is reclaimed before it has advanced.
+pub extern "C" fn current() -> u32 {
     EPOCH.get()
 }
 

@@ -24,6 +24,7 @@ mod stale;
 pub mod state;
 pub mod sweep;
 
+pub use epoch::current as current_epoch;
 pub use layout::{GRANULE, origin};
 pub use object::{Object, for_each_object, for_each_object_in, large_objects};
 pub use space::extent;
