@@ -3,7 +3,7 @@
 TEST_CFLAGS := -O2 -g -Wall -Wextra -Werror -pthread -Itests/support -Icshim
 TEST_LIBCGC ?= $(RELEASE)/libcgc.so
 
-.PHONY: test-packages test-programs test-large-programs soak
+.PHONY: test-packages test-programs test-large-programs test-leaks soak
 
 test-packages:
 	@tests/support/install-packages $$(cat tests/packages.txt)
@@ -26,6 +26,18 @@ test-programs: lib test-packages
 test-large-programs: lib
 	@tests/support/install-packages $$(cat tests/packages-large.txt)
 	$(call run_scripts,tests/large_programs,large::,large::)
+
+LEAKS_PYTHONPATH := $(TARGET_DIR)/leaks/python
+
+# LEAKS="ksh_trap bounded" chooses the tests with one of these words in their names.
+test-leaks: all
+	@tests/support/install-packages $$(cat tests/packages-leaks.txt)
+	@[ -d $(LEAKS_PYTHONPATH)/ujson-5.12.0.dist-info ] || \
+		/usr/bin/python3 -m pip install -q --target $(LEAKS_PYTHONPATH) ujson==5.12.0
+	@export TEST_CGC=$(RELEASE)/cgc TEST_PYTHONPATH=$(LEAKS_PYTHONPATH); \
+	status=0; for word in $(or $(LEAKS),::); do \
+		$(CARGO) run -q -p cgc-tests --example leaks -- $$word || status=1; \
+	done; exit $$status
 
 SOAK_SECONDS ?= 60
 SOAK_SEED ?= 1
