@@ -40,7 +40,7 @@ class Result:
     failure: str | None = None
 
     def median(self, figure: str) -> float | None:
-        """Of `seconds`, `peak_mib`, or a figure that the probe printed."""
+        """Of `seconds`, `cpu_seconds`, `peak_mib`, or a figure that the probe printed."""
         if self.failure or not self.samples:
             return None
         return statistics.median(sample[figure] for sample in self.samples)
@@ -124,14 +124,15 @@ class Bench:
             last_words = "".join(f": {line}" for line in errors.strip().splitlines()[-1:])
             if not record.exists():
                 raise RunFailed(f"did not start{last_words}")
-            status, seconds, peak_kib = record.read_text().split()
+            status, seconds, cpu_seconds, peak_kib = record.read_text().split()
         code = os.waitstatus_to_exitcode(int(status))
         if code:
             cause = signal.strsignal(-code) if code < 0 else f"exit status {code}"
             raise RunFailed(f"{cause}{last_words}")
         if errors:
             raise RunFailed(f"warned{last_words}")
-        return {"seconds": float(seconds), "peak_mib": int(peak_kib) / 1024}, output
+        times = {"seconds": float(seconds), "cpu_seconds": float(cpu_seconds)}
+        return times | {"peak_mib": int(peak_kib) / 1024}, output
 
     def _execute(self, command: list[str], work: Path, extra: Mapping[str, str]) -> tuple[str, str]:
         environment = {**os.environ, **extra}

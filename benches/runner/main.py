@@ -68,7 +68,7 @@ def _conditions(runs: int) -> str:
 
 
 def _parse() -> argparse.Namespace:
-    listing = "".join(f"  {name:10}{' '.join(part.names())}\n" for name, part in SECTIONS.items())
+    listing = "".join(f"  {name:12}{' '.join(part.names())}\n" for name, part in SECTIONS.items())
     parser = argparse.ArgumentParser(
         prog="benches/run",
         description="Measures libcgc.so beside other allocators and judges it by its targets.",

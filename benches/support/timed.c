@@ -1,5 +1,5 @@
 /* `timed RESULT PRELOAD CGROUP_PROCS PROGRAM ARGS...` runs a program, and writes its wait status,
- * wall seconds and peak resident KiB to RESULT. PRELOAD and CGROUP_PROCS may be empty.
+ * wall and processor seconds and peak resident KiB to RESULT. PRELOAD and CGROUP_PROCS may be empty.
  *
  * The kernel's peak includes that of the process before exec, so the parent has to be this small. */
 #include <sys/resource.h>
@@ -27,9 +27,11 @@ int main(int argc, char **argv) {
     struct rusage usage;
     require(wait4(child, &status, 0, &usage) == child, "cannot wait");
     double seconds = now_seconds() - start;
+    double processor = usage.ru_utime.tv_sec + usage.ru_stime.tv_sec +
+                       (usage.ru_utime.tv_usec + usage.ru_stime.tv_usec) / 1e6;
 
     FILE *result = fopen(argv[1], "w");
     require(result != NULL, "cannot write the result");
-    fprintf(result, "%d %.9f %ld\n", status, seconds, usage.ru_maxrss);
+    fprintf(result, "%d %.9f %.6f %ld\n", status, seconds, processor, usage.ru_maxrss);
     return fclose(result) != 0;
 }

@@ -6,7 +6,7 @@ from functools import partial
 
 from ..bench import Bench
 from ..report import Report
-from . import growth, memory, overhead, pauses, programs, workloads
+from . import costs, growth, memory, overhead, pauses, programs, settings, workloads
 
 
 @dataclass(frozen=True)
@@ -21,10 +21,14 @@ SECTIONS = {
     "core": Section(partial(workloads.with_twins, workloads.CORE), workloads.core),
     "further": Section(partial(workloads.with_twins, workloads.FURTHER), workloads.further),
     "programs": Section(programs.names, programs.run, programs.check_installed),
+    "costs": Section(lambda: costs.PATTERNS, costs.run),
+    "sparing": Section(partial(workloads.with_twins, workloads.CORE), settings.sparing),
+    "quarantine": Section(programs.names, settings.quarantine, programs.check_installed),
     "pauses": Section(pauses.SIZES.keys, pauses.run),
     "startup": Section(lambda: ["true"], overhead.startup),
     "io": Section(lambda: overhead.CHANNELS, overhead.io),
     "growth": Section(growth.DIMENSIONS.keys, growth.run),
     "footprint": Section(lambda: [*memory.FATES, "cgroup"], memory.footprint),
     "retention": Section(memory.CONTENTS.keys, memory.retention),
+    "stale": Section(memory.SHAPES.keys, memory.stale_words),
 }

@@ -1,4 +1,5 @@
-"""Whether memory comes back: after a peak, under a cgroup's limit, and past false pointers."""
+"""Whether memory comes back: after a peak, under a cgroup's limit, and past false and stale
+pointers."""
 
 from .. import machine
 from ..bench import Bench, Job
@@ -11,6 +12,8 @@ FALLEN_BACK = 0.25
 # More than half, so that pacing which ignored the limit would run into it.
 LIVE_SHARE_OF_LIMIT = 0.65
 RETAINED_PERCENT = 1
+SHAPES = {"stale_queue": "queue", "stale_list": "list", "stale_tree": "tree"}
+STALE_GARBAGE_MIB = 256
 
 
 def footprint(bench: Bench, report: Report) -> None:
@@ -64,3 +67,26 @@ def retention(bench: Bench, report: Report) -> None:
     report.each_at_most("False retention", percents, RETAINED_PERCENT, "% of the garbage")
     method = f"KiB kept alive out of {mebibytes} MiB of garbage by as much live data."
     report.table("False retention", method, ["Live data", "`CGC_POINTERS=any`", "`aligned`"], rows)
+
+
+def stale_words(bench: Bench, report: Report) -> None:
+    collectors = [each for each in bench.allocators if each not in MANUAL]
+    rows, percents = [], {}
+    for shape in map(SHAPES.__getitem__, filter(bench.chosen, SHAPES)):
+        for source in ("calloc", "malloc"):
+            name = f"{shape} by {source}"
+            command = [bench.program("probes/stale.c"), shape, source]
+            jobs = {each: Job(each, command) for each in collectors}
+            # What is spared on purpose would count as retained.
+            jobs[CGC] = Job(CGC, command, {"CGC_SPARE": "0"})
+            results = bench.measure(name, jobs)
+            peaks = (cell(result, "peak_mib") for result in results.values())
+            rows.append([name.capitalize(), *peaks, cell(results[CGC], "retained_kib")])
+            one_percent_kib = STALE_GARBAGE_MIB * 1024 / 100
+            percents[name] = ratio(results[CGC].median("retained_kib"), one_percent_kib)
+    report.each_at_most("Retention by stale words", percents, RETAINED_PERCENT, "% of the garbage")
+    method = (
+        f"Peak resident MiB of a program that leaks {STALE_GARBAGE_MIB} MiB of linked nodes, and "
+        "the most KiB of them that a collection kept, with `CGC_SPARE=0`."
+    )
+    report.table("Stale words", method, ["", *collectors, "Kept by cgc"], rows)

@@ -2,6 +2,7 @@
 
 import random
 import shutil
+from functools import cache
 
 from ..bench import Bench, Job
 from ..report import Report
@@ -43,16 +44,21 @@ def check_installed(bench: Bench) -> None:
         raise missing_packages(absent)
 
 
+def job(allocator: str, name: str) -> Job:
+    command = ["bash", "-c", PRELUDE, str(TOP / f"tests/programs/{name}.sh")]
+    return Job(allocator, command, files={"words.txt": _words()}, preloads_itself=True)
+
+
 def run(bench: Bench, report: Report) -> None:
-    files = {"words.txt": _words()}
     allocators = [allocator for allocator in bench.allocators if allocator != BOEHM]
     grid: Grid = {}
     for name in filter(bench.chosen, NEEDS):
-        command = ["bash", "-c", PRELUDE, str(TOP / f"tests/programs/{name}.sh")]
-        jobs = {each: Job(each, command, files=files, preloads_itself=True) for each in allocators}
+        jobs = {each: job(each, name) for each in allocators}
         grid[name] = bench.measure(name, jobs, probe=False)
     if GLIBC in allocators:
-        report.at_most("Real programs, time", mean_ratio(grid, GLIBC), 0.95, "× glibc")
+        report.at_most("Real programs, time", mean_ratio(grid, GLIBC), 0.90, "× glibc")
+        memory = mean_ratio(grid, GLIBC, "peak_mib")
+        report.at_most("Real programs, peak memory", memory, 1.10, "× glibc")
         report.each_at_most("Real programs, time of each", ratios(grid, GLIBC), 1.10, "× glibc")
     method = (
         "Wall seconds / peak resident MiB of the largest process. "
@@ -61,6 +67,7 @@ def run(bench: Bench, report: Report) -> None:
     tabulate(report, "Real programs", method, grid)
 
 
+@cache
 def _words() -> str:
     draw = random.Random(1).getrandbits
     return "".join(f"{draw(24):x} {draw(16)} w{draw(12)}\n" for _ in range(300_000))

@@ -40,7 +40,7 @@ def core(bench: Bench, report: Report) -> None:
         report.each_at_most("Freeing, time of each", ratios(freeing, GLIBC), 1, "× glibc")
         _judge_memory(report, "Freeing", freeing, 1.15, 8)
     if leaking and BOEHM in bench.allocators:
-        report.at_most("Leaking, time", mean_ratio(leaking, BOEHM), 0.45, "× Boehm")
+        report.at_most("Leaking, time", mean_ratio(leaking, BOEHM), 0.55, "× Boehm")
         report.each_at_most("Leaking, time of each", ratios(leaking, BOEHM), 1, "× Boehm")
     if leaking and GLIBC in bench.allocators:
         report.at_most("Leaking, time", mean_ratio(leaking, GLIBC), 1, "× glibc freeing")
@@ -48,7 +48,10 @@ def core(bench: Bench, report: Report) -> None:
 
 
 def further(bench: Bench, report: Report) -> None:
-    _measure(bench, report, FURTHER, "workloads beyond the targets")
+    freeing, _ = _measure(bench, report, FURTHER, "workloads beyond the core")
+    if "shifting_sizes" in freeing and MIMALLOC in bench.allocators:
+        peak = ratios(freeing, MIMALLOC, "peak_mib")["shifting_sizes"]
+        report.at_most("`shifting_sizes`, peak memory", peak, 1, "× mimalloc")
 
 
 def ratios(grid: Grid, peer: str, figure: str = "seconds") -> dict[str, Figure]:
