@@ -4,7 +4,7 @@ use std::fs;
 
 fn main() -> std::io::Result<()> {
     let mut sources = Vec::new();
-    for folder in ["cshim", "cshim/stop", "cshim/wrap"] {
+    for folder in ["cshim", "cshim/bind", "cshim/stop", "cshim/wrap"] {
         for entry in fs::read_dir(folder)? {
             sources.push(entry?.path());
         }

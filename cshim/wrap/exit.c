@@ -36,26 +36,11 @@ void cgc_watch_exits(void) {
     }
 }
 
-__attribute__((used)) static void *prepare_to_exit(struct cgc_next *next) {
+FORWARD_HOOK(before_exit) {
     if (watching) cgc_before_exit();
-    return next->function ?: cgc_resolve(next);
 }
 
-/* Goes on to the function described at r11 with every argument in place, as `execl` needs. */
-__attribute__((naked, used)) static void exit_by_next(void) {
-    __asm__(".irp register, rax, rdi, rsi, rdx, rcx, r8, r9\n"
-            "  push %\\register; .cfi_adjust_cfa_offset 8\n"
-            ".endr\n"
-            "mov %r11, %rdi; call prepare_to_exit; mov %rax, %r11\n"
-            ".irp register, r9, r8, rcx, rdx, rsi, rdi, rax\n"
-            "  pop %\\register; .cfi_adjust_cfa_offset -8\n"
-            ".endr\n"
-            "jmp *%r11");
-}
-
-#define WRAP_EXIT(name)                                \
-    WRAP(void, name, void) __attribute__((naked)); \
-    void cgc_wrap_##name(void) { __asm__("lea next_" #name "(%rip), %r11; jmp exit_by_next"); }
+#define WRAP_EXIT(name) WRAP_FORWARD(name, before_exit)
 
 WRAP_EXIT(_exit)
 WRAP_EXIT(_Exit)

@@ -1,4 +1,5 @@
 /* `fork` and `clone`. src/malloc/fork.rs says what the handlers keep true. */
+#include "../bind/bind.h"
 #include "wrap.h"
 
 void _IO_list_lock(void), _IO_list_unlock(void);
@@ -30,14 +31,17 @@ static void in_parent(void) { after_fork(false); }
 static void in_child(void) { after_fork(true); }
 
 /* Other handlers may allocate, so ours must be innermost: the first to be registered. */
-WRAP(int, __register_atfork, void (*prepare)(void), void (*parent)(void), void (*child)(void), void *library) {
+void cgc_register_fork_handlers(void) {
     static bool registered;
-    if (!__atomic_exchange_n(&registered, true, __ATOMIC_RELAXED))
-        NEXT(__register_atfork)(before_fork, in_parent, in_child, NULL);
-    return prepare || parent || child ? NEXT(__register_atfork)(prepare, parent, child, library) : 0;
+    if (__atomic_exchange_n(&registered, true, __ATOMIC_RELAXED)) return;
+    int (*register_handlers)(void (*)(void), void (*)(void), void (*)(void), void *) = cgc_glibc_symbol("__register_atfork");
+    register_handlers(before_fork, in_parent, in_child, NULL);
 }
 
-void cgc_register_fork_handlers(void) { cgc_wrap___register_atfork(NULL, NULL, NULL, NULL); }
+WRAP(int, __register_atfork, void (*prepare)(void), void (*parent)(void), void (*child)(void), void *library) {
+    cgc_register_fork_handlers();
+    return NEXT(__register_atfork)(prepare, parent, child, library);
+}
 
 WRAP(int, clone, void *body, void *stack, int flags, void *argument, void *parent_id, void *tls, void *child_id) {
     cgc_note_clone(flags);

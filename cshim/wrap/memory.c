@@ -1,7 +1,6 @@
 /* Wrappers of the calls that may turn pages of a heap block into something other than plain memory.
  * glibc would unmap a large block when it is freed, so programs do not undo such changes. */
 #include "wrap.h"
-#include <errno.h>
 #include <sys/mman.h>
 #include <sys/shm.h>
 
@@ -30,16 +29,10 @@ void cgc_note_page_call(long number, long a, long b, long c, long d, long e) {
     if (number == SYS_shmat && c & SHM_REMAP) note_pages(b & -PAGE, segment_size(a), false);
 }
 
-static long with_errno(long result) { return (unsigned long)result > -4096UL ? errno = -result, -1 : result; }
-
-/* Other libraries map memory before our constructor has run, some from inside `dlsym`. Until then
- * the call goes straight to the kernel. */
-#define WRAP_PAGES(name, number)                                                \
-    WRAP(long, name, long a, long b, long c, long d, long e, long f) {          \
-        cgc_note_page_call(number, a, b, c, d, e);                              \
-        if (next_##name.function) return NEXT(name)(a, b, c, d, e, f);          \
-        if (number == SYS_mremap && !(d & MREMAP_FIXED)) e = 0;                 \
-        return with_errno(cgc_syscall(number, a, b, c, d, e, f));               \
+#define WRAP_PAGES(name, number)                                       \
+    WRAP(long, name, long a, long b, long c, long d, long e, long f) { \
+        cgc_note_page_call(number, a, b, c, d, e);                     \
+        return NEXT(name)(a, b, c, d, e, f);                           \
     }
 
 WRAP_PAGES(mmap, SYS_mmap)

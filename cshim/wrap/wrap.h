@@ -12,6 +12,7 @@ struct cgc_next {
 };
 
 void *cgc_resolve(struct cgc_next *next);
+struct cgc_next *cgc_wrapper_named(const char *name);
 void cgc_register_fork_handlers(void);
 
 /* Starts the definition of the wrapper for glibc's `name`; `NEXT(name)` is what it replaces. */
@@ -22,6 +23,23 @@ void cgc_register_fork_handlers(void);
 
 #define NEXT(name) \
     ((__typeof__(&cgc_wrap_##name))(next_##name.function ?: cgc_resolve(&next_##name)))
+
+/* Defines a wrapper that runs `hook` and then leaves no trace: what it replaces gets the caller's
+ * own stack and return address. */
+#define WRAP_FORWARD(name, hook)                                                                 \
+    WRAP(void, name, void) __attribute__((naked));                                               \
+    void cgc_wrap_##name(void) {                                                                 \
+        __asm__("lea next_" #name "(%rip), %r11; lea " #hook "(%rip), %r10; jmp cgc_forward"); \
+    }
+
+/* Starts the definition of such a hook, which may change the first six `arguments`. */
+#define FORWARD_HOOK(hook)                                                            \
+    static void run_##hook(long *arguments);                                          \
+    __attribute__((used)) static void *hook(struct cgc_next *next, long *arguments) { \
+        run_##hook(arguments);                                                        \
+        return next->function ?: cgc_resolve(next);                                   \
+    }                                                                                 \
+    static void run_##hook(__attribute__((unused)) long *arguments)
 
 /* Evaluates `call`, first noting the time if `timed`: the kernel forgets how long some calls
  * have waited when a signal ends them. A lone thread is never stopped. */

@@ -30,6 +30,8 @@ export_wrappers! {
     write writev send sendto sendmsg sendmmsg sendfile sendfile64 connect setsockopt
     // cshim/wrap/jumps.c
     longjmp _longjmp siglongjmp __longjmp_chk
+    // cshim/wrap/loader.c
+    dlopen dlmopen dlsym dlvsym
     // cshim/wrap/memory.c
     mmap mmap64 munmap mremap shmat madvise mprotect pkey_mprotect
     // cshim/wrap/notifications.c

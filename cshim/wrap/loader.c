@@ -1,0 +1,38 @@
+/* Wrappers of the calls that can look past this library; bind/redirect.c leads them back. The loader
+ * takes the caller's run path and the meaning of RTLD_NEXT from the return address, so none of these
+ * may leave a frame. */
+#include "../bind/bind.h"
+#include "wrap.h"
+#include <dlfcn.h>
+
+void cgc_warn_of_shallow_binding(void) __attribute__((visibility("hidden")));
+
+/* A library on the wrong heap is sure to crash, but one in the usual order seldom minds. */
+static void prepare_binding(long *mode) {
+    if (!(*mode & RTLD_DEEPBIND) || cgc_redirect_libc()) return;
+    *mode &= ~RTLD_DEEPBIND;
+    cgc_warn_of_shallow_binding();
+}
+
+FORWARD_HOOK(before_dlopen) { prepare_binding(&arguments[1]); }
+
+/* Another namespace has its own libc and heap, as it has without cgc. */
+FORWARD_HOOK(before_dlmopen) {
+    if (arguments[0] == LM_ID_BASE) prepare_binding(&arguments[2]);
+}
+
+static void prepare_lookup(const char *name) {
+    if (name && cgc_is_exported(name) && cgc_glibc_symbol(name)) cgc_redirect_libc();
+}
+
+FORWARD_HOOK(before_dlsym) {
+    if ((void *)arguments[0] != RTLD_DEFAULT) prepare_lookup((const char *)arguments[1]);
+}
+
+/* Our definitions have no version, so this passes them by even with RTLD_DEFAULT. */
+FORWARD_HOOK(before_dlvsym) { prepare_lookup((const char *)arguments[1]); }
+
+WRAP_FORWARD(dlopen, before_dlopen)
+WRAP_FORWARD(dlmopen, before_dlmopen)
+WRAP_FORWARD(dlsym, before_dlsym)
+WRAP_FORWARD(dlvsym, before_dlvsym)
