@@ -35,14 +35,15 @@ const struct link_map *cgc_libc(void);
 const struct link_map *cgc_preloaded_module(void);
 /* glibc's own definition, whoever else has one, or NULL. */
 void *cgc_glibc_symbol(const char *name);
-/* The definition that this library's one hides, or NULL. */
-void *cgc_next_symbol(const char *name);
+/* The first definition between this library and libc, or NULL. */
+void *cgc_interposed_symbol(const char *name);
 
 /* ---- redirect.c ---- */
 
-/* Makes libc's symbol table lead to our functions from now on. False if it cannot be changed. */
-bool cgc_redirect_libc(void);
-bool cgc_is_exported(const char *name);
+/* Makes the symbols that ours hide lead to ours from now on. False if libc's cannot be changed. */
+bool cgc_redirect_hidden_symbols(void);
+/* Whether that is yet to be done, and may change what `name` leads to. */
+bool cgc_would_redirect(const char *name);
 
 /* ---- imports.c ---- */
 

@@ -37,11 +37,11 @@ static void *symbol_in(const struct link_map *module, const char *name) {
 
 void *cgc_glibc_symbol(const char *name) { return symbol_in(cgc_libc(), name) ?: symbol_in(loader(), name); }
 
-void *cgc_next_symbol(const char *name) {
+void *cgc_interposed_symbol(const char *name) {
     const struct link_map *libc = cgc_libc(), *ours = cgc_preloaded_module();
     for (const struct link_map *module = ours ? ours->l_next : libc; module != libc; module = module->l_next) {
         void *found = symbol_in(module, name);
         if (found) return found;
     }
-    return symbol_in(libc, name);
+    return NULL;
 }

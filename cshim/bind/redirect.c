@@ -1,70 +1,85 @@
 /* Leads code that looks past this library back to it.
  *
  * A library loaded with RTLD_DEEPBIND, and `dlsym` on a handle or with RTLD_NEXT, find libc's
- * `malloc` rather than ours. So libc's own entries for the functions that we replace are given our
- * addresses. The loader then searches just as it would have, and whatever would have ended in libc
- * ends here. This copies some 18 pages, so it waits until a lookup needs it.
+ * `malloc` rather than ours. So the symbols that ours hide, in libc and in the libraries between us
+ * and it, are given our addresses. The loader then searches just as it would have, and whatever would
+ * have ended there ends here. This copies some 18 pages, so it waits until a lookup needs it.
  *
- * No call may come back to the wrapper that passed it on. So an entry changes only if the wrapper
- * has already found its target, and that is this very entry. If the target is another library's
- * wrapper, that will look for libc's function and must find it. If it is another version of the
- * function, the entry's callers expect something else. The malloc family passes nothing on. */
+ * No call may come back to the wrapper that passed it on. So a symbol changes only if the wrapper has
+ * already found its target, and that is this very function. Where the target is another library's
+ * wrapper, that will look for libc's function and must find it. Other versions of the function keep
+ * their own callers. The malloc family passes nothing on, so all its symbols change. */
 #include "../wrap/wrap.h"
 #include "bind.h"
+#include <dlfcn.h>
 #include <pthread.h>
 #include <sys/mman.h>
 
-static bool redirected;
+static _Atomic enum { PENDING, DONE, REFUSED } progress;
 
-/* The symbol table lies in the first segment, which starts with the file's header. */
-static int protection_of(const struct cgc_symbols *table) {
-    const Elf64_Ehdr *header = (const void *)((uintptr_t)table->entries & -PAGE);
-    while (__builtin_memcmp(header->e_ident, ELFMAG, SELFMAG)) header = (const void *)((uintptr_t)header - PAGE);
-    const Elf64_Phdr *segment = (const void *)((uintptr_t)header + header->e_phoff);
-    while (segment->p_type != PT_LOAD) segment++;
-    return PROT_READ | (segment->p_flags & PF_W ? PROT_WRITE : 0) | (segment->p_flags & PF_X ? PROT_EXEC : 0);
+/* `dl_iterate_phdr` would take a lock that a forked child may never get. */
+static const Elf64_Phdr *segment_at(const struct link_map *module, uintptr_t address) {
+    struct dl_find_object found;
+    if (_dl_find_object(module->l_ld, &found) != 0) return NULL;
+    const Elf64_Ehdr *header = found.dlfo_map_start;
+    if (__builtin_memcmp(header->e_ident, ELFMAG, SELFMAG) != 0) return NULL;
+    /* A tool that edits libraries may have moved the list of segments away from the header. */
+    if (header->e_phoff + header->e_phnum * sizeof(Elf64_Phdr) > PAGE) return NULL;
+    const Elf64_Phdr *segments = (const void *)((const char *)header + header->e_phoff);
+    for (const Elf64_Phdr *segment = segments; segment < segments + header->e_phnum; segment++)
+        if (segment->p_type == PT_LOAD && address - module->l_addr - segment->p_vaddr < segment->p_memsz) return segment;
+    return NULL;
 }
 
-static bool protect(const struct cgc_symbols *table, int protection) {
-    uintptr_t start = (uintptr_t)table->entries & -PAGE, end = (uintptr_t)(table->entries + cgc_symbol_count(table));
-    return cgc_syscall4(SYS_mprotect, start, end - start, protection, 0) == 0;
+static bool set_writable(const struct cgc_symbols *table, bool writable) {
+    uintptr_t start = (uintptr_t)table->entries, end = (uintptr_t)(table->entries + cgc_symbol_count(table));
+    const Elf64_Phdr *segment = segment_at(table->module, start);
+    if (!segment) return false;
+    int protection = PROT_READ | (writable || segment->p_flags & PF_W ? PROT_WRITE : 0) | (segment->p_flags & PF_X ? PROT_EXEC : 0);
+    return cgc_syscall4(SYS_mprotect, start & -PAGE, end - (start & -PAGE), protection, 0) == 0;
 }
 
-static void redirect_name(const struct cgc_symbols *libc, const char *name, uintptr_t ours) {
+static bool may_redirect(const struct link_map *module, const Elf64_Sym *symbol, const char *name) {
+    uintptr_t address = module->l_addr + symbol->st_value;
+    /* A symbol that leads out of its module has been taken, as by a second copy of cgc. */
+    if (ELF64_ST_TYPE(symbol->st_info) != STT_FUNC || !segment_at(module, address)) return false;
     struct cgc_next *wrapper = cgc_wrapper_named(name);
-    uintptr_t target = wrapper ? (uintptr_t)cgc_resolve(wrapper) : 0, bias = libc->module->l_addr;
-    for (Elf64_Sym *entry = NULL; (entry = cgc_definition(libc, name, entry));) {
-        /* A second copy of cgc must leave alone what the first has taken. */
-        bool is_in_libc = entry->st_value < (uintptr_t)libc->module->l_ld - bias;
-        if (ELF64_ST_TYPE(entry->st_info) == STT_FUNC && is_in_libc && (!wrapper || bias + entry->st_value == target))
-            __atomic_store_n(&entry->st_value, ours - bias, __ATOMIC_RELEASE);
+    return !wrapper || address == (uintptr_t)cgc_resolve(wrapper);
+}
+
+static bool redirect_module(const struct link_map *module, const struct cgc_symbols *ours) {
+    struct cgc_symbols theirs = cgc_symbols_of(module);
+    bool writable = false;
+    for (const Elf64_Sym *own = ours->entries + cgc_symbol_count(ours); --own > ours->entries;) {
+        if (own->st_shndx == SHN_UNDEF) continue;
+        const char *name = ours->names + own->st_name;
+        for (Elf64_Sym *symbol = NULL; (symbol = cgc_definition(&theirs, name, symbol));) {
+            if (!may_redirect(module, symbol, name)) continue;
+            if (!writable && !(writable = set_writable(&theirs, true))) return false;
+            __atomic_store_n(&symbol->st_value, ours->module->l_addr + own->st_value - module->l_addr, __ATOMIC_RELEASE);
+        }
     }
+    if (writable) set_writable(&theirs, false);
+    return true;
 }
 
 static void redirect(void) {
     const struct link_map *module = cgc_preloaded_module();
-    /* Behind libc, this library replaces nothing. */
-    redirected = !module;
+    /* Behind libc, this library hides nothing. */
     if (!module) return;
-    /* This looks up a function that is about to be redirected. */
-    cgc_register_fork_handlers();
-    struct cgc_symbols ours = cgc_symbols_of(module), libc = cgc_symbols_of(cgc_libc());
-    int protection = protection_of(&libc);
-    if (!protect(&libc, protection | PROT_WRITE)) return;
-    for (const Elf64_Sym *entry = ours.entries + cgc_symbol_count(&ours); --entry > ours.entries;)
-        if (entry->st_shndx != SHN_UNDEF) redirect_name(&libc, ours.names + entry->st_name, module->l_addr + entry->st_value);
-    protect(&libc, protection);
-    redirected = true;
+    struct cgc_symbols ours = cgc_symbols_of(module);
+    while ((module = module->l_next) != cgc_libc()) redirect_module(module, &ours);
+    progress = redirect_module(module, &ours) ? DONE : REFUSED;
 }
 
-bool cgc_redirect_libc(void) {
+bool cgc_redirect_hidden_symbols(void) {
     static pthread_once_t once = PTHREAD_ONCE_INIT;
     pthread_once(&once, redirect);
-    return redirected;
+    return progress != REFUSED;
 }
 
-bool cgc_is_exported(const char *name) {
-    const struct link_map *module = cgc_preloaded_module();
+bool cgc_would_redirect(const char *name) {
+    const struct link_map *module = progress == PENDING ? cgc_preloaded_module() : NULL;
     if (!module) return false;
     struct cgc_symbols ours = cgc_symbols_of(module);
     return cgc_definition(&ours, name, NULL);

@@ -5,24 +5,28 @@
 #include "wrap.h"
 #include <dlfcn.h>
 
-void cgc_warn_of_shallow_binding(void) __attribute__((visibility("hidden")));
+__attribute__((visibility("hidden"))) void cgc_warn_of_shallow_binding(void), cgc_expect_unannounced_threads(void);
+
+bool cgc_has_namespaces;
 
 /* A library on the wrong heap is sure to crash, but one in the usual order seldom minds. */
 static void prepare_binding(long *mode) {
-    if (!(*mode & RTLD_DEEPBIND) || cgc_redirect_libc()) return;
+    if (!(*mode & RTLD_DEEPBIND) || cgc_redirect_hidden_symbols()) return;
     *mode &= ~RTLD_DEEPBIND;
     cgc_warn_of_shallow_binding();
 }
 
 FORWARD_HOOK(before_dlopen) { prepare_binding(&arguments[1]); }
 
-/* Another namespace has its own libc and heap, as it has without cgc. */
+/* Another namespace has its own libc and heap, as it has without cgc. Our libc does not hear of the
+ * threads that it makes, but they can call back into the program. */
 FORWARD_HOOK(before_dlmopen) {
     if (arguments[0] == LM_ID_BASE) prepare_binding(&arguments[2]);
+    else if (!__atomic_exchange_n(&cgc_has_namespaces, true, __ATOMIC_RELAXED)) cgc_expect_unannounced_threads();
 }
 
 static void prepare_lookup(const char *name) {
-    if (name && cgc_is_exported(name) && cgc_glibc_symbol(name)) cgc_redirect_libc();
+    if (name && cgc_would_redirect(name)) cgc_redirect_hidden_symbols();
 }
 
 FORWARD_HOOK(before_dlsym) {

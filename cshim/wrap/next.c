@@ -4,7 +4,9 @@
 
 /* The first answer stands: once libc's table is redirected, a lookup finds the wrapper itself. */
 void *cgc_resolve(struct cgc_next *next) {
-    void *known = NULL, *found = cgc_next_symbol(next->name);
+    void *known = NULL, *found = cgc_interposed_symbol(next->name);
+    if (found) next->is_interposed = true;
+    else found = cgc_glibc_symbol(next->name);
     return __atomic_compare_exchange_n(&next->function, &known, found, false, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST) ? found : known;
 }
 

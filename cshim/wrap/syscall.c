@@ -58,7 +58,8 @@ static bool forgets_its_start(long number) {
            number == SYS_rt_sigtimedwait || number == SYS_semtimedop || number == SYS_io_getevents;
 }
 
-/* glibc's `syscall` loses the number of the call, which the stop handler needs. */
+static long make_call(long number, long a, long b, long c, long d, long e, long f);
+
 WRAP(long, syscall, long number, long a, long b, long c, long d, long e, long f) {
     note_before(number, a, b, c, d, e);
     /* These come back on another stack, or twice, so they cannot return through this frame. */
@@ -66,9 +67,17 @@ WRAP(long, syscall, long number, long a, long b, long c, long d, long e, long f)
         return NEXT(syscall)(number, a, b, c, d, e, f);
     /* Another thread may fetch a request's event before this one is back, so it goes on record first. */
     if (number == SYS_io_submit) note_requests((struct iocb *const *)c, 0, b, true);
-    long result = STAMPED(forgets_its_start(number), cgc_syscall(number, a, b, c, d, e, f));
+    long result = STAMPED(forgets_its_start(number), make_call(number, a, b, c, d, e, f));
     if (number == SYS_io_submit) note_requests((struct iocb *const *)c, result > 0 ? result : 0, b, false);
     if ((unsigned long)result > -4096UL) return errno = -result, -1;
     note_success(number, a, b, c, d, result);
     return result;
+}
+
+/* glibc's `syscall` loses the number of the call, which the stop handler needs. Another library's
+ * wrapper gets its turn all the same, except for the waits that could then not be restarted. */
+static long make_call(long number, long a, long b, long c, long d, long e, long f) {
+    if (forgets_its_start(number) || !IS_INTERPOSED(syscall)) return cgc_syscall(number, a, b, c, d, e, f);
+    long result = NEXT(syscall)(number, a, b, c, d, e, f);
+    return result == -1 ? -errno : result;
 }

@@ -6,23 +6,26 @@
 
 #pragma GCC visibility push(hidden)
 
-struct cgc_next {
+struct __attribute__((aligned(16))) cgc_next {
     const char *name;
     void *function;
+    bool is_interposed;
 };
 
 void *cgc_resolve(struct cgc_next *next);
 struct cgc_next *cgc_wrapper_named(const char *name);
-void cgc_register_fork_handlers(void);
 
 /* Starts the definition of the wrapper for glibc's `name`; `NEXT(name)` is what it replaces. */
 #define WRAP(result, name, ...)                                                                   \
     static struct cgc_next next_##name __attribute__((section("cgc_next"), used, aligned(16))) = \
-        {#name, NULL};                                                                            \
+        {#name, NULL, false};                                                                     \
     result cgc_wrap_##name(__VA_ARGS__)
 
 #define NEXT(name) \
     ((__typeof__(&cgc_wrap_##name))(next_##name.function ?: cgc_resolve(&next_##name)))
+
+/* Whether `NEXT(name)` is another library's wrapper, and not glibc's function. */
+#define IS_INTERPOSED(name) (NEXT(name) && next_##name.is_interposed)
 
 /* Defines a wrapper that runs `hook` and then leaves no trace: what it replaces gets the caller's
  * own stack and return address. */
@@ -41,10 +44,15 @@ void cgc_register_fork_handlers(void);
     }                                                                                 \
     static void run_##hook(__attribute__((unused)) long *arguments)
 
+/* loader.c */
+extern bool cgc_has_namespaces;
+
+static inline bool cgc_is_alone(void) { return __libc_single_threaded && !cgc_has_namespaces; }
+
 /* Evaluates `call`, first noting the time if `timed`: the kernel forgets how long some calls
  * have waited when a signal ends them. A lone thread is never stopped. */
 #define STAMPED(timed, call)                                                   \
-    (!(timed) || __libc_single_threaded ? (call) : ({                          \
+    (!(timed) || cgc_is_alone() ? (call) : ({                                  \
         struct cgc_stamp outer = cgc_stamp;                                    \
         cgc_stamp = (struct cgc_stamp){(uintptr_t)&outer, cgc_now()};          \
         __typeof__(call) result = (call);                                      \

@@ -1,13 +1,15 @@
-//! The library's constructor and destructor, and what it says of the loader.
+//! The library's constructor and destructor, and the hooks for binding symbols.
 
 use crate::base::relaxed::Flag;
 use crate::malloc::lifecycle;
+use crate::os::thread;
 use crate::profile;
 use crate::stats::warning;
 
 #[link(name = "c")]
 unsafe extern "C" {
     safe fn cgc_register_fork_handlers();
+    safe fn cgc_redirect_hidden_symbols() -> bool;
     safe fn cgc_watch_exits();
 }
 
@@ -39,4 +41,14 @@ extern "C" fn warn_of_shallow_binding() {
     );
 }
 
-share_with_shim!(cgc_warn_of_shallow_binding = warn_of_shallow_binding);
+/// A later `dlsym` must not need a system call.
+extern "C" fn note_sandbox() {
+    cgc_redirect_hidden_symbols();
+    lifecycle::note_sandbox();
+}
+
+share_with_shim! {
+    cgc_note_sandbox = note_sandbox,
+    cgc_warn_of_shallow_binding = warn_of_shallow_binding,
+    cgc_expect_unannounced_threads = thread::expect_unannounced,
+}

@@ -1,7 +1,7 @@
 //! Both directions between Rust and the C in `cshim/`.
 
 use crate::heap;
-use crate::malloc::{fork, lifecycle, tracking};
+use crate::malloc::{fork, tracking};
 use crate::roots::kernel::{messages, values};
 use crate::roots::{self, skip};
 use crate::unwind;
@@ -70,7 +70,6 @@ share_with_shim! {
     cgc_note_altered = roots::note_altered,
     cgc_note_io_uring = skip::note_io_uring,
     cgc_count_aio = values::count_aio,
-    cgc_note_sandbox = lifecycle::note_sandbox,
     cgc_note_unrecorded = skip::note_unrecorded,
     cgc_note_clone = skip::note_clone,
     cgc_heap_epoch = heap::current_epoch,

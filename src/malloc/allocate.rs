@@ -5,8 +5,8 @@
 //! although its cache could have served, which is how stress, housekeeping and sampling see a
 //! program that only ever recycles.
 
-use super::lifecycle;
 use super::tracking::{self, Busy};
+use super::{foreign, lifecycle};
 use crate::base::{Address, Extent, MIB};
 use crate::collect::{Reason, collect, pacing};
 use crate::heap::class::{Class, MAX_SMALL};
@@ -189,7 +189,7 @@ extern "C" fn free_uncached(start: Address) {
 #[inline(never)]
 fn free_object(start: Address) {
     let Some(object) = Object::allocated_at(start) else {
-        return stats::note_invalid_free(start);
+        return foreign::free(start);
     };
     let tracking = Busy::if_tracking();
     if tracking.is_some() {
@@ -228,9 +228,7 @@ fn realloc_unusual(old: Address, size: usize) -> Address {
         return Address::NULL;
     }
     let Some(object) = Object::allocated_at(old) else {
-        stats::note_invalid_free(old);
-        Errno::NO_MEMORY.set();
-        return Address::NULL;
+        return foreign::realloc(old, size, malloc);
     };
     let room = object.extent.len();
     let tracking = Busy::if_tracking();
@@ -279,5 +277,5 @@ fn relocate(old: Extent, size: usize) -> Address {
 }
 
 pub fn usable_size(start: Address) -> usize {
-    Object::allocated_at(start).map_or(0, Object::usable_size)
+    Object::allocated_at(start).map_or_else(|| foreign::usable_size(start), Object::usable_size)
 }

@@ -1,6 +1,7 @@
 //! The malloc family's fast and cold paths, and the life of the process: start-up, `fork` and exit.
 
 pub mod allocate;
+mod foreign;
 pub mod fork;
 pub mod lifecycle;
 pub mod tracking;

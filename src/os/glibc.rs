@@ -1,4 +1,4 @@
-//! glibc's own lists of threads, read the way its debugger interface describes them.
+//! glibc's records of threads. Its lists are read the way its debugger interface describes them.
 //!
 //! They name every thread that glibc made, its helpers too, without /proc or a descriptor. Where
 //! the description is missing or a control block looks unfamiliar, callers get `None` and fall
@@ -123,5 +123,28 @@ impl Layout {
             stack.start,
             block_end - self.static_tls_bytes,
         ))
+    }
+}
+
+/// A thread-specific key, if possible the last one that takes no allocation to set. The libc of a
+/// `dlmopen` namespace hands out the same slots, from the first on, and would overwrite an early one.
+pub fn create_late_key(
+    destructor: unsafe extern "C" fn(*mut libc::c_void),
+) -> Option<libc::pthread_key_t> {
+    const LAST_INLINE_KEY: libc::pthread_key_t = 31;
+    let (mut key, mut passed_over) = (0, 0_u32);
+    // SAFETY: `key` is writable, the keys deleted are those just made, and neither call allocates.
+    unsafe {
+        let made = loop {
+            let made = libc::pthread_key_create(&mut key, Some(destructor)) == 0;
+            if !made || key >= LAST_INLINE_KEY {
+                break made;
+            }
+            passed_over |= 1 << key;
+        };
+        for early in (0..LAST_INLINE_KEY).filter(|early| passed_over >> early & 1 != 0) {
+            libc::pthread_key_delete(early);
+        }
+        made.then_some(key)
     }
 }

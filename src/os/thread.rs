@@ -20,6 +20,11 @@ pub fn is_alone() -> bool {
     __libc_single_threaded.get() != 0 && RAW_THREADS.get() == 0
 }
 
+/// From now on there may be threads that our libc has not heard of.
+pub extern "C" fn expect_unannounced() {
+    RAW_THREADS.add(1);
+}
+
 pub fn yield_now() {
     // SAFETY: no arguments, no effect on memory.
     let _ = unsafe { syscall!(SYS_sched_yield) };

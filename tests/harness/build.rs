@@ -34,11 +34,27 @@ pub fn plugin() -> Result<PathBuf> {
     build.flag("-shared").flag("-fPIC").compile()
 }
 
+/// A shared object with a dependency and a run path, with or without a `malloc` of its own.
+pub fn bound_library(own_malloc: bool) -> Result<PathBuf> {
+    let variant = |name| {
+        let build = Build::of("tests/support/bound_library.c").flag(name);
+        build.flag("-shared").flag("-fPIC").flag("-fno-builtin")
+    };
+    let mut build = variant(if own_malloc {
+        "-DOWN_MALLOC"
+    } else {
+        "-DPLAIN"
+    });
+    build.dependency = Some(variant("-DDEPENDENCY").compile()?);
+    build.compile()
+}
+
 /// One way to compile one C file.
 pub struct Build {
     source: PathBuf,
     flags: Vec<&'static str>,
     links_cgc: bool,
+    dependency: Option<PathBuf>,
 }
 
 impl Build {
@@ -48,6 +64,7 @@ impl Build {
             source: in_repository(source),
             flags: Vec::new(),
             links_cgc: false,
+            dependency: None,
         }
     }
 
@@ -88,6 +105,9 @@ impl Build {
         cc.arg("-I").arg(in_repository("tests/support"));
         cc.arg("-I").arg(in_repository("cshim"));
         cc.args(&self.flags).arg(&self.source);
+        if let Some(dependency) = &self.dependency {
+            cc.arg(dependency).arg("-Wl,-rpath,$ORIGIN");
+        }
         if self.links_cgc {
             let folder = library()?.with_file_name("");
             cc.arg("-L").arg(&folder).arg("-lcgc");

@@ -1,5 +1,6 @@
 //! Runs one program in an empty folder and a clean environment, with a time limit.
 
+use crate::build::bound_library;
 use crate::{Build, Outcome, library, plugin};
 use anyhow::{Context, Result, bail};
 use nix::errno::Errno;
@@ -48,6 +49,8 @@ impl Run {
             .env("TMPDIR", &folder)
             .env("CGC_STATS", scratch.path().join("stats"))
             .env("TEST_PLUGIN", plugin()?)
+            .env("TEST_BOUND_LIBRARY", bound_library(false)?)
+            .env("TEST_ALLOCATOR_LIBRARY", bound_library(true)?)
             .current_dir(folder);
         Ok(Self {
             command,

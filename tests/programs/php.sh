@@ -1,5 +1,5 @@
 # PHP with its own allocator switched off, so that every value comes from malloc.
-USE_ZEND_ALLOC=0 LD_PRELOAD=$LIB php -n -r '
+USE_ZEND_ALLOC=0 LD_PRELOAD=$LIB php -r '
     $file = fopen("words.txt", "r");
     for ($round = 0; $round < 15; $round++) {
         $index = [];

@@ -70,10 +70,33 @@ fn needs_only_glibc() -> Result<()> {
     Ok(())
 }
 
-/// `__tls_get_addr` may allocate, and `_Unwind_RaiseException` means that a panic could unwind.
+/// Another library can define whatever is imported. So a function that cgc calls for itself belongs
+/// in `cshim/bind/imports.c`. This also keeps out `__tls_get_addr`, which may allocate, and unwinding.
 #[test]
-fn imports_neither_dynamic_tls_nor_unwinding() -> Result<()> {
-    let imported = symbols("--undefined-only")?;
-    ensure!(!imported.contains("__tls_get_addr") && !imported.contains("_Unwind_RaiseException"));
+fn imports_nothing_that_it_calls_for_itself() -> Result<()> {
+    let allowed = [
+        // Data.
+        "__libc_single_threaded",
+        "__libc_stack_end",
+        "_r_debug",
+        "environ",
+        // Only its address is used.
+        "exit",
+        // `malloc_info` writes to the program's stream, with no lock held.
+        "fputs",
+        // From the compiler and its start-up files.
+        "_ITM_deregisterTMCloneTable",
+        "_ITM_registerTMCloneTable",
+        "__cxa_finalize",
+        "__gmon_start__",
+        "__stack_chk_fail",
+    ];
+    let mut imported = symbols("--undefined-only")?;
+    ensure!(imported.contains("_r_debug"));
+    imported.retain(|name| !allowed.contains(&name.as_str()));
+    ensure!(
+        imported.is_empty(),
+        "add these to cshim/bind/imports.c: {imported:?}"
+    );
     Ok(())
 }

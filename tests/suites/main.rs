@@ -15,6 +15,7 @@ mod api;
 mod demos;
 mod exports;
 mod heap;
+mod interposed;
 mod layout;
 mod precision;
 mod settings;

@@ -5,7 +5,7 @@ use crate::base::Address;
 use crate::base::relaxed::Word;
 use crate::heap::arena::{self, MAX_ARENAS};
 use crate::os::region::Region;
-use crate::os::{Lock, process, tls};
+use crate::os::{Lock, glibc, process, tls};
 
 /// In place of the count of uncached frees, marks a thread that has given its cache up.
 pub const RETIRED: usize = usize::MAX;
@@ -72,10 +72,7 @@ pub fn take_unreported_bytes() -> usize {
 impl Pool {
     fn lend(&mut self) -> Option<(&'static mut Cache, libc::pthread_key_t)> {
         if self.exit_key.is_none() {
-            let mut key = 0;
-            // SAFETY: `key` is writable, and the call does not allocate.
-            let made = unsafe { libc::pthread_key_create(&mut key, Some(retire)) } == 0;
-            self.exit_key = made.then_some(key);
+            self.exit_key = glibc::create_late_key(retire);
         }
         let key = self.exit_key?;
         if self.idle.is_null() {

@@ -1,0 +1,74 @@
+//! What `free` and its kin do with an address that is no block of ours.
+//!
+//! Most are mistakes. But it may be a block of glibc's `malloc`, as from a `dlmopen` namespace. That
+//! stays in its own heap, which is a root like any other memory, and is never reused.
+
+use crate::base::{Address, Extent, WORD};
+use crate::os::{Errno, PAGE, memory};
+use crate::roots::skip;
+use crate::{heap, stats};
+
+const HEADER_BYTES: usize = 2 * WORD;
+const PREVIOUS_IN_USE: usize = 1;
+const MAPPED: usize = 2;
+const FLAGS: usize = 7;
+
+/// The word before a block: the size of its chunk, and flags. Any address may be asked about, which
+/// takes a system call that a sandbox may punish.
+fn size_word(block: usize) -> Option<usize> {
+    (!skip::is_sandboxed()).then_some(())?;
+    let mut bytes = [0; WORD];
+    let copied = memory::copy(Address(block.checked_sub(WORD)?), &mut bytes);
+    (copied == Ok(WORD)).then_some(usize::from_ne_bytes(bytes))
+}
+
+/// The usable bytes at `start`, if the headers around them are those of a glibc block in use.
+fn block_at(start: Address) -> Option<Extent> {
+    if start.0 < PAGE || !start.0.is_multiple_of(HEADER_BYTES) || heap::extent().contains(start) {
+        return None;
+    }
+    let word = size_word(start.0)?;
+    let chunk_bytes = word & !FLAGS;
+    if chunk_bytes < 2 * HEADER_BYTES || !chunk_bytes.is_multiple_of(HEADER_BYTES) {
+        return None;
+    }
+    let next = start.0.checked_add(chunk_bytes)?;
+    if word & MAPPED != 0 {
+        let end = next - HEADER_BYTES;
+        (end.is_multiple_of(PAGE) && size_word(end).is_some())
+            .then(|| Extent::between(start, Address(end)))
+    } else {
+        (size_word(next)? & PREVIOUS_IN_USE != 0).then(|| Extent::new(start, chunk_bytes - WORD))
+    }
+}
+
+#[cold]
+pub fn free(start: Address) {
+    if block_at(start).is_none() {
+        stats::note_invalid_free(start);
+    }
+}
+
+/// Copies the block into one that `malloc` makes.
+#[cold]
+pub fn realloc(start: Address, size: usize, malloc: fn(usize) -> Address) -> Address {
+    let Some(old) = block_at(start) else {
+        stats::note_invalid_free(start);
+        Errno::NO_MEMORY.set();
+        return Address::NULL;
+    };
+    let new = malloc(size);
+    if !new.is_null() {
+        // SAFETY: both blocks are the caller's, each at least as long as what is copied.
+        unsafe {
+            new.as_ptr::<u8>()
+                .copy_from_nonoverlapping(start.as_ptr(), size.min(old.len()));
+        }
+    }
+    new
+}
+
+#[cold]
+pub fn usable_size(start: Address) -> usize {
+    block_at(start).map_or(0, |block| block.len())
+}
