@@ -69,7 +69,7 @@ static void redirect(void) {
     if (!module) return;
     struct cgc_symbols ours = cgc_symbols_of(module);
     while ((module = module->l_next) != cgc_libc()) redirect_module(module, &ours);
-    progress = redirect_module(module, &ours) ? DONE : REFUSED;
+    progress = segment_at(module, (uintptr_t)module->l_ld) && redirect_module(module, &ours) ? DONE : REFUSED;
 }
 
 bool cgc_redirect_hidden_symbols(void) {
