@@ -66,6 +66,8 @@ const long *cgc_first_stack_argument(long pc, long sp, long bp);
 void cgc_before_fork(bool has_threads);
 void cgc_after_fork(bool in_child);
 void cgc_before_exit(void);
+void cgc_after_failed_exit(void);
+void cgc_note_launch(const char *path, const char *command, char *const *environment, bool in_place, long count);
 bool cgc_before_fatal_signal(int signal);
 void cgc_record_value(enum cgc_carrier carrier, uintptr_t id, const void *value, int signal);
 void cgc_forget_value(enum cgc_carrier carrier, uintptr_t id);

@@ -5,12 +5,12 @@
  * action. The program is shown SIG_DFL in its place, since some only set a handler over that. */
 #include "wrap.h"
 
-static bool watching;
+bool cgc_is_watching;
 
 /* Crashes are left out: the heap may be damaged, and a core dump should show the fault. */
 static bool is_watched(int signal) {
-    return watching && (signal == SIGINT || signal == SIGTERM || signal == SIGHUP || signal == SIGQUIT ||
-                        signal == SIGPIPE || signal == SIGALRM || signal == SIGABRT);
+    return cgc_is_watching && (signal == SIGINT || signal == SIGTERM || signal == SIGHUP || signal == SIGQUIT ||
+                               signal == SIGPIPE || signal == SIGALRM || signal == SIGABRT);
 }
 
 int cgc_wrap_sigaction(int signal, const struct sigaction *action, struct sigaction *old);
@@ -28,7 +28,7 @@ sighandler_t cgc_handler_to_install(int signal, sighandler_t wanted) {
 sighandler_t cgc_handler_to_show(sighandler_t handler) { return handler == mark_and_die ? SIG_DFL : handler; }
 
 void cgc_watch_exits(void) {
-    watching = true;
+    cgc_is_watching = true;
     for (int signal = 1; signal < SIGSYS; signal++) {
         struct sigaction action;
         if (is_watched(signal) && cgc_wrap_sigaction(signal, NULL, &action) == 0 && action.sa_handler == SIG_DFL)
@@ -36,22 +36,20 @@ void cgc_watch_exits(void) {
     }
 }
 
-FORWARD_HOOK(before_exit) {
-    if (watching) cgc_before_exit();
-}
-
-#define WRAP_EXIT(name) WRAP_FORWARD(name, before_exit)
+#define WRAP_EXIT(name)            \
+    WRAP(void, name, int status) { \
+        cgc_before_exit();         \
+        NEXT(name)(status);        \
+    }
 
 WRAP_EXIT(_exit)
 WRAP_EXIT(_Exit)
 WRAP_EXIT(quick_exit)
-WRAP_EXIT(daemon)
-WRAP_EXIT(execl)
-WRAP_EXIT(execle)
-WRAP_EXIT(execlp)
-WRAP_EXIT(execv)
-WRAP_EXIT(execve)
-WRAP_EXIT(execveat)
-WRAP_EXIT(execvp)
-WRAP_EXIT(execvpe)
-WRAP_EXIT(fexecve)
+
+/* The parent ends inside glibc. */
+WRAP(int, daemon, int keeps_directory, int keeps_streams) {
+    cgc_before_exit();
+    int result = NEXT(daemon)(keeps_directory, keeps_streams);
+    cgc_after_failed_exit();
+    return result;
+}

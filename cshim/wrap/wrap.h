@@ -77,6 +77,7 @@ void cgc_note_connect(int socket);
 void cgc_note_loopback_send(int socket, const struct iovec *parts, long sent);
 
 /* exit.c: while it watches, a handler of ours stands in for the default action of a fatal signal. */
+extern bool cgc_is_watching;
 sighandler_t cgc_handler_to_install(int signal, sighandler_t wanted);
 sighandler_t cgc_handler_to_show(sighandler_t installed);
 

@@ -76,6 +76,7 @@ fn collect(
     let unscanned = survey.unscanned;
     // SAFETY: the world stays stopped, and signals blocked, throughout.
     unsafe {
+        profile::before_marking(unscanned);
         let census = sweep::condemn_all();
         let mut marker = Marker::new(options, unscanned);
         let roots = survey
@@ -83,6 +84,7 @@ fn collect(
             .inspect_err(|_| sweep::pardon_all())?;
         let mut live_bytes = marker.finish().min(census.allocated_bytes);
         profile::judge();
+        profile::after_sparing(unscanned);
         if profile::is_dry_run() {
             sweep::pardon_all();
             live_bytes = census.allocated_bytes;

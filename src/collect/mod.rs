@@ -66,7 +66,7 @@ pub fn collect(reason: Reason) -> bool {
     if let Err(cause) = outcome {
         context.pacer.after_skip();
         stats::note_skipped(cause);
-        profile::note_skipped();
+        profile::note_skipped(&cause);
     }
     outcome.is_ok()
 }

@@ -2,6 +2,7 @@
 
 use crate::heap;
 use crate::malloc::{fork, tracking};
+use crate::profile::life;
 use crate::roots::kernel::{messages, values};
 use crate::roots::{self, skip};
 use crate::unwind;
@@ -22,7 +23,7 @@ export_wrappers! {
     // cshim/wrap/environment.c
     setenv unsetenv putenv clearenv
     // cshim/wrap/exit.c
-    _exit _Exit quick_exit daemon execl execle execlp execv execve execveat execvp execvpe fexecve
+    _exit _Exit quick_exit daemon
     // cshim/wrap/fork.c
     __register_atfork clone
     // cshim/wrap/io.c
@@ -32,6 +33,9 @@ export_wrappers! {
     longjmp _longjmp siglongjmp __longjmp_chk
     // cshim/wrap/loader.c
     dlopen dlmopen dlsym dlvsym
+    // cshim/wrap/launch.c
+    execl execle execlp execv execve execveat execvp execvpe fexecve
+    posix_spawn posix_spawnp system popen
     // cshim/wrap/memory.c
     mmap mmap64 munmap mremap shmat madvise mprotect pkey_mprotect
     // cshim/wrap/notifications.c
@@ -59,6 +63,8 @@ share_with_shim! {
     cgc_before_fork = fork::before,
     cgc_after_fork = fork::after,
     cgc_before_exit = tracking::before_exit,
+    cgc_after_failed_exit = tracking::after_failed_exit,
+    cgc_note_launch = life::note_launch,
     cgc_before_fatal_signal = tracking::before_fatal_signal,
     cgc_record_value = values::record_value,
     cgc_forget_value = values::forget_value,

@@ -100,11 +100,11 @@ fn allocate(request: Request) -> Address {
         } else {
             0
         });
-        if let Some(start) =
+        if let Some(mut start) =
             try_allocate(request).or_else(|| after_out_of_memory(|| try_allocate(request)))
         {
             if tracking.is_some() {
-                tracking::allocated(start, request.size);
+                start = tracking::allocated(start, request.size);
             }
             renew_budget();
             return start;

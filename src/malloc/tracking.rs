@@ -5,9 +5,10 @@ use crate::base::{Address, Extent, KIB, WORD};
 use crate::collect::{Reason, collect};
 use crate::heap::Object;
 use crate::os::{fork, process, tls};
+use crate::profile::{self, life};
 use crate::roots::declared::{self, Role};
+use crate::syscall;
 use crate::unwind::{self, Frame};
-use crate::{profile, syscall};
 
 /// Marks a stretch in which this thread may hold our locks, so that a signal handler on top of it
 /// does not start a last marking and wait for them.
@@ -41,9 +42,14 @@ fn raise_again() {
     let _ = unsafe { syscall!(SYS_tgkill, process::id(), process::thread_id(), signal) };
 }
 
+/// Returns the block that the program is to get.
 #[inline(never)]
-pub fn allocated(start: Address, size: usize) {
-    mark_if(Object::allocated_at(start).is_some_and(|object| profile::allocated(object, size)));
+pub fn allocated(start: Address, size: usize) -> Address {
+    let Some(mut object) = Object::allocated_at(start) else {
+        return start;
+    };
+    mark_if(profile::allocated(&mut object, size));
+    object.extent.start
 }
 
 #[inline(never)]
@@ -75,16 +81,32 @@ pub extern "C" fn before_exit() {
         clear_stack_below();
         profile::finish(false, || collect(Reason::Requested));
     }
+    note_end();
+}
+
+pub extern "C" fn after_failed_exit() {
+    if profile::is_tracing() {
+        life::go_on();
+    }
+}
+
+fn note_end() {
+    if profile::is_tracing() {
+        life::end();
+    }
 }
 
 /// Tells whether the signal may take effect. If not, it is raised again once it may.
 pub extern "C" fn before_fatal_signal(signal: i32) -> bool {
-    let is_put_off = tls::BUSY.get() > 0 && tls::PUT_OFF_SIGNAL.get() == 0;
-    if is_put_off {
+    if tls::BUSY.get() > 0 && tls::PUT_OFF_SIGNAL.get() == 0 {
         tls::PUT_OFF_SIGNAL.set(signal as usize);
+        return false;
+    }
+    if signal == libc::SIGABRT {
+        life::note_abort();
     }
     before_exit();
-    !is_put_off
+    true
 }
 
 /// Called from within `exit`, whose frames lie where the program's were, with gaps that still
@@ -98,6 +120,7 @@ pub fn at_exit() {
         profile::finish(true, || collect(Reason::Requested));
         stale.map(declared::forget);
     }
+    note_end();
 }
 
 /// From well below `here` up to where `exit`'s helper has saved the program's registers.

@@ -37,11 +37,46 @@ pub fn environment() -> impl Iterator<Item = &'static [u8]> {
         } else {
             environ
         };
-        (0..)
-            .map(move |index| entries.add(index).read())
-            .take_while(|entry| !entry.is_null())
-            .map(|entry| CStr::from_ptr(entry).to_bytes())
+        entries_of(Address::of(entries))
     }
+}
+
+/// # Safety
+/// `list` must be null or a NULL-terminated array of C strings, which outlasts their use.
+pub unsafe fn entries_of(list: Address) -> impl Iterator<Item = &'static [u8]> {
+    let list = list.as_ptr::<*const c_char>();
+    // SAFETY: the caller's promise.
+    let entry = move |index| unsafe {
+        let entry = (!list.is_null()).then(|| list.add(index).read())?;
+        (!entry.is_null()).then(|| CStr::from_ptr(entry).to_bytes())
+    };
+    (0..).map_while(entry)
+}
+
+/// The argument after the program's name.
+pub fn first_argument() -> Option<&'static [u8]> {
+    // SAFETY: the kernel puts the arguments behind `argc`.
+    unsafe { entries_of(main_stack_base() + size_of::<usize>()) }.nth(1)
+}
+
+/// The path by which the program was run.
+pub fn run_as() -> &'static [u8] {
+    match auxiliary_value(libc::AT_EXECFN) {
+        0 => b"",
+        // SAFETY: the kernel leaves this C string above the first stack.
+        path => unsafe { CStr::from_ptr(Address(path).as_ptr()) }.to_bytes(),
+    }
+}
+
+/// How many page faults this thread has had.
+pub fn page_faults() -> Option<i64> {
+    let mut usage = MaybeUninit::<libc::rusage>::zeroed();
+    // SAFETY: `usage` is writable, and any bytes make a valid `rusage`.
+    let usage = unsafe {
+        syscall!(SYS_getrusage, libc::RUSAGE_THREAD, usage.as_mut_ptr()).ok()?;
+        usage.assume_init()
+    };
+    Some(usage.ru_minflt + usage.ru_majflt)
 }
 
 pub fn auxiliary_value(kind: u64) -> usize {

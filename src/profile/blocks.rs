@@ -1,12 +1,14 @@
 //! The tracked blocks of this process, and what becomes of them.
 
-use super::format::{Mode, counters, header};
-use super::ledger;
+use super::format::{Mode, counters, header, topic};
 use super::sampler::Sampler;
 use super::schedule::Schedule;
 use super::sites::{SiteId, Sites, Stack};
-use crate::base::Address;
-use crate::heap;
+use super::tripwires::Tripwires;
+use super::{fingerprint, ledger};
+use crate::base::{Address, Extent};
+use crate::heap::Object;
+use crate::heap::state::Flags;
 use crate::os::{Map, clock, process, tls};
 use crate::unwind::Module;
 
@@ -18,14 +20,27 @@ pub enum Weight {
     OfSample,
 }
 
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Fate {
+    #[default]
+    Reached,
+    Lost,
+    /// Lost, and with a fingerprint.
+    Watched,
+    /// Lost, and then used.
+    Hidden,
+}
+
 #[derive(Clone, Copy, Default)]
 struct Tracked {
     size: usize,
     site: SiteId,
     weight: u32,
     /// The process that allocated it, by its depth in the tree of forks.
-    generation: u32,
-    is_lost: bool,
+    generation: u16,
+    fate: Fate,
+    has_tripwire: bool,
+    fingerprint: u32,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -48,8 +63,9 @@ pub struct Tracker {
     waiting: usize,
     sites: Sites,
     sampler: Sampler,
+    tripwires: Tripwires,
     pub schedule: Schedule,
-    generation: u32,
+    generation: u16,
     progress: Progress,
 }
 
@@ -63,6 +79,7 @@ impl Tracker {
             waiting: 0,
             sites: Sites::new(),
             sampler: Sampler::new(),
+            tripwires: Tripwires::new(),
             schedule: Schedule::new(),
             generation: 0,
             progress: Progress::Judged,
@@ -79,7 +96,7 @@ impl Tracker {
 
     /// The parent counts the blocks that a child inherits.
     pub fn disown(&mut self) {
-        self.generation += 1;
+        self.generation = self.generation.wrapping_add(1);
         self.begin_process();
     }
 
@@ -99,8 +116,14 @@ impl Tracker {
         }
     }
 
-    /// Tells whether it is time for a marking.
-    pub fn insert(&mut self, start: Address, size: usize, stack: &Stack, weight: Weight) -> bool {
+    /// Tells whether it is time for a marking. A new block may be exchanged for another.
+    pub fn insert(
+        &mut self,
+        object: &mut Object,
+        size: usize,
+        stack: &Stack,
+        weight: Weight,
+    ) -> bool {
         let now = if self.mode == Mode::Exact {
             clock::roughly_now()
         } else {
@@ -118,7 +141,18 @@ impl Tracker {
             self.draw_gap();
         }
         match self.sites.intern(stack) {
-            Ok(site) => self.put_off(start, Some(Tracked { site, ..block })),
+            Ok(site) => {
+                if self.mode == Mode::Check && weight == Weight::OfSample {
+                    let (by_stack, by_near_calls) = self.sites.count_allocation(site, stack);
+                    if (by_stack || by_near_calls)
+                        && let Some(apart) = self.tripwires.add(*object, by_near_calls)
+                    {
+                        (*object, block.has_tripwire) = (apart, true);
+                    }
+                }
+                object.add_flags(Flags::TRACKED);
+                self.put_off(object.extent.start, Some(Tracked { site, ..block }));
+            }
             Err(_) => ledger::add(header::SAMPLED, 1),
         }
         if self.progress == Progress::Judged {
@@ -131,7 +165,8 @@ impl Tracker {
     pub fn resize(&mut self, start: Address, size: usize) {
         self.catch_up();
         if let Some(block) = self.blocks.get_mut(start.0) {
-            Self::note_use(block, &mut self.sites, self.generation);
+            block.note_use(None, &mut self.sites, self.generation);
+            block.fate = Fate::Reached;
             block.size = size;
         }
     }
@@ -175,7 +210,10 @@ impl Tracker {
     fn apply(&mut self, (start, block): Change) -> Option<SiteId> {
         let Some(block) = block else {
             let mut block = self.blocks.remove(start.0)?;
-            Self::note_use(&mut block, &mut self.sites, self.generation);
+            block.note_use(None, &mut self.sites, self.generation);
+            if block.has_tripwire {
+                self.tripwires.remove(start);
+            }
             return Some(block.site);
         };
         match self.blocks.entry(start.0) {
@@ -185,51 +223,138 @@ impl Tracker {
         None
     }
 
-    /// The program has shown that it can reach the block.
-    fn note_use(block: &mut Tracked, sites: &mut Sites, generation: u32) {
-        if core::mem::take(&mut block.is_lost) {
-            block.count(sites, counters::HIDDEN, 1);
-            if block.generation == generation {
-                block.count(sites, counters::LOST, -1);
-            }
+    /// Looks for lost blocks that have been written to or read.
+    ///
+    /// # Safety
+    /// The world must be stopped, and `unscanned` be its survey's.
+    pub unsafe fn look_for_uses(&mut self, unscanned: &[Extent]) {
+        if self.mode != Mode::Check {
+            return;
         }
+        self.catch_up();
+        let (sites, generation) = (&mut self.sites, self.generation);
+        // SAFETY: the caller's promise.
+        let has_changed = |start, block: &Tracked, is_mapped| unsafe {
+            block.fate == Fate::Watched
+                && Object::allocated_at(start)
+                    .and_then(|object| fingerprint::of(object, is_mapped, unscanned))
+                    .is_some_and(|fingerprint| fingerprint != block.fingerprint)
+        };
+        self.tripwires.for_each_tripped(|start| {
+            if let Some(block) = self.blocks.get_mut(start.0) {
+                let how = match has_changed(start, block, true) {
+                    true => topic::WRITTEN,
+                    false => topic::READ,
+                };
+                block.note_use(Some(how), sites, generation);
+            }
+        });
+        self.schedule.compare_if_due(|| {
+            for (start, block) in self.blocks.iter_mut() {
+                let start = Address(start);
+                let is_mapped = block.has_tripwire && self.tripwires.is_mapped(start);
+                if has_changed(start, block, is_mapped) {
+                    block.note_use(Some(topic::WRITTEN), sites, generation);
+                }
+            }
+        });
     }
 
     pub fn judge(&mut self, is_dry_run: bool) {
         self.catch_up();
-        for (start, block) in self.blocks.iter_mut().filter(|(_, block)| !block.is_lost) {
-            let object = heap::Object::containing(Address(start));
-            block.is_lost = object.is_some_and(|object| object.state.get().is_condemned());
-            if block.is_lost && block.generation == self.generation {
-                block.count(&mut self.sites, counters::LOST, 1);
+        for (start, block) in self.blocks.iter_mut() {
+            if block.fate == Fate::Reached && is_condemned(Address(start)) {
+                block.fate = Fate::Lost;
+                if block.generation == self.generation {
+                    block.count(&mut self.sites, 1);
+                }
             }
         }
         if !is_dry_run {
-            self.blocks.retain(|_, block| !block.is_lost);
+            self.blocks.retain(|_, block| !block.is_lost());
         }
+        self.tripwires.hide_from_sparing();
         ledger::add(header::MARKINGS, 1);
     }
 
-    pub fn is_unfinished(&self) -> bool {
+    /// Notes which lost blocks sparing has left condemned, and starts to watch the new ones.
+    ///
+    /// # Safety
+    /// As for [`Self::look_for_uses`], and the collector must have done with reading the heap.
+    pub unsafe fn watch_lost(&mut self, unscanned: &[Extent]) {
+        if self.mode != Mode::Check {
+            return;
+        }
+        let blocks = self.blocks.iter_mut();
+        for (start, block) in blocks.filter(|(_, block)| block.fate != Fate::Reached) {
+            let start = Address(start);
+            if !self.sites.is_unspared(block.site) && is_condemned(self.tripwires.stand_in(start)) {
+                self.sites.note_unspared(block.site);
+            }
+            if block.fate == Fate::Lost
+                && let Some(object) = Object::containing(start)
+                && let is_mapped = self.tripwires.is_mapped(start)
+                // SAFETY: the caller's promise.
+                && let Some(fingerprint) = unsafe { fingerprint::of(object, is_mapped, unscanned) }
+            {
+                (block.fate, block.fingerprint) = (Fate::Watched, fingerprint);
+            }
+        }
+        let is_lost = |start: Address| self.blocks.get_mut(start.0).is_some_and(|it| it.is_lost());
+        // SAFETY: the caller's promise.
+        unsafe { self.tripwires.arm(is_lost) };
+    }
+
+    /// Tells whether a last marking could find anything. A process that allocates nothing more can
+    /// still use a lost block.
+    pub fn prepare_last_marking(&mut self) -> bool {
+        self.schedule.compare_next_time();
+        // Catching up here would leave addresses on the stack.
+        let is_watching = self.mode == Mode::Check && (self.waiting > 0 || !self.blocks.is_empty());
+        self.is_unfinished() || is_watching && self.progress != Progress::Exiting
+    }
+
+    fn is_unfinished(&self) -> bool {
         self.progress == Progress::Unfinished
     }
 
     /// An `exec` may fail and the program go on, but what exit handlers allocate no longer counts.
     pub fn finish(&mut self, is_final: bool) {
         if self.is_unfinished() {
-            self.progress = if is_final {
-                Progress::Exiting
-            } else {
-                Progress::Judged
-            };
             ledger::add(header::UNFINISHED, -1);
         }
+        self.progress = if is_final {
+            Progress::Exiting
+        } else {
+            Progress::Judged
+        };
     }
 }
 
+fn is_condemned(start: Address) -> bool {
+    Object::containing(start).is_some_and(|object| object.state.get().is_condemned())
+}
+
 impl Tracked {
-    fn count(&self, sites: &mut Sites, tally: usize, sign: i64) {
+    fn is_lost(&self) -> bool {
+        matches!(self.fate, Fate::Lost | Fate::Watched)
+    }
+
+    /// Adds it to the lost blocks, or takes it from them.
+    fn count(&self, sites: &mut Sites, sign: i64) {
         let blocks = sign * i64::from(self.weight);
-        sites.count(self.site, tally, blocks, blocks * self.size as i64);
+        sites.count(self.site, counters::LOST, blocks, blocks * self.size as i64);
+    }
+
+    /// The program has shown that it can reach the block: as `topic` says, or by freeing it.
+    fn note_use(&mut self, topic: Option<u64>, sites: &mut Sites, generation: u16) {
+        if self.is_lost() {
+            self.fate = Fate::Hidden;
+            let blocks = i64::from(self.weight);
+            sites.count_hidden(self.site, topic, blocks, blocks * self.size as i64);
+            if self.generation == generation {
+                self.count(sites, -1);
+            }
+        }
     }
 }

@@ -31,6 +31,10 @@ pub mod header {
     pub const SKIPPED: usize = 8;
     /// Not zero once any allocation may have gone untracked.
     pub const SAMPLED: usize = 9;
+    /// The ID of the first process. Release 0.1.0 leaves it zero, and makes no notes.
+    pub const FIRST_PROCESS: usize = 10;
+    /// Nanoseconds of processor time, of the processes that have ended under the library.
+    pub const WORKED: usize = 11;
     /// The counters of the stacks that found no room.
     pub const OVERFLOW: usize = 12;
     pub const BUCKETS: core::ops::Range<usize> = 16..16 + 4096;
@@ -57,13 +61,41 @@ pub mod record {
     pub const MODULE: u64 = 1;
     /// The body is the counters and then the frames, innermost first.
     pub const SITE: u64 = 2;
+    /// The body is a signed count, a [`super::topic`], the record that it is about or 0, and a text
+    /// padded with zeros. Readers pass over kinds and topics that they do not know.
+    pub const NOTE: u64 = 3;
+}
+
+/// What a note counts.
+pub mod topic {
+    /// Processes of the program in the text that have not come to an orderly end.
+    pub const RUNNING: u64 = 1;
+    /// About a `RUNNING`: processes that aborted.
+    pub const ABORTED: u64 = 2;
+    /// About a `RUNNING`: processes whose latest marking judged nothing, for the cause in the text.
+    pub const UNSEEN: u64 = 3;
+    /// Launches of the path in the text in which the library has not started.
+    pub const LAUNCHED: u64 = 4;
+    /// Launches of the path or shell command in the text without `LD_PRELOAD`, `CGC_TRACE` or both.
+    pub const WITHOUT_LIBRARY: u64 = 5;
+    pub const WITHOUT_LEDGER: u64 = 6;
+    pub const WITHOUT_BOTH: u64 = 7;
+    /// Starts of the library that no `LAUNCHED` came before, such as the first.
+    pub const UNANNOUNCED: u64 = 8;
+    /// One while the first process runs a program in which the library has not started.
+    pub const FIRST_REPLACED: u64 = 9;
+    /// About a site: those of its hidden blocks that were found written to, and read.
+    pub const WRITTEN: u64 = 10;
+    pub const READ: u64 = 11;
+    /// About a site of hidden blocks: processes in which sparing would not have kept all it lost.
+    pub const UNSPARED: u64 = 12;
 }
 
 /// Each tally is two words: blocks, then bytes as the program asked for them.
 pub mod counters {
     /// Judged unreachable, and not freed since.
     pub const LOST: usize = 0;
-    /// Judged unreachable, and then freed or reallocated.
+    /// Judged unreachable, and then freed, reallocated, written to or read.
     pub const HIDDEN: usize = 2;
     pub const WORDS: usize = 4;
 }

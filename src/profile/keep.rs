@@ -181,10 +181,13 @@ fn could_be_function(entry: &[u8]) -> bool {
 }
 
 /// Whether `name` is `stem`, perhaps with a suffix, as in `f.part.0`, `f@@V1` or `libz.so.1`.
+/// A `?` in `stem` stands for any byte, such as a comma.
 fn is_stem(stem: &[u8], name: &[u8]) -> bool {
     let parts = name.split_at_checked(stem.len());
     parts.is_some_and(|(start, rest)| {
-        start.eq_ignore_ascii_case(stem) && matches!(rest, [] | [b'.' | b'@', ..])
+        let mut pairs = stem.iter().zip(start);
+        pairs.all(|(wanted, byte)| *wanted == b'?' || wanted.eq_ignore_ascii_case(byte))
+            && matches!(rest, [] | [b'.' | b'@', ..])
     })
 }
 
@@ -203,6 +206,7 @@ mod tests {
     fn names_match_whole_but_for_suffixes() {
         assert!(is_stem(b"add", b"add.isra.0") && is_stem(b"ADD", b"add@@V2"));
         assert!(!is_stem(b"add", b"address") && !is_stem(b"add", b"ad"));
+        assert!(is_stem(b"a?b", b"a,b.so") && !is_stem(b"a?b", b"ab"));
         for entry in ["libz", "libz.so", "libz.so.1", "/lib/libz.so.1.2.13"] {
             assert!(
                 names_module(entry.as_bytes(), b"/usr/lib/libz.so.1"),

@@ -2,6 +2,7 @@
 //! may be killed halfway, so nothing here waits or locks.
 
 use super::format::{self, Mode, WORDS, header, record};
+use crate::base::hash::{as_words, mix};
 use crate::base::relaxed::Word;
 use crate::os::Errno;
 use crate::os::file::File;
@@ -69,18 +70,26 @@ pub fn add(index: usize, amount: i64) {
     }
 }
 
+pub fn set_once(index: usize, value: u64) {
+    word(index).map(|word| word.compare_exchange(0, value, Relaxed, Relaxed));
+}
+
 fn bucket(key: u64) -> usize {
     header::BUCKETS.start + key as usize % header::BUCKETS.len()
 }
 
 pub fn find(kind: u64, key: u64) -> Option<usize> {
+    find_all(kind, key).next()
+}
+
+fn find_all(kind: u64, key: u64) -> impl Iterator<Item = usize> {
     let chain = core::iter::successors(Some(get(bucket(key)) as usize), |&at| {
         Some(get(at + record::NEXT) as usize)
     });
-    let mut records = chain
+    let records = chain
         .take_while(|at| (1..WORDS).contains(at))
         .take(WORDS / record::BODY);
-    records.find(|&at| get(at + record::KEY) == key && get(at + record::KIND) == kind)
+    records.filter(move |&at| get(at + record::KEY) == key && get(at + record::KIND) == kind)
 }
 
 /// `None` when the ledger is full. A race may insert one key twice, which readers allow for.
@@ -105,4 +114,60 @@ pub fn insert(kind: u64, key: u64, body: impl Iterator<Item = u64> + Clone) -> O
         .fetch_update(Release, Relaxed, link)
         .ok()
         .map(|_| at)
+}
+
+/// Names a record of the kind [`record::NOTE`].
+pub struct Note<'a> {
+    pub topic: u64,
+    pub about: usize,
+    pub text: &'a [u8],
+    /// The part of the text that tells it from other notes.
+    pub key: &'a [u8],
+}
+
+impl<'a> Note<'a> {
+    const LONGEST_TEXT: usize = 256;
+
+    pub fn new(topic: u64, text: &'a [u8]) -> Self {
+        let text = &text[..text.len().min(Self::LONGEST_TEXT)];
+        Self {
+            topic,
+            about: 0,
+            text,
+            key: text,
+        }
+    }
+
+    pub fn about(self, about: usize) -> Self {
+        Self { about, ..self }
+    }
+
+    fn hash(&self) -> u64 {
+        as_words(self.key).fold(mix(mix(self.topic, 0), self.about as u64), mix)
+    }
+
+    /// Adds to its count, and returns its record, or 0 if there is no room.
+    pub fn add(&self, amount: i64) -> usize {
+        let body = [0, self.topic, self.about as u64].into_iter();
+        let at = find(record::NOTE, self.hash())
+            .or_else(|| insert(record::NOTE, self.hash(), body.chain(as_words(self.text))))
+            .unwrap_or(0);
+        count(at, amount);
+        at
+    }
+
+    /// Takes one from its count, if that is above zero.
+    pub fn take(&self) -> bool {
+        let less = |count: u64| (count as i64 > 0).then(|| count - 1);
+        find_all(record::NOTE, self.hash())
+            .filter_map(|at| word(at + record::BODY))
+            .any(|count| count.fetch_update(Relaxed, Relaxed, less).is_ok())
+    }
+}
+
+/// Adds to the count of the note at `at`, unless that is 0.
+pub fn count(at: usize, amount: i64) {
+    if at != 0 {
+        add(at + record::BODY, amount);
+    }
 }

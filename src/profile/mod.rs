@@ -8,24 +8,28 @@
 mod blocks;
 mod callers;
 mod elf;
+mod fingerprint;
 pub mod format;
 mod keep;
 mod ledger;
+pub mod life;
 mod modules;
 mod sampler;
 mod schedule;
 mod sites;
+mod tripwires;
 
-use crate::base::KIB;
 use crate::base::relaxed::Flag;
 use crate::base::text::{Shown, Text};
+use crate::base::{Extent, KIB};
 use crate::config;
 use crate::heap::Object;
 use crate::heap::state::Flags;
 use crate::os::{Lock, PAGE, clock, tls};
-use crate::roots::declared;
+use crate::roots::{SkipCause, declared};
 use crate::stats::warning;
 use blocks::{Tracker, Weight};
+use core::fmt::Display;
 use format::{Mode, header};
 use sites::Stack;
 
@@ -64,6 +68,7 @@ fn start_tracing(path: &[u8]) {
     match ledger::open(name.as_c_str()) {
         Ok(mode) => {
             TRACKER.lock().start(mode);
+            life::start();
             SAMPLING.set(mode == Mode::Sample);
             DRY.set(DRY.get() || ledger::get(header::RECLAIM) == 0);
             [&TRACING, &ON].iter().for_each(|flag| flag.set(true));
@@ -104,7 +109,8 @@ pub fn stop() {
     reclaim_nothing();
     ON.set(false);
     if TRACING.replace(false) {
-        note_skipped();
+        note_skipped(&SkipCause::Sandbox);
+        life::stop();
     }
 }
 
@@ -148,27 +154,31 @@ pub fn budget() -> usize {
     }
 }
 
-/// Takes note of a new block. Like those below, tells whether it is time for a marking.
-pub fn allocated(object: Object, size: usize) -> bool {
-    keep_if_named(object);
+/// Takes note of a new block, which it may exchange for another. Like those below, tells whether it
+/// is time for a marking.
+pub fn allocated(object: &mut Object, size: usize) -> bool {
+    keep_if_named(*object);
     if !TRACING.get() || tls::SAMPLE_GAP.get() > 0 {
         return false;
     }
     if !SAMPLING.get() && object.extent.len() <= CLEARED_BYTES {
         // SAFETY: the program has not been given the block yet.
-        unsafe { object.extent.fill(0) };
+        unsafe { Extent::new(object.extent.start, object.usable_size()).fill(0) };
     }
-    track(object, size, Weight::OfSample)
+    let kept = object.flags().only(Flags::KEPT);
+    let is_due = track(object, size, Weight::OfSample);
+    object.add_flags(kept);
+    is_due
 }
 
 /// Takes note of a `realloc` that left the block where it was.
-pub fn resized(object: Object, size: usize, has_new_pages: bool) -> bool {
+pub fn resized(mut object: Object, size: usize, has_new_pages: bool) -> bool {
     keep_if_named(object);
     if !TRACING.get() {
         false
     } else if has_new_pages || !SAMPLING.get() {
         // Such a block may come to be of any size without ever being allocated, so none is missed.
-        freed(object) | track(object, size, Weight::One)
+        freed(object) | track(&mut object, size, Weight::One)
     } else {
         if object.flags().has(Flags::TRACKED) {
             unless_interrupted(|| TRACKER.lock().resize(object.extent.start, size));
@@ -189,27 +199,44 @@ fn keep_if_named(object: Object) {
 }
 
 #[inline(never)]
-fn track(object: Object, size: usize, weight: Weight) -> bool {
+fn track(object: &mut Object, size: usize, weight: Weight) -> bool {
     let is_due = unless_interrupted(|| {
         let mut stack = Stack::EMPTY;
         stack.capture();
-        object.add_flags(Flags::TRACKED);
-        TRACKER
-            .lock()
-            .insert(object.extent.start, size, &stack, weight)
+        TRACKER.lock().insert(object, size, &stack, weight)
     });
     is_due == Some(true)
+}
+
+/// # Safety
+/// The world must be stopped, and `unscanned` be its survey's.
+pub unsafe fn before_marking(unscanned: &[Extent]) {
+    if TRACING.get() {
+        // SAFETY: the caller's promise.
+        unsafe { TRACKER.lock().look_for_uses(unscanned) };
+    }
 }
 
 /// Counts the tracked blocks that are still condemned. The world must be stopped.
 pub fn judge() {
     if TRACING.get() {
         TRACKER.lock().judge(is_dry_run());
+        life::note_seen();
     }
 }
 
-pub fn note_skipped() {
+/// # Safety
+/// As for [`before_marking`], and the collector must have done with reading the heap.
+pub unsafe fn after_sparing(unscanned: &[Extent]) {
+    if TRACING.get() {
+        // SAFETY: the caller's promise.
+        unsafe { TRACKER.lock().watch_lost(unscanned) };
+    }
+}
+
+pub fn note_skipped(cause: &dyn Display) {
     ledger::add(header::SKIPPED, 1);
+    life::note_unseen(cause);
 }
 
 /// Runs a marking that the schedule asked for, and tells the schedule what it cost.
@@ -221,14 +248,20 @@ pub fn timed(mark: impl FnOnce()) {
 
 /// Runs `mark` if this process has blocks that no last marking has judged.
 pub fn finish(is_final: bool, mark: impl FnOnce() -> bool) {
-    if unless_interrupted(|| TRACKER.lock().is_unfinished()) == Some(true) && mark() {
+    if unless_interrupted(|| TRACKER.lock().prepare_last_marking()) != Some(true) {
+        return;
+    }
+    if mark() {
         unless_interrupted(|| TRACKER.lock().finish(is_final));
+    } else {
+        life::note_unseen(&"collections were switched off");
     }
 }
 
 pub fn after_fork_in_child() {
     if TRACING.get() {
         unless_interrupted(|| TRACKER.lock().disown());
+        life::begin();
     }
 }
 

@@ -2,13 +2,11 @@
 
 use super::format::record;
 use super::{elf, ledger};
-use crate::base::Address;
 use crate::base::hash::{as_words, mix};
 use crate::base::text::number;
 use crate::os::file::File;
 use crate::os::{Errno, Table, process};
 use crate::unwind::Module;
-use core::ffi::CStr;
 
 /// Differs between modules, even if one was loaded where another had been.
 #[inline]
@@ -19,10 +17,8 @@ pub fn identity(module: &Module) -> u64 {
 
 /// The name by which the module was loaded, or the program was run.
 pub fn given_name(module: &Module) -> &[u8] {
-    let run_as = Address(process::auxiliary_value(libc::AT_EXECFN));
     match module.name().to_bytes() {
-        // SAFETY: the kernel leaves this C string above the first stack.
-        [] if !run_as.is_null() => unsafe { CStr::from_ptr(run_as.as_ptr()) }.to_bytes(),
+        [] => process::run_as(),
         name => name,
     }
 }

@@ -9,6 +9,8 @@ use crate::os::clock::{self, MILLISECOND, SECOND};
 const REST: u64 = 50;
 /// For `cgc check`, time that markings at first frees may take ahead of the program.
 const CREDIT: u64 = 500 * MILLISECOND;
+/// Comparing all lost blocks with their fingerprints takes one part in so many of the time.
+const COMPARING_SHARE: u64 = 10;
 
 pub struct Schedule {
     is_eager: bool,
@@ -17,6 +19,7 @@ pub struct Schedule {
     calls: usize,
     /// The count of calls that brings a marking whatever the clock says.
     milestone: usize,
+    compare_at: u64,
 }
 
 impl Schedule {
@@ -26,6 +29,7 @@ impl Schedule {
             rested_at: 0,
             calls: 0,
             milestone: 0,
+            compare_at: 0,
         }
     }
 
@@ -48,6 +52,18 @@ impl Schedule {
             self.rested_at = self.rested_at.max(now) + MILLISECOND / 10;
         }
         is_due
+    }
+
+    pub fn compare_if_due(&mut self, compare: impl FnOnce()) {
+        let started = clock::now();
+        if started >= self.compare_at {
+            compare();
+            self.compare_at = started + COMPARING_SHARE * (clock::now() - started);
+        }
+    }
+
+    pub fn compare_next_time(&mut self) {
+        self.compare_at = 0;
     }
 
     pub fn after_marking(&mut self, started: u64) {

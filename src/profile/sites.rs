@@ -1,11 +1,15 @@
 //! The distinct allocation stacks of this process. A stack is put in terms of files when it is
 //! first seen, while its libraries are still loaded, and goes into the ledger only if it leaks.
 
-use super::format::{FRAME_ADDRESS_BITS, STACK_DEPTH, counters, header, record};
+use super::format::{FRAME_ADDRESS_BITS, STACK_DEPTH, counters, header, record, topic};
+use super::ledger::Note;
 use super::{callers, ledger, modules};
 use crate::base::hash::mix;
 use crate::os::{Errno, Map, Table};
 use crate::unwind::Module;
+
+/// How many of the nearest callers stand for the code that allocates, whatever led there.
+const NEAR_CALLS: usize = 4;
 
 /// The calls that led to an allocation, innermost first.
 pub struct Stack {
@@ -41,6 +45,9 @@ struct Site {
     first_frame: usize,
     depth: u8,
     has_freed: bool,
+    has_hidden: bool,
+    is_unspared: bool,
+    allocations: u32,
     /// Where its counters are in the ledger, or 0.
     counters: u32,
 }
@@ -48,10 +55,19 @@ struct Site {
 #[derive(Clone, Copy, Default)]
 pub struct SiteId(u32);
 
+impl Site {
+    fn note(&self, topic: u64) {
+        let at = self.counters as usize - record::BODY;
+        Note::new(topic, b"").about(at).add(1);
+    }
+}
+
 pub struct Sites {
     by_key: Map<SiteId>,
     sites: Table<Site>,
     frames: Table<u64>,
+    /// How often each run of [`NEAR_CALLS`] has allocated.
+    near_allocations: Map<u32>,
     /// The ledger's record for each module, by identity.
     modules: Map<usize>,
     buffer: Table<u8>,
@@ -63,6 +79,7 @@ impl Sites {
             by_key: Map::new(),
             sites: Table::new(),
             frames: Table::new(),
+            near_allocations: Map::new(),
             modules: Map::new(),
             buffer: Table::new(),
         }
@@ -91,6 +108,9 @@ impl Sites {
             first_frame,
             depth: stack.depth as u8,
             has_freed: false,
+            has_hidden: false,
+            is_unspared: false,
+            allocations: 0,
             counters: 0,
         })?;
         *self.by_key.entry(key)? = id;
@@ -113,6 +133,44 @@ impl Sites {
     /// True only the first time that it is asked about a site.
     pub fn is_first_free(&mut self, id: SiteId) -> bool {
         !core::mem::replace(&mut self.sites[id.0 as usize].has_freed, true)
+    }
+
+    /// Counts an allocation. Tells whether it is the first, second, fourth and so on from its whole
+    /// stack, and from its nearest callers.
+    pub fn count_allocation(&mut self, id: SiteId, stack: &Stack) -> (bool, bool) {
+        let next = |count: &mut u32| {
+            *count = count.wrapping_add(1);
+            count.is_power_of_two()
+        };
+        let near = stack.calls[..NEAR_CALLS].iter();
+        let near = near.fold(0, |hash, &call| mix(hash, call as u64)) as usize | 1;
+        (
+            next(&mut self.sites[id.0 as usize].allocations),
+            self.near_allocations.entry(near).is_ok_and(next),
+        )
+    }
+
+    /// Counts a hidden block, and with a `topic` how it was found out.
+    pub fn count_hidden(&mut self, id: SiteId, topic: Option<u64>, blocks: i64, bytes: i64) {
+        self.count(id, counters::HIDDEN, blocks, bytes);
+        let site = &mut self.sites[id.0 as usize];
+        topic.inspect(|&topic| site.note(topic));
+        if !core::mem::replace(&mut site.has_hidden, true) && site.is_unspared {
+            site.note(topic::UNSPARED);
+        }
+    }
+
+    pub fn is_unspared(&self, id: SiteId) -> bool {
+        self.sites[id.0 as usize].is_unspared
+    }
+
+    /// Called once for a site, when sparing would not have kept a block that it lost.
+    pub fn note_unspared(&mut self, id: SiteId) {
+        let site = &mut self.sites[id.0 as usize];
+        site.is_unspared = true;
+        if site.has_hidden {
+            site.note(topic::UNSPARED);
+        }
     }
 
     /// Adds to one of the site's tallies in the ledger.

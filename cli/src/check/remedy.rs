@@ -5,6 +5,7 @@
 
 use std::collections::BTreeSet;
 use std::env;
+use std::os::unix::ffi::OsStrExt;
 
 use crate::launch::Settings;
 use crate::trace::format::KEEP_DEPTH;
@@ -60,22 +61,25 @@ fn name_for(stack: &[Place], symbols: &mut Symbols) -> Option<String> {
         .find(|place| place.module.is_some() && !is_wrapper(place));
     let owner = owner.or(near.first())?;
     // Compilers name their copies of `f` `f.part.0`, `f.cold` and so on; `f` matches them all.
-    let function = symbols
+    let symbol = symbols
         .own_symbol(owner)
-        .and_then(|name| name.split('.').next());
+        .and_then(|it| it.split('.').next());
+    let function = symbol.filter(|name| !name.is_empty() && !name.contains('/'));
+    let file = owner.module.as_ref()?.path.file_name()?.as_bytes();
     // Without its version, a library's name outlasts an upgrade.
-    let file = owner
-        .file_name()
-        .map(|name| name.find(".so.").map_or(name, |at| &name[..at + 3]));
-    let usable = |name: &&str| {
-        !name.is_empty()
-            && name.trim() == *name
-            && !name.contains(|c: char| c == ',' || c.is_control())
+    let version = file.windows(4).position(|it| it == b".so.");
+    let file = version.map_or(file, |at| &file[..at + 3]);
+    Some(as_entry(function.map_or(file, str::as_bytes)))
+}
+
+/// With `?` for each byte that would split the list, be trimmed, or not survive a terminal.
+fn as_entry(name: &[u8]) -> String {
+    let is_plain = |at: usize| match name[at] {
+        b' ' => at != 0 && at != name.len() - 1,
+        byte => byte.is_ascii_graphic() && byte != b',',
     };
-    function
-        .filter(usable)
-        .or(file.filter(usable))
-        .map(String::from)
+    let shown = |at| if is_plain(at) { name[at].into() } else { '?' };
+    (0..name.len()).map(shown).collect()
 }
 
 /// As a shell needs it.
@@ -96,6 +100,7 @@ mod tests {
     #[test]
     fn a_strange_name_stays_one_word() {
         assert_eq!(quoted("add,libstdc++.so"), "add,libstdc++.so");
+        assert_eq!(as_entry(b" a,b c\n\xff "), "?a?b c???");
         assert_eq!(quoted("it's $(here)"), r"'it'\''s $(here)'");
     }
 }

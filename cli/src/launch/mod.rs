@@ -20,7 +20,7 @@ use anyhow::{Context, Result};
 use clap::ValueHint;
 
 use crate::library;
-pub use program::CannotRun;
+pub use program::{CannotRun, find};
 pub use settings::Settings;
 
 /// `[--library FILE] [--leave-pools] -- PROG ARGS`. Flatten it into a subcommand's arguments,

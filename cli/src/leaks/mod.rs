@@ -12,7 +12,7 @@ use anyhow::Result;
 
 use crate::launch::{Settings, Target};
 use crate::trace::format::Mode;
-use crate::trace::{self, Findings, Site, Symbols, Tally, Trace, counted};
+use crate::trace::{Ending, Findings, Site, Symbols, Tally, Trace, counted};
 use crate::units;
 use files::Files;
 
@@ -35,7 +35,7 @@ Exit status:
 ///
 /// Runs the program and reports on standard error, while it runs and when it ends, the blocks
 /// that it can no longer reach and never freed, grouped by allocation stack and largest first.
-/// Threads and child processes are included. The program needs no frame pointers or symbols;
+/// Threads, child processes and daemons are included. The program needs no frame pointers or symbols;
 /// with debug information, frames have files and lines.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -97,9 +97,9 @@ pub fn main(args: Args) -> Result<ExitCode> {
     let mut symbols = Symbols::default();
     let started = Instant::now();
     let mut reported = Tally::default();
-    let status = loop {
-        if let Some(status) = trace.wait(Some(args.interval).filter(|time| !time.is_zero()))? {
-            break status;
+    let ending = loop {
+        if let Some(ending) = trace.wait(Some(args.interval).filter(|time| !time.is_zero()))? {
+            break ending;
         }
         // Whatever fails here fails again at the end; the program must not be left alone.
         let Ok(findings) = trace.findings() else {
@@ -114,10 +114,10 @@ pub fn main(args: Args) -> Result<ExitCode> {
 
     let report = Report::new(&args, trace.finish()?, &mut symbols, true);
     // A closed standard error must not cost the files or the exit status.
-    let _ = io::stderr().write_all(report.final_text(args.top).as_bytes());
+    let _ = io::stderr().write_all(report.final_text(&ending, args.top).as_bytes());
     args.files.write(&report)?;
     let for_leaks = args.error_exitcode.filter(|_| report.total.blocks > 0);
-    Ok(for_leaks.map_or(trace::exit_code(status), ExitCode::from))
+    Ok(for_leaks.map_or(ending.exit_code(), ExitCode::from))
 }
 
 impl Report {
@@ -152,8 +152,11 @@ impl Report {
         format!("cgc leaks: after {elapsed}, {}\n{sites}\n", self.headline())
     }
 
-    fn final_text(&self, top: usize) -> String {
+    fn final_text(&self, ending: &Ending, top: usize) -> String {
         let mut notes = self.findings.gaps();
+        notes.extend(ending.describe_survivors());
+        let escapes = self.findings.notes.escapes();
+        notes.extend(escapes.map(|(escape, _)| escape.describe_escape()));
         if self.findings.is_estimate {
             notes.push(
                 "Estimated from a sample, which can miss small leaks; --exact counts every block."

@@ -1,7 +1,7 @@
 //! Creates and reads the ledger that `format` describes. It lies in the traced program's memory,
 //! where a wild write can reach it, so nothing in it is trusted.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ffi::OsStr;
 use std::fs::{self, File, Permissions};
 use std::io::Read;
@@ -11,6 +11,7 @@ use std::path::{self, Path, PathBuf};
 use std::rc::Rc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::time::Duration;
 use std::{env, slice};
 
 use anyhow::{Context, Result, ensure};
@@ -18,8 +19,9 @@ use memmap2::{Advice, MmapRaw};
 use nix::sys::statvfs::statvfs;
 use tempfile::{Builder, NamedTempFile, TempDir};
 
-use super::format::{self, FRAME_ADDRESS_BITS, Mode, WORDS, counters, header, record};
-use super::site::Tally;
+use super::format::{self, FRAME_ADDRESS_BITS, Mode, WORDS, counters, header, record, topic};
+use super::notes::{Note, Notes};
+use super::site::{Tally, printable};
 
 const BYTES: u64 = (WORDS * size_of::<u64>()) as u64;
 
@@ -41,6 +43,8 @@ pub struct Place {
 pub struct RawSite {
     pub lost: Tally,
     pub hidden: Tally,
+    /// Whether sparing would not have kept all that the site lost. Only for sites of hidden blocks.
+    pub is_unspared: bool,
     /// Innermost first. Empty for the stacks that the ledger had no room for.
     pub stack: Vec<Place>,
 }
@@ -53,6 +57,13 @@ pub struct Findings {
     pub skipped: u64,
     pub is_estimate: bool,
     pub sites: Vec<RawSite>,
+    /// False if the library is of release 0.1.0, which leaves what follows empty.
+    pub has_notes: bool,
+    pub notes: Notes,
+    /// The processor time of the processes that ended under the library.
+    pub worked: Duration,
+    /// Whether a record found no room.
+    pub is_full: bool,
 }
 
 pub struct Ledger {
@@ -147,26 +158,41 @@ impl Reader<'_> {
         let overflow = (header::OVERFLOW..)
             .take(counters::WORDS)
             .map(|index| self.word(index));
-        let mut sites = vec![self.site(&overflow.collect::<Option<Vec<_>>>()?)?];
+        let overflow = self.site(&overflow.collect::<Option<Vec<_>>>()?)?;
+        // Each with its record; the header's counters lie as if in the body of one.
+        let mut sites = vec![(header::OVERFLOW - record::BODY, overflow)];
+        let mut notes = HashMap::new();
         let mut visited = 0;
         for bucket in header::BUCKETS {
             let mut at = self.word(bucket)? as usize;
             while at != 0 {
-                if let (record::SITE, body) = self.record(at)? {
-                    sites.push(self.site(&body)?);
+                match self.record(at)? {
+                    (record::SITE, body) => sites.push((at, self.site(&body)?)),
+                    (record::NOTE, body) => _ = notes.insert(at, note(&body)?),
+                    _ => {}
                 }
                 at = self.word(at + record::NEXT)? as usize;
                 visited += record::BODY as u64;
                 (visited <= self.word(header::USED)?.min(WORDS as u64)).then_some(())?;
             }
         }
+        let unspared = notes.values().filter(|it| it.topic == topic::UNSPARED);
+        let unspared: HashSet<_> = unspared.map(|it| it.about).collect();
+        let sites = sites.into_iter().map(|(at, site)| RawSite {
+            is_unspared: unspared.contains(&at),
+            ..site
+        });
         Some(Findings {
             starts: self.word(header::STARTS)?,
             unfinished: self.word(header::UNFINISHED)?,
             markings: self.word(header::MARKINGS)?,
             skipped: self.word(header::SKIPPED)?,
             is_estimate: self.word(header::SAMPLED)? != 0,
-            sites,
+            sites: sites.collect(),
+            has_notes: self.word(header::FIRST_PROCESS)? != 0,
+            notes: Notes::new(&notes),
+            worked: Duration::from_nanos(self.word(header::WORKED)?),
+            is_full: self.word(header::USED)? > (WORDS - header::BUCKETS.end) as u64,
         })
     }
 
@@ -193,6 +219,7 @@ impl Reader<'_> {
         Some(RawSite {
             lost: tally(counters::LOST),
             hidden: tally(counters::HIDDEN),
+            is_unspared: false,
             stack,
         })
     }
@@ -229,6 +256,18 @@ impl Reader<'_> {
     }
 }
 
+fn note(body: &[u64]) -> Option<Note> {
+    let (&[count, topic, about], text) = body.split_first_chunk()?;
+    let bytes = text.iter().flat_map(|word| word.to_le_bytes());
+    let bytes: Vec<u8> = bytes.take_while(|&byte| byte != 0).collect();
+    Some(Note {
+        count: count as i64,
+        topic,
+        about: about as usize,
+        text: printable(&String::from_utf8_lossy(&bytes)),
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -249,6 +288,7 @@ mod tests {
     fn reads_version_1() {
         let findings = sample().read().unwrap();
         assert_eq!((findings.markings, findings.sites.len()), (2, 2));
+        assert!(!findings.has_notes);
         let site = &findings.sites[1];
         assert_eq!(
             (site.lost.blocks, site.lost.bytes, site.hidden.bytes),

@@ -9,20 +9,22 @@ mod debug_file;
 #[path = "../../../src/profile/format.rs"]
 pub mod format;
 mod ledger;
+mod notes;
+mod processes;
 mod site;
 mod symbols;
 
-use std::process::ExitStatus;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
 use crate::launch::{Settings, Target};
 use child::Child;
-pub use child::{describe_failure, exit_code};
+pub use child::Ending;
 use format::Mode;
 use ledger::Ledger;
 pub use ledger::{Findings, Module, Place, RawSite};
+pub use notes::Subject;
 pub use site::{Site, Tally, counted, printable};
 pub use symbols::{Frame, Symbols};
 
@@ -45,12 +47,16 @@ impl Trace {
         }
         let ledger = Ledger::create(mode, reclaim)?;
         command.env("CGC_TRACE", ledger.path());
-        let child = Child::spawn(command)?;
+        let speaker = match mode {
+            Mode::Check => "cgc check",
+            Mode::Sample | Mode::Exact => "cgc leaks",
+        };
+        let child = Child::spawn(command, speaker)?;
         Ok(Self { ledger, child })
     }
 
-    /// Waits for the program to end, or gives `None` after `patience`.
-    pub fn wait(&mut self, patience: Option<Duration>) -> Result<Option<ExitStatus>> {
+    /// Waits for the program and all its descendants to end, or gives `None` after `patience`.
+    pub fn wait(&mut self, patience: Option<Duration>) -> Result<Option<Ending>> {
         self.child.wait(patience)
     }
 

@@ -38,7 +38,9 @@ fn finds_a_short_list_that_is_freed_at_once() {
 #[test]
 fn a_reallocation_counts_as_a_free_does() {
     let bench = Bench::with("disguised", &[]);
-    assert_eq!(advice(&bench, "./disguised plain 1").0, "descend");
+    let (keep, ran) = advice(&bench, "./disguised plain 1");
+    ran.says("freed or reallocated");
+    assert!(keep.starts_with("descend"), "{keep}");
 }
 
 #[test]

@@ -3,7 +3,9 @@
 mod check;
 mod keep;
 mod leaks;
+mod processes;
 mod real_programs;
+mod uses;
 
 use std::fs;
 use std::path::{Path, PathBuf};

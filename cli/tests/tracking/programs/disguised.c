@@ -2,6 +2,10 @@
  * Arguments: how the blocks are made, and the MiB to leak. */
 #include "shared.h"
 
+#ifndef DEPTH
+#define DEPTH 10
+#endif
+
 enum { BLOCKS = 100, SIZE = 40 };
 static uintptr_t disguised[BLOCKS];
 
@@ -23,7 +27,7 @@ static FRAME void *descend(int depth) {
 }
 
 static FRAME void *from_afar(void) {
-    void *block = descend(10);
+    void *block = descend(DEPTH);
     USE(block);
     return block;
 }

@@ -1,0 +1,108 @@
+/* Tells `cgc check` and `cgc leaks` of each program that is about to be run, so that they can name
+ * one in which the library never starts. Under neither command, this only passes calls on. */
+#include "wrap.h"
+#include <stdarg.h>
+#include <stdio.h>
+
+extern char **environ;
+
+/* `call` returns only if it fails. */
+#define IN_PLACE(path, environment, call)                   \
+    ({                                                      \
+        cgc_before_exit();                                  \
+        cgc_note_launch(path, NULL, environment, true, 1);  \
+        int result = (call);                                \
+        cgc_note_launch(path, NULL, environment, true, -1); \
+        cgc_after_failed_exit();                            \
+        result;                                             \
+    })
+
+#define WRAP_EXEC(with_environment, without)                                                              \
+    WRAP(int, with_environment, const char *path, char *const *arguments, char *const *environment) {     \
+        return IN_PLACE(path, environment, NEXT(with_environment)(path, arguments, environment));         \
+    }                                                                                                     \
+    WRAP(int, without, const char *path, char *const *arguments) {                                        \
+        return IN_PLACE(path, environ, NEXT(without)(path, arguments));                                   \
+    }
+
+WRAP_EXEC(execve, execv)
+WRAP_EXEC(execvpe, execvp)
+
+/* A list of arguments cannot be passed on by a call that must come back. So while we watch, it is
+ * gathered into `arguments` for `call`, with `rest` left at what follows it. */
+#define WRAP_EXEC_LIST(name, call)                                                             \
+    static int gather_##name(const char *path, char *first, ...) {                             \
+        va_list rest;                                                                          \
+        size_t count = 1;                                                                      \
+        va_start(rest, first);                                                                 \
+        while (va_arg(rest, char *)) count++;                                                  \
+        va_end(rest);                                                                          \
+        char *arguments[count + 1];                                                            \
+        arguments[0] = first;                                                                  \
+        va_start(rest, first);                                                                 \
+        for (size_t i = 1; i <= count; i++) arguments[i] = va_arg(rest, char *);               \
+        int failure = (call);                                                                  \
+        va_end(rest);                                                                          \
+        return failure;                                                                        \
+    }                                                                                          \
+    __attribute__((used)) static void *choose_##name(struct cgc_next *next) {                  \
+        return cgc_is_watching ? (void *)gather_##name : next->function ?: cgc_resolve(next);  \
+    }                                                                                          \
+    WRAP_FORWARD(name, choose_##name)
+
+WRAP_EXEC_LIST(execl, cgc_wrap_execv(path, arguments))
+WRAP_EXEC_LIST(execlp, cgc_wrap_execvp(path, arguments))
+WRAP_EXEC_LIST(execle, cgc_wrap_execve(path, arguments, va_arg(rest, char *const *)))
+
+struct path {
+    char text[24];
+};
+
+/* What the kernel calls a program that is run by its descriptor. */
+static const char *path_of(unsigned descriptor, struct path *room) {
+    static const char directory[] = "/dev/fd/";
+    char *start = room->text + sizeof room->text;
+    *--start = 0;
+    do *--start = '0' + descriptor % 10;
+    while (descriptor /= 10);
+    return __builtin_memcpy(start - (sizeof directory - 1), directory, sizeof directory - 1);
+}
+
+WRAP(int, fexecve, int file, char *const *arguments, char *const *environment) {
+    struct path room;
+    const char *name = path_of(file, &room);
+    return IN_PLACE(name, environment, NEXT(fexecve)(file, arguments, environment));
+}
+
+WRAP(int, execveat, int directory, const char *path, char *const *arguments, char *const *environment, int flags) {
+    struct path room;
+    const char *name = path && !*path ? path_of(directory, &room) : path;
+    return IN_PLACE(name, environment, NEXT(execveat)(directory, path, arguments, environment, flags));
+}
+
+#define WRAP_SPAWN(name)                                                                                        \
+    WRAP(int, name, int *child, const char *path, const void *actions, const void *attributes,                  \
+         char *const *arguments, char *const *environment) {                                                    \
+        cgc_note_launch(path, NULL, environment, false, 1);                                                     \
+        int error = NEXT(name)(child, path, actions, attributes, arguments, environment);                       \
+        if (error) cgc_note_launch(path, NULL, environment, false, -1);                                         \
+        return error;                                                                                           \
+    }
+
+WRAP_SPAWN(posix_spawn)
+WRAP_SPAWN(posix_spawnp)
+
+static void note_shell(const char *command, long count) { cgc_note_launch("/bin/sh", command, environ, false, count); }
+
+/* Its result does not tell a shell that could not be started, so that counts as one that escaped. */
+WRAP(int, system, const char *command) {
+    note_shell(command, 1);
+    return NEXT(system)(command);
+}
+
+WRAP(FILE *, popen, const char *command, const char *mode) {
+    note_shell(command, 1);
+    FILE *stream = NEXT(popen)(command, mode);
+    if (!stream) note_shell(command, -1);
+    return stream;
+}
