@@ -13,6 +13,38 @@ free_port() {
     perl -MIO::Socket::INET -e 'print IO::Socket::INET->new(LocalAddr => "127.0.0.1", Listen => 1)->sockport'
 }
 
+# Has four clients at once get page.html 200 times each, by a new query, and prints their checksums.
+# The arguments are the server's address and any flags for curl.
+fetch_pages() {
+    local clients=() client
+    wait_until curl -fsS "${@:2}" "http://$1/page.html"
+    for client in 1 2 3 4; do
+        curl -fsS --compressed "${@:2}" "http://$1/page.html?[1-200]" | md5sum >"client$client" &
+        clients+=($!)
+    done
+    for client in "${clients[@]}"; do wait "$client"; done
+    cat client?
+}
+
+# Serves page.html on $origin_port, without the library, for a proxy to fetch.
+start_origin() {
+    head -c 30000 words.txt >page.html
+    origin_port=$(free_port)
+    /usr/bin/python3 -m http.server -b 127.0.0.1 "$origin_port" &>/dev/null &
+    trap "kill $!" EXIT
+    wait_until curl -fsS "http://127.0.0.1:$origin_port/page.html"
+}
+
+# Asks the name server on this port for h1.test to h3000.test, and prints a checksum of the answers.
+resolve_names() {
+    wait_until dig @127.0.0.1 -p "$1" +tries=1 +timeout=1 h1.test
+    seq -f 'h%g.test' 3000 | dig @127.0.0.1 -p "$1" +short -f - | tee answers | md5sum
+    grep -c '^10\.' answers
+}
+
+# Prints those names, each with an address, by a format for printf.
+name_records() { seq 3000 | awk -v format="$1\n" '{ printf format, "h" $1 ".test", "10.0." int($1 / 256) "." $1 % 256 }'; }
+
 # Puts the folder, the library and the log in reach of a server that gives up root.
 open_to_other_users() {
     chmod 755 .. && chmod 777 .
