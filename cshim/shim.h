@@ -79,7 +79,6 @@ void cgc_note_epoll(int set, int descriptor, uint64_t data);
 void cgc_note_altered(struct cgc_extent pages, bool is_guard);
 void cgc_note_io_uring(int descriptor);
 void cgc_count_aio(long contexts, long requests);
-void cgc_note_sandbox(void);
 void cgc_note_unrecorded(void);
 void cgc_note_clone(int flags);
 uint32_t cgc_heap_epoch(void);

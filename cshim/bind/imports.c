@@ -45,6 +45,7 @@ __attribute__((used)) static void *bind_import(struct import *import) {
 
 IMPORT(_IO_list_lock)
 IMPORT(_IO_list_unlock)
+IMPORT(__cxa_thread_atexit_impl)
 IMPORT(__errno_location)
 IMPORT(_dl_find_object)
 IMPORT(abort)

@@ -5,14 +5,15 @@
 void _IO_list_lock(void), _IO_list_unlock(void);
 
 static __thread bool forking_with_threads __attribute__((tls_model("initial-exec")));
+static __thread bool has_blocked_signals __attribute__((tls_model("initial-exec")));
 static __thread uint64_t mask_before_fork __attribute__((tls_model("initial-exec")));
 
 static void before_fork(void) {
     forking_with_threads = !cgc_is_alone();
     if (forking_with_threads) {
         /* A signal handler may call a wrapper that wants one of the locks. */
-        cgc_syscall4(SYS_rt_sigprocmask, SIG_BLOCK, (long)&(uint64_t){~CGC_STOP_BIT}, (long)&mask_before_fork,
-                     CGC_KERNEL_SET_BYTES);
+        has_blocked_signals = cgc_own_call(SYS_rt_sigprocmask, SIG_BLOCK, (long)&(uint64_t){~CGC_STOP_BIT},
+                                           (long)&mask_before_fork, CGC_KERNEL_SET_BYTES, 0) == 0;
     }
     /* `fork` takes this lock after us, and its holder may be waiting for a thread in `malloc`. */
     if (!__libc_single_threaded) _IO_list_lock();
@@ -24,7 +25,8 @@ static void after_fork(bool in_child) {
     if (!forking_with_threads) return;
     /* In the child, glibc has reset the lock. */
     if (!in_child && !__libc_single_threaded) _IO_list_unlock();
-    cgc_syscall4(SYS_rt_sigprocmask, SIG_SETMASK, (long)&mask_before_fork, 0, CGC_KERNEL_SET_BYTES);
+    if (has_blocked_signals)
+        cgc_syscall4(SYS_rt_sigprocmask, SIG_SETMASK, (long)&mask_before_fork, 0, CGC_KERNEL_SET_BYTES);
 }
 
 static void in_parent(void) { after_fork(false); }

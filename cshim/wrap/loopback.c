@@ -16,7 +16,7 @@ static bool may_lead_back_here(int socket) {
         struct sockaddr_in6 six;
     } own = {0};
     /* Unlike the address that `connect` was given, the socket's own is sure to be readable. */
-    cgc_syscall4(SYS_getsockname, socket, (long)&own, (long)&(socklen_t){sizeof own}, 0);
+    cgc_own_call(SYS_getsockname, socket, (long)&own, (long)&(socklen_t){sizeof own}, 0, 0);
     const struct in6_addr *six = &own.six.sin6_addr;
     struct ucred peer = {0};
     switch (own.four.sin_family) {
@@ -25,15 +25,16 @@ static bool may_lead_back_here(int socket) {
     case AF_INET6:
         return IN6_IS_ADDR_LOOPBACK(six) || (IN6_IS_ADDR_V4MAPPED(six) && six->s6_addr[12] == IN_LOOPBACKNET);
     case AF_UNIX:
-        cgc_syscall(SYS_getsockopt, socket, SOL_SOCKET, SO_PEERCRED, (long)&peer, (long)&(socklen_t){sizeof peer}, 0);
-        return peer.pid == cgc_syscall4(SYS_getpid, 0, 0, 0, 0);
+        cgc_own_call(SYS_getsockopt, socket, SOL_SOCKET, SO_PEERCRED, (long)&peer, (long)&(socklen_t){sizeof peer});
+        return peer.pid == cgc_own_call(SYS_getpid, 0, 0, 0, 0, 0);
     default:
         return false;
     }
 }
 
 void cgc_note_connect(int socket) {
-    if (!cgc_has_loopback_connection && may_lead_back_here(socket)) cgc_has_loopback_connection = true;
+    /* A filter that is being installed may yet be refused. */
+    if (!cgc_has_loopback_connection && (may_lead_back_here(socket) || cgc_is_sandboxed())) cgc_has_loopback_connection = true;
 }
 
 void cgc_note_loopback_send(int socket, const struct iovec *part, long sent) {

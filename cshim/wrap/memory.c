@@ -16,7 +16,7 @@ static bool outlasts_contents(int advice) {
 
 static long segment_size(int segment) {
     struct shmid_ds status = {0};
-    cgc_syscall4(SYS_shmctl, segment, IPC_STAT, (long)&status, 0);
+    cgc_own_call(SYS_shmctl, segment, IPC_STAT, (long)&status, 0, 0);
     return status.shm_segsz;
 }
 

@@ -2,7 +2,7 @@
 #include "wrap.h"
 
 static void adopt(int signal, sighandler_t handler) {
-    if (handler != SIG_DFL && handler != SIG_IGN) cgc_adopt_handler(signal);
+    if (handler != SIG_DFL && handler != SIG_IGN && !cgc_is_sandboxed()) cgc_adopt_handler(signal);
 }
 
 WRAP(int, sigaction, int signal, const struct sigaction *action, struct sigaction *old) {
@@ -34,7 +34,7 @@ WRAP_SIGNAL(__sysv_signal)
 
 WRAP(int, siginterrupt, int signal, int interrupts) {
     int result = NEXT(siginterrupt)(signal, interrupts);
-    if (result == 0) cgc_adopt_handler(signal);
+    if (result == 0 && !cgc_is_sandboxed()) cgc_adopt_handler(signal);
     return result;
 }
 

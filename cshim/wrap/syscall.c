@@ -3,7 +3,6 @@
 #include "wrap.h"
 #include <errno.h>
 #include <linux/aio_abi.h>
-#include <linux/seccomp.h>
 #include <sys/uio.h>
 
 static void note_requests(struct iocb *const *requests, long first, long end, bool submitted) {
@@ -26,10 +25,7 @@ static void note_events(const struct io_event *events, long count) {
 static void note_before(long number, long a, long b, long c, long d, long e) {
     cgc_note_page_call(number, a, b, c, d, e);
     if (number == SYS_sigaltstack) cgc_note_signal_stack((const stack_t *)a);
-    if (number == SYS_prctl) cgc_note_prctl(a, b, c);
     if (number == SYS_clone) cgc_note_clone(a);
-    if (number == SYS_seccomp && ((int)a == SECCOMP_SET_MODE_FILTER ? c != 0 : (int)a == SECCOMP_SET_MODE_STRICT && !(int)b))
-        cgc_note_sandbox();
 }
 
 static void record_queued(const siginfo_t *info, int signal) {
@@ -67,7 +63,9 @@ WRAP(long, syscall, long number, long a, long b, long c, long d, long e, long f)
         return NEXT(syscall)(number, a, b, c, d, e, f);
     /* Another thread may fetch a request's event before this one is back, so it goes on record first. */
     if (number == SYS_io_submit) note_requests((struct iocb *const *)c, 0, b, true);
+    bool confines = cgc_before_confining(number, a, b, c);
     long result = STAMPED(forgets_its_start(number), make_call(number, a, b, c, d, e, f));
+    if (confines) cgc_after_confining(number, a, b, c, result);
     if (number == SYS_io_submit) note_requests((struct iocb *const *)c, result > 0 ? result : 0, b, false);
     if ((unsigned long)result > -4096UL) return errno = -result, -1;
     note_success(number, a, b, c, d, result);

@@ -3,6 +3,7 @@
 #define CGC_WRAP_H
 
 #include "../stop/stop.h"
+#include "sandbox.h"
 
 #pragma GCC visibility push(hidden)
 
@@ -50,9 +51,9 @@ extern bool cgc_has_namespaces;
 static inline bool cgc_is_alone(void) { return __libc_single_threaded && !cgc_has_namespaces; }
 
 /* Evaluates `call`, first noting the time if `timed`: the kernel forgets how long some calls
- * have waited when a signal ends them. A lone thread is never stopped. */
+ * have waited when a signal ends them. A lone thread is never stopped, nor one in a sandbox. */
 #define STAMPED(timed, call)                                                   \
-    (!(timed) || cgc_is_alone() ? (call) : ({                                  \
+    (!(timed) || cgc_is_alone() || cgc_is_sandboxed() ? (call) : ({            \
         struct cgc_stamp outer = cgc_stamp;                                    \
         cgc_stamp = (struct cgc_stamp){(uintptr_t)&outer, cgc_now()};          \
         __typeof__(call) result = (call);                                      \
@@ -68,7 +69,6 @@ struct epoll_event;
 void cgc_note_epoll_ctl(int set, int operation, int descriptor, const struct epoll_event *event);
 void cgc_record_event(enum cgc_carrier carrier, uintptr_t id, const struct sigevent *event);
 void cgc_note_page_call(long number, long a, long b, long c, long d, long e);
-void cgc_note_prctl(int option, long mode, long program);
 
 /* loopback.c */
 struct iovec;

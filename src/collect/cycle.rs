@@ -51,7 +51,10 @@ pub fn run(
                 // Files are opened only while the world is stopped, when nobody can miss a descriptor.
                 let cycle = collect(&stopped, roots, collector, pacer.markers(), caller)?;
                 pacer.after_collection(&cycle, reason);
-                stats::note_collection(&cycle, (clock::now() - started) as usize);
+                let pause = clock::now() - started;
+                // Writing the log can block.
+                drop(stopped);
+                stats::note_collection(&cycle, pause as usize);
                 return Ok(());
             }
         }

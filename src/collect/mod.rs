@@ -7,6 +7,7 @@ mod mark_dont_sweep;
 mod mark_sweep;
 pub(crate) mod pacing;
 
+pub use locks::with_all as with_all_locks;
 pub use pacing::Reason;
 
 use crate::base::KIB;
@@ -15,7 +16,7 @@ use crate::os::region::Region;
 use crate::os::signal::Blocked;
 use crate::os::stack::on_stack;
 use crate::os::{Lock, cpu, fork};
-use crate::roots::skip;
+use crate::roots::{self, skip};
 use crate::{config, profile, stats};
 use collector::Collector;
 use cycle::Context;
@@ -53,7 +54,7 @@ pub fn collect(reason: Reason) -> bool {
     if PAUSES.get() > 0 || !pacing::is_due(reason) {
         return false;
     }
-    let mut outcome = skip::check().and_then(|()| Ok(STACK.reserve(STACK_BYTES)?));
+    let mut outcome = roots::forecast().and_then(|()| Ok(STACK.reserve(STACK_BYTES)?));
     if outcome.is_ok() {
         _blocked = Blocked::all();
         // SAFETY: the lock makes the stack ours, and it is far larger than a cycle needs.

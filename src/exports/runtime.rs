@@ -1,16 +1,17 @@
 //! The library's constructor and destructor, and the hooks for binding symbols.
 
 use crate::base::relaxed::Flag;
-use crate::malloc::lifecycle;
+use crate::malloc::{lifecycle, sandbox};
 use crate::os::thread;
-use crate::profile;
 use crate::stats::warning;
+use crate::{config, profile};
 
 #[link(name = "c")]
 unsafe extern "C" {
     safe fn cgc_register_fork_handlers();
     safe fn cgc_redirect_hidden_symbols() -> bool;
     safe fn cgc_watch_exits();
+    safe fn cgc_keep_stderr_at_exit();
 }
 
 extern "C" fn constructor() {
@@ -18,6 +19,9 @@ extern "C" fn constructor() {
     cgc_register_fork_handlers();
     if profile::is_tracing() {
         cgc_watch_exits();
+    }
+    if config::get().stats == config::Stats::Summary {
+        cgc_keep_stderr_at_exit();
     }
 }
 
@@ -42,13 +46,13 @@ extern "C" fn warn_of_shallow_binding() {
 }
 
 /// A later `dlsym` must not need a system call.
-extern "C" fn note_sandbox() {
+extern "C" fn before_filter(is_strict: bool, is_likely: bool) -> bool {
     cgc_redirect_hidden_symbols();
-    lifecycle::note_sandbox();
+    sandbox::before_filter(is_strict, is_likely)
 }
 
 share_with_shim! {
-    cgc_note_sandbox = note_sandbox,
+    cgc_before_filter = before_filter,
     cgc_warn_of_shallow_binding = warn_of_shallow_binding,
     cgc_expect_unannounced_threads = thread::expect_unannounced,
 }

@@ -1,7 +1,8 @@
 //! Both directions between Rust and the C in `cshim/`.
 
 use crate::heap;
-use crate::malloc::{fork, tracking};
+use crate::malloc::{fork, sandbox, tracking};
+use crate::os::{confinement, gate};
 use crate::profile::life;
 use crate::roots::kernel::{messages, values};
 use crate::roots::{self, skip};
@@ -47,7 +48,8 @@ export_wrappers! {
     // cshim/wrap/queues.c
     mq_send mq_timedsend mq_receive mq_timedreceive msgsnd msgrcv semtimedop
     // cshim/wrap/sandbox.c
-    prctl
+    prctl chroot pivot_root setns mount umount2 setuid seteuid setreuid setresuid setfsuid capset
+    setrlimit setrlimit64 prlimit prlimit64 fclose
     // cshim/wrap/signal_actions.c
     sigaction signal bsd_signal ssignal sigset sysv_signal __sysv_signal siginterrupt sigaltstack
     // cshim/wrap/signal_waits.c
@@ -76,6 +78,11 @@ share_with_shim! {
     cgc_note_altered = roots::note_altered,
     cgc_note_io_uring = skip::note_io_uring,
     cgc_count_aio = values::count_aio,
+    cgc_is_sandboxed = gate::is_closed,
+    cgc_expect_filter = confinement::expect_filter,
+    cgc_after_filter = sandbox::after_filter,
+    cgc_keep_log_in_reach = sandbox::keep_log_in_reach,
+    cgc_keep_stderr_in_reach = sandbox::keep_stderr_in_reach,
     cgc_note_unrecorded = skip::note_unrecorded,
     cgc_note_clone = skip::note_clone,
     cgc_heap_epoch = heap::current_epoch,

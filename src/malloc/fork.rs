@@ -11,7 +11,7 @@
 
 use crate::base::relaxed::Flag;
 use crate::os::fork;
-use crate::roots::{self, skip};
+use crate::roots;
 use crate::{collect, profile, stats};
 
 static FORKING_WITH_THREADS: Flag = Flag::new(false);
@@ -33,9 +33,8 @@ pub unsafe extern "C" fn after(in_child: bool) {
     }
     if in_child {
         // At once, or a `vfork` child of this one could be the first to ask.
-        if !skip::is_sandboxed() {
-            fork::claim_forked_memory();
-        }
+        fork::claim_memory();
+        fork::claim_forked_memory();
         if had_threads {
             roots::note_threads_lost_in_fork();
         }

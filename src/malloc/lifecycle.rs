@@ -1,9 +1,8 @@
-//! Start-up, entering a sandbox, and exit.
+//! Start-up and exit.
 
 use super::tracking;
 use crate::collect::{self, pacing};
 use crate::os::{confinement, fork};
-use crate::roots::{SkipCause, skip};
 use crate::stats::{self, warning};
 use crate::{config, heap, profile};
 use spin::Once;
@@ -12,9 +11,9 @@ use spin::Once;
 pub fn configure() {
     static CONFIGURED: Once = Once::new();
     CONFIGURED.call_once(|| {
+        confinement::note_start();
         config::load(warning::warn);
         fork::claim_memory();
-        confinement::note_start();
         stats::open_log();
         profile::start();
     });
@@ -34,15 +33,6 @@ pub fn start() {
         fork::watch();
         pacing::start();
     });
-}
-
-/// Called before the program installs a seccomp filter.
-pub extern "C" fn note_sandbox() {
-    // A collection that is under way must end before the filter is in force.
-    collect::pause();
-    skip::note_permanent(SkipCause::Sandbox);
-    profile::stop();
-    collect::resume();
 }
 
 pub fn finish() {

@@ -1,9 +1,11 @@
 //! The malloc family's fast and cold paths, and the life of the process: start-up, `fork` and exit.
 
 pub mod allocate;
+mod filter;
 mod foreign;
 pub mod fork;
 pub mod lifecycle;
+pub mod sandbox;
 pub mod tracking;
 
 use crate::collect::{Reason, collect};

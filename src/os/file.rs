@@ -23,6 +23,11 @@ impl Identity {
     pub fn is_same_file(&self, other: &Self) -> bool {
         (self.device, self.inode) == (other.device, other.inode)
     }
+
+    /// Whether `descriptor` is open on this file.
+    pub fn is_at(&self, descriptor: i32) -> bool {
+        identify(descriptor).is_ok_and(|it| it.is_same_file(self))
+    }
 }
 
 impl File {
@@ -142,6 +147,27 @@ fn write_until_done(descriptor: i32, mut bytes: &[u8]) -> Result<(), Errno> {
         }
     }
     Ok(())
+}
+
+/// Waits up to `nanoseconds`, under a second, for `events` and returns those that there are. On a
+/// pipe or socket it takes no lock. If the call is refused, it says that there is input and room.
+pub fn poll(descriptor: i32, events: i16, nanoseconds: u64) -> i16 {
+    let mut request = libc::pollfd {
+        fd: descriptor,
+        events,
+        revents: events & (libc::POLLIN | libc::POLLOUT),
+    };
+    let mut timeout = [0, nanoseconds];
+    // SAFETY: `request` is one valid entry, and `timeout` has the layout of a `timespec`.
+    let _ = unsafe { syscall!(SYS_ppoll, &raw mut request, 1, timeout.as_mut_ptr()) };
+    request.revents
+}
+
+/// Where a symbolic link leads, if that fits.
+pub fn read_link<'a>(path: &CStr, into: &'a mut [u8]) -> Option<&'a [u8]> {
+    // SAFETY: `path` is a C string, and `into` is writable.
+    let len = unsafe { syscall!(SYS_readlink, path.as_ptr(), into.as_mut_ptr(), into.len()) };
+    into.get(..len.ok().filter(|&len| len < into.len())?)
 }
 
 /// Asks only the kernel's cache: a file server may be one of the stopped threads.

@@ -122,7 +122,7 @@ fn parse_mapping(line: &[u8]) -> Option<Mapping> {
     })
 }
 
-fn classify(name: &[u8], has_file: bool, shared: bool) -> Backing {
+pub fn classify(name: &[u8], has_file: bool, shared: bool) -> Backing {
     let starts = |prefixes: &[&str]| {
         prefixes
             .iter()

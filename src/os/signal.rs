@@ -5,7 +5,7 @@
 //! is in `cshim/stop/handler.c`.
 
 use super::process;
-use super::sys::Errno;
+use super::sys::{self, Errno};
 use crate::base::{Address, Extent};
 use crate::syscall;
 
@@ -17,38 +17,49 @@ pub const fn bit(signal: i32) -> u64 {
 }
 
 /// Keeps signals blocked until dropped.
-pub struct Blocked(u64);
+pub struct Blocked(Option<u64>);
 
 impl Blocked {
     pub fn all() -> Self {
-        Self(set_mask(libc::SIG_BLOCK, u64::MAX))
+        Self::only(u64::MAX)
     }
 
     /// Blocks the program's handlers, but lets the thread be stopped.
     pub fn all_but_stop() -> Self {
-        Self(set_mask(libc::SIG_BLOCK, !bit(STOP)))
+        Self::only(!bit(STOP))
+    }
+
+    fn only(signals: u64) -> Self {
+        let mut old = 0;
+        // SAFETY: both sets are valid.
+        let outcome = unsafe {
+            syscall!(
+                SYS_rt_sigprocmask,
+                libc::SIG_BLOCK,
+                &raw const signals,
+                &raw mut old,
+                SET_BYTES
+            )
+        };
+        Self(outcome.ok().map(|_| old))
     }
 }
 
 impl Drop for Blocked {
     fn drop(&mut self) {
-        set_mask(libc::SIG_SETMASK, self.0);
+        if let Some(old) = &self.0 {
+            let arguments = [
+                libc::SIG_SETMASK as usize,
+                Address::of(old).0,
+                0,
+                SET_BYTES,
+                0,
+                0,
+            ];
+            // SAFETY: the set is valid. The mask must come back even if the gate has closed since.
+            let _ = unsafe { sys::call_past_gate(libc::SYS_rt_sigprocmask, arguments) };
+        }
     }
-}
-
-fn set_mask(how: i32, mask: u64) -> u64 {
-    let mut old = 0;
-    // SAFETY: both sets are valid.
-    let _ = unsafe {
-        syscall!(
-            SYS_rt_sigprocmask,
-            how,
-            &raw const mask,
-            &raw mut old,
-            SET_BYTES
-        )
-    };
-    old
 }
 
 /// The blocked signals that wait for this thread or for the process.
@@ -63,7 +74,7 @@ pub fn pending() -> u64 {
 /// file size limit.
 pub fn without_write_signals<R>(write: impl FnOnce() -> R) -> R {
     let signals = bit(libc::SIGPIPE) | bit(libc::SIGXFSZ);
-    let _blocked = Blocked(set_mask(libc::SIG_BLOCK, signals));
+    let _blocked = Blocked::only(signals);
     let fresh = signals & !pending();
     let result = write();
     let no_wait = [0_usize; 2];

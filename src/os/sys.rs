@@ -1,5 +1,6 @@
 //! The raw system call, which leaves `errno` alone.
 
+use super::gate;
 use crate::base::{KIB, MIB};
 
 pub const PAGE: usize = 4 * KIB;
@@ -43,6 +44,17 @@ impl core::fmt::Display for Errno {
 pub unsafe fn call<const N: usize>(number: i64, given: [usize; N]) -> Result<usize, Errno> {
     let mut arguments = [0; 6];
     arguments[..N].copy_from_slice(&given);
+    if gate::is_closed() && !gate::admits(number, &mut arguments) {
+        return Err(Errno(libc::EPERM));
+    }
+    // SAFETY: the caller's promise.
+    unsafe { call_past_gate(number, arguments) }
+}
+
+/// # Safety
+/// As for [`call`].
+#[inline(always)]
+pub unsafe fn call_past_gate(number: i64, arguments: [usize; 6]) -> Result<usize, Errno> {
     let result: isize;
     // SAFETY: this is the kernel's calling convention; the rest is the caller's promise.
     unsafe {
@@ -61,10 +73,14 @@ pub unsafe fn call<const N: usize>(number: i64, given: [usize; N]) -> Result<usi
     }
 }
 
-/// `syscall!(SYS_close, fd)`: [`call`] with each argument cast to a word.
+/// `syscall!(SYS_close, fd)`: [`call`] with each argument cast to a word. The number goes on
+/// record for [`gate::own_calls`].
 #[macro_export]
 macro_rules! syscall {
-    ($number:ident $(, $argument:expr)* $(,)?) => {
+    ($number:ident $(, $argument:expr)* $(,)?) => {{
+        #[used]
+        #[unsafe(link_section = "cgc_calls")]
+        static NUMBER: i64 = libc::$number;
         $crate::os::sys::call(libc::$number, [$($argument as usize),*])
-    };
+    }};
 }

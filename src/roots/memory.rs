@@ -3,6 +3,7 @@
 //! A private page that the kernel reports as written is read in place. Everything else is copied
 //! by the kernel, which refuses where a read would fault or reach a device.
 
+use super::paging;
 use super::skip::SkipCause;
 use crate::base::{Address, Extent, KIB, MIB, WORD};
 use crate::mark::Marker;
@@ -58,6 +59,9 @@ impl<'a, 'm> Reader<'a, 'm> {
         }
         let page_map = self.page_map;
         let source = Source::choose(mapping, page_map.is_some())?.or_allowed(mapping);
+        if let (Source::Resident, Some(page_map)) = (source, page_map) {
+            paging::bring_in_cached(pages, page_map)?;
+        }
         let mut unlocked = false;
         let outcome = try_runs(
             |visit| match (source, page_map) {
@@ -77,6 +81,9 @@ impl<'a, 'm> Reader<'a, 'm> {
                     unsafe {
                         memory::protect(mapping.extent, mapping.protection | libc::PROT_READ)
                     }?;
+                }
+                if source == Source::Everything {
+                    paging::bring_in(run)?;
                 }
                 if source != Source::PageMap(Pages::Private) {
                     return self.scan_copies(run.intersect(part), |_, _| Ok(()));
@@ -100,7 +107,7 @@ impl<'a, 'm> Reader<'a, 'm> {
         let mut scan = |run: Extent| self.scan_copies(run.intersect(part), Self::scan_if_protected);
         if process::swap_is_in_use() {
             return if pages.len() <= READ_WHOLE {
-                Ok(scan(pages)?)
+                Ok(paging::bring_in(pages).and_then(|()| scan(pages))?)
             } else {
                 Err(SkipCause::Swap)
             };

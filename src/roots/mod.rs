@@ -5,9 +5,11 @@
 //! holds for the program.
 
 pub mod declared;
+mod forecast;
 mod heap_pages;
 pub mod kernel;
 mod memory;
+mod paging;
 pub mod skip;
 mod stacks;
 
@@ -18,6 +20,7 @@ use crate::os::pages::PageMap;
 use crate::os::stack::SavedRegisters;
 use crate::os::{Errno, Table, confinement, file, probe, process, region};
 use crate::world::Stopped;
+pub use forecast::forecast;
 pub use heap_pages::note_altered;
 use kernel::{messages, values};
 use memory::Reader;

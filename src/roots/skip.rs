@@ -1,10 +1,13 @@
 //! The reasons for which a cycle cannot see every root, and so must reclaim nothing.
 
+use crate::base::Extent;
 use crate::base::relaxed::{Flag, Word};
-use crate::os::Errno;
-use crate::os::maps::{Backing, Mapping};
+use crate::base::text::Text;
+use crate::os::maps::{self, Backing, Mapping};
+use crate::os::{Errno, confinement, errand, file, gate};
 use crate::syscall;
 use crate::world::{self, Failure};
+use core::ffi::CStr;
 use core::fmt;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,12 +21,17 @@ pub enum SkipCause {
     Swap,
     AlteredHeap,
     SocketError,
+    Stalled,
     Refused(Errno),
 }
 
 impl From<Errno> for SkipCause {
     fn from(error: Errno) -> Self {
-        Self::Refused(error)
+        if error == errand::STUCK {
+            Self::Stalled
+        } else {
+            Self::Refused(error)
+        }
     }
 }
 
@@ -47,6 +55,7 @@ impl SkipCause {
             Self::AlteredHeap => 7,
             Self::SocketError => 8,
             Self::Refused(_) => 9,
+            Self::Stalled => 10,
         }
     }
 }
@@ -65,19 +74,21 @@ impl fmt::Display for SkipCause {
             Self::Swap => out.write_str("swap is in use and the page map in /proc is out of reach"),
             Self::AlteredHeap => out.write_str("the program protected heap pages and /proc is out of reach"),
             Self::SocketError => out.write_str("messages wait in a local socket behind an error that the program has not fetched"),
+            Self::Stalled => out.write_str("another process holds up a pipe with unread input, a mapped page or the log"),
             Self::Refused(error) => write!(out, "the kernel refused a request ({error})"),
         }
     }
 }
 
 /// What the program did that rules out collecting for the rest of its life.
-static PERMANENT: [(Flag, SkipCause); 3] = [
-    (Flag::new(false), SkipCause::Sandbox),
+static PERMANENT: [(Flag, SkipCause); 2] = [
     (Flag::new(false), SkipCause::SharedMemoryChild),
     (Flag::new(false), SkipCause::Unrecorded),
 ];
 /// One more than the descriptor of the newest io_uring instance.
 static RING: Word = Word::new(0);
+/// The bounds of the mapping by which a survey last found a queue.
+static LAST_QUEUE: [Word; 2] = [const { Word::new(0) }; 2];
 
 pub fn note_permanent(reason: SkipCause) {
     PERMANENT
@@ -104,9 +115,7 @@ pub extern "C" fn note_io_uring(descriptor: u32) {
 
 /// Whether any system call of ours may now be fatal.
 pub fn is_sandboxed() -> bool {
-    PERMANENT
-        .iter()
-        .any(|entry| entry.1 == SkipCause::Sandbox && entry.0.get())
+    gate::is_closed()
 }
 
 /// Whether `descriptor` is an io_uring instance.
@@ -116,26 +125,53 @@ fn is_io_uring(descriptor: i32) -> bool {
     !matches!(outcome, Err(Errno(libc::EBADF | libc::EOPNOTSUPP)))
 }
 
-/// What can be told before any thread is stopped. In a sandbox it makes no system call.
-pub fn check() -> Result<(), SkipCause> {
+/// What the wrappers know, and whether the last errand is back.
+pub(super) fn check_recorded() -> Result<(), SkipCause> {
+    confinement::look_for_unseen_filter();
+    if is_sandboxed() {
+        return Err(SkipCause::Sandbox);
+    }
     if let Some(&(_, reason)) = PERMANENT.iter().find(|entry| entry.0.get()) {
         return Err(reason);
     }
     match RING.get().checked_sub(1) {
         Some(ring) if is_io_uring(ring as i32) => Err(SkipCause::KernelQueue),
+        _ if errand::is_any_stuck() => Err(SkipCause::Stalled),
         _ => Ok(()),
     }
 }
 
 /// Finds the queues that were set up past our wrappers, or whose descriptor has moved.
 pub(super) fn check_mappings(mappings: &[Mapping], aio_contexts: usize) -> Result<(), SkipCause> {
-    let count = |backing| mappings.iter().filter(|it| it.backing == backing).count();
-    let hides_pointers = count(Backing::IoUring) > 0
-        || count(Backing::AioRing) > aio_contexts
-        || (RING.get() != 0 && count(Backing::Unknown) > 0);
-    if hides_pointers {
-        Err(SkipCause::KernelQueue)
-    } else {
-        check()
+    let all = |backing| mappings.iter().filter(move |it| it.backing == backing);
+    let ring = all(Backing::IoUring).next();
+    if let Some(queue) = ring.or_else(|| all(Backing::AioRing).nth(aio_contexts)) {
+        let Extent { start, end } = queue.extent;
+        LAST_QUEUE[0].set(start.0);
+        LAST_QUEUE[1].set(end.0);
+        return Err(SkipCause::KernelQueue);
     }
+    if RING.get() != 0 && all(Backing::Unknown).next().is_some() {
+        return Err(SkipCause::KernelQueue);
+    }
+    check_recorded()
+}
+
+/// Whether the queue that made the last cycle fail is still mapped.
+pub(super) fn last_queue_is_mapped() -> bool {
+    let [start, end] = LAST_QUEUE.each_ref().map(Word::get);
+    let path = Text::<64>::format(format_args!("/proc/self/map_files/{start:x}-{end:x}"));
+    let is_mapped = end != 0 && leads_to_queue(path.as_c_str());
+    LAST_QUEUE[1].set(if is_mapped { end } else { 0 });
+    is_mapped
+}
+
+/// Whether a link in /proc names an io_uring instance or an aio ring.
+pub(super) fn leads_to_queue(link: &CStr) -> bool {
+    file::read_link(link, &mut [0; 64]).is_some_and(|name| {
+        matches!(
+            maps::classify(name, true, true),
+            Backing::IoUring | Backing::AioRing
+        )
+    })
 }

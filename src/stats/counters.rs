@@ -1,6 +1,6 @@
 //! Counting what happens, and reporting it as `CGC_STATS` asks.
 
-use super::{log, warning};
+use super::{log, summary, warning};
 use crate::base::relaxed::{Flag, Word};
 use crate::base::{Address, Mebibytes, Milliseconds};
 use crate::heap::footprint;
@@ -94,6 +94,24 @@ pub fn note_skipped(cause: SkipCause) {
     if WARNED_OF.replace(WARNED_OF.get() | cause.bit()) & cause.bit() == 0 {
         warning::warn(format_args!("nothing is reclaimed while {cause}"));
     }
+    log_skipped(cause);
+}
+
+/// Says what there is to say before `cause` ends both collecting and writing. Only a program that
+/// has been seen to leak is warned: the others' output stays as it is on glibc.
+pub fn note_last_words(cause: SkipCause) {
+    // A sandbox often starts with a limit of zero on file sizes.
+    log::stop_complaining();
+    if RECLAIMED.get() > 0 {
+        note_skipped(cause);
+    } else {
+        SKIPPED.add(1);
+        log_skipped(cause);
+    }
+    summary::write(&totals());
+}
+
+fn log_skipped(cause: SkipCause) {
     // Causes are our own words, which need no escaping.
     log::event(
         "skipped",
@@ -133,7 +151,7 @@ pub fn note_exit() {
             ("peak_heap_bytes", &totals.peak_heap_bytes),
         ],
     );
-    log::summary(&totals);
+    summary::write(&totals);
 }
 
 impl fmt::Display for Totals {

@@ -1,103 +1,142 @@
-//! Where statistics go.
+//! The statistics log.
 //!
-//! The file is opened at start-up and parked at a high descriptor, so that it stays in reach after
-//! `chroot` or `setuid`. The program may close or reuse that descriptor, so every write checks it.
+//! The file is opened for each line, so the program finds no descriptor of ours and a rotated log
+//! is followed. A descriptor is held only where the path will not lead there again: after `chroot`,
+//! `setuid` and their kin, and for a pipe or a name such as /dev/fd/3.
+//!
+//! Callers hold the collector's lock, and no thread is stopped.
 
+use super::parked::Parked;
 use super::warning;
 use crate::base::Milliseconds;
 use crate::base::relaxed::Flag;
 use crate::base::text::{Shown, Text};
 use crate::config::{self, Stats};
-use crate::os::file::{self, File, Identity};
-use crate::os::{Errno, Lock, PAGE, clock, process};
+use crate::os::file::{self, File};
+use crate::os::signal::Blocked;
+use crate::os::{Errno, Lock, PAGE, clock, errand, gate, process, thread};
 use core::fmt::{Display, Write};
 
 const FORMAT_VERSION: u32 = 1;
+const APPEND: i32 = libc::O_WRONLY | libc::O_APPEND | libc::O_NONBLOCK;
+
+type Path = Text<{ PAGE + 1 }>;
+type Line = Text<1024>;
 
 struct Log {
-    /// Absolute, and with `%p` still in it. Empty unless a file was asked for.
+    /// Absolute, and with `%p` still in it.
     pattern: Text<PAGE>,
-    parked: Option<(File, Identity)>,
+    parked: Parked,
     started: u64,
 }
 
 static LOG: Lock<Log> = Lock::new(Log {
     pattern: Text::new(),
-    parked: None,
+    parked: Parked::NONE,
     started: 0,
 });
 
-pub fn open_log() {
-    let stats = config::get().stats;
-    if stats == Stats::Off {
-        return;
-    }
-    let mut log = LOG.lock();
-    log.started = clock::now();
-    if let Stats::File(path) = stats {
-        if let Some(directory) =
-            file::working_directory(&mut [0; PAGE]).filter(|_| !path.starts_with(b"/"))
-        {
-            for part in directory.split_inclusive(|&byte| byte == b'%') {
-                log.pattern.push(part);
-                log.pattern
-                    .push(if part.ends_with(b"%") { b"%" } else { b"" });
-            }
-            log.pattern.push(b"/");
-        }
-        log.pattern.push(path);
-        log.descriptor();
-    } else {
-        // Many programs close standard error just before they exit.
-        let _ = log.park(libc::STDERR_FILENO);
+static WARNED: Flag = Flag::new(false);
+
+/// From now on a line that cannot be written is dropped in silence.
+pub(super) fn stop_complaining() {
+    WARNED.set(true);
+}
+
+fn given_path() -> Option<&'static [u8]> {
+    match config::get().stats {
+        Stats::File(path) if !gate::is_closed() => Some(path),
+        _ => None,
     }
 }
 
-/// A child gets a file of its own if the name has `%p`, and must not keep its parent's standard
-/// error open, since a caller may be waiting for the end of that.
-pub fn reopen_log_after_fork() {
-    if config::get().stats == Stats::Off {
-        return;
-    }
+pub(super) fn open() {
+    let Some(path) = given_path() else { return };
     let mut log = LOG.lock();
     log.started = clock::now();
-    let pattern = log.pattern.as_bytes();
-    if pattern.is_empty() || pattern.windows(2).any(|pair| pair == b"%p") {
-        log.parked_descriptor();
-        log.parked = None;
+    if let Some(directory) =
+        file::working_directory(&mut [0; PAGE]).filter(|_| !path.starts_with(b"/"))
+    {
+        for part in directory.split_inclusive(|&byte| byte == b'%') {
+            log.pattern.push(part);
+            log.pattern
+                .push(if part.ends_with(b"%") { b"%" } else { b"" });
+        }
+        log.pattern.push(b"/");
     }
+    log.pattern.push(path);
+    let opened = create(&log.path()).and_then(|file| {
+        if log.can_reopen(file::identify(file.descriptor()).map_or(0, |it| it.kind)) {
+            return Ok(());
+        }
+        log.parked.hold(file.descriptor())
+    });
+    log.complain_of(opened);
+}
+
+/// A child gets a file of its own if the name has `%p`.
+pub(super) fn after_fork() {
+    if given_path().is_some() {
+        let mut log = LOG.lock();
+        log.started = clock::now();
+        if log.pattern.as_bytes().windows(2).any(|pair| pair == b"%p") {
+            log.parked.release();
+        }
+    }
+}
+
+/// Takes a descriptor, as the path may be about to go out of reach.
+pub fn hold() {
+    let mut log = LOG.lock();
+    if log.parked.get().is_none() {
+        let _ = create(&log.path()).and_then(|file| log.parked.hold(file.descriptor()));
+    }
+}
+
+/// Gives the descriptor up if the path leads to the same file.
+pub fn release_if_in_reach() {
+    let mut log = LOG.lock();
+    if let Some((_, held)) = log.parked.get()
+        && log.can_reopen(held.kind)
+        && File::open_with(log.path().as_c_str(), APPEND)
+            .is_ok_and(|it| held.is_at(it.descriptor()))
+    {
+        log.parked.release();
+    }
+}
+
+fn create(path: &Path) -> Result<File, Errno> {
+    file::with_spare(|| File::open_with(path.as_c_str(), APPEND | libc::O_CREAT))
+}
+
+fn append((path, line): &(Path, Line)) -> Result<(), Errno> {
+    file::write_all(create(path)?.descriptor(), line.as_bytes())
+}
+
+/// Opens the file in an errand's table if the program's is full, or its threads might miss the number.
+fn append_unnoticed(job: (Path, Line)) -> Result<(), Errno> {
+    let _blocked = Blocked::all();
+    match thread::is_alone().then(|| append(&job)) {
+        None | Some(Err(Errno(libc::EMFILE))) => {}
+        Some(outcome) => return outcome,
+    }
+    errand::FOR_LOG
+        .run(job, |job, _| {
+            errand::keep_only(&[]).ok().map(|()| append(job))
+        })?
+        .flatten()
+        .unwrap_or_else(|| append(&job))
 }
 
 impl Log {
-    fn park(&mut self, descriptor: i32) -> Result<i32, Errno> {
-        let copy = file::with_spare(|| file::duplicate_high(descriptor))?;
-        let identity = file::identify(copy.descriptor())?;
-        Ok(self.parked.insert((copy, identity)).0.descriptor())
+    /// Closing a pipe ends its reader's input, and a name for a descriptor can change its meaning.
+    fn can_reopen(&self, kind: u32) -> bool {
+        let starts = |start: &&str| self.pattern.as_bytes().starts_with(start.as_bytes());
+        kind != libc::S_IFIFO && !["/dev/fd/", "/dev/std", "/proc/"].iter().any(starts)
     }
 
-    /// Forgets, without closing it, a descriptor that now belongs to the program.
-    fn parked_descriptor(&mut self) -> Option<i32> {
-        let is_lost = |(file, identity): &mut (File, Identity)| {
-            !file::identify(file.descriptor()).is_ok_and(|now| now.is_same_file(identity))
-        };
-        core::mem::forget(self.parked.take_if(is_lost));
-        self.parked.as_ref().map(|parked| parked.0.descriptor())
-    }
-
-    fn descriptor(&mut self) -> Option<i32> {
-        self.parked_descriptor().or_else(|| {
-            let path = self.path();
-            let flags = libc::O_WRONLY | libc::O_APPEND | libc::O_CREAT | libc::O_NONBLOCK;
-            let opened = file::with_spare(|| File::open_with(path.as_c_str(), flags));
-            opened
-                .and_then(|file| self.park(file.descriptor()))
-                .inspect_err(|&error| self.complain(error))
-                .ok()
-        })
-    }
-
-    fn complain(&self, error: Errno) {
-        static WARNED: Flag = Flag::new(false);
+    fn complain_of(&self, outcome: Result<(), Errno>) {
+        let Err(error) = outcome else { return };
         let path = self.path();
         warning::warn_once(
             &WARNED,
@@ -108,7 +147,7 @@ impl Log {
         );
     }
 
-    fn path(&self) -> Text<{ PAGE + 1 }> {
+    fn path(&self) -> Path {
         let (mut path, mut rest) = (Text::new(), self.pattern.as_bytes());
         while let [first, tail @ ..] = rest {
             rest = match (first, tail) {
@@ -127,12 +166,12 @@ impl Log {
 }
 
 /// Appends a JSON line in one write, so that processes can share the file.
-pub fn event(name: &str, fields: &[(&str, &dyn Display)]) {
-    if !matches!(config::get().stats, Stats::File(_)) {
+pub(super) fn event(name: &str, fields: &[(&str, &dyn Display)]) {
+    if given_path().is_none() {
         return;
     }
     let mut log = LOG.lock();
-    let mut line = Text::<1024>::format(format_args!(
+    let mut line = Line::format(format_args!(
         r#"{{"version":{FORMAT_VERSION},"event":"{name}","pid":{},"unix_ms":{},"elapsed_ms":{},"collector":"{}""#,
         process::id(),
         clock::since_epoch() / clock::MILLISECOND,
@@ -143,23 +182,11 @@ pub fn event(name: &str, fields: &[(&str, &dyn Display)]) {
         .iter()
         .for_each(|(key, value)| _ = write!(line, r#","{key}":{value}"#));
     line.push(b"}\n");
-    if let Some(Err(error)) = log
-        .descriptor()
-        .map(|descriptor| file::write_all(descriptor, line.as_bytes()))
-    {
-        log.complain(error);
-    }
-}
-
-pub fn summary(totals: &dyn Display) {
-    if config::get().stats == Stats::Summary {
-        let descriptor = LOG
-            .lock()
-            .parked_descriptor()
-            .unwrap_or(libc::STDERR_FILENO);
-        let _ = file::write_all(
-            descriptor,
-            Text::<1024>::format(format_args!("{totals}")).as_bytes(),
-        );
-    }
+    let written = match log.parked.get() {
+        Some((descriptor, _)) => file::write_all(descriptor, line.as_bytes()),
+        // The program has closed the descriptor that the name stood for.
+        None if !log.can_reopen(libc::S_IFREG) => Err(Errno(libc::EBADF)),
+        None => append_unnoticed((log.path(), line)),
+    };
+    log.complain_of(written);
 }

@@ -1,10 +1,23 @@
 //! What the user is told: counters, the statistics log, and warnings.
 
 mod counters;
-mod log;
+pub mod log;
+mod parked;
+pub mod summary;
 pub mod warning;
 
 pub use counters::{
-    Cycle, Totals, note_collection, note_exit, note_invalid_free, note_skipped, reset, totals,
+    Cycle, Totals, note_collection, note_exit, note_invalid_free, note_last_words, note_skipped,
+    reset, totals,
 };
-pub use log::{open_log, reopen_log_after_fork};
+
+/// Finds where `CGC_STATS` points. Called once.
+pub fn open_log() {
+    log::open();
+    summary::note_stderr();
+}
+
+pub fn reopen_log_after_fork() {
+    log::after_fork();
+    summary::after_fork();
+}

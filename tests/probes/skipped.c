@@ -1,6 +1,7 @@
 /* Cycles that cannot see everything. They must reclaim nothing, and be counted. */
 #include "probe.h"
 #include "registers.h"
+#include "relay.h"
 #include "sandbox.h"
 #include <linux/io_uring.h>
 #include <poll.h>
@@ -107,18 +108,14 @@ SCENARIO(io_uring) {
     }
 }
 
-NOINLINE static void send_victims(int socket) {
-    EACH(i) REQUIRE(write(socket, &(char *){victim(i)}, sizeof(char *)) == sizeof(char *));
-}
-
 /* Closing a socket with unread input leaves an error with its peer, ahead of the messages. */
 SCENARIO(messages_behind_an_error) {
     int ends[2];
     char *job;
     REQUIRE(socketpair(AF_UNIX, SOCK_SEQPACKET, 0, ends) == 0 && write(ends[0], "", 1) == 1);
-    send_victims(ends[1]), close(ends[1]);
+    queue_victims(ends[1]), close(ends[1]);
     leak_unseen();
     REQUIRE(read(ends[0], &job, sizeof job) == -1 && errno == ECONNRESET);
     collect_again(), leak(24);
-    EACH(i) REQUIRE(read(ends[0], &job, sizeof job) == sizeof job && intact(job, i));
+    verify_queued(ends[0]);
 }

@@ -14,10 +14,13 @@ macro_rules! scenarios {
 mod api;
 mod demos;
 mod exports;
+mod filters;
 mod heap;
 mod interposed;
 mod layout;
+mod log_file;
 mod precision;
 mod settings;
 mod skipped;
+mod stalls;
 mod statistics;

@@ -6,6 +6,8 @@ use crate::os::file::{self, File};
 use crate::os::{Errno, Table};
 use crate::syscall;
 
+const SMALLEST_TABLE: usize = 64;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
     Pipe,
@@ -33,40 +35,62 @@ pub fn for_each(
         list.for_each_number(|number| outcome = outcome.and_then(|()| look(number as i32)))?;
         return outcome;
     }
-    // SAFETY: reads a flag. It is the cheapest way to pass over closed descriptors.
-    let is_open =
-        |&descriptor: &i32| unsafe { syscall!(SYS_fcntl, descriptor, libc::F_GETFD) }.is_ok();
     (0..size as i32).filter(is_open).try_for_each(look)
 }
 
-/// A bound on the open descriptors. `select` complains of a closed descriptor inside the kernel's
-/// table but ignores one beyond it, and the table's size is a power of two.
+/// The descriptors of [`Kind::Special`] among the first 4,096. Takes no descriptor itself, so other
+/// threads may run.
+pub fn low_special_ones() -> impl Iterator<Item = i32> {
+    const MOST: usize = 4096;
+    let mut size = SMALLEST_TABLE;
+    while size < MOST && is_inside_table(size, &mut [0; MOST / 8]) == Ok(true) {
+        size *= 2;
+    }
+    let is_special = |&descriptor: &i32| file::identify(descriptor).is_ok_and(|it| it.kind == 0);
+    (0..size as i32).filter(is_open).filter(is_special)
+}
+
+/// The cheapest way to pass over closed descriptors.
+fn is_open(&descriptor: &i32) -> bool {
+    // SAFETY: reads a flag.
+    unsafe { syscall!(SYS_fcntl, descriptor, libc::F_GETFD) }.is_ok()
+}
+
+/// A bound on the open descriptors. The size of the kernel's table is a power of two.
 fn table_size(set: &mut Table<u8>) -> Result<usize, Errno> {
-    let mut size = 64;
+    let mut size = SMALLEST_TABLE;
     loop {
         set.clear();
         set.resize(size / 8 + 8, 0)?;
-        set[size / 8] = 1;
-        let mut no_wait = [0_usize; 2];
-        // SAFETY: the first call reads a flag; the set of the second has `size + 1` bits.
-        let inside = unsafe {
-            syscall!(SYS_fcntl, size, libc::F_GETFD).is_ok()
-                || match syscall!(
-                    SYS_pselect6,
-                    size + 1,
-                    set.as_mut_ptr(),
-                    0,
-                    0,
-                    no_wait.as_mut_ptr()
-                ) {
-                    Err(Errno(libc::EBADF)) => true,
-                    outcome => outcome.map(|_| false)?,
-                }
-        };
-        if !inside {
+        if !is_inside_table(size, set)? {
             return Ok(size);
         }
         size *= 2;
+    }
+}
+
+/// `select` complains of a closed descriptor inside the kernel's table but ignores one beyond it.
+/// `number` must be a multiple of 64, and `set` all zero.
+fn is_inside_table(number: usize, set: &mut [u8]) -> Result<bool, Errno> {
+    if is_open(&(number as i32)) {
+        return Ok(true);
+    }
+    let set = &mut set[..number / 8 + 8];
+    set[number / 8] = 1;
+    let mut no_wait = [0_usize; 2];
+    // SAFETY: the set has `number + 1` bits, in whole words.
+    match unsafe {
+        syscall!(
+            SYS_pselect6,
+            number + 1,
+            set.as_mut_ptr(),
+            0,
+            0,
+            no_wait.as_mut_ptr()
+        )
+    } {
+        Err(Errno(libc::EBADF)) => Ok(true),
+        outcome => outcome.map(|_| false),
     }
 }
 

@@ -120,9 +120,12 @@ unsafe fn update(
     let message = unsafe { core::slice::from_raw_parts(message, len) };
     let mut route = None;
     scan::for_each_pointer(message, heap::extent(), |Address(value)| {
-        if let Some(route) = *route.get_or_insert_with(|| Route::find(channel, handle)) {
-            // Signal handlers may send too.
-            let _blocked = Blocked::all_but_stop();
+        let route = *route.get_or_insert_with(|| Route::find(channel, handle));
+        // Signal handlers may send too.
+        let _blocked = route.map(|_| Blocked::all_but_stop());
+        if skip::is_sandboxed() {
+            skip::note_permanent(SkipCause::Unrecorded);
+        } else if let Some(route) = route {
             change(&mut ENTRIES.lock(), route, value);
         }
     });

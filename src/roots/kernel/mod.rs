@@ -11,7 +11,9 @@ mod queues;
 mod sockets;
 pub mod values;
 
-use super::skip::SkipCause;
+use super::skip::{self, SkipCause};
+use crate::base::relaxed::Word;
+use crate::base::text::Text;
 use crate::heap;
 use crate::mark::{Marker, scan};
 use crate::os::Table;
@@ -19,22 +21,42 @@ use crate::world::Stopped;
 use descriptors::Kind;
 use sockets::Input;
 
+/// One more than the descriptor of the socket whose error made the last cycle fail.
+static BEHIND_ERROR: Word = Word::new(0);
+
+/// What can be told of the descriptors while other threads run.
+pub(super) fn forecast() -> Result<(), SkipCause> {
+    if let Some(socket) = BEHIND_ERROR.get().checked_sub(1).map(|it| it as i32) {
+        if sockets::is_local_socket(socket) && matches!(sockets::input(socket), Input::BehindError)
+        {
+            return Err(SkipCause::SocketError);
+        }
+        BEHIND_ERROR.set(0);
+    }
+    let is_ring = |descriptor| {
+        let link = Text::<48>::format(format_args!("/proc/thread-self/fd/{descriptor}"));
+        skip::leads_to_queue(link.as_c_str())
+    };
+    if descriptors::low_special_ones().any(is_ring) {
+        return Err(SkipCause::KernelQueue);
+    }
+    Ok(())
+}
+
 /// Returns how many descriptors there were to look into.
 pub fn scan(
     world: &Stopped,
     buffer: &mut Table<u8>,
     marker: &mut Marker,
 ) -> Result<usize, SkipCause> {
-    let (mut count, mut input_is_hidden, mut epoll_is_hidden) = (0, false, false);
+    let (mut count, mut epoll_is_hidden) = (0, false);
+    let mut pipes = pipes::Pipes::none();
     let mut found = messages::Sockets::default();
     messages::locate();
     descriptors::for_each(buffer, |descriptor, kind, buffer| {
         count += 1;
-        let mut scan_queued = |bytes: &[u8]| {
-            scan::for_each_pointer(bytes, heap::extent(), |it| marker.scan_word(it.0))
-        };
         match kind {
-            Kind::Pipe => pipes::peek_pipe(descriptor, buffer, scan_queued)?,
+            Kind::Pipe => pipes.add(descriptor)?,
             Kind::Socket if sockets::is_local_socket(descriptor) => {
                 if sockets::is_listener(descriptor) {
                     found.have_unaccepted_connections |= sockets::has_input(descriptor);
@@ -43,8 +65,10 @@ pub fn scan(
                 found.have_unsent_bytes |= sockets::has_unsent_bytes(descriptor);
                 match sockets::input(descriptor) {
                     Input::Nothing => {}
-                    Input::Readable => sockets::peek_socket(descriptor, buffer, &mut scan_queued)?,
-                    Input::BehindError => input_is_hidden = true,
+                    Input::Readable => sockets::peek_socket(descriptor, buffer, |bytes| {
+                        scan_queued(bytes, marker)
+                    })?,
+                    Input::BehindError => BEHIND_ERROR.set(descriptor as usize + 1),
                 }
             }
             Kind::Socket => {}
@@ -56,13 +80,18 @@ pub fn scan(
         }
         Ok(())
     })?;
-    if input_is_hidden {
+    if BEHIND_ERROR.get() != 0 {
         return Err(SkipCause::SocketError);
     }
+    pipes.peek(|bytes| scan_queued(bytes, marker))?;
     messages::scan(&found, marker);
     values::scan(world.pending_signals(), marker);
     if epoll_is_hidden {
         values::scan_epoll(marker)?;
     }
     Ok(count)
+}
+
+fn scan_queued(bytes: &[u8], marker: &mut Marker) {
+    scan::for_each_pointer(bytes, heap::extent(), |it| marker.scan_word(it.0));
 }

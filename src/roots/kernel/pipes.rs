@@ -1,36 +1,89 @@
-//! Peeking at a pipe, by way of a second one that `tee` copies it to.
+//! Peeking at pipes, by way of a second one that `tee` copies them to.
+//!
+//! A process that splices into a pipe holds the pipe's lock while it waits for input, and every
+//! call but `poll` waits for that lock. So the collector only polls, and an errand does the rest.
 
 use super::descriptors::queued;
-use crate::base::{Address, KIB, WORD};
-use crate::os::file::{File, with_spare};
-use crate::os::thread::RawThread;
-use crate::os::{Errno, Table};
+use crate::base::{KIB, WORD};
+use crate::os::errand::{self, Progress};
+use crate::os::file::{self, File, with_spare};
+use crate::os::{Errno, Lock, Table};
 use crate::syscall;
+use core::ptr::NonNull;
 
-/// Shows `visit` the bytes that wait in a pipe, if this is its reading end. All signals must be
-/// blocked.
-pub fn peek_pipe(
-    pipe: i32,
-    buffer: &mut Table<u8>,
-    mut visit: impl FnMut(&[u8]),
-) -> Result<(), Errno> {
-    let mode = || {
-        // SAFETY: reads flags.
-        unsafe { syscall!(SYS_fcntl, pipe, libc::F_GETFL) }
-            .map(|flags| flags as i32 & libc::O_ACCMODE)
-    };
-    if queued(pipe, libc::FIONREAD) < WORD || mode()? == libc::O_WRONLY {
-        return Ok(());
-    }
-    match copy(pipe, buffer) {
-        Err(Errno(libc::EMFILE)) => copy_with_own_descriptors(pipe, buffer),
-        outcome => outcome,
-    }?;
-    visit(buffer);
-    Ok(())
+struct Tables {
+    /// The reading ends of the pipes that have input, in order.
+    ready: Table<i32>,
+    contents: Table<u8>,
 }
 
-fn copy(pipe: i32, buffer: &mut Table<u8>) -> Result<(), Errno> {
+/// An errand that was left behind still uses these. No cycle starts until it has ended.
+static TABLES: Lock<Tables> = Lock::new(Tables {
+    ready: Table::new(),
+    contents: Table::new(),
+});
+
+/// The pipes that one cycle looks into.
+pub struct Pipes(());
+
+impl Pipes {
+    pub fn none() -> Self {
+        TABLES.lock().ready.clear();
+        Self(())
+    }
+
+    /// Descriptors must come in order.
+    pub fn add(&mut self, pipe: i32) -> Result<(), Errno> {
+        // Only a reading end polls as readable.
+        if file::poll(pipe, libc::POLLIN, 0) & libc::POLLIN != 0 {
+            TABLES.lock().ready.push(pipe)?;
+        }
+        Ok(())
+    }
+
+    /// Shows `visit` the bytes that wait in the pipes. All signals must be blocked.
+    pub fn peek(self, visit: impl FnOnce(&[u8])) -> Result<(), Errno> {
+        let mut tables = TABLES.lock();
+        if tables.ready.is_empty() {
+            return Ok(());
+        }
+        tables.contents.clear();
+        match errand::FOR_ROOTS
+            .run(NonNull::from(&mut *tables), copy_all)?
+            .flatten()
+        {
+            Some(outcome) => outcome?,
+            // There is no thread to be had, or Linux is older than 5.9.
+            None => {
+                let Tables { ready, contents } = &mut *tables;
+                ready
+                    .iter()
+                    .try_for_each(|&pipe| copy(pipe, contents, || true))?;
+            }
+        }
+        visit(&tables.contents);
+        tables.contents.release_beyond(64 * KIB);
+        Ok(())
+    }
+}
+
+fn copy_all(tables: &NonNull<Tables>, progress: &Progress) -> Option<Result<(), Errno>> {
+    // SAFETY: the tables are in a static, and this errand's until it ends.
+    let Tables { ready, contents } = unsafe { &mut *tables.as_ptr() };
+    errand::keep_only(ready).ok()?;
+    // The program must not find a pipe still open after it has closed it, so each is closed here.
+    let outcomes = ready.iter().map(|&pipe| {
+        let pipe = File::adopt(pipe);
+        copy(pipe.descriptor(), contents, || progress.goes_on())
+    });
+    Some(outcomes.fold(Ok(()), Result::and))
+}
+
+/// Appends what waits in `pipe` to `contents`.
+fn copy(pipe: i32, contents: &mut Table<u8>, goes_on: impl Fn() -> bool) -> Result<(), Errno> {
+    if !goes_on() || queued(pipe, libc::FIONREAD) < WORD {
+        return Ok(());
+    }
     let [from, into] = with_spare(|| {
         let mut ends = [0_i32; 2];
         // SAFETY: `ends` is writable.
@@ -56,61 +109,13 @@ fn copy(pipe: i32, buffer: &mut Table<u8>) -> Result<(), Errno> {
         )
     };
     // Another process may have emptied the pipe meanwhile.
-    let copied = copied.or_else(|error| {
-        if error == Errno(libc::EAGAIN) {
-            Ok(0)
-        } else {
-            Err(error)
-        }
-    })?;
-    buffer.resize(copied, 0)?;
-    let mut filled = 0;
-    while filled < copied {
-        filled += from.read(&mut buffer[filled..])?;
+    if !goes_on() || copied == Err(Errno(libc::EAGAIN)) {
+        return Ok(());
+    }
+    let mut filled = contents.len();
+    contents.resize(filled + copied?, 0)?;
+    while filled < contents.len() {
+        filled += from.read(&mut contents[filled..])?;
     }
     Ok(())
-}
-
-/// Copies on a thread that takes a descriptor table of its own, and makes room in that.
-#[cold]
-fn copy_with_own_descriptors(pipe: i32, buffer: &mut Table<u8>) -> Result<(), Errno> {
-    struct Job<'a> {
-        pipe: i32,
-        buffer: &'a mut Table<u8>,
-        outcome: Result<(), Errno>,
-    }
-    unsafe extern "C" fn work(job: usize) {
-        // SAFETY: the job is this thread's until it ends. Descriptors are closed only in its own
-        // table, which leaves the program's files and their locks as they are.
-        unsafe {
-            let job = &mut *(job as *mut Job);
-            if syscall!(
-                SYS_close_range,
-                job.pipe + 1,
-                u32::MAX,
-                libc::CLOSE_RANGE_UNSHARE
-            )
-            .is_ok()
-            {
-                if job.pipe > 0 {
-                    let _ = syscall!(SYS_close_range, 0, job.pipe - 1, 0);
-                }
-                job.outcome = copy(job.pipe, job.buffer);
-                // The program must not find the pipe still open after it has closed it.
-                drop(File::adopt(job.pipe));
-            }
-        }
-    }
-    let mut job = Job {
-        pipe,
-        buffer,
-        outcome: Err(Errno(libc::EMFILE)),
-    };
-    let mut stack = [0_u128; KIB];
-    let thread = RawThread::default();
-    let top = Address::of(stack.as_mut_ptr_range().end);
-    // SAFETY: all three stay in place until the thread is joined, and `work` uses no TLS.
-    unsafe { thread.start(top, work, &raw mut job as usize) };
-    thread.join();
-    job.outcome
 }

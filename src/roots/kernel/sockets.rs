@@ -2,7 +2,7 @@
 
 use super::descriptors::queued;
 use crate::base::WORD;
-use crate::os::{Errno, Table};
+use crate::os::{Errno, Table, file};
 use crate::syscall;
 
 fn option(socket: i32, name: i32) -> Result<i32, Errno> {
@@ -38,18 +38,12 @@ fn set_peek_offset(socket: i32, offset: i32) -> bool {
 
 /// Whether this process could be at the other end of the socket.
 pub fn is_local_socket(socket: i32) -> bool {
-    let loopback = |request| {
+    let loopback = || {
         let (mut address, mut size) = ([0_u8; 28], 28_u32);
         // SAFETY: `address` has the size that is given.
         unsafe {
-            crate::os::sys::call(
-                request,
-                [
-                    socket as usize,
-                    address.as_mut_ptr() as usize,
-                    &raw mut size as usize,
-                ],
-            )
+            syscall!(SYS_getpeername, socket, address.as_mut_ptr(), &raw mut size)
+                .or_else(|_| syscall!(SYS_getsockname, socket, address.as_mut_ptr(), &raw mut size))
         }
         .ok()?;
         let six = core::net::Ipv6Addr::from(*address[8..].first_chunk::<16>()?);
@@ -60,10 +54,7 @@ pub fn is_local_socket(socket: i32) -> bool {
     };
     match option(socket, libc::SO_DOMAIN) {
         Ok(libc::AF_UNIX) => true,
-        Ok(libc::AF_INET | libc::AF_INET6) => {
-            loopback(libc::SYS_getpeername).or_else(|| loopback(libc::SYS_getsockname))
-                == Some(true)
-        }
+        Ok(libc::AF_INET | libc::AF_INET6) => loopback() == Some(true),
         _ => false,
     }
 }
@@ -87,15 +78,7 @@ pub fn has_unsent_bytes(socket: i32) -> bool {
 }
 
 fn events(socket: i32) -> i16 {
-    let mut request = libc::pollfd {
-        fd: socket,
-        events: libc::POLLIN | libc::POLLRDHUP,
-        revents: libc::POLLIN,
-    };
-    let mut no_wait = [0_usize; 2];
-    // SAFETY: `request` is one valid entry. If the call is refused, it says that there is input.
-    let _ = unsafe { syscall!(SYS_ppoll, &raw mut request, 1, no_wait.as_mut_ptr()) };
-    request.revents
+    file::poll(socket, libc::POLLIN | libc::POLLRDHUP, 0)
 }
 
 pub enum Input {

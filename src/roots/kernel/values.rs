@@ -62,7 +62,7 @@ fn may_point_into_heap(value: usize) -> bool {
 /// Signal handlers may call the wrapped functions too, so they are kept out meanwhile.
 fn update(change: impl FnOnce(&mut Map<Entry>) -> Result<(), Errno>) {
     let _blocked = Blocked::all_but_stop();
-    if change(&mut ENTRIES.lock()).is_err() {
+    if skip::is_sandboxed() || change(&mut ENTRIES.lock()).is_err() {
         skip::note_permanent(SkipCause::Unrecorded);
     }
 }

@@ -1,0 +1,28 @@
+/* What the wrappers know of the program's confinement. src/malloc/sandbox.rs has the other side. */
+#ifndef CGC_SANDBOX_H
+#define CGC_SANDBOX_H
+
+#include "../shim.h"
+#include <errno.h>
+
+#pragma GCC visibility push(hidden)
+
+bool cgc_is_sandboxed(void);
+void cgc_expect_filter(void);
+bool cgc_before_filter(bool is_strict, bool is_likely);
+void cgc_after_filter(bool is_installed, const void *filter);
+void cgc_keep_log_in_reach(bool is_before);
+void cgc_keep_stderr_in_reach(void);
+
+/* A call that a wrapper makes for cgc's sake. It fails where src/os/gate.rs has closed the gate. */
+static inline long cgc_own_call(long number, long a, long b, long c, long d, long e) {
+    return cgc_is_sandboxed() ? -EPERM : cgc_syscall(number, a, b, c, d, e, 0);
+}
+
+/* Go round any system call of the program's; the second only if the first returns true. */
+bool cgc_before_confining(long number, long a, long b, long c);
+void cgc_after_confining(long number, long a, long b, long c, long result);
+
+#pragma GCC visibility pop
+
+#endif

@@ -1,0 +1,168 @@
+//! Errands: work that may wait on another process, done by a thread that can be left behind.
+//!
+//! Invariant: an errand that was left behind touches nothing that anyone else uses. Its job is a
+//! copy on its own stack, it makes no further step once told, and its runner starts no other until it
+//! has ended. One that uses descriptors first takes a table of its own, so that it neither takes a
+//! number from the program nor keeps the program's other files open.
+
+use super::clock::SECOND;
+use super::region::Region;
+use super::sys::Errno;
+use super::thread::RawThread;
+use super::{Lock, futex, gate, process};
+use crate::base::KIB;
+use crate::base::relaxed::{Flag, Word};
+use crate::syscall;
+use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+/// An errand made no step for a second, or one that was left behind has yet to end.
+pub const STUCK: Errno = Errno(libc::ETIME);
+const STACK_BYTES: usize = 128 * KIB;
+
+pub struct Progress {
+    steps: Word,
+    left_behind: Flag,
+    done: AtomicU32,
+}
+
+/// Runs one errand at a time. Only the holder of the collector's lock uses one.
+pub struct Runner {
+    progress: Progress,
+    stack: Region,
+    /// The thread and its process.
+    thread: Lock<Option<(RawThread, i32)>>,
+}
+
+pub static FOR_ROOTS: Runner = Runner::new();
+pub static FOR_LOG: Runner = Runner::new();
+
+/// Whether an errand that was left behind has yet to end. Its thread could not be stopped.
+pub fn is_any_stuck() -> bool {
+    FOR_ROOTS.is_stuck() || FOR_LOG.is_stuck()
+}
+
+impl Progress {
+    /// Counts a step, and tells whether anyone still waits for the work.
+    pub fn goes_on(&self) -> bool {
+        self.steps.add(1);
+        !self.left_behind.get()
+    }
+
+    /// Counts waits and not time, which also passes while the whole process is suspended.
+    fn wait(&self) -> Result<(), Errno> {
+        const WAITS: u64 = 20;
+        let (mut steps, mut idle_waits) = (self.steps.get(), 0);
+        while self.done.load(Acquire) == 0 {
+            if idle_waits == WAITS {
+                self.left_behind.set(true);
+                return Err(STUCK);
+            }
+            futex::wait(&self.done, 0, Some(SECOND / WAITS));
+            let before = core::mem::replace(&mut steps, self.steps.get());
+            idle_waits = if before == steps { idle_waits + 1 } else { 0 };
+        }
+        Ok(())
+    }
+}
+
+struct Parcel<J, R> {
+    job: J,
+    work: fn(&J, &Progress) -> R,
+    progress: &'static Progress,
+    result: Option<R>,
+}
+
+unsafe extern "C" fn deliver<J, R>(parcel: usize) {
+    // SAFETY: the parcel is this thread's until it is done.
+    let parcel = unsafe { &mut *(parcel as *mut Parcel<J, R>) };
+    let progress = parcel.progress;
+    parcel.result = Some((parcel.work)(&parcel.job, progress));
+    progress.done.store(1, Release);
+    futex::wake(&progress.done, 1);
+}
+
+impl Runner {
+    const fn new() -> Self {
+        Self {
+            progress: Progress {
+                steps: Word::new(0),
+                left_behind: Flag::new(false),
+                done: AtomicU32::new(0),
+            },
+            stack: Region::new(),
+            thread: Lock::new(None),
+        }
+    }
+
+    fn is_stuck(&self) -> bool {
+        let mut last = self.thread.lock();
+        // A forked child has no copy of the thread.
+        if let Some((thread, _)) = last.as_ref().filter(|it| it.1 == process::id()) {
+            if self.progress.done.load(Acquire) == 0 {
+                return true;
+            }
+            thread.join();
+        }
+        *last = None;
+        false
+    }
+
+    /// Runs `work` on another thread, or returns `None` if there can be none. `work` may use no
+    /// thread-local storage, and all signals must be blocked.
+    pub fn run<J: Copy + 'static, R: Copy>(
+        &'static self,
+        job: J,
+        work: fn(&J, &Progress) -> R,
+    ) -> Result<Option<R>, Errno> {
+        const {
+            assert!(size_of::<Parcel<J, R>>() < STACK_BYTES / 4 && align_of::<Parcel<J, R>>() <= 16)
+        };
+        if self.is_stuck() {
+            return Err(STUCK);
+        }
+        if gate::is_closed() || self.stack.reserve(STACK_BYTES).is_err() {
+            return Ok(None);
+        }
+        let top = (self.stack.extent().end - size_of::<Parcel<J, R>>()).align_down(16);
+        let (parcel, progress) = (top.as_ptr::<Parcel<J, R>>(), &self.progress);
+        progress.left_behind.set(false);
+        progress.done.store(0, Relaxed);
+        let mut last = self.thread.lock();
+        let (thread, _) = last.insert((RawThread::default(), process::id()));
+        // SAFETY: no errand is running, so the stack is ours. It and the thread are in a static.
+        // The result is read once the thread has ended.
+        unsafe {
+            parcel.write(Parcel {
+                job,
+                work,
+                progress,
+                result: None,
+            });
+            if thread.start(top, deliver::<J, R>, top.0) {
+                progress.wait()?;
+                thread.join();
+            }
+            *last = None;
+            Ok((*parcel).result)
+        }
+    }
+}
+
+/// Gives the calling errand a descriptor table of its own with only `kept`, which is sorted.
+pub fn keep_only(kept: &[i32]) -> Result<(), Errno> {
+    let beyond = kept.last().map_or(0, |last| last + 1);
+    // SAFETY: descriptors are closed only in the new table, which leaves the program's files and
+    // their locks as they are.
+    unsafe {
+        syscall!(SYS_close_range, beyond, u32::MAX, libc::CLOSE_RANGE_UNSHARE)?;
+        let mut next = 0;
+        for &descriptor in kept {
+            if next < descriptor {
+                syscall!(SYS_close_range, next, descriptor - 1, 0)?;
+            }
+            next = descriptor + 1;
+        }
+    }
+    Ok(())
+}

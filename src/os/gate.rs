@@ -1,0 +1,74 @@
+//! What is left of our system calls once the program has installed a seccomp filter.
+//!
+//! Invariant: behind a closed gate, cgc makes only calls that glibc's `malloc` makes too, with the
+//! same flags, and of those only the ones that the filter is known to allow. It holds because every
+//! call of our own passes [`admits`], or `cgc_own_call` in the shim. The others fail with `EPERM`,
+//! which callers must survive anyway, since a container may answer so.
+
+use crate::base::relaxed::U8;
+
+const ANONYMOUS: usize = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS) as usize;
+const REPLACING: usize = ANONYMOUS | libc::MAP_FIXED as usize;
+const READ_WRITE: usize = (libc::PROT_READ | libc::PROT_WRITE) as usize;
+const DISCARD: usize = libc::MADV_DONTNEED as usize;
+const SOME: usize = 1 << 20;
+
+/// The calls of glibc's `malloc` that we have a use for, with typical arguments. A set of them is
+/// a byte with a bit for each.
+pub const MALLOC_CALLS: [(i64, [usize; 6]); 5] = [
+    (libc::SYS_mmap, [SOME, SOME, READ_WRITE, ANONYMOUS, !0, 0]),
+    (libc::SYS_munmap, [SOME, SOME, 0, 0, 0, 0]),
+    (libc::SYS_mmap, [SOME, SOME, READ_WRITE, REPLACING, !0, 0]),
+    (libc::SYS_madvise, [SOME, SOME, DISCARD, 0, 0, 0]),
+    (libc::SYS_mprotect, [SOME, SOME, READ_WRITE, 0, 0, 0]),
+];
+/// The set that no program which allocates can do without.
+pub const MAP_AND_UNMAP: u8 = 0b11;
+const CLOSED: u8 = 1 << 7;
+
+static STATE: U8 = U8::new(0);
+
+/// Closes the gate to all but a set of [`MALLOC_CALLS`], or with `None` opens it.
+pub fn restrict(calls: Option<u8>) {
+    STATE.set(calls.map_or(0, |calls| calls | CLOSED));
+}
+
+#[inline(always)]
+pub extern "C" fn is_closed() -> bool {
+    STATE.get() != 0
+}
+
+/// Whether a call may pass the closed gate. Takes flags off it that it can do without.
+#[cold]
+#[inline(never)]
+pub fn admits(number: i64, arguments: &mut [usize; 6]) -> bool {
+    if number == libc::SYS_mmap {
+        // The address then is a hint, which callers check in any case for the sake of old kernels.
+        arguments[3] &= !((libc::MAP_FIXED_NOREPLACE | libc::MAP_NORESERVE) as usize);
+    }
+    let index = match (number, *arguments) {
+        // Only threads wait for locks, and a sleeper from before the filter must be woken.
+        (libc::SYS_futex, _) => return true,
+        (libc::SYS_mmap, [.., ANONYMOUS, _, _]) => 0,
+        (libc::SYS_munmap, _) => 1,
+        (libc::SYS_mmap, [.., REPLACING, _, _]) => 2,
+        (libc::SYS_madvise, [_, _, DISCARD, ..]) => 3,
+        (libc::SYS_mprotect, _) => 4,
+        _ => return false,
+    };
+    let state = STATE.get();
+    state == 0 || state & 1 << index != 0
+}
+
+core::arch::global_asm!(".hidden __start_cgc_calls", ".hidden __stop_cgc_calls");
+
+/// The number of every call that `syscall!` makes anywhere in the library.
+pub fn own_calls() -> &'static [i64] {
+    unsafe extern "C" {
+        static __start_cgc_calls: i64;
+        static __stop_cgc_calls: i64;
+    }
+    let (start, end) = (&raw const __start_cgc_calls, &raw const __stop_cgc_calls);
+    // SAFETY: the linker puts these round the section, which holds nothing but the numbers.
+    unsafe { core::slice::from_raw_parts(start, (end.addr() - start.addr()) / size_of::<i64>()) }
+}

@@ -1,0 +1,19 @@
+//! Telling that a cycle is sure to be skipped, before any thread is stopped for it.
+//!
+//! Other threads run meanwhile, so nothing here takes a descriptor. The survey has the last word.
+
+use super::kernel;
+use super::skip::{self, SkipCause};
+use crate::os::{confinement, file};
+
+/// In a sandbox it makes no system call.
+pub fn forecast() -> Result<(), SkipCause> {
+    skip::check_recorded()?;
+    if !confinement::had_proc() && file::identify_path(c"/proc/self").is_err() {
+        return Err(SkipCause::NoProc);
+    }
+    if skip::last_queue_is_mapped() {
+        return Err(SkipCause::KernelQueue);
+    }
+    kernel::forecast()
+}

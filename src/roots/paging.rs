@@ -1,0 +1,39 @@
+//! Faulting pages in before they are scanned. A fault can wait for a file server or a `userfaultfd`
+//! handler, which may even be a stopped thread, so an errand takes it in the collector's place.
+
+use crate::base::Extent;
+use crate::os::errand::{self, Progress};
+use crate::os::pages::{self, PageMap, Pages};
+use crate::os::{Errno, PAGE, memory, process};
+
+/// Brings in every page that can be read.
+pub fn bring_in(pages: Extent) -> Result<(), Errno> {
+    on_errand(pages, |&pages, progress| touch(pages, progress))
+}
+
+/// Brings in the pages that are cached, if the page tables lack any.
+pub fn bring_in_cached(pages: Extent, page_map: &PageMap) -> Result<(), Errno> {
+    let (mut cached, mut mapped) = (0, 0);
+    pages::for_each_resident_run(pages, |run| cached += run.len())?;
+    if cached > 0 {
+        page_map.for_each_run(pages, Pages::Mapped, |run| mapped += run.len())?;
+    }
+    if mapped >= cached {
+        return Ok(());
+    }
+    on_errand(pages, |&pages, progress| {
+        let _ = pages::for_each_resident_run(pages, |run| touch(run, progress));
+    })
+}
+
+/// Without a thread to spare, the scan takes the faults itself.
+fn on_errand(pages: Extent, work: fn(&Extent, &Progress)) -> Result<(), Errno> {
+    errand::FOR_ROOTS.run(pages, work).map(drop)
+}
+
+fn touch(pages: Extent, progress: &Progress) {
+    let thread = process::thread_id();
+    for page in pages.pieces(PAGE).take_while(|_| progress.goes_on()) {
+        let _ = memory::copy_as(thread, page.start, &mut [0]);
+    }
+}

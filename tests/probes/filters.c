@@ -1,0 +1,151 @@
+/* Programs that install a seccomp filter, which kills them for a call that glibc would not make. */
+#include "probe.h"
+#include <arpa/inet.h>
+#include <linux/filter.h>
+#include <linux/seccomp.h>
+#include <sys/prctl.h>
+
+#define LOAD(offset) BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offset)
+#define END(action) BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_##action)
+#define ON(call, action) BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_##call, 0, 1), END(action)
+#define ALLOW(call) ON(call, ALLOW)
+#define ALLOW_ONLY(call, argument, value)                                          \
+    BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_##call, 0, 4), LOAD(16 + 8 * argument), \
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, value, 0, 1), END(ALLOW), END(KILL_PROCESS)
+#define FILTER(...)                                                             \
+    (&(struct sock_fprog){COUNT(((struct sock_filter[]){LOAD(0), __VA_ARGS__})), \
+                          (struct sock_filter[]){LOAD(0), __VA_ARGS__}})
+
+/* All that glibc's malloc needs in a program with one thread. */
+#define MALLOC ALLOW(brk), ALLOW(munmap), ALLOW(mremap), ALLOW(getrandom), ALLOW(exit_group)
+#define PLAIN_MAPS ALLOW_ONLY(mmap, 3, MAP_PRIVATE | MAP_ANONYMOUS)
+#define LEAST FILTER(MALLOC, PLAIN_MAPS, END(KILL_PROCESS))
+
+static void give_up_privileges(void) { REQUIRE(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0); }
+
+static void install(struct sock_fprog *filter) {
+    give_up_privileges();
+    REQUIRE(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, filter) == 0);
+}
+
+static void use_the_heap(void) {
+    leak(32);
+    for (size_t size = 1000; size < 100 * MIB; size *= 3) {
+        char *block = realloc(filled(size, 1), 2 * size);
+        REQUIRE(block && all_bytes(block, size, 1));
+        free(block);
+        REQUIRE((block = calloc(size, 1)) && all_bytes(block, size, 0));
+        free(block);
+    }
+}
+
+SCENARIO(by_prctl) { install(LEAST), hold_on_stack(use_the_heap); }
+
+SCENARIO(with_no_room_in_files) { limit(RLIMIT_FSIZE, 0), by_prctl(); }
+
+SCENARIO(after_leaking) { leak_all(), install(LEAST), hold_on_stack(use_the_heap); }
+
+SCENARIO(for_all_threads) {
+    give_up_privileges();
+    spawn(collect_until, &finished), usleep(20000);
+    REQUIRE(syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, SECCOMP_FILTER_FLAG_TSYNC,
+                    FILTER(MALLOC, ALLOW(mmap), ALLOW(mprotect), ALLOW(futex), ALLOW(clock_nanosleep),
+                           ALLOW(rt_sigprocmask), ALLOW(rt_sigreturn), ALLOW(restart_syscall),
+                           ALLOW_ONLY(madvise, 2, MADV_DONTNEED), END(KILL_PROCESS))) == 0);
+    hold_on_stack(use_the_heap);
+}
+
+SCENARIO(with_an_invalid_free) {
+    char *block = filled(64, 1);
+    install(LEAST);
+    free(opaque(block + 16));
+    REQUIRE(stats().invalid_frees == 1);
+}
+
+SCENARIO(strict_mode) {
+    NEEDS(prctl(PR_SET_SECCOMP, SECCOMP_MODE_STRICT) == 0, "a process without a filter");
+    for (size_t size = 8; size < 40000; size *= 2) free(filled(size, 1));
+    syscall(SYS_exit, 0);
+}
+
+static void *allocate_on_thread(void *unused) { return use_the_heap(), unused; }
+static void fork_and_allocate(void) { in_child(use_the_heap); }
+static void ignore(int signal) { (void)signal; }
+
+/* The filter allows the program's own calls, and none that the wrappers would add. */
+SCENARIO(with_threads_forks_and_sockets) {
+    struct sockaddr_in address = {.sin_family = AF_INET, .sin_addr = {htonl(INADDR_LOOPBACK)}};
+    int ends[] = {socket(AF_INET, SOCK_DGRAM, 0), socket(AF_INET, SOCK_DGRAM, 0)};
+    REQUIRE(bind(ends[0], (void *)&address, sizeof address) == 0);
+    REQUIRE(getsockname(ends[0], (void *)&address, &(socklen_t){sizeof address}) == 0);
+    install(FILTER(MALLOC, ALLOW(mmap), ALLOW(mprotect), ALLOW(futex), ALLOW(clone), ALLOW(clone3),
+                   ALLOW(exit), ALLOW(rseq), ALLOW(set_robust_list), ALLOW(rt_sigprocmask), ALLOW(wait4),
+                   ALLOW(rt_sigaction), ALLOW(connect), ALLOW(write), ALLOW(read),
+                   ALLOW_ONLY(madvise, 2, MADV_DONTNEED), END(KILL_PROCESS)));
+    on_signal(SIGUSR1, ignore, 0);
+    join(spawn(allocate_on_thread, NULL));
+    hold_on_stack(fork_and_allocate);
+    char *job = victim(1);
+    REQUIRE(connect(ends[1], (void *)&address, sizeof address) == 0);
+    REQUIRE(write(ends[1], &job, sizeof job) == sizeof job);
+    REQUIRE(read(ends[0], &job, sizeof job) == sizeof job && intact(job, 1));
+}
+
+#define LOADER                                                                                    \
+    ALLOW(execve), ALLOW(access), ALLOW(openat), ALLOW(read), ALLOW(pread64), ALLOW(newfstatat),  \
+        ALLOW(fstat), ALLOW(close), ALLOW(mmap), ALLOW(mprotect), ALLOW(arch_prctl), ALLOW(rseq), \
+        ALLOW(set_tid_address), ALLOW(set_robust_list), ALLOW(prlimit64)
+
+SCENARIO(inherited_across_exec) {
+    if (!restarted()) install(FILTER(MALLOC, LOADER, END(KILL_PROCESS))), restart();
+    hold_on_stack(use_the_heap);
+}
+
+SCENARIO(inherited_behind_a_lenient_one) {
+    if (!restarted()) install(FILTER(ON(reboot, KILL_PROCESS), END(ALLOW)));
+    inherited_across_exec();
+}
+
+SCENARIO(inherited_and_failing_calls) {
+    if (!restarted()) install(FILTER(MALLOC, LOADER, ALLOW(write), END(ERRNO | ENOSYS))), restart();
+    hold_on_stack(use_the_heap);
+}
+
+SCENARIO(by_an_inline_call) {
+    struct sock_fprog *filter = FILTER(ON(process_vm_readv, KILL_PROCESS), ON(openat, KILL_PROCESS), END(ALLOW));
+    long number = SYS_seccomp;
+    NEEDS(prctl(PR_GET_SECCOMP) == 0, "a process without a filter");
+    give_up_privileges();
+    __asm__ volatile("syscall" : "+a"(number) : "D"(SECCOMP_SET_MODE_FILTER), "S"(0), "d"(filter) : "rcx", "r11", "memory");
+    REQUIRE(number == 0);
+    hold_on_stack(use_the_heap);
+}
+
+/* In the rest, collection must go on. */
+
+SCENARIO(probes_and_failures) {
+    struct rlimit before, after;
+    REQUIRE(getrlimit(RLIMIT_LOCKS, &before) == 0);
+    give_up_privileges();
+    REQUIRE(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, NULL) == -1 && errno == EFAULT);
+    REQUIRE(syscall(SYS_seccomp, SECCOMP_SET_MODE_STRICT, 1, NULL) == -1 && errno == EINVAL);
+    REQUIRE(syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, 1 << 20, LEAST) == -1 && errno == EINVAL);
+    REQUIRE(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, FILTER(LOAD(0))) == -1 && errno == EINVAL);
+    REQUIRE(getrlimit(RLIMIT_LOCKS, &after) == 0 && after.rlim_cur == before.rlim_cur);
+    hold_on_stack(leak_all);
+}
+
+SCENARIO(lenient_and_inherited) {
+    if (!restarted()) install(FILTER(ON(reboot, KILL_PROCESS), ON(mincore, KILL_PROCESS), END(ALLOW))), restart();
+    char *volatile *slots = map_anonymous(MIB, MAP_SHARED);
+    fill(slots), leak_all(), verify(slots);
+}
+
+SCENARIO(in_a_child_of_vfork) {
+    struct sock_fprog *filter = LEAST;
+    provoke();
+    pid_t child = vfork();
+    if (child == 0) install(filter), _exit(0);
+    reap(child);
+    hold_on_stack(leak_all);
+}

@@ -1,0 +1,57 @@
+//! Behind a seccomp filter, cgc makes no call that glibc's `malloc` would not.
+
+use anyhow::{Result, ensure};
+use cgc_tests::{BOUNDED, Run};
+
+fn survives(scenario: &str) -> Result<()> {
+    let run = || Run::probe("filters", scenario);
+    for run in [
+        run()?.without("CGC_STATS"),
+        run()?.env("CGC_STATS", "stderr"),
+        run()?.env("CGC_STRESS", "1M"),
+    ] {
+        let outcome = run.finish()?;
+        if !outcome.was_unsupported()? {
+            outcome.succeeded()?;
+        }
+    }
+    Ok(())
+}
+
+fn goes_on_collecting(scenario: &str) -> Result<()> {
+    let outcome = Run::probe("filters", scenario)?.passes()?;
+    outcome.peaked_under(BOUNDED)?;
+    outcome.reclaimed_garbage()
+}
+
+scenarios!(survives: by_prctl, for_all_threads, with_an_invalid_free, strict_mode,
+    with_threads_forks_and_sockets, inherited_across_exec, inherited_behind_a_lenient_one,
+    by_an_inline_call);
+scenarios!(goes_on_collecting: probes_and_failures, lenient_and_inherited, in_a_child_of_vfork);
+
+fn stays_silent(scenario: &str) -> Result<()> {
+    Run::probe("filters", scenario)?.passes().map(drop)
+}
+
+scenarios!(stays_silent: with_no_room_in_files, inherited_and_failing_calls);
+
+#[test]
+fn the_log_says_so_beforehand_and_stderr_stays_clean() -> Result<()> {
+    let stats = Run::probe("filters", "by_prctl")?.passes()?.stats()?;
+    let causes: Vec<_> = stats
+        .events("skipped")
+        .map(|line| line["cause"].to_string())
+        .collect();
+    ensure!(
+        matches!(&causes[..], [cause] if cause.contains("seccomp")),
+        "{causes:?}"
+    );
+    Ok(())
+}
+
+#[test]
+fn a_program_that_leaks_is_warned_beforehand() -> Result<()> {
+    Run::probe("filters", "after_leaking")?
+        .finish()?
+        .warned_once(&["seccomp"])
+}
