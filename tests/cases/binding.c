@@ -209,9 +209,10 @@ SCENARIO(blocks_of_a_namespace) {
 
 /* glibc's own malloc does not hear of these threads either, so only cgc lets them allocate at once.
  */
+static bool takes_turns;
+
 static void *allocate_in_callback(void *unused) {
     static atomic_flag turn = ATOMIC_FLAG_INIT;
-    bool takes_turns = !dlsym(RTLD_DEFAULT, "cgc_collect");
     while (takes_turns && atomic_flag_test_and_set(&turn)) usleep(1000);
     char *volatile held[VICTIMS];
     for (int round = 0; round < 64; round++) fill(held), leak(1), verify(held);
@@ -220,6 +221,7 @@ static void *allocate_in_callback(void *unused) {
 }
 
 SCENARIO(threads_of_a_namespace) {
+    takes_turns = !dlsym(RTLD_DEFAULT, "cgc_collect");
     void *library = open_namespace();
     void (*finish)(pthread_t) = FUNCTION(library, join_thread, void, pthread_t);
     pthread_t (*start)(void *(*)(void *)) =
