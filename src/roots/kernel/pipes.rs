@@ -34,8 +34,9 @@ impl Pipes {
 
     /// Descriptors must come in order.
     pub fn add(&mut self, pipe: i32) -> Result<(), Errno> {
-        // Only a reading end polls as readable.
-        if file::poll(pipe, libc::POLLIN, 0) & libc::POLLIN != 0 {
+        // SAFETY: reads flags.
+        let mode = unsafe { syscall!(SYS_fcntl, pipe, libc::F_GETFL) }? as i32 & libc::O_ACCMODE;
+        if mode != libc::O_WRONLY && file::poll(pipe, libc::POLLIN, 0) & libc::POLLIN != 0 {
             TABLES.lock().ready.push(pipe)?;
         }
         Ok(())
