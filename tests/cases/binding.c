@@ -207,26 +207,27 @@ SCENARIO(blocks_of_a_namespace) {
     hold_on_stack(leak_all);
 }
 
-/* glibc's own malloc does not hear of these threads either, so only cgc lets them allocate at once.
- */
-static bool takes_turns;
+static atomic_int turn;
 
 static void *allocate_in_callback(void *unused) {
-    static atomic_flag turn = ATOMIC_FLAG_INIT;
-    while (takes_turns && atomic_flag_test_and_set(&turn)) usleep(1000);
+    wait_for(&turn, ++ready);
     char *volatile held[VICTIMS];
     for (int round = 0; round < 64; round++) fill(held), leak(1), verify(held);
-    atomic_flag_clear(&turn);
+    bump(&turn);
     return unused;
 }
 
+typedef pthread_t thread_starter(void *(*body)(void *));
+
 SCENARIO(threads_of_a_namespace) {
-    takes_turns = !dlsym(RTLD_DEFAULT, "cgc_collect");
+    pthread_t threads[4];
+    /* glibc's malloc does not hear of these threads either, so there they take turns. */
+    int at_once = dlsym(RTLD_DEFAULT, "cgc_collect") ? COUNT(threads) : 1;
     void *library = open_namespace();
-    void (*finish)(pthread_t) = FUNCTION(library, join_thread, void, pthread_t);
-    pthread_t (*start)(void *(*)(void *)) =
-        FUNCTION(library, start_thread, pthread_t, void *(*)(void *)),
-                                      threads[4];
+    thread_starter *start = symbol(library, "start_thread");
+    void (*finish)(pthread_t) = symbol(library, "join_thread");
     for (size_t i = 0; i < COUNT(threads); i++) threads[i] = start(allocate_in_callback);
+    turn = at_once;
+    wait_for(&turn, at_once + COUNT(threads));
     for (size_t i = 0; i < COUNT(threads); i++) finish(threads[i]);
 }
