@@ -61,7 +61,12 @@ impl Filters {
                 .iter()
                 .any(|&word| judge(filter, number, [word; 6]) == Verdict::Fatal)
         };
-        let residency = [libc::SYS_mincore, libc::SYS_move_pages];
+        let residency = [
+            libc::SYS_mincore,
+            libc::SYS_move_pages,
+            libc::SYS_getrusage,
+            libc::SYS_memfd_create,
+        ];
         let in_assembly = [
             libc::SYS_clone,
             libc::SYS_exit,

@@ -26,8 +26,3 @@ pub fn roughly_now() -> u64 {
 pub fn since_epoch() -> u64 {
     read(libc::CLOCK_REALTIME)
 }
-
-/// What this process has used, also in the programs that it ran before this one.
-pub fn processor_time() -> u64 {
-    read(libc::CLOCK_PROCESS_CPUTIME_ID)
-}

@@ -18,7 +18,7 @@ static MODE_BEFORE: Word = Word::new(0);
 pub struct Restrictions {
     /// The set of [`gate::MALLOC_CALLS`] that is left, if collecting would be fatal.
     pub only_calls: Option<u8>,
-    /// `mincore` or `move_pages` would be fatal.
+    /// One of the calls of [`may_ask_residency`] would be fatal.
     pub no_residency: bool,
 }
 
@@ -89,8 +89,9 @@ pub fn had_proc() -> bool {
     HAD_PROC.get()
 }
 
-/// Whether `mincore` and `move_pages` are safe to call. systemd's usual `SystemCallFilter=` leaves
-/// them out and kills the caller, whereas containers allow a call or return an error.
+/// Whether `mincore` and `move_pages` are safe to call, and the `getrusage` and `memfd_create` of
+/// `cgc check`. systemd's usual `SystemCallFilter=` leaves some out and kills the caller, whereas
+/// containers allow a call or return an error.
 pub fn may_ask_residency() -> bool {
     !NO_RESIDENCY.get()
 }

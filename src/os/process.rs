@@ -68,15 +68,14 @@ pub fn run_as() -> &'static [u8] {
     }
 }
 
-/// How many page faults this thread has had.
-pub fn page_faults() -> Option<i64> {
+/// What `who`, such as `RUSAGE_THREAD`, has used, also in the programs that it ran before.
+pub fn usage(who: i32) -> Option<libc::rusage> {
     let mut usage = MaybeUninit::<libc::rusage>::zeroed();
     // SAFETY: `usage` is writable, and any bytes make a valid `rusage`.
-    let usage = unsafe {
-        syscall!(SYS_getrusage, libc::RUSAGE_THREAD, usage.as_mut_ptr()).ok()?;
-        usage.assume_init()
-    };
-    Some(usage.ru_minflt + usage.ru_majflt)
+    unsafe {
+        syscall!(SYS_getrusage, who, usage.as_mut_ptr()).ok()?;
+        Some(usage.assume_init())
+    }
 }
 
 pub fn auxiliary_value(kind: u64) -> usize {

@@ -8,7 +8,7 @@ use super::ledger::{self, Note};
 use crate::base::Address;
 use crate::base::relaxed::{Flag, Word};
 use crate::base::text::Text;
-use crate::os::{clock, process};
+use crate::os::{confinement, process};
 use core::ffi::{CStr, c_char};
 use core::fmt::Display;
 
@@ -61,13 +61,24 @@ pub fn start() {
 pub fn begin() {
     COUNTED.set(process::id() as usize);
     UNSEEN.set(0);
-    WORKED.set(clock::processor_time() as usize);
+    WORKED.set(processor_time());
     IS_RUNNING.set(false);
     go_on();
 }
 
+/// In a sandbox the ID is not to be had.
 fn is_counted() -> bool {
-    COUNTED.get() != 0 && COUNTED.get() == process::id() as usize
+    COUNTED.get() != 0 && [0, COUNTED.get()].contains(&(process::id() as usize))
+}
+
+/// In nanoseconds; zero if it cannot be asked for.
+fn processor_time() -> usize {
+    let usage = confinement::may_ask_residency().then(|| process::usage(libc::RUSAGE_SELF));
+    let nanoseconds =
+        |time: libc::timeval| (time.tv_sec * 1_000_000 + time.tv_usec) as usize * 1000;
+    usage
+        .flatten()
+        .map_or(0, |it| nanoseconds(it.ru_utime) + nanoseconds(it.ru_stime))
 }
 
 /// Undoes [`end`], after an `exec` that failed.
@@ -81,13 +92,13 @@ pub fn go_on() {
 pub fn end() {
     if is_counted() && IS_RUNNING.replace(false) {
         ledger::count(PROGRAM.get(), -1);
-        let now = clock::processor_time() as usize;
+        let now = processor_time();
         let unreported = now.saturating_sub(WORKED.replace(now));
         ledger::add(header::WORKED, unreported as i64);
     }
 }
 
-/// Ends the process early, so that no system call need be made for it from here on.
+/// Counts the process as ended, for when nothing more of it can be judged.
 pub fn stop() {
     end();
     COUNTED.set(0);

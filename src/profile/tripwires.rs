@@ -14,7 +14,7 @@ use crate::base::{Address, Extent};
 use crate::heap::{Object, large, room};
 use crate::os::file::{self, File};
 use crate::os::region::Region;
-use crate::os::{Errno, Map, PAGE, memory, process};
+use crate::os::{Errno, Map, PAGE, confinement, memory, process};
 use crate::syscall;
 
 /// Every marking scans the pages of these blocks.
@@ -71,7 +71,8 @@ impl Tripwires {
 
     /// Returns the block, on pages of its own, that the program is to get for the new `object`.
     pub fn add(&mut self, object: Object, matters_most: bool) -> Option<Object> {
-        if self.count >= if matters_most { MOST_BLOCKS } else { PLENTY } {
+        let most = if matters_most { MOST_BLOCKS } else { PLENTY };
+        if self.count >= most || !confinement::may_ask_residency() {
             return None;
         }
         let (mut block, mut wire) = (object, Wire::default());
@@ -163,13 +164,17 @@ impl Tripwires {
     }
 }
 
+fn page_faults() -> Option<i64> {
+    process::usage(libc::RUSAGE_THREAD).map(|usage| usage.ru_minflt + usage.ru_majflt)
+}
+
 impl Wire {
     /// Whether the page has been touched, if it was armed.
     fn test(&mut self, page: Address) -> Option<bool> {
         (self.stage == Stage::Armed).then(|| {
             self.stage = Stage::Mapped;
-            let before = process::page_faults();
-            memory::is_readable(page) && before.is_some() && process::page_faults() == before
+            let before = page_faults();
+            memory::is_readable(page) && before.is_some() && page_faults() == before
         })
     }
 

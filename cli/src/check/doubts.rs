@@ -50,7 +50,7 @@ impl Doubts {
                 let sentence = match topic {
                     topic::ABORTED => format!("{who} crashed with SIGABRT."),
                     topic::UNSEEN => format!(
-                        "In {who}, no marking could see everything any more:\n{}.",
+                        "In {who}, markings could not see everything:\n{}.",
                         subject.text
                     ),
                     _ if ending.survivors.is_empty() => {

@@ -24,7 +24,7 @@ use crate::launch::{CannotRun, inherited};
 
 const AWAITED: [Signal; 7] = [SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2];
 /// What ends so soon after the first process is not worth a word.
-const STRAGGLING: Duration = Duration::from_millis(200);
+const STRAGGLING: Duration = Duration::from_millis(500);
 /// How long descendants have to shut down once the user has interrupted.
 const GRACE: Duration = Duration::from_secs(3);
 

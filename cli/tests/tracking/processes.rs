@@ -49,7 +49,9 @@ fn a_crash_of_any_process_is_inconclusive() {
 
 #[test]
 fn a_process_that_cannot_be_marked_is_inconclusive() {
-    is_inconclusive(&bench(), "./launcher filter", "seccomp filter");
+    let ran = bench().cgc("check -- ./launcher filter").ends(3);
+    let ran = ran.says("could not see everything").says("seccomp filter");
+    assert!(!ran.stderr.contains("crashed"), "{ran:?}");
 }
 
 #[test]
