@@ -22,7 +22,8 @@
 
 enum { CGC_CANCEL_SIGNAL = 32, CGC_STOP_SIGNAL = 33, CGC_KERNEL_SET_BYTES = 8, PAGE = 4096 };
 
-#define CGC_STOP_BIT (1UL << (CGC_STOP_SIGNAL - 1))
+/* Either signal may stop a thread. */
+#define CGC_STOP_BITS (1UL << (CGC_STOP_SIGNAL - 1) | 1UL << (CGC_CANCEL_SIGNAL - 1))
 
 /* Returns a negated errno on failure. In stop/syscalls.S. */
 long cgc_syscall(long number, long a, long b, long c, long d, long e, long f);
@@ -60,8 +61,6 @@ struct cgc_extent {
     uintptr_t start, end;
 };
 
-bool cgc_park(uintptr_t request, ucontext_t *context, bool in_blocking_call);
-void cgc_confirm_resumed(void);
 const long *cgc_first_stack_argument(long pc, long sp, long bp);
 void cgc_before_fork(bool has_threads);
 void cgc_after_fork(bool in_child);

@@ -7,7 +7,7 @@
 #include <errno.h>
 #include <string.h>
 
-enum { SYSCALL_BYTES = 2, LOOK_BACK = 40, UNKNOWN = -1, WRAPPER_FRAME_BYTES = 1024 };
+enum { SYSCALL_BYTES = 2, LOOK_BACK = 64, UNKNOWN = -1, WRAPPER_FRAME_BYTES = 1024 };
 enum { LOWEST_ADDRESS = 16 * PAGE, CALL_NUMBERS = 512 };
 
 __thread struct cgc_stamp cgc_stamp __attribute__((tls_model("initial-exec")));
@@ -114,6 +114,17 @@ static bool may_have_restart_record(const struct cgc_call *call) {
     return first >= LOWEST_ADDRESS || (first <= CLOCK_TAI && call->arguments[1] == 0);
 }
 
+/* liburing's calls are inline, and its compiler may put anything between the number and the call. */
+static bool is_ring_wait(const uint8_t *instruction, const struct cgc_call *call) {
+    if ((unsigned long)call->arguments[0] > INT32_MAX || !(call->arguments[3] & CGC_RING_WAITS) || (uint32_t)call->arguments[3] > UINT8_MAX)
+        return false;
+    for (const uint8_t *code = instruction - 5; code >= instruction - LOOK_BACK; code--) {
+        if (code[0] == 0xB8 && four_bytes(code + 1) == CGC_IO_URING_ENTER) return true;
+        if (code[3] == 0x0F && code[4] == 0x05) break;
+    }
+    return false;
+}
+
 /* A signal that is ignored makes the kernel rewind even these calls. Had ours come first they would
  * have failed, and they must be treated so: its return would erase the kernel's restart record. */
 static bool fails_after_any_handler(long number) {
@@ -127,7 +138,7 @@ enum cgc_interruption cgc_identify(ucontext_t *context, struct cgc_call *call) {
     const uint8_t *after = (const uint8_t *)registers[REG_RCX], *instruction = after - SYSCALL_BYTES;
     bool rewound = (const uint8_t *)registers[REG_RIP] == instruction;
     long result = registers[REG_RAX];
-    if (!rewound && (registers[REG_RIP] != registers[REG_RCX] || (result <= 0 && result != -EINTR)))
+    if (!rewound && (registers[REG_RIP] != registers[REG_RCX] || (result < 0 && result != -EINTR)))
         return CGC_UNDISTURBED;
     if ((uintptr_t)after % PAGE < 2 * LOOK_BACK && !cgc_is_readable(instruction - LOOK_BACK - 1))
         return CGC_UNDISTURBED;
@@ -145,6 +156,10 @@ enum cgc_interruption cgc_identify(ucontext_t *context, struct cgc_call *call) {
         .started = stamped ? cgc_stamp.started : now,
         .interrupted = now,
     };
+    if (call->number == UNKNOWN && is_ring_wait(instruction, call)) call->number = CGC_IO_URING_ENTER;
+    /* Without an offset or flags, these are the plain calls. */
+    if ((call->number == SYS_preadv2 || call->number == SYS_pwritev2) && call->arguments[3] == -1 && !(int)call->arguments[5])
+        call->number = call->number == SYS_preadv2 ? SYS_readv : SYS_writev;
     if (call->number == UNKNOWN && may_have_restart_record(call)) call->number = SYS_restart_syscall;
     if (rewound && fails_after_any_handler(call->number)) {
         registers[REG_RIP] = registers[REG_RCX];

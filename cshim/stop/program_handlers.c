@@ -15,16 +15,21 @@ void cgc_make_result_final(ucontext_t *context) {
     if (after[-2] == 0x0F && after[-1] == 0x05) registers[REG_RCX] = 0;
 }
 
+static uint64_t handled_signals;
+
+uint64_t cgc_handled_signals(void) { return __atomic_load_n(&handled_signals, __ATOMIC_RELAXED); }
+
 /* Makes the handler that glibc has installed return through our code, and lets it be stopped. */
 void cgc_adopt_handler(int signal) {
     struct cgc_action expected, found;
     if (!cgc_set_action(signal, NULL, &expected) || !cgc_is_handler(&expected) ||
         expected.restorer == cgc_return_from_handler)
         return;
+    if (signal != CGC_CANCEL_SIGNAL) __atomic_fetch_or(&handled_signals, 1UL << (signal - 1), __ATOMIC_RELAXED);
     /* Another thread, or SA_RESETHAND, may change the action meanwhile. Then that change wins. */
     for (struct cgc_action wanted = expected;; expected = wanted, wanted = found) {
         wanted.restorer = cgc_return_from_handler;
-        wanted.mask &= ~CGC_STOP_BIT;
+        wanted.mask &= ~CGC_STOP_BITS;
         if (!cgc_set_action(signal, &wanted, &found)) return;
         if (found.handler == expected.handler && found.flags == expected.flags && found.mask == expected.mask) return;
     }

@@ -3,6 +3,7 @@
  * The handler runs with every signal blocked. Each wait takes on the program's mask, atomically
  * where the kernel can, so the program's own signals still end it. */
 #include "restart.h"
+#include <linux/aio_abi.h>
 #include <linux/futex.h>
 #include <poll.h>
 
@@ -113,6 +114,43 @@ static long restart_with_timeout(struct cgc_call *call, int timeout) {
     return until(call, *call, 0, timeout, deadline_from(call->started, call->arguments[timeout]));
 }
 
+/* `io_getevents` returns the events that it has, however few were asked for at least. */
+static long restart_aio_wait(struct cgc_call *call, long done) {
+    const long *own = call->number == SYS_io_pgetevents ? (const long *)call->arguments[5] : NULL;
+    int64_t deadline = deadline_from(call->started, call->arguments[4]);
+    long result;
+    do {
+        struct cgc_call attempt = *call;
+        attempt.arguments[1] -= done, attempt.arguments[2] -= done, attempt.arguments[3] += done * sizeof(struct io_event);
+        result = until(call, attempt, own ? own[0] : 0, 4, deadline);
+        if (result > 0) done += result;
+    } while (result > 0 && call->stopped && done < call->arguments[1]);
+    return done ?: result;
+}
+
+/* `io_uring_enter` reports a signal only if it has neither submitted anything nor a completion to
+ * show. Otherwise it returns the number submitted, as if its wait were over. */
+static long restart_ring_wait(struct cgc_call *call, long result) {
+    struct extended {
+        long mask;
+        uint32_t mask_bytes, least_wait;
+        long timeout;
+    } extended = {.mask = call->arguments[3] & CGC_RING_EXTENDED ? 0 : call->arguments[4]};
+    struct cgc_call attempt = *call;
+    long flags = call->arguments[3], submitted = result > 0 ? result : 0;
+    if ((flags & (CGC_RING_EXTENDED | CGC_RING_REGISTERED_WAIT)) == CGC_RING_EXTENDED)
+        extended = *(const struct extended *)call->arguments[4], attempt.arguments[4] = (long)&extended;
+    int64_t deadline = deadline_from(call->started, flags & CGC_RING_ABSOLUTE ? 0 : extended.timeout);
+    if (flags & CGC_RING_WAITS && (submitted || result == 0)) attempt.arguments[1] = 0;
+    do {
+        struct timespec left = time_until(deadline);
+        if (deadline != NEVER) extended.timeout = (long)&left;
+        result = extended.mask ? try_masked(call, attempt, extended.mask) : cgc_try_unmasked(call, attempt);
+    } while (must_retry(call, result) || (call->stopped && result == 0 && (uint32_t)call->arguments[2] > 1 &&
+                                          (deadline == NEVER || cgc_now() < deadline)));
+    return submitted ?: result;
+}
+
 /* Waits for the call's descriptor. Returns its events, 0 at the deadline, or an error. */
 long cgc_await_descriptor(struct cgc_call *call, short events, int64_t deadline) {
     struct pollfd request = {call->arguments[0], events, 0};
@@ -134,18 +172,37 @@ static bool is_among(long number, const short *numbers) {
     return *numbers;
 }
 
-bool cgc_can_restart(const struct cgc_call *call, enum cgc_interruption how) {
-    static const short restarted[] = {SYS_wait4, SYS_waitid, SYS_open, SYS_openat, SYS_flock, SYS_fcntl, SYS_ioctl,
-                                      SYS_mq_timedsend, SYS_mq_timedreceive, SYS_splice, SYS_tee, 0};
-    static const short failed[] = {SYS_nanosleep, SYS_clock_nanosleep, SYS_poll, SYS_ppoll, SYS_select, SYS_pselect6,
-                                   SYS_epoll_wait, SYS_epoll_pwait, SYS_epoll_pwait2, SYS_pause, SYS_rt_sigsuspend,
-                                   SYS_rt_sigtimedwait, SYS_semop, SYS_semtimedop, SYS_msgsnd, SYS_msgrcv,
-                                   SYS_io_getevents, SYS_splice, SYS_restart_syscall, 0};
-    if (how == CGC_CUT_SHORT) return cgc_was_cut_short(call, call->context->uc_mcontext.gregs[REG_RAX]);
-    return cgc_is_transfer(call->number) || is_futex_wait(call) ||
-           is_among(call->number, how == CGC_REWOUND ? restarted : failed);
+/* The kernel restarts a rewound call by itself. These are the ones that wait, and that a handler
+ * without SA_RESTART would have ended. Others, such as `fork` and locks with priority inheritance,
+ * go on after any handler. */
+static bool is_ended_by_handlers(const struct cgc_call *call) {
+    static const short waits[] = {SYS_wait4, SYS_waitid, SYS_open, SYS_openat, CGC_OPENAT2, SYS_creat, SYS_flock,
+                                  SYS_fcntl, SYS_ioctl, SYS_mq_timedsend, SYS_mq_timedreceive, SYS_splice, SYS_tee,
+                                  SYS_vmsplice, SYS_preadv2, SYS_pwritev2, CGC_FUTEX_WAITV, CGC_FUTEX_WAIT, 0};
+    return cgc_is_transfer(call->number) || is_futex_wait(call) || is_among(call->number, waits);
 }
 
+static bool is_aio_wait(const struct cgc_call *call) {
+    return call->number == SYS_io_getevents || call->number == SYS_io_pgetevents;
+}
+
+static bool was_cut_short(const struct cgc_call *call, long done) {
+    /* A ring waits only once it has taken every request. */
+    if (call->number == CGC_IO_URING_ENTER)
+        return call->arguments[3] & CGC_RING_WAITS && done == (uint32_t)call->arguments[1] &&
+               (uint32_t)call->arguments[2] > (done == 0);
+    return done > 0 && (is_aio_wait(call) ? done < call->arguments[1] : cgc_was_cut_short(call, done));
+}
+
+/* A call that fails with EINTR has done nothing, so any can be made again. The exception is `close`,
+ * which has given up its descriptor by then. */
+bool cgc_can_restart(const struct cgc_call *call, enum cgc_interruption how) {
+    if (how == CGC_CUT_SHORT) return was_cut_short(call, call->context->uc_mcontext.gregs[REG_RAX]);
+    if (how == CGC_REWOUND) return is_ended_by_handlers(call);
+    return call->number >= 0 && call->number != SYS_close && call->number != SYS_rt_sigreturn;
+}
+
+/* The cases are the calls with a relative timeout, a signal mask or partial results. */
 long cgc_restart(struct cgc_call *call) {
     long result = call->context->uc_mcontext.gregs[REG_RAX];
     if (cgc_is_transfer(call->number)) return cgc_restart_transfer(call, result > 0 ? result : 0);
@@ -154,7 +211,7 @@ long cgc_restart(struct cgc_call *call) {
     case SYS_clock_nanosleep:
         return repeat(call, call->arguments[1] & TIMER_ABSTIME ? call->number : SYS_restart_syscall);
     case SYS_futex:
-        return repeat(call, call->arguments[3] ? SYS_restart_syscall : call->number);
+        return repeat(call, is_futex_wait(call) && call->arguments[3] ? SYS_restart_syscall : call->number);
     case SYS_nanosleep:
     case SYS_poll:
         return repeat(call, SYS_restart_syscall);
@@ -176,7 +233,10 @@ long cgc_restart(struct cgc_call *call) {
     case SYS_semtimedop:
         return restart_with_timeout(call, 3);
     case SYS_io_getevents:
-        return restart_with_timeout(call, 4);
+    case SYS_io_pgetevents:
+        return restart_aio_wait(call, result > 0 ? result : 0);
+    case CGC_IO_URING_ENTER:
+        return restart_ring_wait(call, result);
     default:
         return repeat(call, call->number);
     }

@@ -20,11 +20,34 @@ static inline bool cgc_is_handler(const struct cgc_action *action) {
     return (uintptr_t)action->handler > (uintptr_t)SIG_IGN;
 }
 
-void cgc_note_signal_stack(const stack_t *stack);
 void cgc_adopt_handler(int signal);
+/* The signals for which the program has ever set a handler through glibc. */
+uint64_t cgc_handled_signals(void);
+void cgc_make_result_final(ucontext_t *context);
 bool cgc_interrupting_signal_waits(const ucontext_t *context);
+void cgc_hide_stand_in(int signal, struct sigaction *action);
+void cgc_forget_deferred_signals(void);
+
+/* A stack with room for the program's handlers and a guard page, or zero. */
+enum { CGC_SPARE_STACK_BYTES = 256 * 1024 };
+uintptr_t cgc_map_spare_stack(void);
+
+/* ---- src/world ---- */
+
+bool cgc_park(uintptr_t request, ucontext_t *context, bool *on_own_stack);
+void cgc_confirm_resumed(void);
+uintptr_t cgc_room_for_frame(size_t size);
+uintptr_t cgc_before_signal_stack_change(void);
+void cgc_describe_signal_stack(uintptr_t description);
+bool cgc_is_signal_stack_shared(uintptr_t top);
 
 /* ---- Blocking calls ---- */
+
+/* Calls that older headers lack. */
+enum { CGC_IO_URING_ENTER = 426, CGC_OPENAT2 = 437, CGC_FUTEX_WAITV = 449, CGC_FUTEX_WAIT = 455 };
+
+/* Flags of `io_uring_enter`. */
+enum { CGC_RING_WAITS = 1, CGC_RING_EXTENDED = 8, CGC_RING_ABSOLUTE = 32, CGC_RING_REGISTERED_WAIT = 64 };
 
 /* When the thread entered the wrapper whose frame is at `frame`. */
 struct cgc_stamp {
@@ -46,7 +69,11 @@ struct cgc_call {
     bool owes_confirmation;
     /* Part of the work is done, so any handler ends the call, SA_RESTART or not. */
     bool has_progress;
+    /* The collector has found that the call was not made on a coroutine's stack. */
+    bool on_own_stack;
     int64_t started, interrupted;
+    /* The mapping that the handler has moved to, or zero. */
+    uintptr_t spare_stack;
 };
 
 enum cgc_interruption { CGC_UNDISTURBED, CGC_REWOUND, CGC_FAILED, CGC_CUT_SHORT };
@@ -57,11 +84,12 @@ bool cgc_can_restart(const struct cgc_call *call, enum cgc_interruption how);
 bool cgc_run_waiting_handlers(struct cgc_call *call);
 bool cgc_is_readable(const void *word);
 
+/* One more than a socket whose error a stop had to fetch, and then the error, once. */
+extern volatile int cgc_socket_owed_an_error;
+int cgc_take_owed_error(int socket);
+
 /* syscalls.S. All return a negated errno on failure. */
 long cgc_repeat(struct cgc_call *call);
-_Noreturn void cgc_leave_repeat(const greg_t *registers, long result);
-_Noreturn void cgc_call_as_handler(void *frame, void (*handler)(ucontext_t *, struct cgc_call *),
-                                   ucontext_t *context, struct cgc_call *call);
 void cgc_return_from_signal(void), cgc_return_from_handler(void);
 extern const char cgc_syscall_done[], cgc_repeat_unmasked[], cgc_repeat_done[];
 

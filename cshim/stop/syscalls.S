@@ -69,28 +69,58 @@ label cgc_repeat_done
         ret
 end cgc_repeat
 
+/* Zeroes the bytes from \start to \end, using no stack. */
+.macro erase start, end
+        mov rdi, \start
+        mov rcx, \end
+        sub rcx, rdi
+        xor eax, eax
+        rep stosb
+.endm
+
 /* Makes an interrupted cgc_repeat, whose saved registers are at rdi, return rsi. */
 function cgc_leave_repeat
         .cfi_undefined rip
-        mov rax, rsi
         mov r12, [rdi + 4 * 8]
         mov r13, [rdi + 5 * 8]
         mov r14, [rdi + 6 * 8]
         mov r15, [rdi + 7 * 8]
         mov rbp, [rdi + 10 * 8]
         mov rsp, [rdi + 15 * 8]
+        erase rdx, rcx
+        mov rax, rsi
         jmp cgc_repeat_done
 end cgc_leave_repeat
 
-/* Enters rsi(rdx, rcx) as if the kernel had built its signal frame at rdi. */
-function cgc_call_as_handler
+/* Returns from a signal by the context at rdi, having unmapped r8 bytes at rcx unless that is null. */
+function cgc_erase_and_return
         .cfi_undefined rip
         mov rsp, rdi
-        mov rax, rsi
-        mov rdi, rdx
-        mov rsi, rcx
-        jmp rax
-end cgc_call_as_handler
+        mov r9, rcx
+        erase rsi, rdx
+        test r9, r9
+        jz 1f
+        mov eax, 11                     /* munmap */
+        mov rdi, r9
+        mov rsi, r8
+        syscall
+1:      mov eax, 15                     /* rt_sigreturn */
+        syscall
+end cgc_erase_and_return
+
+/* Calls rcx(r8) below r8, as the handler whose context is at rdi. */
+function cgc_erase_and_call
+        .cfi_def_cfa rdi, 0
+        mov rbx, rdi
+        .cfi_def_cfa rbx, 0
+        mov r9, rcx
+        mov rsp, r8
+        and rsp, -16
+        erase rsi, rdx
+        mov rdi, r8
+        call r9
+        ud2
+end cgc_erase_and_call
 
 /* Says that DWARF register \number is saved in gregs[\index] of the context at rsp. */
 .macro saved number, index

@@ -20,7 +20,7 @@ static bool is_output(long number) {
 bool cgc_is_transfer(long number) {
     return is_output(number) || number == SYS_read || number == SYS_readv || number == SYS_recvfrom ||
            number == SYS_recvmsg || number == SYS_recvmmsg || number == SYS_accept || number == SYS_accept4 ||
-           number == SYS_getrandom;
+           number == SYS_getrandom || number == SYS_copy_file_range;
 }
 
 static bool is_batch(const struct cgc_call *call) {
@@ -60,11 +60,12 @@ static size_t rest_of_file(const struct cgc_call *call, size_t done) {
 /* What remains of the buffer that a transfer is in after `done` bytes; empty at the end. */
 static struct iovec rest_after(const struct cgc_call *call, size_t done) {
     if (call->number == SYS_sendfile) return (struct iovec){NULL, rest_of_file(call, done)};
+    if (call->number == SYS_copy_file_range) return (struct iovec){NULL, call->arguments[4] - done};
     bool is_random = call->number == SYS_getrandom;
     struct iovec single = {(void *)call->arguments[!is_random], call->arguments[1 + !is_random]};
     const struct iovec *part = &single;
     size_t count = 1;
-    if (call->number == SYS_writev) {
+    if (call->number == SYS_writev || call->number == SYS_readv) {
         part = single.iov_base, count = single.iov_len;
     } else if (call->number == SYS_sendmsg || call->number == SYS_recvmsg) {
         const struct msghdr *message = single.iov_base;
@@ -81,8 +82,10 @@ static bool moves_everything(const struct cgc_call *call) {
     struct stat file;
     switch (call->number) {
     case SYS_getrandom:
+    case SYS_copy_file_range:
         return true;
     case SYS_read:
+    case SYS_readv:
         return cgc_syscall4(SYS_lseek, descriptor, 0, SEEK_CUR, 0) == 0 &&
                cgc_syscall4(SYS_fstat, descriptor, (long)&file, 0, 0) == 0 && S_ISCHR(file.st_mode) &&
                major(file.st_rdev) == MEMORY_DEVICES && minor(file.st_rdev) <= 9;
@@ -109,6 +112,11 @@ static bool moves_everything(const struct cgc_call *call) {
 static struct cgc_call for_rest(const struct cgc_call *call, struct iovec rest) {
     long base = (long)rest.iov_base, size = rest.iov_len, number = call->number;
     if (number == SYS_getrandom) return (struct cgc_call){.number = number, .arguments = {base, size, call->arguments[2]}};
+    if (number == SYS_copy_file_range) {
+        struct cgc_call copy = *call;
+        return copy.arguments[4] = size, copy;
+    }
+    if (number == SYS_readv) number = SYS_read;
     if (number == SYS_sendfile)
         return (struct cgc_call){.number = number,
                                  .arguments = {call->arguments[0], call->arguments[1], call->arguments[2], size}};
@@ -120,7 +128,7 @@ static struct cgc_call for_rest(const struct cgc_call *call, struct iovec rest) 
  * afresh, and SA_RESTART would restart it in spite of its progress. Returns the descriptor's
  * events, if it waited, or what the call should fail with. */
 static long await_ready(struct cgc_call *call) {
-    if (call->number == SYS_getrandom) return 0;
+    if (call->number == SYS_getrandom || call->number == SYS_copy_file_range) return 0;
     long socket = call->arguments[0];
     bool output = is_output(call->number);
     struct timeval limit = {0, 0};
@@ -199,11 +207,33 @@ static long transfer_batch(struct cgc_call *call, long done) {
     return done;
 }
 
-/* `recvmmsg` returns what it has, and leaves the interruption in the socket as an error. */
+volatile int cgc_socket_owed_an_error;
+static int owed_error;
+static ino_t owed_inode;
+
+static ino_t inode_of(long descriptor) {
+    struct stat file;
+    return cgc_syscall4(SYS_fstat, descriptor, (long)&file, 0, 0) == 0 ? file.st_ino : 0;
+}
+
+/* `recvmmsg` returns what it has, and leaves the interruption in the socket as an error. It does
+ * the same with a real error, and only fetching one tells them apart. That cannot be undone, so the
+ * wrappers report a real one at the next call, as the kernel would have. */
 static bool take_back_interruption(long socket) {
     int error = 0;
     socket_option(socket, SO_ERROR, &error, sizeof error);
-    return error == KERNEL_ERESTARTSYS || error == EINTR;
+    if (error == KERNEL_ERESTARTSYS || error == EINTR) return true;
+    if (error) {
+        owed_error = error, owed_inode = inode_of(socket);
+        __atomic_store_n(&cgc_socket_owed_an_error, socket + 1, __ATOMIC_RELEASE);
+    }
+    return false;
+}
+
+int cgc_take_owed_error(int socket) {
+    int owed = socket + 1;
+    if (!__atomic_compare_exchange_n(&cgc_socket_owed_an_error, &owed, 0, false, __ATOMIC_ACQUIRE, __ATOMIC_RELAXED)) return 0;
+    return inode_of(socket) == owed_inode ? owed_error : 0;
 }
 
 /* ---- Either ---- */

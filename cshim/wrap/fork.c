@@ -12,7 +12,7 @@ static void before_fork(void) {
     forking_with_threads = !cgc_is_alone();
     if (forking_with_threads) {
         /* A signal handler may call a wrapper that wants one of the locks. */
-        has_blocked_signals = cgc_own_call(SYS_rt_sigprocmask, SIG_BLOCK, (long)&(uint64_t){~CGC_STOP_BIT},
+        has_blocked_signals = cgc_own_call(SYS_rt_sigprocmask, SIG_BLOCK, (long)&(uint64_t){~CGC_STOP_BITS},
                                            (long)&mask_before_fork, CGC_KERNEL_SET_BYTES, 0) == 0;
     }
     /* `fork` takes this lock after us, and its holder may be waiting for a thread in `malloc`. */
@@ -21,6 +21,7 @@ static void before_fork(void) {
 }
 
 static void after_fork(bool in_child) {
+    if (in_child) cgc_forget_deferred_signals();
     cgc_after_fork(in_child);
     if (!forking_with_threads) return;
     /* In the child, glibc has reset the lock. */

@@ -1,6 +1,7 @@
 /* Wrappers of reading and writing. Until a program sets a socket timeout or connects to itself,
  * they pass straight through. */
 #include "wrap.h"
+#include <errno.h>
 #include <sys/socket.h>
 #include <sys/uio.h>
 
@@ -11,10 +12,19 @@ WRAP(int, setsockopt, int socket, int level, int name, const void *value, sockle
     return NEXT(setsockopt)(socket, level, name, value, size);
 }
 
+static inline bool fails_as_owed(int socket) {
+    if (__builtin_expect(!cgc_socket_owed_an_error, true)) return false;
+    int error = socket >= 0 ? cgc_take_owed_error(socket) : 0;
+    return error && (errno = error);
+}
+
 /* No call here has more than seven arguments, and all travel as words. */
 #define WORDS long a, long b, long c, long d, long e, long f
-#define WRAP_IO(name) \
-    WRAP(long, name, WORDS) { return STAMPED(has_socket_timeouts, NEXT(name)(a, b, c, d, e, f)); }
+#define WRAP_IO(name)                                                      \
+    WRAP(long, name, WORDS) {                                              \
+        if (fails_as_owed(a)) return -1;                                   \
+        return STAMPED(has_socket_timeouts, NEXT(name)(a, b, c, d, e, f)); \
+    }
 
 WRAP_IO(read)
 WRAP_IO(__read_chk)
@@ -31,11 +41,13 @@ WRAP_IO(sendfile)
 WRAP_IO(sendfile64)
 
 WRAP(long, __recvfrom_chk, WORDS, long g) {
+    if (fails_as_owed(a)) return -1;
     return STAMPED(has_socket_timeouts, NEXT(__recvfrom_chk)(a, b, c, d, e, f, g));
 }
 
 #define WRAP_OUTPUT(name, parts)                                                                       \
     WRAP(long, name, WORDS) {                                                                          \
+        if (fails_as_owed(a)) return -1;                                                               \
         if (!cgc_has_loopback_connection && !has_socket_timeouts) return NEXT(name)(a, b, c, d, e, f); \
         long sent = STAMPED(has_socket_timeouts, NEXT(name)(a, b, c, d, e, f));                        \
         if (cgc_has_loopback_connection && sent > 0) cgc_note_loopback_send(a, parts, sent);           \

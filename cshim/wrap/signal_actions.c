@@ -1,8 +1,14 @@
-/* Wrappers of the calls that set signal handlers and their stacks. */
+/* Wrappers of the calls that set signal handlers. */
 #include "wrap.h"
 
 static void adopt(int signal, sighandler_t handler) {
     if (handler != SIG_DFL && handler != SIG_IGN && !cgc_is_sandboxed()) cgc_adopt_handler(signal);
+}
+
+/* Takes the handlers of ours out of what the program is told. */
+static sighandler_t show(int signal, struct sigaction *action) {
+    cgc_hide_stand_in(signal, action);
+    return action->sa_handler = cgc_handler_to_show(action->sa_handler);
 }
 
 WRAP(int, sigaction, int signal, const struct sigaction *action, struct sigaction *old) {
@@ -13,7 +19,7 @@ WRAP(int, sigaction, int signal, const struct sigaction *action, struct sigactio
     }
     int result = NEXT(sigaction)(signal, action ? &copy : NULL, old);
     if (result == 0 && action) adopt(signal, copy.sa_handler);
-    if (result == 0 && old) old->sa_handler = cgc_handler_to_show(old->sa_handler);
+    if (result == 0 && old) show(signal, old);
     return result;
 }
 
@@ -21,7 +27,7 @@ WRAP(int, sigaction, int signal, const struct sigaction *action, struct sigactio
     WRAP(sighandler_t, name, int signal, sighandler_t handler) {                        \
         sighandler_t old = NEXT(name)(signal, cgc_handler_to_install(signal, handler)); \
         if (old != SIG_ERR) adopt(signal, handler);                                     \
-        return cgc_handler_to_show(old);                                                \
+        return show(signal, &(struct sigaction){.sa_handler = old});                    \
     }
 
 WRAP_SIGNAL(signal)
@@ -36,9 +42,4 @@ WRAP(int, siginterrupt, int signal, int interrupts) {
     int result = NEXT(siginterrupt)(signal, interrupts);
     if (result == 0 && !cgc_is_sandboxed()) cgc_adopt_handler(signal);
     return result;
-}
-
-WRAP(int, sigaltstack, const stack_t *stack, stack_t *old) {
-    cgc_note_signal_stack(stack);
-    return NEXT(sigaltstack)(stack, old);
 }

@@ -1,10 +1,10 @@
-/* Wrappers that keep the stop signal out of sets that a program filled by hand. glibc does that
+/* Wrappers that keep the stop signals out of sets that a program filled by hand. glibc does that
  * for `sigprocmask`, but not for the calls that wait. */
 #include "wrap.h"
 
 const sigset_t *cgc_without_stop(const sigset_t *set, sigset_t *room) {
-    if (!set || !(set->__val[0] & CGC_STOP_BIT)) return set;
-    *room = (sigset_t){{set->__val[0] & ~CGC_STOP_BIT}};
+    if (!set || !(set->__val[0] & CGC_STOP_BITS)) return set;
+    *room = (sigset_t){{set->__val[0] & ~CGC_STOP_BITS}};
     return room;
 }
 

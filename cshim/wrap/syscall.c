@@ -24,7 +24,6 @@ static void note_events(const struct io_event *events, long count) {
 
 static void note_before(long number, long a, long b, long c, long d, long e) {
     cgc_note_page_call(number, a, b, c, d, e);
-    if (number == SYS_sigaltstack) cgc_note_signal_stack((const stack_t *)a);
     if (number == SYS_clone) cgc_note_clone(a);
 }
 
@@ -51,12 +50,15 @@ static void note_success(long number, long a, long b, long c, long d, long resul
 
 static bool forgets_its_start(long number) {
     return number == SYS_epoll_wait || number == SYS_epoll_pwait || number == SYS_epoll_pwait2 ||
-           number == SYS_rt_sigtimedwait || number == SYS_semtimedop || number == SYS_io_getevents;
+           number == SYS_rt_sigtimedwait || number == SYS_semtimedop || number == SYS_io_getevents ||
+           number == SYS_io_pgetevents || number == CGC_IO_URING_ENTER;
 }
 
 static long make_call(long number, long a, long b, long c, long d, long e, long f);
 
 WRAP(long, syscall, long number, long a, long b, long c, long d, long e, long f) {
+    if (number == SYS_sigaltstack) return cgc_wrap_sigaltstack((const stack_t *)a, (stack_t *)b);
+    if ((number == SYS_nanosleep || number == SYS_clock_nanosleep) && !IS_INTERPOSED(syscall)) return cgc_sleep(number, a, b, c, d);
     note_before(number, a, b, c, d, e);
     /* These come back on another stack, or twice, so they cannot return through this frame. */
     if (number == SYS_clone || number == SYS_clone3 || number == SYS_vfork || number == SYS_rt_sigreturn)

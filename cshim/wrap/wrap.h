@@ -61,7 +61,7 @@ static inline bool cgc_is_alone(void) { return __libc_single_threaded && !cgc_ha
         result;                                                                \
     }))
 
-/* `set`, or a copy in `room` without the stop signal. glibc's own functions never add it. */
+/* `set`, or a copy in `room` without the stop signals. glibc's own functions never add them. */
 const sigset_t *cgc_without_stop(const sigset_t *set, sigset_t *room);
 
 /* What other wrappers note, for that of `syscall` to note too. */
@@ -69,6 +69,10 @@ struct epoll_event;
 void cgc_note_epoll_ctl(int set, int operation, int descriptor, const struct epoll_event *event);
 void cgc_record_event(enum cgc_carrier carrier, uintptr_t id, const struct sigevent *event);
 void cgc_note_page_call(long number, long a, long b, long c, long d, long e);
+
+/* What that of `syscall` hands whole calls to. */
+int cgc_wrap_sigaltstack(const stack_t *stack, stack_t *old);
+long cgc_sleep(long number, long a, long b, long c, long d);
 
 /* loopback.c */
 struct iovec;

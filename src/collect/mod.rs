@@ -13,7 +13,7 @@ pub use pacing::Reason;
 use crate::base::KIB;
 use crate::base::relaxed::Word;
 use crate::os::region::Region;
-use crate::os::signal::Blocked;
+use crate::os::signal::Deferred;
 use crate::os::stack::on_stack;
 use crate::os::{Lock, cpu, fork};
 use crate::roots::{self, skip};
@@ -49,14 +49,14 @@ pub fn collect(reason: Reason) -> bool {
         return false;
     }
     // Declared first, so dropped last: a handler that never returns must not find the lock held.
-    let _blocked;
+    let _deferred;
     let context = &mut *CONTEXT.lock();
     if PAUSES.get() > 0 || !pacing::is_due(reason) {
         return false;
     }
     let mut outcome = roots::forecast().and_then(|()| Ok(STACK.reserve(STACK_BYTES)?));
     if outcome.is_ok() {
-        _blocked = Blocked::all();
+        _deferred = Deferred::all();
         // SAFETY: the lock makes the stack ours, and it is far larger than a cycle needs.
         unsafe {
             on_stack(STACK.extent().end, |caller| {

@@ -7,7 +7,7 @@ use crate::profile::life;
 use crate::roots::kernel::{messages, values};
 use crate::roots::{self, skip};
 use crate::unwind;
-use crate::world::handshake;
+use crate::world::{departures, handshake, signal_stacks};
 
 /// Exports each wrapper under glibc's name. Rust exports only the symbols that it defines.
 macro_rules! export_wrappers {
@@ -51,9 +51,13 @@ export_wrappers! {
     prctl chroot pivot_root setns mount umount2 setuid seteuid setreuid setresuid setfsuid capset
     setrlimit setrlimit64 prlimit prlimit64 fclose
     // cshim/wrap/signal_actions.c
-    sigaction signal bsd_signal ssignal sigset sysv_signal __sysv_signal siginterrupt sigaltstack
+    sigaction signal bsd_signal ssignal sigset sysv_signal __sysv_signal siginterrupt
+    // cshim/wrap/signal_stacks.c
+    sigaltstack swapcontext setcontext
     // cshim/wrap/signal_waits.c
     sigwait sigwaitinfo sigtimedwait sigsuspend signalfd
+    // cshim/wrap/sleeps.c
+    nanosleep clock_nanosleep thrd_sleep
     // cshim/wrap/syscall.c
     syscall
 }
@@ -61,6 +65,10 @@ export_wrappers! {
 share_with_shim! {
     cgc_park = handshake::park,
     cgc_confirm_resumed = handshake::confirm_resumed,
+    cgc_room_for_frame = departures::take,
+    cgc_before_signal_stack_change = signal_stacks::before_change,
+    cgc_describe_signal_stack = signal_stacks::describe,
+    cgc_is_signal_stack_shared = signal_stacks::is_shared,
     cgc_first_stack_argument = unwind::first_stack_argument,
     cgc_before_fork = fork::before,
     cgc_after_fork = fork::after,

@@ -1,15 +1,18 @@
-//! Signal masks, and the signal that stops threads.
+//! Signal masks, and the signals that stop threads.
 //!
-//! That signal is 33, which glibc keeps for `setuid`: its public calls will not block, reset or
-//! wait for it, so every thread takes it and the program loses no signal of its own. The handler
-//! is in `cshim/stop/handler.c`.
+//! Those are 33 and 32, which glibc keeps for `setuid` and for cancellation: its public calls will
+//! not block, reset or wait for them, so every thread takes them and the program loses no signal of
+//! its own. The handler is in `cshim/stop/handler.c`.
 
 use super::process;
 use super::sys::{self, Errno};
 use crate::base::{Address, Extent};
 use crate::syscall;
 
+/// Its handler runs on the thread's signal stack, if it has one.
 pub const STOP: i32 = 33;
+/// Its handler runs on the stack that it interrupts.
+pub const STOP_IN_PLACE: i32 = 32;
 const SET_BYTES: usize = size_of::<u64>();
 
 pub const fn bit(signal: i32) -> u64 {
@@ -26,7 +29,7 @@ impl Blocked {
 
     /// Blocks the program's handlers, but lets the thread be stopped.
     pub fn all_but_stop() -> Self {
-        Self::only(!bit(STOP))
+        Self::only(!(bit(STOP) | bit(STOP_IN_PLACE)))
     }
 
     fn only(signals: u64) -> Self {
@@ -60,6 +63,53 @@ impl Drop for Blocked {
             let _ = unsafe { sys::call_past_gate(libc::SYS_rt_sigprocmask, arguments) };
         }
     }
+}
+
+unsafe extern "C" {
+    safe fn cgc_install_stop_handler(signal: i32) -> bool;
+    safe fn cgc_handled_signals() -> u64;
+    safe fn cgc_defer_signals() -> u64;
+    static cgc_deferred_signals: [libc::siginfo_t; 64];
+    safe fn cgc_is_deferring() -> bool;
+    safe fn cgc_stop_deferring();
+}
+
+/// Keeps the program's handlers from running in this thread until dropped. Unlike [`Blocked`], it
+/// does not send the main thread's signals to other threads. See `cshim/stop/deferral.c`.
+pub struct Deferred {
+    _others: Blocked,
+}
+
+impl Deferred {
+    pub fn all() -> Self {
+        Self {
+            _others: Blocked::only(!cgc_defer_signals()),
+        }
+    }
+
+    /// Whether this is the main thread, and takes signals in order to defer them.
+    pub fn is_listening() -> bool {
+        cgc_is_deferring()
+    }
+
+    /// Where the deferred signals are kept, with their values.
+    pub fn extent() -> Extent {
+        Extent::new(
+            Address::of(&raw const cgc_deferred_signals),
+            size_of::<[libc::siginfo_t; 64]>(),
+        )
+    }
+}
+
+impl Drop for Deferred {
+    fn drop(&mut self) {
+        cgc_stop_deferring();
+    }
+}
+
+/// Whether the program has ever set a handler through glibc.
+pub fn program_has_handlers() -> bool {
+    cgc_handled_signals() != 0
 }
 
 /// The blocked signals that wait for this thread or for the process.
@@ -105,16 +155,13 @@ pub fn alternate_stack() -> Address {
     Address::of(stack.ss_sp)
 }
 
-/// Puts our handler in front of glibc's, which appears with the program's first thread.
-pub fn install_stop_handler() -> bool {
-    unsafe extern "C" {
-        safe fn cgc_install_stop_handler() -> bool;
-    }
-    cgc_install_stop_handler()
+/// Puts our handler in front of glibc's, which appears when glibc first needs the signal.
+pub fn install_stop_handler(signal: i32) -> bool {
+    cgc_install_stop_handler(signal)
 }
 
 /// Asks `thread` to stop; its handler receives `ticket`.
-pub fn send_stop(thread: i32, ticket: usize) -> Result<(), Errno> {
+pub fn send_stop(thread: i32, signal: i32, ticket: usize) -> Result<(), Errno> {
     #[repr(C)]
     struct Info {
         signal: i32,
@@ -127,7 +174,7 @@ pub fn send_stop(thread: i32, ticket: usize) -> Result<(), Errno> {
     // `execve` drops pending timer signals. Any other kind would kill the new program.
     let code = libc::SI_TIMER;
     let info = Info {
-        signal: STOP,
+        signal,
         errno: 0,
         code,
         timer: 0,
@@ -140,7 +187,7 @@ pub fn send_stop(thread: i32, ticket: usize) -> Result<(), Errno> {
             SYS_rt_tgsigqueueinfo,
             process::id(),
             thread,
-            STOP,
+            signal,
             &raw const info
         )
     }

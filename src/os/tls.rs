@@ -32,6 +32,8 @@ pub const IN_EPOLL_RECORD: Slot<32> = Slot;
 /// Where the next entry of the cache's list of freed slots goes, and where that list ends.
 pub const FREED_NEXT: Slot<40> = Slot;
 pub const FREED_END: Slot<48> = Slot;
+/// Describes the thread's signal stack; see `world::signal_stacks`.
+pub const SIGNAL_STACK: Slot<120> = Slot;
 /// Bytes until the thread's next sample, and the mean that they were drawn with.
 pub const SAMPLE_GAP: Slot<64> = Slot;
 pub const SAMPLE_MEAN: Slot<72> = Slot;
@@ -90,6 +92,11 @@ impl<const OFFSET: usize> Slot<OFFSET> {
                 options(nostack, preserves_flags),
             );
         }
+    }
+
+    /// Where the word lies for the thread with this control block.
+    pub fn address_in(self, control_block: Address) -> Address {
+        Address(control_block.0.wrapping_add(base()) + OFFSET)
     }
 
     /// Subtracts `amount` and tells whether the word, taken as signed, is still above zero.

@@ -32,6 +32,7 @@ pub fn scan_registers(world: &Stopped, caller: &SavedRegisters, marker: &mut Mar
     // SAFETY: the saved registers are readable, and the other threads stay in their handlers.
     unsafe {
         marker.scan(Extent::of(caller));
+        marker.scan(signal::Deferred::extent());
         marker.scan_word(Address::of(caller).0);
         world
             .threads()
@@ -77,9 +78,11 @@ pub fn add_dead_parts(
         // SAFETY: the thread stays in its handler.
         let [pc, sp, bp] = [libc::REG_RIP, libc::REG_RSP, libc::REG_RBP]
             .map(|it| unsafe { thread.context.register(it) });
-        dead.extend_from_slice(
-            dead_part(Frame { pc, sp, bp }, RED_ZONE, thread.control_block).as_slice(),
-        )?;
+        if let Some(part) = dead_part(Frame { pc, sp, bp }, RED_ZONE, thread.control_block) {
+            dead.push(part)?;
+            // SAFETY: the thread stays in its handler.
+            unsafe { thread.note_on_own_stack() };
+        }
     }
 
     if let Some(glibc) = glibc.filter(|_| !THREADS_LOST_IN_FORK.get()) {

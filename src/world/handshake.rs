@@ -10,9 +10,9 @@
 
 use crate::base::Address;
 use crate::base::relaxed::{Flag, U32, Word};
-use crate::os::clock::MILLISECOND;
+use crate::os::clock::{self, MICROSECOND, MILLISECOND};
 use crate::os::region::Region;
-use crate::os::signal::{self, Context};
+use crate::os::signal::{self, Context, Deferred};
 use crate::os::thread::yield_now;
 use crate::os::{Errno, futex, process, tls};
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Release};
@@ -26,7 +26,8 @@ const PARKED: i32 = -2;
 struct Request {
     state: AtomicI32,
     is_main: Flag,
-    in_blocking_call: Flag,
+    /// Where the handler learns what [`StoppedThread::note_on_own_stack`] says.
+    on_own_stack: Word,
     context: Word,
     control_block: Word,
     pending_signals: Word,
@@ -36,7 +37,8 @@ static REQUESTS: Region = Region::new();
 static AWAITED: AtomicU32 = AtomicU32::new(0);
 /// Stopped threads sleep until their gate changes. The main thread has the second to itself.
 static GATES: [AtomicU32; 2] = [const { AtomicU32::new(0) }; 2];
-static MAIN_HAS_RESUMED: AtomicU32 = AtomicU32::new(0);
+/// How many threads have confirmed since the last pause ended.
+static RESUMED: AtomicU32 = AtomicU32::new(0);
 /// A thread that has yet to take a signal sent long ago. Asking again would only queue another.
 static UNRESPONSIVE: U32 = U32::new(0);
 
@@ -45,6 +47,18 @@ pub struct StoppedThread {
     pub context: Context,
     pub control_block: Address,
     pub pending_signals: u64,
+    on_own_stack: Address,
+}
+
+impl StoppedThread {
+    /// Tells the thread that it runs no coroutine, so that its stack has room for a wait.
+    ///
+    /// # Safety
+    /// The thread must still be in its handler.
+    pub unsafe fn note_on_own_stack(self) {
+        // SAFETY: the caller's promise; the handler reads its flag only once its gate has opened.
+        unsafe { self.on_own_stack.as_ptr::<bool>().write(true) };
+    }
 }
 
 fn request(number: usize) -> Option<&'static Request> {
@@ -130,6 +144,7 @@ impl Handshake {
                 context: Context(Address(request.context.get())),
                 control_block: Address(request.control_block.get()),
                 pending_signals: request.pending_signals.get() as u64,
+                on_own_stack: Address(request.on_own_stack.get()),
             })
     }
 
@@ -141,20 +156,37 @@ impl Handshake {
         while AWAITED.load(Acquire) > 0 {
             yield_now();
         }
+        RESUMED.store(0, Release);
         // The kernel gives a signal for the process to the main thread if it can, and programs
         // count on that. So the main thread goes first, to take those that came during the pause.
-        if let Some(main) = self
-            .all()
-            .find(|request| request.state.load(Acquire) == PARKED && request.is_main.get())
-        {
-            MAIN_HAS_RESUMED.store(0, Release);
+        let parked = || {
+            self.all()
+                .filter(|request| request.state.load(Acquire) == PARKED)
+        };
+        if parked().any(|request| request.is_main.get()) {
             open(&GATES[1]);
-            if main.in_blocking_call.get() {
-                futex::wait(&MAIN_HAS_RESUMED, 0, Some(5 * MILLISECOND));
+            if signal::program_has_handlers() {
+                await_resumed(1);
             }
         }
         open(&GATES[0]);
+        // If it is this thread, it gets back what the others snatch as they resume.
+        if Deferred::is_listening() {
+            await_resumed(parked().count());
+        }
         self.requests = 0;
+    }
+}
+
+/// Polls: to wake the collector could cost a thread its processor just before it unblocks signals.
+fn await_resumed(threads: usize) {
+    let deadline = clock::now() + 20 * MILLISECOND;
+    loop {
+        let resumed = RESUMED.load(Acquire);
+        if resumed as usize >= threads || clock::now() > deadline {
+            return;
+        }
+        futex::wait(&RESUMED, resumed, Some(20 * MICROSECOND));
     }
 }
 
@@ -164,8 +196,8 @@ fn open(gate: &AtomicU32) {
 }
 
 /// The handler's side: waits out the pause, if request `number` is this thread's. If it returns true,
-/// the handler calls [`confirm_resumed`] once the thread has taken its waiting signals.
-pub extern "C" fn park(number: usize, context: Context, in_blocking_call: bool) -> bool {
+/// the handler calls [`confirm_resumed`] as the thread is about to take signals again.
+pub extern "C" fn park(number: usize, context: Context, on_own_stack: *mut bool) -> bool {
     let me = process::thread_id();
     let request = request(number).filter(|request| {
         request
@@ -181,7 +213,7 @@ pub extern "C" fn park(number: usize, context: Context, in_blocking_call: bool) 
     let gate = &GATES[usize::from(is_main)];
     let closed = gate.load(Acquire);
     request.is_main.set(is_main);
-    request.in_blocking_call.set(in_blocking_call);
+    request.on_own_stack.set(Address::of(on_own_stack).0);
     request.context.set(context.0.0);
     request.control_block.set(tls::control_block().0);
     request.pending_signals.set(signal::pending() as usize);
@@ -192,10 +224,9 @@ pub extern "C" fn park(number: usize, context: Context, in_blocking_call: bool) 
     while gate.load(Acquire) == closed {
         futex::wait(gate, closed, None);
     }
-    is_main && in_blocking_call
+    true
 }
 
 pub extern "C" fn confirm_resumed() {
-    MAIN_HAS_RESUMED.store(1, Release);
-    futex::wake(&MAIN_HAS_RESUMED, 1);
+    RESUMED.fetch_add(1, Release);
 }

@@ -4,14 +4,18 @@
 //! kernel's count then confirms that none is missing; only if one is do we list /proc. A parked
 //! thread can neither end nor start another, so once the count agrees it stays true.
 
+pub mod departures;
 pub mod handshake;
+pub mod signal_stacks;
 
 use crate::base::relaxed::Flag;
 use crate::os::clock::{self, MICROSECOND, MILLISECOND};
 use crate::os::glibc::Layout;
+use crate::os::signal::Blocked;
 use crate::os::{Errno, Map, process, signal, thread};
 use handshake::Handshake;
 pub use handshake::StoppedThread;
+use signal_stacks::SignalStacks;
 
 /// How often a wait looks for threads that have ended instead of stopping.
 const POLL: u64 = 500 * MICROSECOND;
@@ -32,10 +36,11 @@ pub struct World {
     handshake: Handshake,
     /// The request of each thread that was asked to stop.
     asked: Map<usize>,
+    signal_stacks: SignalStacks,
 }
 
 /// Proof that no other thread runs. They resume when it is dropped.
-pub struct Stopped<'a>(&'a mut World);
+pub struct Stopped<'a>(&'a mut World, Option<Blocked>);
 
 impl Default for World {
     fn default() -> Self {
@@ -48,15 +53,18 @@ impl World {
         Self {
             handshake: Handshake::new(),
             asked: Map::new(),
+            signal_stacks: SignalStacks::new(),
         }
     }
 
     /// Gives up when no thread has stopped for `patience` nanoseconds.
     pub fn stop(&mut self, patience: u64) -> Result<Stopped<'_>, Failure> {
-        let stopped = Stopped(self);
+        let mut stopped = Stopped(self, None);
         if thread::count() != Some(1) {
             stopped.0.stop_others(patience)?;
+            departures::prepare(stopped.0.handshake.len());
         }
+        stopped.1 = Some(Blocked::all());
         Ok(stopped)
     }
 
@@ -66,10 +74,13 @@ impl World {
         {
             return Err(Failure::Running(unresponsive));
         }
-        if !signal::install_stop_handler() {
+        if !signal::install_stop_handler(signal::STOP) {
             return Err(Failure::Refused(Errno(libc::EPERM)));
         }
         self.asked.clear();
+        let _frozen = self.signal_stacks.survey().map_err(Failure::Refused)?;
+        // A stopped thread blocks every signal. The main thread stops last, or others would get its.
+        let mut last = signal::program_has_handlers().then(process::id);
         let (me, glibc) = (process::thread_id(), Layout::find());
         let (mut deadline, mut look_in_proc) = (clock::now() + patience, false);
         loop {
@@ -77,7 +88,7 @@ impl World {
             let before = self.handshake.len();
             let mut outcome = Ok(());
             let mut ask = |thread: i32| {
-                if thread > 0 && thread != me && outcome.is_ok() {
+                if thread > 0 && thread != me && Some(thread) != last && outcome.is_ok() {
                     outcome = self.ask(thread);
                 }
             };
@@ -88,6 +99,13 @@ impl World {
             }
             outcome.map_err(Failure::Refused)?;
             self.wait(patience)?;
+            if let Some(main) = last
+                .take()
+                .filter(|&main| main != me && !thread::has_ended(main))
+            {
+                self.ask(main).map_err(Failure::Refused)?;
+                self.wait(patience)?;
+            }
             let settled = self.handshake.len() == before;
             match thread::count() {
                 Some(count) if self.accounts_for(count) => return Ok(()),
@@ -120,13 +138,20 @@ impl World {
         }) {
             return Ok(());
         }
+        let mut stop = signal::STOP;
+        if self.signal_stacks.must_avoid(thread) {
+            stop = signal::STOP_IN_PLACE;
+            if !signal::install_stop_handler(stop) {
+                return Err(Errno(libc::EPERM));
+            }
+        }
         let request = self.handshake.add_request(thread)?;
         let recorded = self
             .asked
             .entry(thread as usize)
             .map(|entry| *entry = request);
         recorded
-            .and_then(|()| signal::send_stop(thread, request))
+            .and_then(|()| signal::send_stop(thread, stop, request))
             .or_else(|error| {
                 self.handshake.withdraw(request);
                 if error == Errno(libc::ESRCH) {
@@ -190,6 +215,8 @@ impl Stopped<'_> {
 
 impl Drop for Stopped<'_> {
     fn drop(&mut self) {
+        // Signals that came during the pause are this thread's before any other can take them.
+        self.1 = None;
         self.0.handshake.release_all();
     }
 }

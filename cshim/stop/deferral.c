@@ -1,0 +1,144 @@
+/* Keeping the main thread's signals for it while it collects.
+ *
+ * The kernel gives a signal for the process to the main thread unless that blocks it, and programs
+ * count on this. But no handler may run in a thread that collects. So while other threads still or
+ * again run, the main thread blocks nothing that has a handler. A stand-in takes each handler's
+ * place instead: it notes what comes to the main thread, which then sends that to itself anew.
+ * A thread that resumes unblocks its signals, and so may snatch one that the main thread has yet to
+ * take; the stand-in notes that one as well. Otherwise it only calls the handler, so it may stay.
+ *
+ * Real-time signals must keep their order, but the one sent anew queues up behind later ones. So it
+ * only marks the end: until it comes, each of those hands its place to the one before. */
+#include "frames.h"
+
+enum { SIGNALS = 64, FIRST_REAL_TIME = 32, END_MARK = 0x636763 };
+
+#define BIT(signal) (1UL << ((signal) - 1))
+/* A fault cannot wait. */
+#define FAULTS (BIT(SIGSEGV) | BIT(SIGBUS) | BIT(SIGILL) | BIT(SIGFPE) | BIT(SIGTRAP) | BIT(SIGSYS))
+
+static struct cgc_action originals[SIGNALS + 1];
+static uint64_t replaced;
+static __thread volatile enum { UNCONCERNED, DEFERRING, CATCHING_UP } role __attribute__((tls_model("initial-exec")));
+/* One of each at most. The collector scans them. */
+siginfo_t cgc_deferred_signals[SIGNALS];
+/* While `deferred` has `ACCEPTING`, other threads may add the signals of `welcome` to it. */
+static uint64_t deferred, welcome;
+#define ACCEPTING BIT(CGC_STOP_SIGNAL)
+
+static void forget(int signal) {
+    cgc_deferred_signals[signal - 1].si_value.sival_ptr = NULL;
+    __atomic_fetch_and(&deferred, ~BIT(signal), __ATOMIC_RELAXED);
+}
+
+/* The kernel does not say whether a signal was for the process, but most show it by their origin. */
+static bool was_for_the_process(int signal, const siginfo_t *info) {
+    if (signal == SIGPIPE || signal == SIGXFSZ || signal == SIGXCPU || signal == SIGPROF || signal == SIGVTALRM) return false;
+    return signal < FIRST_REAL_TIME && (info->si_code == SI_USER || info->si_code == SI_KERNEL || (signal == SIGCHLD && info->si_code > 0));
+}
+
+static bool hand_to_main_thread(int signal, const siginfo_t *info) {
+    uint64_t seen = __atomic_load_n(&deferred, __ATOMIC_ACQUIRE);
+    if (!(seen & ACCEPTING) || !(welcome & BIT(signal)) || !was_for_the_process(signal, info)) return false;
+    if (!(seen & BIT(signal))) cgc_deferred_signals[signal - 1] = *info;
+    while (seen & ACCEPTING)
+        if (__atomic_compare_exchange_n(&deferred, &seen, seen | BIT(signal), true, __ATOMIC_RELEASE, __ATOMIC_RELAXED))
+            return true;
+    return false;
+}
+
+static void stand_in(int signal, siginfo_t *info, void *context) {
+    siginfo_t *kept = &cgc_deferred_signals[signal - 1];
+    if (role == DEFERRING) {
+        if (!(__atomic_fetch_or(&deferred, BIT(signal), __ATOMIC_RELAXED) & BIT(signal))) *kept = *info;
+        if (signal >= FIRST_REAL_TIME) ((ucontext_t *)context)->uc_sigmask.__val[0] |= BIT(signal);
+        return;
+    }
+    if (hand_to_main_thread(signal, info)) {
+        if (!cgc_interrupts_repeat(context)) return;
+        cgc_set_mask(UINT64_MAX);
+        cgc_leave_nested_handler(context);
+    }
+    if (role == CATCHING_UP && deferred & BIT(signal) && signal >= FIRST_REAL_TIME) {
+        siginfo_t earlier = *kept;
+        *kept = *info, *info = earlier;
+        if (kept->si_errno == END_MARK) forget(signal);
+    }
+    originals[signal].handler(signal, info, context);
+}
+
+/* Puts `wanted` in the place of `expected`, unless another thread has just changed that. */
+static bool exchange(int signal, const struct cgc_action *expected, const struct cgc_action *wanted) {
+    struct cgc_action found;
+    if (!cgc_set_action(signal, wanted, &found)) return false;
+    if (found.handler == expected->handler && found.flags == expected->flags && found.mask == expected->mask) return true;
+    cgc_set_action(signal, &found, NULL);
+    return false;
+}
+
+static bool replace(int signal) {
+    struct cgc_action current;
+    if (!cgc_set_action(signal, NULL, &current) || !cgc_is_handler(&current) || current.flags & SA_RESETHAND) return false;
+    if (current.handler == stand_in) return true;
+    struct cgc_action ours = originals[signal] = current;
+    ours.handler = stand_in, ours.flags |= SA_SIGINFO;
+    return exchange(signal, &current, &ours);
+}
+
+uint64_t cgc_defer_signals(void) {
+    uint64_t candidates = cgc_handled_signals() & ~FAULTS & ~deferred, signals = 0;
+    if (!candidates || __libc_single_threaded ||
+        cgc_syscall4(SYS_gettid, 0, 0, 0, 0) != cgc_syscall4(SYS_getpid, 0, 0, 0, 0))
+        return 0;
+    for (; candidates; candidates &= candidates - 1)
+        if (replace(__builtin_ctzl(candidates) + 1)) signals |= candidates & -candidates;
+    replaced = signals;
+    if (!signals) return 0;
+    uint64_t blocked = 0;
+    cgc_syscall4(SYS_rt_sigprocmask, SIG_BLOCK, 0, (long)&blocked, CGC_KERNEL_SET_BYTES);
+    welcome = signals & ~blocked;
+    __atomic_fetch_or(&deferred, ACCEPTING, __ATOMIC_SEQ_CST);
+    role = DEFERRING;
+    return signals;
+}
+
+bool cgc_is_deferring(void) { return role == DEFERRING; }
+
+/* The child has none of its parent's signals, and may have been forked just after a pause. */
+void cgc_forget_deferred_signals(void) { deferred = 0; }
+
+static void restore(int signal) {
+    struct cgc_action current;
+    if (!cgc_set_action(signal, NULL, &current) || current.handler != stand_in) return;
+    struct cgc_action original = current;
+    original.handler = originals[signal].handler;
+    original.flags = (current.flags & ~SA_SIGINFO) | (originals[signal].flags & SA_SIGINFO);
+    exchange(signal, &current, &original);
+}
+
+static void send_anew(int signal) {
+    siginfo_t info = cgc_deferred_signals[signal - 1];
+    long process = cgc_syscall4(SYS_getpid, 0, 0, 0, 0);
+    if (signal >= FIRST_REAL_TIME) info.si_errno = END_MARK;
+    cgc_syscall4(SYS_rt_tgsigqueueinfo, process, process, signal, (long)&info);
+    if (signal < FIRST_REAL_TIME) forget(signal);
+}
+
+/* The deferred signals are left blocked, so that a handler that never returns loses none of them. */
+void cgc_stop_deferring(void) {
+    if (role != DEFERRING) return;
+    role = CATCHING_UP;
+    uint64_t owed = __atomic_fetch_and(&deferred, ~ACCEPTING, __ATOMIC_SEQ_CST) & replaced;
+    if (owed) cgc_syscall4(SYS_rt_sigprocmask, SIG_BLOCK, (long)&owed, 0, CGC_KERNEL_SET_BYTES);
+    for (uint64_t signals = replaced; signals; signals &= signals - 1) {
+        int signal = __builtin_ctzl(signals) + 1;
+        if (owed & BIT(signal)) send_anew(signal);
+        if (!(deferred & BIT(signal))) restore(signal);
+    }
+}
+
+void cgc_hide_stand_in(int signal, struct sigaction *action) {
+    if (action->sa_sigaction != stand_in) return;
+    action->sa_sigaction = originals[signal].handler;
+    action->sa_flags = (action->sa_flags & ~SA_SIGINFO) | (originals[signal].flags & SA_SIGINFO);
+}

@@ -1,0 +1,89 @@
+/* Moving and erasing the frames in which the kernel saves a thread's registers.
+ *
+ * A frame that stayed behind would later pass for live pointers: on a signal stack at once, and on
+ * an ordinary stack as soon as a deeper call leaves some of it unwritten. The kernel needs the frame
+ * until the very last instruction, so the handler returns from a copy in memory that is never
+ * scanned, and erases the original first. */
+#include "frames.h"
+#include <errno.h>
+#include <sys/mman.h>
+
+enum { RED_ZONE = 128, VECTOR_ALIGNMENT = 64 };
+enum { LEGACY_VECTOR_BYTES = 512, VECTOR_MAGIC_AT = 464, VECTOR_MAGIC = 0x46505853 };
+
+static struct cgc_extent frame_of(const ucontext_t *context) {
+    uintptr_t start = (uintptr_t)context - sizeof(void *), vectors = (uintptr_t)context->uc_mcontext.fpregs;
+    if (!vectors) return (struct cgc_extent){start, (uintptr_t)&context->uc_sigmask + CGC_KERNEL_SET_BYTES};
+    const uint32_t *magic_and_size = (const uint32_t *)(vectors + VECTOR_MAGIC_AT);
+    return (struct cgc_extent){start, vectors + (magic_and_size[0] == VECTOR_MAGIC ? magic_and_size[1] : LEGACY_VECTOR_BYTES)};
+}
+
+static bool is_on_signal_stack(const ucontext_t *context, uintptr_t address) {
+    return address - (uintptr_t)context->uc_stack.ss_sp < context->uc_stack.ss_size;
+}
+
+/* The frame, and the `depth` bytes that the handler has used below it. */
+static struct cgc_extent traces_of(const ucontext_t *context, size_t depth) {
+    struct cgc_extent frame = frame_of(context);
+    uintptr_t floor = is_on_signal_stack(context, frame.start) ? (uintptr_t)context->uc_stack.ss_sp : 0;
+    return (struct cgc_extent){frame.start - depth > floor ? frame.start - depth : floor, frame.end};
+}
+
+static void copy_bytes(uintptr_t to, uintptr_t from, size_t size) {
+    __asm__ volatile("rep movsb" : "+D"(to), "+S"(from), "+c"(size) : : "memory");
+}
+
+/* Copies the frame to just below `top`. */
+static ucontext_t *copy_frame(const ucontext_t *context, uintptr_t top) {
+    struct cgc_extent frame = frame_of(context);
+    ptrdiff_t shift = (ptrdiff_t)(top - frame.end) & -VECTOR_ALIGNMENT;
+    copy_bytes(frame.start + shift, frame.start, frame.end - frame.start);
+    ucontext_t *copy = (ucontext_t *)((uintptr_t)context + shift);
+    if (copy->uc_mcontext.fpregs) copy->uc_mcontext.fpregs = (fpregset_t)((uintptr_t)copy->uc_mcontext.fpregs + shift);
+    return copy;
+}
+
+void cgc_leave_handler(const struct cgc_call *call, size_t depth) {
+    struct cgc_extent frame = frame_of(call->context), traces = traces_of(call->context, depth);
+    size_t size = frame.end - frame.start + VECTOR_ALIGNMENT;
+    uintptr_t room = cgc_room_for_frame(size);
+    ucontext_t *context = room ? copy_frame(call->context, room + size) : call->context;
+    if (call->owes_confirmation) cgc_confirm_resumed();
+    if (!room) cgc_erase_and_return(context, traces.start, frame.start, 0, 0);
+    cgc_erase_and_return(context, traces.start, traces.end, call->spare_stack, CGC_SPARE_STACK_BYTES);
+}
+
+void cgc_leave_nested_handler(const ucontext_t *context) {
+    const greg_t *registers = context->uc_mcontext.gregs;
+    bool has_result = (const char *)registers[REG_RIP] == cgc_repeat_done;
+    /* Without its rcx, the call was ended by one of the program's handlers. */
+    ((struct cgc_call *)registers[REG_RBX])->stopped = !has_result || registers[REG_RCX] == registers[REG_RIP];
+    struct cgc_extent traces = traces_of(context, CGC_PARKING_DEPTH);
+    cgc_leave_repeat(registers, has_result ? registers[REG_RAX] : -EINTR, traces.start, traces.end);
+}
+
+uintptr_t cgc_map_spare_stack(void) {
+    long stack = cgc_syscall(SYS_mmap, 0, CGC_SPARE_STACK_BYTES, PROT_READ | PROT_WRITE,
+                             MAP_PRIVATE | MAP_ANONYMOUS | MAP_STACK | MAP_NORESERVE, -1, 0);
+    if (stack < 0) return 0;
+    cgc_syscall4(SYS_mprotect, stack, PAGE, PROT_NONE, 0);
+    return stack;
+}
+
+/* The program's handlers run below a wait. On a signal stack they would lack room, and a wait that
+ * began there keeps those that ask for it from its top. So the wait moves to the interrupted stack,
+ * if the collector has found that to be the thread's own. Any other may be tiny. */
+void cgc_go_on_where_handlers_fit(struct cgc_call *call, void (*rest)(struct cgc_call *)) {
+    const ucontext_t *context = call->context;
+    uintptr_t interrupted = context->uc_mcontext.gregs[REG_RSP], top = interrupted - RED_ZONE;
+    if (!is_on_signal_stack(context, (uintptr_t)context) || is_on_signal_stack(context, interrupted)) return rest(call);
+    if (!call->on_own_stack) {
+        if (!(call->spare_stack = cgc_map_spare_stack())) return rest(call);
+        top = call->spare_stack + CGC_SPARE_STACK_BYTES;
+    }
+    struct cgc_extent traces = traces_of(context, CGC_PARKING_DEPTH);
+    call->context = copy_frame(context, top);
+    struct cgc_call *moved = (struct cgc_call *)frame_of(call->context).start - 1;
+    *moved = *call;
+    cgc_erase_and_call(call->context, traces.start, traces.end, rest, moved);
+}

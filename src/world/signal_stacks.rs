@@ -1,0 +1,120 @@
+//! Which threads must not be stopped on their signal stacks: those whose stack is too small for the
+//! handler, or is another thread's as well.
+//!
+//! Each thread describes its signal stack in a thread-local word, which therefore ends with it.
+//!
+//! Invariant: no thread changes its signal stack between the collector's reading of that word and
+//! the signal's arrival. A thread first writes `UNFIT`, and then waits while `CHOOSING` is set. The
+//! collector first sets `CHOOSING`, and then reads. So it sees `UNFIT`, or the thread waits.
+
+use crate::base::{Address, WORD};
+use crate::os::clock::MICROSECOND;
+use crate::os::glibc::Layout;
+use crate::os::{Errno, Map, futex, memory, tls};
+use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::{AtomicBool, AtomicU32, fence};
+
+// The word is one of these, or the stack's top. `cshim/wrap/signal_stacks.c` mirrors them.
+const NONE: usize = 0;
+const UNFIT: usize = 1;
+/// Added to the top by a thread that has no other room for the handler.
+const NEEDED: usize = 2;
+
+static ANY_DESCRIBED: AtomicBool = AtomicBool::new(false);
+static CHOOSING: AtomicU32 = AtomicU32::new(0);
+
+/// Comes before a change of this thread's signal stack. Returns the description that held so far.
+pub extern "C" fn before_change() -> usize {
+    let before = tls::SIGNAL_STACK.get();
+    ANY_DESCRIBED.store(true, SeqCst);
+    describe(UNFIT);
+    while CHOOSING.load(SeqCst) != 0 {
+        futex::wait(&CHOOSING, 1, Some(200 * MICROSECOND));
+    }
+    before
+}
+
+pub extern "C" fn describe(description: usize) {
+    tls::SIGNAL_STACK.set(description);
+    fence(SeqCst);
+}
+
+/// Whether another thread has a signal stack that ends at `top`.
+pub extern "C" fn is_shared(top: usize) -> bool {
+    let mut users = 0;
+    for_each_described(|_, description| users += usize::from(description & !NEEDED == top));
+    users > usize::from(tls::SIGNAL_STACK.get() & !NEEDED == top)
+}
+
+fn for_each_described(mut visit: impl FnMut(i32, usize)) {
+    let Some(glibc) = Layout::find() else { return };
+    let _ = glibc.for_each_thread(|thread| {
+        // The thread may end, and its storage be unmapped, at any moment.
+        let mut word = [0; WORD];
+        let place: Address = tls::SIGNAL_STACK.address_in(thread.block);
+        if thread.id > 0 && memory::copy(place, &mut word) == Ok(WORD) {
+            match usize::from_ne_bytes(word) {
+                NONE => {}
+                description => visit(thread.id, description),
+            }
+        }
+    });
+}
+
+/// Keeps threads from changing their signal stacks until dropped.
+pub struct Frozen(());
+
+impl Drop for Frozen {
+    fn drop(&mut self) {
+        CHOOSING.store(0, SeqCst);
+    }
+}
+
+#[derive(Default)]
+pub struct SignalStacks {
+    /// How many threads use the stack with each top, and each thread's description. Tops are even,
+    /// so a thread has an odd key.
+    entries: Map<usize>,
+}
+
+impl SignalStacks {
+    pub const fn new() -> Self {
+        Self {
+            entries: Map::new(),
+        }
+    }
+
+    pub fn survey(&mut self) -> Result<Frozen, Errno> {
+        CHOOSING.store(1, SeqCst);
+        let frozen = Frozen(());
+        let mut outcome = Ok(());
+        self.entries.clear();
+        if ANY_DESCRIBED.load(SeqCst) {
+            for_each_described(|thread, description| {
+                outcome = outcome.and_then(|()| self.record(thread, description));
+            });
+        }
+        outcome.map(|()| frozen)
+    }
+
+    fn record(&mut self, thread: i32, description: usize) -> Result<(), Errno> {
+        *self.entries.entry(key_of(thread))? = description;
+        if description != UNFIT {
+            *self.entries.entry(description & !NEEDED)? += 1;
+        }
+        Ok(())
+    }
+
+    pub fn must_avoid(&mut self, thread: i32) -> bool {
+        match self.entries.get_mut(key_of(thread)).copied() {
+            None => false,
+            Some(UNFIT) => true,
+            Some(top) if top & NEEDED != 0 => false,
+            Some(top) => self.entries.get_mut(top).is_some_and(|users| *users > 1),
+        }
+    }
+}
+
+fn key_of(thread: i32) -> usize {
+    2 * thread as usize + 1
+}
