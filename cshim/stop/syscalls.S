@@ -69,12 +69,22 @@ label cgc_repeat_done
         ret
 end cgc_repeat
 
-/* Zeroes the bytes from \start to \end, using no stack. */
+/* Zeroes the bytes from \start to \end, using no stack. It skips leading zeroes, since to write to a
+ * page that the handler never reached would cost memory. */
 .macro erase start, end
         mov rdi, \start
         mov rcx, \end
-        sub rcx, rdi
         xor eax, eax
+.Lskip\@:
+        lea r11, [rdi + 8]
+        cmp r11, rcx
+        ja .Lfill\@
+        cmp [rdi], rax
+        jne .Lfill\@
+        mov rdi, r11
+        jmp .Lskip\@
+.Lfill\@:
+        sub rcx, rdi
         rep stosb
 .endm
 

@@ -10,7 +10,8 @@ static stack_t shared;
 static sem_t released;
 
 static stack_t painted_stack(size_t size) {
-    return (stack_t){.ss_sp = memset(map_anonymous(size, MAP_PRIVATE), PAINT, size), .ss_size = size};
+    return (stack_t){.ss_sp = memset(map_anonymous(size, MAP_PRIVATE), PAINT, size),
+                     .ss_size = size};
 }
 static void use(stack_t stack) { REQUIRE(sigaltstack(&stack, NULL) == 0); }
 
@@ -19,16 +20,17 @@ static void leak_beside(void *(*body)(void *), void (*const settings[])(void), i
     pthread_t threads[8];
     shared = painted_stack(SIGNAL_STACK);
     REQUIRE(pipe(wake) == 0 && poll(NULL, 0, 0) == 0);
-    for (int i = 0; i < count; i++) threads[i] = spawn(body, (void *)settings[i]), wait_for(&ready, i + 1);
+    for (int i = 0; i < count; i++)
+        threads[i] = spawn(body, (void *)settings[i]), wait_for(&ready, i + 1);
     usleep(20000), hold_on_stack(leak_all);
     REQUIRE(write(wake[1], "12345678", count) == count);
     for (int i = 0; i < count; i++) sem_post(&released);
     for (int i = 0; i < count; i++) join(threads[i]);
 }
-#define LEAK_BESIDE(body, ...)                             \
-    do {                                                   \
-        void (*const settings[])(void) = {__VA_ARGS__};    \
-        leak_beside(body, settings, COUNT(settings));      \
+#define LEAK_BESIDE(body, ...)                          \
+    do {                                                \
+        void (*const settings[])(void) = {__VA_ARGS__}; \
+        leak_beside(body, settings, COUNT(settings));   \
     } while (0)
 static bool shared_is_untouched(void) { return all_bytes(shared.ss_sp, shared.ss_size, PAINT); }
 
@@ -77,7 +79,8 @@ static void switch_to(char *top, void (*body)(void)) {
 }
 
 /* The stack is cut from the thread's own, so its address does not give it away. */
-static void run_small(void (*enter)(char *, void (*)(void)), void (*setting)(void), void (*body)(void)) {
+static void run_small(void (*enter)(char *, void (*)(void)), void (*setting)(void),
+                      void (*body)(void)) {
     struct {
         char neighbour[16384], stack[2048];
     } area __attribute__((aligned(64)));
@@ -89,7 +92,9 @@ static void run_small(void (*enter)(char *, void (*)(void)), void (*setting)(voi
     REQUIRE(sigaltstack(NULL, &after) == 0 && after.ss_sp == before.ss_sp &&
             after.ss_flags == before.ss_flags && after.ss_size == before.ss_size);
 }
-static void *in_context(void *setting) { return run_small(switch_to, setting, wait_for_work), NULL; }
+static void *in_context(void *setting) {
+    return run_small(switch_to, setting, wait_for_work), NULL;
+}
 static void *in_assembly(void *setting) { return run_small(call_on, setting, wait_for_work), NULL; }
 static void *sharing_or_in_assembly(void *setting) {
     return setting == (void *)share ? on_own_stack(setting) : in_assembly(setting);
@@ -101,7 +106,9 @@ SCENARIO(shared_signal_stack) {
     REQUIRE(shared_is_untouched());
 }
 SCENARIO(small_coroutine_stack) { LEAK_BESIDE(in_context, own, own_inline); }
-SCENARIO(small_stack_switched_by_hand) { LEAK_BESIDE(in_assembly, own, own_inline, share_then_own); }
+SCENARIO(small_stack_switched_by_hand) {
+    LEAK_BESIDE(in_assembly, own, own_inline, share_then_own);
+}
 SCENARIO(small_coroutine_without_a_signal_stack) { LEAK_BESIDE(in_context, none, none); }
 SCENARIO(small_coroutine_with_a_tiny_signal_stack) { LEAK_BESIDE(in_context, too_small, own); }
 SCENARIO(small_coroutines_sharing_a_signal_stack) { LEAK_BESIDE(in_context, share, share, share); }
@@ -130,7 +137,9 @@ static void cancel_sharers(void) {
         REQUIRE(pthread_cancel(thread) == 0 && join(thread) == PTHREAD_CANCELED);
     }
 }
-SCENARIO(sharers_can_be_cancelled) { shared = painted_stack(SIGNAL_STACK), share(), cancel_sharers(); }
+SCENARIO(sharers_can_be_cancelled) {
+    shared = painted_stack(SIGNAL_STACK), share(), cancel_sharers();
+}
 
 static void *own_and_wait(void *unused) { return own(), bump(&ready), pause(), unused; }
 static void note_clean_up(void *unused) { (void)unused, bump(&finished); }
@@ -157,9 +166,7 @@ static void just_pause(void) { pause(); }
 static void *pause_on_small_stack(void *unused) {
     return run_small(call_on, share, just_pause), unused;
 }
-static void *pause_on_own_stack(void *unused) {
-    return share(), bump(&ready), pause(), unused;
-}
+static void *pause_on_own_stack(void *unused) { return share(), bump(&ready), pause(), unused; }
 static bool handler_ran_on_signal_stack(void *(*body)(void *), int flags) {
     shared = painted_stack(flags & SA_ONSTACK ? SIGNAL_STACK : 8192);
     /* Binds `pause` on a large stack. */
@@ -173,19 +180,23 @@ static bool handler_ran_on_signal_stack(void *(*body)(void *), int flags) {
 SCENARIO(handler_keeps_its_signal_stack) {
     REQUIRE(handler_ran_on_signal_stack(pause_on_small_stack, SA_ONSTACK));
 }
-SCENARIO(handler_keeps_the_ordinary_stack) { REQUIRE(!handler_ran_on_signal_stack(pause_on_own_stack, 0)); }
+SCENARIO(handler_keeps_the_ordinary_stack) {
+    REQUIRE(!handler_ran_on_signal_stack(pause_on_own_stack, 0));
+}
 
 /* ---- Stale registers ---- */
 
 static const uintptr_t MARK = 0x1234ABCD5678EF01;
 
 static bool holds_mark(const void *start, size_t size) {
-    for (const volatile uintptr_t *word = opaque(start); size >= sizeof *word; word++, size -= sizeof *word)
+    for (const volatile uintptr_t *word = opaque(start); size >= sizeof *word;
+         word++, size -= sizeof *word)
         if (*word == MARK) return true;
     return false;
 }
 
-/* Waits with the mark in a register that the call takes, one that it keeps, and a vector register. */
+/* Waits with the mark in a register that the call takes, one that it keeps, and a vector register.
+ */
 NOINLINE static void wait_with_mark(long number) {
     struct pollfd request = {wake[0], POLLIN, 0};
     long second = number == SYS_poll ? 1 : (long)&request, third = number == SYS_poll ? -1 : 1;

@@ -11,13 +11,23 @@
 static void sleep_in_place(void) {
     struct timespec period = {0, 40000000};
     REQUIRE(nanosleep(&period, &period) == 0 && period.tv_nsec == 40000000);
-    REQUIRE(clock_nanosleep(CLOCK_MONOTONIC, 0, &period, &period) == 0 && period.tv_nsec == 40000000);
+    REQUIRE(clock_nanosleep(CLOCK_MONOTONIC, 0, &period, &period) == 0 &&
+            period.tv_nsec == 40000000);
     REQUIRE(thrd_sleep(&period, &period) == 0 && period.tv_nsec == 40000000);
     REQUIRE(syscall(SYS_nanosleep, &period, &period) == 0 && period.tv_nsec == 40000000);
     REQUIRE(syscall(SYS_clock_nanosleep, CLOCK_MONOTONIC, 0, &period, &period) == 0 &&
             period.tv_nsec == 40000000);
 }
 SCENARIO(nanosleep_remainder) { amid_collections(sleep_in_place); }
+
+/* Some moments are too rare to wait for. Once a collection has stopped a thread, this sends the
+ * library's signal for a pause that is already over, if the library is there. */
+static void imitate_stop(pid_t thread) {
+    siginfo_t info = {.si_signo = 33, .si_code = SI_TIMER};
+    info.si_value.sival_ptr = (void *)INT32_MAX;
+    if (dlsym(RTLD_DEFAULT, "cgc_collect"))
+        REQUIRE(syscall(SYS_rt_tgsigqueueinfo, getpid(), thread, 33, &info) == 0);
+}
 
 /* ---- io_uring ---- */
 
@@ -27,7 +37,8 @@ static struct io_uring_sqe *entries;
 
 /* liburing makes its calls inline, and hands EINTR to its caller. */
 static long enter(long submit, long complete, long flags, const void *extra, long size) {
-    register long r10 __asm__("r10") = flags, r8 __asm__("r8") = (long)extra, r9 __asm__("r9") = size;
+    register long r10 __asm__("r10") = flags, r8 __asm__("r8") = (long)extra,
+                      r9 __asm__("r9") = size;
     long result;
     __asm__ volatile("mov $426, %%eax; or $1, %%r10; syscall"
                      : "=&a"(result), "+r"(r10)
@@ -42,11 +53,13 @@ static void open_ring(void) {
     NEEDS(layout.features & IORING_FEAT_EXT_ARG, "io_uring with timeouts");
     char *queues = mmap(NULL, PAGE, PROT_READ | PROT_WRITE, MAP_SHARED, ring, IORING_OFF_SQ_RING);
     entries = mmap(NULL, PAGE, PROT_READ | PROT_WRITE, MAP_SHARED, ring, IORING_OFF_SQES);
-    submitted = (unsigned *)(queues + layout.sq_off.tail), completed = (unsigned *)(queues + layout.cq_off.tail);
+    submitted = (unsigned *)(queues + layout.sq_off.tail),
+    completed = (unsigned *)(queues + layout.cq_off.tail);
 }
 
 static void queue_poll(int descriptor) {
-    entries[0] = (struct io_uring_sqe){.opcode = IORING_OP_POLL_ADD, .fd = descriptor, .poll_events = POLLIN};
+    entries[0] = (struct io_uring_sqe){
+        .opcode = IORING_OP_POLL_ADD, .fd = descriptor, .poll_events = POLLIN};
     __atomic_add_fetch(submitted, 1, __ATOMIC_RELEASE);
 }
 
@@ -63,7 +76,8 @@ static pthread_t start_late_writer(void) {
 static void wait_on_ring(void) {
     struct io_uring_getevents_arg limit = {.ts = (uintptr_t) & (struct timespec){0, 60000000}};
     double start = seconds();
-    REQUIRE(enter(0, 1, IORING_ENTER_EXT_ARG, &limit, sizeof limit) == -ETIME && seconds() > start + 0.055);
+    REQUIRE(enter(0, 1, IORING_ENTER_EXT_ARG, &limit, sizeof limit) == -ETIME &&
+            seconds() > start + 0.055);
 
     pthread_t writer = start_late_writer();
     queue_poll(ends[0]);
@@ -73,13 +87,16 @@ static void wait_on_ring(void) {
     REQUIRE(enter(1, 2, 0, NULL, 0) == 1 && *completed == 2);
     join(writer);
 }
-/* Nothing is reclaimed while a ring is open, and the warning of that is expected. */
-static void wait_on_ring_amid_collections(void) {
-    open_ring();
-    REQUIRE(dup2(open("/dev/null", O_WRONLY), STDERR_FILENO) == STDERR_FILENO);
-    amid_collections(wait_on_ring);
+static void *stop_main_thread(void *unused) {
+    while (!finished) imitate_stop(getpid()), usleep(3000);
+    return unused;
 }
-SCENARIO(io_uring_wait) { provoke(), wait_on_ring_amid_collections(); }
+/* A collection stops a ring's waiter only if the ring was opened just as it began. */
+SCENARIO(io_uring_wait) {
+    beside_a_thread(provoke), open_ring();
+    pthread_t stopper = spawn(stop_main_thread, NULL);
+    wait_on_ring(), bump(&finished), join(stopper);
+}
 
 /* ---- Others ---- */
 
@@ -88,10 +105,14 @@ static void wait_for_two_events(void) {
     struct io_event events[2];
     int at_once[2];
     NEEDS(syscall(SYS_io_setup, 2l, &context) == 0, "Linux aio");
-    REQUIRE(syscall(SYS_io_pgetevents, context, 1l, 1l, events, &(struct timespec){0, 40000000}, NULL) == 0);
+    REQUIRE(syscall(SYS_io_pgetevents, context, 1l, 1l, events, &(struct timespec){0, 40000000},
+                    NULL) == 0);
     REQUIRE(pipe(at_once) == 0 && write(at_once[1], "", 1) == 1);
     pthread_t writer = start_late_writer();
-    struct iocb first = {.aio_data = 1, .aio_lio_opcode = IOCB_CMD_POLL, .aio_fildes = at_once[0], .aio_buf = POLLIN};
+    struct iocb first = {.aio_data = 1,
+                         .aio_lio_opcode = IOCB_CMD_POLL,
+                         .aio_fildes = at_once[0],
+                         .aio_buf = POLLIN};
     struct iocb second = first;
     second.aio_data = 2, second.aio_fildes = ends[0];
     REQUIRE(syscall(SYS_io_submit, context, 2l, (struct iocb *[]){&first, &second}) == 2);
@@ -110,15 +131,22 @@ static void copy_whole_files(void) {
 }
 SCENARIO(copy_file_range_copies_it_all) { amid_collections(copy_whole_files); }
 
-/* The error ends a batch while the receiver is in the stop handler, or just before. */
+/* The receiver shares the processor and never preempts, so it wakes to both the error and
+ * the stop. */
+enum { ROUNDS = 20 };
 static void *fail_in_mid_batch(void *unused) {
-    uint64_t seed = 1;
-    for (int round = 1; round <= 300; round++) {
-        wait_for(&ready, round), usleep(next_random(&seed) % 300);
+    for (int round = 1; round <= ROUNDS; round++) {
+        wait_for(&ready, round), usleep(2000);
         REQUIRE(send(ends[0], "", 1, 0) == 1);
-        provoke();
+        imitate_stop(getpid());
     }
     return unused;
+}
+static void stay_on_this_processor(void) {
+    cpu_set_t processors;
+    CPU_ZERO(&processors);
+    CPU_SET(sched_getcpu(), &processors);
+    REQUIRE(sched_setaffinity(0, sizeof processors, &processors) == 0);
 }
 static struct sockaddr_in bind_to_loopback(int socket) {
     struct sockaddr_in address = {.sin_family = AF_INET, .sin_addr.s_addr = htonl(INADDR_LOOPBACK)};
@@ -132,8 +160,10 @@ static void connect_to(int socket, struct sockaddr_in address) {
 SCENARIO(recvmmsg_keeps_an_error_for_the_next_call) {
     struct mmsghdr batch[2] = {0};
     struct sockaddr_in elsewhere = bind_to_loopback(socket(AF_INET, SOCK_DGRAM, 0));
+    beside_a_thread(provoke), stay_on_this_processor();
     pthread_t thread = spawn(fail_in_mid_batch, NULL);
-    for (int round = 1; round <= 300; round++) {
+    REQUIRE(sched_setscheduler(0, SCHED_BATCH, &(struct sched_param){0}) == 0);
+    for (int round = 1; round <= ROUNDS; round++) {
         /* The peer sends one message, and then turns to another, so that ours is refused. */
         ends[0] = socket(AF_INET, SOCK_DGRAM, 0), ends[1] = socket(AF_INET, SOCK_DGRAM, 0);
         connect_to(ends[1], bind_to_loopback(ends[0]));

@@ -8,7 +8,11 @@ static int wake[2];
 static __thread bool is_main;
 static atomic_int ticks, strays;
 
-static void on_tick(int number) { (void)number; strays += !is_main; ticks++; }
+static void on_tick(int number) {
+    (void)number;
+    strays += !is_main;
+    ticks++;
+}
 
 static void *idle(void *unused) {
     while (poll(&(struct pollfd){wake[0], POLLIN, 0}, 1, -1) != 1) {}
@@ -61,7 +65,8 @@ static void *queue_values(void *unused) {
     for (int i = 0; i < QUEUED; i++) {
         struct sigaction shown;
         REQUIRE(sigaction(SIGRTMIN, NULL, &shown) == 0 && shown.sa_sigaction == on_value);
-        REQUIRE(pthread_sigqueue(main_thread, SIGRTMIN, (union sigval){.sival_ptr = victim(i)}) == 0);
+        REQUIRE(pthread_sigqueue(main_thread, SIGRTMIN, (union sigval){.sival_ptr = victim(i)}) ==
+                0);
         if (i % 100 == 99) wait_for(&ticks, i + 1);
     }
     return unused;
