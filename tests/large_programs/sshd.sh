@@ -1,5 +1,4 @@
 # A server that executes itself anew for each client, and parses in a seccomp sandbox after chroot.
-# Frees too little to leave garbage.
 ((EUID)) || mkdir -p /run/sshd
 for key in host user; do ssh-keygen -q -t ed25519 -N '' -f $key; done
 port=$(free_port)
