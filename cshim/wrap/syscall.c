@@ -25,6 +25,7 @@ static void note_events(const struct io_event *events, long count) {
 static void note_before(long number, long a, long b, long c, long d, long e) {
     cgc_note_page_call(number, a, b, c, d, e);
     if (number == SYS_clone) cgc_note_clone(a);
+    if (number == SYS_exit_group) cgc_before_exit();
 }
 
 static void record_queued(const siginfo_t *info, int signal) {

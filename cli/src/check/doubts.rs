@@ -54,7 +54,9 @@ impl Doubts {
                         subject.text
                     ),
                     _ if ending.survivors.is_empty() => {
-                        format!("{who} crashed, or got killed before a last marking.")
+                        format!(
+                            "{who} crashed, got killed or left by a raw system call, before a last marking."
+                        )
                     }
                     _ => format!("{who} had not come to an orderly end."),
                 };

@@ -41,6 +41,7 @@ fn a_crash_of_any_process_is_inconclusive() {
         let ran = bench.cgc(&format!("check --helper work -- {child}"));
         ran.ends(0).says("not judged:\n1 process of work");
     }
+    bench.cgc("check -- ./launcher exit_group").ends(0);
     bench
         .cgc("check -- ./launcher term")
         .ends(0)

@@ -8,6 +8,7 @@
 #include <spawn.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 #include <time.h>
 
@@ -45,6 +46,7 @@ int main(int count, char **arguments) {
     if (!strcmp(how, "segv")) raise(SIGSEGV);
     if (!strcmp(how, "abort")) abort();
     if (!strcmp(how, "kill")) raise(SIGKILL);
+    if (!strcmp(how, "exit_group")) syscall(SYS_exit_group, 0);
     if (!strcmp(how, "term")) raise(SIGTERM);
     if (!strcmp(how, "filter")) allow_everything_by_filter();
     if (!strcmp(how, "stubborn")) signal(SIGTERM, SIG_IGN);
