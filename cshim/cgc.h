@@ -23,9 +23,11 @@ struct cgc_stats {
     uint64_t total_pause_ns;
     uint64_t max_pause_ns;
     uint64_t invalid_frees; /* double frees, and frees of what malloc never returned */
+    uint64_t spared_bytes;  /* found unreachable by the latest collection, and kept all the same */
 };
 
-/* Collects now. Returns 0, or -1 if collection is paused or off, or the cycle was skipped. */
+/* Collects now, sparing nothing. Returns 0, or -1 if collection is paused or off, or the cycle was
+ * skipped. */
 int cgc_collect(void);
 
 /* No collection runs between cgc_pause and the matching cgc_resume. Pauses nest. */

@@ -3,6 +3,7 @@
 use cgc_internals::base::{Address, Extent, KIB, MIB, WORD};
 use cgc_internals::config::Pointers;
 use cgc_internals::heap::class::Class;
+use cgc_internals::heap::origin::Origin;
 use cgc_internals::heap::{self, Object, cache, room, sweep};
 use cgc_internals::mark::{Marker, Options};
 use cgc_internals::os::signal::Blocked;
@@ -15,7 +16,7 @@ fn allocate(size: usize) -> Address {
     START.call_once(|| heap::init(usize::MAX, true));
     let start = match Class::for_size(size) {
         Some(class) => room::allocate_small(class),
-        None => room::allocate_large(size, PAGE, false),
+        None => room::allocate_large(size, PAGE, false, Origin(0)),
     };
     start.expect("out of memory")
 }

@@ -42,6 +42,8 @@ pub struct Collection {
     #[serde(deserialize_with = "milliseconds")]
     pub pause_ms: f64,
     pub live_bytes: u64,
+    /// Unreachable, and kept all the same. Older logs lack it.
+    pub spared_bytes: Option<u64>,
     /// By this cycle.
     pub reclaimed_bytes: u64,
     pub heap_bytes: u64,

@@ -37,6 +37,7 @@ macro_rules! relaxed {
 relaxed! {
     Flag(AtomicBool, bool);
     U8(AtomicU8, u8);
+    U16(AtomicU16, u16);
     U32(AtomicU32, u32);
     Word(AtomicUsize, usize);
 }
@@ -51,6 +52,18 @@ impl Word {
     #[inline(always)]
     pub fn sub(&self, amount: usize) {
         self.0.fetch_sub(amount, Relaxed);
+    }
+
+    /// Atomically replaces the value if it is `expected`, and tells whether it was.
+    pub fn replace_if(&self, expected: usize, value: usize) -> bool {
+        self.0
+            .compare_exchange(expected, value, Relaxed, Relaxed)
+            .is_ok()
+    }
+
+    /// Sets bits atomically and returns the value from before.
+    pub fn or(&self, bits: usize) -> usize {
+        self.0.fetch_or(bits, Relaxed)
     }
 
     /// Raises the value to `floor`. A race may lose an update, which suits a high-water mark.

@@ -3,6 +3,7 @@
 use super::collector::Collector;
 use super::locks;
 use super::pacing::{Pacer, Reason};
+use super::sparing::{self, Sparing};
 use crate::base::Extent;
 use crate::heap::{self, sweep};
 use crate::mark::{Marker, Options};
@@ -17,6 +18,7 @@ use crate::{config, profile};
 pub struct Context {
     world: World,
     roots: Roots,
+    sparing: Sparing,
     pub pacer: Pacer,
 }
 
@@ -25,6 +27,7 @@ impl Context {
         Self {
             world: World::new(),
             roots: Roots::new(),
+            sparing: Sparing::new(),
             pacer: Pacer::new(),
         }
     }
@@ -40,6 +43,7 @@ pub fn run(
     let Context {
         world,
         roots,
+        sparing,
         pacer,
     } = context;
     let mut failure = Failure::Uncounted;
@@ -49,7 +53,7 @@ pub fn run(
             Err(cause) => failure = cause,
             Ok(stopped) => {
                 // Files are opened only while the world is stopped, when nobody can miss a descriptor.
-                let cycle = collect(&stopped, roots, collector, pacer.markers(), caller)?;
+                let cycle = collect(&stopped, roots, sparing, pacer, collector, reason, caller)?;
                 pacer.after_collection(&cycle, reason);
                 let pause = clock::now() - started;
                 // Writing the log can block.
@@ -66,13 +70,15 @@ pub fn run(
 fn collect(
     world: &Stopped,
     roots: &mut Roots,
+    sparing: &mut Sparing,
+    pacer: &mut Pacer,
     collector: &dyn Collector,
-    markers: usize,
+    reason: Reason,
     caller: &SavedRegisters,
 ) -> Result<Cycle, SkipCause> {
     let options = Options {
         pointers: config::get().pointers,
-        markers,
+        markers: pacer.markers(),
         avx2: cpu::has_avx2(),
     };
     let survey = roots.survey(world, caller)?;
@@ -87,20 +93,32 @@ fn collect(
             .inspect_err(|_| sweep::pardon_all())?;
         let mut live_bytes = marker.finish().min(census.allocated_bytes);
         profile::judge();
+        let garbage_bytes = census.allocated_bytes - live_bytes;
+        let protected_bytes = sparing::keep_protected(options, unscanned).min(garbage_bytes);
+        let allowance = sparing::allowance(reason, live_bytes, pacer.room_for(live_bytes, roots));
+        let rare_bytes = sparing.spare(
+            allowance,
+            garbage_bytes - protected_bytes,
+            options,
+            unscanned,
+        );
+        let mut spared_bytes = (protected_bytes + rare_bytes).min(garbage_bytes);
         profile::after_sparing(unscanned);
         if profile::is_dry_run() {
             sweep::pardon_all();
-            live_bytes = census.allocated_bytes;
+            (live_bytes, spared_bytes) = (census.allocated_bytes, 0);
         }
         if config::get().stress.is_some() {
             sweep::poison();
         }
         let untouched_bytes = untouched_bytes(unscanned);
-        collector.reclaim(census, live_bytes);
+        collector.reclaim(census, live_bytes + spared_bytes);
         Ok(Cycle {
             live_bytes,
+            spared_bytes,
+            protected_bytes,
             untouched_bytes,
-            reclaimed_bytes: census.allocated_bytes - live_bytes,
+            reclaimed_bytes: census.allocated_bytes - live_bytes - spared_bytes,
             roots,
         })
     }

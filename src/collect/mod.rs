@@ -6,6 +6,7 @@ mod locks;
 mod mark_dont_sweep;
 mod mark_sweep;
 pub(crate) mod pacing;
+pub(crate) mod sparing;
 
 pub use locks::with_all as with_all_locks;
 pub use pacing::Reason;

@@ -10,7 +10,9 @@ use crate::config::{self, Collector};
 use crate::heap::footprint;
 use crate::os::clock::{self, SECOND};
 use crate::os::{cgroup, process};
+use crate::roots::Workload;
 use crate::stats::Cycle;
+use core::mem::replace;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Reason {
@@ -19,8 +21,14 @@ pub enum Reason {
     /// A large heap has gone a long time without growing, and may be garbage by now.
     Turnover,
     Stress,
-    OutOfMemory,
+    /// An allocation has failed, and so many earlier collections did not help it.
+    OutOfMemory {
+        failures: u8,
+    },
+    /// By `cgc_collect`.
     Requested,
+    /// For the sake of `cgc check` or `cgc leaks`.
+    Report,
 }
 
 /// Always granted: it repays the fixed cost of a collection, yet stays in the processor's cache.
@@ -45,6 +53,7 @@ static TRIGGER: Word = Word::new(usize::MAX);
 // Since the last collection:
 static ALLOCATED: Word = Word::new(0);
 static MOST_IN_USE: Word = Word::new(0);
+static ROOM: Word = Word::new(0);
 static SINCE: Word = Word::new(0);
 /// Grows fourfold with each collection for turnover that finds nothing.
 static TURNOVER_DELAY: Word = Word::new(1);
@@ -65,6 +74,20 @@ pub fn has_grown_enough() -> bool {
     footprint::in_use() > TRIGGER.get()
 }
 
+/// Whether no collection has run yet, and the heap is larger than at the last call.
+pub fn is_young_and_growing() -> bool {
+    static LARGEST: Word = Word::new(0);
+    let size = footprint::in_use() + 1;
+    let is_growing = SINCE.get() == 0 && TRIGGER.get() < usize::MAX && size > LARGEST.get();
+    LARGEST.raise_to(size);
+    is_growing
+}
+
+/// What the heap could still grow by at the last collection, or zero if nothing limits it.
+pub fn room_below_limits() -> usize {
+    ROOM.get()
+}
+
 /// Counts allocation, freed or not, and says whether that calls for a collection.
 pub fn note_allocated(bytes: usize) -> Option<Reason> {
     ALLOCATED.add(bytes);
@@ -81,7 +104,7 @@ pub fn is_due(reason: Reason) -> bool {
             .stress
             .is_some_and(|period| ALLOCATED.get() >= period),
         Reason::Turnover => has_turned_over(),
-        Reason::OutOfMemory | Reason::Requested => true,
+        Reason::OutOfMemory { .. } | Reason::Requested | Reason::Report => true,
     }
 }
 
@@ -99,6 +122,7 @@ fn has_turned_over() -> bool {
 pub struct Pacer {
     /// What survived the last collection.
     base: usize,
+    spared_bytes: usize,
     fruitless_in_a_row: u32,
     limits: Option<(cgroup::Limits, u64)>,
 }
@@ -107,6 +131,7 @@ impl Pacer {
     pub const fn new() -> Self {
         Self {
             base: 0,
+            spared_bytes: 0,
             fruitless_in_a_row: 0,
             limits: None,
         }
@@ -144,7 +169,10 @@ impl Pacer {
     pub fn after_collection(&mut self, cycle: &Cycle, reason: Reason) {
         let (base, roots) = (footprint::in_use(), cycle.roots);
         let grown = (base + cycle.reclaimed_bytes).saturating_sub(self.base);
-        let fruitful = cycle.reclaimed_bytes > grown.max(base / 4) / 16;
+        let newly_spared = cycle
+            .spared_bytes
+            .saturating_sub(replace(&mut self.spared_bytes, cycle.spared_bytes));
+        let fruitful = cycle.reclaimed_bytes + newly_spared > grown.max(base / 4) / 16;
         self.fruitless_in_a_row = match reason {
             _ if fruitful => 0,
             Reason::Growth => self.fruitless_in_a_row + 1,
@@ -153,6 +181,7 @@ impl Pacer {
         let resident = base.saturating_sub(cycle.untouched_bytes);
         // Roots are scanned in order, several times faster than the heap is traced.
         let work = resident
+            .saturating_sub(cycle.spared_bytes.saturating_sub(cycle.protected_bytes))
             + roots.bytes / 2
             + roots.mappings * MAPPING_COST
             + roots.descriptors * DESCRIPTOR_COST
@@ -165,7 +194,13 @@ impl Pacer {
         } else if fruitful {
             TURNOVER_DELAY.set(1);
         }
-        let growth = self.within_limits(growth, base, resident, roots.bytes);
+        // A leak that has just begun looks rare. It must not get its growth twice over.
+        if newly_spared > grown / 16 && cycle.spared_bytes < growth {
+            growth = (growth - cycle.spared_bytes).max(growth / 16);
+        }
+        let room = self.room_for(resident, roots);
+        ROOM.set(if room == usize::MAX { 0 } else { room });
+        let growth = growth.min((room / 4 * 3).max(resident / 16).max(64 * KIB));
         if fruitful {
             footprint::expect_growth_to(base + growth);
         }
@@ -188,28 +223,21 @@ impl Pacer {
         backed_off.min(bound.max(BACKED_OFF_GROWTH))
     }
 
-    /// Near a limit, takes only part of the room that is left.
-    fn within_limits(
-        &mut self,
-        growth: usize,
-        base: usize,
-        resident: usize,
-        root_bytes: usize,
-    ) -> usize {
-        let mut room = config::get()
-            .max_heap
-            .map_or(usize::MAX, |cap| cap.saturating_sub(base));
-        if resident + growth >= LARGE_HEAP {
-            // An eighth more for tables and partly filled blocks, and a tenth of the limit to spare.
-            let left =
-                |limit: usize, used: usize| (limit / 10 * 8).saturating_sub(used + root_bytes);
-            let address_space = process::limit(libc::RLIMIT_AS).rlim_cur as usize;
-            room = room.min(left(address_space, base)).min(left(
-                self.limits().memory_bytes.unwrap_or(usize::MAX),
-                resident,
-            ));
-        }
-        growth.min((room / 4 * 3).max(resident / 16).max(64 * KIB))
+    /// How far a heap of `bytes` may grow before it meets a limit.
+    pub fn room_for(&mut self, bytes: usize, roots: Workload) -> usize {
+        let left = |limit: usize| (limit / 10 * 8).saturating_sub(bytes + roots.bytes);
+        let address_space =
+            Some(process::limit(libc::RLIMIT_AS).rlim_cur as usize).filter(|&it| it < usize::MAX);
+        let cap = config::get().max_heap.map(|cap| cap.saturating_sub(bytes));
+        [
+            cap,
+            address_space.map(left),
+            self.limits().memory_bytes.map(left),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
+        .unwrap_or(usize::MAX)
     }
 
     fn grant(&mut self, base: usize, growth: usize) {

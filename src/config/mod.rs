@@ -5,7 +5,7 @@ mod settings;
 #[cfg(test)]
 mod tests;
 
-pub use settings::{Collector, MAX_MARKERS, Pointers, Settings, Stats};
+pub use settings::{Collector, FreeMode, MAX_MARKERS, Pointers, Settings, Stats};
 
 use crate::os::process;
 use core::fmt;

@@ -1,6 +1,6 @@
 //! Turning environment entries into settings.
 
-use super::settings::{Collector, MAX_MARKERS, Pointers, Settings, Stats};
+use super::settings::{Collector, FreeMode, MAX_MARKERS, Pointers, Settings, Stats};
 use crate::base::text::{Shown, number};
 use core::fmt;
 
@@ -27,13 +27,18 @@ const VARIABLES: &[Variable] = &[
     },
     Variable {
         name: "CGC_FREE",
-        accepted: "honor or ignore",
+        accepted: "honor, quarantine or ignore",
         apply: |settings, value| {
             choice(
                 value,
-                [("honor", true), ("honour", true), ("ignore", false)],
+                [
+                    ("honor", FreeMode::Honor),
+                    ("honour", FreeMode::Honor),
+                    ("quarantine", FreeMode::Quarantine),
+                    ("ignore", FreeMode::Ignore),
+                ],
             )
-            .map(|it| settings.honor_free = it)
+            .map(|it| settings.free = it)
         },
     },
     Variable {
@@ -53,6 +58,11 @@ const VARIABLES: &[Variable] = &[
         name: "CGC_STRESS",
         accepted: SIZES,
         apply: |settings, value| size(value).map(|it| settings.stress = Some(it)),
+    },
+    Variable {
+        name: "CGC_SPARE",
+        accepted: "a size, such as 64M, or 0 to spare nothing",
+        apply: |settings, value| size_or_zero(value).map(|it| settings.spare = Some(it)),
     },
     Variable {
         name: "CGC_STATS",
@@ -157,8 +167,12 @@ fn count(value: &[u8], most: usize) -> Option<usize> {
     number(value, 10).filter(|count| (1..=most).contains(count))
 }
 
-/// Bytes, perhaps with a fraction and a unit. All units are powers of 1024.
 fn size(value: &[u8]) -> Option<usize> {
+    size_or_zero(value).filter(|&bytes| bytes > 0)
+}
+
+/// Bytes, perhaps with a fraction and a unit. All units are powers of 1024.
+fn size_or_zero(value: &[u8]) -> Option<usize> {
     let digits = value
         .iter()
         .take_while(|byte| matches!(byte, b'0'..=b'9' | b'.'))
@@ -180,8 +194,5 @@ fn size(value: &[u8]) -> Option<usize> {
         bytes +=
             number(fraction, 10)? as u128 * scale / 10_u128.checked_pow(fraction.len() as u32)?;
     }
-    isize::try_from(bytes)
-        .ok()
-        .filter(|&bytes| bytes > 0)
-        .map(|bytes| bytes as usize)
+    isize::try_from(bytes).ok().map(|bytes| bytes as usize)
 }

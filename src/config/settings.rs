@@ -17,6 +17,17 @@ impl Collector {
     }
 }
 
+/// What `free` does with a block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FreeMode {
+    /// Recycles it at once.
+    Honor,
+    /// Empties it, and leaves it until nothing points to it.
+    Quarantine,
+    /// Leaves it intact until then.
+    Ignore,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pointers {
     /// At any byte offset, or aligned with a tag in the top bits.
@@ -35,10 +46,12 @@ pub enum Stats<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Settings<'a> {
     pub collector: Collector,
-    pub honor_free: bool,
+    pub free: FreeMode,
     pub growth_percent: usize,
     pub max_heap: Option<usize>,
     pub stress: Option<usize>,
+    /// The allowance for sparing, where the default is not to apply.
+    pub spare: Option<usize>,
     pub stats: Stats<'a>,
     pub pointers: Pointers,
     pub markers: Option<usize>,
@@ -52,10 +65,11 @@ pub const MAX_MARKERS: usize = 64;
 impl Settings<'_> {
     pub const DEFAULT: Self = Self {
         collector: Collector::MarkDontSweep,
-        honor_free: true,
+        free: FreeMode::Honor,
         growth_percent: 80,
         max_heap: None,
         stress: None,
+        spare: None,
         stats: Stats::Off,
         pointers: Pointers::Any,
         markers: None,

@@ -1,7 +1,9 @@
 //! The calls of `cgc.h`.
 
+use super::malloc::export_with_site;
 use crate::base::{Address, Extent};
 use crate::malloc::allocate;
+use crate::malloc::call_site::CallSite;
 use crate::os::Errno;
 use crate::roots::declared::{self, Role};
 use crate::{collect, malloc, stats};
@@ -50,9 +52,10 @@ extern "C" fn cgc_unpin(pointer: Address) -> i32 {
     status(declared::unpin(pointer))
 }
 
-#[unsafe(no_mangle)]
-extern "C" fn cgc_malloc_pointer_free(size: usize) -> Address {
-    allocate::pointer_free(size)
+export_with_site! {
+    fn cgc_malloc_pointer_free (size: usize, site: CallSite) in "rsi" -> Address {
+        allocate::pointer_free(size, site)
+    }
 }
 
 #[unsafe(no_mangle)]

@@ -3,7 +3,8 @@
 use crate::base::text::Text;
 use crate::base::{Address, WORD};
 use crate::heap::{footprint, room};
-use crate::malloc::allocate;
+use crate::malloc::call_site::CallSite;
+use crate::malloc::{allocate, release, resize};
 use crate::os::{Errno, PAGE, file};
 use crate::stats;
 use libc::c_int;
@@ -19,57 +20,92 @@ macro_rules! export {
     )+};
 }
 
+/// As `export`, for what allocates. The body also gets the stack pointer as it was on entry, in the
+/// register of its last parameter.
+macro_rules! export_with_site {
+    ($(fn $($name:ident)|+ ($($parameters:tt)*) in $register:literal -> $result:ty $body:block)+) => {
+        $(const _: () = {
+            extern "C" fn body($($parameters)*) -> $result $body
+            $(
+                #[unsafe(naked)]
+                #[unsafe(no_mangle)]
+                unsafe extern "C" fn $name() {
+                    core::arch::naked_asm!(
+                        ".cfi_startproc", concat!("mov ", $register, ", rsp"), "jmp {}", ".cfi_endproc", sym body
+                    )
+                }
+            )+
+        };)+
+    };
+}
+pub(super) use export_with_site;
+
 fn failure(error: Errno) -> Address {
     error.set();
     Address::NULL
 }
 
-fn memalign_any(alignment: usize, size: usize) -> Address {
+fn memalign_any(alignment: usize, size: usize, site: CallSite) -> Address {
     match alignment.checked_next_power_of_two() {
-        Some(alignment) => allocate::aligned(size, alignment),
+        Some(alignment) => allocate::aligned(size, alignment, site),
         None => failure(Errno::INVALID),
     }
 }
 
-export! {
-    fn malloc | __libc_malloc (size: usize) -> Address {
-        allocate::malloc(size)
+export_with_site! {
+    fn malloc | __libc_malloc (size: usize, site: CallSite) in "rsi" -> Address {
+        allocate::malloc(size, site)
     }
 
+    fn calloc | __libc_calloc (count: usize, size: usize, site: CallSite) in "rdx" -> Address {
+        allocate::zeroed(count.saturating_mul(size), site)
+    }
+
+    fn realloc | __libc_realloc (block: Address, size: usize, site: CallSite) in "rdx" -> Address {
+        resize::realloc(block, size, site)
+    }
+
+    fn reallocarray | __libc_reallocarray (block: Address, count: usize, size: usize, site: CallSite) in "rcx" -> Address {
+        resize::realloc(block, count.saturating_mul(size), site)
+    }
+
+    fn memalign | aligned_alloc | __libc_memalign (alignment: usize, size: usize, site: CallSite) in "rdx" -> Address {
+        memalign_any(alignment, size, site)
+    }
+
+    fn valloc | __libc_valloc (size: usize, site: CallSite) in "rsi" -> Address {
+        allocate::aligned(size, PAGE, site)
+    }
+
+    fn pvalloc | __libc_pvalloc (size: usize, site: CallSite) in "rsi" -> Address {
+        allocate::aligned(size.checked_next_multiple_of(PAGE).unwrap_or(usize::MAX), PAGE, site)
+    }
+
+    fn posix_memalign (result: *mut Address, alignment: usize, size: usize, site: CallSite) in "rcx" -> c_int {
+        if !alignment.is_power_of_two() || alignment < WORD {
+            return libc::EINVAL;
+        }
+        let block = allocate::aligned(size, alignment, site);
+        if block.is_null() {
+            return libc::ENOMEM;
+        }
+        // SAFETY: the caller offers a place for the result.
+        unsafe { result.write_unaligned(block) };
+        0
+    }
+}
+
+export! {
     fn free | cfree | __libc_free (block: Address) -> () {
-        allocate::free(block);
+        release::free(block);
     }
 
     fn free_sized (block: Address, _size: usize) -> () {
-        allocate::free(block);
+        release::free(block);
     }
 
     fn free_aligned_sized (block: Address, _alignment: usize, _size: usize) -> () {
-        allocate::free(block);
-    }
-
-    fn calloc | __libc_calloc (count: usize, size: usize) -> Address {
-        allocate::zeroed(count.saturating_mul(size))
-    }
-
-    fn realloc | __libc_realloc (block: Address, size: usize) -> Address {
-        allocate::realloc(block, size)
-    }
-
-    fn reallocarray | __libc_reallocarray (block: Address, count: usize, size: usize) -> Address {
-        allocate::realloc(block, count.saturating_mul(size))
-    }
-
-    fn memalign | aligned_alloc | __libc_memalign (alignment: usize, size: usize) -> Address {
-        memalign_any(alignment, size)
-    }
-
-    fn valloc | __libc_valloc (size: usize) -> Address {
-        allocate::aligned(size, PAGE)
-    }
-
-    fn pvalloc | __libc_pvalloc (size: usize) -> Address {
-        allocate::aligned(size.checked_next_multiple_of(PAGE).unwrap_or(usize::MAX), PAGE)
+        release::free(block);
     }
 
     fn malloc_usable_size (block: Address) -> usize {
@@ -121,20 +157,6 @@ impl<T: Default> HeapInfo<T> {
             ..Self::default()
         }
     }
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn posix_memalign(result: *mut Address, alignment: usize, size: usize) -> c_int {
-    if !alignment.is_power_of_two() || alignment < WORD {
-        return libc::EINVAL;
-    }
-    let block = allocate::aligned(size, alignment);
-    if block.is_null() {
-        return libc::ENOMEM;
-    }
-    // SAFETY: the caller offers a place for the result.
-    unsafe { result.write_unaligned(block) };
-    0
 }
 
 #[unsafe(no_mangle)]

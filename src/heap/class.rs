@@ -2,9 +2,9 @@
 //!
 //! Slots grow by one granule up to 512 bytes, then by eighths of a doubling. Above 1 KiB each
 //! step has a cache line added, so that the round sizes which programs favour fit snugly with
-//! their spare byte; bare powers of two remain for aligned requests.
+//! their trailer; bare powers of two remain for aligned requests.
 
-use super::layout::{GRANULE, SPARE_BYTES};
+use super::layout::{GRANULE, TRAILER_BYTES};
 use crate::base::{KIB, WORD};
 
 /// Blocks are whole multiples of this, and aligned to it.
@@ -12,7 +12,7 @@ pub const BLOCK_UNIT: usize = 32 * KIB;
 const LINE: usize = 64;
 const LARGEST_SLOT: usize = 32 * KIB + LINE;
 /// The largest request that a class serves.
-pub const MAX_SMALL: usize = LARGEST_SLOT - SPARE_BYTES;
+pub const MAX_SMALL: usize = LARGEST_SLOT - TRAILER_BYTES;
 /// Classes are numbered from 1, so that a state byte can hold either a class or "free".
 pub const COUNT: usize = 86;
 const RECIPROCAL_SHIFT: u32 = 40;
@@ -94,6 +94,25 @@ pub const fn shapes() -> [Shape; COUNT + 1] {
 
 static SHAPES: [Shape; COUNT + 1] = shapes();
 
+/// What the fast path needs of a class, where one register reaches it all.
+struct FastFacts {
+    usable_bytes: [u16; COUNT + 1],
+    salts: [u16; COUNT + 1],
+}
+
+static FAST_FACTS: FastFacts = {
+    let (mut usable_bytes, mut salts, mut class) = ([0; COUNT + 1], [0; COUNT + 1], 1);
+    while class <= COUNT {
+        usable_bytes[class] = (SHAPES[class].slot_bytes - TRAILER_BYTES) as u16;
+        salts[class] = (class * 0x9E37) as u16;
+        class += 1;
+    }
+    FastFacts {
+        usable_bytes,
+        salts,
+    }
+};
+
 /// The class for a request, by the whole granules in it.
 static BY_GRANULES: [Class; LARGEST_SLOT / GRANULE] = {
     let mut classes = [Class(0); LARGEST_SLOT / GRANULE];
@@ -109,11 +128,11 @@ static BY_GRANULES: [Class; LARGEST_SLOT / GRANULE] = {
 };
 
 impl Class {
-    /// The smallest class with room for `size` bytes and the spare one.
+    /// The smallest class with room for `size` bytes and the trailer.
     #[inline(always)]
     pub const fn for_size(size: usize) -> Option<Self> {
         if size <= MAX_SMALL {
-            Some(BY_GRANULES[size / GRANULE])
+            Some(BY_GRANULES[(size + TRAILER_BYTES - 1) / GRANULE])
         } else {
             None
         }
@@ -147,6 +166,18 @@ impl Class {
         usize::from(self.0)
     }
 
+    /// The bytes of a slot that are the program's.
+    #[inline(always)]
+    pub fn usable_bytes(self) -> usize {
+        FAST_FACTS.usable_bytes[self.index()].into()
+    }
+
+    /// Sets the origins of this class apart from those of others.
+    #[inline(always)]
+    pub fn salt(self) -> u16 {
+        FAST_FACTS.salts[self.index()]
+    }
+
     #[inline(always)]
     pub fn shape(self) -> &'static Shape {
         &SHAPES[self.index()]
@@ -158,11 +189,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_request_gets_a_spare_byte_and_little_more() {
+    fn every_request_gets_its_trailer_and_little_more() {
         for size in 0..=MAX_SMALL {
             let slot = Class::for_size(size).unwrap().shape().slot_bytes;
             assert!(
-                slot > size && slot <= size + GRANULE.max(size / 8),
+                slot >= size + TRAILER_BYTES && slot < size + TRAILER_BYTES + GRANULE.max(size / 8),
                 "{size} in {slot}"
             );
         }

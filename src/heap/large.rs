@@ -1,7 +1,8 @@
 //! Large objects: whole pages, one span each.
 
 use super::counters;
-use super::layout::SPARE_BYTES;
+use super::layout::TRAILER_BYTES;
+use super::origin::Origin;
 use super::space::LARGE;
 use super::span::{Kind, Span};
 use super::state::{Flags, State};
@@ -16,7 +17,7 @@ pub const MAX_SIZE: usize = 1 << 41;
 pub(super) const REMAP_BYTES: usize = 16 * MIB;
 
 pub(super) fn pages_for(size: usize) -> usize {
-    (size + SPARE_BYTES).div_ceil(PAGE)
+    (size + TRAILER_BYTES).div_ceil(PAGE)
 }
 
 pub fn extent() -> Extent {
@@ -24,13 +25,14 @@ pub fn extent() -> Extent {
 }
 
 /// Makes an object of a span in transit, and with `zeroed` clears it first.
-pub(super) fn format(span: &'static Span, zeroed: bool) -> Address {
+pub(super) fn format(span: &'static Span, zeroed: bool, origin: Origin) -> Address {
     let extent = LARGE.extent_of(span);
     if zeroed {
         // SAFETY: the span is ours alone.
         unsafe { clear(extent) };
     }
     counters::count_in_use(extent.len() as isize);
+    span.origin.set(origin.0);
     span.set_kind(Kind::Large);
     // The address is in a register by now, so a collection from here on finds the object.
     compiler_fence(SeqCst);

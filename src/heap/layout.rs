@@ -5,17 +5,18 @@ use crate::base::relaxed::Word;
 
 /// Small objects are aligned to, and sized in, granules.
 pub const GRANULE: usize = 16;
-/// Keeps a pointer one past the end of an object inside it.
-pub const SPARE_BYTES: usize = 1;
+/// What follows every object. It keeps a pointer one past the end inside the slot, and in a small
+/// object it holds its origin.
+pub const TRAILER_BYTES: usize = 2;
 
-static ORIGIN: Word = Word::new(0);
+static BOUNDARY: Word = Word::new(0);
 
 /// Small objects lie below this address, and large ones above it.
 #[inline(always)]
-pub fn origin() -> Address {
-    Address(ORIGIN.get())
+pub fn boundary() -> Address {
+    Address(BOUNDARY.get())
 }
 
-pub fn set_origin(origin: Address) {
-    ORIGIN.set(origin.0);
+pub fn set_boundary(boundary: Address) {
+    BOUNDARY.set(boundary.0);
 }

@@ -1,6 +1,6 @@
 //! The heap: objects that never move, and side tables that find one from any address inside it.
 //!
-//! Small objects lie below the origin, in blocks of one size class each; large ones lie above it,
+//! Small objects lie below the boundary, in blocks of one size class each; large ones lie above it,
 //! in whole pages. No header or link is stored among them, so a stray write cannot damage the
 //! allocator and nothing of ours keeps garbage alive. The heap never starts a collection: it
 //! reports what is in use and when it is out of room, and its caller decides.
@@ -14,18 +14,21 @@ pub mod class;
 mod counters;
 mod epoch;
 pub mod footprint;
+pub mod garbage;
 pub mod large;
 mod layout;
 mod object;
+pub mod origin;
 pub mod room;
 mod space;
 mod span;
-mod stale;
+pub mod stale;
 pub mod state;
 pub mod sweep;
+pub mod watch;
 
-pub use epoch::current as current_epoch;
-pub use layout::{GRANULE, origin};
+pub use epoch::{current as current_epoch, is_leaking};
+pub use layout::{GRANULE, TRAILER_BYTES, boundary};
 pub use object::{Object, for_each_object, for_each_object_in, large_objects};
 pub use space::extent;
 
@@ -35,7 +38,7 @@ use space::{LARGE, SMALL};
 /// Chooses where the heap will lie; nothing is mapped yet. Called once, before any other call.
 /// Without `fast_free`, every `free` and `realloc` takes the cold path.
 pub fn init(max_bytes: usize, fast_free: bool) {
-    layout::set_origin(region::heap_origin());
+    layout::set_boundary(region::heap_boundary());
     counters::CAP.set(max_bytes);
     state::set_fast_free(fast_free);
 }

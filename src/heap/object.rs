@@ -2,7 +2,8 @@
 
 use super::block::Block;
 use super::class::Class;
-use super::layout::{GRANULE, SPARE_BYTES};
+use super::layout::{GRANULE, TRAILER_BYTES};
+use super::origin::Origin;
 use super::space::LARGE;
 use super::span::{Kind, Span};
 use super::state::{self, Flags, State, StateCell};
@@ -26,7 +27,7 @@ pub(super) enum Home {
 
 impl Object {
     #[inline(always)]
-    fn small(slot: Address, class: Class) -> Self {
+    pub(super) fn small(slot: Address, class: Class) -> Self {
         // SAFETY: callers pass a slot of a block.
         let state = unsafe { state::cell(slot) };
         Self {
@@ -73,7 +74,17 @@ impl Object {
     }
 
     pub fn usable_size(self) -> usize {
-        self.extent.len() - SPARE_BYTES
+        self.extent.len() - TRAILER_BYTES
+    }
+
+    /// The object must be readable, as one is that was just allocated or is still condemned.
+    #[inline(always)]
+    pub fn origin(self) -> Origin {
+        match self.home {
+            // SAFETY: see above.
+            Home::Small(class) => unsafe { Origin::of_slot(self.extent.start, class) },
+            Home::Large(span) => Origin(span.origin.get()),
+        }
     }
 
     pub fn flags(self) -> Flags {
@@ -87,9 +98,12 @@ impl Object {
         }
     }
 
-    /// Takes all but `flags` from an allocated object.
-    pub fn limit_flags(self, flags: Flags) {
-        self.set_state(State::flagged(self.flags().only(flags)));
+    /// Leaves an allocated object as it is, for a collection to reclaim.
+    pub fn abandon(self) {
+        self.set_state(match self.flags().has(Flags::POINTER_FREE) {
+            true => State::QUARANTINED,
+            false => State::ABANDONED,
+        });
     }
 
     /// Keeps the address in sight until the store is done, lest a collection reclaim the object.

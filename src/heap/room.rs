@@ -17,11 +17,12 @@ use super::class::{BLOCK_UNIT, Class};
 use super::footprint::{self, ALWAYS_KEPT};
 use super::large::{self, REMAP_BYTES};
 use super::object::{Home, Object};
+use super::origin::Origin;
 use super::space::{LARGE, SMALL};
 use super::state::State;
 use super::{arena, cache, counters, epoch, sweep};
 use crate::base::Address;
-use crate::os::PAGE;
+use crate::os::{PAGE, memory};
 
 /// `None` means that the heap cannot grow; so for the others.
 pub fn allocate_small(class: Class) -> Option<Address> {
@@ -51,15 +52,20 @@ fn find_slots(arena: u8, class: Class, into: &mut [Address]) -> usize {
 }
 
 /// `size` and `alignment` must not exceed [`large::MAX_SIZE`].
-pub fn allocate_large(size: usize, alignment: usize, zeroed: bool) -> Option<Address> {
+pub fn allocate_large(
+    size: usize,
+    alignment: usize,
+    zeroed: bool,
+    origin: Origin,
+) -> Option<Address> {
     let pages = large::pages_for(size);
     loop {
         if let Some(span) = LARGE.allocate_dirty(pages, alignment) {
-            return Some(large::format(span, zeroed));
+            return Some(large::format(span, zeroed, origin));
         }
         if !sweep::advance_large() {
             let span = grow(|| LARGE.allocate_clean(pages, alignment))?;
-            return Some(large::format(span, false));
+            return Some(large::format(span, false, origin));
         }
     }
 }
@@ -104,6 +110,19 @@ pub fn free(object: Object) {
             footprint::trim();
         }
     }
+}
+
+/// Empties an allocated object, and leaves it for a collection to reclaim.
+pub fn quarantine(object: Object) {
+    // SAFETY: the program has given the object up, and altered pages are made plain first.
+    unsafe {
+        match object.home {
+            Home::Small(_) => object.extent.fill(0),
+            Home::Large(_) if object.is_altered() => _ = memory::renew(object.extent),
+            Home::Large(_) => memory::discard(object.extent),
+        }
+    }
+    object.set_state(State::QUARANTINED);
 }
 
 /// For a program that goes on allocating; called now and then.

@@ -2,7 +2,7 @@
 
 use super::state::StateCell;
 use crate::base::Address;
-use crate::base::relaxed::{Flag, U8, U32, Word};
+use crate::base::relaxed::{Flag, U8, U16, U32, Word};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -26,7 +26,7 @@ pub struct Span {
     start: Word,
     previous: Word,
     next: Word,
-    /// Where the span lies, in units from the origin.
+    /// Where the span lies, in units from the boundary.
     pub first: U32,
     pub units: U32,
     pub id: U32,
@@ -48,6 +48,7 @@ pub struct Span {
     pub state: StateCell,
     /// The program has changed the protection or mapping of some of its pages.
     pub altered: Flag,
+    pub origin: U16,
 }
 
 const _: () = assert!(size_of::<Span>() == 64);

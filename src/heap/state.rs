@@ -12,7 +12,7 @@
 //! that the interrupted path has read, and its late store undoes nothing that the pause did.
 
 use super::class::{self, Class};
-use super::layout::{GRANULE, origin};
+use super::layout::{GRANULE, boundary};
 use crate::base::relaxed::{Flag, U8, Word};
 use crate::base::{Address, Extent};
 use crate::os::region::Region;
@@ -36,7 +36,9 @@ impl Flags {
     pub const TRACKED: Self = Self(4);
     /// The program has pinned it at some time.
     pub const PINNED: Self = Self(8);
-    const ALL: u8 = 15;
+    /// A collection found nothing pointing at it, and kept it all the same.
+    pub const SPARED: Self = Self(16);
+    const ALL: u8 = 31;
 
     pub fn has(self, flag: Self) -> bool {
         self.0 & flag.0 != 0
@@ -53,13 +55,17 @@ impl Flags {
 
 const FLAGGED: u8 = 0x60;
 const CONDEMNED: u8 = 0x80;
-const _: () = assert!(class::COUNT < FLAGGED as usize && FLAGGED | Flags::ALL < State::RESERVED.0);
+const _: () = assert!(class::COUNT < State::ABANDONED.0 as usize && State::RESERVED.0 < FLAGGED);
 
 impl State {
     /// A free slot, or a granule where no slot starts.
     pub const FREE: Self = Self(0);
     /// In the allocator's hands, as in a thread's cache: neither the program's nor available.
-    pub const RESERVED: Self = Self(0x7F);
+    pub const RESERVED: Self = Self(0x5F);
+    /// Freed and emptied, but not to be reused until a collection finds no pointer to it.
+    pub const QUARANTINED: Self = Self(0x5E);
+    /// Freed, and left as it is until then.
+    pub const ABANDONED: Self = Self(0x5D);
 
     #[inline(always)]
     pub fn plain(class: Class) -> Self {
@@ -78,12 +84,17 @@ impl State {
     }
 
     pub fn flags(self) -> Flags {
-        let is_flagged = self.pardoned().0 & !Flags::ALL == FLAGGED;
-        if is_flagged {
-            Flags(self.0 & Flags::ALL)
-        } else {
-            Flags::NONE
+        match self.pardoned() {
+            Self(FLAGGED..) => Flags(self.0 & Flags::ALL),
+            Self::QUARANTINED => Flags::POINTER_FREE,
+            _ => Flags::NONE,
         }
+    }
+
+    /// Whether the program has freed the object, although it lasts while anything points to it.
+    #[inline(always)]
+    pub fn was_freed(self) -> bool {
+        matches!(self.pardoned(), Self::QUARANTINED | Self::ABANDONED)
     }
 
     pub fn is_allocated(self) -> bool {
@@ -179,11 +190,11 @@ pub fn class_of(object: Address) -> Option<Class> {
 
 /// Without it, [`class_of`] knows no object, so every `free` takes the cold path.
 pub(super) fn set_fast_free(enabled: bool) {
-    FAST.highest.set(origin().0 - GRANULE);
+    FAST.highest.set(boundary().0 - GRANULE);
     FAST.enabled.set(enabled);
 }
 
-/// Extends the map over `space`, which ends at the origin.
+/// Extends the map over `space`, which ends at the boundary.
 pub(super) fn cover(space: Extent) -> Result<(), Errno> {
     let (mut cells, before) = (cells_of(space), MAP.extent());
     let huge = cells.len() >= HUGE_PAGE;
@@ -235,6 +246,24 @@ pub(super) unsafe fn available_start(slots: Extent) -> Extent {
         (at, wanted) = (at + 16, u32::MAX);
     }
     slots
+}
+
+/// For the sixteen granules from `line` on, a bit for each that starts a condemned slot, and a bit
+/// for each that starts a taken one.
+///
+/// # Safety
+/// `line` must lie in a block, and be aligned to those granules.
+#[inline(always)]
+pub(super) unsafe fn condemned_and_taken(line: Address) -> [u32; 2] {
+    // SAFETY: the caller's promise, and each byte is read whole.
+    unsafe {
+        let states = cell_address(line).as_ptr::<__m128i>().read_volatile();
+        let taken = _mm_cmpgt_epi8(states, _mm_setzero_si128());
+        [
+            _mm_movemask_epi8(states) as u32,
+            _mm_movemask_epi8(taken) as u32,
+        ]
+    }
 }
 
 /// The cells of one block, worked on sixteen at a time with SSE2, which every x86-64 has.

@@ -51,7 +51,7 @@ pub fn free(start: Address) {
 
 /// Copies the block into one that `malloc` makes.
 #[cold]
-pub fn realloc(start: Address, size: usize, malloc: fn(usize) -> Address) -> Address {
+pub fn realloc(start: Address, size: usize, malloc: impl Fn(usize) -> Address) -> Address {
     let Some(old) = block_at(start) else {
         stats::note_invalid_free(start);
         Errno::NO_MEMORY.set();

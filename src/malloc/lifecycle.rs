@@ -2,6 +2,7 @@
 
 use super::tracking;
 use crate::collect::{self, pacing};
+use crate::config::FreeMode;
 use crate::os::{confinement, fork};
 use crate::stats::{self, warning};
 use crate::{config, heap, profile};
@@ -28,7 +29,7 @@ pub fn start() {
         heap::init(
             config::get().max_heap.unwrap_or(usize::MAX),
             // `CGC_KEEP` must see a `realloc` that leaves its block in place.
-            config::get().honor_free && config::get().keep.is_none(),
+            config::get().free == FreeMode::Honor && config::get().keep.is_none(),
         );
         fork::watch();
         pacing::start();

@@ -1,11 +1,17 @@
 //! The malloc family's fast and cold paths, and the life of the process: start-up, `fork` and exit.
 
 pub mod allocate;
+mod budget;
+pub mod call_site;
 mod filter;
 mod foreign;
 pub mod fork;
+mod hidden;
 pub mod lifecycle;
+pub mod release;
+pub mod resize;
 pub mod sandbox;
+mod scrub;
 pub mod tracking;
 
 use crate::collect::{Reason, collect};

@@ -4,7 +4,9 @@
 //! once. Afterwards it opens again if the installation failed, or else to those of `malloc`'s calls
 //! that the filter allows. A filter may bind just one thread, but the gate is the whole process's.
 
+use super::call_site::CallSite;
 use super::filter::{Verdict, judge};
+use super::release;
 use super::{allocate, lifecycle};
 use crate::base::KIB;
 use crate::config::{self, Stats};
@@ -113,9 +115,9 @@ pub fn before_filter(is_strict: bool, is_likely: bool) -> bool {
     if is_strict {
         // Nothing can be mapped from here on. glibc would have some room left too.
         [1, 128 * KIB]
-            .map(allocate::malloc)
+            .map(|size| allocate::malloc(size, CallSite::own()))
             .into_iter()
-            .for_each(allocate::free);
+            .for_each(release::free);
     }
     collect::while_idle(|| {
         let mut filters = FILTERS.lock();

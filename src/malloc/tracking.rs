@@ -66,7 +66,7 @@ pub fn freed(object: Object) {
 fn mark_if(is_due: bool) {
     // Any deeper, this is a signal handler, and what it interrupted may hold a lock.
     if is_due && profile::is_tracing() && tls::BUSY.get() == 1 {
-        profile::timed(|| _ = collect(Reason::Requested));
+        profile::timed(|| _ = collect(Reason::Report));
     }
 }
 
@@ -79,7 +79,7 @@ pub extern "C" fn before_exit() {
     if may_mark() {
         let _busy = Busy::if_tracking();
         clear_stack_below();
-        profile::finish(false, || collect(Reason::Requested));
+        profile::finish(false, || collect(Reason::Report));
     }
     note_end();
 }
@@ -117,7 +117,7 @@ pub fn at_exit() {
         profile::reclaim_nothing();
         let stale = frames_of_exit(Frame::current())
             .filter(|&it| declared::declare(it, Role::Excluded).is_ok());
-        profile::finish(true, || collect(Reason::Requested));
+        profile::finish(true, || collect(Reason::Report));
         stale.map(declared::forget);
     }
     note_end();

@@ -70,6 +70,20 @@ impl<'a> Marker<'a> {
         self.tracer.mark_in_pieces(object);
     }
 
+    /// Marks up to `limit` bytes of what `objects` lead to. Returns how many, and whether that was
+    /// everything. The marker must have no other work.
+    pub fn follow(&mut self, objects: impl Iterator<Item = Extent>, limit: usize) -> (usize, bool) {
+        (self.tracer.limit, self.tracer.met_limit) = (limit, false);
+        for object in objects {
+            self.tracer
+                .pieces_of(object)
+                .for_each(|piece| self.tracer.push(piece));
+        }
+        let bytes = helpers::drain_together(&mut self.tracer, 1);
+        self.tracer.limit = usize::MAX;
+        (bytes, !self.tracer.met_limit)
+    }
+
     /// Marks everything that the marked objects lead to, and returns the bytes marked in all.
     pub fn finish(mut self) -> usize {
         let mut live_bytes = helpers::drain_together(&mut self.tracer, self.markers);

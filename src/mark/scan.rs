@@ -8,8 +8,8 @@ use crate::base::{Address, Extent, WORD};
 use crate::config::Pointers;
 use core::arch::x86_64::*;
 
-/// What remains of a word without its tag.
-pub const ADDRESS_BITS: usize = (1 << 48) - 1;
+/// What remains of a word without its tag, which in NaN-boxing interpreters has 17 bits.
+pub const ADDRESS_BITS: usize = (1 << 47) - 1;
 const LINE: usize = 64;
 /// Where in a word the second byte of the pair lies.
 const PAIR_END: usize = 5;
@@ -78,7 +78,7 @@ pub trait Kernel: Copy {
 }
 
 macro_rules! kernel {
-    ($(#[$about:meta])* $name:ident: $vector:ty, $splat:ident, $add:ident, $greater:ident, $mask:ident) => {
+    ($(#[$about:meta])* $name:ident: $vector:ty, $splat:ident, $and:ident, $add:ident, $greater:ident, $mask:ident) => {
         $(#[$about])*
         #[derive(Clone, Copy)]
         pub struct $name([($vector, $vector); 2]);
@@ -101,9 +101,11 @@ macro_rules! kernel {
                     // SAFETY: the caller's promise; `self` exists, so the instructions do.
                     unsafe {
                         let bytes = (line + part * WIDTH).as_ptr::<$vector>().read();
+                        // The top bit of the second byte may be a tag's.
+                        let bytes = [bytes, $and(bytes, $splat(0x7F))];
                         for byte in 0..2 {
                             let (shift, last) = self.0[byte];
-                            let bits = $mask($greater($add(bytes, shift), last)) as u32;
+                            let bits = $mask($greater($add(bytes[byte], shift), last)) as u32;
                             misses[byte] |= u64::from(bits) << (part * WIDTH);
                         }
                     }
@@ -116,11 +118,11 @@ macro_rules! kernel {
 
 kernel! {
     /// SSE2, which every x86-64 processor has.
-    Baseline: __m128i, _mm_set1_epi8, _mm_add_epi8, _mm_cmpgt_epi8, _mm_movemask_epi8
+    Baseline: __m128i, _mm_set1_epi8, _mm_and_si128, _mm_add_epi8, _mm_cmpgt_epi8, _mm_movemask_epi8
 }
 kernel! {
     /// Fast only when inlined into a function that enables AVX2.
-    Avx2: __m256i, _mm256_set1_epi8, _mm256_add_epi8, _mm256_cmpgt_epi8, _mm256_movemask_epi8
+    Avx2: __m256i, _mm256_set1_epi8, _mm256_and_si256, _mm256_add_epi8, _mm256_cmpgt_epi8, _mm256_movemask_epi8
 }
 
 /// Visits the address of every word wholly inside `range` that has the pair in its place.
@@ -199,7 +201,13 @@ mod tests {
 
     #[test]
     fn both_kernels_agree_with_a_plain_loop() {
-        let byte = prop_oneof![Just(0x1C_u8), Just(0x1D), 0xCF..0xD4_u8, any::<u8>()];
+        let byte = prop_oneof![
+            Just(0x1C_u8),
+            Just(0x1D),
+            Just(0x9C),
+            0xCF..0xD4_u8,
+            any::<u8>()
+        ];
         let inputs = (
             prop::collection::vec(byte, 80..400),
             0..72_usize,
@@ -226,7 +234,7 @@ mod tests {
                 .filter(|&at| !aligned || Address::of(&bytes[at]).is_aligned(WORD))
                 .filter(|&at| {
                     matches!(
-                        (vast, bytes[at + 4], bytes[at + 5]),
+                        (vast, bytes[at + 4], bytes[at + 5] & 0x7F),
                         (true, _, 0x1C | 0x1D) | (false, 0xD0..=0xD2, 0x1C)
                     )
                 })

@@ -3,6 +3,7 @@
 use super::*;
 use crate::base::WORD;
 use crate::heap::class::Class;
+use crate::heap::origin::Origin;
 use crate::heap::{room, sweep};
 use crate::os::signal::Blocked;
 use crate::os::{PAGE, cpu};
@@ -15,7 +16,7 @@ use std::vec::Vec;
 fn allocate(size: usize) -> Address {
     let start = Class::for_size(size)
         .map_or_else(
-            || room::allocate_large(size, PAGE, false),
+            || room::allocate_large(size, PAGE, false, Origin(0)),
             room::allocate_small,
         )
         .unwrap();
@@ -100,7 +101,7 @@ fn exactly_the_reachable_objects_survive() {
                 Shape::Inside(offset) => objects[to] + offset.index(sizes[to]),
                 Shape::End => objects[to] + sizes[to],
                 Shape::Before => objects[to] - WORD,
-                Shape::Tagged => Address(objects[to].0 | 0xFFF9 << 48 | 3),
+                Shape::Tagged => Address(objects[to].0 | (0x1_FFF2 + to % 2) << 47 | 3),
             };
             store(objects[from] + field * 16 + skew, word);
             let tagged = matches!(shape, Shape::Tagged);

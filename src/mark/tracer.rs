@@ -28,6 +28,9 @@ pub struct Tracer<'a> {
     unscanned: &'a [Extent],
     avx2: bool,
     marked_bytes: usize,
+    /// What would take `marked_bytes` past this is left unmarked, and sets `met_limit`.
+    pub limit: usize,
+    pub met_limit: bool,
     depth: usize,
     /// Marked objects, or parts of them, that have yet to be scanned.
     stack: [MaybeUninit<Extent>; STACK_ROOM],
@@ -46,6 +49,8 @@ impl<'a> Tracer<'a> {
             unscanned,
             avx2,
             marked_bytes: 0,
+            limit: usize::MAX,
+            met_limit: false,
             depth: 0,
             stack,
             found,
@@ -59,6 +64,18 @@ impl<'a> Tracer<'a> {
 
     pub fn take_marked_bytes(&mut self) -> usize {
         core::mem::take(&mut self.marked_bytes)
+    }
+
+    /// Counts an object as marked, unless the limit forbids that.
+    #[inline(always)]
+    fn count(&mut self, bytes: usize) -> bool {
+        let fits = self.marked_bytes + bytes <= self.limit;
+        if fits {
+            self.marked_bytes += bytes;
+        } else {
+            self.met_limit = true;
+        }
+        fits
     }
 
     pub fn is_idle(&self) -> bool {
@@ -100,9 +117,8 @@ impl<'a> Tracer<'a> {
     #[inline(never)]
     pub fn mark_in_pieces(&mut self, object: Object) {
         let state = object.state.get();
-        if state.is_condemned() {
+        if state.is_condemned() && self.count(object.extent.len()) {
             object.state.set(state.pardoned());
-            self.marked_bytes += object.extent.len();
             if !state.flags().has(Flags::POINTER_FREE) {
                 self.pieces_of(object.extent)
                     .for_each(|piece| self.push(piece));
@@ -236,7 +252,7 @@ impl<'a> Tracer<'a> {
         if self.depth >= STACK_ROOM - STEP_ROOM {
             self.give_half();
         }
-        let (mut depth, mut marked_bytes) = (self.depth, 0);
+        let (mut depth, mut marked_bytes) = (self.depth, self.marked_bytes);
         for index in 0..unmarked {
             // SAFETY: `keep_unmarked` left that many plain small objects, and the stack has room
             // for a whole step.
@@ -251,6 +267,10 @@ impl<'a> Tracer<'a> {
                         .unwrap_unchecked()
                         .shape()
                         .slot_bytes;
+                    if marked_bytes + size > self.limit {
+                        self.met_limit = true;
+                        break;
+                    }
                     state::cell(start).set(state.pardoned());
                     self.stack
                         .get_unchecked_mut(depth)
@@ -261,7 +281,7 @@ impl<'a> Tracer<'a> {
             }
         }
         self.depth = depth;
-        self.marked_bytes += marked_bytes;
+        self.marked_bytes = marked_bytes;
     }
 
     /// Most pointers are to the start of a plain small object, whose state byte says it all. Keeps
@@ -270,7 +290,7 @@ impl<'a> Tracer<'a> {
     #[inline(always)]
     fn keep_unmarked(&mut self, count: usize) -> usize {
         let lowest = self.filter.targets.start + WORD;
-        let small_bytes = heap::origin() - lowest;
+        let small_bytes = heap::boundary() - lowest;
         let mut kept = 0;
         for index in 0..count {
             // SAFETY: `gather` wrote that many, and a state is read only inside the small space.
@@ -320,7 +340,7 @@ impl<'a> Tracer<'a> {
 
     #[inline(always)]
     fn mark_starting_at(&mut self, start: Address) {
-        let in_small_space = self.filter.targets.start < start && start < heap::origin();
+        let in_small_space = self.filter.targets.start < start && start < heap::boundary();
         // SAFETY: the address lies in the small space.
         if in_small_space && !unsafe { state::cell(start) }.get().is_condemned() {
             return;
@@ -341,8 +361,9 @@ impl<'a> Tracer<'a> {
         if state.pardoned().class().is_none() {
             return self.mark_in_pieces(object);
         }
-        object.state.set(state.pardoned());
-        self.marked_bytes += object.extent.len();
-        self.push(object.extent);
+        if self.count(object.extent.len()) {
+            object.state.set(state.pardoned());
+            self.push(object.extent);
+        }
     }
 }

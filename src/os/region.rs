@@ -1,6 +1,6 @@
 //! Where cgc's own memory lies.
 //!
-//! The heap sits round an origin whose address bytes 4 and 5 are a pair that no valid UTF-8 text
+//! The heap sits round a boundary whose address bytes 4 and 5 are a pair that no valid UTF-8 text
 //! contains: a lead byte, then a control character. Each table has a slot of its own in a remote
 //! part of the address space, so it grows without moving. Nothing is reserved ahead of use, which
 //! keeps `ulimit -v` meaningful. Every range mapped here is on record, so that none is scanned as
@@ -45,9 +45,9 @@ fn random() -> usize {
         .get()
 }
 
-/// A random origin for the heap. It keeps clear of multiples of 4 GiB, which any small number
+/// A random boundary for the heap. It keeps clear of multiples of 4 GiB, which any small number
 /// beside a run of zeros would point at.
-pub fn heap_origin() -> Address {
+pub fn heap_boundary() -> Address {
     let (four_gibs, huge_pages) = ((random() >> 8) % 16, 512 + (random() >> 16) % 1024);
     Address(HEAP_BASE + (four_gibs << 32) + huge_pages * HUGE_PAGE)
 }

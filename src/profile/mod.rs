@@ -14,10 +14,13 @@ mod keep;
 mod ledger;
 pub mod life;
 mod modules;
+mod place;
 mod sampler;
 mod schedule;
 mod sites;
 mod tripwires;
+
+pub use place::Place;
 
 use crate::base::relaxed::Flag;
 use crate::base::text::{Shown, Text};

@@ -79,7 +79,12 @@ impl Tripwires {
         if !object.is_large() {
             let slot = object.extent;
             let alignment = 1 << (slot.start.0 | slot.len()).trailing_zeros();
-            let start = room::allocate_large(object.usable_size(), PAGE.max(alignment), true)?;
+            let start = room::allocate_large(
+                object.usable_size(),
+                PAGE.max(alignment),
+                true,
+                object.origin(),
+            )?;
             (block, wire.stand_in) = (Object::allocated_at(start)?, slot.start.0);
         }
         let Ok(entry) = self.wires.entry(block.extent.start.0) else {

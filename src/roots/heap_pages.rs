@@ -20,7 +20,7 @@ static SMALL_IS_ALTERED: Flag = Flag::new(false);
 static HAS_GUARDS: Flag = Flag::new(false);
 
 fn small_space() -> Extent {
-    Extent::between(heap::extent().start, heap::origin())
+    Extent::between(heap::extent().start, heap::boundary())
 }
 
 /// Called before the program changes pages. A guard faults without showing in the mappings.
@@ -156,7 +156,7 @@ impl<'a> Gaps<'a> {
 pub fn keep_neighbours(unscanned: &[Extent], marker: &mut Marker) {
     for gap in unscanned
         .iter()
-        .take_while(|gap| gap.start < heap::origin())
+        .take_while(|gap| gap.start < heap::boundary())
     {
         heap::for_each_object_in(gap.intersect(small_space()), |object| marker.keep(object));
     }

@@ -20,12 +20,17 @@ pub struct Totals {
     pub total_pause_ns: usize,
     pub max_pause_ns: usize,
     pub invalid_frees: usize,
+    pub spared_bytes: usize,
 }
 
 /// What one collection found.
 #[derive(Clone, Copy)]
 pub struct Cycle {
     pub live_bytes: usize,
+    /// Unreachable, and kept all the same.
+    pub spared_bytes: usize,
+    /// The part of those that is known to be in use.
+    pub protected_bytes: usize,
     /// The part of the live bytes in pages that were never touched.
     pub untouched_bytes: usize,
     pub reclaimed_bytes: usize,
@@ -35,6 +40,7 @@ pub struct Cycle {
 static COLLECTIONS: Word = Word::new(0);
 static SKIPPED: Word = Word::new(0);
 static LIVE: Word = Word::new(0);
+static SPARED: Word = Word::new(0);
 static RECLAIMED: Word = Word::new(0);
 static TOTAL_PAUSE: Word = Word::new(0);
 static MAX_PAUSE: Word = Word::new(0);
@@ -51,6 +57,7 @@ pub fn totals() -> Totals {
         total_pause_ns: TOTAL_PAUSE.get(),
         max_pause_ns: MAX_PAUSE.get(),
         invalid_frees: INVALID_FREES.get(),
+        spared_bytes: SPARED.get(),
     }
 }
 
@@ -71,6 +78,7 @@ pub fn reset() {
 pub fn note_collection(cycle: &Cycle, pause_ns: usize) {
     let number = COLLECTIONS.add(1) + 1;
     LIVE.set(cycle.live_bytes);
+    SPARED.set(cycle.spared_bytes);
     RECLAIMED.add(cycle.reclaimed_bytes);
     TOTAL_PAUSE.add(pause_ns);
     MAX_PAUSE.raise_to(pause_ns);
@@ -80,6 +88,7 @@ pub fn note_collection(cycle: &Cycle, pause_ns: usize) {
             ("number", &number),
             ("pause_ms", &Milliseconds(pause_ns)),
             ("live_bytes", &cycle.live_bytes),
+            ("spared_bytes", &cycle.spared_bytes),
             ("reclaimed_bytes", &cycle.reclaimed_bytes),
             ("heap_bytes", &footprint::bytes()),
             ("root_bytes", &cycle.roots.bytes),
@@ -146,6 +155,7 @@ pub fn note_exit() {
             ("total_pause_ms", &Milliseconds(totals.total_pause_ns)),
             ("max_pause_ms", &Milliseconds(totals.max_pause_ns)),
             ("live_bytes", &totals.live_bytes),
+            ("spared_bytes", &totals.spared_bytes),
             ("reclaimed_bytes", &totals.reclaimed_bytes),
             ("heap_bytes", &totals.heap_bytes),
             ("peak_heap_bytes", &totals.peak_heap_bytes),
@@ -176,6 +186,11 @@ impl fmt::Display for Totals {
             out,
             "cgc:   live           {} at the last collection",
             Mebibytes(self.live_bytes)
+        )?;
+        writeln!(
+            out,
+            "cgc:   spared         {} at the last collection",
+            Mebibytes(self.spared_bytes)
         )?;
         writeln!(
             out,

@@ -18,8 +18,8 @@ pub struct Settings {
     #[arg(value_parser = ["mark-dont-sweep", "mark-sweep", "none"])]
     pub collector: Option<String>,
 
-    /// With ignore, a freed block stays intact until it is unreachable [CGC_FREE]
-    #[arg(long, value_name = "MODE", ignore_case = true, value_parser = ["honor", "ignore"])]
+    /// Until a freed block is unreachable, quarantine keeps it empty and ignore keeps it intact [CGC_FREE]
+    #[arg(long, value_name = "MODE", ignore_case = true, value_parser = ["honor", "quarantine", "ignore"])]
     pub free: Option<String>,
 
     /// Heap growth over live data before the next collection [CGC_GROWTH]
@@ -33,6 +33,10 @@ pub struct Settings {
     /// Collect after every SIZE allocated, and poison what is reclaimed [CGC_STRESS]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     pub stress: Option<u64>,
+
+    /// Keep up to SIZE of rare garbage, in case its pointers are hidden; 0 keeps none [CGC_SPARE]
+    #[arg(long, value_name = "SIZE", value_parser = size_or_zero)]
+    pub spare: Option<u64>,
 
     /// Append statistics to FILE (%p is the pid), or print a summary with stderr [CGC_STATS]
     #[arg(long, value_name = "FILE")]
@@ -60,6 +64,7 @@ impl Settings {
             ("CGC_GROWTH", self.growth.map(|value| value.to_string())),
             ("CGC_MAX_HEAP", self.max_heap.map(|size| size.to_string())),
             ("CGC_STRESS", self.stress.map(|size| size.to_string())),
+            ("CGC_SPARE", self.spare.map(|size| size.to_string())),
             ("CGC_POINTERS", self.pointers.clone()),
             ("CGC_MARKERS", self.markers.map(|count| count.to_string())),
             (
@@ -110,9 +115,14 @@ fn percent(text: &str) -> Result<u32, &'static str> {
     percent.ok_or("expected a whole percentage from 1 to 100000")
 }
 
-/// Units are powers of 1024 however they are spelled, as in the library.
 fn size(text: &str) -> Result<u64, &'static str> {
-    const EXPECTED: &str = "expected a size above 0, such as 1048576, 64M or 2GiB";
+    let bytes = size_or_zero(text).ok().filter(|&bytes| bytes > 0);
+    bytes.ok_or("expected a size above 0, such as 1048576, 64M or 2GiB")
+}
+
+/// Units are powers of 1024 however they are spelled, as in the library.
+fn size_or_zero(text: &str) -> Result<u64, &'static str> {
+    const EXPECTED: &str = "expected a size, such as 1048576, 64M or 2GiB";
     let text = text.trim().to_ascii_lowercase();
     let number = text.trim_end_matches(char::is_alphabetic);
     let shift = match &text[number.len()..] {
@@ -124,7 +134,7 @@ fn size(text: &str) -> Result<u64, &'static str> {
         _ => return Err(EXPECTED),
     };
     let bytes = number.trim_end().parse::<f64>().or(Err(EXPECTED))? * (1u64 << shift) as f64;
-    let in_range = (1.0..i64::MAX as f64).contains(&bytes);
+    let in_range = (0.0..i64::MAX as f64).contains(&bytes);
     in_range.then_some(bytes as u64).ok_or(EXPECTED)
 }
 
@@ -137,6 +147,7 @@ mod tests {
         assert_eq!(size("4096"), Ok(4096));
         assert_eq!(size(" 64m "), Ok(64 << 20));
         assert_eq!(size("1.5 GiB"), Ok(3 << 29));
+        assert_eq!(size_or_zero("0"), Ok(0));
         for bad in ["", "0", "-1M", "M", "12 parsecs", "1,5G", "99999999999T"] {
             assert!(size(bad).is_err(), "{bad:?}");
         }

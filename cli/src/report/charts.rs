@@ -1,4 +1,4 @@
-//! The plots of a report: heap, live and reclaimed bytes, and pauses, over time.
+//! The plots of a report: heap, live, reclaimed and spared bytes, and pauses, over time.
 
 use super::summary::{Process, Summary};
 use super::timeline::Sample;
@@ -8,6 +8,7 @@ type Measure = fn(&Sample) -> Option<f64>;
 
 const HEAP: Measure = |sample| Some(sample.heap_bytes as f64);
 const LIVE: Measure = |sample| sample.live_bytes.map(|bytes| bytes as f64);
+const SPARED: Measure = |sample| sample.spared_bytes.map(|bytes| bytes as f64);
 const RECLAIMED: Measure = |sample| Some(sample.reclaimed_so_far as f64);
 const PAUSE: Measure = |sample| sample.pause_seconds;
 
@@ -48,6 +49,7 @@ pub fn charts(summary: &Summary) -> Vec<Chart> {
             Unit::Bytes,
             by_process(RECLAIMED),
         ));
+        charts.push(chart("Spared", Unit::Bytes, by_process(SPARED)));
         charts.push(chart("Pauses", Unit::Seconds, by_process(PAUSE)));
     }
     charts.retain(|chart| chart.series.iter().any(|line| !line.points.is_empty()));

@@ -45,6 +45,8 @@ pub struct Process {
     pub tally: Tally,
     /// At the first and at the latest collection.
     pub live_bytes: Option<(u64, u64)>,
+    /// At the latest collection.
+    pub spared_bytes: Option<u64>,
     pub heap_bytes: u64,
     pub timeline: Timeline,
     started_ms: f64,
@@ -175,6 +177,8 @@ impl Process {
             Event::Exit(exit) => (exit.heap_bytes, None),
         };
         self.heap_bytes = heap_bytes;
+        let spared_bytes = collection.and_then(|collection| collection.spared_bytes);
+        self.spared_bytes = spared_bytes.or(self.spared_bytes);
         let live_bytes = collection.map(|collection| collection.live_bytes);
         if let Some(latest) = live_bytes {
             self.live_bytes = Some((self.live_bytes.map_or(latest, |(first, _)| first), latest));
@@ -183,6 +187,7 @@ impl Process {
             seconds: self.last_seen(),
             heap_bytes,
             live_bytes,
+            spared_bytes,
             pause_seconds: collection.map(|collection| collection.pause_ms / 1e3),
             reclaimed_so_far: self.tally.reclaimed_bytes,
         });

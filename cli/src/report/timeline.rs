@@ -8,8 +8,9 @@ pub struct Sample {
     /// Since the Unix epoch.
     pub seconds: f64,
     pub heap_bytes: u64,
-    /// Only collections measure this and the pause.
+    /// Only collections measure this and the next two.
     pub live_bytes: Option<u64>,
+    pub spared_bytes: Option<u64>,
     pub pause_seconds: Option<f64>,
     pub reclaimed_so_far: u64,
 }
@@ -54,6 +55,7 @@ impl Sample {
         if is_near {
             self.heap_bytes = self.heap_bytes.max(later.heap_bytes);
             self.live_bytes = self.live_bytes.max(later.live_bytes);
+            self.spared_bytes = self.spared_bytes.max(later.spared_bytes);
             if later.pause_seconds > self.pause_seconds {
                 self.pause_seconds = later.pause_seconds;
             }
@@ -75,6 +77,7 @@ mod tests {
                 seconds: step as f64,
                 heap_bytes: if step == 31_337 { 900 } else { 1 },
                 live_bytes: None,
+                spared_bytes: None,
                 pause_seconds: None,
                 reclaimed_so_far: step,
             });

@@ -56,6 +56,22 @@ pub fn facts(summary: &Summary) -> Vec<Vec<String>> {
             format!("{first} at the first collection, {last} at the last"),
         );
     }
+    match summary
+        .largest
+        .iter()
+        .filter_map(|process| process.spared_bytes)
+        .max()
+        .map(bytes)
+    {
+        Some(spared) if only_process.is_some() => {
+            fact("Spared", format!("{spared} at the last collection"))
+        }
+        Some(spared) => fact(
+            "Spared",
+            format!("up to {spared} at a listed process's last collection"),
+        ),
+        None => {}
+    }
     let peak = bytes(total.peak_heap_bytes);
     match only_process.map(|process| bytes(process.heap_bytes)) {
         Some(last) => fact("Heap", format!("{peak} at its peak, {last} at the end")),

@@ -59,11 +59,21 @@ pub struct Cache {
     pub arena: u8,
     /// Keeps its bins to a quarter, because threads far outnumber processors.
     pub thrifty: bool,
+    /// The thread has freed something since this was last cleared.
+    pub has_freed: bool,
     pub next_idle: Address,
     storage_used: usize,
     /// Filled up to where the thread's `FREED_NEXT` points.
     freed: [Freed; FREED_ROOM],
     storage: [Address; STORAGE],
+}
+
+/// Not by `memmove`, which would leave the addresses in vector registers for a scan to find.
+fn slide_down(entries: &mut [Address], by: usize) {
+    for index in by..entries.len() {
+        // SAFETY: the pointer is to an element.
+        entries[index - by] = unsafe { (&raw const entries[index]).read_volatile() };
+    }
 }
 
 impl Cache {
@@ -94,7 +104,7 @@ impl Cache {
 
     #[inline(always)]
     pub fn push(&mut self, slot: Address, class: Class) {
-        if self.tops[class.index()] != self.ends[class.index()] || self.make_room(slot, class) {
+        if self.has_room(class) || self.make_room(slot, class) {
             let top = self.tops[class.index()];
             // SAFETY: the bin has room.
             unsafe {
@@ -102,6 +112,12 @@ impl Cache {
                 top.write(slot);
             }
         }
+    }
+
+    /// Whether [`Self::push`] would take no detour.
+    #[inline(always)]
+    pub fn has_room(&self, class: Class) -> bool {
+        self.tops[class.index()] != self.ends[class.index()]
     }
 
     /// Gives the first slot of a class back instead, as it was allocated by another thread.
@@ -121,6 +137,7 @@ impl Cache {
         let start = Extent::of(&self.freed).start;
         let count = (Address(tls::FREED_NEXT.get()) - start) / size_of::<Freed>();
         tls::FREED_NEXT.set(start.0);
+        self.has_freed |= count > 0;
         for index in 0..count.min(FREED_ROOM) {
             let (slot, class) = self.freed[index].parts();
             self.push(slot, class);
@@ -147,7 +164,7 @@ impl Cache {
         let room = unsafe { core::slice::from_raw_parts_mut(self.tops[class.index()], wanted) };
         let taken = supply(self.arena, class, room);
         if taken < wanted {
-            room.copy_within(wanted - taken.., 0);
+            slide_down(room, wanted - taken);
         }
         self.tops[class.index()] = room[taken..].as_mut_ptr();
     }
@@ -194,7 +211,8 @@ impl Cache {
         unsafe {
             let bottom = self.storage.as_mut_ptr().add(self.storage_used + 1);
             bottom.sub(1).write(Address::NULL);
-            bottom.copy_from_nonoverlapping(entries.cast(), entries.len());
+            (0..entries.len())
+                .for_each(|index| bottom.add(index).write_volatile((*entries)[index]));
             self.tops[class.index()] = bottom.add(entries.len());
             self.ends[class.index()] = bottom.add(limit);
         }
@@ -209,7 +227,7 @@ impl Cache {
         let spilled = entries.len() - kept;
         if spilled > 0 {
             arena::give_back(&entries[..spilled]);
-            entries.copy_within(spilled.., 0);
+            slide_down(entries, spilled);
             self.tops[class.index()] = entries[kept..].as_mut_ptr();
         }
     }

@@ -66,6 +66,32 @@ pub fn try_push(object: Address) -> bool {
     true
 }
 
+/// Frees a plain object that is too large for the list into its bin, if that has room.
+#[inline(always)]
+pub fn try_push_to_bin(object: Address) -> bool {
+    let Some(class) = state::class_of(object).filter(|it| it.number() > LAST_LISTED.number())
+    else {
+        return false;
+    };
+    let push = |cache: &mut Cache| {
+        let has_room = cache.has_room(class);
+        if has_room {
+            // SAFETY: the object lies in the small space. The order is as in `try_push`.
+            unsafe { state::cell(object) }.set(State::RESERVED);
+            compiler_fence(SeqCst);
+            cache.push(object, class);
+            cache.has_freed = true;
+        }
+        has_room
+    };
+    with_cache(push) == Some(true)
+}
+
+/// Whether this thread has freed anything since the last call.
+pub fn take_has_freed() -> bool {
+    with_cache(|cache| core::mem::take(&mut cache.has_freed)) == Some(true)
+}
+
 /// Allocates a slot, refilling the bin from `supply` or making the cache as needed.
 pub(super) fn allocate(class: Class, supply: impl Supply) -> Option<Address> {
     let slot = if exists() || create() {

@@ -4,7 +4,7 @@ use super::bins::FreeSpans;
 use crate::base::relaxed::{U32, Word};
 use crate::base::{Address, Extent};
 use crate::heap::counters::{self, SpanBytes};
-use crate::heap::layout::origin;
+use crate::heap::layout::boundary;
 use crate::heap::span::{Kind, Span};
 use crate::os::Lock;
 use crate::os::region::Region;
@@ -12,7 +12,7 @@ use crate::os::region::Region;
 /// A long span labels this many units one by one, and the rest once for each such chunk.
 pub const CHUNK_UNITS: usize = 512;
 
-/// Units of `UNIT` bytes, numbered from the origin: downwards if `DOWN`, else upwards.
+/// Units of `UNIT` bytes, numbered from the boundary: downwards if `DOWN`, else upwards.
 pub struct Space<const UNIT: usize, const DOWN: bool> {
     pub free: Lock<FreeSpans>,
     pub(super) memory: Region,
@@ -65,9 +65,9 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
 
     pub(super) fn extent_of_units(first: usize, units: usize) -> Extent {
         let start = if DOWN {
-            origin() - (first + units) * UNIT
+            boundary() - (first + units) * UNIT
         } else {
-            origin() + first * UNIT
+            boundary() + first * UNIT
         };
         Extent::new(start, units * UNIT)
     }
@@ -76,9 +76,9 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
     #[inline(always)]
     pub fn span_at(&self, address: Address) -> Option<&'static Span> {
         let unit = if DOWN {
-            origin() - 1 - address
+            boundary() - 1 - address
         } else {
-            address - origin()
+            address - boundary()
         } / UNIT;
         if unit >= self.mapped_units.get() {
             return None;

@@ -1,4 +1,4 @@
-//! A space: address space that grows away from the origin, cut into spans.
+//! A space: address space that grows away from the boundary, cut into spans.
 //!
 //! `lookup` finds the span for an address, `lists` cuts and merges spans, `pages` takes memory from
 //! the kernel and gives it back, and `allocate` hands spans out.

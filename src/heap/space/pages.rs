@@ -4,7 +4,7 @@ use super::bins::FreeSpans;
 use super::lookup::{CHUNK_UNITS, Space};
 use crate::base::relaxed::{Flag, Word};
 use crate::base::{Extent, MIB};
-use crate::heap::layout::origin;
+use crate::heap::layout::boundary;
 use crate::heap::span::{Kind, Span};
 use crate::heap::state;
 use crate::os::{Errno, HUGE_PAGE, memory, process};
@@ -58,7 +58,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
             return Err(Errno::NO_MEMORY);
         }
         let extent = Self::extent_of_units(0, units);
-        self.memory.place(Some(origin()))?;
+        self.memory.place(Some(boundary()))?;
         // The memory comes first: if the kernel refuses it, no table has grown for nothing.
         self.memory.resize(extent)?;
         let tables = self

@@ -1,0 +1,265 @@
+//! Sparing: keeping the garbage that may not be garbage.
+//!
+//! Programs hide pointers in more ways than any list could name. But a leak repeats, a hidden
+//! pointer is rare, and memory need only stay bounded. So after marking, lost blocks are tallied by
+//! origin, and the origins with the least are kept, whole, within an allowance. What those blocks
+//! point to is kept too, with what is left of it.
+
+use super::pacing::Reason;
+use crate::base::relaxed::{Flag, Word};
+use crate::base::{Address, Extent, KIB, MIB};
+use crate::config;
+use crate::heap::origin::Origin;
+use crate::heap::state::{Flags, State};
+use crate::heap::{self, GRANULE, Object, garbage};
+use crate::mark::{Marker, Options};
+use crate::os::{Errno, Table};
+use crate::profile;
+
+/// Room for the hidden blocks of a large toolkit, and no more than a heap may grow by anyway.
+const LEAST_ALLOWANCE: usize = 8 * MIB;
+/// Larger programs hide more, and this adds little to the growth that they are granted.
+const LIVE_SHARE: usize = 4;
+/// Under the default allowance an origin need not fill it to count as a leak. It is enough that it
+/// has lost so many blocks...
+const MANY_BLOCKS: usize = 16 * 1024;
+/// ...and that so many collections have each found more, among several MiB of garbage.
+const REPEATS: u8 = 4;
+
+/// A bit for each origin that is known to hide pointers.
+static PROTECTED: [Word; Origin::COUNT / 64] = [const { Word::new(0) }; Origin::COUNT / 64];
+static ANY_PROTECTED: Flag = Flag::new(false);
+
+/// Keeps an origin's blocks from ever being reclaimed. True the first time.
+pub fn protect(origin: Origin) -> bool {
+    ANY_PROTECTED.set(true);
+    let bit = 1 << (origin.index() % 64);
+    PROTECTED[origin.index() / 64].or(bit) & bit == 0
+}
+
+fn is_protected(origin: Origin) -> bool {
+    PROTECTED[origin.index() / 64].get() >> (origin.index() % 64) & 1 == 1
+}
+
+/// How much a collection may spare. `room` is what the heap may still take below its limits.
+pub fn allowance(reason: Reason, live_bytes: usize, room: usize) -> usize {
+    let settings = config::get();
+    let default = settings
+        .stress
+        .map_or(LEAST_ALLOWANCE + live_bytes / LIVE_SHARE, |_| 0);
+    let allowance = settings.spare.unwrap_or(default).min(room / 2);
+    match reason {
+        Reason::Requested | Reason::OutOfMemory { failures: 3.. } => 0,
+        Reason::OutOfMemory { failures } => allowance >> (2 * failures),
+        _ => allowance,
+    }
+}
+
+/// Marks from the lost blocks of protected origins, and returns the bytes that this keeps.
+///
+/// # Safety
+/// As for [`Marker::new`], and marking must be done.
+pub unsafe fn keep_protected(options: Options, unscanned: &[Extent]) -> usize {
+    if !ANY_PROTECTED.get() {
+        return 0;
+    }
+    // SAFETY: the caller's promise.
+    let mut marker = unsafe { Marker::new(options, unscanned) };
+    garbage::for_each_lost(|object, origin| {
+        if is_protected(origin) {
+            marker.keep(object);
+        }
+    });
+    marker.finish()
+}
+
+/// One more than a place in a table, or zero.
+type Link = u32;
+
+/// A lost object and the one before it of the same origin, in one word.
+#[derive(Clone, Copy)]
+struct Entry(usize);
+
+impl Entry {
+    const LINK_BITS: u32 = 25;
+    const GRANULE_BITS: u32 = usize::BITS - Self::LINK_BITS;
+
+    fn new(object: Address, earlier: Link) -> Self {
+        Self((object - Self::lowest()) / GRANULE << Self::LINK_BITS | earlier as usize)
+    }
+
+    fn lowest() -> Address {
+        heap::boundary() - (GRANULE << (Self::GRANULE_BITS - 1))
+    }
+
+    /// The objects from `last` back to the first of their origin.
+    fn chain(entries: &[Self], last: Link) -> impl Iterator<Item = Object> {
+        let at = |link: usize| entries.get(link.wrapping_sub(1)).copied();
+        core::iter::successors(at(last as usize), move |entry| {
+            at(entry.0 % (1 << Self::LINK_BITS))
+        })
+        .filter_map(|entry| {
+            Object::containing(Self::lowest() + (entry.0 >> Self::LINK_BITS) * GRANULE)
+        })
+    }
+}
+
+/// What an origin has lost.
+#[derive(Clone, Copy)]
+struct Tally {
+    origin: Origin,
+    /// With those that were spared before.
+    bytes: usize,
+    blocks: usize,
+    bytes_before: usize,
+    repeats: u8,
+    /// The latest of its entries in `lost`.
+    last: Link,
+    /// Its blocks once held more than could be kept, so their pointers are no longer followed.
+    holds_a_leak: bool,
+}
+
+pub struct Sparing {
+    /// For each origin, its tally.
+    places: Table<Link>,
+    tallies: Table<Tally>,
+    /// The objects that were counted, linked by origin.
+    lost: Table<Entry>,
+}
+
+impl Sparing {
+    pub const fn new() -> Self {
+        Self {
+            places: Table::new(),
+            tallies: Table::new(),
+            lost: Table::new(),
+        }
+    }
+
+    /// Pardons up to `allowance` of the `garbage_bytes` that are still condemned, and returns how many.
+    ///
+    /// # Safety
+    /// As for [`Marker::new`], and marking must be done.
+    pub unsafe fn spare(
+        &mut self,
+        allowance: usize,
+        garbage_bytes: usize,
+        options: Options,
+        unscanned: &[Extent],
+    ) -> usize {
+        let may_read_live = unscanned
+            .first()
+            .is_none_or(|it| it.start >= heap::boundary());
+        // With no memory for these tables, the program needs the room more.
+        if allowance == 0 || garbage_bytes == 0 || self.count(allowance, may_read_live).is_err() {
+            return 0;
+        }
+        let own_bytes = self.choose(allowance, garbage_bytes);
+        self.pardon_chosen();
+        // SAFETY: the caller's promise.
+        let mut marker = unsafe { Marker::new(options, unscanned) };
+        let held_bytes = self.pardon_held(allowance - own_bytes, &mut marker);
+        self.lost.release_beyond(256 * KIB);
+        own_bytes + held_bytes
+    }
+
+    fn count(&mut self, allowance: usize, may_read_live: bool) -> Result<(), Errno> {
+        self.places.resize(Origin::COUNT, 0)?;
+        self.lost.clear();
+        self.tallies
+            .iter_mut()
+            .for_each(|it| (it.bytes, it.blocks, it.last) = (0, 0, 0));
+        let mut outcome = Ok(());
+        garbage::for_each_watched(
+            may_read_live,
+            #[inline(always)]
+            |object, origin| {
+                if self.places[origin.index()] == 0 {
+                    outcome = outcome.and(self.add_tally(origin));
+                }
+                let place = self.places[origin.index()] as usize;
+                if let Some(tally) = self.tallies.get_mut(place.wrapping_sub(1)) {
+                    tally.blocks += 1;
+                    tally.bytes += object.extent.len();
+                    if tally.bytes <= allowance && self.lost.len() + 1 < 1 << Entry::LINK_BITS {
+                        outcome = outcome
+                            .and(self.lost.push(Entry::new(object.extent.start, tally.last)));
+                        tally.last = self.lost.len() as Link;
+                    }
+                }
+            },
+        );
+        outcome
+    }
+
+    #[cold]
+    fn add_tally(&mut self, origin: Origin) -> Result<(), Errno> {
+        self.tallies.push(Tally {
+            origin,
+            bytes: 0,
+            blocks: 0,
+            bytes_before: 0,
+            repeats: 0,
+            last: 0,
+            holds_a_leak: false,
+        })?;
+        self.places[origin.index()] = self.tallies.len() as u32;
+        Ok(())
+    }
+
+    /// Decides which origins to spare, and returns their bytes. The others leak from now on.
+    fn choose(&mut self, allowance: usize, garbage_bytes: usize) -> usize {
+        let spared_before: usize = self.tallies.iter().map(|it| it.bytes_before).sum();
+        let counts_repeats =
+            config::get().spare.is_none() && garbage_bytes >= spared_before + LEAST_ALLOWANCE / 2;
+        let mut chosen = 0;
+        self.tallies.sort_unstable_by_key(|tally| tally.bytes);
+        for (place, tally) in self.tallies.iter_mut().enumerate() {
+            self.places[tally.origin.index()] = place as u32 + 1;
+            tally.repeats = tally
+                .repeats
+                .saturating_add(u8::from(counts_repeats && tally.bytes > tally.bytes_before));
+            let repeats = tally.repeats >= REPEATS && tally.blocks >= MANY_BLOCKS;
+            let is_spared = !repeats && chosen + tally.bytes <= allowance;
+            tally.bytes_before = if is_spared { tally.bytes } else { 0 };
+            chosen += tally.bytes_before;
+            if !is_spared {
+                tally.last = 0;
+                tally.origin.note_leaking();
+            }
+        }
+        chosen
+    }
+
+    fn pardon_chosen(&self) {
+        // A dry run marks far more often than a real one, so a flag would prove too much.
+        let flag = if profile::is_dry_run() {
+            Flags::NONE
+        } else {
+            Flags::SPARED
+        };
+        for tally in self.tallies.iter() {
+            for object in Entry::chain(&self.lost, tally.last) {
+                object.state.set(State::flagged(object.flags().with(flag)));
+            }
+        }
+    }
+
+    /// Follows the pointers of the chosen, and returns the bytes that this pardons. An origin may
+    /// take half of the room that is left, so one that holds a leaked chain starves no other.
+    fn pardon_held(&mut self, room: usize, marker: &mut Marker) -> usize {
+        let mut left = room;
+        for tally in self
+            .tallies
+            .iter_mut()
+            .filter(|it| it.last != 0 && !it.holds_a_leak)
+        {
+            let objects = Entry::chain(&self.lost, tally.last)
+                .filter(|it| !it.flags().has(Flags::POINTER_FREE));
+            let (bytes, is_whole) = marker.follow(objects.map(|it| it.extent), left / 2);
+            tally.holds_a_leak = !is_whole && bytes > room / 64;
+            left -= bytes;
+        }
+        room - left
+    }
+}

@@ -1,0 +1,105 @@
+//! Origins: which call of `malloc` made an object, in 16 bits.
+//!
+//! An origin mixes the return address, the size class, and the depth of the stack, which tells apart
+//! the callers of a wrapper such as `xmalloc`. A small object keeps its origin in its trailer, so
+//! that takes no memory, and an overrun by a byte or two only misfiles the object.
+
+use super::class::Class;
+use crate::base::Address;
+use crate::base::relaxed::{Flag, U8};
+use core::sync::atomic::{Ordering::SeqCst, compiler_fence};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(transparent)]
+pub struct Origin(pub u16);
+
+// What is known of an origin. From `UNWATCHED` on, it may take the fast path.
+const UNSEEN: u8 = 0;
+/// Others leak and it does not, so its objects must be noted in `watch`.
+const WATCHED: u8 = 1;
+const UNWATCHED: u8 = 2;
+const LEAKING: u8 = 3;
+
+/// Seldom written, so threads share its lines without cost.
+static STANDINGS: [U8; Origin::COUNT] = [const { U8::new(UNSEEN) }; Origin::COUNT];
+static ANY_LEAKING: Flag = Flag::new(false);
+
+impl Origin {
+    pub const COUNT: usize = 1 << u16::BITS;
+
+    /// Only the stack pointer's place in its page counts, which is the same in every thread that
+    /// takes the same path. Calls from one place at two such depths never share an origin.
+    /// A large object has no class.
+    #[inline(always)]
+    pub fn new(return_address: usize, stack_pointer: usize, class: Option<Class>) -> Self {
+        const SPREAD: usize = 157 << 4;
+        let place = stack_pointer
+            .wrapping_mul(SPREAD)
+            .wrapping_add(return_address);
+        Self((place as u16).wrapping_add(class.map_or(0, Class::salt)))
+    }
+
+    /// # Safety
+    /// `slot` must be a readable slot of `class`.
+    #[inline(always)]
+    pub unsafe fn of_slot(slot: Address, class: Class) -> Self {
+        // SAFETY: the caller's promise.
+        Self(unsafe { (slot + class.usable_bytes()).load() })
+    }
+
+    /// # Safety
+    /// `slot` must be of `class`, and the caller's own.
+    #[inline(always)]
+    pub unsafe fn store(self, slot: Address, class: Class) {
+        // SAFETY: the caller's promise; slots and their sizes are even.
+        unsafe { (slot + class.usable_bytes()).as_ptr::<Self>().write(self) }
+    }
+
+    #[inline(always)]
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+
+    #[inline(always)]
+    fn standing(self) -> &'static U8 {
+        &STANDINGS[self.index()]
+    }
+
+    /// Whether storing it in a new object is all that there is to do.
+    #[inline(always)]
+    pub fn needs_no_note(self) -> bool {
+        self.standing().get() >= UNWATCHED
+    }
+
+    #[inline(always)]
+    pub fn is_seen(self) -> bool {
+        self.standing().get() != UNSEEN
+    }
+
+    #[inline(always)]
+    pub fn is_leaking(self) -> bool {
+        self.standing().get() == LEAKING
+    }
+
+    pub fn note_seen(self) {
+        self.standing().set(UNWATCHED);
+        // In this order it does not matter where a collection comes between.
+        compiler_fence(SeqCst);
+        if ANY_LEAKING.get() {
+            self.standing().set(WATCHED);
+        }
+    }
+
+    /// From now on its garbage is reclaimed unseen. The world must be stopped.
+    pub fn note_leaking(self) {
+        if !ANY_LEAKING.replace(true) {
+            let unwatched = STANDINGS.iter().filter(|it| it.get() == UNWATCHED);
+            unwatched.for_each(|standing| standing.set(WATCHED));
+        }
+        self.standing().set(LEAKING);
+    }
+}
+
+pub(super) fn any_is_leaking() -> bool {
+    ANY_LEAKING.get()
+}

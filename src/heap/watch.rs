@@ -1,0 +1,70 @@
+//! Which parts of the small space hold nothing but objects of origins that are known to leak.
+//!
+//! Reading the origin of every dead object would cost as much as allocating it did. So a bit for
+//! each 256 bytes says that there is no need. Collections set the bits, and each allocation from
+//! another origin clears one, after it has stored that origin.
+
+use super::layout::boundary;
+use super::space::SMALL;
+use crate::base::{Address, Extent};
+use crate::os::region::Region;
+use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::{Relaxed, Release};
+
+pub const LINE_BYTES: usize = 256;
+pub const WORD_BYTES: usize = LINE_BYTES * u32::BITS as usize;
+
+static BITS: Region = Region::new();
+
+fn word(address: Address) -> Option<&'static AtomicU32> {
+    let index = (boundary() - 1 - address) / WORD_BYTES;
+    // SAFETY: the word is mapped, and for good.
+    (index < BITS.extent().len() / size_of::<u32>())
+        .then(|| unsafe { &*BITS.base().as_ptr::<AtomicU32>().add(index) })
+}
+
+/// Has collections look at the object that starts at `slot`.
+#[inline]
+pub fn note(slot: Address) {
+    let bit = 1 << (slot.0 % WORD_BYTES / LINE_BYTES);
+    if let Some(word) = word(slot).filter(|word| word.load(Relaxed) & bit != 0) {
+        word.fetch_and(!bit, Release);
+    }
+}
+
+/// Extends the bits over the whole space. Where that fails, everything is looked at.
+pub(super) fn cover() {
+    let _ = BITS.reserve(SMALL.extent().len() / WORD_BYTES * size_of::<u32>());
+}
+
+/// Visits the lines of a block that need a look, until `visit` returns false for them. The world
+/// must be stopped.
+#[inline(always)]
+pub(super) fn retain_lines(block: Extent, mut visit: impl FnMut(Address) -> bool) {
+    for start in (block.start.0..block.end.0)
+        .step_by(WORD_BYTES)
+        .map(Address)
+    {
+        let word = word(start);
+        let (mut left, mut done) = (!word.map_or(0, |word| word.load(Relaxed)), 0);
+        // Scattered lines would each wait for memory in turn.
+        if left.count_ones() <= u32::BITS / 2 {
+            let mut ahead = left;
+            while ahead != 0 {
+                let line = start + ahead.trailing_zeros() as usize * LINE_BYTES;
+                (0..LINE_BYTES)
+                    .step_by(64)
+                    .for_each(|offset| (line + offset).prefetch());
+                ahead &= ahead - 1;
+            }
+        }
+        while left != 0 {
+            let line = left.trailing_zeros();
+            done |= u32::from(!visit(start + line as usize * LINE_BYTES)) << line;
+            left &= left - 1;
+        }
+        if let Some(word) = word.filter(|_| done != 0) {
+            word.store(word.load(Relaxed) | done, Relaxed);
+        }
+    }
+}

@@ -1,0 +1,57 @@
+//! Each thread counts its allocations down from a budget. When that runs out it takes the cold path
+//! although its cache could have served, which is how collections, housekeeping and sampling see a
+//! program that only ever recycles.
+//!
+//! A *careful* budget leaves the fast path nothing, so that each slot is wiped before it is handed
+//! out. That is too slow for all the time, and is kept for when a stale word may start a chain.
+
+use super::hidden;
+use crate::base::MIB;
+use crate::collect::{Reason, collect, pacing};
+use crate::heap::{self, cache, room};
+use crate::os::tls;
+use crate::{config, profile};
+
+const BUDGET_BYTES: usize = MIB;
+
+/// Whether any budget is left, careful or not. If so, the thread has a cache.
+#[inline(always)]
+pub fn has_any_left() -> bool {
+    tls::BUDGET.get().wrapping_add(tls::CAREFUL_BUDGET.get()) as isize > 0
+}
+
+/// Whether the cold path is to wipe the slot that it hands out. Between budgets it does.
+#[inline(always)]
+pub fn is_careful() -> bool {
+    tls::GRANTED.get() == 0
+}
+
+/// Counts `bytes` against the budget, and collects if it is time.
+#[inline]
+pub fn spend(bytes: usize) {
+    if !tls::BUDGET.spend(bytes) && !has_any_left() {
+        let allocated = tls::take_spent_budget();
+        profile::note_spent(allocated);
+        pacing::note_allocated(allocated + cache::take_unreported_bytes()).map(collect);
+        room::housekeep();
+        hidden::warn_if_due();
+    }
+    if pacing::has_grown_enough() {
+        collect(Reason::Growth);
+    }
+}
+
+#[inline]
+pub fn renew() {
+    if tls::GRANTED.get() + tls::CAREFUL_BUDGET.get() == 0 && (cache::exists() || cache::create()) {
+        let stress = config::get().stress;
+        let budget = stress.map_or(BUDGET_BYTES, |period| period.div_ceil(16).min(BUDGET_BYTES));
+        let budget = budget.min(profile::budget());
+        // What only leaks gets its slots from garbage, which is cleared in batches.
+        let is_careful =
+            cache::take_has_freed() && heap::is_leaking() || pacing::is_young_and_growing();
+        tls::CAREFUL_BUDGET.set(if is_careful { budget } else { 0 });
+        tls::GRANTED.set(if is_careful { 0 } else { budget });
+        tls::BUDGET.set(tls::GRANTED.get());
+    }
+}

@@ -1,0 +1,46 @@
+//! What follows when the program frees a spared block, and so shows that it hides pointers.
+
+use super::call_site;
+use crate::base::relaxed::Word;
+use crate::collect::sparing;
+use crate::config;
+use crate::heap::Object;
+use crate::profile::Place;
+use crate::stats::{self, warning};
+
+/// The calls to warn of. Several origins may share one, and a few names are enough.
+static CALLS: [Word; 8] = [const { Word::new(0) }; 8];
+static WARNED: Word = Word::new(0);
+
+#[cold]
+pub fn note_use(object: Object) {
+    if sparing::protect(object.origin()) {
+        let call = call_site::first_with(object.origin()).map_or(1, |call| call.0);
+        let _ = CALLS
+            .iter()
+            .find(|entry| entry.replace_if(0, call) || entry.get() == call);
+        warn_if_due();
+    }
+}
+
+/// A program from which nothing has been reclaimed was never at risk, so the warning waits for
+/// that, unless the user has asked about sparing by setting its allowance.
+pub fn warn_if_due() {
+    let matters = || stats::totals().reclaimed_bytes > 0 || config::get().spare.is_some();
+    loop {
+        let warned = WARNED.get();
+        let Some(call) = CALLS
+            .get(warned)
+            .map(Word::get)
+            .filter(|&call| call != 0 && matters())
+        else {
+            return;
+        };
+        if WARNED.replace_if(warned, warned + 1) {
+            warning::warn(format_args!(
+                "the program hides pointers to the blocks that {} allocates, so those are no longer reclaimed; cgc check looks for others",
+                Place(call - 1)
+            ));
+        }
+    }
+}

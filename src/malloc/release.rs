@@ -1,0 +1,55 @@
+//! `free`.
+
+use super::tracking::{self, Busy};
+use super::{foreign, hidden, scrub};
+use crate::base::Address;
+use crate::config::{self, FreeMode};
+use crate::heap::state::{Flags, State};
+use crate::heap::{Object, cache, room};
+use crate::roots::declared;
+
+#[inline(always)]
+pub fn free(start: Address) {
+    if !cache::try_push(start) {
+        miss(start);
+    }
+}
+
+#[inline(never)]
+extern "C" fn miss(start: Address) {
+    if !start.is_null() && !cache::try_push_to_bin(start) {
+        scrub::call(start, 0, 0, 0, free_object);
+    }
+}
+
+extern "C" fn free_object(start: Address, _: usize, _: usize, _: usize) -> Address {
+    let Some(object) = claim(start) else {
+        foreign::free(start);
+        return Address::NULL;
+    };
+    let tracking = Busy::if_tracking();
+    if tracking.is_some() {
+        tracking::freed(object);
+    }
+    if object.flags().has(Flags::PINNED) {
+        declared::unpin_all(object);
+    }
+    match config::get().free {
+        FreeMode::Honor => room::free(object),
+        FreeMode::Quarantine => room::quarantine(object),
+        FreeMode::Ignore => object.abandon(),
+    }
+    Address::NULL
+}
+
+/// The object that the program passes to `free` or `realloc`, if it is one of ours in use.
+pub fn claim(start: Address) -> Option<Object> {
+    let is_gone = |object: &Object| {
+        config::get().free == FreeMode::Quarantine && object.state.get() == State::QUARANTINED
+    };
+    let object = Object::allocated_at(start).filter(|object| !is_gone(object))?;
+    if object.flags().has(Flags::SPARED) {
+        hidden::note_use(object);
+    }
+    Some(object)
+}
