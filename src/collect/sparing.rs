@@ -44,9 +44,12 @@ fn is_protected(origin: Origin) -> bool {
 /// How much a collection may spare. `room` is what the heap may still take below its limits.
 pub fn allowance(reason: Reason, live_bytes: usize, room: usize) -> usize {
     let settings = config::get();
-    let default = settings
-        .stress
-        .map_or(LEAST_ALLOWANCE + live_bytes / LIVE_SHARE, |_| 0);
+    let usual = LEAST_ALLOWANCE + live_bytes / LIVE_SHARE;
+    if profile::is_checking() {
+        // Whatever brought this marking, `cgc check` asks what an ordinary collection would spare.
+        return settings.spare.unwrap_or(usual);
+    }
+    let default = settings.stress.map_or(usual, |_| 0);
     let allowance = settings.spare.unwrap_or(default).min(room / 2);
     match reason {
         Reason::Requested | Reason::OutOfMemory { failures: 3.. } => 0,
@@ -85,7 +88,7 @@ impl Entry {
     const GRANULE_BITS: u32 = usize::BITS - Self::LINK_BITS;
 
     fn new(object: Address, earlier: Link) -> Self {
-        Self((object - Self::lowest()) / GRANULE << Self::LINK_BITS | earlier as usize)
+        Self((((object - Self::lowest()) / GRANULE) << Self::LINK_BITS) | earlier as usize)
     }
 
     fn lowest() -> Address {

@@ -43,6 +43,7 @@ static ON: Flag = Flag::new(false);
 static KEEPING: Flag = Flag::new(false);
 static TRACING: Flag = Flag::new(false);
 static SAMPLING: Flag = Flag::new(false);
+static CHECKING: Flag = Flag::new(false);
 static DRY: Flag = Flag::new(false);
 static TRACKER: Lock<Tracker> = Lock::new(Tracker::new());
 
@@ -73,6 +74,7 @@ fn start_tracing(path: &[u8]) {
             TRACKER.lock().start(mode);
             life::start();
             SAMPLING.set(mode == Mode::Sample);
+            CHECKING.set(mode == Mode::Check);
             DRY.set(DRY.get() || ledger::get(header::RECLAIM) == 0);
             [&TRACING, &ON].iter().for_each(|flag| flag.set(true));
         }
@@ -96,6 +98,10 @@ pub fn is_on() -> bool {
 
 pub fn is_tracing() -> bool {
     TRACING.get()
+}
+
+pub fn is_checking() -> bool {
+    CHECKING.get()
 }
 
 /// Whether a collection must pardon what it did not reach.

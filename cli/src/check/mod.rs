@@ -116,12 +116,11 @@ fn accusation(findings: &Findings, args: &Args) -> Vec<String> {
     };
     if findings.has_notes {
         list(
-            "These need CGC_KEEP. Default sparing does not protect them, so they would be reclaimed:",
+            "These need CGC_KEEP. Sparing does not protect them, so they would be reclaimed:",
             |site| site.hidden_if(site.is_unspared),
         );
         list(
-            "Default sparing protects these in a run like this one, but not if their origin comes\n\
-             to leak in bulk:",
+            "Sparing protects these in a run like this one, but not if their origin comes to leak in bulk:",
             |site| site.hidden_if(!site.is_unspared),
         );
     } else {

@@ -5,6 +5,9 @@ use std::process::Command;
 
 use crate::{Bench, Ran, STRIPPED};
 
+const NEEDS_KEEP: &str = "need CGC_KEEP";
+const IS_SPARED: &str = "Sparing protects";
+
 #[test]
 fn notices_a_write_to_any_hidden_block() {
     let bench = Bench::with("unfreed", &[]);
@@ -41,6 +44,21 @@ fn blocks_that_nobody_uses_raise_no_alarm() {
             ran.ends(0).says("would have been reclaimed;");
         }
     }
+}
+
+#[test]
+fn tells_what_sparing_protects_from_what_needs_a_setting() {
+    let bench = Bench::with("unfreed", &[]);
+    for (how, verdict, other) in [
+        ("write 1024 32", IS_SPARED, NEEDS_KEEP),
+        ("read 1024 32", IS_SPARED, NEEDS_KEEP),
+        ("bulk 1024", NEEDS_KEEP, IS_SPARED),
+    ] {
+        let ran = bench.cgc(&format!("check -- ./unfreed {how}")).ends(1);
+        assert!(!ran.says(verdict).stderr.contains(other), "{how}");
+    }
+    let ran = bench.cgc("check --spare 0 -- ./unfreed write").ends(1);
+    ran.says(NEEDS_KEEP);
 }
 
 /// Pastes the suggested line into a shell, in front of a run that poisons what it reclaims.
