@@ -102,8 +102,6 @@ uint64_t cgc_defer_signals(void) {
     return signals;
 }
 
-bool cgc_is_deferring(void) { return role == DEFERRING; }
-
 /* The child has none of its parent's signals, and may have been forked just after a pause. */
 void cgc_forget_deferred_signals(void) { deferred = 0; }
 

@@ -70,7 +70,6 @@ unsafe extern "C" {
     safe fn cgc_handled_signals() -> u64;
     safe fn cgc_defer_signals() -> u64;
     static cgc_deferred_signals: [libc::siginfo_t; 64];
-    safe fn cgc_is_deferring() -> bool;
     safe fn cgc_stop_deferring();
 }
 
@@ -85,11 +84,6 @@ impl Deferred {
         Self {
             _others: Blocked::only(!cgc_defer_signals()),
         }
-    }
-
-    /// Whether this is the main thread, and takes signals in order to defer them.
-    pub fn is_listening() -> bool {
-        cgc_is_deferring()
     }
 
     /// Where the deferred signals are kept, with their values.

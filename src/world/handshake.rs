@@ -12,7 +12,7 @@ use crate::base::Address;
 use crate::base::relaxed::{Flag, U32, Word};
 use crate::os::clock::{self, MICROSECOND, MILLISECOND};
 use crate::os::region::Region;
-use crate::os::signal::{self, Context, Deferred};
+use crate::os::signal::{self, Context};
 use crate::os::thread::yield_now;
 use crate::os::{Errno, futex, process, tls};
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Release};
@@ -170,8 +170,8 @@ impl Handshake {
             }
         }
         open(&GATES[0]);
-        // If it is this thread, it gets back what the others snatch as they resume.
-        if Deferred::is_listening() {
+        // A thread that lagged would snatch later signals too, as it unblocks them.
+        if signal::program_has_handlers() {
             await_resumed(parked().count());
         }
         self.requests = 0;
