@@ -117,6 +117,14 @@ SCENARIO(both_kinds_in_one_process) {
     REQUIRE(shared_is_untouched());
 }
 
+static void *switch_once(void *unused) { return run_small(switch_to, none, none), unused; }
+SCENARIO(threads_with_coroutines_leave_no_mapping) {
+    join(spawn(switch_once, NULL)), provoke();
+    size_t kib = process_status("VmSize:");
+    for (int i = 0; i < 200; i++) join(spawn(switch_once, NULL));
+    REQUIRE(process_status("VmSize:") < kib + 8192);
+}
+
 static void *share_briefly(void *unused) { return share(), usleep(500), unused; }
 static void *share_and_wait(void *unused) { return share(), bump(&ready), pause(), unused; }
 static void start_sharers(void) {
