@@ -11,6 +11,8 @@
 enum { RED_ZONE = 128, VECTOR_ALIGNMENT = 64 };
 enum { LEGACY_VECTOR_BYTES = 512, VECTOR_MAGIC_AT = 464, VECTOR_MAGIC = 0x46505853 };
 
+static __thread uintptr_t last_spare_stack __attribute__((tls_model("initial-exec")));
+
 static struct cgc_extent frame_of(const ucontext_t *context) {
     uintptr_t start = (uintptr_t)context - sizeof(void *), vectors = (uintptr_t)context->uc_mcontext.fpregs;
     if (!vectors) return (struct cgc_extent){start, (uintptr_t)&context->uc_sigmask + CGC_KERNEL_SET_BYTES};
@@ -48,6 +50,7 @@ void cgc_leave_handler(const struct cgc_call *call, size_t depth) {
     size_t size = frame.end - frame.start + VECTOR_ALIGNMENT;
     uintptr_t room = cgc_room_for_frame(size);
     ucontext_t *context = room ? copy_frame(call->context, room + size) : call->context;
+    if (call->spare_stack) last_spare_stack = 0;
     if (call->owes_confirmation) cgc_confirm_resumed();
     if (!room) cgc_erase_and_return(context, traces.start, frame.start, 0, 0);
     cgc_erase_and_return(context, traces.start, traces.end, call->spare_stack, CGC_SPARE_STACK_BYTES);
@@ -60,6 +63,10 @@ void cgc_leave_nested_handler(const ucontext_t *context) {
     ((struct cgc_call *)registers[REG_RBX])->stopped = !has_result || registers[REG_RCX] == registers[REG_RIP];
     struct cgc_extent traces = traces_of(context, CGC_PARKING_DEPTH);
     cgc_leave_repeat(registers, has_result ? registers[REG_RAX] : -EINTR, traces.start, traces.end);
+}
+
+bool cgc_is_on_spare_stack(void) {
+    return last_spare_stack && (uintptr_t)__builtin_frame_address(0) - last_spare_stack < CGC_SPARE_STACK_BYTES;
 }
 
 uintptr_t cgc_map_spare_stack(void) {
@@ -79,6 +86,7 @@ void cgc_go_on_where_handlers_fit(struct cgc_call *call, void (*rest)(struct cgc
     if (!is_on_signal_stack(context, (uintptr_t)context) || is_on_signal_stack(context, interrupted)) return rest(call);
     if (!call->on_own_stack) {
         if (!(call->spare_stack = cgc_map_spare_stack())) return rest(call);
+        last_spare_stack = call->spare_stack;
         top = call->spare_stack + CGC_SPARE_STACK_BYTES;
     }
     struct cgc_extent traces = traces_of(context, CGC_PARKING_DEPTH);

@@ -31,6 +31,8 @@ void cgc_forget_deferred_signals(void);
 /* A stack with room for the program's handlers and a guard page, or zero. */
 enum { CGC_SPARE_STACK_BYTES = 256 * 1024 };
 uintptr_t cgc_map_spare_stack(void);
+/* Whether the caller runs below a wait that has moved to one. */
+bool cgc_is_on_spare_stack(void);
 
 /* ---- src/world ---- */
 

@@ -11,4 +11,9 @@
 WRAP_JUMP(longjmp)
 WRAP_JUMP(_longjmp)
 WRAP_JUMP(siglongjmp)
-WRAP_JUMP(__longjmp_chk)
+
+/* The fortified form aborts a jump to a lower address, unless that leaves the signal stack. */
+WRAP(void, __longjmp_chk, void *target, int value) {
+    cgc_stamp.frame = 0;
+    (cgc_is_on_spare_stack() ? NEXT(siglongjmp) : NEXT(__longjmp_chk))(target, value);
+}

@@ -2,6 +2,7 @@
  * coroutine's stack, and leaves no registers behind. */
 #include "scenario.h"
 #include <poll.h>
+#include <setjmp.h>
 #include <ucontext.h>
 
 enum { WORKERS = 4, SIGNAL_STACK = 64 * 1024, PAINT = 0x5A };
@@ -190,6 +191,24 @@ SCENARIO(handler_keeps_its_signal_stack) {
 }
 SCENARIO(handler_keeps_the_ordinary_stack) {
     REQUIRE(!handler_ran_on_signal_stack(pause_on_own_stack, 0));
+}
+
+/* What _FORTIFY_SOURCE turns `siglongjmp` into. */
+_Noreturn void __longjmp_chk(sigjmp_buf, int);
+static sigjmp_buf escape_route;
+static void jump_out(int number) { __longjmp_chk(escape_route, number); }
+static void pause_until_a_jump(void) {
+    if (sigsetjmp(escape_route, 1) == 0) bump(&ready), pause();
+}
+static void *pause_on_a_low_stack(void *unused) {
+    static char stack[SIGNAL_STACK] __attribute__((aligned(64)));
+    return own(), call_on(stack + sizeof stack, pause_until_a_jump), unused;
+}
+SCENARIO(handler_jumps_out_of_a_coroutines_wait) {
+    on_signal(SIGUSR1, jump_out, 0);
+    pthread_t thread = spawn(pause_on_a_low_stack, NULL);
+    wait_for(&ready, 1), usleep(20000), provoke(), usleep(20000);
+    pthread_kill(thread, SIGUSR1), join(thread);
 }
 
 /* ---- Stale registers ---- */
