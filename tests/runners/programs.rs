@@ -16,7 +16,7 @@ use std::time::Duration;
 
 /// A script with a line that starts so need not reclaim anything when its frees are ignored.
 const LEAVES_NO_GARBAGE: &str = "# Frees too little to leave garbage";
-/// One with this relies on sparing, which stress turns off.
+/// One with this relies on sparing, which stress turns off, and cgc may say so.
 const HIDES_POINTERS: &str = "# Hides pointers";
 /// For one with this, a skipped collection is as good as a finished one.
 const MAY_SKIP: &str = "# May skip every collection";
@@ -58,9 +58,16 @@ fn compare(script: &Path) -> Result<()> {
     if on_glibc() {
         return Ok(());
     }
+    let text = fs::read_to_string(script)?;
+    let says = |note| text.lines().any(|line| line.starts_with(note));
     let preloaded = || anyhow::Ok(prepare(script)?.env("LIB", library()?));
     let prints_the_same = |run: Run| -> Result<Outcome> {
-        let outcome = run.passes()?;
+        let outcome = run.finish()?;
+        let is_notice = |line: &str| line.starts_with("cgc: the program hides pointers");
+        match says(HIDES_POINTERS) && outcome.stderr.lines().all(is_notice) {
+            true => outcome.succeeded()?,
+            false => outcome.is_clean()?,
+        }
         ensure!(
             outcome.stdout == expected,
             "printed:\n{}\nexpected:\n{expected}",
@@ -68,8 +75,6 @@ fn compare(script: &Path) -> Result<()> {
         );
         Ok(outcome)
     };
-    let text = fs::read_to_string(script)?;
-    let says = |note| text.lines().any(|line| line.starts_with(note));
     let was_excused = |outcome: &Outcome| {
         anyhow::Ok(says(MAY_SKIP) && outcome.stats()?.events("skipped").count() > 0)
     };
