@@ -19,12 +19,13 @@ const WRAPPERS: [&str; 8] = [
 
 pub fn advise(findings: &Findings, settings: &Settings, symbols: &mut Symbols) -> String {
     let sites = findings.sites.iter().filter(|site| site.hidden.blocks > 0);
-    let names: Option<BTreeSet<_>> = sites.map(|site| name_for(&site.stack, symbols)).collect();
-    let Some(mut names) = names else {
+    let owners: Option<Vec<_>> = sites.map(|site| owner_of(&site.stack, symbols)).collect();
+    let Some(owners) = owners else {
         return "Not every site has a name that CGC_KEEP could match. \
                 Only this setting is safe, and it reclaims nothing:\n\n    CGC_COLLECTOR=none"
             .into();
     };
+    let mut names = fewest_names(&owners);
     let kept_already = match settings.keep.is_empty() {
         true => env::var("CGC_KEEP").unwrap_or_default(),
         false => settings.keep.join(","),
@@ -49,7 +50,22 @@ pub fn advise(findings: &Findings, settings: &Settings, symbols: &mut Symbols) -
     advice
 }
 
-fn name_for(stack: &[Place], symbols: &mut Symbols) -> Option<String> {
+/// The two entries that would each keep a site's blocks.
+struct Owner {
+    function: Option<String>,
+    file: String,
+}
+
+/// A file that must be named covers its functions too.
+fn fewest_names(owners: &[Owner]) -> BTreeSet<String> {
+    let nameless = owners.iter().filter(|owner| owner.function.is_none());
+    let files: BTreeSet<_> = nameless.map(|owner| owner.file.clone()).collect();
+    let others = owners.iter().filter(|owner| !files.contains(&owner.file));
+    let functions: BTreeSet<_> = others.filter_map(|owner| owner.function.clone()).collect();
+    &files | &functions
+}
+
+fn owner_of(stack: &[Place], symbols: &mut Symbols) -> Option<Owner> {
     let near = &stack[..stack.len().min(KEEP_DEPTH)];
     let mut is_wrapper = |place: &Place| {
         let symbol = symbols.own_symbol(place).unwrap_or_default();
@@ -69,7 +85,10 @@ fn name_for(stack: &[Place], symbols: &mut Symbols) -> Option<String> {
     // Without its version, a library's name outlasts an upgrade.
     let version = file.windows(4).position(|it| it == b".so.");
     let file = version.map_or(file, |at| &file[..at + 3]);
-    Some(as_entry(function.map_or(file, str::as_bytes)))
+    Some(Owner {
+        function: function.map(|name| as_entry(name.as_bytes())),
+        file: as_entry(file),
+    })
 }
 
 /// With `?` for each byte that would split the list, be trimmed, or not survive a terminal.
@@ -96,6 +115,16 @@ fn quoted(value: &str) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_named_file_covers_its_functions() {
+        let owners = [(Some("f"), "a.so"), (None, "a.so"), (Some("g"), "b.so")];
+        let owners = owners.map(|(function, file)| Owner {
+            function: function.map(String::from),
+            file: file.into(),
+        });
+        assert_eq!(Vec::from_iter(fewest_names(&owners)), ["a.so", "g"]);
+    }
 
     #[test]
     fn a_strange_name_stays_one_word() {
