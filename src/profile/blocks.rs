@@ -90,7 +90,11 @@ impl Tracker {
         self.mode = mode;
         self.begin_process();
         ledger::add(header::STARTS, 1);
-        // Their files may be out of reach by the time that they allocate.
+    }
+
+    /// Their files may be out of reach by the time that they allocate. Only for start-up, when no
+    /// thread can unload one meanwhile.
+    pub fn publish_modules(&mut self) {
         Module::all().for_each(|module| _ = self.sites.module(&module));
     }
 

@@ -2,11 +2,12 @@
 //! may be killed halfway, so nothing here waits or locks.
 
 use super::format::{self, Mode, WORDS, header, record};
+use crate::base::Address;
 use crate::base::hash::{as_words, mix};
 use crate::base::relaxed::Word;
-use crate::os::Errno;
 use crate::os::file::File;
 use crate::os::region::Region;
+use crate::os::{Errno, memory};
 use crate::syscall;
 use core::ffi::CStr;
 use core::sync::atomic::AtomicU64;
@@ -52,6 +53,26 @@ pub fn open(path: &CStr) -> Result<Mode, Errno> {
     let _ = unsafe { syscall!(SYS_madvise, MEMORY.base().0, BYTES, libc::MADV_RANDOM) };
     MAPPED_WORDS.set(WORDS);
     Ok(mode)
+}
+
+/// Makes an empty ledger in this process's own memory, where the command reads it, and returns its
+/// address. That works whatever files the process can reach.
+pub fn create(mode: Mode) -> Result<Address, Errno> {
+    MEMORY.reserve(BYTES)?;
+    discard();
+    MAPPED_WORDS.set(WORDS);
+    set_once(header::MAGIC, format::MAGIC);
+    set_once(header::VERSION, format::VERSION);
+    set_once(header::MODE, mode as u64);
+    set_once(header::RECLAIM, 1);
+    Ok(MEMORY.base())
+}
+
+/// Gives back the pages of what [`create`] made.
+pub fn discard() {
+    MAPPED_WORDS.set(0);
+    // SAFETY: the pages stay mapped, and are only ever used as atomic words.
+    unsafe { memory::discard(MEMORY.extent()) };
 }
 
 fn word(index: usize) -> Option<&'static AtomicU64> {

@@ -6,6 +6,7 @@
 //! counted as lost at their allocation sites, in a ledger that the command reads.
 
 mod blocks;
+mod budgets;
 mod callers;
 mod elf;
 mod fingerprint;
@@ -24,11 +25,11 @@ pub use place::Place;
 
 use crate::base::relaxed::Flag;
 use crate::base::text::{Shown, Text};
-use crate::base::{Extent, KIB};
+use crate::base::{Address, Extent, KIB};
 use crate::config;
 use crate::heap::Object;
 use crate::heap::state::Flags;
-use crate::os::{Lock, PAGE, clock, tls};
+use crate::os::{Errno, Lock, PAGE, clock, tls};
 use crate::roots::{SkipCause, declared};
 use crate::stats::warning;
 use blocks::{Tracker, Weight};
@@ -44,6 +45,10 @@ static KEEPING: Flag = Flag::new(false);
 static TRACING: Flag = Flag::new(false);
 static SAMPLING: Flag = Flag::new(false);
 static CHECKING: Flag = Flag::new(false);
+/// The tracing is that of `cgc leaks --pid`.
+static ATTACHED: Flag = Flag::new(false);
+/// No marking has yet followed its start.
+static JUST_ATTACHED: Flag = Flag::new(false);
 static DRY: Flag = Flag::new(false);
 static TRACKER: Lock<Tracker> = Lock::new(Tracker::new());
 
@@ -72,6 +77,7 @@ fn start_tracing(path: &[u8]) {
     match ledger::open(name.as_c_str()) {
         Ok(mode) => {
             TRACKER.lock().start(mode);
+            TRACKER.lock().publish_modules();
             life::start();
             SAMPLING.set(mode == Mode::Sample);
             CHECKING.set(mode == Mode::Check);
@@ -83,6 +89,35 @@ fn start_tracing(path: &[u8]) {
             Shown(path)
         )),
     }
+}
+
+/// Starts tracing in a process that has been running without, and returns the address of its ledger.
+/// Threads take part from the next marking on. No collection may be under way.
+pub fn attach(mode: Mode) -> Result<Address, Errno> {
+    let mut tracker = TRACKER.lock();
+    // A thread may have been on its way to the tracker as the last tracing ended.
+    *tracker = Tracker::new();
+    let ledger = ledger::create(mode)?;
+    tracker.start(mode);
+    SAMPLING.set(mode == Mode::Sample);
+    for flag in [&ATTACHED, &JUST_ATTACHED, &TRACING, &ON] {
+        flag.set(true);
+    }
+    Ok(ledger)
+}
+
+/// Undoes [`attach`], and gives back the memory: all that one tracing knows lies in the tracker and
+/// the ledger. Blocks keep their flag, which only sends their `free` down the cold path.
+pub fn detach() {
+    ON.set(KEEPING.get());
+    for flag in [&TRACING, &JUST_ATTACHED, &ATTACHED] {
+        flag.set(false);
+    }
+    unless_interrupted(|| {
+        let mut tracker = TRACKER.lock();
+        *tracker = Tracker::new();
+        ledger::discard();
+    });
 }
 
 fn give_up(cause: core::fmt::Arguments) {
@@ -220,6 +255,10 @@ fn track(object: &mut Object, size: usize, weight: Weight) -> bool {
 /// # Safety
 /// The world must be stopped, and `unscanned` be its survey's.
 pub unsafe fn before_marking(unscanned: &[Extent]) {
+    if JUST_ATTACHED.replace(false) {
+        // SAFETY: the caller's promise.
+        unsafe { budgets::end_all() };
+    }
     if TRACING.get() {
         // SAFETY: the caller's promise.
         unsafe { TRACKER.lock().look_for_uses(unscanned) };
@@ -257,7 +296,9 @@ pub fn timed(mark: impl FnOnce()) {
 
 /// Runs `mark` if this process has blocks that no last marking has judged.
 pub fn finish(is_final: bool, mark: impl FnOnce() -> bool) {
-    if unless_interrupted(|| TRACKER.lock().prepare_last_marking()) != Some(true) {
+    // An attached ledger ends with the process, so nobody would read the result.
+    if ATTACHED.get() || unless_interrupted(|| TRACKER.lock().prepare_last_marking()) != Some(true)
+    {
         return;
     }
     if mark() {
