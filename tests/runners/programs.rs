@@ -121,13 +121,18 @@ fn jq_leak_is_bounded() -> Result<()> {
         return Ok(());
     }
     with_each_collector(|collector| {
-        let run = jq(5_000_000)?.preloaded()?.collector(collector);
-        let outcome = run
-            .env("CGC_FREE", if leaks { "honor" } else { "ignore" })
-            .passes()?;
-        ensure!(outcome.stdout == "\"x\"\n", "printed {}", outcome.stdout);
-        outcome.reclaimed_garbage()?;
-        outcome.peaked_under(16 * MIB)
+        // An empty value is the default, which spares the first garbage until it proves common.
+        for (spare, limit_mib) in [("0", 16), ("", 24)] {
+            let run = jq(5_000_000)?.preloaded()?.collector(collector);
+            let outcome = run
+                .env("CGC_FREE", if leaks { "honor" } else { "ignore" })
+                .env("CGC_SPARE", spare)
+                .passes()?;
+            ensure!(outcome.stdout == "\"x\"\n", "printed {}", outcome.stdout);
+            outcome.reclaimed_garbage()?;
+            outcome.peaked_under(limit_mib * MIB)?;
+        }
+        Ok(())
     })
 }
 
