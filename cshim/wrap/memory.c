@@ -4,14 +4,20 @@
 #include <sys/mman.h>
 #include <sys/shm.h>
 
-enum { GUARD_INSTALL = 102 };
+enum { COLD = 20, PAGE_OUT, POPULATE_READ, POPULATE_WRITE, DONT_NEED_LOCKED, COLLAPSE, GUARD_INSTALL = 102 };
 
-static void note_pages(long start, long size, bool is_guard) {
-    cgc_note_altered((struct cgc_extent){start, (uintptr_t)start + size}, is_guard);
-}
+__attribute__((visibility("hidden"))) void cgc_note_locked(struct cgc_extent), cgc_note_reprotected(struct cgc_extent),
+    cgc_note_moved(struct cgc_extent), cgc_note_dropped(long start), cgc_before_locking_all(void);
 
-static bool outlasts_contents(int advice) {
-    return advice == GUARD_INSTALL || advice == MADV_DONTFORK || advice == MADV_WIPEONFORK || advice == MADV_DONTDUMP;
+static struct cgc_extent extent(long start, long size) { return (struct cgc_extent){start, (uintptr_t)start + size}; }
+
+static void note_pages(long start, long size, bool is_guard) { cgc_note_altered(extent(start, size), is_guard); }
+
+static bool drops_pages(int advice) { return advice == MADV_DONTNEED || advice == DONT_NEED_LOCKED || advice == PAGE_OUT; }
+
+/* All other advice stays with the mapping, whatever becomes of its contents. */
+static bool acts_once(int advice) {
+    return drops_pages(advice) || advice == MADV_WILLNEED || advice == MADV_FREE || (advice >= COLD && advice <= COLLAPSE);
 }
 
 static long segment_size(int segment) {
@@ -22,10 +28,15 @@ static long segment_size(int segment) {
 
 void cgc_note_page_call(long number, long a, long b, long c, long d, long e) {
     if (number == SYS_mprotect || number == SYS_pkey_mprotect || number == SYS_munmap || number == SYS_mremap ||
-        (number == SYS_mmap && d & MAP_FIXED))
+        number == SYS_mbind || (number == SYS_mmap && d & MAP_FIXED))
         note_pages(a, b, false);
     if (number == SYS_mremap && d & MREMAP_FIXED) note_pages(e, c, false);
-    if (number == SYS_madvise && outlasts_contents(c)) note_pages(a, b, (int)c == GUARD_INSTALL);
+    if (number == SYS_madvise && !acts_once(c)) note_pages(a, b, (int)c == GUARD_INSTALL);
+    if (number == SYS_madvise && drops_pages(c)) cgc_note_dropped(a);
+    if (number == SYS_mprotect || number == SYS_pkey_mprotect) cgc_note_reprotected(extent(a, b));
+    if (number == SYS_mremap) cgc_note_moved(extent(a, b));
+    if (number == SYS_mlock || number == SYS_mlock2) cgc_note_locked(extent(a, b));
+    if (number == SYS_mlockall) cgc_before_locking_all();
     if (number == SYS_shmat && c & SHM_REMAP) note_pages(b & -PAGE, segment_size(a), false);
 }
 
@@ -41,5 +52,8 @@ WRAP_PAGES(munmap, SYS_munmap)
 WRAP_PAGES(mremap, SYS_mremap)
 WRAP_PAGES(shmat, SYS_shmat)
 WRAP_PAGES(madvise, SYS_madvise)
+WRAP_PAGES(mlock, SYS_mlock)
+WRAP_PAGES(mlock2, SYS_mlock2)
+WRAP_PAGES(mlockall, SYS_mlockall)
 WRAP_PAGES(mprotect, SYS_mprotect)
 WRAP_PAGES(pkey_mprotect, SYS_pkey_mprotect)

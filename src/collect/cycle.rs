@@ -5,7 +5,7 @@ use super::locks;
 use super::pacing::{Pacer, Reason};
 use super::sparing::{self, Sparing};
 use crate::base::Extent;
-use crate::heap::{self, sweep};
+use crate::heap::{self, cache, inherited, sweep};
 use crate::mark::{Marker, Options};
 use crate::os::stack::SavedRegisters;
 use crate::os::{clock, cpu};
@@ -81,8 +81,12 @@ fn collect(
         markers: pacer.markers(),
         avx2: cpu::has_avx2(),
     };
+    if inherited::is_set_apart() && (pacer.should_adopt(reason) || profile::is_tracing()) {
+        inherited::adopt();
+    }
     let survey = roots.survey(world, caller)?;
-    let unscanned = survey.unscanned;
+    let (unscanned, blocked_threads) = (survey.unscanned, survey.blocked_threads);
+    let may_read_live = survey.small_objects_are_readable();
     // SAFETY: the world stays stopped, and signals blocked, throughout.
     unsafe {
         profile::before_marking(unscanned);
@@ -91,16 +95,20 @@ fn collect(
         let roots = survey
             .visit(&mut marker)
             .inspect_err(|_| sweep::pardon_all())?;
-        let mut live_bytes = marker.finish().min(census.allocated_bytes);
+        sweep::for_each_old_run(|run| marker.add_root(run));
+        let mut live_bytes = (marker.finish() + census.old_bytes).min(census.allocated_bytes);
         profile::judge();
+        let untouched_bytes = untouched_bytes(unscanned);
+        let room = pacer.heap_limit(untouched_bytes).saturating_sub(live_bytes);
         let garbage_bytes = census.allocated_bytes - live_bytes;
         let protected_bytes = sparing::keep_protected(options, unscanned).min(garbage_bytes);
-        let allowance = sparing::allowance(reason, live_bytes, pacer.room_for(live_bytes, roots));
+        let allowance = sparing::allowance(reason, live_bytes - census.old_bytes, room);
         let rare_bytes = sparing.spare(
             allowance,
             garbage_bytes - protected_bytes,
             options,
             unscanned,
+            may_read_live,
         );
         let mut spared_bytes = (protected_bytes + rare_bytes).min(garbage_bytes);
         profile::after_sparing(unscanned);
@@ -111,21 +119,25 @@ fn collect(
         if config::get().stress.is_some() {
             sweep::poison();
         }
-        let untouched_bytes = untouched_bytes(unscanned);
         collector.reclaim(census, live_bytes + spared_bytes);
+        // No fast path makes a system call, so these threads are in none.
+        blocked_threads
+            .iter()
+            .for_each(|&thread| cache::strip(thread));
         Ok(Cycle {
             live_bytes,
             spared_bytes,
             protected_bytes,
             untouched_bytes,
             reclaimed_bytes: census.allocated_bytes - live_bytes - spared_bytes,
+            census,
             roots,
         })
     }
 }
 
 fn untouched_bytes(unscanned: &[Extent]) -> usize {
-    let survivors = heap::large_objects().filter(|object| object.state.get().is_allocated());
+    let survivors = heap::sparse_objects().filter(|object| object.state.get().is_allocated());
     survivors
         .map(|it| it.extent.len() - it.extent.without(unscanned).map(Extent::len).sum::<usize>())
         .sum()

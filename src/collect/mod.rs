@@ -2,6 +2,7 @@
 
 mod collector;
 mod cycle;
+mod limits;
 mod locks;
 mod mark_dont_sweep;
 mod mark_sweep;

@@ -4,13 +4,13 @@
 //! there. Each collection grants growth in proportion to the work that it took, which keeps the
 //! cost for each leaked byte level; and more when it found nothing.
 
-use crate::base::relaxed::Word;
+use super::limits::Limits;
+use crate::base::relaxed::{Flag, Word};
 use crate::base::{KIB, MIB};
 use crate::config::{self, Collector};
-use crate::heap::footprint;
+use crate::heap::{GRANULE, footprint, inherited, slack};
 use crate::os::clock::{self, SECOND};
-use crate::os::{cgroup, process};
-use crate::roots::Workload;
+use crate::os::{fork, process};
 use crate::stats::Cycle;
 use core::mem::replace;
 
@@ -42,21 +42,30 @@ const BACKED_OFF_GROWTH: usize = 32 * MIB;
 const MAPPING_COST: usize = 4 * KIB;
 const DESCRIPTOR_COST: usize = 4 * KIB;
 const THREAD_COST: usize = 128 * KIB;
-/// Smaller heaps get no collections for turnover, and their limits are not looked up.
+/// Smaller heaps get no collections for turnover, and no helpers.
 const LARGE_HEAP: usize = 24 * MIB;
 const TURNOVER_MULTIPLE: usize = 4;
 const TURNOVER_INTERVAL: usize = 3 * SECOND as usize;
-const MOST_TURNOVER_DELAY: usize = 1 << 12;
-const LIMITS_INTERVAL: u64 = 10 * SECOND;
+const MOST_DELAY: usize = 1 << 12;
 
 static TRIGGER: Word = Word::new(usize::MAX);
-// Since the last collection:
+// At the last collection:
+static BASE: Word = Word::new(0);
+static LARGE_BASE: Word = Word::new(0);
+static ROOM: Word = Word::new(0);
+static LIMIT_SEEN: Word = Word::new(usize::MAX);
+static HAS_OUTGROWN_OLD: Flag = Flag::new(false);
+// Since then:
 static ALLOCATED: Word = Word::new(0);
 static MOST_IN_USE: Word = Word::new(0);
-static ROOM: Word = Word::new(0);
 static SINCE: Word = Word::new(0);
 /// Grows fourfold with each collection for turnover that finds nothing.
 static TURNOVER_DELAY: Word = Word::new(1);
+/// Bytes allocated since most of `LARGE_BASE` was freed, and how long that must last; it grows as
+/// the other delay does.
+static SINCE_DROP: Word = Word::new(0);
+static DROP_DELAY: Word = Word::new(1);
+static PARENT: Word = Word::new(0);
 
 pub fn start() {
     let settings = config::get();
@@ -65,6 +74,22 @@ pub fn start() {
             settings
                 .max_heap
                 .map_or(LEAST_GROWTH, |cap| LEAST_GROWTH.min(cap / 4 * 3)),
+        );
+    }
+}
+
+/// A child's growth is its own to pay for, so it does not inherit what its parent was granted.
+pub fn after_fork_in_child() {
+    PARENT.set(fork::parent());
+    HAS_OUTGROWN_OLD.set(false);
+    let base = footprint::in_use();
+    if TRIGGER.get() < usize::MAX && SINCE.get() != 0 {
+        grant(
+            base,
+            TRIGGER
+                .get()
+                .saturating_sub(base)
+                .min(LEAST_GROWTH + base / 10),
         );
     }
 }
@@ -92,9 +117,36 @@ pub fn room_below_limits() -> usize {
 pub fn note_allocated(bytes: usize) -> Option<Reason> {
     ALLOCATED.add(bytes);
     MOST_IN_USE.raise_to(footprint::in_use());
+    if TRIGGER.get() < usize::MAX {
+        heed_dropped_objects(bytes);
+        heed_new_limit();
+    }
     [Reason::Stress, Reason::Turnover]
         .into_iter()
         .find(|&reason| is_due(reason))
+}
+
+/// Large objects that are long gone no longer earn the heap any growth.
+fn heed_dropped_objects(allocated: usize) {
+    let (large, before, base) = (footprint::large_bytes(), LARGE_BASE.get(), BASE.get());
+    if before < LEAST_GROWTH || large > before / 2 {
+        return SINCE_DROP.set(0);
+    }
+    if SINCE_DROP.add(allocated.min(MIB)) >= LEAST_GROWTH / 2 * DROP_DELAY.get() {
+        let left = base.saturating_sub(before - large);
+        let growth = TRIGGER.get().saturating_sub(base) / base.div_ceil(left + 1).max(1);
+        TRIGGER.set(TRIGGER.get().min(left + growth + LEAST_GROWTH));
+        BASE.set(left);
+        LARGE_BASE.set(large);
+        DROP_DELAY.set((DROP_DELAY.get() * 4).min(MOST_DELAY));
+    }
+}
+
+/// A limit that was set since the last collection is weighed by the next, which must come in time.
+fn heed_new_limit() {
+    if slack::limit() < LIMIT_SEEN.replace(slack::limit()) {
+        TRIGGER.set(TRIGGER.get().min(slack::limit() / 4));
+    }
 }
 
 pub fn is_due(reason: Reason) -> bool {
@@ -120,20 +172,19 @@ fn has_turned_over() -> bool {
 }
 
 pub struct Pacer {
-    /// What survived the last collection.
-    base: usize,
+    heap_limit: usize,
     spared_bytes: usize,
     fruitless_in_a_row: u32,
-    limits: Option<(cgroup::Limits, u64)>,
+    limits: Limits,
 }
 
 impl Pacer {
     pub const fn new() -> Self {
         Self {
-            base: 0,
+            heap_limit: usize::MAX,
             spared_bytes: 0,
             fruitless_in_a_row: 0,
-            limits: None,
+            limits: Limits::new(),
         }
     }
 
@@ -143,32 +194,30 @@ impl Pacer {
             .markers
             .unwrap_or_else(|| match footprint::in_use() >= LARGE_HEAP {
                 true => process::processors()
-                    .min(self.limits().processors.unwrap_or(usize::MAX))
+                    .min(self.limits.cgroup().processors.unwrap_or(usize::MAX))
                     .min(16),
                 false => 1,
             })
     }
 
-    fn limits(&mut self) -> cgroup::Limits {
-        let now = clock::roughly_now();
-        let fresh = self
-            .limits
-            .filter(|&(_, read)| now - read < LIMITS_INTERVAL);
-        let (limits, _) = *self.limits.insert(fresh.unwrap_or_else(|| {
-            // After `chroot` the files are gone, but the limits still hold.
-            let limits =
-                Some(cgroup::limits()).filter(|limits| *limits != cgroup::Limits::default());
-            (
-                limits.or(self.limits.map(|old| old.0)).unwrap_or_default(),
-                now,
-            )
-        }));
-        limits
+    /// The most that the heap's objects may come to.
+    pub fn heap_limit(&mut self, untouched_bytes: usize) -> usize {
+        self.heap_limit = self.limits.heap_bytes(untouched_bytes);
+        self.heap_limit
+    }
+
+    /// Whether a forked child should take the heap that it inherited for its own: it is asked to
+    /// find all garbage, its parent has gone, or its own data has grown so large that a chain held
+    /// by old garbage would cost more than the sharing saves.
+    pub fn should_adopt(&self, reason: Reason) -> bool {
+        !matches!(reason, Reason::Growth | Reason::Turnover)
+            || HAS_OUTGROWN_OLD.get()
+            || PARENT.get() != fork::parent()
     }
 
     pub fn after_collection(&mut self, cycle: &Cycle, reason: Reason) {
-        let (base, roots) = (footprint::in_use(), cycle.roots);
-        let grown = (base + cycle.reclaimed_bytes).saturating_sub(self.base);
+        let base = footprint::in_use();
+        let grown = (base + cycle.reclaimed_bytes).saturating_sub(BASE.get());
         let newly_spared = cycle
             .spared_bytes
             .saturating_sub(replace(&mut self.spared_bytes, cycle.spared_bytes));
@@ -178,40 +227,47 @@ impl Pacer {
             Reason::Growth => self.fruitless_in_a_row + 1,
             _ => self.fruitless_in_a_row,
         };
-        let resident = base.saturating_sub(cycle.untouched_bytes);
-        // Roots are scanned in order, several times faster than the heap is traced.
-        let work = resident
-            .saturating_sub(cycle.spared_bytes.saturating_sub(cycle.protected_bytes))
-            + roots.bytes / 2
-            + roots.mappings * MAPPING_COST
-            + roots.descriptors * DESCRIPTOR_COST
-            + (roots.threads - 1) * THREAD_COST;
+        let work = work_of(cycle, base);
         let frees = ALLOCATED.get() > grown + grown / 4;
         let mut growth = self.growth_for(work, frees);
-        if reason == Reason::Turnover && !fruitful {
-            TURNOVER_DELAY.set((TURNOVER_DELAY.get() * 4).min(MOST_TURNOVER_DELAY));
-            growth = growth.max(TRIGGER.get().saturating_sub(base));
-        } else if fruitful {
+        if fruitful {
             TURNOVER_DELAY.set(1);
+            DROP_DELAY.set(1);
+        } else if reason == Reason::Turnover {
+            TURNOVER_DELAY.set((TURNOVER_DELAY.get() * 4).min(MOST_DELAY));
+            growth = growth.max(TRIGGER.get().saturating_sub(base));
+        } else {
+            // If the new data is as sparse as the old, this much more of it is as much memory.
+            growth = growth.max(cycle.untouched_bytes / 2);
         }
         // A leak that has just begun looks rare. It must not get its growth twice over.
         if newly_spared > grown / 16 && cycle.spared_bytes < growth {
             growth = (growth - cycle.spared_bytes).max(growth / 16);
         }
-        let room = self.room_for(resident, roots);
-        ROOM.set(if room == usize::MAX { 0 } else { room });
-        let growth = growth.min((room / 4 * 3).max(resident / 16).max(64 * KIB));
+        // Near a limit it takes only part of the room, but never so little that it only collects.
+        let room = self.heap_limit.saturating_sub(base);
+        ROOM.set(if self.heap_limit == usize::MAX {
+            0
+        } else {
+            room
+        });
+        let growth = growth.min((room / 4 * 3).max(work / 16).max(256 * KIB));
         if fruitful {
             footprint::expect_growth_to(base + growth);
         }
-        self.grant(base, growth);
+        let young_bytes = cycle.live_bytes.saturating_sub(cycle.census.old_bytes);
+        HAS_OUTGROWN_OLD.set(
+            young_bytes
+                > cycle.census.old_bytes / 2 + cycle.roots.unvisited_bytes / 16 + LEAST_GROWTH,
+        );
+        grant(base, growth);
     }
 
     /// Trying again soon would only cost time.
     pub fn after_skip(&mut self) {
         let base = footprint::in_use();
-        TURNOVER_DELAY.set((TURNOVER_DELAY.get() * 4).min(MOST_TURNOVER_DELAY));
-        self.grant(base, LEAST_GROWTH.max(base / 2));
+        TURNOVER_DELAY.set((TURNOVER_DELAY.get() * 4).min(MOST_DELAY));
+        grant(base, LEAST_GROWTH.max(base / 2));
     }
 
     fn growth_for(&self, work: usize, frees: bool) -> usize {
@@ -220,31 +276,38 @@ impl Pacer {
             .saturating_add(LEAST_GROWTH);
         let backed_off = usual.saturating_mul(1 << self.fruitless_in_a_row.min(4));
         let bound = usual.saturating_mul(if frees { MOST_BACKOFF } else { 1 });
-        backed_off.min(bound.max(BACKED_OFF_GROWTH))
+        // Workers are many, and each would take that much.
+        if inherited::is_set_apart() {
+            usual
+        } else {
+            backed_off.min(bound.max(BACKED_OFF_GROWTH))
+        }
     }
+}
 
-    /// How far a heap of `bytes` may grow before it meets a limit.
-    pub fn room_for(&mut self, bytes: usize, roots: Workload) -> usize {
-        let left = |limit: usize| (limit / 10 * 8).saturating_sub(bytes + roots.bytes);
-        let address_space =
-            Some(process::limit(libc::RLIMIT_AS).rlim_cur as usize).filter(|&it| it < usize::MAX);
-        let cap = config::get().max_heap.map(|cap| cap.saturating_sub(bytes));
-        [
-            cap,
-            address_space.map(left),
-            self.limits().memory_bytes.map(left),
-        ]
-        .into_iter()
-        .flatten()
-        .min()
-        .unwrap_or(usize::MAX)
-    }
+/// What a collection cost, in bytes of heap that take as long to mark.
+fn work_of(cycle: &Cycle, base: usize) -> usize {
+    let Cycle { roots, census, .. } = cycle;
+    let rare_bytes = cycle.spared_bytes.saturating_sub(cycle.protected_bytes);
+    let traced = base.saturating_sub(cycle.untouched_bytes + rare_bytes + census.old_bytes);
+    // Roots are scanned in order, several times faster than the heap is traced. Each of many
+    // workers pays for its own growth, but not for what it shares, so there they count for less.
+    let scanned = (roots.bytes + census.old_bytes) / if inherited::is_set_apart() { 8 } else { 2 };
+    let empty_slots = census.block_bytes.saturating_sub(census.allocated_bytes);
+    traced
+        + scanned
+        + empty_slots / GRANULE
+        + roots.mappings * MAPPING_COST
+        + roots.descriptors * DESCRIPTOR_COST
+        + (roots.threads - 1) * THREAD_COST
+}
 
-    fn grant(&mut self, base: usize, growth: usize) {
-        self.base = base;
-        TRIGGER.set(base.saturating_add(growth));
-        ALLOCATED.set(0);
-        MOST_IN_USE.set(base);
-        SINCE.set(clock::roughly_now() as usize);
-    }
+fn grant(base: usize, growth: usize) {
+    BASE.set(base);
+    LARGE_BASE.set(footprint::large_bytes().min(base));
+    TRIGGER.set(base.saturating_add(growth));
+    ALLOCATED.set(0);
+    MOST_IN_USE.set(base);
+    SINCE.set(clock::roughly_now() as usize);
+    LIMIT_SEEN.set(slack::limit());
 }

@@ -149,10 +149,8 @@ impl Sparing {
         garbage_bytes: usize,
         options: Options,
         unscanned: &[Extent],
+        may_read_live: bool,
     ) -> usize {
-        let may_read_live = unscanned
-            .first()
-            .is_none_or(|it| it.start >= heap::boundary());
         // With no memory for these tables, the program needs the room more.
         if allowance == 0 || garbage_bytes == 0 || self.count(allowance, may_read_live).is_err() {
             return 0;

@@ -2,7 +2,7 @@
 
 use crate::base::text::Text;
 use crate::base::{Address, WORD};
-use crate::heap::{footprint, room};
+use crate::heap::{footprint, room, slack};
 use crate::malloc::call_site::CallSite;
 use crate::malloc::{allocate, release, resize};
 use crate::os::{Errno, PAGE, file};
@@ -116,8 +116,9 @@ export! {
         room::give_back_all().into()
     }
 
-    // glibc's tuning has no meaning here, and programs may treat a refusal as fatal.
-    fn mallopt | __libc_mallopt (_parameter: c_int, _value: c_int) -> c_int {
+    // Most of glibc's tuning has no meaning here, but programs may treat a refusal as fatal.
+    fn mallopt | __libc_mallopt (parameter: c_int, value: c_int) -> c_int {
+        slack::tune(parameter, value);
         1
     }
 

@@ -38,7 +38,7 @@ export_wrappers! {
     execl execle execlp execv execve execveat execvp execvpe fexecve
     posix_spawn posix_spawnp system popen
     // cshim/wrap/memory.c
-    mmap mmap64 munmap mremap shmat madvise mprotect pkey_mprotect
+    mmap mmap64 munmap mremap shmat madvise mlock mlock2 mlockall mprotect pkey_mprotect
     // cshim/wrap/notifications.c
     timer_create timer_delete sigqueue pthread_sigqueue mq_notify getaddrinfo_a
     aio_read aio_read64 aio_write aio_write64 aio_fsync aio_fsync64 aio_return aio_return64
@@ -83,6 +83,11 @@ share_with_shim! {
     cgc_queue_epoch = messages::epoch,
     cgc_note_received = messages::note_received,
     cgc_note_epoll = values::note_epoll,
+    cgc_note_locked = heap::large::note_locked,
+    cgc_note_reprotected = roots::sharing::note_reprotected,
+    cgc_note_moved = roots::sharing::note_moved,
+    cgc_note_dropped = roots::sharing::note_dropped,
+    cgc_before_locking_all = crate::malloc::before_locking_all,
     cgc_note_altered = roots::note_altered,
     cgc_note_io_uring = skip::note_io_uring,
     cgc_count_aio = values::count_aio,

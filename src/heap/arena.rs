@@ -8,7 +8,7 @@ use super::class::{self, Class};
 use super::space::SMALL;
 use super::span::{Kind, Span, SpanList};
 use super::state::{self, State};
-use super::{counters, epoch, footprint};
+use super::{counters, epoch, footprint, inherited};
 use crate::base::relaxed::Word;
 use crate::base::{Address, KIB};
 use crate::os::{Guard, Lock};
@@ -22,6 +22,8 @@ struct Arena {
     blocks: [SpanList; class::COUNT + 1],
     /// For each class, how many more batches to clear before stale pointers must show again.
     clearing: [u8; class::COUNT + 1],
+    /// For each class, how many blocks it has had.
+    made: [u8; class::COUNT + 1],
     unreported: isize,
 }
 
@@ -32,6 +34,7 @@ static ARENAS: [Padded; MAX_ARENAS] = [const {
     Padded(Lock::new(Arena {
         blocks: [SpanList::EMPTY; class::COUNT + 1],
         clearing: [0; class::COUNT + 1],
+        made: [0; class::COUNT + 1],
         unreported: 0,
     }))
 }; MAX_ARENAS];
@@ -69,14 +72,24 @@ pub fn report_all() {
 }
 
 /// Fills `into` from its end with reserved slots, lowest address last, and returns how many. The
-/// arena first makes a block of `fresh`, a span in transit.
+/// arena first makes a block of `fresh`, a span in transit. If it has none, it returns the length
+/// of the block that it needs.
 #[inline]
-pub fn take(number: u8, class: Class, fresh: Option<&'static Span>, into: &mut [Address]) -> usize {
+pub fn take(
+    number: u8,
+    class: Class,
+    fresh: Option<&'static Span>,
+    into: &mut [Address],
+) -> Result<usize, usize> {
     let mut arena = lock(number);
     if let Some(span) = fresh {
         arena.list(Block::format(span, class, number));
+        arena.made[class.index()] = arena.made[class.index()].saturating_add(1);
     }
-    arena.take(class, into)
+    let units = class.shape().block_units(arena.made[class.index()]);
+    Some(arena.take(class, into))
+        .filter(|&taken| taken > 0)
+        .ok_or(units)
 }
 
 /// Takes over a block that another arena can spare, and tells whether there was one.
@@ -109,8 +122,10 @@ pub fn give_back(mut slots: &[Address]) {
         block
             .span
             .taken
-            .set(block.span.taken.get().saturating_sub(count as u32));
+            .set(block.span.taken.get().saturating_sub(count as u16));
         arena.count(-((count * block.shape().slot_bytes) as isize));
+        block.span.reopened.set(true);
+        block.span.idle_rounds.set(0);
         emptied |= arena.file(block);
     }
     drop(locked);
@@ -119,18 +134,38 @@ pub fn give_back(mut slots: &[Address]) {
     }
 }
 
-/// Makes the garbage in `span` available, if it is a block that has not been looked at yet.
-pub fn sweep_block(span: &'static Span) {
+/// Runs `body` on `span` with its arena locked, if it is a block and `is_due`.
+fn with_block(
+    span: &'static Span,
+    is_due: impl Fn() -> bool,
+    body: impl FnOnce(&mut Arena, Block),
+) {
     let owner = span.arena.get();
-    let is_due = || span.is(Kind::Block) && span.epoch.get() != epoch::current();
-    if is_due() {
+    if span.is(Kind::Block) && is_due() {
         let mut arena = lock(owner);
         // A block that has changed hands is listed, and is counted when it is searched.
-        if let Some(block) = Block::of(span).filter(|_| is_due() && span.arena.get() == owner) {
-            block.recount();
-            arena.file(block);
+        let is_still_due = span.is(Kind::Block) && span.arena.get() == owner && is_due();
+        if let Some(block) = Block::of(span).filter(|_| is_still_due) {
+            body(&mut arena, block);
         }
     }
+}
+
+/// Makes the garbage in `span` available, if it is a block that has not been looked at yet.
+pub fn sweep_block(span: &'static Span) {
+    with_block(
+        span,
+        || span.epoch.get() != epoch::current(),
+        |arena, block| {
+            block.recount();
+            arena.file(block);
+        },
+    );
+}
+
+/// Runs `body` while no slot of `span` can be taken, if it is a block and `is_due`.
+pub fn while_locked(span: &'static Span, is_due: impl Fn() -> bool, body: impl FnOnce(Block)) {
+    with_block(span, is_due, |_, block| body(block));
 }
 
 impl Arena {
@@ -138,6 +173,11 @@ impl Arena {
         let mut wanted = into.len();
         while let Some(span) = self.blocks[class.index()].first().filter(|_| wanted > 0) {
             let block = Block { span, class };
+            if inherited::is_old(span) && !span.reopened.get() {
+                // Its pages are still shared with the parent.
+                self.unlist(block);
+                continue;
+            }
             block.recount();
             let count = wanted.min(block.available());
             block.take(&mut into[wanted - count..wanted], self.must_clear(block));
@@ -194,6 +234,7 @@ impl Arena {
         if block.span.listed.get() {
             self.unlist(block);
         }
+        block.forget_thinning();
         if epoch::current() > 0 {
             // SAFETY: no slot is taken, though some may still read as garbage.
             unsafe { block.cells().clear() };

@@ -8,8 +8,9 @@ use super::layout::GRANULE;
 use super::space::SMALL;
 use super::span::{Kind, Span};
 use super::state::{self, Cells, State};
-use super::{epoch, stale};
+use super::{counters, epoch, stale};
 use crate::base::{Address, Extent};
+use crate::os::PAGE;
 use core::arch::x86_64::{__m128i, _mm_setzero_si128};
 
 /// Changing a block takes the lock of its arena.
@@ -43,6 +44,12 @@ impl Block {
         span.class.set(class.number());
         span.arena.set(arena);
         span.listed.set(false);
+        span.reopened.set(false);
+        span.idle_rounds.set(0);
+        span.empty_eighths.set(0);
+        span.thinned.set(0);
+        span.slots
+            .set(class.shape().slots_in(SMALL.extent_of(span).len()) as u16);
         span.taken.set(0);
         span.cursor.set(0);
         span.epoch.set(epoch::current());
@@ -55,14 +62,26 @@ impl Block {
         self.class.shape()
     }
 
+    #[inline(always)]
+    pub fn slot_count(self) -> usize {
+        self.span.slots.get().into()
+    }
+
+    /// Stops counting its pages as given back, since they may be used again.
+    #[inline]
+    pub fn forget_thinning(self) {
+        if self.span.thinned.get() > 0 {
+            counters::THINNED.sub(usize::from(self.span.thinned.replace(0)) * PAGE);
+        }
+    }
+
     pub fn cells(self) -> Cells {
         // SAFETY: the span is a block.
-        unsafe { Cells::of(SMALL.extent_of(self.span)) }
+        unsafe { Cells::of(SMALL.extent_of(self.span), self.span.empty_eighths.get()) }
     }
 
     pub fn slots(self) -> impl Iterator<Item = Address> {
-        (0..self.shape().slots as usize)
-            .map(move |slot| self.span.start() + slot * self.shape().slot_bytes)
+        (0..self.slot_count()).map(move |slot| self.span.start() + slot * self.shape().slot_bytes)
     }
 
     /// The start of the slot that contains `address`, unless that is in the unused tail.
@@ -70,30 +89,34 @@ impl Block {
     pub fn slot_containing(self, address: Address) -> Option<Address> {
         let (start, shape) = (self.span.start(), self.shape());
         let slot = shape.slot_at(address - start);
-        (slot < shape.slots as usize).then(|| start + slot * shape.slot_bytes)
+        (slot < self.slot_count()).then(|| start + slot * shape.slot_bytes)
     }
 
     pub fn available(self) -> usize {
-        (self.shape().slots - self.span.taken.get()) as usize
+        self.slot_count() - usize::from(self.span.taken.get())
     }
 
     /// Whether enough is available to repay a search: at most 16 slots looked at for each found.
     pub fn is_worth_searching(self) -> bool {
-        self.available() * 16 >= self.shape().slots as usize
+        self.available() * 16 >= self.slot_count()
     }
 
     /// Counts the garbage of the latest collection as available, unless that was done.
     pub fn recount(self) {
         if self.span.epoch.get() != epoch::current() {
             self.span.epoch.set(epoch::current());
-            self.span.taken.set(self.cells().count_taken() as u32);
+            let taken = self.cells().count_taken() as u16;
+            if taken != self.span.taken.get() {
+                self.span.taken.set(taken);
+                self.span.idle_rounds.set(0);
+            }
         }
     }
 
     /// Whether the next available slot was left with pointers in it. One must be available.
     pub fn next_has_pointers(self) -> bool {
         let size = self.shape().slot_bytes;
-        let next = self.span.cursor.get() as usize / size;
+        let next = usize::from(self.span.cursor.get()) * GRANULE / size;
         // SAFETY: the slots lie in this block, and nobody writes to an available one.
         unsafe {
             let mut available = self
@@ -109,13 +132,16 @@ impl Block {
     /// Fills `into` from its end with slots, which become reserved. That many must be available.
     pub fn take(self, into: &mut [Address], clear: bool) {
         debug_assert!(into.len() <= self.available());
+        self.span.idle_rounds.set(0);
+        self.span.empty_eighths.set(0);
+        self.forget_thinning();
         let start = self.span.start();
-        let end = start + self.shape().slots as usize * self.shape().slot_bytes;
+        let end = start + self.slot_count() * self.shape().slot_bytes;
         self.span
             .taken
-            .set(self.span.taken.get() + into.len() as u32);
+            .set(self.span.taken.get() + into.len() as u16);
         let (cursor, rest) = self.take_runs(
-            Extent::between(start + self.span.cursor.get() as usize, end),
+            Extent::between(start + usize::from(self.span.cursor.get()) * GRANULE, end),
             into,
             clear,
         );
@@ -123,7 +149,7 @@ impl Block {
         if cursor == end || !rest.is_empty() {
             self.span.zero_ahead.set(false);
         }
-        self.span.cursor.set((cursor - start) as u32);
+        self.span.cursor.set(((cursor - start) / GRANULE) as u16);
     }
 
     /// Takes whole runs of available slots for as long as they are long. Returns the new cursor

@@ -6,9 +6,12 @@
 
 use super::layout::{GRANULE, TRAILER_BYTES};
 use crate::base::{KIB, WORD};
+use crate::os::PAGE;
 
 /// Blocks are whole multiples of this, and aligned to it.
-pub const BLOCK_UNIT: usize = 32 * KIB;
+pub const BLOCK_UNIT: usize = 8 * KIB;
+/// Full-grown blocks are multiples of this, so that one class can reuse those of another.
+pub const FULL_BLOCK_STEP: usize = 32 * KIB;
 const LINE: usize = 64;
 const LARGEST_SLOT: usize = 32 * KIB + LINE;
 /// The largest request that a class serves.
@@ -25,8 +28,7 @@ pub struct Class(u8);
 pub struct Shape {
     pub slot_bytes: usize,
     reciprocal: usize,
-    pub slots: u32,
-    pub block_units: u32,
+    full_block_units: usize,
     /// The most slots that one thread's cache keeps.
     pub cache_limit: usize,
 }
@@ -46,24 +48,23 @@ const fn next_slot_size(size: usize) -> usize {
 
 impl Shape {
     const fn of(slot_bytes: usize) -> Self {
-        let mut block_units = 1;
+        let mut steps = 1;
         // A word stays unused at the end of each block. A pointer just before an object keeps it
         // alive, so without a gap, objects that point at their own ends would chain for ever.
-        let slots = loop {
-            let bytes = block_units * BLOCK_UNIT;
+        loop {
+            let bytes = steps * FULL_BLOCK_STEP;
             let slots = (bytes - WORD) / slot_bytes;
             let waste = bytes - slots * slot_bytes;
-            if slots >= 4 && (waste * 24 <= bytes || block_units == 16) {
-                break slots;
+            if slots >= 4 && (waste * 24 <= bytes || steps == 16) {
+                break;
             }
-            block_units += 1;
-        };
+            steps += 1;
+        }
         let cached = 32 * KIB / slot_bytes;
         Self {
             slot_bytes,
             reciprocal: (1_usize << RECIPROCAL_SHIFT).div_ceil(slot_bytes),
-            slots: slots as u32,
-            block_units: block_units as u32,
+            full_block_units: steps * FULL_BLOCK_STEP / BLOCK_UNIT,
             cache_limit: if cached < 4 {
                 4
             } else if cached > 512 {
@@ -72,6 +73,17 @@ impl Shape {
                 cached
             },
         }
+    }
+
+    /// The length of a block, when an arena has made `earlier` ones of the class. The first are
+    /// short, so that a program that uses many sizes a little maps little.
+    pub fn block_units(&self, earlier: u8) -> usize {
+        let least = (self.slot_bytes + WORD).div_ceil(BLOCK_UNIT);
+        (least << earlier.min(8)).min(self.full_block_units)
+    }
+
+    pub fn slots_in(&self, block_bytes: usize) -> usize {
+        self.slot_at(block_bytes - WORD)
     }
 
     /// The number of the slot that contains byte `offset` of a block.
@@ -143,6 +155,7 @@ impl Class {
         (Self::for_size(size)?.0..=COUNT as u8)
             .map(Self)
             .find(|class| class.shape().slot_bytes & (alignment - 1) == 0)
+            .filter(|_| alignment <= BLOCK_UNIT)
     }
 
     #[inline(always)]
@@ -164,6 +177,12 @@ impl Class {
         // SAFETY: every constructor stays within `1..=COUNT`.
         unsafe { core::hint::assert_unchecked(usize::from(self.0) <= COUNT) };
         usize::from(self.0)
+    }
+
+    /// Whether slots are so long that the program may leave whole pages of them untouched.
+    #[inline(always)]
+    pub fn may_be_sparse(self) -> bool {
+        self.0 > const { Self::for_size(PAGE).unwrap().0 }
     }
 
     /// The bytes of a slot that are the program's.
@@ -203,8 +222,9 @@ mod tests {
     #[test]
     fn the_reciprocal_divides_exactly_within_a_block() {
         for shape in Class::all().map(Class::shape) {
-            let bytes = shape.block_units as usize * BLOCK_UNIT;
-            assert!(shape.slots as usize * shape.slot_bytes + WORD <= bytes);
+            assert!(shape.slots_in(shape.block_units(0) * BLOCK_UNIT) > 0);
+            let bytes = shape.block_units(u8::MAX) * BLOCK_UNIT;
+            assert!(shape.slots_in(bytes) * shape.slot_bytes + WORD <= bytes);
             for edge in (shape.slot_bytes..bytes).step_by(shape.slot_bytes) {
                 assert_eq!(shape.slot_at(edge), edge / shape.slot_bytes);
                 assert_eq!(shape.slot_at(edge - 1), edge / shape.slot_bytes - 1);

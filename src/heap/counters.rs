@@ -7,20 +7,26 @@ pub struct SpanBytes {
     pub used: Word,
     /// Free, and still resident.
     pub dirty: Word,
+    /// Free and mapped, but not resident.
+    pub clean: Word,
 }
 
 pub static SMALL: SpanBytes = SpanBytes {
     used: Word::new(0),
     dirty: Word::new(0),
+    clean: Word::new(0),
 };
 pub static LARGE: SpanBytes = SpanBytes {
     used: Word::new(0),
     dirty: Word::new(0),
+    clean: Word::new(0),
 };
 /// The most that spans in use may come to.
 pub static CAP: Word = Word::new(0);
 /// Clean memory that has come into use since the footprint last took note.
 pub static COMMITTED: Word = Word::new(0);
+/// Pages inside blocks that have been given back.
+pub static THINNED: Word = Word::new(0);
 static IN_USE: Word = Word::new(0);
 
 /// Bytes in objects and caches: what survived the last collection, plus the net growth since.
@@ -44,6 +50,10 @@ pub fn used() -> usize {
 
 pub fn dirty() -> usize {
     SMALL.dirty.get() + LARGE.dirty.get()
+}
+
+pub fn mapped() -> usize {
+    used() + dirty() + SMALL.clean.get() + LARGE.clean.get()
 }
 
 pub fn has_room_for(bytes: usize) -> bool {

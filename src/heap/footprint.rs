@@ -5,12 +5,13 @@
 //! thread is needed for that: allocation does the bookkeeping.
 
 use super::counters::{self, dirty, used};
-use super::space::{self, LARGE, SMALL};
+use super::slack;
+use super::space::{LARGE, SMALL};
 use crate::base::MIB;
 use crate::base::relaxed::Word;
 use crate::os::clock::{self, SECOND};
 
-pub use super::counters::in_use;
+pub use super::counters::{in_use, mapped};
 
 pub(super) const ALWAYS_KEPT: usize = 4 * MIB;
 
@@ -28,11 +29,20 @@ static MOST_DIRTY: Word = Word::new(0);
 
 /// Memory that the heap holds: its blocks, its large objects, and free pages still resident.
 pub fn bytes() -> usize {
-    used() + dirty()
+    (used() + dirty()).saturating_sub(counters::THINNED.get())
 }
 
 pub fn peak_bytes() -> usize {
     PEAK_BYTES.get().max(bytes())
+}
+
+/// The bytes in large objects.
+pub fn large_bytes() -> usize {
+    counters::LARGE.used.get()
+}
+
+pub(super) fn expected() -> usize {
+    EXPECTED.get()
 }
 
 /// Faulting in again what was lately given back earns a larger allowance.
@@ -62,25 +72,33 @@ pub fn trim() {
     LEAST_DIRTY.set(LEAST_DIRTY.get().min(dirty));
     // Free pages in the wrong places must not lift the total far above what was ever needed.
     let slack = PEAK_USED.get() / 16 + ALWAYS_KEPT;
-    let ceiling = (PEAK_USED.get() + slack + slack.min(REGRETTED.get())).min(counters::CAP.get());
+    // More is earned by faulting pages in again, as replacing large buffers of all sizes does.
+    let most_regretted = slack.max((PEAK_USED.get() / 3).min(128 * MIB));
+    let ceiling =
+        (PEAK_USED.get() + slack + most_regretted.min(REGRETTED.get())).min(counters::CAP.get());
     let expected = EXPECTED.get().saturating_sub(used);
     let allowance =
         (ALWAYS_KEPT + used / 8 + EARNED.get() + expected).min(ceiling.saturating_sub(used));
-    let allowance = allowance.min(space::most_kept());
-    PEAK_BYTES.raise_to(used + dirty.min(allowance));
+    let allowance = allowance.min(slack::most_kept());
+    PEAK_BYTES.raise_to((used + dirty.min(allowance)).saturating_sub(counters::THINNED.get()));
     if dirty > allowance {
         // A little more than is due, so that the next free does not land here again.
-        let returned = give_back(dirty - allowance + allowance.min(ALWAYS_KEPT) / 4);
+        let reserves = [slack::small_reserve(), slack::large_reserve()];
+        let returned = give_back(dirty - allowance + allowance.min(ALWAYS_KEPT) / 4, reserves);
         LATELY_RETURNED.set(LATELY_RETURNED.get() + returned);
     }
 }
 
-fn give_back(bytes: usize) -> usize {
+/// Takes from the space that has more, but leaves each its reserve.
+fn give_back(bytes: usize, [small_reserve, large_reserve]: [usize; 2]) -> usize {
     let mut returned = 0;
     while returned < bytes {
-        let step = match SMALL.dirty_bytes() > LARGE.dirty_bytes() {
-            true => SMALL.purge(bytes - returned),
-            false => LARGE.purge(bytes - returned),
+        let small = SMALL.dirty_bytes().saturating_sub(small_reserve);
+        let large = LARGE.dirty_bytes().saturating_sub(large_reserve);
+        let step = match small.max(large).min(bytes - returned) {
+            0 => 0,
+            wanted if small > large => SMALL.purge(wanted),
+            wanted => LARGE.purge(wanted),
         };
         if step == 0 {
             break;
@@ -95,6 +113,7 @@ pub(super) fn decay() {
     let now = clock::roughly_now() as usize;
     if now.wrapping_sub(PERIOD_START.get()) >= SECOND as usize {
         PERIOD_START.set(now);
+        slack::update();
         let idle = LEAST_DIRTY.replace(usize::MAX).min(dirty());
         let swing = MOST_DIRTY.replace(0).saturating_sub(idle);
         EXPECTED.set(EXPECTED.get().saturating_sub(idle / 2));
@@ -105,7 +124,7 @@ pub(super) fn decay() {
 
 /// Gives back every free page and all the address space it can; tells whether there was any.
 pub(super) fn give_back_all() -> bool {
-    let returned = give_back(dirty());
+    let returned = give_back(dirty(), [0; 2]);
     SMALL.shrink();
     LARGE.shrink();
     returned > 0

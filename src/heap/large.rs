@@ -1,13 +1,13 @@
 //! Large objects: whole pages, one span each.
 
-use super::counters;
 use super::layout::TRAILER_BYTES;
 use super::origin::Origin;
 use super::space::LARGE;
 use super::span::{Kind, Span};
 use super::state::{Flags, State};
-use crate::base::{Address, Extent, MIB};
-use crate::os::{PAGE, memory};
+use super::{counters, slack};
+use crate::base::{Address, Extent, KIB, MIB};
+use crate::os::{PAGE, memory, pages};
 use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::compiler_fence;
 
@@ -15,6 +15,10 @@ use core::sync::atomic::compiler_fence;
 pub const MAX_SIZE: usize = 1 << 41;
 /// From this size on, moving page tables beats copying, and the kernel's zeroes beat clearing.
 pub(super) const REMAP_BYTES: usize = 16 * MIB;
+/// From this size on, moving page tables beats copying into pages that are not yet resident.
+const REMAP_TO_CLEAN_BYTES: usize = MIB;
+/// From this size on, it pays to ask which pages were ever touched.
+const MAY_BE_SPARSE_BYTES: usize = 256 * KIB;
 
 pub(super) fn pages_for(size: usize) -> usize {
     (size + TRAILER_BYTES).div_ceil(PAGE)
@@ -40,16 +44,27 @@ pub(super) fn format(span: &'static Span, zeroed: bool, origin: Origin) -> Addre
     extent.start
 }
 
+/// Zeroes pages without touching those that were never touched.
+///
 /// # Safety
 /// The pages must be ours alone.
 pub(super) unsafe fn clear(extent: Extent) {
-    // SAFETY: the caller's promise.
+    let mut done = extent.start;
+    // SAFETY: the caller's promise. A page that is not resident may be in swap, so it is discarded.
     unsafe {
-        if extent.len() >= REMAP_BYTES {
-            memory::discard(extent)
-        } else {
-            extent.fill(0)
+        if extent.len() < MAY_BE_SPARSE_BYTES || slack::large_reserve() >= extent.len() {
+            return extent.fill(0);
         }
+        if extent.len() < REMAP_BYTES {
+            let _ = pages::for_each_resident_run(extent, |run| {
+                if run.len() >= MAY_BE_SPARSE_BYTES / 4 {
+                    memory::discard(Extent::between(done, run.start));
+                    run.fill(0);
+                    done = run.end;
+                }
+            });
+        }
+        memory::discard(Extent::between(done, extent.end));
     }
 }
 
@@ -66,14 +81,33 @@ pub(super) fn release(span: &'static Span) {
 /// Moves a large object's contents into a larger one by remapping, if that pays and works.
 ///
 /// # Safety
-/// Both must be the caller's own objects, and `from` about to be freed.
-pub unsafe fn move_contents(from: Extent, to: Address) -> bool {
+/// Both must be the caller's own objects, `to` new, and `from` about to be freed.
+pub unsafe fn move_contents(from: Address, to: Address) -> bool {
+    let (Some(source), Some(target)) = (LARGE.span_at(from), LARGE.span_at(to)) else {
+        return false;
+    };
+    let extent = LARGE.extent_of(source);
+    let least = if target.zero_ahead.get() {
+        REMAP_TO_CLEAN_BYTES
+    } else {
+        REMAP_BYTES
+    };
+    let pays = extent.len() >= least && slack::large_reserve() == 0 && !slack::is_limited();
     // SAFETY: the caller's promise.
-    from.len() >= REMAP_BYTES
-        && LARGE
-            .span_at(from.start)
-            .is_some_and(|span| !span.altered.get())
-        && unsafe { memory::move_pages(from, to) }
+    let moved = pays && !source.altered.get() && unsafe { memory::move_pages(extent, to) };
+    if moved {
+        // Renewing it as it is freed joins the mappings again, and counts its pages as gone.
+        source.altered.set(true);
+    }
+    moved
+}
+
+/// Records that the program locks pages of `extent`. Freeing unlocks them, unless the program has
+/// asked that large objects never be unmapped.
+pub extern "C" fn note_locked(extent: Extent) {
+    if slack::large_reserve() == 0 {
+        note_altered(extent);
+    }
 }
 
 /// Records that the pages of `extent` may no longer be plain memory.

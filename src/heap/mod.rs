@@ -15,21 +15,24 @@ mod counters;
 mod epoch;
 pub mod footprint;
 pub mod garbage;
+pub mod inherited;
 pub mod large;
 mod layout;
 mod object;
 pub mod origin;
 pub mod room;
+pub mod slack;
 mod space;
 mod span;
 pub mod stale;
 pub mod state;
 pub mod sweep;
+mod thinning;
 pub mod watch;
 
 pub use epoch::{current as current_epoch, is_leaking};
 pub use layout::{GRANULE, TRAILER_BYTES, boundary};
-pub use object::{Object, for_each_object, for_each_object_in, large_objects};
+pub use object::{Object, for_each_object, for_each_object_in, large_objects, sparse_objects};
 pub use space::extent;
 
 use crate::os::region;

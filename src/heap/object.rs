@@ -8,6 +8,7 @@ use super::space::LARGE;
 use super::span::{Kind, Span};
 use super::state::{self, Flags, State, StateCell};
 use crate::base::{Address, Extent};
+use crate::os::PAGE;
 use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::compiler_fence;
 
@@ -131,11 +132,27 @@ pub fn large_objects() -> impl Iterator<Item = Object> {
     LARGE.spans(Kind::Large).map(Object::large)
 }
 
+/// The slots and large objects that may have untouched pages. The world must be stopped.
+pub fn sparse_objects() -> impl Iterator<Item = Object> {
+    let blocks = Block::all().filter(|block| block.class.may_be_sparse());
+    let slots = blocks.flat_map(|block| {
+        block
+            .slots()
+            .map(move |slot| Object::small(slot, block.class))
+    });
+    slots.chain(large_objects())
+}
+
 /// Visits the slots and large objects that overlap `extent`. The world must be stopped.
 pub fn for_each_object_in(mut extent: Extent, mut visit: impl FnMut(Object)) {
     while !extent.is_empty() {
         let object = Object::containing(extent.start);
-        extent.start = object.map_or(extent.start + GRANULE, |object| object.extent.end);
+        let gap = if Block::containing(extent.start).is_some() {
+            GRANULE
+        } else {
+            PAGE
+        };
+        extent.start = object.map_or((extent.start + 1).align_up(gap), |object| object.extent.end);
         object.map(&mut visit);
     }
 }

@@ -13,16 +13,17 @@
 //! cache to the blocks, from an empty block or a large object to the free pages, and from those to
 //! the kernel when `footprint` finds that they exceed their allowance.
 
-use super::class::{BLOCK_UNIT, Class};
+use super::class::{BLOCK_UNIT, Class, FULL_BLOCK_STEP};
 use super::footprint::{self, ALWAYS_KEPT};
 use super::large::{self, REMAP_BYTES};
 use super::object::{Home, Object};
 use super::origin::Origin;
 use super::space::{LARGE, SMALL};
 use super::state::State;
-use super::{arena, cache, counters, epoch, sweep};
-use crate::base::Address;
-use crate::os::{PAGE, memory};
+use super::{arena, cache, counters, epoch, slack, stale, sweep, thinning};
+use crate::base::relaxed::Word;
+use crate::base::{Address, Extent, KIB};
+use crate::os::{HUGE_PAGE, PAGE, memory};
 
 /// `None` means that the heap cannot grow; so for the others.
 pub fn allocate_small(class: Class) -> Option<Address> {
@@ -31,19 +32,19 @@ pub fn allocate_small(class: Class) -> Option<Address> {
 
 /// Fills `into` from its end with reserved slots, and returns how many.
 fn find_slots(arena: u8, class: Class, into: &mut [Address]) -> usize {
-    let units = class.shape().block_units as usize;
     let mut fresh = None;
     loop {
-        let taken = arena::take(arena, class, fresh.take(), into);
-        if taken > 0 {
-            return taken;
-        }
+        let units = match arena::take(arena, class, fresh.take(), into) {
+            Ok(taken) => return taken,
+            Err(units) => units,
+        };
         if SMALL.dirty_bytes() >= units * BLOCK_UNIT {
             fresh = SMALL.allocate_dirty(units, BLOCK_UNIT);
         }
         let adopts = || epoch::is_leaking() && arena::adopt_block(arena, class);
         if fresh.is_none() && !sweep::advance_small() && !adopts() {
-            fresh = grow(|| SMALL.allocate_clean(units, BLOCK_UNIT));
+            fresh =
+                grow(|| SMALL.allocate_clean(units, BLOCK_UNIT, is_growing_densely(class, units)));
             if fresh.is_none() {
                 return 0;
             }
@@ -51,20 +52,44 @@ fn find_slots(arena: u8, class: Class, into: &mut [Address]) -> usize {
     }
 }
 
+/// Whether the recent growth of the small space, with this block, is nearly all in slots that get
+/// touched whole. A huge page would make the untouched parts of the others resident.
+fn is_growing_densely(class: Class, units: usize) -> bool {
+    /// Rises with sparse blocks, and falls an eighth as fast with dense ones.
+    static SPARSE_BYTES: Word = Word::new(0);
+    let (bytes, before) = (units * BLOCK_UNIT, SPARSE_BYTES.get());
+    SPARSE_BYTES.set(match class.may_be_sparse() {
+        true => (before + bytes).min(HUGE_PAGE / 2),
+        false => before.saturating_sub(bytes / 8),
+    });
+    SPARSE_BYTES.get() < HUGE_PAGE / 8 && !slack::is_limited()
+}
+
+/// With `is_careful`, pages whose last owner left pointers at their start are cleared.
 /// `size` and `alignment` must not exceed [`large::MAX_SIZE`].
 pub fn allocate_large(
     size: usize,
     alignment: usize,
     zeroed: bool,
+    is_careful: bool,
     origin: Origin,
 ) -> Option<Address> {
     let pages = large::pages_for(size);
     loop {
         if let Some(span) = LARGE.allocate_dirty(pages, alignment) {
+            // SAFETY: the span is ours alone, and no large object is shorter than a page.
+            let is_stale = || unsafe {
+                stale::has_pointers(
+                    LARGE
+                        .extent_of(span)
+                        .intersect(Extent::new(span.start(), 32 * KIB)),
+                )
+            };
+            let zeroed = zeroed || is_careful && is_stale();
             return Some(large::format(span, zeroed, origin));
         }
         if !sweep::advance_large() {
-            let span = grow(|| LARGE.allocate_clean(pages, alignment))?;
+            let span = grow(|| LARGE.allocate_clean(pages, alignment, false))?;
             return Some(large::format(span, false, origin));
         }
     }
@@ -88,15 +113,31 @@ pub fn resize_large(object: Address, size: usize) -> bool {
     if new > old {
         // Garbage is room too, and copying costs less than faulting in new pages.
         sweep::finish_large();
-        if LARGE.extend(span, new, old * PAGE < REMAP_BYTES).is_none() {
+        let spare_faults = old * PAGE < REMAP_BYTES && new - old >= old / 4;
+        if LARGE.extend(span, new, spare_faults).is_none() {
             return false;
         }
-    } else if new < old && !span.altered.get() {
+    // What is within its headroom stays: the object may be growing into it.
+    } else if new + headroom(new) + 1 < old && !span.altered.get() {
         LARGE.truncate(span, new);
     }
     counters::count_in_use((span.len() as isize - old as isize) * PAGE as isize);
     footprint::trim();
     true
+}
+
+/// What to add for an object that moves to grow by a small step, as it is likely to do again.
+pub fn headroom(size: usize) -> usize {
+    if slack::is_limited() { 0 } else { size / 4 }
+}
+
+/// Moves a large object to where it has room for `size` bytes, without ever mapping both places.
+pub fn move_large(object: Address, size: usize) -> Option<Address> {
+    let span = LARGE.span_at(object).filter(|span| !span.altered.get())?;
+    let added = large::pages_for(size).checked_sub(span.len())?;
+    let start = LARGE.move_and_extend(span, span.len() + added)?;
+    counters::count_in_use((added * PAGE) as isize);
+    Some(start)
 }
 
 /// Frees an allocated object.
@@ -131,10 +172,11 @@ pub fn housekeep() {
     // When most of the heap has died, the allocator would never need to look at it all.
     let mostly_garbage = used > 4 * (counters::in_use() + ALWAYS_KEPT);
     sweep::advance(if mostly_garbage {
-        used / BLOCK_UNIT / 2
+        used / FULL_BLOCK_STEP / 2
     } else {
         16
     });
+    thinning::advance(footprint::expected());
     footprint::decay();
     footprint::trim();
 }
@@ -143,7 +185,16 @@ pub fn housekeep() {
 pub fn give_back_all() -> bool {
     cache::flush();
     sweep::finish();
-    footprint::give_back_all()
+    slack::update();
+    thinning::finish() | footprint::give_back_all()
+}
+
+/// Gives back the address space that a new limit would count, as far as `mallopt` allows.
+pub fn unmap_unused() {
+    slack::update();
+    footprint::trim();
+    SMALL.shrink();
+    LARGE.shrink();
 }
 
 /// The bytes in use, up to date, and without what waits in this thread's cache.

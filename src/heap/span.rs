@@ -12,7 +12,7 @@ pub enum Kind {
     Dirty,
     /// Free, and known to be zero: never touched, or given back.
     Clean,
-    /// Free, and so long that it was unmapped: it would count against limits on address space.
+    /// Free, and unmapped, since it would count against limits on address space.
     Unmapped,
     /// On its way from one use to another.
     InTransit,
@@ -36,19 +36,31 @@ pub struct Span {
     pub class: U8,
     pub arena: U8,
     pub listed: Flag,
-    /// The block was made of clean pages, and nothing from the cursor on has ever been taken.
+    /// The span was made of clean pages, and nothing from the cursor on has ever been taken.
     pub zero_ahead: Flag,
+    /// This process has freed into the block, so it may use it even if it was inherited.
+    pub reopened: Flag,
+    /// How often thinning has come by since a slot was taken or freed.
+    pub idle_rounds: U8,
+    /// A bit for each eighth of the block in which all states are known to be zero.
+    pub empty_eighths: U8,
+    /// How many of its pages thinning has given back.
+    pub thinned: U8,
+    pub slots: U16,
     /// Slots that are allocated or reserved, and garbage too while `epoch` is out of date.
-    pub taken: U32,
-    /// Where the search for available slots goes on.
-    pub cursor: U32,
+    pub taken: U16,
+    /// Where the search for available slots goes on, in granules.
+    pub cursor: U16,
     pub epoch: U32,
 
     // For a large object:
     pub state: StateCell,
-    /// The program has changed the protection or mapping of some of its pages.
+    /// The program has changed the protection, locking or mapping of some of its pages.
     pub altered: Flag,
     pub origin: U16,
+
+    /// The process that took the span into use, by its depth in the tree of forks.
+    pub generation: U32,
 }
 
 const _: () = assert!(size_of::<Span>() == 64);

@@ -13,6 +13,7 @@
 
 use super::class::{self, Class};
 use super::layout::{GRANULE, boundary};
+use super::slack;
 use crate::base::relaxed::{Flag, U8, Word};
 use crate::base::{Address, Extent};
 use crate::os::region::Region;
@@ -197,7 +198,8 @@ pub(super) fn set_fast_free(enabled: bool) {
 /// Extends the map over `space`, which ends at the boundary.
 pub(super) fn cover(space: Extent) -> Result<(), Errno> {
     let (mut cells, before) = (cells_of(space), MAP.extent());
-    let huge = cells.len() >= HUGE_PAGE;
+    // Rounding up to a huge page must be a small part of the whole.
+    let huge = cells.len() >= 4 * HUGE_PAGE && !slack::is_limited();
     if huge {
         cells.start = cells.start.align_down(HUGE_PAGE);
     }
@@ -268,13 +270,37 @@ pub(super) unsafe fn condemned_and_taken(line: Address) -> [u32; 2] {
 
 /// The cells of one block, worked on sixteen at a time with SSE2, which every x86-64 has.
 #[derive(Clone, Copy)]
-pub(super) struct Cells(Extent);
+pub(super) struct Cells {
+    all: Extent,
+    /// A bit for each eighth that is all zero, and so can be passed over.
+    empty_eighths: u8,
+}
 
 impl Cells {
     /// # Safety
     /// `block` must be the extent of a block.
-    pub unsafe fn of(block: Extent) -> Self {
-        Self(cells_of(block))
+    pub unsafe fn of(block: Extent, empty_eighths: u8) -> Self {
+        Self {
+            all: cells_of(block),
+            empty_eighths,
+        }
+    }
+
+    /// A bit for each eighth that is all zero.
+    pub fn find_empty_eighths(self) -> u8 {
+        // SAFETY: the cells are mapped, and each byte is read whole.
+        let is_zero = |cells: *mut __m128i| unsafe {
+            [_mm_cmpeq_epi8(cells.read_volatile(), _mm_setzero_si128())]
+        };
+        let is_empty = |bit: &u8| {
+            Self {
+                empty_eighths: !bit,
+                ..self
+            }
+            .count(is_zero)
+                == [self.all.len() / 8]
+        };
+        (0..8).map(|eighth| 1 << eighth).filter(is_empty).sum()
     }
 
     /// Counts the cells that `select` marks with all ones, for each of `N` questions.
@@ -283,16 +309,21 @@ impl Cells {
         self,
         mut select: impl FnMut(*mut __m128i) -> [__m128i; N],
     ) -> [usize; N] {
-        const UNIT_VECTORS: usize = class::BLOCK_UNIT / GRANULE / 16;
-        const _: () = assert!(UNIT_VECTORS <= u8::MAX as usize);
+        // So many vectors cannot overflow a byte's count.
+        const RUN_BYTES: usize = 128 * 16;
         let mut totals = [0; N];
-        for unit in (self.0.start.0..self.0.end.0).step_by(UNIT_VECTORS * 16) {
+        let part_bytes = self.all.len() / if self.empty_eighths == 0 { 1 } else { 8 };
+        let parts = self.all.pieces(part_bytes).enumerate();
+        let parts = parts.filter(|(eighth, _)| self.empty_eighths >> eighth & 1 == 0);
+        for run in parts.flat_map(|(_, part)| part.pieces(RUN_BYTES)) {
             // SAFETY: arithmetic alone; the pointers stay inside the block's cells.
             unsafe {
                 let mut counts = [_mm_setzero_si128(); N];
-                for index in 0..UNIT_VECTORS {
-                    let selected = select(Address(unit).as_ptr::<__m128i>().add(index));
-                    counts = core::array::from_fn(|n| _mm_sub_epi8(counts[n], selected[n]));
+                for line in 0..run.len() / 64 {
+                    for index in 4 * line..4 * line + 4 {
+                        let selected = select(run.start.as_ptr::<__m128i>().add(index));
+                        counts = core::array::from_fn(|n| _mm_sub_epi8(counts[n], selected[n]));
+                    }
                 }
                 for (total, count) in totals.iter_mut().zip(counts) {
                     let halves = _mm_sad_epu8(count, _mm_setzero_si128());
@@ -327,26 +358,41 @@ impl Cells {
         })
     }
 
-    /// Turns garbage into free slots.
+    /// The slots that are reserved. The world must be stopped.
+    pub fn count_reserved(self) -> usize {
+        // SAFETY: the cells are mapped.
+        self.count(|cells| unsafe {
+            [_mm_cmpeq_epi8(
+                cells.read(),
+                _mm_set1_epi8(State::RESERVED.0 as i8),
+            )]
+        })[0]
+    }
+
+    /// Turns garbage into free slots, and writes nothing where there is none.
     ///
     /// # Safety
     /// The world must be stopped.
     pub unsafe fn free_condemned(self) {
         // SAFETY: the cells are mapped, and nobody else runs.
-        self.count(|cells| unsafe {
-            let states = cells.read();
-            cells.write(_mm_and_si128(
-                states,
-                _mm_cmpgt_epi8(states, _mm_setzero_si128()),
-            ));
-            []
-        });
+        unsafe {
+            if self.count(|cells| [_mm_cmplt_epi8(cells.read(), _mm_setzero_si128())]) != [0] {
+                self.count(|cells| {
+                    let states = cells.read();
+                    cells.write(_mm_and_si128(
+                        states,
+                        _mm_cmpgt_epi8(states, _mm_setzero_si128()),
+                    ));
+                    []
+                });
+            }
+        }
     }
 
     /// # Safety
     /// No slot of the block may be taken.
     pub unsafe fn clear(self) {
         // SAFETY: the cells are mapped, and no other thread has a slot to write about.
-        unsafe { self.0.fill(State::FREE.0) }
+        unsafe { self.all.fill(State::FREE.0) }
     }
 }

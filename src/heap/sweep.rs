@@ -10,12 +10,13 @@
 //! them on only as far as it needs to, and always to the end before the heap grows.
 
 use super::block::Block;
-use super::object::for_each_object;
+use super::object::{Object, for_each_object};
 use super::space::{LARGE, SMALL};
 use super::span::{Kind, Span};
-use super::state::State;
-use super::{arena, counters, epoch, large, stale};
+use super::state::{Flags, State};
+use super::{arena, counters, epoch, inherited, large, stale};
 use crate::base::{Extent, KIB, MIB};
+use crate::os::pages::Runs;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -50,33 +51,74 @@ impl Cursor {
 #[derive(Clone, Copy, Default)]
 pub struct Census {
     pub allocated_bytes: usize,
+    /// The part of those that is old, and was not condemned.
+    pub old_bytes: usize,
+    /// In blocks, used or not. Their state bytes are work for every collection.
+    pub block_bytes: usize,
     reserved_bytes: usize,
 }
 
-/// Condemns every allocated object. [`pardon_all`] or [`start`] must follow.
+/// Condemns every allocated object that is not old. [`pardon_all`] or [`start`] must follow.
 ///
 /// # Safety
 /// The world must be stopped.
 pub unsafe fn condemn_all() -> Census {
     let mut census = Census::default();
     for block in Block::all() {
-        // SAFETY: the caller's promise.
-        let [allocated, reserved] = unsafe { block.cells().condemn() };
-        census.allocated_bytes += allocated * block.shape().slot_bytes;
-        census.reserved_bytes += reserved * block.shape().slot_bytes;
+        let (cells, size) = (block.cells(), block.shape().slot_bytes);
+        let [allocated, reserved] = if inherited::is_old(block.span) {
+            // SAFETY: the caller's promise.
+            unsafe { cells.free_condemned() };
+            let reserved = cells.count_reserved();
+            let allocated = cells.count_taken() - reserved;
+            census.old_bytes += allocated * size;
+            [allocated, reserved]
+        } else {
+            // SAFETY: the caller's promise.
+            unsafe { cells.condemn() }
+        };
+        census.allocated_bytes += allocated * size;
+        census.reserved_bytes += reserved * size;
+        census.block_bytes += SMALL.extent_of(block.span).len();
     }
     for span in LARGE.spans(Kind::Large) {
-        span.state.set(span.state.get().condemned());
-        if span.state.get().is_condemned() {
-            census.allocated_bytes += LARGE.extent_of(span).len();
+        let (state, size) = (span.state.get(), LARGE.extent_of(span).len());
+        census.allocated_bytes += if state.is_allocated() { size } else { 0 };
+        if state.is_allocated() && inherited::is_old(span) {
+            census.old_bytes += size;
+        } else {
+            span.state.set(state.condemned());
         }
     }
     census
 }
 
+/// Visits the old objects that may hold pointers, neighbours as one. The world must be stopped.
+pub fn for_each_old_run(mut visit: impl FnMut(Extent)) {
+    if !inherited::is_set_apart() {
+        return;
+    }
+    let is_scanned = |state: State| state.is_allocated() && !state.flags().has(Flags::POINTER_FREE);
+    let mut runs = Runs::new(&mut visit);
+    for block in Block::all().filter(|block| inherited::is_old(block.span)) {
+        let objects = block.slots().map(|slot| Object::small(slot, block.class));
+        objects
+            .filter(|it| is_scanned(it.state.get()))
+            .for_each(|it| runs.add(it.extent));
+    }
+    let large = LARGE
+        .spans(Kind::Large)
+        .filter(|span| inherited::is_old(span) && is_scanned(span.state.get()));
+    large.for_each(|span| runs.add(LARGE.extent_of(span)));
+}
+
 /// Undoes [`condemn_all`]. The world must be stopped.
 pub fn pardon_all() {
-    for_each_object(|object| object.state.set(object.state.get().pardoned()));
+    for_each_object(|object| {
+        if object.state.get().is_condemned() {
+            object.state.set(object.state.get().pardoned());
+        }
+    });
 }
 
 /// Makes what is still condemned available. The world must be stopped.

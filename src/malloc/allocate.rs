@@ -137,7 +137,7 @@ fn try_allocate(
     origin: Origin,
 ) -> Option<Address> {
     let Some(class) = class else {
-        return room::allocate_large(size, alignment, zeroed, origin);
+        return room::allocate_large(size, alignment, zeroed, budget::is_careful(), origin);
     };
     let slot = room::allocate_small(class)?;
     // SAFETY: the slot is not yet the program's.

@@ -10,6 +10,8 @@
 //! handler that interrupted their holder.
 
 use crate::base::relaxed::Flag;
+use crate::collect::pacing;
+use crate::heap::inherited;
 use crate::os::fork;
 use crate::roots;
 use crate::{collect, profile, stats};
@@ -38,6 +40,9 @@ pub unsafe extern "C" fn after(in_child: bool) {
         if had_threads {
             roots::note_threads_lost_in_fork();
         }
+        inherited::set_apart();
+        roots::sharing::after_fork_in_child();
+        pacing::after_fork_in_child();
         stats::reset();
         profile::after_fork_in_child();
         stats::reopen_log_after_fork();

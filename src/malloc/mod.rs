@@ -15,7 +15,14 @@ mod scrub;
 pub mod tracking;
 
 use crate::collect::{Reason, collect};
-use crate::heap::{footprint, sweep};
+use crate::heap::{footprint, room, sweep};
+use crate::os::limits;
+
+/// Called before `mlockall`, which counts every mapped page against a limit.
+pub extern "C" fn before_locking_all() {
+    limits::LOCKS_ALL.set(true);
+    room::unmap_unused();
+}
 
 /// Collects, and returns the pages that this frees without waiting for allocation to find them.
 pub fn collect_now() -> bool {

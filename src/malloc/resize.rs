@@ -9,7 +9,8 @@ use crate::base::{Address, Extent};
 use crate::config::{self, FreeMode};
 use crate::heap::class::MAX_SMALL;
 use crate::heap::state::{self, Flags};
-use crate::heap::{GRANULE, Object, TRAILER_BYTES, large, room};
+use crate::heap::{GRANULE, Object, large, room, slack};
+use crate::profile;
 
 /// A slot is kept unless less than half of it would be used.
 #[inline(always)]
@@ -55,31 +56,57 @@ extern "C" fn realloc_unusual(old: Address, size: usize, site: CallSite, _: usiz
     } else if suits(usable, size) {
         return in_place();
     }
-    drop(tracking);
     let lasting = object.flags().only(Flags::POINTER_FREE.with(Flags::KEPT));
-    let new = relocate(Extent::new(old, usable), size, site);
+    let is_growing = object.is_large() && (usable..=large::MAX_SIZE).contains(&size);
+    let honors_free = config::get().free == FreeMode::Honor;
+    // Other flags stand for records that know the object by its address.
+    let may_move = is_growing && honors_free && lasting == object.flags() && tracking.is_none();
+    drop(tracking);
+    if let Some(moved) = (may_move && slack::is_limited())
+        .then(|| room::move_large(old, size))
+        .flatten()
+    {
+        return moved;
+    }
+    let headroom = if is_growing && size - usable < usable / 4 {
+        room::headroom(size)
+    } else {
+        0
+    };
+    // A report should show the size that the program asked for.
+    let mut new = Address::NULL;
+    if headroom > 0 && !profile::is_on() && config::get().max_heap.is_none() {
+        new = malloc(size + headroom, site);
+    }
+    if new.is_null() {
+        new = malloc(size, site);
+    }
+    // SAFETY: both objects are the caller's. A dangling pointer may read one that is only abandoned.
+    let is_moved = is_growing
+        && config::get().free != FreeMode::Ignore
+        && unsafe { large::move_contents(old, new) };
     Object::allocated_at(new).inspect(|object| object.add_flags(lasting));
-    new
+    replace(Extent::new(old, usable), new, size, is_moved)
 }
 
-/// `old` is the usable part of an object.
 #[inline(never)]
 fn relocate(old: Extent, size: usize, site: CallSite) -> Address {
-    let new = malloc(size, site);
+    replace(old, malloc(size, site), size, false)
+}
+
+/// Copies `old`, the usable part of an object, to `new` unless it `is_moved`, and frees it.
+#[inline(always)]
+fn replace(old: Extent, new: Address, size: usize, is_moved: bool) -> Address {
     if new.is_null() {
         // Like glibc, never fail to shrink.
         return if size <= old.len() { old.start } else { new };
     }
-    let may_move_pages =
-        old.len() > MAX_SMALL && size > old.len() && config::get().free != FreeMode::Ignore;
-    // SAFETY: both objects are the caller's, each at least as long as what is copied.
-    unsafe {
-        if !(may_move_pages
-            && large::move_contents(Extent::new(old.start, old.len() + TRAILER_BYTES), new))
-        {
+    if !is_moved {
+        // SAFETY: both objects are the caller's, each at least as long as what is copied.
+        unsafe {
             new.as_ptr::<u8>()
-                .copy_from_nonoverlapping(old.start.as_ptr(), size.min(old.len()));
-        }
+                .copy_from_nonoverlapping(old.start.as_ptr(), size.min(old.len()))
+        };
     }
     free(old.start);
     new

@@ -70,15 +70,18 @@ impl<'a> Marker<'a> {
         self.tracer.mark_in_pieces(object);
     }
 
+    /// Has a part of the heap scanned as if it were marked.
+    pub fn add_root(&mut self, range: Extent) {
+        self.tracer
+            .pieces_of(range)
+            .for_each(|piece| self.tracer.push(piece));
+    }
+
     /// Marks up to `limit` bytes of what `objects` lead to. Returns how many, and whether that was
     /// everything. The marker must have no other work.
     pub fn follow(&mut self, objects: impl Iterator<Item = Extent>, limit: usize) -> (usize, bool) {
         (self.tracer.limit, self.tracer.met_limit) = (limit, false);
-        for object in objects {
-            self.tracer
-                .pieces_of(object)
-                .for_each(|piece| self.tracer.push(piece));
-        }
+        objects.for_each(|object| self.add_root(object));
         let bytes = helpers::drain_together(&mut self.tracer, 1);
         self.tracer.limit = usize::MAX;
         (bytes, !self.tracer.met_limit)

@@ -7,6 +7,7 @@ use super::pool;
 use super::scan::{self, ADDRESS_BITS, Avx2, Baseline, Filter, Kernel};
 use crate::base::{Address, Extent, KIB, WORD};
 use crate::config::Pointers;
+use crate::heap::class::Class;
 use crate::heap::state::{self, Flags, State};
 use crate::heap::{self, GRANULE, Object};
 use core::mem::MaybeUninit;
@@ -22,6 +23,18 @@ const STACK_ROOM: usize = 8 * KIB;
 const STEP_ROOM: usize = FOUND_ROOM;
 /// Long ranges are cut this small, so that several threads can share one.
 const SHARED_PIECE: usize = 256 * KIB;
+
+/// How many links of a list are followed ahead of scanning.
+const CHASE_LINKS: usize = BATCH_OBJECTS - 1;
+
+/// The class of a plain small object that is scanned whole, marked or not.
+#[inline(always)]
+fn dense_class(state: State) -> Option<Class> {
+    state
+        .pardoned()
+        .class()
+        .filter(|class| !class.may_be_sparse())
+}
 
 pub struct Tracer<'a> {
     filter: Filter,
@@ -185,6 +198,9 @@ impl<'a> Tracer<'a> {
         let kernel = unsafe { K::new(&filter) };
         let mut scanned = 0;
         while self.depth > 0 && scanned < bytes {
+            if self.depth == 1 {
+                self.chase();
+            }
             let (mut found, mut depth) = (0, self.depth);
             (depth.saturating_sub(LOOK_AHEAD)..depth)
                 .rev()
@@ -212,6 +228,40 @@ impl<'a> Tracer<'a> {
             }
             self.depth = depth;
             self.mark_found(found);
+        }
+    }
+
+    /// A list gives a batch only one object, and each then waits for the whole scan of the last.
+    /// So this runs ahead along the first unmarked pointer of each, with branches that the processor
+    /// can predict, and leaves them all to be scanned as one batch.
+    #[inline(never)]
+    fn chase(&mut self) {
+        let lowest = self.filter.targets.start + WORD;
+        let small_bytes = heap::boundary() - lowest;
+        // SAFETY: the stack has one entry, and entries are readable. A state is read only inside
+        // the small space.
+        unsafe {
+            let mut node = self.stack[0].assume_init().shrink_to(WORD);
+            for _ in 0..CHASE_LINKS {
+                let mut words = (0..(node.len() / WORD).min(8))
+                    .map(|index| (node.start + index * WORD).load::<Address>());
+                let link = words.find_map(|word| {
+                    let state = (word - lowest < small_bytes && word.is_aligned(GRANULE))
+                        .then(|| state::cell(word).get())?;
+                    Some((word, dense_class(state).filter(|_| state.is_condemned())?))
+                });
+                let Some((start, class)) =
+                    link.filter(|link| self.count(link.1.shape().slot_bytes))
+                else {
+                    return;
+                };
+                state::cell(start).set(State::plain(class));
+                // Links that were allocated in turn lie at even steps.
+                (start + (start - node.start).wrapping_mul(2 * LOOK_AHEAD)).prefetch();
+                node = Extent::new(start, class.shape().slot_bytes);
+                self.stack[self.depth].write(node);
+                self.depth += 1;
+            }
         }
     }
 
@@ -302,7 +352,7 @@ impl<'a> Tracer<'a> {
                 } else {
                     State::FREE
                 };
-                if state.pardoned().class().is_some() {
+                if dense_class(state).is_some() {
                     self.found
                         .get_unchecked_mut(kept)
                         .write(word.align_down(GRANULE));
@@ -358,7 +408,7 @@ impl<'a> Tracer<'a> {
         if !state.is_condemned() {
             return;
         }
-        if state.pardoned().class().is_none() {
+        if dense_class(state).is_none() {
             return self.mark_in_pieces(object);
         }
         if self.count(object.extent.len()) {

@@ -51,3 +51,8 @@ pub fn owns_memory() -> bool {
     claim_forked_memory();
     OWNER.get() == process::id() as usize
 }
+
+pub fn parent() -> usize {
+    // SAFETY: no arguments, no effect.
+    unsafe { crate::syscall!(SYS_getppid) }.unwrap_or(0)
+}

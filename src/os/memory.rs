@@ -85,6 +85,26 @@ pub unsafe fn move_pages(from: Extent, to: Address) -> bool {
     moved
 }
 
+/// Moves a mapping to `to`, which may be longer. Only the difference counts against limits.
+///
+/// # Safety
+/// `from` must be ours, and nothing be mapped at `to`.
+pub unsafe fn move_mapping(from: Extent, to: Extent) -> Result<(), Errno> {
+    let flags = libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED;
+    // SAFETY: the caller's promise.
+    unsafe {
+        syscall!(
+            SYS_mremap,
+            from.start.0,
+            from.len(),
+            to.len(),
+            flags,
+            to.start.0
+        )
+    }
+    .map(drop)
+}
+
 /// The huge pages that exist stay.
 pub fn stop_making_huge_pages(extent: Extent) {
     // SAFETY: this advice does not change contents.

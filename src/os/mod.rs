@@ -13,6 +13,7 @@ pub mod fork;
 pub mod futex;
 pub mod gate;
 pub mod glibc;
+pub mod limits;
 mod lock;
 pub mod maps;
 pub mod memory;

@@ -18,7 +18,7 @@ const HEAP_BASE: usize = 0x1CD0 << 32;
 const TABLES_BASE: usize = 0x2000 << 32;
 const SLOT_BYTES: usize = 1 << 37;
 const SLOTS: usize = 64;
-const FIRST_STEP: usize = 16 * PAGE;
+const FIRST_STEP: usize = 4 * PAGE;
 
 struct Record {
     start: Word,
@@ -140,6 +140,11 @@ impl Region {
             record.end.set(wanted.end.0);
         }
         Ok(())
+    }
+
+    /// Counts the addresses up to `end` as the region's, without mapping them.
+    pub fn claim_up_to(&self, end: Address) {
+        RECORDS[self.record.get() - 1].end.raise_to(end.0);
     }
 
     /// Unmaps `part`, which lies at one end.

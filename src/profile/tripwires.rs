@@ -83,6 +83,7 @@ impl Tripwires {
                 object.usable_size(),
                 PAGE.max(alignment),
                 true,
+                false,
                 object.origin(),
             )?;
             (block, wire.stand_in) = (Object::allocated_at(start)?, slot.start.0);

@@ -53,10 +53,13 @@ fn altered_objects() -> impl Iterator<Item = Extent> {
         .map(|object| object.extent)
 }
 
+/// Fills `unscanned`, and `altered` with those of its parts among the small objects that are not
+/// merely untouched.
 pub fn find(
     mappings: &[Mapping],
     page_map: Option<&PageMap>,
     unscanned: &mut Table<Extent>,
+    altered: &mut Table<Extent>,
 ) -> Result<(), SkipCause> {
     unscanned.clear();
     let mut gaps = Gaps::new(heap::extent(), unscanned);
@@ -80,14 +83,25 @@ pub fn find(
         })?;
         room?;
     }
+    altered.clear();
+    let mut among_small = unscanned.iter().map(|part| part.intersect(small_space()));
+    among_small.try_for_each(|part| {
+        altered.extend_from_slice((!part.is_empty()).then_some(part).as_slice())
+    })?;
+
     if HAS_GUARDS.get() || large::extent().len() >= WORTH_ASKING {
-        add_untouched(mappings, page_map, unscanned)?;
+        add_untouched(large::extent(), mappings, page_map, unscanned)?;
+    }
+    let long_slots = heap::sparse_objects().take_while(|object| !object.is_large());
+    if long_slots.map(|slot| slot.extent.len()).sum::<usize>() >= WORTH_ASKING / 4 {
+        add_untouched(small_space(), mappings, page_map, unscanned)?;
     }
     unscanned.sort_and_join();
     Ok(())
 }
 
 fn add_untouched(
+    space: Extent,
     mappings: &[Mapping],
     page_map: Option<&PageMap>,
     unscanned: &mut Table<Extent>,
@@ -95,7 +109,7 @@ fn add_untouched(
     let parts = || {
         mappings
             .iter()
-            .map(|it| (it, it.extent.intersect(large::extent())))
+            .map(|it| (it, it.extent.intersect(space)))
             .filter(|it| !it.1.is_empty())
     };
     let may_be_swapped = |mapping: &Mapping| {
@@ -103,11 +117,9 @@ fn add_untouched(
             .usage
             .map_or_else(process::swap_is_in_use, |usage| usage.swapped)
     };
-    let mut gaps = Gaps::new(large::extent(), unscanned);
+    let mut gaps = Gaps::new(space, unscanned);
     match page_map {
-        Some(page_map) => {
-            page_map.for_each_run(large::extent(), Pages::Mapped, |run| gaps.cover(run))?
-        }
+        Some(page_map) => page_map.for_each_run(space, Pages::Mapped, |run| gaps.cover(run))?,
         None if !confinement::may_ask_residency() || parts().any(|it| may_be_swapped(it.0)) => {
             return if HAS_GUARDS.get() {
                 Err(SkipCause::Swap)
@@ -152,13 +164,10 @@ impl<'a> Gaps<'a> {
     }
 }
 
-/// Small objects that touch an unscanned page are never reclaimed: their slots could not be reused.
-pub fn keep_neighbours(unscanned: &[Extent], marker: &mut Marker) {
-    for gap in unscanned
-        .iter()
-        .take_while(|gap| gap.start < heap::boundary())
-    {
-        heap::for_each_object_in(gap.intersect(small_space()), |object| marker.keep(object));
+/// Small objects that touch an altered page are never reclaimed: their slots could not be reused.
+pub fn keep_neighbours(altered: &[Extent], marker: &mut Marker) {
+    for &part in altered {
+        heap::for_each_object_in(part, |object| marker.keep(object));
     }
 }
 

@@ -4,6 +4,7 @@
 //! by the kernel, which refuses where a read would fault or reach a device.
 
 use super::paging;
+use super::sharing;
 use super::skip::SkipCause;
 use crate::base::{Address, Extent, KIB, MIB, WORD};
 use crate::mark::Marker;
@@ -24,6 +25,7 @@ pub struct Reader<'a, 'm> {
     /// Where the last scan ended, and its last word: a pointer may straddle two scans.
     tail: (Address, usize),
     pub bytes: usize,
+    pub unvisited_bytes: usize,
 }
 
 /// Adapts a visitor that can fail to a walk that cannot be stopped.
@@ -48,6 +50,7 @@ impl<'a, 'm> Reader<'a, 'm> {
             buffer,
             tail: (Address::NULL, 0),
             bytes: 0,
+            unvisited_bytes: 0,
         }
     }
 
@@ -58,6 +61,9 @@ impl<'a, 'm> Reader<'a, 'm> {
             return self.scan_probed(part);
         }
         let page_map = self.page_map;
+        if page_map.is_some() && holds_only_old_pointers(mapping) {
+            self.unvisited_bytes += part.len();
+        }
         let source = Source::choose(mapping, page_map.is_some())?.or_allowed(mapping);
         if let (Source::Resident, Some(page_map)) = (source, page_map) {
             paging::bring_in_cached(pages, page_map)?;
@@ -210,6 +216,12 @@ impl Source {
     fn choose(mapping: &Mapping, has_page_map: bool) -> Result<Self, SkipCause> {
         let small = mapping.extent.len() <= SMALL_MAPPING;
         let usage = mapping.usage.unwrap_or_default();
+        if mapping.shared && !small && sharing::is_only_read(mapping) {
+            return Ok(Self::Nothing);
+        }
+        if has_page_map && holds_only_old_pointers(mapping) {
+            return Ok(Self::PageMap(Pages::Mapped));
+        }
         if mapping.shared {
             let in_memory = mapping.backing != Backing::File;
             return Ok(match may_be_missing_from_page_tables(mapping)? {
@@ -232,6 +244,14 @@ impl Source {
             (false, true) => return Err(SkipCause::Swap),
         })
     }
+}
+
+/// Whether that is so of the pages that the page tables lack. Swap takes pages out of them too,
+/// which a small mapping can afford to allow for.
+fn holds_only_old_pointers(mapping: &Mapping) -> bool {
+    mapping.shared
+        && sharing::untouched_pages_are_old()
+        && (mapping.extent.len() > SMALL_MAPPING || !process::swap_is_in_use())
 }
 
 /// Whether a shared mapping may have pages that the program wrote and its page tables lack.

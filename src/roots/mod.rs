@@ -10,10 +10,11 @@ mod heap_pages;
 pub mod kernel;
 mod memory;
 mod paging;
+pub mod sharing;
 pub mod skip;
 mod stacks;
 
-use crate::base::Extent;
+use crate::base::{Address, Extent};
 use crate::mark::Marker;
 use crate::os::maps::{self, Backing, Mapping};
 use crate::os::pages::PageMap;
@@ -32,6 +33,8 @@ pub struct Roots {
     mappings: Table<Mapping>,
     skipped: Table<Extent>,
     unscanned: Table<Extent>,
+    altered: Table<Extent>,
+    blocked_threads: Table<Address>,
     buffer: Table<u8>,
 }
 
@@ -39,6 +42,9 @@ pub struct Roots {
 pub struct Survey<'a> {
     /// The parts of the heap that the marker must not, or need not, read.
     pub unscanned: &'a [Extent],
+    /// The control blocks of the threads that wait in a system call, outside any signal handler.
+    pub blocked_threads: &'a [Address],
+    altered: &'a [Extent],
     mappings: &'a [Mapping],
     skipped: &'a [Extent],
     page_map: Option<PageMap>,
@@ -51,6 +57,8 @@ pub struct Survey<'a> {
 #[derive(Clone, Copy, Default)]
 pub struct Workload {
     pub bytes: usize,
+    /// In shared mappings that were passed over, since they can only point to old objects.
+    pub unvisited_bytes: usize,
     pub mappings: usize,
     pub descriptors: usize,
     pub threads: usize,
@@ -62,6 +70,8 @@ impl Roots {
             mappings: Table::new(),
             skipped: Table::new(),
             unscanned: Table::new(),
+            altered: Table::new(),
+            blocked_threads: Table::new(),
             buffer: Table::new(),
         }
     }
@@ -82,10 +92,22 @@ impl Roots {
             Err(_) => return Err(SkipCause::NoProc),
         }
         skip::check_mappings(&self.mappings, values::aio_contexts())?;
-        heap_pages::find(&self.mappings, page_map.as_ref(), &mut self.unscanned)?;
+        heap_pages::find(
+            &self.mappings,
+            page_map.as_ref(),
+            &mut self.unscanned,
+            &mut self.altered,
+        )?;
 
         self.skipped.clear();
-        stacks::add_dead_parts(world, caller, &self.mappings, &mut self.skipped)?;
+        self.blocked_threads.clear();
+        stacks::add_dead_parts(
+            world,
+            caller,
+            &self.mappings,
+            &mut self.skipped,
+            &mut self.blocked_threads,
+        )?;
         declared::add_excluded(&mut self.skipped)?;
         self.skipped.push(process::own_image())?;
         region::own_extents().try_for_each(|own| self.skipped.push(own))?;
@@ -94,10 +116,14 @@ impl Roots {
             mappings,
             skipped,
             unscanned,
+            altered,
+            blocked_threads,
             buffer,
         } = self;
         Ok(Survey {
             unscanned,
+            altered,
+            blocked_threads,
             mappings,
             skipped,
             page_map,
@@ -109,9 +135,13 @@ impl Roots {
 }
 
 impl Survey<'_> {
+    pub fn small_objects_are_readable(&self) -> bool {
+        self.altered.is_empty()
+    }
+
     /// Hands every root to the marker.
     pub fn visit(self, marker: &mut Marker) -> Result<Workload, SkipCause> {
-        heap_pages::keep_neighbours(self.unscanned, marker);
+        heap_pages::keep_neighbours(self.altered, marker);
         declared::keep_objects(marker);
         stacks::scan_registers(self.world, self.caller, marker);
 
@@ -130,13 +160,14 @@ impl Survey<'_> {
             reader.scan_written(mapping, part)
         })?;
         declared::for_each_added(|range| reader.scan_copies(range, |_, _| Ok::<_, Errno>(())))?;
-        let bytes = reader.bytes;
+        let (bytes, unvisited_bytes) = (reader.bytes, reader.unvisited_bytes);
 
         drop(self.page_map);
         let descriptors = kernel::scan(self.world, self.buffer, marker)?;
         self.buffer.release_beyond(memory::COPY_BYTES);
         Ok(Workload {
             bytes,
+            unvisited_bytes,
             mappings: self.mappings.len(),
             descriptors,
             threads: self.world.threads().count() + 1,

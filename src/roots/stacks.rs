@@ -41,11 +41,13 @@ pub fn scan_registers(world: &Stopped, caller: &SavedRegisters, marker: &mut Mar
     }
 }
 
+/// Also lists in `blocked` the threads that wait in a system call, and not in a signal handler.
 pub fn add_dead_parts(
     world: &Stopped,
     caller: &SavedRegisters,
     mappings: &[Mapping],
     dead: &mut Table<Extent>,
+    blocked: &mut Table<Address>,
 ) -> Result<(), Errno> {
     let glibc = Layout::find();
     let main_base = process::main_stack_base();
@@ -76,12 +78,16 @@ pub fn add_dead_parts(
     dead.extend_from_slice(dead_part(own, 0, tls::control_block()).as_slice())?;
     for thread in world.threads() {
         // SAFETY: the thread stays in its handler.
-        let [pc, sp, bp] = [libc::REG_RIP, libc::REG_RSP, libc::REG_RBP]
+        let [pc, sp, bp, after_call] = [libc::REG_RIP, libc::REG_RSP, libc::REG_RBP, libc::REG_RCX]
             .map(|it| unsafe { thread.context.register(it) });
         if let Some(part) = dead_part(Frame { pc, sp, bp }, RED_ZONE, thread.control_block) {
             dead.push(part)?;
             // SAFETY: the thread stays in its handler.
             unsafe { thread.note_on_own_stack() };
+            // `syscall` leaves the address of the next instruction in rcx.
+            if matches!(after_call.wrapping_sub(pc), 0 | 2) {
+                blocked.push(thread.control_block)?;
+            }
         }
     }
 

@@ -4,6 +4,7 @@ use super::{log, summary, warning};
 use crate::base::relaxed::{Flag, Word};
 use crate::base::{Address, Mebibytes, Milliseconds};
 use crate::heap::footprint;
+use crate::heap::sweep::Census;
 use crate::roots::{SkipCause, Workload};
 use core::fmt;
 
@@ -34,6 +35,7 @@ pub struct Cycle {
     /// The part of the live bytes in pages that were never touched.
     pub untouched_bytes: usize,
     pub reclaimed_bytes: usize,
+    pub census: Census,
     pub roots: Workload,
 }
 

@@ -1,13 +1,17 @@
 //! One thread's bins. They start small and grow with use, so a thread that allocates little
 //! holds little.
 
+use crate::base::relaxed::Flag;
 use crate::base::{Address, Extent};
 use crate::heap::arena;
 use crate::heap::class::{self, Class};
-use crate::os::tls;
+use crate::os::{PAGE, memory, tls};
+use core::sync::atomic::{Ordering::SeqCst, compiler_fence};
 
 const FIRST_LIMIT: usize = 4;
 const GROWTH: usize = 4;
+/// A class is cached only once the thread has come for it so many times.
+const WARM_UP: u8 = 8;
 const FREED_ROOM: usize = 128;
 
 /// Room for every bin at every size that it passes through, each behind a null entry.
@@ -29,6 +33,11 @@ const STORAGE: usize = {
 pub trait Supply: Fn(u8, Class, &mut [Address]) -> usize {}
 
 impl<F: Fn(u8, Class, &mut [Address]) -> usize> Supply for F {}
+
+pub fn take_one(supply: impl Supply, arena: u8, class: Class) -> Option<Address> {
+    let mut slot = [Address::NULL];
+    (supply(arena, class, &mut slot) == 1).then_some(slot[0])
+}
 
 /// A freed slot with its class, in one word.
 #[derive(Clone, Copy)]
@@ -56,7 +65,10 @@ pub struct Cache {
     tops: [*mut Address; class::COUNT + 1],
     ends: [*mut Address; class::COUNT + 1],
     limits: [u16; class::COUNT + 1],
+    visits: [u8; class::COUNT + 1],
     pub arena: u8,
+    /// The thread is in the middle of changing the cache by more than a fast path.
+    pub is_busy: Flag,
     /// Keeps its bins to a quarter, because threads far outnumber processors.
     pub thrifty: bool,
     /// The thread has freed something since this was last cleared.
@@ -79,14 +91,34 @@ fn slide_down(entries: &mut [Address], by: usize) {
 impl Cache {
     /// Makes this the calling thread's cache, with empty bins.
     pub fn adopt(&mut self) {
+        self.reset();
+        tls::CACHE.set(Address::of(self).0);
+        tls::FREED_NEXT.set(Extent::of(&self.freed).start.0);
+        tls::FREED_END.set(Extent::of(&self.freed).end.0);
+    }
+
+    /// Returns the bins, which must be empty, to their first size.
+    fn reset(&mut self) {
         let above_null = self.storage[1..].as_mut_ptr();
         self.tops.fill(above_null);
         self.ends.fill(above_null);
         self.limits.fill(0);
+        self.visits.fill(0);
         self.storage_used = 1;
-        tls::CACHE.set(Address::of(self).0);
-        tls::FREED_NEXT.set(Extent::of(&self.freed).start.0);
-        tls::FREED_END.set(Extent::of(&self.freed).end.0);
+    }
+
+    /// Gives back all the slots and pages of the cache of another thread, which must be stopped
+    /// outside the allocator. `freed_next` is that thread's own word of the name.
+    pub fn strip(&mut self, freed_next: &mut usize) {
+        self.sort_freed_up_to(Address(core::mem::replace(
+            freed_next,
+            Extent::of(&self.freed).start.0,
+        )));
+        Class::all().for_each(|class| self.spill(class, 0));
+        let used = Extent::of(&self.storage[1..self.storage_used.max(1)]).shrink_to(PAGE);
+        self.reset();
+        // SAFETY: no bin lies in that storage any more.
+        unsafe { memory::discard(used) };
     }
 
     #[inline(always)]
@@ -120,11 +152,12 @@ impl Cache {
         self.tops[class.index()] != self.ends[class.index()]
     }
 
-    /// Gives the first slot of a class back instead, as it was allocated by another thread.
+    /// A class that is not cached gives the slot straight back. So does one that has only just
+    /// become so, as the slot may have been allocated by another thread.
     #[inline(never)]
     fn make_room(&mut self, slot: Address, class: Class) -> bool {
         let limit = self.limit(class);
-        if !self.enlarge(class) {
+        if !self.enlarge(class) && limit > 0 {
             self.spill(class, limit / 2);
         } else if limit == 0 {
             arena::give_back(&[slot]);
@@ -134,9 +167,14 @@ impl Cache {
 
     #[inline(never)]
     pub fn sort_freed(&mut self) {
-        let start = Extent::of(&self.freed).start;
-        let count = (Address(tls::FREED_NEXT.get()) - start) / size_of::<Freed>();
-        tls::FREED_NEXT.set(start.0);
+        let end = Address(tls::FREED_NEXT.get());
+        tls::FREED_NEXT.set(Extent::of(&self.freed).start.0);
+        self.sort_freed_up_to(end);
+    }
+
+    #[inline(always)]
+    fn sort_freed_up_to(&mut self, end: Address) {
+        let count = (end - Extent::of(&self.freed).start) / size_of::<Freed>();
         self.has_freed |= count > 0;
         for index in 0..count.min(FREED_ROOM) {
             let (slot, class) = self.freed[index].parts();
@@ -149,7 +187,9 @@ impl Cache {
         self.sort_freed();
         // With too few slots going round, every few allocations would end up here.
         if self.entries(class).len() * 8 <= self.full_limit(class) {
-            self.enlarge(class);
+            if !self.enlarge(class) && self.limit(class) == 0 {
+                return take_one(supply, self.arena, class);
+            }
             self.take_from(supply, class);
         }
         self.pop(class)
@@ -200,8 +240,12 @@ impl Cache {
         }
     }
 
-    /// Moves a bin to larger storage, unless it has its full size.
+    /// Moves a bin to larger storage, unless it has its full size or is still warming up.
     fn enlarge(&mut self, class: Class) -> bool {
+        if self.visits[class.index()] < WARM_UP {
+            self.visits[class.index()] += 1;
+            return false;
+        }
         let limit = (self.limit(class) * GROWTH).clamp(FIRST_LIMIT, self.full_limit(class));
         if limit == self.limit(class) {
             return false;
@@ -246,5 +290,11 @@ pub fn exists() -> bool {
 #[inline(always)]
 pub fn with_cache<R>(body: impl FnOnce(&mut Cache) -> R) -> Option<R> {
     // SAFETY: the cache is this thread's own, and no `body` comes back here.
-    unsafe { current().as_mut() }.map(body)
+    let cache = unsafe { current().as_mut() }?;
+    cache.is_busy.set(true);
+    compiler_fence(SeqCst);
+    let result = body(cache);
+    compiler_fence(SeqCst);
+    cache.is_busy.set(false);
+    Some(result)
 }

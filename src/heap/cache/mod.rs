@@ -17,7 +17,7 @@ use super::class::Class;
 use super::state::{self, State};
 use crate::base::{Address, KIB, WORD};
 use crate::os::tls;
-use bins::{Cache, Freed, Supply, current, with_cache};
+use bins::{Cache, Freed, Supply, current, take_one, with_cache};
 use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::compiler_fence;
 
@@ -97,8 +97,7 @@ pub(super) fn allocate(class: Class, supply: impl Supply) -> Option<Address> {
     let slot = if exists() || create() {
         with_cache(|cache| cache.pop(class).or_else(|| cache.refill(class, &supply)))??
     } else {
-        let mut slot = [Address::NULL];
-        (supply(0, class, &mut slot) == 1).then_some(slot[0])?
+        take_one(supply, 0, class)?
     };
     // SAFETY: the slot is a reserved one of the small space.
     unsafe { state::cell(slot) }.set(State::plain(class));
@@ -127,6 +126,20 @@ pub(super) fn free(slot: Address, class: Class) {
 /// Returns everything in this thread's cache to the blocks.
 pub fn flush() {
     with_cache(Cache::flush);
+}
+
+/// Takes back all that another thread has in its cache, unless it is in the middle of a change.
+///
+/// # Safety
+/// The thread must be stopped, and not in a fast path, not even beneath a signal handler.
+pub unsafe fn strip(control_block: Address) {
+    // SAFETY: the caller's promise, and a thread's words and cache last as long as it does.
+    unsafe {
+        let cache = tls::CACHE.address_in(control_block).load::<*mut Cache>();
+        if !cache.is_null() && !(*cache).is_busy.get() {
+            (*cache).strip(&mut *tls::FREED_NEXT.address_in(control_block).as_ptr());
+        }
+    }
 }
 
 /// The bytes that wait in this thread's cache.

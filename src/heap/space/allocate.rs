@@ -5,9 +5,10 @@
 
 use super::bins::FreeSpans;
 use super::lookup::Space;
-use crate::heap::counters;
+use crate::base::Address;
 use crate::heap::span::{Kind, Span};
 use crate::heap::state::State;
+use crate::heap::{counters, inherited};
 use crate::os::memory;
 
 impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
@@ -19,8 +20,14 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
         Some(self.carve(free, span, units, alignment))
     }
 
-    /// A span in transit whose memory is zero.
-    pub fn allocate_clean(&self, units: usize, alignment: usize) -> Option<&'static Span> {
+    /// A span in transit whose memory is zero. If it `is_dense`, so will its neighbours be, and they
+    /// may share a huge page.
+    pub fn allocate_clean(
+        &self,
+        units: usize,
+        alignment: usize,
+        is_dense: bool,
+    ) -> Option<&'static Span> {
         let free = &mut *self.free.lock();
         self.prepare(free, units)?;
         let padded = units + (alignment - 1) / UNIT;
@@ -29,7 +36,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
             .fitting(padded)
             .or_else(|| self.remap(free, padded))
             .or_else(|| self.grow(free, padded))?;
-        let resident = if DOWN {
+        let resident = if is_dense {
             self.prefer_huge_page(span, units)
         } else {
             units
@@ -78,6 +85,29 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
         Self::count(&Self::bytes().used, (units - known) as isize);
         self.label_all(span, known);
         Some(())
+    }
+
+    /// Lengthens a span by moving its mapping, so that the old and the new never count against a
+    /// limit together. Returns its new start, which is read before any collection can run.
+    pub fn move_and_extend(&self, span: &'static Span, units: usize) -> Option<Address> {
+        let free = &mut *self.free.lock();
+        let (first, known) = (span.first.get() as usize, span.len());
+        self.prepare(free, units - known)?;
+        let gap = free
+            .unmapped
+            .fitting(units)
+            .or_else(|| self.grow_unmapped(free, units))?;
+        let target = gap.first.get() as usize;
+        // SAFETY: the span is the caller's, and the gap is a part of this space that is not mapped.
+        unsafe { memory::move_mapping(self.extent_of(span), Self::extent_of_units(target, units)) }
+            .ok()?;
+        self.carve_front(free, gap, units);
+        self.place(span, target, units);
+        self.label_all(span, 0);
+        self.place(gap, first, known);
+        self.merge_and_list(free, gap, Kind::Unmapped);
+        Self::count(&Self::bytes().used, (units - known) as isize);
+        Some(span.start())
     }
 
     /// Shortens a span and frees its tail.
@@ -129,6 +159,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
         self.label_all(span, 0);
         span.state.set(State::RESERVED);
         span.altered.set(false);
+        span.generation.set(inherited::generation());
         Self::count(&Self::bytes().used, units as isize);
         span
     }

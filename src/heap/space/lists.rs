@@ -91,8 +91,14 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
     pub(super) fn list(&self, free: &mut FreeSpans, span: &'static Span, kind: Kind) {
         span.set_kind(kind);
         free.bins(kind).insert(span);
-        if kind == Kind::Dirty {
-            Self::count(&Self::bytes().dirty, span.len() as isize);
+        Self::count_free(kind, span.len() as isize);
+    }
+
+    fn count_free(kind: Kind, units: isize) {
+        match kind {
+            Kind::Dirty => Self::count(&Self::bytes().dirty, units),
+            Kind::Clean => Self::count(&Self::bytes().clean, units),
+            _ => {}
         }
     }
 
@@ -103,9 +109,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
             .find(|&kind| span.is(kind))
             .unwrap_or(Kind::Unmapped);
         free.bins(kind).remove(span);
-        if kind == Kind::Dirty {
-            Self::count(&Self::bytes().dirty, -(span.len() as isize));
-        }
+        Self::count_free(kind, -(span.len() as isize));
         span.set_kind(Kind::InTransit);
         kind
     }

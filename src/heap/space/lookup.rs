@@ -96,6 +96,10 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
         })
     }
 
+    pub fn span_count(&self) -> usize {
+        self.descriptor_count.get()
+    }
+
     /// The descriptor with that id, whatever it describes, or `None` past the last one.
     pub fn span_numbered(&self, id: usize) -> Option<&'static Span> {
         (id < self.descriptor_count.get()).then(|| self.descriptor(id as u32))

@@ -9,8 +9,6 @@ mod lists;
 mod lookup;
 mod pages;
 
-pub use pages::most_kept;
-
 use super::class::BLOCK_UNIT;
 use crate::base::Extent;
 use crate::os::PAGE;

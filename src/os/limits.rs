@@ -1,0 +1,66 @@
+//! Resource limits that count mapped memory whether it is used or not, and what counts so far.
+
+use super::file::File;
+use super::sys::{Errno, PAGE};
+use crate::base::relaxed::Flag;
+use crate::base::text::{number, words};
+use crate::syscall;
+
+/// The program has called `mlockall`.
+pub static LOCKS_ALL: Flag = Flag::new(false);
+
+/// In bytes; `usize::MAX` is no limit.
+pub struct MappingLimits {
+    /// On all mappings: `ulimit -v`, or `ulimit -l` while they are all locked.
+    pub mapped: usize,
+    /// On those that are private and writable: `ulimit -d`.
+    pub data: usize,
+}
+
+pub fn on_mappings() -> Result<MappingLimits, Errno> {
+    let limit = |resource: u32| {
+        let mut bounds = [0_usize; 2];
+        // SAFETY: `bounds` is writable, and has the layout of an `rlimit`.
+        unsafe { syscall!(SYS_prlimit64, 0, resource, 0, &raw mut bounds) }.map(|_| bounds[0])
+    };
+    let mut mapped = limit(libc::RLIMIT_AS)?;
+    if LOCKS_ALL.get() && !may_lock_any_amount() {
+        mapped = mapped.min(limit(libc::RLIMIT_MEMLOCK)?);
+    }
+    Ok(MappingLimits {
+        mapped,
+        data: limit(libc::RLIMIT_DATA)?,
+    })
+}
+
+fn may_lock_any_amount() -> bool {
+    const VERSION_3: u32 = 0x2008_0522;
+    const CAP_IPC_LOCK: u32 = 14;
+    let (mut header, mut sets) = ([VERSION_3, 0], [0_u32; 6]);
+    // SAFETY: both have the size that this version asks for.
+    let _ = unsafe { syscall!(SYS_capget, &raw mut header, &raw mut sets) };
+    sets[0] >> CAP_IPC_LOCK & 1 == 1
+}
+
+/// The memory of the whole process, in bytes.
+#[derive(Default)]
+pub struct Usage {
+    pub mapped: usize,
+    pub data: usize,
+    /// Resident, and neither page cache nor shared.
+    pub private: usize,
+}
+
+pub fn usage() -> Option<Usage> {
+    let mut text = [0; 160];
+    let len = File::open(c"/proc/thread-self/statm")
+        .ok()?
+        .read(&mut text)
+        .ok()?;
+    let field = |index| Some(number(words(&text[..len]).nth(index)?, 10)? * PAGE);
+    Some(Usage {
+        mapped: field(0)?,
+        data: field(5)?,
+        private: field(1)?.saturating_sub(field(2)?),
+    })
+}
