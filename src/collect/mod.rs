@@ -23,7 +23,7 @@ use crate::{config, profile, stats};
 use collector::Collector;
 use cycle::Context;
 
-const STACK_BYTES: usize = 1024 * KIB;
+const STACK_BYTES: usize = 512 * KIB;
 
 static CONTEXT: Lock<Context> = Lock::new(Context::new());
 static STACK: Region = Region::new();

@@ -2,7 +2,7 @@
 //!
 //! Programs hide pointers in more ways than any list could name. But a leak repeats, a hidden
 //! pointer is rare, and memory need only stay bounded. So after marking, lost blocks are tallied by
-//! origin, and the origins with the least are kept, whole, within an allowance. What those blocks
+//! origin, and the origins that lose least are kept, whole, within an allowance. What those blocks
 //! point to is kept too, with what is left of it.
 
 use super::pacing::Reason;
@@ -62,6 +62,7 @@ pub fn allowance(reason: Reason, live_bytes: usize, room: usize) -> usize {
 ///
 /// # Safety
 /// As for [`Marker::new`], and marking must be done.
+#[inline(never)]
 pub unsafe fn keep_protected(options: Options, unscanned: &[Extent]) -> usize {
     if !ANY_PROTECTED.get() {
         return 0;
@@ -115,6 +116,7 @@ struct Tally {
     bytes: usize,
     blocks: usize,
     bytes_before: usize,
+    blocks_before: usize,
     repeats: u8,
     /// The latest of its entries in `lost`.
     last: Link,
@@ -143,6 +145,7 @@ impl Sparing {
     ///
     /// # Safety
     /// As for [`Marker::new`], and marking must be done.
+    #[inline(never)]
     pub unsafe fn spare(
         &mut self,
         allowance: usize,
@@ -200,6 +203,7 @@ impl Sparing {
             bytes: 0,
             blocks: 0,
             bytes_before: 0,
+            blocks_before: 0,
             repeats: 0,
             last: 0,
             holds_a_leak: false,
@@ -214,7 +218,10 @@ impl Sparing {
         let counts_repeats =
             config::get().spare.is_none() && garbage_bytes >= spared_before + LEAST_ALLOWANCE / 2;
         let mut chosen = 0;
-        self.tallies.sort_unstable_by_key(|tally| tally.bytes);
+        // What is not growing comes first, and one large block before as many bytes in small ones.
+        let new_blocks = |tally: &Tally| tally.blocks.saturating_sub(tally.blocks_before);
+        self.tallies
+            .sort_unstable_by_key(|tally| tally.bytes.saturating_mul(new_blocks(tally) + 1));
         for (place, tally) in self.tallies.iter_mut().enumerate() {
             self.places[tally.origin.index()] = place as u32 + 1;
             tally.repeats = tally
@@ -223,6 +230,7 @@ impl Sparing {
             let repeats = tally.repeats >= REPEATS && tally.blocks >= MANY_BLOCKS;
             let is_spared = !repeats && chosen + tally.bytes <= allowance;
             tally.bytes_before = if is_spared { tally.bytes } else { 0 };
+            tally.blocks_before = tally.blocks;
             chosen += tally.bytes_before;
             if !is_spared {
                 tally.last = 0;

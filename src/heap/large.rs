@@ -7,6 +7,7 @@ use super::span::{Kind, Span};
 use super::state::{Flags, State};
 use super::{counters, slack};
 use crate::base::{Address, Extent, KIB, MIB};
+use crate::os::pages::Runs;
 use crate::os::{PAGE, memory, pages};
 use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::compiler_fence;
@@ -49,6 +50,7 @@ pub(super) fn format(span: &'static Span, zeroed: bool, origin: Origin) -> Addre
 /// # Safety
 /// The pages must be ours alone.
 pub(super) unsafe fn clear(extent: Extent) {
+    static ZEROS: [u8; PAGE] = [0; PAGE];
     let mut done = extent.start;
     // SAFETY: the caller's promise. A page that is not resident may be in swap, so it is discarded.
     unsafe {
@@ -59,7 +61,15 @@ pub(super) unsafe fn clear(extent: Extent) {
             let _ = pages::for_each_resident_run(extent, |run| {
                 if run.len() >= MAY_BE_SPARSE_BYTES / 4 {
                     memory::discard(Extent::between(done, run.start));
-                    run.fill(0);
+                    // A page that was only read is resident too, but is not yet the process's own.
+                    let is_written = |page: &Extent| {
+                        page.start.load::<[usize; 2]>() != [0; 2]
+                            || *page.start.as_ptr::<[u8; PAGE]>() != ZEROS
+                    };
+                    let mut written = Runs::new(|pages: Extent| pages.fill(0));
+                    run.pieces(PAGE)
+                        .filter(is_written)
+                        .for_each(|page| written.add(page));
                     done = run.end;
                 }
             });

@@ -15,10 +15,11 @@ pub struct Origin(pub u16);
 
 // What is known of an origin. From `UNWATCHED` on, it may take the fast path.
 const UNSEEN: u8 = 0;
+const SEEN_ONCE: u8 = 1;
 /// Others leak and it does not, so its objects must be noted in `watch`.
-const WATCHED: u8 = 1;
-const UNWATCHED: u8 = 2;
-const LEAKING: u8 = 3;
+const WATCHED: u8 = 2;
+const UNWATCHED: u8 = 3;
+const LEAKING: u8 = 4;
 
 /// Seldom written, so threads share its lines without cost.
 static STANDINGS: [U8; Origin::COUNT] = [const { U8::new(UNSEEN) }; Origin::COUNT];
@@ -29,14 +30,20 @@ impl Origin {
 
     /// Only the stack pointer's place in its page counts, which is the same in every thread that
     /// takes the same path. Calls from one place at two such depths never share an origin.
-    /// A large object has no class.
     #[inline(always)]
-    pub fn new(return_address: usize, stack_pointer: usize, class: Option<Class>) -> Self {
+    pub fn new(
+        return_address: usize,
+        stack_pointer: usize,
+        size: usize,
+        class: Option<Class>,
+    ) -> Self {
         const SPREAD: usize = 157 << 4;
         let place = stack_pointer
             .wrapping_mul(SPREAD)
             .wrapping_add(return_address);
-        Self((place as u16).wrapping_add(class.map_or(0, Class::salt)))
+        // A large object has no class, and goes by the power of two of its size.
+        let salt = class.map_or_else(|| (size | 1).ilog2() as u16 * 0x3D7, Class::salt);
+        Self((place as u16).wrapping_add(salt))
     }
 
     /// # Safety
@@ -71,9 +78,10 @@ impl Origin {
         self.standing().get() >= UNWATCHED
     }
 
+    /// Whether it has been used twice.
     #[inline(always)]
-    pub fn is_seen(self) -> bool {
-        self.standing().get() != UNSEEN
+    pub fn is_familiar(self) -> bool {
+        self.standing().get() > SEEN_ONCE
     }
 
     #[inline(always)]
@@ -81,13 +89,20 @@ impl Origin {
         self.standing().get() == LEAKING
     }
 
-    pub fn note_seen(self) {
-        self.standing().set(UNWATCHED);
-        // In this order it does not matter where a collection comes between.
-        compiler_fence(SeqCst);
-        if ANY_LEAKING.get() {
-            self.standing().set(WATCHED);
+    /// True for the first use.
+    pub fn note_use(self) -> bool {
+        let standing = self.standing().get();
+        if standing == UNSEEN {
+            self.standing().set(SEEN_ONCE);
+        } else if standing == SEEN_ONCE {
+            self.standing().set(UNWATCHED);
+            // In this order it does not matter where a collection comes between.
+            compiler_fence(SeqCst);
+            if ANY_LEAKING.get() {
+                self.standing().set(WATCHED);
+            }
         }
+        standing == UNSEEN
     }
 
     /// From now on its garbage is reclaimed unseen. The world must be stopped.

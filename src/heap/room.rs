@@ -19,6 +19,7 @@ use super::large::{self, REMAP_BYTES};
 use super::object::{Home, Object};
 use super::origin::Origin;
 use super::space::{LARGE, SMALL};
+use super::span::Kind;
 use super::state::State;
 use super::{arena, cache, counters, epoch, slack, stale, sweep, thinning};
 use crate::base::relaxed::Word;
@@ -42,7 +43,7 @@ fn find_slots(arena: u8, class: Class, into: &mut [Address]) -> usize {
             fresh = SMALL.allocate_dirty(units, BLOCK_UNIT);
         }
         let adopts = || epoch::is_leaking() && arena::adopt_block(arena, class);
-        if fresh.is_none() && !sweep::advance_small() && !adopts() {
+        if fresh.is_none() && !sweep::advance_small() && !adopts() && !draw_on_reserve(units) {
             fresh =
                 grow(|| SMALL.allocate_clean(units, BLOCK_UNIT, is_growing_densely(class, units)));
             if fresh.is_none() {
@@ -50,6 +51,33 @@ fn find_slots(arena: u8, class: Class, into: &mut [Address]) -> usize {
             }
         }
     }
+}
+
+/// Moves resident pages from the large space to the small one, for a program that has faulted in a
+/// reserve by one large block and asked to keep it. Tells whether it did.
+fn draw_on_reserve(units: usize) -> bool {
+    let bytes = HUGE_PAGE.max(units * BLOCK_UNIT);
+    let has_reserve = slack::large_reserve() >= bytes && LARGE.dirty_bytes() >= bytes;
+    let Some(source) = has_reserve
+        .then(|| LARGE.allocate_dirty(bytes / PAGE, PAGE))
+        .flatten()
+    else {
+        return false;
+    };
+    let Some(target) = SMALL.allocate_clean(bytes / BLOCK_UNIT, BLOCK_UNIT, false) else {
+        LARGE.release(source, Kind::Dirty);
+        return false;
+    };
+    let (from, to) = (LARGE.extent_of(source), SMALL.extent_of(target));
+    // SAFETY: both spans are in transit, so ours alone.
+    let moved = unsafe { memory::move_mapping(from, to) }.is_ok();
+    if !moved {
+        // The kernel may have unmapped the destination before it gave up.
+        let _ = memory::map(to);
+    }
+    LARGE.release(source, if moved { Kind::Unmapped } else { Kind::Dirty });
+    SMALL.release(target, if moved { Kind::Dirty } else { Kind::Clean });
+    moved
 }
 
 /// Whether the recent growth of the small space, with this block, is nearly all in slots that get

@@ -84,11 +84,11 @@ fn thin(block: Block) {
     let pages = empty_runs().map(Extent::len).sum::<usize>() / PAGE;
     if pages > block.span.thinned.get().into() {
         SMALL.withdraw_huge_advice();
-        // SAFETY: no slot on these pages is taken, and none can be while the arena is locked. The
-        // kernel refuses pages that are locked, and those may stay.
-        empty_runs()
-            .filter(|run| !run.is_empty())
-            .for_each(|run| _ = unsafe { memory::advise(run, libc::MADV_DONTNEED) });
+        for run in empty_runs().filter(|run| !run.is_empty()) {
+            // SAFETY: no slot on these pages is taken, and none can be while the arena is locked.
+            // The kernel refuses pages that are locked, and those may stay.
+            let _ = unsafe { memory::advise(run, libc::MADV_DONTNEED) };
+        }
         block.forget_thinning();
         block.span.thinned.set(pages as u8);
         counters::THINNED.add(pages * PAGE);

@@ -14,7 +14,7 @@ use crate::stats;
 
 #[inline(always)]
 fn from_cache(size: usize, class: Option<Class>, site: CallSite) -> Option<Address> {
-    let (class, origin) = (class?, site.origin(class));
+    let (class, origin) = (class?, site.origin(size, class));
     if tls::BUDGET.spend(size) && origin.needs_no_note() {
         // SAFETY: a thread with budget left has a cache, and the slot is not yet the program's.
         unsafe { cache::pop(class).inspect(|&slot| origin.store(slot, class)) }
@@ -28,10 +28,10 @@ fn from_cache(size: usize, class: Option<Class>, site: CallSite) -> Option<Addre
 #[inline(never)]
 extern "C" fn miss<const ZEROED: bool>(size: usize, site: CallSite) -> Address {
     if let Some(class) = Class::for_size(size).filter(|_| budget::has_any_left()) {
-        let origin = site.origin(Some(class));
+        let origin = site.origin(size, Some(class));
         // SAFETY: as in `from_cache`.
         unsafe {
-            if let Some(slot) = origin.is_seen().then(|| cache::pop(class)).flatten() {
+            if let Some(slot) = origin.is_familiar().then(|| cache::pop(class)).flatten() {
                 return hand_over(slot, class, origin, ZEROED);
             }
         }
@@ -116,12 +116,17 @@ extern "C" fn allocate(size: usize, site: CallSite, alignment: usize, zeroed: bo
         } else {
             size.max(MAX_SMALL)
         });
-        let attempt = || try_allocate(size, alignment, class, zeroed, site.record(class));
+        let is_new_code = !site.origin(size, class).is_familiar();
+        let attempt = || try_allocate(size, alignment, class, zeroed, site.record(size, class));
         if let Some(mut start) = attempt().or_else(|| after_out_of_memory(size, attempt)) {
             if tracking.is_some() {
                 start = tracking::allocated(start, size);
             }
             budget::renew();
+            // New code binds the functions that it calls, before and between its allocations.
+            if is_new_code {
+                scrub::after_loader();
+            }
             return start;
         }
     }

@@ -28,18 +28,17 @@ impl CallSite {
     }
 
     #[inline(always)]
-    pub fn origin(self, class: Option<Class>) -> Origin {
-        Origin::new(self.return_address(), self.0.0, class)
+    pub fn origin(self, size: usize, class: Option<Class>) -> Origin {
+        Origin::new(self.return_address(), self.0.0, size, class)
     }
 
     /// As [`Self::origin`], and puts a new one on record.
-    pub fn record(self, class: Option<Class>) -> Origin {
-        let origin = self.origin(class);
-        if !origin.is_seen() {
-            origin.note_seen();
-            if let Some(record) = RECORDS.get(RECORD_COUNT.add(1)) {
-                record.set(self.return_address() << u16::BITS | origin.index());
-            }
+    pub fn record(self, size: usize, class: Option<Class>) -> Origin {
+        let origin = self.origin(size, class);
+        if origin.note_use()
+            && let Some(record) = RECORDS.get(RECORD_COUNT.add(1))
+        {
+            record.set(self.return_address() << u16::BITS | origin.index());
         }
         origin
     }

@@ -2,9 +2,14 @@
 //!
 //! One dead word can hold a whole leaked queue. The cold paths spill heap addresses into their
 //! frames, and a later frame of the program that it does not fill, such as a line buffer, would
-//! show them to every collection. So those frames are wiped on the way out.
+//! show them to every collection. So those frames are wiped on the way out. The loader leaves
+//! such words too, as it binds a function at its first call.
 
-use crate::base::{Address, KIB};
+use crate::base::{Address, Extent, KIB, MIB, WORD};
+use crate::heap;
+use crate::os::{memory, process};
+use crate::roots::stacks;
+use crate::unwind::Frame;
 use core::arch::naked_asm;
 
 /// As deep as the cold paths go with a heap address in hand.
@@ -51,4 +56,49 @@ unsafe extern "C" fn trampoline() {
         ".cfi_endproc",
         bytes = const WIPED_BYTES,
     )
+}
+
+/// Wipes the heap addresses that the loader's resolver has saved in the dead part of the stack.
+///
+/// What lies so far down may be another coroutine's stack, so nothing is wiped blindly: only beside
+/// the address to which the resolver's one call returns, and only on the thread's own stack.
+#[cold]
+#[inline(never)]
+pub fn after_loader() {
+    /// The resolver saves the vector registers first, which takes up to 3 KiB.
+    const DEPTH: usize = 6 * KIB;
+    /// The argument registers lie above that address, and its callee's saved registers below.
+    const SAVED_BYTES: usize = 8 * WORD;
+    const AFTER_CALL: [u8; 3] = [0x49, 0x89, 0xC3]; // mov r11, rax
+    let loader = Extent::new(Address(process::auxiliary_value(libc::AT_BASE)), MIB);
+    let sp = Address(Frame::current().sp);
+    // The gap is for the functions that this one calls.
+    let dead = Extent::between(sp - DEPTH, sp - KIB / 2).shrink_to(2 * WORD);
+    if loader.start.is_null() || !stacks::is_readable_down_to(dead.start, sp) {
+        return;
+    }
+    let word = |at: Extent| at.start.as_ptr::<Address>();
+    // SAFETY: `dead` is readable, and code is read only once it has proved so. On the thread's own
+    // stack nothing beneath this frame is in use.
+    unsafe {
+        // Calls keep the stack aligned, so only every other word can be a return address.
+        for pair in dead.pieces(2 * WORD) {
+            let code = word(pair).add(1).read_volatile();
+            if !loader.contains(code) {
+                continue;
+            }
+            let saved = Extent::between(pair.end - SAVED_BYTES - WORD, pair.end + SAVED_BYTES);
+            let stale = || {
+                (saved.intersect(dead).pieces(WORD).map(word))
+                    .filter(|word| heap::extent().contains(word.read_volatile()))
+            };
+            if stale().next().is_some()
+                && memory::is_readable(code)
+                && code.load::<[u8; 3]>() == AFTER_CALL
+                && stacks::is_on_own_stack()
+            {
+                stale().for_each(|word| word.write_volatile(Address::NULL));
+            }
+        }
+    }
 }

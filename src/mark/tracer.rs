@@ -19,7 +19,7 @@ const BATCH_OBJECTS: usize = 128;
 const LOOK_AHEAD: usize = 16;
 const BATCH_POINTERS: usize = 256;
 const FOUND_ROOM: usize = BATCH_POINTERS + PIECE + WORD;
-const STACK_ROOM: usize = 8 * KIB;
+const STACK_ROOM: usize = 4 * KIB;
 const STEP_ROOM: usize = FOUND_ROOM;
 /// Long ranges are cut this small, so that several threads can share one.
 const SHARED_PIECE: usize = 256 * KIB;

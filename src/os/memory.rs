@@ -88,7 +88,7 @@ pub unsafe fn move_pages(from: Extent, to: Address) -> bool {
 /// Moves a mapping to `to`, which may be longer. Only the difference counts against limits.
 ///
 /// # Safety
-/// `from` must be ours, and nothing be mapped at `to`.
+/// Both ranges must be ours, and `to` unused.
 pub unsafe fn move_mapping(from: Extent, to: Extent) -> Result<(), Errno> {
     let flags = libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED;
     // SAFETY: the caller's promise.

@@ -12,7 +12,7 @@ mod memory;
 mod paging;
 pub mod sharing;
 pub mod skip;
-mod stacks;
+pub mod stacks;
 
 use crate::base::{Address, Extent};
 use crate::mark::Marker;

@@ -5,13 +5,13 @@
 //! beneath. Unwinding all the way to the thread's first frame rules that out; a stack that cannot
 //! be unwound is scanned whole.
 
-use crate::base::relaxed::Flag;
-use crate::base::{Address, Extent};
+use crate::base::relaxed::{Flag, Word};
+use crate::base::{Address, Extent, MIB};
 use crate::mark::Marker;
 use crate::os::glibc::Layout;
 use crate::os::maps::Mapping;
 use crate::os::stack::SavedRegisters;
-use crate::os::{Errno, Table, process, signal, tls};
+use crate::os::{Errno, PAGE, Table, memory, process, signal, tls};
 use crate::unwind::{self, Frame, WalkEnd};
 use crate::world::Stopped;
 
@@ -25,6 +25,36 @@ static THREADS_LOST_IN_FORK: Flag = Flag::new(false);
 /// A forked child may go on using data on the stacks of the threads that it lost.
 pub fn note_threads_lost_in_fork() {
     THREADS_LOST_IN_FORK.set(true);
+}
+
+/// Whether the caller's stack, or whatever lies beneath it, can be read from `low` up to `sp`.
+/// The two may be at most two pages apart.
+pub fn is_readable_down_to(low: Address, sp: Address) -> bool {
+    /// How deep the main thread's stack is known to go. It never shrinks.
+    static MAIN_DEPTH: Word = Word::new(0);
+    let depth = process::main_stack_base().0.wrapping_sub(low.0);
+    if depth <= MAIN_DEPTH.get() {
+        return true;
+    }
+    let is_readable = memory::is_readable(low) && memory::is_readable(sp - PAGE);
+    // Linux keeps this much beneath the stack free of other mappings.
+    if is_readable && depth < MIB {
+        MAIN_DEPTH.raise_to(depth);
+    }
+    is_readable
+}
+
+/// Whether the caller runs on its thread's own stack, with no suspended frames beneath it.
+pub fn is_on_own_stack() -> bool {
+    let is_readable = |word| memory::is_readable(Address(word));
+    let end = unwind::walk_through_signals(Frame::current(), is_readable, |_| true);
+    let thread_stack = || Layout::find()?.stack_of(tls::control_block());
+    matches!(end, WalkEnd::Outermost(first) if is_first_frame(first, process::main_stack_base())
+        || thread_stack().is_some_and(|stack| is_first_frame(first, stack.end)))
+}
+
+fn is_first_frame(frame: Frame, stack_base: Address) -> bool {
+    stack_base.0.abs_diff(frame.sp) <= FIRST_FRAME_SLACK
 }
 
 pub fn scan_registers(world: &Stopped, caller: &SavedRegisters, marker: &mut Marker) {
@@ -65,8 +95,7 @@ pub fn add_dead_parts(
         else {
             return None;
         };
-        (stack.end.0.abs_diff(first.sp) <= FIRST_FRAME_SLACK)
-            .then_some(Extent::between(stack.start, live.start))
+        is_first_frame(first, stack.end).then_some(Extent::between(stack.start, live.start))
     };
 
     // One before a return address lies in the call, where the rules for unwinding are exact.

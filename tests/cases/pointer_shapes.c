@@ -58,6 +58,13 @@ SCENARIO(low_tags) {
     EACH(i) REQUIRE(intact((char *)(words[i] & ~(uintptr_t)15), i));
 }
 
+/* NaN-boxing interpreters keep 47 bits of the address. */
+SCENARIO(seventeen_bit_tags) {
+    EACH(i) words[i] = (uintptr_t)victim(i) | (0x1FFF0ul + i % 16) << 47;
+    leak_all();
+    EACH(i) REQUIRE(intact((char *)(words[i] << 17 >> 17), i));
+}
+
 SCENARIO(top_tags_on_the_heap) {
     volatile uintptr_t *boxed = malloc(sizeof words);
     EACH(i) boxed[i] = (uintptr_t)victim(i) | (i < 16 ? 1ul << i : i * 1021ul) << 48;

@@ -1,10 +1,11 @@
 //! Makes a test of every program in `tests/cases`, or of each `SCENARIO` in it.
 //!
 //! A case passes when, at -O0 and -O2 and under both collectors, it exits 0, prints nothing on
-//! stderr, stays bounded, and its statistics show that garbage was reclaimed.
+//! stderr, stays bounded, and its statistics show that garbage was reclaimed. Sparing would hide a
+//! missed root, so it is off, but for one more run with the default settings.
 
 use anyhow::{Context, Result};
-use cgc_tests::{BOUNDED, Build, Run, files_in, on_glibc, with_each_collector};
+use cgc_tests::{BOUNDED, Build, COLLECTORS, Run, files_in, on_glibc, with_each_collector};
 use libtest_mimic::{Arguments, Completion, Trial};
 use std::path::Path;
 use std::process::ExitCode;
@@ -13,10 +14,14 @@ fn check(source: &Path, scenario: Option<&str>) -> Result<Completion> {
     let mut completion = Completion::Completed;
     for level in ["-O0", "-O2"] {
         let program = Build::of(source).flag(level).compile()?;
-        let mut judge = |collector: Option<&str>| {
+        let mut judge = |collector: Option<&str>, spare: &str| {
             let run = Run::new(&program)?.args(scenario);
             let outcome = match collector {
-                Some(name) => run.preloaded()?.collector(name).finish()?,
+                Some(name) => run
+                    .preloaded()?
+                    .collector(name)
+                    .env("CGC_SPARE", spare)
+                    .finish()?,
                 None => run.finish()?,
             };
             if outcome.was_unsupported()? {
@@ -31,9 +36,12 @@ fn check(source: &Path, scenario: Option<&str>) -> Result<Completion> {
             Ok(())
         };
         let verdict = if on_glibc() {
-            judge(None)
+            judge(None, "")
         } else {
-            with_each_collector(|name| judge(Some(name)))
+            with_each_collector(|name| judge(Some(name), "0")).and_then(|()| match level {
+                "-O2" => judge(Some(COLLECTORS[0]), "").context("with sparing"),
+                _ => Ok(()),
+            })
         };
         verdict.with_context(|| format!("at {level}"))?;
     }

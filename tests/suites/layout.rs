@@ -48,7 +48,8 @@ fn add_paths(tokens: TokenStream, prefix: &[String], paths: &mut Vec<ItemPath>) 
             continue;
         }
         if std::mem::take(&mut colons) != 2 {
-            paths.push(std::mem::replace(&mut path, prefix.to_vec()));
+            let ended = std::mem::replace(&mut path, prefix.to_vec());
+            paths.extend((ended != prefix).then_some(ended));
         }
         match token {
             TokenTree::Ident(word)
@@ -71,7 +72,7 @@ fn add_paths(tokens: TokenStream, prefix: &[String], paths: &mut Vec<ItemPath>) 
             _ => {}
         }
     }
-    paths.push(path);
+    paths.extend((path != prefix).then_some(path));
 }
 
 /// Which module names which, as pairs of the user and the file that it uses. Tests do not count.

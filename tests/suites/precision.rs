@@ -19,7 +19,7 @@ fn random_graphs_match_an_exact_model() -> Result<()> {
 #[test]
 fn hidden_pointers_are_lost() -> Result<()> {
     with_each_collector(|collector| {
-        let run = Run::probe("settings", "hidden_pointers_are_lost")?;
+        let run = Run::probe("settings", "hidden_pointers_are_lost")?.env("CGC_SPARE", "0");
         run.collector(collector).passes().map(drop)
     })
 }

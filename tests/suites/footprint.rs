@@ -1,0 +1,17 @@
+//! The heap leaves untouched memory alone, gives back what idles, and shares what it inherited.
+
+use anyhow::Result;
+use cgc_tests::{Run, with_each_collector};
+
+fn passes(scenario: &str) -> Result<()> {
+    with_each_collector(|collector| {
+        let run = Run::probe("footprint", scenario)?.env("CGC_SPARE", "0");
+        run.collector(collector).passes()?.reclaimed_garbage()
+    })
+}
+
+scenarios!(passes:
+    idle_buffers, pointers_amid_untouched_pages, sparse_calloc, idle_threads, thinned_heap,
+    large_block_long_gone, read_only_view_near_a_limit, view_that_was_writable,
+    prefork_worker, chain_from_an_inherited_link, adopted_heap,
+);

@@ -1,0 +1,18 @@
+//! What runs within a resource limit on glibc runs here, and `mallopt` is honoured.
+
+use anyhow::Result;
+use cgc_tests::{Run, with_each_collector};
+
+/// A leak cannot fit the limit unless it is reclaimed, so these need no log.
+fn passes(scenario: &str) -> Result<()> {
+    with_each_collector(|collector| {
+        let run = Run::probe("limits", scenario)?.without("CGC_STATS");
+        run.collector(collector).passes().map(drop)
+    })
+}
+
+scenarios!(passes:
+    lock_then_allocate, allocate_then_lock, lock_then_leak, freeing_unlocks,
+    leak_within_data_limit, leak_within_address_limit, freed_room_serves_anything,
+    realloc_needs_no_second_copy, never_trimmed, reserve_serves_small_blocks,
+);

@@ -1,0 +1,75 @@
+//! Rare garbage is kept in case its pointers are hidden, and leaks stay bounded all the same.
+
+use anyhow::{Result, ensure};
+use cgc_tests::{MIB, Run, with_each_collector};
+
+fn probe(scenario: &str) -> Result<Run> {
+    Run::probe("sparing", scenario)
+}
+
+fn survives(scenario: &str) -> Result<()> {
+    with_each_collector(|collector| {
+        let outcome = probe(scenario)?.collector(collector).passes()?;
+        let spared = outcome.stats()?.series("spared_bytes")?;
+        ensure!(
+            spared.iter().any(|&bytes| bytes > 0) && spared.iter().all(|&bytes| bytes < 10 * MIB)
+        );
+        outcome.peaked_under(48 * MIB)?;
+        outcome.reclaimed_garbage()
+    })
+}
+
+scenarios!(survives:
+    hidden_from_the_start, hidden_amid_a_leak, hidden_by_another_thread, self_relative,
+    optimized_base, large_block, behind_the_wrapper_of_the_leak, holding_blocks_of_the_leak,
+    beside_a_leak_over_many_sites, beside_a_chain_from_a_rare_link, requested_collection,
+);
+
+fn is_protected(scenario: &str) -> Result<()> {
+    let outcome = probe(scenario)?.finish()?;
+    outcome.warned_once(&["hides pointers", "probes/sparing+0x"])?;
+    outcome.reclaimed_garbage()
+}
+
+scenarios!(is_protected: freed_while_spared, reallocated_while_spared);
+
+#[test]
+fn the_setting_is_the_allowance() -> Result<()> {
+    for (spare, fate) in [
+        ("", "lost"),
+        ("0", "lost"),
+        ("16M", "lost"),
+        (" 32 MiB", "kept"),
+    ] {
+        let outcome = probe("more_than_the_default")?
+            .env("CGC_SPARE", spare)
+            .passes()?;
+        ensure!(outcome.stdout.trim() == fate, "not {fate} with {spare:?}");
+        outcome.reclaimed_garbage()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn stress_spares_only_if_asked() -> Result<()> {
+    let run = || Ok::<_, anyhow::Error>(probe("hidden_from_the_start")?.env("CGC_STRESS", "4M"));
+    let outcome = run()?.finish()?;
+    ensure!(outcome.stderr.contains("survivors()"), "{}", outcome.stderr);
+    run()?.env("CGC_SPARE", "1M").passes()?.reclaimed_garbage()
+}
+
+#[test]
+fn the_allowance_shrinks_before_malloc_fails() -> Result<()> {
+    probe("near_a_limit")?
+        .env("CGC_MAX_HEAP", "32M")
+        .passes()?
+        .reclaimed_garbage()
+}
+
+#[test]
+fn freed_blocks_are_not_spared() -> Result<()> {
+    for mode in ["ignore", "quarantine"] {
+        probe("all_freed")?.env("CGC_FREE", mode).passes()?;
+    }
+    Ok(())
+}
