@@ -25,6 +25,8 @@ const LIVE_SHARE: usize = 4;
 const MANY_BLOCKS: usize = 16 * 1024;
 /// ...and that so many collections have each found more, among several MiB of garbage.
 const REPEATS: u8 = 4;
+/// One call that leaks in so many sizes computes its size. Any other size of its that grows leaks too.
+const MANY_SIZES: u8 = 4;
 
 /// A bit for each origin that is known to hide pointers.
 static PROTECTED: [Word; Origin::COUNT / 64] = [const { Word::new(0) }; Origin::COUNT / 64];
@@ -112,6 +114,7 @@ impl Entry {
 #[derive(Clone, Copy)]
 struct Tally {
     origin: Origin,
+    family: u16,
     /// With those that were spared before.
     bytes: usize,
     blocks: usize,
@@ -124,10 +127,19 @@ struct Tally {
     holds_a_leak: bool,
 }
 
+impl Tally {
+    fn repeats_enough(&self, leaking_sizes: u8) -> bool {
+        self.repeats >= REPEATS && self.blocks >= MANY_BLOCKS
+            || self.repeats >= 2 && leaking_sizes >= MANY_SIZES
+    }
+}
+
 pub struct Sparing {
     /// For each origin, its tally.
     places: Table<Link>,
     tallies: Table<Tally>,
+    /// For each family of origins, how many of them leak.
+    leaking_sizes: Table<u8>,
     /// The objects that were counted, linked by origin.
     lost: Table<Entry>,
 }
@@ -137,6 +149,7 @@ impl Sparing {
         Self {
             places: Table::new(),
             tallies: Table::new(),
+            leaking_sizes: Table::new(),
             lost: Table::new(),
         }
     }
@@ -169,6 +182,7 @@ impl Sparing {
 
     fn count(&mut self, allowance: usize, may_read_live: bool) -> Result<(), Errno> {
         self.places.resize(Origin::COUNT, 0)?;
+        self.leaking_sizes.resize(Origin::COUNT, 0)?;
         self.lost.clear();
         self.tallies
             .iter_mut()
@@ -179,7 +193,7 @@ impl Sparing {
             #[inline(always)]
             |object, origin| {
                 if self.places[origin.index()] == 0 {
-                    outcome = outcome.and(self.add_tally(origin));
+                    outcome = outcome.and(self.add_tally(origin, object.family()));
                 }
                 let place = self.places[origin.index()] as usize;
                 if let Some(tally) = self.tallies.get_mut(place.wrapping_sub(1)) {
@@ -197,9 +211,10 @@ impl Sparing {
     }
 
     #[cold]
-    fn add_tally(&mut self, origin: Origin) -> Result<(), Errno> {
+    fn add_tally(&mut self, origin: Origin, family: u16) -> Result<(), Errno> {
         self.tallies.push(Tally {
             origin,
+            family,
             bytes: 0,
             blocks: 0,
             bytes_before: 0,
@@ -227,13 +242,15 @@ impl Sparing {
             tally.repeats = tally
                 .repeats
                 .saturating_add(u8::from(counts_repeats && tally.bytes > tally.bytes_before));
-            let repeats = tally.repeats >= REPEATS && tally.blocks >= MANY_BLOCKS;
-            let is_spared = !repeats && chosen + tally.bytes <= allowance;
+            let leaking_sizes = &mut self.leaking_sizes[usize::from(tally.family)];
+            let is_spared =
+                !tally.repeats_enough(*leaking_sizes) && chosen + tally.bytes <= allowance;
             tally.bytes_before = if is_spared { tally.bytes } else { 0 };
             tally.blocks_before = tally.blocks;
             chosen += tally.bytes_before;
             if !is_spared {
                 tally.last = 0;
+                *leaking_sizes = leaking_sizes.saturating_add(u8::from(!tally.origin.is_leaking()));
                 tally.origin.note_leaking();
             }
         }

@@ -88,6 +88,15 @@ impl Object {
         }
     }
 
+    /// Its origin without the size. A large object that has grown may seem to be of another family.
+    pub fn family(self) -> u16 {
+        let class = match self.home {
+            Home::Small(class) => Some(class),
+            Home::Large(_) => None,
+        };
+        self.origin().family(self.usable_size(), class)
+    }
+
     pub fn flags(self) -> Flags {
         self.state.get().flags()
     }

@@ -25,6 +25,12 @@ const LEAKING: u8 = 4;
 static STANDINGS: [U8; Origin::COUNT] = [const { U8::new(UNSEEN) }; Origin::COUNT];
 static ANY_LEAKING: Flag = Flag::new(false);
 
+/// A large object has no class, and goes by the power of two of its size.
+#[inline(always)]
+fn salt(size: usize, class: Option<Class>) -> u16 {
+    class.map_or_else(|| (size | 1).ilog2() as u16 * 0x3D7, Class::salt)
+}
+
 impl Origin {
     pub const COUNT: usize = 1 << u16::BITS;
 
@@ -41,9 +47,12 @@ impl Origin {
         let place = stack_pointer
             .wrapping_mul(SPREAD)
             .wrapping_add(return_address);
-        // A large object has no class, and goes by the power of two of its size.
-        let salt = class.map_or_else(|| (size | 1).ilog2() as u16 * 0x3D7, Class::salt);
-        Self((place as u16).wrapping_add(salt))
+        Self((place as u16).wrapping_add(salt(size, class)))
+    }
+
+    /// A number below [`Self::COUNT`] that it shares with the origins that differ only in size.
+    pub(super) fn family(self, size: usize, class: Option<Class>) -> u16 {
+        self.0.wrapping_sub(salt(size, class))
     }
 
     /// # Safety

@@ -63,6 +63,16 @@ SCENARIO(behind_the_wrapper_of_the_leak) {
     REQUIRE(survivors() == VICTIMS);
 }
 
+/* One call leaks in many sizes. A size that keeps coming leaks too, and one that came once is spared. */
+SCENARIO(from_a_call_that_leaks_other_sizes) {
+    for (long turn = -VICTIMS; turn < 3000000; turn++) {
+        size_t size = turn < 0 ? 2000 : turn % 1000 == 0 ? 1000 : 24 + 16 * (turn % 6);
+        char *block = filled(opaque_word(size), 'h');
+        if (opaque_word(turn < 0)) hidden[turn + VICTIMS] = hide(block);
+    }
+    EACH(i) REQUIRE(all_bytes(reveal(hidden[i]), 2000, 'h'));
+}
+
 /* The hidden block alone points to blocks of the origin that leaks, and to new ones as time goes. */
 SCENARIO(holding_blocks_of_the_leak) {
     hidden[0] = hide(calloc(VICTIMS, sizeof(char *)));

@@ -25,6 +25,17 @@ scenarios!(survives:
     beside_a_leak_over_many_sites, beside_a_chain_from_a_rare_link, requested_collection,
 );
 
+#[test]
+fn a_call_that_leaks_many_sizes_leaks_any_that_grows() -> Result<()> {
+    let outcome = probe("from_a_call_that_leaks_other_sizes")?.passes()?;
+    let spared = outcome.stats()?.series("spared_bytes")?;
+    ensure!(
+        spared.last().is_some_and(|&bytes| bytes < MIB),
+        "{spared:?}"
+    );
+    outcome.reclaimed_garbage()
+}
+
 fn is_protected(scenario: &str) -> Result<()> {
     let outcome = probe(scenario)?.finish()?;
     outcome.warned_once(&["hides pointers", "probes/sparing+0x"])?;
