@@ -174,7 +174,8 @@ fn turns_flags_into_settings() {
     let folder = Folder::new();
     let environment = succeeds(folder.shell(
         r#"CGC_FREE=honor CGC_POINTERS=aligned "$cgc" run --collector Mark-Sweep --free ignore \
-           --growth 50% --max-heap 2GiB --stress 1m --stats log-%p --markers 1 --keep a --keep b,c env |
+           --growth 50% --max-heap 2GiB --stress 1m --stats log-%p --spare 3M --markers 1 \
+           --keep a --keep b,c env |
            grep ^CGC_"#,
     ));
     let stats = format!("STATS={}", folder.path("log-%p").display());
@@ -185,9 +186,23 @@ fn turns_flags_into_settings() {
     settings.sort();
     let expected = format!(
         "COLLECTOR=Mark-Sweep FREE=ignore GROWTH=50 KEEP=a,b,c MARKERS=1 MAX_HEAP=2147483648 \
-         POINTERS=aligned {stats} STRESS=1048576"
+         POINTERS=aligned SPARE=3145728 {stats} STRESS=1048576"
     );
     assert_eq!(settings.join(" "), expected);
+}
+
+#[test]
+fn a_flag_that_is_off_overrides_its_variable() {
+    let folder = Folder::new();
+    folder.compile("leaky", include_str!("programs/leaky.c"), &[]);
+    let unbounded = folder.run(&["--collector", "OFF", "./leaky"]);
+    assert_eq!(succeeds(unbounded), "unbounded");
+    let bounded = folder.shell(
+        r#"CGC_COLLECTOR=none CGC_MAX_HEAP=4K CGC_STATS=log CGC_KEEP=leaky "$cgc" run \
+           --collector on --max-heap unlimited --stats off --keep none --stress no --spare false \
+           --markers 0 ./leaky && ! test -e log && ! test -e off"#,
+    );
+    assert_eq!(succeeds(bounded), "bounded");
 }
 
 /// Prints the switches with builtins alone, so that `PATH` can be a folder of the test's.
@@ -287,6 +302,8 @@ fn rejects_bad_settings_and_libraries() {
     folder.write("text.so", b"not a library", 0o644);
     folder.fails(&["--collector", "fast", "true"], 2, "mark-sweep");
     folder.fails(&["--max-heap", "lots", "true"], 2, "64M");
+    folder.fails(&["--max-heap", "on", "true"], 2, "needs a size");
+    folder.fails(&["--keep", "on", "true"], 2, "names of functions");
     folder.fails(&["--stats", "no/such/log", "true"], 2, "no such directory");
     folder.fails(
         &["--library", "none.so", "true"],

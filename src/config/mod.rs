@@ -1,7 +1,9 @@
 //! The `CGC_*` settings, read from the environment once.
 
+mod nearest;
 mod parse;
 mod settings;
+mod switch;
 #[cfg(test)]
 mod tests;
 

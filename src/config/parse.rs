@@ -1,33 +1,59 @@
 //! Turning environment entries into settings.
 
+use super::nearest::nearest;
 use super::settings::{Collector, FreeMode, MAX_MARKERS, Pointers, Settings, Stats};
+use super::switch::{is_off, is_on, is_unlimited};
+use crate::base::MIB;
 use crate::base::text::{Shown, number};
 use core::fmt;
 
+const PREFIX: &str = "CGC_";
+const USUAL_STRESS: usize = MIB;
+
 struct Variable {
+    /// Without the prefix.
     name: &'static str,
     accepted: &'static str,
     apply: for<'a> fn(&mut Settings<'a>, &'a [u8]) -> Option<()>,
+    otherwise: Fallback,
 }
 
-const SIZES: &str = "a size above zero, such as 65536, 64M or 2GiB";
+/// What a value that is not understood comes to: the side on which no correct program is harmed.
+struct Fallback {
+    effect: &'static str,
+    apply: fn(&mut Settings),
+}
+
+const NO_COLLECTION: Fallback = Fallback {
+    effect: "nothing is reclaimed",
+    apply: |settings| settings.collector = Collector::None,
+};
+
+/// For a setting whose default is its safe side.
+const fn default_that(effect: &'static str) -> Fallback {
+    Fallback {
+        effect,
+        apply: |_| {},
+    }
+}
 
 const VARIABLES: &[Variable] = &[
     Variable {
-        name: "CGC_COLLECTOR",
+        name: "COLLECTOR",
         accepted: "mark-dont-sweep, mark-sweep or none",
         apply: |settings, value| {
-            let all = [
-                Collector::MarkDontSweep,
-                Collector::MarkSweep,
-                Collector::None,
-            ];
-            choice(value, all.map(|it| (it.name(), it))).map(|it| settings.collector = it)
+            let named = [Collector::MarkDontSweep, Collector::MarkSweep].map(|it| (it.name(), it));
+            let default = Settings::DEFAULT.collector;
+            switch(value, Collector::None, default)
+                .or_else(|| choice(value, named))
+                .map(|it| settings.collector = it)
         },
+        otherwise: NO_COLLECTION,
     },
     Variable {
-        name: "CGC_FREE",
+        name: "FREE",
         accepted: "honor, quarantine or ignore",
+        // "Off" could mean the first as well as the last.
         apply: |settings, value| {
             choice(
                 value,
@@ -40,41 +66,64 @@ const VARIABLES: &[Variable] = &[
             )
             .map(|it| settings.free = it)
         },
+        otherwise: default_that("free works as usual"),
     },
     Variable {
-        name: "CGC_GROWTH",
+        name: "GROWTH",
         accepted: "a whole percentage from 1 to 100000",
         apply: |settings, value| {
             let digits = value.strip_suffix(b"%").unwrap_or(value).trim_ascii_end();
             count(digits, 100_000).map(|it| settings.growth_percent = it)
         },
+        otherwise: default_that("the default applies"),
     },
     Variable {
-        name: "CGC_MAX_HEAP",
-        accepted: SIZES,
-        apply: |settings, value| size(value).map(|it| settings.max_heap = Some(it)),
-    },
-    Variable {
-        name: "CGC_STRESS",
-        accepted: SIZES,
-        apply: |settings, value| size(value).map(|it| settings.stress = Some(it)),
-    },
-    Variable {
-        name: "CGC_SPARE",
-        accepted: "a size, such as 64M, or 0 to spare nothing",
-        apply: |settings, value| size_or_zero(value).map(|it| settings.spare = Some(it)),
-    },
-    Variable {
-        name: "CGC_STATS",
-        accepted: "stderr or the path of a file",
+        name: "MAX_HEAP",
+        accepted: "a size, such as 64M or 2GiB, or off",
         apply: |settings, value| {
-            settings.stats =
-                choice(value, [("stderr", Stats::Summary)]).unwrap_or(Stats::File(value));
+            settings.max_heap = match value {
+                _ if is_unlimited(value) => None,
+                _ if is_on(value) => return None,
+                _ => size_or_off(value)?,
+            };
             Some(())
         },
+        otherwise: default_that("the heap has no cap"),
     },
     Variable {
-        name: "CGC_POINTERS",
+        name: "STRESS",
+        accepted: "a size, such as 65536 or 1M, on or off",
+        // A size comes first: 1 asks for a collection at every allocation.
+        apply: |settings, value| {
+            size_or_off(value)
+                .or_else(|| is_on(value).then_some(Some(USUAL_STRESS)))
+                .map(|it| settings.stress = it)
+        },
+        otherwise: default_that("stress is off"),
+    },
+    Variable {
+        name: "SPARE",
+        accepted: "a size, such as 64M, on or off",
+        apply: |settings, value| {
+            switch(value, Some(0), None)
+                .or_else(|| size(value).map(Some))
+                .map(|it| settings.spare = it)
+        },
+        otherwise: default_that("the usual allowance applies"),
+    },
+    Variable {
+        name: "STATS",
+        accepted: "stderr, the path of a file, or off",
+        apply: |settings, value| {
+            settings.stats = switch(value, Stats::Off, Stats::Summary)
+                .or_else(|| choice(value, [("stderr", Stats::Summary)]))
+                .unwrap_or(Stats::File(value));
+            Some(())
+        },
+        otherwise: default_that("nothing is logged"),
+    },
+    Variable {
+        name: "POINTERS",
         accepted: "any or aligned",
         apply: |settings, value| {
             choice(
@@ -83,40 +132,39 @@ const VARIABLES: &[Variable] = &[
             )
             .map(|it| settings.pointers = it)
         },
+        otherwise: default_that("pointers of every shape count"),
     },
     Variable {
-        name: "CGC_MARKERS",
-        accepted: "a number of threads from 1 to 64",
-        apply: |settings, value| count(value, MAX_MARKERS).map(|it| settings.markers = Some(it)),
+        name: "MARKERS",
+        accepted: "a number of threads from 1 to 64, on or off",
+        apply: |settings, value| {
+            count(value, MAX_MARKERS)
+                .map(Some)
+                .or_else(|| switch(value, Some(1), None))
+                .map(|it| settings.markers = it)
+        },
+        otherwise: Fallback {
+            effect: "one thread marks",
+            apply: |settings| settings.markers = Some(1),
+        },
     },
     Variable {
-        name: "CGC_KEEP",
+        name: "KEEP",
         accepted: "names of functions and libraries, with commas between",
         apply: |settings, value| {
-            settings.keep = Some(value);
-            Some(())
+            (!is_on(value)).then(|| settings.keep = (!is_off(value)).then_some(value))
         },
+        otherwise: NO_COLLECTION,
     },
     Variable {
-        name: "CGC_TRACE",
+        name: "TRACE",
         accepted: "the path that cgc check or cgc leaks sets",
         apply: |settings, value| {
-            settings.trace = Some(value);
-            Some(())
+            (!is_on(value)).then(|| settings.trace = (!is_off(value)).then_some(value))
         },
+        otherwise: NO_COLLECTION,
     },
 ];
-
-struct Names;
-
-impl fmt::Display for Names {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        let separators = core::iter::once("").chain(core::iter::repeat(", "));
-        separators
-            .zip(VARIABLES)
-            .try_for_each(|(comma, variable)| write!(out, "{comma}{}", variable.name))
-    }
-}
 
 /// An empty value counts as unset.
 pub fn settings<'a>(
@@ -124,36 +172,55 @@ pub fn settings<'a>(
     mut complain: impl FnMut(fmt::Arguments),
 ) -> Settings<'a> {
     let mut settings = Settings::DEFAULT;
-    for entry in environment.filter(|entry| entry.starts_with(b"CGC_")) {
+    let mut fallbacks = [None; VARIABLES.len()];
+    for entry in environment.filter_map(|entry| entry.strip_prefix(PREFIX.as_bytes())) {
         let mut parts = entry.splitn(2, |&byte| byte == b'=');
         let (name, value) = (
             parts.next().unwrap_or_default(),
             parts.next().unwrap_or_default().trim_ascii(),
         );
-        match VARIABLES
-            .iter()
-            .find(|variable| variable.name.as_bytes() == name)
-        {
-            None => complain(format_args!(
-                "{} is not a setting; the settings are {Names}",
-                Shown(name)
-            )),
-            Some(_) if value.is_empty() => {}
-            Some(Variable {
-                name,
-                accepted,
-                apply,
-            }) => {
-                if apply(&mut settings, value).is_none() {
-                    complain(format_args!(
-                        "{name}={} is not valid, so the default applies; use {accepted}",
-                        Shown(value)
-                    ));
-                }
-            }
+        let Some(index) = VARIABLES.iter().position(|it| it.name.as_bytes() == name) else {
+            complain_of_name(name, &mut complain);
+            continue;
+        };
+        let variable = &VARIABLES[index];
+        if !value.is_empty() && (variable.apply)(&mut settings, value).is_none() {
+            fallbacks[index] = Some(variable.otherwise.apply);
+            complain(format_args!(
+                "{PREFIX}{}={} is not valid, so {}; use {}",
+                variable.name,
+                Shown(value),
+                variable.otherwise.effect,
+                variable.accepted
+            ));
         }
     }
+    // These come last, so that no later entry undoes one.
+    for fallback in fallbacks.into_iter().flatten() {
+        fallback(&mut settings);
+    }
     settings
+}
+
+#[cold]
+fn complain_of_name(name: &[u8], mut complain: impl FnMut(fmt::Arguments)) {
+    const UNKNOWN: &str = "is not a setting, so it is ignored";
+    let shown = Shown(name);
+    match nearest(name, VARIABLES.iter().map(|variable| variable.name)) {
+        Some(meant) => complain(format_args!(
+            "{PREFIX}{shown} {UNKNOWN}; did you mean {PREFIX}{meant}?"
+        )),
+        None => complain(format_args!(
+            "{PREFIX}{shown} {UNKNOWN}; cgc run --help lists the settings"
+        )),
+    }
+}
+
+fn switch<T>(value: &[u8], off: T, on: T) -> Option<T> {
+    match is_off(value) {
+        true => Some(off),
+        false => is_on(value).then_some(on),
+    }
 }
 
 fn choice<T, const N: usize>(value: &[u8], choices: [(&str, T); N]) -> Option<T> {
@@ -167,12 +234,14 @@ fn count(value: &[u8], most: usize) -> Option<usize> {
     number(value, 10).filter(|count| (1..=most).contains(count))
 }
 
-fn size(value: &[u8]) -> Option<usize> {
-    size_or_zero(value).filter(|&bytes| bytes > 0)
+/// Zero, in any unit, is off too.
+fn size_or_off(value: &[u8]) -> Option<Option<usize>> {
+    let bytes = if is_off(value) { 0 } else { size(value)? };
+    Some((bytes > 0).then_some(bytes))
 }
 
 /// Bytes, perhaps with a fraction and a unit. All units are powers of 1024.
-fn size_or_zero(value: &[u8]) -> Option<usize> {
+fn size(value: &[u8]) -> Option<usize> {
     let digits = value
         .iter()
         .take_while(|byte| matches!(byte, b'0'..=b'9' | b'.'))

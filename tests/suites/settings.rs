@@ -1,4 +1,4 @@
-//! Each setting takes effect, and a bad one is named and left at its default.
+//! Each setting takes effect, and a bad one is named and falls to the safe side.
 
 use anyhow::{Context, Result, ensure};
 use cgc_tests::{BOUNDED, Build, MIB, Outcome, Run, with_each_collector};
@@ -58,14 +58,20 @@ fn values_ignore_case_and_spaces() -> Result<()> {
 }
 
 #[test]
-fn a_bad_value_is_named_and_the_default_applies() -> Result<()> {
-    let bad: [(&str, &str, &[&str]); 13] = [
-        (
-            "CGC_COLLECTOR",
-            "copying",
-            &["mark-dont-sweep", "mark-sweep", "none"],
-        ),
-        ("CGC_COLLECTOR", "mark", &["mark-sweep"]),
+fn off_is_off_and_so_is_a_collector_that_is_not_understood() -> Result<()> {
+    let off = probe("leaks")?.collector("Off").passes()?;
+    let unknown = probe("leaks")?.collector("copying").finish()?;
+    unknown.warned_once(&["copying", "nothing is reclaimed", "mark-sweep"])?;
+    ensure!(collections(&off)? == 0 && collections(&unknown)? == 0);
+
+    let unlogged = probe("idle")?.env("CGC_STATS", "off").passes()?;
+    ensure!(unlogged.folder().read_dir()?.count() == 0);
+    Ok(())
+}
+
+#[test]
+fn any_other_bad_value_is_named_and_the_leak_stays_bounded() -> Result<()> {
+    let bad: [(&str, &str, &[&str]); 11] = [
         ("CGC_FREE", "never", &["honor", "ignore"]),
         ("CGC_POINTERS", "some", &["any", "aligned"]),
         ("CGC_GROWTH", "fast", &["percent"]),
@@ -100,10 +106,11 @@ fn an_unruly_value_still_gets_one_line() -> Result<()> {
 }
 
 #[test]
-fn an_unknown_name_is_named_with_the_known_ones() -> Result<()> {
+fn an_unknown_name_is_named_with_the_nearest_one() -> Result<()> {
     let run = probe("idle")?.env("CGC_COLLECTORS", "none");
     let outcome = run.env("NOT_CGC_FREE", "1").env("CGCX", "1").finish()?;
-    outcome.warned_once(&["CGC_COLLECTORS", "CGC_MAX_HEAP", "CGC_STATS"])?;
+    outcome.warned_once(&["CGC_COLLECTORS", "did you mean CGC_COLLECTOR?"])?;
+    ensure!(!outcome.stderr.contains("CGC_STATS"), "{}", outcome.stderr);
     ran_with(&outcome, "mark-dont-sweep")
 }
 

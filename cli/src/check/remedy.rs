@@ -26,10 +26,7 @@ pub fn advise(findings: &Findings, settings: &Settings, symbols: &mut Symbols) -
             .into();
     };
     let mut names = fewest_names(&owners);
-    let kept_already = match settings.keep.is_empty() {
-        true => env::var("CGC_KEEP").unwrap_or_default(),
-        false => settings.keep.join(","),
-    };
+    let kept_already = settings.kept();
     let kept_already = kept_already.split(',').map(str::trim);
     names.extend(
         kept_already
@@ -37,7 +34,7 @@ pub fn advise(findings: &Findings, settings: &Settings, symbols: &mut Symbols) -
             .map(String::from),
     );
 
-    let value = quoted(&Vec::from_iter(names).join(","));
+    let value = quoted(&Settings::keep_list(&Vec::from_iter(names)));
     let mut advice = format!(
         "With this setting those blocks are never reclaimed:\n\n    CGC_KEEP={value}\n\n\
          Check again with it. A library or program stands for functions that have no symbol, \

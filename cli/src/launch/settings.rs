@@ -1,21 +1,27 @@
 //! The library's settings as flags. A flag overrides its `CGC_*` variable. Values are checked
-//! here, because the library would only warn and carry on with its default.
+//! here, because the library would only warn and carry on.
+
+#[path = "../../../src/config/switch.rs"]
+mod switch;
 
 use std::env;
 use std::ffi::OsString;
-use std::os::unix::ffi::OsStringExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{self, Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use nix::unistd::{AccessFlags, access};
+
+use switch::{is_off, is_on, is_unlimited};
 
 #[derive(clap::Args, Clone, Default)]
 #[command(next_help_heading = "Settings")]
 pub struct Settings {
-    /// The collector; none leaves only the allocator [CGC_COLLECTOR]
+    /// The collector; none, or off, leaves only the allocator [CGC_COLLECTOR]
     #[arg(long, value_name = "NAME", ignore_case = true)]
-    #[arg(value_parser = ["mark-dont-sweep", "mark-sweep", "none"])]
+    #[arg(value_parser = collector())]
     pub collector: Option<String>,
 
     /// Until a freed block is unreachable, quarantine keeps it empty and ignore keeps it intact [CGC_FREE]
@@ -26,19 +32,19 @@ pub struct Settings {
     #[arg(long, value_name = "PERCENT", value_parser = percent)]
     pub growth: Option<u32>,
 
-    /// Cap the heap, as in 64M or 2GiB; past it malloc returns NULL [CGC_MAX_HEAP]
-    #[arg(long, value_name = "SIZE", value_parser = size)]
-    pub max_heap: Option<u64>,
+    /// Cap the heap, as in 64M, 2GiB or off; past it malloc returns NULL [CGC_MAX_HEAP]
+    #[arg(long, value_name = "SIZE", value_parser = cap)]
+    pub max_heap: Option<String>,
 
-    /// Collect after every SIZE allocated, and poison what is reclaimed [CGC_STRESS]
-    #[arg(long, value_name = "SIZE", value_parser = size)]
-    pub stress: Option<u64>,
+    /// Collect after every SIZE allocated (on is 1M), and poison what is reclaimed [CGC_STRESS]
+    #[arg(long, value_name = "SIZE", value_parser = size_or_switch)]
+    pub stress: Option<String>,
 
-    /// Keep up to SIZE of rare garbage, in case its pointers are hidden; 0 keeps none [CGC_SPARE]
-    #[arg(long, value_name = "SIZE", value_parser = size_or_zero)]
-    pub spare: Option<u64>,
+    /// Keep up to SIZE of rare garbage, in case its pointers are hidden; off keeps none [CGC_SPARE]
+    #[arg(long, value_name = "SIZE", value_parser = size_or_switch)]
+    pub spare: Option<String>,
 
-    /// Append statistics to FILE (%p is the pid), or print a summary with stderr [CGC_STATS]
+    /// Append statistics to FILE (%p is the pid), or print a summary with stderr or on [CGC_STATS]
     #[arg(long, value_name = "FILE")]
     pub stats: Option<PathBuf>,
 
@@ -46,9 +52,9 @@ pub struct Settings {
     #[arg(long, value_name = "SHAPE", ignore_case = true, value_parser = ["any", "aligned"])]
     pub pointers: Option<String>,
 
-    /// Threads that mark a large heap [CGC_MARKERS]
-    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u32).range(1..=64))]
-    pub markers: Option<u32>,
+    /// Threads that mark a large heap; off is one [CGC_MARKERS]
+    #[arg(long, value_name = "COUNT", value_parser = markers)]
+    pub markers: Option<String>,
 
     /// Never reclaim what these libraries or functions allocate [CGC_KEEP]
     #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
@@ -58,19 +64,21 @@ pub struct Settings {
 impl Settings {
     /// Sets the variable of each flag that was given.
     pub fn apply(&self, command: &mut Command) -> Result<()> {
+        let keep = self.keep.join(",");
+        ensure!(
+            !is_on(keep.as_bytes()),
+            "--keep takes the names of functions and libraries; if {keep} is one, put a comma after it"
+        );
         let variables = [
             ("CGC_COLLECTOR", self.collector.clone()),
             ("CGC_FREE", self.free.clone()),
             ("CGC_GROWTH", self.growth.map(|value| value.to_string())),
-            ("CGC_MAX_HEAP", self.max_heap.map(|size| size.to_string())),
-            ("CGC_STRESS", self.stress.map(|size| size.to_string())),
-            ("CGC_SPARE", self.spare.map(|size| size.to_string())),
+            ("CGC_MAX_HEAP", self.max_heap.clone()),
+            ("CGC_STRESS", self.stress.clone()),
+            ("CGC_SPARE", self.spare.clone()),
             ("CGC_POINTERS", self.pointers.clone()),
-            ("CGC_MARKERS", self.markers.map(|count| count.to_string())),
-            (
-                "CGC_KEEP",
-                (!self.keep.is_empty()).then(|| self.keep.join(",")),
-            ),
+            ("CGC_MARKERS", self.markers.clone()),
+            ("CGC_KEEP", (!self.keep.is_empty()).then_some(keep)),
         ];
         for (name, value) in variables {
             if let Some(value) = value {
@@ -84,11 +92,37 @@ impl Settings {
         }
         Ok(())
     }
+
+    /// The list that `CGC_KEEP` will hold, by the flag or else the variable; empty if it is off.
+    pub fn kept(&self) -> String {
+        let list = match self.keep.is_empty() {
+            true => env::var("CGC_KEEP").unwrap_or_default(),
+            false => self.keep.join(","),
+        };
+        match is_off(list.as_bytes()) {
+            true => String::new(),
+            false => list,
+        }
+    }
+
+    /// A value of `CGC_KEEP`. A comma keeps a lone name such as `yes` from being read as a switch.
+    pub fn keep_list(names: &[String]) -> String {
+        let list = names.join(",");
+        match is_switch(list.as_bytes()) {
+            true => list + ",",
+            false => list,
+        }
+    }
+}
+
+fn is_switch(value: &[u8]) -> bool {
+    is_off(value) || is_on(value)
 }
 
 /// A file's path is made absolute, so that children that change directory share the file.
 fn stats_destination(stats: &Path) -> Result<OsString> {
-    if stats.as_os_str().eq_ignore_ascii_case("stderr") {
+    let word = stats.as_os_str().as_bytes();
+    if word.eq_ignore_ascii_case(b"stderr") || is_switch(word) {
         return Ok(stats.into());
     }
     let file = path::absolute(stats)?;
@@ -115,14 +149,45 @@ fn percent(text: &str) -> Result<u32, &'static str> {
     percent.ok_or("expected a whole percentage from 1 to 100000")
 }
 
-fn size(text: &str) -> Result<u64, &'static str> {
-    let bytes = size_or_zero(text).ok().filter(|&bytes| bytes > 0);
-    bytes.ok_or("expected a size above 0, such as 1048576, 64M or 2GiB")
+/// Every spelling of off becomes `none`.
+fn collector() -> impl TypedValueParser<Value = String> {
+    let names = [
+        PossibleValue::new("mark-dont-sweep").aliases(switch::ON),
+        PossibleValue::new("mark-sweep"),
+        PossibleValue::new("none").aliases(switch::OFF),
+    ];
+    PossibleValuesParser::new(names).map(|name| match is_off(name.as_bytes()) {
+        true => "none".to_owned(),
+        false => name,
+    })
+}
+
+fn markers(text: &str) -> Result<String, &'static str> {
+    match text.trim().parse::<u32>() {
+        Ok(count @ 1..=64) => Ok(count.to_string()),
+        _ if is_switch(text.as_bytes()) => Ok(text.to_owned()),
+        _ => Err("expected a number of threads from 1 to 64, on or off"),
+    }
+}
+
+fn cap(text: &str) -> Result<String, &'static str> {
+    match text.as_bytes() {
+        word if is_unlimited(word) => Ok("off".to_owned()),
+        word if is_on(word) => Err("a cap needs a size, such as 64M or 2GiB"),
+        _ => Ok(size(text)?.to_string()),
+    }
+}
+
+fn size_or_switch(text: &str) -> Result<String, &'static str> {
+    match is_switch(text.as_bytes()) {
+        true => Ok(text.to_owned()),
+        false => Ok(size(text)?.to_string()),
+    }
 }
 
 /// Units are powers of 1024 however they are spelled, as in the library.
-fn size_or_zero(text: &str) -> Result<u64, &'static str> {
-    const EXPECTED: &str = "expected a size, such as 1048576, 64M or 2GiB";
+fn size(text: &str) -> Result<u64, &'static str> {
+    const EXPECTED: &str = "expected a size, such as 1048576, 64M or 2GiB, or off";
     let text = text.trim().to_ascii_lowercase();
     let number = text.trim_end_matches(char::is_alphabetic);
     let shift = match &text[number.len()..] {
@@ -147,8 +212,8 @@ mod tests {
         assert_eq!(size("4096"), Ok(4096));
         assert_eq!(size(" 64m "), Ok(64 << 20));
         assert_eq!(size("1.5 GiB"), Ok(3 << 29));
-        assert_eq!(size_or_zero("0"), Ok(0));
-        for bad in ["", "0", "-1M", "M", "12 parsecs", "1,5G", "99999999999T"] {
+        assert_eq!(size("0"), Ok(0));
+        for bad in ["", "-1M", "M", "12 parsecs", "1,5G", "99999999999T"] {
             assert!(size(bad).is_err(), "{bad:?}");
         }
     }
