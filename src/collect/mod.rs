@@ -1,5 +1,6 @@
 //! Collecting: when, and by which collector.
 
+mod building;
 mod collector;
 mod cycle;
 mod limits;

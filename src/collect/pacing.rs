@@ -4,10 +4,12 @@
 //! there. Each collection grants growth in proportion to the work that it took, which keeps the
 //! cost for each leaked byte level; and more when it found nothing.
 
+use super::building;
 use super::limits::Limits;
 use crate::base::relaxed::{Flag, Word};
 use crate::base::{KIB, MIB};
 use crate::config::{self, Collector};
+use crate::heap::origin::Origin;
 use crate::heap::{GRANULE, footprint, inherited, slack};
 use crate::os::clock::{self, SECOND};
 use crate::os::{fork, process};
@@ -38,6 +40,10 @@ const LEAST_GROWTH: usize = 8 * MIB;
 const MOST_BACKOFF: usize = 2;
 /// What any program may grow by after such collections.
 const BACKED_OFF_GROWTH: usize = 32 * MIB;
+/// A large heap that is only being built up may grow by this multiple of the usual...
+const BUILDING_BACKOFF: usize = 3;
+/// ...but by no more than this beyond it, should the same code begin to leak.
+const MOST_BUILDING_GROWTH: usize = 1024 * MIB;
 // What each of these costs a collection, in bytes of heap that take as long to mark.
 const MAPPING_COST: usize = 4 * KIB;
 const DESCRIPTOR_COST: usize = 4 * KIB;
@@ -51,6 +57,8 @@ const MOST_DELAY: usize = 1 << 12;
 static TRIGGER: Word = Word::new(usize::MAX);
 // At the last collection:
 static BASE: Word = Word::new(0);
+/// The trigger that applies once other code than the builders allocates.
+static WARY_TRIGGER: Word = Word::new(usize::MAX);
 static LARGE_BASE: Word = Word::new(0);
 static ROOM: Word = Word::new(0);
 static LIMIT_SEEN: Word = Word::new(usize::MAX);
@@ -113,13 +121,18 @@ pub fn room_below_limits() -> usize {
     ROOM.get()
 }
 
-/// Counts allocation, freed or not, and says whether that calls for a collection.
-pub fn note_allocated(bytes: usize) -> Option<Reason> {
+/// Counts allocation, freed or not, and says whether that calls for a collection. `origin` made the
+/// last of it.
+pub fn note_allocated(bytes: usize, origin: Origin) -> Option<Reason> {
     ALLOCATED.add(bytes);
     MOST_IN_USE.raise_to(footprint::in_use());
     if TRIGGER.get() < usize::MAX {
         heed_dropped_objects(bytes);
         heed_new_limit();
+        building::sample(origin, bytes);
+        if !building::explains(WARY_TRIGGER.get().saturating_sub(BASE.get())) {
+            TRIGGER.set(TRIGGER.get().min(WARY_TRIGGER.get()));
+        }
     }
     [Reason::Stress, Reason::Turnover]
         .into_iter()
@@ -251,7 +264,8 @@ impl Pacer {
         } else {
             room
         });
-        let growth = growth.min((room / 4 * 3).max(work / 16).max(256 * KIB));
+        let most_growth = (room / 4 * 3).max(work / 16).max(256 * KIB);
+        let growth = growth.min(most_growth);
         if fruitful {
             footprint::expect_growth_to(base + growth);
         }
@@ -261,6 +275,17 @@ impl Pacer {
                 > cycle.census.old_bytes / 2 + cycle.roots.unvisited_bytes / 16 + LEAST_GROWTH,
         );
         grant(base, growth);
+        let is_building = reason == Reason::Growth
+            && !fruitful
+            && work >= 2 * LARGE_HEAP
+            && !inherited::is_set_apart()
+            && building::explains(grown);
+        if is_building {
+            let longer = usual_growth(work).saturating_mul(BUILDING_BACKOFF);
+            let longer = longer.min(growth.saturating_add(MOST_BUILDING_GROWTH));
+            TRIGGER.raise_to(base.saturating_add(longer.min(most_growth / 2)));
+        }
+        building::after_collection(fruitful);
     }
 
     /// Trying again soon would only cost time.
@@ -271,9 +296,7 @@ impl Pacer {
     }
 
     fn growth_for(&self, work: usize, frees: bool) -> usize {
-        let usual = (work / 100)
-            .saturating_mul(config::get().growth_percent)
-            .saturating_add(LEAST_GROWTH);
+        let usual = usual_growth(work);
         let backed_off = usual.saturating_mul(1 << self.fruitless_in_a_row.min(4));
         let bound = usual.saturating_mul(if frees { MOST_BACKOFF } else { 1 });
         // Workers are many, and each would take that much.
@@ -283,6 +306,12 @@ impl Pacer {
             backed_off.min(bound.max(BACKED_OFF_GROWTH))
         }
     }
+}
+
+fn usual_growth(work: usize) -> usize {
+    (work / 100)
+        .saturating_mul(config::get().growth_percent)
+        .saturating_add(LEAST_GROWTH)
 }
 
 /// What a collection cost, in bytes of heap that take as long to mark.
@@ -306,6 +335,7 @@ fn grant(base: usize, growth: usize) {
     BASE.set(base);
     LARGE_BASE.set(footprint::large_bytes().min(base));
     TRIGGER.set(base.saturating_add(growth));
+    WARY_TRIGGER.set(TRIGGER.get());
     ALLOCATED.set(0);
     MOST_IN_USE.set(base);
     SINCE.set(clock::roughly_now() as usize);

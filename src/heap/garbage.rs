@@ -54,11 +54,14 @@ pub fn for_each_watched(may_read_live: bool, mut visit: impl FnMut(Object, Origi
     for block in Block::all() {
         watch::retain_lines(
             SMALL.extent_of(block.span),
+            // SAFETY: the line lies in a block.
+            |line| unsafe { state::condemned_and_taken(line) }[0] != 0,
             #[inline(always)]
             |line| {
                 // SAFETY: the line lies in a block.
                 let [condemned, taken] = unsafe { state::condemned_and_taken(line) };
-                let mut has_watched = !learns || condemned == 0;
+                // Live objects alone are not worth fetching from memory.
+                let mut has_watched = !learns || condemned == 0 && taken != 0;
                 for_each_slot(
                     block,
                     line,

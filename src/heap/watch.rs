@@ -37,10 +37,14 @@ pub(super) fn cover() {
     let _ = BITS.reserve(SMALL.extent().len() / WORD_BYTES * size_of::<u32>());
 }
 
-/// Visits the lines of a block that need a look, until `visit` returns false for them. The world
-/// must be stopped.
+/// Visits the lines of a block that need a look, until `visit` returns false for them. It reads
+/// those that `will_read` names. The world must be stopped.
 #[inline(always)]
-pub(super) fn retain_lines(block: Extent, mut visit: impl FnMut(Address) -> bool) {
+pub(super) fn retain_lines(
+    block: Extent,
+    will_read: impl Fn(Address) -> bool,
+    mut visit: impl FnMut(Address) -> bool,
+) {
     for start in (block.start.0..block.end.0)
         .step_by(WORD_BYTES)
         .map(Address)
@@ -52,9 +56,11 @@ pub(super) fn retain_lines(block: Extent, mut visit: impl FnMut(Address) -> bool
             let mut ahead = left;
             while ahead != 0 {
                 let line = start + ahead.trailing_zeros() as usize * LINE_BYTES;
-                (0..LINE_BYTES)
-                    .step_by(64)
-                    .for_each(|offset| (line + offset).prefetch());
+                if will_read(line) {
+                    (0..LINE_BYTES)
+                        .step_by(64)
+                        .for_each(|offset| (line + offset).prefetch());
+                }
                 ahead &= ahead - 1;
             }
         }

@@ -111,12 +111,9 @@ extern "C" fn allocate(size: usize, site: CallSite, alignment: usize, zeroed: bo
     let tracking = Busy::if_tracking();
     if size.max(alignment) <= large::MAX_SIZE {
         let class = Class::for_aligned(size, alignment);
-        budget::spend(if class.is_some() {
-            0
-        } else {
-            size.max(MAX_SMALL)
-        });
-        let is_new_code = !site.origin(size, class).is_familiar();
+        let origin = site.origin(size, class);
+        budget::spend(class.map_or(size.max(MAX_SMALL), |_| 0), origin);
+        let is_new_code = !origin.is_familiar();
         let attempt = || try_allocate(size, alignment, class, zeroed, site.record(size, class));
         if let Some(mut start) = attempt().or_else(|| after_out_of_memory(size, attempt)) {
             if tracking.is_some() {

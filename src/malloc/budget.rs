@@ -8,6 +8,7 @@
 use super::hidden;
 use crate::base::MIB;
 use crate::collect::{Reason, collect, pacing};
+use crate::heap::origin::Origin;
 use crate::heap::{self, cache, room};
 use crate::os::tls;
 use crate::{config, profile};
@@ -28,11 +29,11 @@ pub fn is_careful() -> bool {
 
 /// Counts `bytes` against the budget, and collects if it is time.
 #[inline]
-pub fn spend(bytes: usize) {
+pub fn spend(bytes: usize, origin: Origin) {
     if !tls::BUDGET.spend(bytes) && !has_any_left() {
         let allocated = tls::take_spent_budget();
         profile::note_spent(allocated);
-        pacing::note_allocated(allocated + cache::take_unreported_bytes()).map(collect);
+        pacing::note_allocated(allocated + cache::take_unreported_bytes(), origin).map(collect);
         room::housekeep();
         hidden::warn_if_due();
     }

@@ -47,7 +47,7 @@ extern "C" fn realloc_unusual(old: Address, size: usize, site: CallSite, _: usiz
     // Shrinking in place would reuse a tail that a dangling pointer may still read.
     let may_resize = config::get().free == FreeMode::Honor || size > usable;
     if object.is_large() && may_resize && (MAX_SMALL + 1..=large::MAX_SIZE).contains(&size) {
-        budget::spend(size.saturating_sub(usable));
+        budget::spend(size.saturating_sub(usable), site.origin(size, None));
         let resized = room::resize_large(old, size);
         budget::renew();
         if resized {

@@ -75,6 +75,28 @@ SCENARIO(large_block_long_gone) {
     verify(slots);
 }
 
+static void **volatile built;
+NOINLINE static void build(size_t bytes) {
+    for (size_t total = 0; total < bytes; total += 256) {
+        void **node = malloc(250);
+        *node = built, built = node;
+    }
+}
+
+/* Building earns fewer collections, but a leak in other code gains nothing from that. */
+SCENARIO(built_up_before_a_leak) {
+    build(90 * MIB);
+    size_t collections = stats().collections;
+    build(150 * MIB);
+    REQUIRE(stats().collections == collections);
+    leak(32);
+    REQUIRE(stats().collections > collections);
+    leak_all();
+    size_t nodes = 0;
+    for (void **node = built; node; node = *node) nodes++;
+    REQUIRE(nodes == 240 * MIB / 256);
+}
+
 SCENARIO(read_only_view_near_a_limit) {
     int file = open("database", O_RDWR | O_CREAT, 0600);
     REQUIRE(ftruncate(file, 400 * MIB) == 0);
