@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Packs what `make install` installs into RELEASE/cgc_VERSION_amd64.deb. Needs no root.
+# Packs what `make install` installs into cgc_VERSION_amd64.deb. Needs no root.
+# usage: deb.sh [FOLDER]      The default is RELEASE.
 set -euo pipefail
 umask 022
 
@@ -17,8 +18,21 @@ gzip -9n "$tree"/usr/share/man/man1/*.1
 
 version=$("$RELEASE/cgc" --version)
 version=${version#cgc }
-# The newest symbol version that the binaries ask of glibc.
-glibc=$(objdump -p "$tree/usr/bin/cgc" "$tree$libdir"/*.so | grep -o 'GLIBC_[0-9][0-9.]*' | sort -V | tail -n 1)
+maintainer="${DEBFULLNAME:-The cgc project} <${DEBEMAIL:-nobody@cgc.invalid}>"
+gzip -9n >"$tree/usr/share/doc/cgc/changelog.gz" <<END
+cgc ($version) unstable; urgency=medium
+
+  * Package version $version.
+
+ -- $maintainer  $(date -Ru -d "@${SOURCE_DATE_EPOCH:-$EPOCHSECONDS}")
+END
+
+binaries=("$tree/usr/bin/cgc" "$tree$libdir"/*.so)
+strip --strip-unneeded --remove-section=.comment "${binaries[@]}"
+# The newest symbol version that the binaries ask of glibc, and the unwinder if they use gcc's.
+needs=$(objdump -p "${binaries[@]}")
+depends="libc6 (>= $(grep -oP 'GLIBC_\K[0-9][0-9.]*' <<<"$needs" | sort -V | tail -n 1))"
+[[ $needs != *libgcc_s.so.1* ]] || depends+=", libgcc-s1 | libgcc1"
 kibibytes=$(du -sk "$tree" | cut -f 1)
 
 mkdir "$tree/DEBIAN"
@@ -28,9 +42,9 @@ cat >"$tree/DEBIAN/control" <<END
 Package: cgc
 Version: $version
 Architecture: amd64
-Maintainer: ${DEBFULLNAME:-The cgc project}${DEBEMAIL:+ <$DEBEMAIL>}
+Maintainer: $maintainer
 Installed-Size: $kibibytes
-Depends: libc6 (>= ${glibc#GLIBC_}), libgcc-s1
+Depends: $depends
 Section: devel
 Priority: optional
 Description: garbage collector for unmodified C programs
@@ -39,6 +53,6 @@ Description: garbage collector for unmodified C programs
  its leaks and reports on the collector's work.
 END
 
-package=$RELEASE/cgc_${version}_amd64.deb
-dpkg-deb --root-owner-group --build "$tree" "$package" >/dev/null
+package=${1:-$RELEASE}/cgc_${version}_amd64.deb
+dpkg-deb --root-owner-group -Zxz --build "$tree" "$package" >/dev/null
 echo "Built $package"

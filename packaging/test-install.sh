@@ -73,10 +73,12 @@ test_system() {
 }
 
 test_package() {
-    local version
-    version=$("$RELEASE/cgc" --version)
+    local package
+    package=$RELEASE/$("$RELEASE/cgc" --version | tr ' ' _)_amd64.deb
+    command -v lintian >/dev/null || fail "package needs lintian (Debian: lintian)"
+    lintian --allow-root --display-level '=error' --fail-on error "$package" || fail "the package has errors"
     # Container images tell dpkg to leave out manuals.
-    dpkg --path-include='/usr/share/*' --install "$RELEASE/cgc_${version#cgc }_amd64.deb" >/dev/null
+    dpkg --path-include='/usr/share/*' --install "$package" >/dev/null
     try_system_wide /usr
     dpkg --purge cgc >/dev/null
     expect_gone /usr
