@@ -104,10 +104,10 @@ fn says_when_it_passes_over_an_unknown_event() {
 }
 
 #[test]
-fn names_the_line_that_is_no_record() {
+fn says_why_it_cannot_read_a_log() {
     for (log, line, cause) in [
-        (format!("{LOG}hello\n").into_bytes(), "line 7", "not a cgc"),
-        (br#"{"level":"info"}"#.into(), "line 1", "not a cgc"),
+        (b"hello\n".to_vec(), "no line", "not a cgc"),
+        (br#"{"level":"info"}"#.into(), "no line", "not a cgc"),
         (
             LOG.replace("\"pause_ms\":1.5,", "").into(),
             "line 2",
@@ -119,11 +119,154 @@ fn names_the_line_that_is_no_record() {
             "line 1",
             "version 2",
         ),
-        (vec![0x1f, 0x8b, 8], "line 1", "compressed"),
-        (vec![0; 1 << 20], "line 1", "too long"),
+        (vec![0x1f, 0x8b, 8], "gzip", "cut short"),
+        (b"LPKSHHRH".into(), "binary journal", "journalctl --file"),
+        (vec![b'x'; 3 << 20], "no line", "not a cgc"),
     ] {
         assert_has(&report(log, &[]).unwrap_err(), &[line, cause]);
     }
+}
+
+fn report_on_all(logs: &[&[u8]]) -> String {
+    let folder = tempfile::tempdir().unwrap();
+    let write = |(index, log)| {
+        let path = folder.path().join(format!("{index}"));
+        fs::write(&path, log).unwrap();
+        path.to_str().unwrap().to_owned()
+    };
+    let paths: Vec<_> = logs.iter().enumerate().map(write).collect();
+    finish(start(&Vec::from_iter(paths.iter().map(String::as_str)))).unwrap()
+}
+
+/// Each is the log in two halves, which the tool of that name compressed one after the other.
+const ARCHIVES: [(&str, &[u8]); 4] = [
+    ("gzip", include_bytes!("fixtures/stats-v1.jsonl.gz")),
+    ("xz", include_bytes!("fixtures/stats-v1.jsonl.xz")),
+    ("bzip2", include_bytes!("fixtures/stats-v1.jsonl.bz2")),
+    ("zstd", include_bytes!("fixtures/stats-v1.jsonl.zst")),
+];
+
+#[test]
+fn unpacks_a_file_or_a_pipe_by_its_content_and_notices_damage() {
+    let plain = report(LOG, &[]);
+    for (tool, archive) in ARCHIVES {
+        assert_eq!(report(archive, &[]), plain, "{tool}");
+        let mut child = start(&[]);
+        child.stdin.take().unwrap().write_all(archive).unwrap();
+        assert_eq!(finish(child), plain, "{tool}");
+
+        let cut = &archive[..archive.len() - 20];
+        assert_has(&report(cut, &[]).unwrap_err(), &[tool, "cut short"]);
+        let mut flipped = archive.to_vec();
+        flipped[archive.len() - 3] ^= 0x10;
+        assert_has(&report(flipped, &[]).unwrap_err(), &[tool, "damaged"]);
+    }
+}
+
+#[test]
+fn the_order_of_rotated_logs_does_not_matter_even_in_one_stream() {
+    let whole = report(LOG, &[]).unwrap();
+    let lines: Vec<_> = LOG.split_inclusive('\n').collect();
+    let parts: Vec<_> = lines.chunks(2).map(<[&str]>::concat).collect();
+    for order in [[0, 1, 2], [2, 1, 0], [1, 2, 0], [2, 0, 1], [0, 2, 1]] {
+        let logs = order.map(|index| parts[index].as_bytes());
+        assert_eq!(report_on_all(&logs), whole, "{order:?}");
+        assert_eq!(report(logs.concat(), &[]).unwrap(), whole, "{order:?}");
+    }
+    let newest_first: String = lines.into_iter().rev().collect();
+    assert_eq!(report(newest_first, &[]).unwrap(), whole);
+}
+
+#[test]
+fn a_record_in_two_files_counts_once_and_a_file_without_any_is_named() {
+    let said = report_on_all(&[LOG.as_bytes(), b"", b"hello\n", ARCHIVES[0].1]);
+    let whole = report(LOG, &[]).unwrap();
+    assert_has(
+        &said,
+        &[&whole, "6 repeated records", "No record was found in"],
+    );
+}
+
+#[test]
+fn finds_records_behind_any_logger_and_between_other_lines() {
+    let whole = report(LOG, &[]).unwrap();
+    let others = r#"-- Boot 5d1c --
+Dec 21 03:28:20 host app[700]: listening {on 80} {"version":7,"event":"exit"} {
+{"level":"info","msg":"{","n":[1,2]}"#;
+    for form in [
+        "Dec 21 03:28:20 host app[700]: RECORD",
+        "2025-12-21T03:28:20+0000 host app[700]: RECORD",
+        "<30>Dec  1 03:28:20 host app[700]: RECORD#012",
+        "<30>1 2025-12-21T03:28:20Z host app 700 - [a@1 b=\"{c}\"] \u{feff}RECORD",
+        "2025-12-21T03:28:20.100000000Z stderr F RECORD",
+        "\x1b[36mapp-1  |\x1b[0m RECORD\r",
+        r#"{"_PID":"700","MESSAGE":QUOTED,"SYSLOG_RAW":QUOTED}"#,
+        r#"{"_PID":"700","MESSAGE":BYTES}"#,
+        r#"{"log":QUOTED,"stream":"stderr","time":"2025-12-21T03:28:20Z"}"#,
+        r#"{"host":"a","fields":RECORD}"#,
+        "level=info msg=QUOTED unit=app",
+    ] {
+        let wrap = |record: &str| {
+            let message = format!("{record}\n");
+            let line = form
+                .replace("RECORD", record)
+                .replace("QUOTED", &serde_json::to_string(&message).unwrap())
+                .replace("BYTES", &format!("{:?}", message.as_bytes()));
+            format!("{others}\n{line}\n")
+        };
+        let said = report(LOG.lines().map(wrap).collect::<String>(), &[]).unwrap();
+        let expected = format!("{whole} 18 other lines were passed over.");
+        assert_eq!(said, expected, "{form}");
+    }
+}
+
+/// A record of pid 1, from a process that started at `start` seconds.
+fn record(start: u64, second: u64, event: &str, fields: &str) -> String {
+    let (unix_ms, elapsed_ms) = ((start + second) * 1000, second * 1000);
+    let times = format!(r#""unix_ms":{unix_ms},"elapsed_ms":{elapsed_ms}"#);
+    format!(r#"{{"version":1,"event":"{event}","pid":1,{times},"collector":"c",{fields}}}"#) + "\n"
+}
+
+fn collection(start: u64, number: u64, live_mib: u64) -> String {
+    let (live, heap) = (live_mib << 20, (live_mib + 8) << 20);
+    let sizes = format!(r#""live_bytes":{live},"reclaimed_bytes":8388608,"heap_bytes":{heap}"#);
+    let fields = format!(r#""number":{number},"pause_ms":1,{sizes}"#);
+    record(start, number, "collection", &fields)
+}
+
+#[test]
+fn opens_by_saying_whether_the_leak_is_bounded() {
+    let level: String = (1..=9).map(|number| collection(0, number, 2)).collect();
+    let rising: String = (1..=9)
+        .map(|number| collection(0, number, number))
+        .collect();
+    let skip = |second| record(0, second, "skipped", r#""cause":"c","heap_bytes":1"#);
+    let fields = r#""invalid_frees":0,"heap_bytes":1,"peak_heap_bytes":1024"#;
+    let exit = record(0, 20, "exit", fields);
+    for (log, opening) in [
+        (level.clone(), "The leak is bounded: cgc reclaimed 72 MiB,"),
+        (level.clone() + &skip(10) + &exit, "The leak is bounded"),
+        (level + &skip(10) + &skip(11), "A leak is not bounded while"),
+        (rising, "The leak is not bounded: data that the program"),
+        (collection(0, 1, 2), "It takes 3 collections"),
+        (exit.replace(r#""c""#, r#""none""#), "No leak is bounded"),
+        (exit, "No leak shows: the heap stayed within 1 KiB"),
+    ] {
+        let said = report(&log, &[]).unwrap();
+        assert!(said.starts_with(opening), "{said}");
+        assert_has(&page(&log, &[]), &[opening]);
+    }
+}
+
+#[test]
+fn tells_containers_with_one_pid_apart_but_follows_a_clock_that_is_set() {
+    let pair = |number| collection(100, number, 50) + &collection(103, number, number);
+    let said = report((1..=9).map(pair).collect::<String>(), &[]).unwrap();
+    assert_has(&said, &["from 1 MiB to 9 MiB", "Processes 2,"]);
+
+    let stepped = |number| collection(if number < 5 { 9000 } else { 50 }, number, 2);
+    let said = report((1..=9).map(stepped).collect::<String>(), &[]).unwrap();
+    assert_has(&said, &["Period 8 s", "Process 1, still running"]);
 }
 
 #[test]

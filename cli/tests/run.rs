@@ -132,6 +132,26 @@ fn bounds_a_leak_and_logs_what_report_reads() {
 }
 
 #[test]
+fn spare_reaches_the_library_and_the_report_shows_what_was_spared() {
+    let folder = Folder::new();
+    folder.compile("hides", include_str!("programs/hides_a_block.c"), &[]);
+    let outcome = |spare: &str| {
+        let said = succeeds(folder.run(&["--spare", spare, "--stats", "log", "./hides"]));
+        let report = succeeds(folder.shell(r#""$cgc" report log && rm log"#));
+        assert!(report.starts_with("The leak is bounded"), "{report}");
+        let spared = report.lines().find_map(|line| line.strip_prefix("Spared"));
+        (said, spared.expect(&report).trim().to_owned())
+    };
+    let (said, spared) = outcome("4M");
+    assert_eq!(said, "intact");
+    assert!(spared.contains("iB at the last collection"), "{spared}");
+    assert_eq!(
+        outcome("off"),
+        ("reused".into(), "0 B at the last collection".into())
+    );
+}
+
+#[test]
 fn leaves_arguments_streams_pid_and_status_alone() {
     let folder = Folder::new();
     let script = r#"echo in | "$cgc" run sh -c 'cat; echo "$0|$1" >&2; exit 42' --help 'a b'"#;

@@ -1,6 +1,7 @@
 //! The plots of a report: heap, live, reclaimed and spared bytes, and pauses, over time.
 
-use super::summary::{Process, Summary};
+use super::process::Process;
+use super::summary::Summary;
 use super::timeline::Sample;
 use crate::html::{Axis, Chart, Series, Unit};
 
@@ -9,7 +10,7 @@ type Measure = fn(&Sample) -> Option<f64>;
 const HEAP: Measure = |sample| Some(sample.heap_bytes as f64);
 const LIVE: Measure = |sample| sample.live_bytes.map(|bytes| bytes as f64);
 const SPARED: Measure = |sample| sample.spared_bytes.map(|bytes| bytes as f64);
-const RECLAIMED: Measure = |sample| Some(sample.reclaimed_so_far as f64);
+const RECLAIMED: Measure = |sample| Some(sample.reclaimed_bytes as f64);
 const PAUSE: Measure = |sample| sample.pause_seconds;
 
 /// One process has its heap and live data in one chart. Several have a line each in every chart.
@@ -44,16 +45,22 @@ pub fn charts(summary: &Summary) -> Vec<Chart> {
         ],
     };
     if summary.total.collections > 0 {
-        charts.push(chart(
-            "Reclaimed so far",
-            Unit::Bytes,
-            by_process(RECLAIMED),
-        ));
+        let mut reclaimed: Vec<Series> = by_process(RECLAIMED);
+        reclaimed.iter_mut().for_each(accumulate);
+        charts.push(chart("Reclaimed so far", Unit::Bytes, reclaimed));
         charts.push(chart("Spared", Unit::Bytes, by_process(SPARED)));
         charts.push(chart("Pauses", Unit::Seconds, by_process(PAUSE)));
     }
     charts.retain(|chart| chart.series.iter().any(|line| !line.points.is_empty()));
     charts
+}
+
+fn accumulate(series: &mut Series) {
+    let mut total = 0.0;
+    for (_, value) in &mut series.points {
+        total += *value;
+        *value = total;
+    }
 }
 
 fn chart(title: &str, unit: Unit, series: Vec<Series>) -> Chart {

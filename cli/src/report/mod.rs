@@ -1,20 +1,22 @@
-//! `cgc report` answers "is it working?" from a statistics log, in one pass and bounded memory.
+//! `cgc report` answers "is it working?" from statistics logs, in one pass and bounded memory.
 
 mod charts;
+mod process;
 mod summary;
 mod timeline;
+mod verdict;
 mod wording;
 
 use std::fs;
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
 use crate::html::Page;
-use crate::stats_log::Reader;
+use crate::stats_log::{Logs, name_of};
 use summary::Summary;
 
 const EXAMPLES: &str = "\
@@ -22,17 +24,21 @@ Examples:
   cgc run --stats gc.jsonl -- ./server &
   cgc report gc.jsonl
   cgc report gc.jsonl --pid 4242 --html gc.html
-  zcat gc.jsonl.1.gz | cgc report -";
+  cgc report /var/log/app/gc.jsonl*        With the rotated and compressed logs
+  journalctl -u app | cgc report";
 
 /// Summarize a statistics log
 ///
 /// Reads the file that `cgc run --stats` or CGC_STATS names, also while it is being written, and
-/// prints how often the collector ran, what it reclaimed and how long the program was paused.
+/// says whether the leak is bounded, how often the collector ran, what it reclaimed and how long
+/// the program was paused. Logs may be compressed by gzip, xz, bzip2 or zstd. Records may have a
+/// logger's prefix, and other lines between them.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    /// The log, or - for standard input
-    stats_file: PathBuf,
+    /// The logs, in any order; - or none is standard input
+    #[arg(value_name = "STATS_FILE")]
+    stats_files: Vec<PathBuf>,
 
     /// Also plot heap, live and reclaimed bytes and pauses on a self-contained page
     #[arg(long, value_name = "FILE")]
@@ -44,24 +50,29 @@ pub struct Args {
 }
 
 pub fn main(args: Args) -> Result<ExitCode> {
-    let (path, name) = match args.stats_file.to_string_lossy().as_ref() {
-        "-" => (Path::new("/dev/stdin"), "standard input".to_owned()),
-        name => (args.stats_file.as_path(), name.to_owned()),
+    let paths = match args.stats_files.is_empty() {
+        true => {
+            ensure!(
+                !io::stdin().is_terminal(),
+                "name a statistics log, or pipe one in"
+            );
+            vec![PathBuf::from("-")]
+        }
+        false => args.stats_files,
     };
-    ensure!(
-        !path.is_dir(),
-        "{name} is a directory, not a statistics log"
-    );
-    let overwrites_log = args
-        .html
-        .as_ref()
-        .is_some_and(|html| is_same_file(html, path));
-    ensure!(!overwrites_log, "--html would overwrite the log");
+    let name = match &paths[..] {
+        [path] => name_of(path),
+        _ => format!("{} and {} more", name_of(&paths[0]), paths.len() - 1),
+    };
+    if let Some(html) = &args.html {
+        let overwrites_log = paths.iter().any(|path| is_same_file(html, path));
+        ensure!(!overwrites_log, "--html would overwrite the log");
+    }
 
-    let mut reader = Reader::open(&args.stats_file)?;
+    let mut logs = Logs::open(&paths)?;
     let mut summary = Summary::new();
-    for record in &mut reader {
-        let record = record.with_context(|| name.clone())?;
+    for record in &mut logs {
+        let record = record?;
         if args.pid.is_none_or(|pid| pid == record.pid) {
             summary.add(&record);
         }
@@ -70,11 +81,11 @@ pub fn main(args: Args) -> Result<ExitCode> {
     if let Some(pid) = args.pid {
         ensure!(
             summary.process_count > 0,
-            "{name} has no record of pid {pid}"
+            "there is no record of pid {pid} in {name}"
         );
     }
 
-    let notes = wording::notes(&summary, reader.cut_lines(), reader.unknown_events());
+    let notes = wording::notes(&summary, &logs);
     if let Some(html) = &args.html {
         page(&name, &summary, &notes)?.write(html)?;
     }
@@ -82,9 +93,13 @@ pub fn main(args: Args) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn is_same_file(a: &Path, b: &Path) -> bool {
+fn is_same_file(page: &Path, log: &Path) -> bool {
+    let log = match log == Path::new("-") {
+        true => Path::new("/dev/stdin"),
+        false => log,
+    };
     let identity = |path| fs::metadata(path).ok().map(|file| (file.dev(), file.ino()));
-    identity(a).is_some_and(|a| Some(a) == identity(b))
+    identity(page).is_some_and(|page| Some(page) == identity(log))
 }
 
 fn text(summary: &Summary, notes: &[String]) -> String {
@@ -102,13 +117,14 @@ fn text(summary: &Summary, notes: &[String]) -> String {
     let table = rows.iter().map(table_line).collect();
 
     let notes = notes.iter().map(|note| format!("{note}\n")).collect();
-    let mut blocks = vec![facts, table, notes];
+    let mut blocks = vec![wording::verdict(summary) + "\n", facts, table, notes];
     blocks.retain(|block| !block.is_empty());
     blocks.join("\n")
 }
 
 fn page(name: &str, summary: &Summary, notes: &[String]) -> Result<Page> {
     let mut page = Page::new(&format!("cgc report: {name}"));
+    page.paragraph(&wording::verdict(summary));
     page.table(&[], &wording::facts(summary));
     for note in notes {
         page.paragraph(note);

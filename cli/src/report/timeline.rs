@@ -3,7 +3,7 @@
 
 const MAX_SAMPLES: usize = 400;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Sample {
     /// Since the Unix epoch.
     pub seconds: f64,
@@ -12,7 +12,8 @@ pub struct Sample {
     pub live_bytes: Option<u64>,
     pub spared_bytes: Option<u64>,
     pub pause_seconds: Option<f64>,
-    pub reclaimed_so_far: u64,
+    /// By the collections that this sample stands for.
+    pub reclaimed_bytes: u64,
 }
 
 #[derive(Default)]
@@ -32,12 +33,15 @@ impl Timeline {
     }
 
     pub fn push(&mut self, sample: Sample) {
-        let last = self.samples.last_mut();
-        if !last.is_some_and(|last| last.absorb(&sample, self.resolution)) {
-            self.samples.push(sample);
+        let place = self
+            .samples
+            .partition_point(|earlier| earlier.seconds <= sample.seconds);
+        let before = self.samples[..place].last_mut();
+        if !before.is_some_and(|before| before.absorb(&sample, self.resolution)) {
+            self.samples.insert(place, sample);
         }
         while self.samples.len() > MAX_SAMPLES {
-            let span = sample.seconds - self.samples[0].seconds;
+            let span = self.samples[MAX_SAMPLES].seconds - self.samples[0].seconds;
             let resolution = (self.resolution * 1.5)
                 .max(span / MAX_SAMPLES as f64)
                 .max(1e-6);
@@ -59,7 +63,7 @@ impl Sample {
             if later.pause_seconds > self.pause_seconds {
                 self.pause_seconds = later.pause_seconds;
             }
-            self.reclaimed_so_far = later.reclaimed_so_far;
+            self.reclaimed_bytes = self.reclaimed_bytes.saturating_add(later.reclaimed_bytes);
         }
         is_near
     }
@@ -76,16 +80,15 @@ mod tests {
             timeline.push(Sample {
                 seconds: step as f64,
                 heap_bytes: if step == 31_337 { 900 } else { 1 },
-                live_bytes: None,
-                spared_bytes: None,
-                pause_seconds: None,
-                reclaimed_so_far: step,
+                reclaimed_bytes: 1,
+                ..Sample::default()
             });
         }
         let samples = timeline.samples();
         assert!((MAX_SAMPLES / 4..=MAX_SAMPLES).contains(&samples.len()));
         let spike = samples.iter().find(|sample| sample.heap_bytes == 900);
         assert!((30_000.0..=31_337.0).contains(&spike.unwrap().seconds));
-        assert_eq!(samples.last().unwrap().reclaimed_so_far, 99_999);
+        let reclaimed = samples.iter().map(|sample| sample.reclaimed_bytes);
+        assert_eq!(reclaimed.sum::<u64>(), 100_000);
     }
 }

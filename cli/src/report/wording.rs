@@ -2,7 +2,9 @@
 
 use std::time::{Duration, UNIX_EPOCH};
 
-use super::summary::{Process, Summary};
+use super::process::Process;
+use super::summary::Summary;
+use crate::stats_log::Logs;
 use crate::units::{bytes, duration, number};
 
 pub const PROCESS_COLUMNS: [&str; 6] = [
@@ -13,6 +15,18 @@ pub const PROCESS_COLUMNS: [&str; 6] = [
     "Peak heap",
     "Longest pause",
 ];
+
+/// Whether the leak is bounded.
+pub fn verdict(summary: &Summary) -> String {
+    match (&summary.verdict, summary.process_count) {
+        (None, _) => "No records yet: a program writes one at each collection and at exit.".into(),
+        (Some(verdict), 1) => verdict.sentence.clone(),
+        (Some(verdict), count) => format!(
+            "{} That is process {}; none of the {count} fares worse.",
+            verdict.sentence, verdict.pid
+        ),
+    }
+}
 
 /// Pairs of a label and a value.
 pub fn facts(summary: &Summary) -> Vec<Vec<String>> {
@@ -119,18 +133,12 @@ pub fn process_rows(summary: &Summary) -> Vec<Vec<String>> {
 }
 
 /// What the figures mean for the reader, where that is not plain.
-pub fn notes(summary: &Summary, cut_lines: u64, unknown_events: u64) -> Vec<String> {
+pub fn notes(summary: &Summary, logs: &Logs) -> Vec<String> {
     let total = &summary.total;
     let mut notes = Vec::new();
-    if summary.span.is_none() {
-        notes.push("No records yet: a program writes one at each collection and at exit.".into());
-    } else if total.skipped > 0 {
+    if total.skipped > 0 {
         notes.push(
             "A skipped collection reclaims nothing: the heap grows while its cause lasts.".into(),
-        );
-    } else if total.collections == 0 {
-        notes.push(
-            "No collection ran: the heap stayed small or steady, or the collector is off.".into(),
         );
     }
     if total.invalid_frees > 0 {
@@ -145,12 +153,22 @@ pub fn notes(summary: &Summary, cut_lines: u64, unknown_events: u64) -> Vec<Stri
             "Only the {listed} largest processes are shown; --pid picks any other."
         ));
     }
-    for (count, kind) in [(cut_lines, "incomplete"), (unknown_events, "unknown")] {
+    let passed_over = logs.passed_over;
+    for (count, kind) in [
+        (passed_over.cut_records, "incomplete record"),
+        (passed_over.unknown_records, "unknown record"),
+        (passed_over.repeated_records, "repeated record"),
+        (passed_over.other_lines, "other line"),
+    ] {
         match count {
             0 => {}
-            1 => notes.push(format!("1 {kind} record was passed over.")),
-            _ => notes.push(format!("{count} {kind} records were passed over.")),
+            1 => notes.push(format!("1 {kind} was passed over.")),
+            _ => notes.push(format!("{count} {kind}s were passed over.")),
         }
+    }
+    if !logs.foreign.is_empty() {
+        let names = printable(&logs.foreign.join(", "));
+        notes.push(format!("No record was found in {names}."));
     }
     notes
 }

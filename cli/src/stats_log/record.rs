@@ -1,0 +1,59 @@
+//! The records of a log. Unknown fields are left for later versions.
+
+use serde::{Deserialize, Deserializer, de};
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct Record {
+    pub pid: u32,
+    pub unix_ms: u64,
+    /// Since the process started.
+    #[serde(deserialize_with = "milliseconds")]
+    pub elapsed_ms: f64,
+    pub collector: String,
+    #[serde(flatten)]
+    pub event: Event,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(tag = "event", rename_all = "snake_case")]
+pub enum Event {
+    Collection(Collection),
+    Skipped(Skipped),
+    Exit(Exit),
+}
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct Collection {
+    /// Counts the collections of one process.
+    pub number: Option<u64>,
+    #[serde(deserialize_with = "milliseconds")]
+    pub pause_ms: f64,
+    pub live_bytes: u64,
+    /// Unreachable, and kept all the same. Older logs lack it.
+    pub spared_bytes: Option<u64>,
+    /// By this cycle.
+    pub reclaimed_bytes: u64,
+    pub heap_bytes: u64,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct Skipped {
+    pub cause: String,
+    pub heap_bytes: u64,
+}
+
+/// What only the last record of a process tells; its other totals follow from the lines before.
+#[derive(Clone, Debug, Deserialize)]
+pub struct Exit {
+    pub collections: Option<u64>,
+    pub invalid_frees: u64,
+    pub heap_bytes: u64,
+    pub peak_heap_bytes: u64,
+}
+
+fn milliseconds<'de, D: Deserializer<'de>>(field: D) -> Result<f64, D::Error> {
+    match f64::deserialize(field)? {
+        time @ 0.0.. => Ok(time),
+        time => Err(de::Error::custom(format!("a negative time, {time}"))),
+    }
+}
