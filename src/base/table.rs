@@ -9,7 +9,7 @@ use core::ptr::NonNull;
 ///
 /// # Safety
 /// What `grow_to` returns must be writable, aligned for any item and used by nothing else, and
-/// must start with what it returned before, contents and all.
+/// must start with what it returned before, contents and all. What is new must be zero.
 pub unsafe trait Storage {
     type Error;
     const EMPTY: Self;
@@ -76,6 +76,16 @@ impl<T: Copy, S: Storage> Table<T, S> {
             unsafe { self.first_item().add(index).write(filler) };
         }
         self.len = len;
+        Ok(())
+    }
+
+    /// Lengthens the table to `len` without touching its memory.
+    ///
+    /// # Safety
+    /// Zero must be a valid item, and the table must never have been longer than it is.
+    pub unsafe fn extend_with_zeros(&mut self, len: usize) -> Result<(), S::Error> {
+        self.make_room(len)?;
+        self.len = self.len.max(len);
         Ok(())
     }
 

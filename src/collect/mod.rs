@@ -18,9 +18,9 @@ use crate::base::relaxed::Word;
 use crate::os::region::Region;
 use crate::os::signal::Deferred;
 use crate::os::stack::on_stack;
-use crate::os::{Lock, cpu, fork};
+use crate::os::{Lock, cpu, fork, memory};
 use crate::roots::{self, skip};
-use crate::{config, profile, stats};
+use crate::{config, heap, profile, stats};
 use collector::Collector;
 use cycle::Context;
 
@@ -65,6 +65,10 @@ pub fn collect(reason: Reason) -> bool {
             on_stack(STACK.extent().end, |caller| {
                 outcome = cpu::with_all_keys(|| cycle::run(context, collector, reason, caller));
             });
+            // Without a leak the next collection is far off.
+            if outcome.is_ok() && !heap::is_leaking() {
+                let _ = memory::advise(STACK.extent(), libc::MADV_DONTNEED);
+            }
         }
     }
     if let Err(cause) = outcome {

@@ -181,8 +181,11 @@ impl Sparing {
     }
 
     fn count(&mut self, allowance: usize, may_read_live: bool) -> Result<(), Errno> {
-        self.places.resize(Origin::COUNT, 0)?;
-        self.leaking_sizes.resize(Origin::COUNT, 0)?;
+        // SAFETY: these hold integers, and never shrink.
+        unsafe {
+            self.places.extend_with_zeros(Origin::COUNT)?;
+            self.leaking_sizes.extend_with_zeros(Origin::COUNT)?;
+        }
         self.lost.clear();
         self.tallies
             .iter_mut()

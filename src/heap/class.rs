@@ -2,7 +2,8 @@
 //!
 //! Slots grow by one granule up to 512 bytes, then by eighths of a doubling. Above 1 KiB each
 //! step has a cache line added, so that the round sizes which programs favour fit snugly with
-//! their trailer; bare powers of two remain for aligned requests.
+//! their trailer; bare powers of two remain for aligned requests. From 2 KiB on, the first step
+//! of a doubling is cut in two.
 
 use super::layout::{GRANULE, TRAILER_BYTES};
 use crate::base::{KIB, WORD};
@@ -17,7 +18,7 @@ const LARGEST_SLOT: usize = 32 * KIB + LINE;
 /// The largest request that a class serves.
 pub const MAX_SMALL: usize = LARGEST_SLOT - TRAILER_BYTES;
 /// Classes are numbered from 1, so that a state byte can hold either a class or "free".
-pub const COUNT: usize = 86;
+pub const COUNT: usize = 90;
 const RECIPROCAL_SHIFT: u32 = 40;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,6 +40,9 @@ const fn next_slot_size(size: usize) -> usize {
         size + GRANULE
     } else if size < KIB || size == power {
         size + LINE
+    } else if size < power + LINE + power / 8 && power >= 2 * KIB {
+        // Many requests are a power of two with a header.
+        size + power / 16
     } else if size + power / 8 > 2 * power {
         2 * power
     } else {
