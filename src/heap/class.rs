@@ -215,8 +215,9 @@ mod tests {
     fn every_request_gets_its_trailer_and_little_more() {
         for size in 0..=MAX_SMALL {
             let slot = Class::for_size(size).unwrap().shape().slot_bytes;
+            let needed = size + TRAILER_BYTES;
             assert!(
-                slot >= size + TRAILER_BYTES && slot < size + TRAILER_BYTES + GRANULE.max(size / 8),
+                slot >= needed && slot < needed + GRANULE.max(needed / 8),
                 "{size} in {slot}"
             );
         }
