@@ -174,6 +174,29 @@ fn it_shows_progress_then_a_table_and_writes_a_page() {
 }
 
 #[test]
+fn the_text_and_the_page_open_with_a_summary_of_the_run() {
+    let folder = scratch();
+    let page = folder.path().join("page.html");
+    let mut command = command(
+        "--workload rings --collector refcount,mark-sweep,cgc-mark-sweep --heap-words 90000 --rounds 2",
+    );
+    let text = stdout(command.arg("--html").arg(&page).output().unwrap());
+    let page = fs::read_to_string(page).unwrap();
+    assert!(text.starts_with("Summary of rings\n"), "{text}");
+    let opening = |whole: &str, end| whole.split(end).next().unwrap().to_owned();
+    for summary in [opening(&text, "\n|"), opening(&page, "<svg")] {
+        for part in [
+            "% on rings",
+            "Fastest: ",
+            "Smallest heaps: mark-sweep.",
+            "Being conservative: beside mark-sweep, cgc-mark-sweep took ",
+        ] {
+            assert!(summary.contains(part), "no {part:?} in: {summary}");
+        }
+    }
+}
+
+#[test]
 fn bad_arguments_are_refused_with_the_cause_before_anything_runs() {
     for (arguments, cause) in [
         ("--workload tak,tack", "nofib"),

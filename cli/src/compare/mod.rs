@@ -2,10 +2,11 @@
 //! `free` on glibc, in heaps of several sizes.
 //!
 //! `catalog` lists what can be run, `runner` runs it once and `sweep` decides which runs to make.
-//! `table`, `json` and `page` present the results.
+//! `overview` sums the results up, and `table`, `json` and `page` present them.
 
 mod catalog;
 mod json;
+mod overview;
 mod page;
 mod progress;
 mod runner;
@@ -23,6 +24,7 @@ use clap::builder::{PossibleValuesParser, RangedU64ValueParser, TypedValueParser
 
 use crate::library;
 use catalog::{Collector, WORKLOADS, Workload};
+use overview::Overview;
 use progress::Progress;
 use runner::Runner;
 use sweep::{Comparison, Sweep};
@@ -38,7 +40,8 @@ Examples:
 ///
 /// Runs the same C workloads under eight precise collectors, under those of libcgc.so (cgc-*),
 /// and with free on glibc, in heaps of several sizes. Checks that all results agree, and prints
-/// time, collections, pauses, the smallest heap that works and the garbage that each retains.
+/// time, collections, pauses, the smallest heap that works and the garbage that each retains:
+/// first in a summary, with what being conservative cost, and then for each workload.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
@@ -95,21 +98,36 @@ pub fn main(args: Args) -> Result<ExitCode> {
 
     let mut progress = Progress::new(workloads.len() * collectors.len());
     let mut comparisons = Vec::new();
-    let print = if args.json { json::print } else { table::print };
-    for workload in workloads {
-        let comparison = compare(&runner, workload, &collectors, &args, &mut progress)?;
-        progress.suspend(|| print(&mut io::stdout(), &comparison))?;
-        comparisons.push(comparison);
-    }
+    let outcome = workloads
+        .into_iter()
+        .try_for_each(|workload| -> Result<()> {
+            let comparison = compare(&runner, workload, &collectors, &args, &mut progress)?;
+            if args.json {
+                progress.suspend(|| json::print(&mut io::stdout(), &comparison))?;
+            }
+            comparisons.push(comparison);
+            Ok(())
+        });
     drop(progress);
 
-    if let Some(path) = &args.html {
-        page::write(path, &comparisons)?;
+    // The page comes first, as a reader such as `head` may leave after the summary.
+    let outcome = outcome.and_then(|()| match &args.html {
+        Some(path) => page::write(path, &comparisons),
+        None => Ok(()),
+    });
+    // What was measured before a failure is still shown.
+    if !args.json && !comparisons.is_empty() {
+        print(&mut io::stdout(), &comparisons)?;
     }
-    if !args.json {
-        writeln!(io::stdout(), "{}", table::KEY)?;
+    outcome.map(|()| ExitCode::SUCCESS)
+}
+
+fn print(out: &mut impl Write, comparisons: &[Comparison]) -> io::Result<()> {
+    Overview::new(comparisons).print(out)?;
+    for comparison in comparisons {
+        table::print(out, comparison)?;
     }
-    Ok(ExitCode::SUCCESS)
+    writeln!(out, "{}", table::KEY)
 }
 
 fn compare(

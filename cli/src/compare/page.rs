@@ -4,6 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
+use super::overview::{self, Overview};
 use super::runner::Report;
 use super::sweep::{Comparison, Point};
 use super::table;
@@ -27,6 +28,14 @@ const COUNT_AXIS: Axis = Axis {
 
 pub fn write(path: &Path, comparisons: &[Comparison]) -> Result<()> {
     let mut page = Page::new("Precise and conservative collectors compared");
+    let overview = Overview::new(comparisons);
+    page.heading(&overview.title);
+    page.table(&overview::HEADER, &overview.rows);
+    for finding in &overview.findings {
+        page.paragraph(finding);
+    }
+    page.paragraph(overview::KEY);
+    page.heading("Each workload");
     page.paragraph(table::KEY);
     page.paragraph("Both axes are logarithmic. A line has no point where the heap was too small.");
     for comparison in comparisons {

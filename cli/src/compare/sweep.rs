@@ -23,6 +23,8 @@ const SEARCH_GROWTH: usize = 4;
 pub struct Comparison {
     pub workload: &'static Workload,
     pub work: Work,
+    /// The time with `free` on glibc, which is measured even if it is not shown.
+    pub baseline_seconds: f64,
     /// The most that any census found, with a header for each object.
     pub live_bytes: u64,
     pub series: Vec<Series>,
@@ -96,6 +98,7 @@ impl<'a> Sweep<'a> {
         Comparison {
             workload: self.workload,
             work: self.full.baseline.work,
+            baseline_seconds: self.full.baseline.seconds,
             live_bytes: self.exact_bytes.into_iter().max().unwrap_or(0),
             series,
         }

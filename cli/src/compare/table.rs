@@ -68,7 +68,7 @@ fn figures(point: &Point) -> [String; 4] {
     ]
 }
 
-fn or_absent(value: Option<impl ToString>) -> String {
+pub fn or_absent(value: Option<impl ToString>) -> String {
     value.map_or_else(|| ABSENT.to_owned(), |value| value.to_string())
 }
 
@@ -93,24 +93,33 @@ pub fn source_shares(report: &Report) -> Option<[f64; 3]> {
     (total > 0).then(|| report.sources.map(|served| served as f64 / total as f64))
 }
 
+/// Pads each column to one width: names to the left, figures to the right.
+pub fn aligned(rows: &[Vec<String>]) -> Vec<Vec<String>> {
+    let pad = |(column, cell): (usize, &String)| {
+        let widths = rows.iter().map(|row| row[column].chars().count());
+        let width = widths.max().unwrap_or(0);
+        match column {
+            0 => format!("{cell:<width$}"),
+            _ => format!("{cell:>width$}"),
+        }
+    };
+    let pad_all = |row: &Vec<String>| row.iter().enumerate().map(pad).collect();
+    rows.iter().map(pad_all).collect()
+}
+
 /// Aligned for the terminal, and also valid as Markdown.
 pub fn print(out: &mut impl Write, comparison: &Comparison) -> io::Result<()> {
     let mut rows = rows(comparison);
     rows.insert(0, HEADER.map(String::from).into());
-    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max();
-    let widths: Vec<_> = (0..HEADER.len()).filter_map(width).collect();
-    let rule = |(column, &width): (usize, &usize)| {
-        "-".repeat(width - 1) + if column == 0 { "-" } else { ":" }
+    let mut rows = aligned(&rows);
+    let rule = |(column, title): (usize, &String)| {
+        "-".repeat(title.len() - 1) + if column == 0 { "-" } else { ":" }
     };
-    rows.insert(1, widths.iter().enumerate().map(rule).collect());
+    rows.insert(1, rows[0].iter().enumerate().map(rule).collect());
 
     writeln!(out, "{}: {}\n", comparison.workload, summary(comparison))?;
     for row in rows {
-        write!(out, "| {:<1$} |", row[0], widths[0])?;
-        for (cell, width) in row.iter().zip(&widths).skip(1) {
-            write!(out, " {cell:>width$} |")?;
-        }
-        writeln!(out)?;
+        writeln!(out, "| {} |", row.join(" | "))?;
     }
     writeln!(out)?;
     let notes = notes(comparison);
