@@ -1,8 +1,10 @@
 //! `cgc run` from outside: what reaches the program, and what is refused.
 
 use std::fs::{self, Permissions};
-use std::io::Write;
-use std::os::unix::fs::PermissionsExt;
+use std::io::{Read, Write};
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::net::UnixStream;
 use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
 use std::process::{Command, Output, Stdio};
@@ -149,6 +151,39 @@ fn spare_reaches_the_library_and_the_report_shows_what_was_spared() {
         outcome("off"),
         ("reused".into(), "0 B at the last collection".into())
     );
+}
+
+#[test]
+fn logs_to_the_journals_socket_and_no_other_and_never_waits_for_it() {
+    let folder = Folder::new();
+    folder.compile("leaky", include_str!("programs/leaky.c"), &[]);
+    let received = |is_journal: bool, stress: &str| {
+        let (mut ours, theirs) = UnixStream::pair().unwrap();
+        let theirs = fs::File::from(OwnedFd::from(theirs));
+        let socket = theirs.metadata().unwrap();
+        let inode = socket.ino() + u64::from(!is_journal);
+        let output = folder
+            .command(CGC)
+            .args([
+                "run",
+                "--stats",
+                "/dev/stderr",
+                "--stress",
+                stress,
+                "./leaky",
+            ])
+            .env("JOURNAL_STREAM", format!("{}:{inode}", socket.dev()))
+            .stderr(theirs)
+            .output();
+        assert_eq!(succeeds(output.unwrap()), "bounded");
+        let mut text = String::new();
+        ours.read_to_string(&mut text).unwrap();
+        text
+    };
+    assert!(received(true, "off").contains(r#""event":"exit""#));
+    assert!(!received(false, "off").contains("version"));
+    // A thousand records are more than the unread socket holds.
+    assert!(received(true, "256K").ends_with("}\n"));
 }
 
 #[test]

@@ -6,6 +6,8 @@
 //!
 //! Callers hold the collector's lock, and no thread is stopped.
 
+mod journal;
+
 use super::parked::Parked;
 use super::warning;
 use crate::base::Milliseconds;
@@ -70,6 +72,10 @@ pub(super) fn open() {
             return Ok(());
         }
         log.parked.hold(file.descriptor())
+    });
+    let opened = opened.or_else(|error| {
+        let journal = journal::descriptor_at(log.path().as_c_str());
+        log.parked.hold(journal.ok_or(error)?)
     });
     log.complain_of(opened);
 }
@@ -183,6 +189,13 @@ pub(super) fn event(name: &str, fields: &[(&str, &dyn Display)]) {
         .for_each(|(key, value)| _ = write!(line, r#","{key}":{value}"#));
     line.push(b"}\n");
     let written = match log.parked.get() {
+        // The journal's socket is shared with the program, so a write to it would block.
+        Some((descriptor, held))
+            if held.kind == libc::S_IFSOCK
+                && file::poll(descriptor, libc::POLLOUT, 0) & libc::POLLOUT == 0 =>
+        {
+            return;
+        }
         Some((descriptor, _)) => file::write_all(descriptor, line.as_bytes()),
         // The program has closed the descriptor that the name stood for.
         None if !log.can_reopen(libc::S_IFREG) => Err(Errno(libc::EBADF)),
