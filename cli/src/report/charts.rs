@@ -48,7 +48,11 @@ pub fn charts(summary: &Summary) -> Vec<Chart> {
         let mut reclaimed: Vec<Series> = by_process(RECLAIMED);
         reclaimed.iter_mut().for_each(accumulate);
         charts.push(chart("Reclaimed so far", Unit::Bytes, reclaimed));
-        charts.push(chart("Spared", Unit::Bytes, by_process(SPARED)));
+        let spared: Vec<Series> = by_process(SPARED);
+        let mut points = spared.iter().flat_map(|line| &line.points);
+        if points.any(|&(_, bytes)| bytes > 0.0) {
+            charts.push(chart("Spared", Unit::Bytes, spared));
+        }
         charts.push(chart("Pauses", Unit::Seconds, by_process(PAUSE)));
     }
     charts.retain(|chart| chart.series.iter().any(|line| !line.points.is_empty()));
