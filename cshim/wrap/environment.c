@@ -15,16 +15,20 @@
 enum { LASTING_COUNT = 512, LASTING_BYTES = 256 << 10, FIRST_CAPACITY = 4096 };
 
 /* Makes looking for a name and adding it one step, as glibc's own lock does; so all four calls take
- * it. Recursive, since another preloaded library may build one call on another. */
+ * it. Recursive, since a signal handler or the program's own `malloc` may come back here. */
 static pthread_mutex_t lock = PTHREAD_RECURSIVE_MUTEX_INITIALIZER_NP;
 
-#define LOCKED(call)                 \
-    ({                               \
-        pthread_mutex_lock(&lock);   \
-        int result = (call);         \
-        pthread_mutex_unlock(&lock); \
-        result;                      \
-    })
+#define LOCKED(call)                    \
+    (is_interposed() ? (call) : ({      \
+        pthread_mutex_lock(&lock);      \
+        int result = (call);            \
+        pthread_mutex_unlock(&lock);    \
+        result;                         \
+    }))
+
+/* Another library that wraps one of the four must see each call as it was made, and may have a lock
+ * of its own. All values are then left to it. */
+static bool is_interposed(void);
 
 /* The string `name=value`, before it is put together. */
 struct variable {
@@ -149,7 +153,9 @@ WRAP(int, unsetenv, const char *name) { return LOCKED(NEXT(unsetenv)(name)); }
 WRAP(int, clearenv, void) { return LOCKED(NEXT(clearenv)()); }
 
 WRAP(int, setenv, const char *name, const char *value, int replace) {
-    if (!name || !*name || strchr(name, '=') || !value) return LOCKED(NEXT(setenv)(name, value, replace));
+    /* In a sandbox nothing is reclaimed, and the table could not be mapped. */
+    if (!name || !*name || strchr(name, '=') || !value || is_interposed() || cgc_is_sandboxed())
+        return LOCKED(NEXT(setenv)(name, value, replace));
     struct variable variable = describe(name, value);
     int error = errno;
     pthread_mutex_lock(&lock);
@@ -160,4 +166,8 @@ WRAP(int, setenv, const char *name, const char *value, int replace) {
     int result = string ? NEXT(putenv)(string) : NEXT(setenv)(name, value, replace);
     pthread_mutex_unlock(&lock);
     return result;
+}
+
+static bool is_interposed(void) {
+    return IS_INTERPOSED(setenv) || IS_INTERPOSED(putenv) || IS_INTERPOSED(unsetenv) || IS_INTERPOSED(clearenv);
 }

@@ -20,6 +20,12 @@ static void call_wrapped_functions(void) {
 }
 
 SCENARIO(beside_an_interposer) {
+    char value[16];
+    for (int i = 0; i < 1000; i++) {
+        snprintf(value, sizeof value, "%d", i);
+        REQUIRE(setenv("NUMBER", value, 1) == 0);
+    }
+    REQUIRE(calls("calls_of_setenv") == 1000);
     call_wrapped_functions();
     exchange_with_a_deep_bound_library();
     call_wrapped_functions();
