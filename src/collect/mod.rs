@@ -14,11 +14,11 @@ pub use locks::with_all as with_all_locks;
 pub use pacing::Reason;
 
 use crate::base::KIB;
-use crate::base::relaxed::Word;
+use crate::base::relaxed::{Flag, Word};
 use crate::os::region::Region;
 use crate::os::signal::Deferred;
 use crate::os::stack::on_stack;
-use crate::os::{Lock, cpu, fork, memory};
+use crate::os::{Lock, clock, cpu, fork, memory, thread};
 use crate::roots::{self, skip};
 use crate::{config, heap, profile, stats};
 use collector::Collector;
@@ -90,10 +90,29 @@ pub fn resume() {
     PAUSES.set(PAUSES.get().saturating_sub(1));
 }
 
-/// Runs `body` between collections.
-pub fn while_idle(body: impl FnOnce()) {
-    let _idle = CONTEXT.lock();
-    body();
+/// Keeps collections away until the result is dropped, for calls that take no lock on glibc.
+///
+/// Those may come from a signal handler that has interrupted what the lock's holder waits for, or
+/// from a child of `_Fork` or `clone` that lacks the holder. So the wait ends with `None` after three
+/// seconds, and later ones at once. A pause counts as one short wait, since this thread is stopped.
+pub fn hold_off() -> Option<impl Sized> {
+    static GAVE_UP: Flag = Flag::new(false);
+    let idle = CONTEXT.try_lock().or_else(|| {
+        if thread::is_alone() {
+            return Some(CONTEXT.lock());
+        }
+        // Not even one wait then: a filter that was made for a lone thread may forbid `futex`.
+        let is_hopeless = GAVE_UP.get() || thread::count() == Some(1);
+        let waits = if is_hopeless { 0 } else { 300 };
+        (0..waits).find_map(|_| CONTEXT.lock_within(10 * clock::MILLISECOND))
+    });
+    GAVE_UP.set(idle.is_none());
+    idle
+}
+
+/// Runs `body` between collections, if [`hold_off`] finds such a time.
+pub fn if_idle(body: impl FnOnce()) {
+    hold_off().inspect(|_| body());
 }
 
 /// Waits for a collection that is under way, and takes every lock.

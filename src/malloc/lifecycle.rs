@@ -39,6 +39,6 @@ pub fn start() {
 pub fn finish() {
     tracking::at_exit();
     if config::get().stats != config::Stats::Off {
-        collect::while_idle(stats::note_exit);
+        collect::if_idle(stats::note_exit);
     }
 }

@@ -11,7 +11,7 @@ use super::{allocate, lifecycle};
 use crate::base::KIB;
 use crate::config::{self, Stats};
 use crate::os::confinement::Restrictions;
-use crate::os::{Lock, fork, gate, process};
+use crate::os::{Lock, fork, gate, process, thread};
 use crate::roots::SkipCause;
 use crate::stats::{self, log, summary};
 use crate::{collect, profile};
@@ -102,7 +102,7 @@ impl Filters {
 /// is known to refuse. Tells whether [`after_filter`] must follow.
 pub fn before_filter(is_strict: bool, is_likely: bool) -> bool {
     lifecycle::start();
-    if !gate::is_closed() && !fork::owns_memory() {
+    if !fork::owns_memory() && !gate::is_closed() {
         // A child of `vfork` is about to run another program, and its parent stays free.
         let only_calls = Some(gate::MAP_AND_UNMAP);
         Restrictions {
@@ -119,22 +119,26 @@ pub fn before_filter(is_strict: bool, is_likely: bool) -> bool {
             .into_iter()
             .for_each(release::free);
     }
-    collect::while_idle(|| {
-        let mut filters = FILTERS.lock();
-        if !gate::is_closed() {
-            filters.handed_down = Restrictions::inherited();
-            filters.original_limit = Some(process::limit(libc::RLIMIT_LOCKS));
-            if is_likely {
-                stats::note_last_words(SkipCause::Sandbox);
-            }
-        } else if filters.pending == 0 && filters.calls.is_none() {
-            // The filter that closed the gate was inherited, or came by an inline call.
-            filters.calls = Some(gate::MAP_AND_UNMAP);
+    let idle = collect::hold_off();
+    let mut filters = FILTERS.lock();
+    if !gate::is_closed() {
+        filters.handed_down = Restrictions::inherited();
+        filters.original_limit = Some(process::limit(libc::RLIMIT_LOCKS));
+        if is_likely && idle.is_some() {
+            stats::note_last_words(SkipCause::Sandbox);
         }
-        filters.pending += 1;
-        // Other threads make the heap's calls under its locks, and must not be half way to one.
+    } else if filters.pending == 0 && filters.calls.is_none() {
+        // The filter that closed the gate was inherited, or came by an inline call.
+        filters.calls = Some(gate::MAP_AND_UNMAP);
+    }
+    filters.pending += 1;
+    // Other threads make the heap's calls under its locks, and must not be half way to one. But in a
+    // child of `_Fork` or `clone`, those locks may be held by threads that did not come along.
+    if idle.is_some() && thread::count().map_or(!fork::is_fork(), |threads| threads > 1) {
         collect::with_all_locks(|| filters.apply());
-    });
+    } else {
+        filters.apply();
+    }
     true
 }
 
@@ -143,26 +147,25 @@ pub fn before_filter(is_strict: bool, is_likely: bool) -> bool {
 /// # Safety
 /// If `is_installed`, `filter` must be what the kernel has just accepted.
 pub unsafe extern "C" fn after_filter(is_installed: bool, filter: *const sock_fprog) {
-    collect::while_idle(|| {
-        let mut filters = FILTERS.lock();
-        if is_installed {
-            profile::stop();
-            // SAFETY: the kernel has read both, and the program has not yet regained control.
-            filters.add(unsafe {
-                filter.as_ref().map_or(&[], |it| {
-                    core::slice::from_raw_parts(it.filter, it.len.into())
-                })
-            });
-        }
-        filters.pending -= 1;
-        filters.apply();
-    });
+    let _idle = collect::hold_off();
+    let mut filters = FILTERS.lock();
+    if is_installed {
+        profile::stop();
+        // SAFETY: the kernel has read both, and the program has not yet regained control.
+        filters.add(unsafe {
+            filter.as_ref().map_or(&[], |it| {
+                core::slice::from_raw_parts(it.filter, it.len.into())
+            })
+        });
+    }
+    filters.pending -= 1;
+    filters.apply();
 }
 
 /// Called round each call that may put the log's path out of reach.
 pub extern "C" fn keep_log_in_reach(is_before: bool) {
     if matches!(config::get().stats, Stats::File(_)) && !gate::is_closed() && fork::owns_memory() {
-        collect::while_idle(if is_before {
+        collect::if_idle(if is_before {
             log::hold
         } else {
             log::release_if_in_reach
@@ -173,6 +176,6 @@ pub extern "C" fn keep_log_in_reach(is_before: bool) {
 /// Called when the program closes the `stderr` stream or starts to exit.
 pub extern "C" fn keep_stderr_in_reach() {
     if config::get().stats == Stats::Summary && !gate::is_closed() && fork::owns_memory() {
-        collect::while_idle(summary::hold_stderr);
+        collect::if_idle(summary::hold_stderr);
     }
 }

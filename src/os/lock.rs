@@ -61,6 +61,15 @@ impl<T> Lock<T> {
         taken.is_ok().then(|| Guard(self))
     }
 
+    /// Sleeps at most once, for up to `nanoseconds`.
+    pub fn lock_within(&self, nanoseconds: u64) -> Option<Guard<'_, T>> {
+        let take = || (self.state.swap(AWAITED, Acquire) == FREE).then(|| Guard(self));
+        take().or_else(|| {
+            futex::wait(&self.state, AWAITED, Some(nanoseconds));
+            take()
+        })
+    }
+
     /// Locks without a guard, for holding across `fork` or while threads are being stopped.
     pub fn lock_unguarded(&self) {
         core::mem::forget(self.lock());

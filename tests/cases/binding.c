@@ -165,8 +165,7 @@ SCENARIO(run_path_of_the_caller) {
     hold_on_stack(leak_all);
 }
 
-SCENARIO(lookup_in_a_sandbox) {
-    hold_on_stack(leak_all);
+static void confine_and_look_up(void) {
     struct sock_filter filter[] = {
         BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
         BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_mprotect, 0, 1),
@@ -175,10 +174,14 @@ SCENARIO(lookup_in_a_sandbox) {
     };
     void *libc = dlopen(LIBC_SO, RTLD_LAZY | RTLD_NOLOAD);
     REQUIRE(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
-    NEEDS(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){COUNT(filter), filter}) ==
-              0,
-          "seccomp");
+    REQUIRE(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){COUNT(filter), filter}) == 0);
     adopt(FUNCTION(libc, malloc, void *, size_t)(40));
+}
+
+/* In a child, since a process that has leaked is warned that its filter ends collections. */
+SCENARIO(lookup_in_a_sandbox) {
+    NEEDS(prctl(PR_GET_SECCOMP) >= 0, "seccomp");
+    in_child(confine_and_look_up), hold_on_stack(leak_all);
 }
 
 static void *open_namespace(void) {

@@ -141,6 +141,26 @@ SCENARIO(lenient_and_inherited) {
     fill(slots), leak_all(), verify(slots);
 }
 
+static void *use_locks(void *unused) {
+    for (int round = 0; !finished; round++) {
+        free(opaque(malloc(4 * MIB)));
+        if (round % 64 == 0) cgc_collect();
+    }
+    return unused;
+}
+
+/* As container tools do. The child has copies of the locks that other threads held. */
+SCENARIO(in_children_that_ran_no_fork_handlers) {
+    pthread_t thread = spawn(use_locks, NULL);
+    for (int round = 0; round < 100; round++) {
+        pid_t child = syscall(SYS_clone, SIGCHLD, 0, 0, 0, 0);
+        if (child == 0) alarm(20), _exit(syscall(SYS_setuid, getuid()) || (install(LEAST), 0));
+        reap(child);
+    }
+    finished = 1;
+    join(thread), hold_on_stack(leak_all);
+}
+
 SCENARIO(in_a_child_of_vfork) {
     struct sock_fprog *filter = LEAST;
     provoke();

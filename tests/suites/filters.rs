@@ -27,7 +27,8 @@ fn goes_on_collecting(scenario: &str) -> Result<()> {
 scenarios!(survives: by_prctl, for_all_threads, with_an_invalid_free, strict_mode,
     with_threads_forks_and_sockets, inherited_across_exec, inherited_behind_a_lenient_one,
     by_an_inline_call);
-scenarios!(goes_on_collecting: probes_and_failures, lenient_and_inherited, in_a_child_of_vfork);
+scenarios!(goes_on_collecting: probes_and_failures, lenient_and_inherited, in_a_child_of_vfork,
+    in_children_that_ran_no_fork_handlers);
 
 fn stays_silent(scenario: &str) -> Result<()> {
     Run::probe("filters", scenario)?.passes().map(drop)
