@@ -65,6 +65,7 @@ fn seccomp_mode() -> Option<usize> {
 pub fn note_start() {
     let inherited = Restrictions::inherited();
     gate::restrict(inherited.only_calls);
+    file::streams::note_start();
     HAD_PROC.set(file::identify_path(c"/proc/self").is_ok());
     let is_service = process::environment().any(|entry| entry.starts_with(b"INVOCATION_ID="));
     let filtered = Some(libc::SECCOMP_MODE_FILTER as usize);

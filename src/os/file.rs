@@ -1,5 +1,7 @@
 //! Files and directories, read through buffers on the stack.
 
+pub mod streams;
+
 use super::process;
 use super::sys::{Errno, PAGE};
 use crate::base::text::number;
@@ -201,6 +203,12 @@ pub fn identify(descriptor: i32) -> Result<Identity, Errno> {
 
 pub fn identify_path(path: &CStr) -> Result<Identity, Errno> {
     status(libc::AT_FDCWD, path)
+}
+
+/// The flags that the file was opened with.
+pub fn flags(descriptor: i32) -> Result<i32, Errno> {
+    // SAFETY: only asks.
+    unsafe { syscall!(SYS_fcntl, descriptor, libc::F_GETFL) }.map(|flags| flags as i32)
 }
 
 /// Copies `descriptor` to a number far above those that programs count on getting.

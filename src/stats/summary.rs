@@ -30,7 +30,7 @@ fn is_wanted() -> bool {
 pub(super) fn note_stderr() {
     if is_wanted() {
         let mut stderr = STDERR.lock();
-        stderr.original = file::identify(STDERR_FILENO).ok();
+        stderr.original = file::streams::first_error();
         file::read_link(c"/proc/self/fd/2", &mut [0; 256]).map(|path| stderr.path.push(path));
     }
 }

@@ -39,7 +39,13 @@ SCENARIO(closes_stderr_at_exit) { atexit(close_stderr), leak(32); }
 
 SCENARIO(reuses_stderr) {
     REQUIRE(close(2) == 0 && open("data", O_WRONLY | O_CREAT, 0600) == 2);
+    free(opaque((char *)filled(64, 1) + 16));
     leak(32);
+}
+
+SCENARIO(appends_stderr_to_a_file) {
+    REQUIRE(freopen("messages", "a", stderr));
+    free(opaque((char *)filled(64, 1) + 16));
 }
 
 /* Nobody reads standard error until the program is done. */
@@ -47,7 +53,7 @@ SCENARIO(warns_to_a_full_pipe) {
     int ends[2];
     REQUIRE(pipe2(ends, O_NONBLOCK) == 0);
     while (write(ends[1], "full", 4) > 0) continue;
-    REQUIRE(fcntl(ends[1], F_SETFL, 0) == 0 && dup2(ends[1], 2) == 2);
+    REQUIRE(fcntl(ends[1], F_SETFL, O_APPEND) == 0 && dup2(ends[1], 2) == 2);
     free(opaque((char *)filled(64, 1) + 16));
     leak(32);
 }

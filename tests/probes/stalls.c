@@ -96,3 +96,22 @@ SCENARIO(socket_error_seen_last_time) {
     REQUIRE(read(ends[0], &(char){0}, 1) == -1 && errno == ECONNRESET);
     collect_soon(), leak_all(), verify_queued(ends[0]);
 }
+
+SCENARIO(locked_standard_input) {
+    if (restarted()) return hold_on_stack(leak_all);
+    int input[2];
+    REQUIRE(pipe2(input, O_CLOEXEC) == 0 && write(input[1], "never read", 10) == 10);
+    struct relay relay = start_relay(input[1]);
+    pid_t child = fork();
+    if (child == 0) dup2(input[0], 0), restart();
+    reap(child), finish_relay(relay), leak_all();
+}
+
+SCENARIO(feeds_its_own_standard_input) {
+    int input[2];
+    if (!restarted()) {
+        REQUIRE(pipe(input) == 0 && dup2(input[0], 0) == 0 && dup2(input[1], 50) == 50);
+        restart();
+    }
+    queue_victims(50), leak_all(), verify_queued(0);
+}

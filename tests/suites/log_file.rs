@@ -39,3 +39,10 @@ fn the_summary_reaches_the_first_stderr_and_no_other_file() -> Result<()> {
     }
     Ok(())
 }
+
+#[test]
+fn warnings_follow_stderr_to_the_log_of_a_daemon() -> Result<()> {
+    let outcome = Run::probe("log_file", "appends_stderr_to_a_file")?.passes()?;
+    ensure!(fs::read_to_string(outcome.folder().join("messages"))?.contains("ignored a free"));
+    Ok(())
+}

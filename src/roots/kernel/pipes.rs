@@ -6,7 +6,7 @@
 use super::descriptors::queued;
 use crate::base::{KIB, WORD};
 use crate::os::errand::{self, Progress};
-use crate::os::file::{self, File, with_spare};
+use crate::os::file::{self, File, streams, with_spare};
 use crate::os::{Errno, Lock, Table};
 use crate::syscall;
 use core::ptr::NonNull;
@@ -24,18 +24,23 @@ static TABLES: Lock<Tables> = Lock::new(Tables {
 });
 
 /// The pipes that one cycle looks into.
-pub struct Pipes(());
+pub struct Pipes {
+    /// Whether the process can write to the pipe that it was started with as its input.
+    feeds_own_input: bool,
+}
 
 impl Pipes {
     pub fn none() -> Self {
         TABLES.lock().ready.clear();
-        Self(())
+        Self {
+            feeds_own_input: false,
+        }
     }
 
     /// Descriptors must come in order.
     pub fn add(&mut self, pipe: i32) -> Result<(), Errno> {
-        // SAFETY: reads flags.
-        let mode = unsafe { syscall!(SYS_fcntl, pipe, libc::F_GETFL) }? as i32 & libc::O_ACCMODE;
+        let mode = file::flags(pipe)? & libc::O_ACCMODE;
+        self.feeds_own_input |= mode != libc::O_RDONLY && streams::is_first_input(pipe);
         if mode != libc::O_WRONLY && file::poll(pipe, libc::POLLIN, 0) & libc::POLLIN != 0 {
             TABLES.lock().ready.push(pipe)?;
         }
@@ -45,6 +50,16 @@ impl Pipes {
     /// Shows `visit` the bytes that wait in the pipes. All signals must be blocked.
     pub fn peek(self, visit: impl FnOnce(&[u8])) -> Result<(), Errno> {
         let mut tables = TABLES.lock();
+        if !self.feeds_own_input {
+            // Other processes wrote all of it. It is also the pipe that a relay most often locks.
+            let mut kept = 0;
+            for index in 0..tables.ready.len() {
+                let pipe = tables.ready[index];
+                tables.ready[kept] = pipe;
+                kept += usize::from(!streams::is_first_input(pipe));
+            }
+            tables.ready.truncate(kept);
+        }
         if tables.ready.is_empty() {
             return Ok(());
         }
