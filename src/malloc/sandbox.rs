@@ -76,14 +76,15 @@ impl Filters {
             libc::SYS_rt_sigreturn,
         ];
         let needed = gate::own_calls().iter().chain(&in_assembly);
-        // Where these fail, every cycle would be skipped with a warning.
+        // Where both calls of a pair fail, every cycle would be skipped with a warning.
         let essential = [
-            libc::SYS_statx,
-            libc::SYS_process_vm_readv,
-            libc::SYS_pselect6,
+            [libc::SYS_statx, libc::SYS_newfstatat],
+            [libc::SYS_process_vm_readv, libc::SYS_vmsplice],
+            [libc::SYS_pselect6; 2],
         ];
+        let allows_either = |pair: [i64; 2]| pair.into_iter().any(|it| allows((it, [0; 6])));
         if self.handed_down.only_calls.is_some()
-            || !essential.into_iter().all(|it| allows((it, [0; 6])))
+            || !essential.into_iter().all(allows_either)
             || needed.filter(|it| !residency.contains(it)).any(punishes)
         {
             self.handed_down.only_calls = Some(calls);

@@ -4,7 +4,8 @@ pub mod streams;
 
 use super::process;
 use super::sys::{Errno, PAGE};
-use crate::base::text::number;
+use crate::base::relaxed::Flag;
+use crate::base::text::{Text, number};
 use crate::syscall;
 use core::ffi::CStr;
 
@@ -32,6 +33,23 @@ impl Identity {
     }
 }
 
+/// Makes `call` on `path`. Before Linux 3.17 there is no /proc/thread-self, so a path below it is
+/// tried again by the thread's id.
+fn at_path<T>(path: &CStr, mut call: impl FnMut(&CStr) -> Result<T, Errno>) -> Result<T, Errno> {
+    match (
+        call(path),
+        path.to_bytes().strip_prefix(b"/proc/thread-self/"),
+    ) {
+        (Err(Errno(libc::ENOENT)), Some(rest)) => {
+            let thread = process::thread_id();
+            let mut by_id = Text::<64>::format(format_args!("/proc/self/task/{thread}/"));
+            by_id.push(rest);
+            call(by_id.as_c_str())
+        }
+        (outcome, _) => outcome,
+    }
+}
+
 impl File {
     pub fn open(path: &CStr) -> Result<Self, Errno> {
         Self::open_with(path, libc::O_RDONLY)
@@ -40,8 +58,10 @@ impl File {
     pub fn open_with(path: &CStr, flags: i32) -> Result<Self, Errno> {
         let flags = flags | libc::O_CLOEXEC | libc::O_NOCTTY;
         // SAFETY: `path` is a C string.
-        unsafe { syscall!(SYS_openat, libc::AT_FDCWD, path.as_ptr(), flags, 0o666) }
-            .map(|descriptor| Self(descriptor as i32))
+        let open = |path: &CStr| unsafe {
+            syscall!(SYS_openat, libc::AT_FDCWD, path.as_ptr(), flags, 0o666)
+        };
+        at_path(path, open).map(|descriptor| Self(descriptor as i32))
     }
 
     /// Takes over closing `descriptor`.
@@ -168,12 +188,40 @@ pub fn poll(descriptor: i32, events: i16, nanoseconds: u64) -> i16 {
 /// Where a symbolic link leads, if that fits.
 pub fn read_link<'a>(path: &CStr, into: &'a mut [u8]) -> Option<&'a [u8]> {
     // SAFETY: `path` is a C string, and `into` is writable.
-    let len = unsafe { syscall!(SYS_readlink, path.as_ptr(), into.as_mut_ptr(), into.len()) };
+    let len = at_path(path, |path| unsafe {
+        syscall!(SYS_readlink, path.as_ptr(), into.as_mut_ptr(), into.len())
+    });
     into.get(..len.ok().filter(|&len| len < into.len())?)
 }
 
-/// Asks only the kernel's cache: a file server may be one of the stopped threads.
+/// Linux has had `statx` since 4.11, and older container runtimes refuse it.
+static NO_STATX: Flag = Flag::new(false);
+
 fn status(directory: i32, path: &CStr) -> Result<Identity, Errno> {
+    if !NO_STATX.get() {
+        match cached_status(directory, path) {
+            Err(error) if error.is_refusal() => {}
+            outcome => return outcome,
+        }
+    }
+    let mut status = core::mem::MaybeUninit::<libc::stat>::zeroed();
+    let (into, flags) = (status.as_mut_ptr(), libc::AT_EMPTY_PATH);
+    // SAFETY: `status` is writable, and any bytes make a valid `stat`.
+    let status = unsafe {
+        syscall!(SYS_newfstatat, directory, path.as_ptr(), into, flags)?;
+        status.assume_init()
+    };
+    NO_STATX.set(true);
+    Ok(Identity {
+        device: (libc::major(status.st_dev), libc::minor(status.st_dev)),
+        inode: status.st_ino,
+        kind: status.st_mode & libc::S_IFMT,
+        links: status.st_nlink as u32,
+    })
+}
+
+/// Asks only the kernel's cache: a file server may be one of the stopped threads.
+fn cached_status(directory: i32, path: &CStr) -> Result<Identity, Errno> {
     let mut status = core::mem::MaybeUninit::<libc::statx>::zeroed();
     let flags = libc::AT_EMPTY_PATH | libc::AT_STATX_DONT_SYNC;
     let wanted = libc::STATX_TYPE | libc::STATX_INO | libc::STATX_NLINK;
@@ -201,6 +249,18 @@ pub fn identify(descriptor: i32) -> Result<Identity, Errno> {
     status(descriptor, c"")
 }
 
+/// The kind of what is open at `descriptor`, without a question to any file server. A directory may
+/// pass for a regular file.
+pub fn kind(descriptor: i32) -> Result<u32, Errno> {
+    const FIOQSIZE: u32 = 0x5460;
+    // SAFETY: the request writes one number. The kernel answers it itself, and only for these two.
+    let has_size = || unsafe { syscall!(SYS_ioctl, descriptor, FIOQSIZE, [0_u64].as_mut_ptr()) };
+    if NO_STATX.get() && has_size().is_ok() {
+        return Ok(libc::S_IFREG);
+    }
+    identify(descriptor).map(|it| it.kind)
+}
+
 pub fn identify_path(path: &CStr) -> Result<Identity, Errno> {
     status(libc::AT_FDCWD, path)
 }
@@ -209,6 +269,16 @@ pub fn identify_path(path: &CStr) -> Result<Identity, Errno> {
 pub fn flags(descriptor: i32) -> Result<i32, Errno> {
     // SAFETY: only asks.
     unsafe { syscall!(SYS_fcntl, descriptor, libc::F_GETFL) }.map(|flags| flags as i32)
+}
+
+/// The reading and the writing end of a new pipe, neither of which blocks.
+pub fn pipe() -> Result<[File; 2], Errno> {
+    with_spare(|| {
+        let (mut ends, flags) = ([0_i32; 2], libc::O_CLOEXEC | libc::O_NONBLOCK);
+        // SAFETY: `ends` is writable.
+        unsafe { syscall!(SYS_pipe2, ends.as_mut_ptr(), flags) }?;
+        Ok(ends.map(File))
+    })
 }
 
 /// Copies `descriptor` to a number far above those that programs count on getting.

@@ -1,14 +1,16 @@
 //! Telling which process owns this memory, after a `fork` or `vfork` that ran no handler of ours.
 
 use super::region::Region;
-use super::sys::PAGE;
+use super::sys::{Errno, PAGE};
 use super::{memory, process};
 use crate::base::relaxed::{Flag, Word};
 
 static OWNER: Word = Word::new(0);
 static FORKED: Flag = Flag::new(false);
-/// A page that reads as zero in the child of any kind of fork, but not after `vfork`.
+/// A page that is wiped in the child of any kind of fork, but not after `vfork`.
 static CANARY: Region = Region::new();
+/// Before Linux 4.14 no page can be wiped, so the canary is left out of the child.
+static CANARY_VANISHES: Flag = Flag::new(false);
 
 /// Records the calling process as the owner.
 pub fn claim_memory() {
@@ -19,13 +21,33 @@ pub fn claim_memory() {
 pub fn watch() {
     claim_memory();
     if CANARY.reserve(PAGE).is_ok() {
-        let canary = CANARY.extent();
-        // SAFETY: the page is ours and mapped.
-        unsafe {
-            let _ = memory::advise(canary, libc::MADV_WIPEONFORK);
+        // SAFETY: the page is ours.
+        let wipes = unsafe { memory::advise(CANARY.extent(), libc::MADV_WIPEONFORK) };
+        CANARY_VANISHES.set(wipes == Err(Errno::INVALID));
+        set_canary();
+    }
+}
+
+fn set_canary() {
+    let canary = CANARY.extent();
+    // SAFETY: the page is ours. One that vanishes is never touched, and another is mapped.
+    unsafe {
+        if CANARY_VANISHES.get() {
+            let _ = memory::map(canary);
+            let _ = memory::advise(canary, libc::MADV_DONTFORK);
+        } else {
             canary.start.as_ptr::<u8>().write_volatile(1);
         }
     }
+}
+
+fn canary_is_gone() -> bool {
+    let canary = CANARY.extent();
+    if CANARY_VANISHES.get() {
+        return memory::check_mapped(canary) == Err(Errno::NO_MEMORY);
+    }
+    // SAFETY: the page is ours and mapped.
+    !canary.is_empty() && unsafe { canary.start.as_ptr::<u8>().read_volatile() } == 0
 }
 
 /// Whether this process is a fork that has not run another program.
@@ -35,14 +57,10 @@ pub fn is_fork() -> bool {
 
 /// Takes over the memory if a fork has copied it since the last call.
 pub fn claim_forked_memory() {
-    let canary = CANARY.extent();
-    // SAFETY: the page is ours and mapped.
-    unsafe {
-        if !canary.is_empty() && canary.start.as_ptr::<u8>().read_volatile() == 0 {
-            canary.start.as_ptr::<u8>().write_volatile(1);
-            claim_memory();
-            FORKED.set(true);
-        }
+    if canary_is_gone() {
+        claim_memory();
+        FORKED.set(true);
+        set_canary();
     }
 }
 

@@ -85,12 +85,14 @@ fn parse(
 
 fn parse_usage(line: &[u8], usage: &mut Usage) {
     let mut words = words(line);
-    let (name, any) = (words.next().unwrap_or_default(), words.next() != Some(b"0"));
+    let (name, kibibytes) = (words.next().unwrap_or_default(), words.next());
+    let any = kibibytes != Some(b"0");
     match name {
-        b"Rss:" | b"Shared_Hugetlb:" => usage.resident |= any,
-        b"Anonymous:" | b"Private_Hugetlb:" => {
-            usage.resident |= any;
-            usage.anonymous |= any;
+        b"Rss:" => usage.resident |= any,
+        b"Anonymous:" if any => (usage.resident, usage.anonymous) = (true, true),
+        // Those two leave out hugetlbfs pages, which before Linux 4.4 nothing else counts.
+        b"KernelPageSize:" if kibibytes != Some(b"4") => {
+            (usage.resident, usage.anonymous) = (true, true)
         }
         b"Swap:" => usage.swapped |= any,
         _ => {}

@@ -1,7 +1,7 @@
 //! Mapping, returning and safely reading memory.
 
-use super::process;
 use super::sys::Errno;
+use super::{file, process};
 use crate::base::{Address, Extent};
 use crate::syscall;
 
@@ -123,6 +123,12 @@ pub unsafe fn protect(extent: Extent, protection: i32) -> Result<(), Errno> {
     unsafe { syscall!(SYS_mprotect, extent.start.0, extent.len(), protection) }.map(drop)
 }
 
+/// Fails with `ENOMEM` if any page is not mapped.
+pub fn check_mapped(extent: Extent) -> Result<(), Errno> {
+    // SAFETY: an asynchronous sync does nothing but check the range.
+    unsafe { syscall!(SYS_msync, extent.start.0, extent.len(), libc::MS_ASYNC) }.map(drop)
+}
+
 /// Whether the word at `address` can be read. Several times cheaper than a [`copy`].
 pub fn is_readable(address: Address) -> bool {
     // SAFETY: the call reads its set, then fails on `how`.
@@ -135,8 +141,34 @@ pub fn copy(from: Address, into: &mut [u8]) -> Result<usize, Errno> {
     copy_as(process::thread_id(), from, into)
 }
 
-/// As [`copy`], through the address space of `thread`; `ESRCH` once that thread has ended.
+/// As [`copy`], for a caller that knows the id of its `thread`.
 pub fn copy_as(thread: i32, from: Address, into: &mut [u8]) -> Result<usize, Errno> {
+    match copy_through(thread, from, into) {
+        Err(error) if error.is_refusal() => copy_by_pipe(from, into),
+        outcome => outcome,
+    }
+}
+
+/// Takes two descriptors for a moment. `vmsplice` refuses the same pages as `process_vm_readv`.
+fn copy_by_pipe(from: Address, into: &mut [u8]) -> Result<usize, Errno> {
+    let [output, input] = file::pipe()?;
+    let mut copied = 0;
+    while copied < into.len() {
+        let rest = [from.0 + copied, into.len() - copied];
+        let (pipe, flags) = (input.descriptor(), libc::SPLICE_F_NONBLOCK);
+        // SAFETY: `rest` is laid out as an `iovec`, whose pages the kernel checks and only reads.
+        match unsafe { syscall!(SYS_vmsplice, pipe, rest.as_ptr(), 1, flags) } {
+            Ok(0) | Err(Errno(libc::EFAULT)) => break,
+            Ok(_) => copied += output.read(&mut into[copied..])?,
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(copied)
+}
+
+/// As [`copy`], through the address space of `thread`; `ESRCH` once that thread has ended. Docker
+/// refuses the call before Linux 4.8, and until 2021 did so everywhere.
+pub fn copy_through(thread: i32, from: Address, into: &mut [u8]) -> Result<usize, Errno> {
     let local = libc::iovec {
         iov_base: into.as_mut_ptr().cast(),
         iov_len: into.len(),

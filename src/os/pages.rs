@@ -18,6 +18,24 @@ pub enum Pages {
     Guards,
 }
 
+impl Pages {
+    /// Judges an entry of `pagemap`.
+    fn include(self, entry: u64) -> bool {
+        const PRESENT_OR_SWAPPED: u64 = 0b11 << 62;
+        const FILE: u64 = 1 << 61;
+        const GUARD: u64 = 1 << 58;
+        // Before Linux 4.2, bits 55 to 60 may hold the page shift, 12, which has the guard's bit.
+        const PAGE_SHIFT: u64 = 12 << 55;
+        let is_guard = entry & PAGE_SHIFT == GUARD;
+        let is_mapped = entry & PRESENT_OR_SWAPPED != 0 && !is_guard;
+        match self {
+            Self::Private => is_mapped && entry & FILE == 0,
+            Self::Mapped => is_mapped,
+            Self::Guards => is_guard,
+        }
+    }
+}
+
 /// Joins pages into runs for `visit`, and reports the last run when dropped.
 pub struct Runs<F: FnMut(Extent)> {
     run: Extent,
@@ -71,6 +89,11 @@ static NO_SCAN: Flag = Flag::new(false);
 impl PageMap {
     pub fn open() -> Result<Self, Errno> {
         File::open(c"/proc/thread-self/pagemap").map(Self)
+    }
+
+    /// Whether [`Self::for_each_run`] has been found to cost by address space and not by use.
+    pub fn reads_every_entry(&self) -> bool {
+        NO_SCAN.get()
     }
 
     /// Visits runs of pages in address order.
@@ -161,14 +184,6 @@ impl PageMap {
         pages: Pages,
         runs: &mut Runs<impl FnMut(Extent)>,
     ) -> Result<(), Errno> {
-        const PRESENT_OR_SWAPPED: u64 = 0b11 << 62;
-        const FILE: u64 = 1 << 61;
-        const GUARD: u64 = 1 << 58;
-        let (any_of, none_of) = match pages {
-            Pages::Private => (PRESENT_OR_SWAPPED, GUARD | FILE),
-            Pages::Mapped => (PRESENT_OR_SWAPPED, GUARD),
-            Pages::Guards => (GUARD, 0),
-        };
         let mut buffer = [0; 4 * PAGE];
         for piece in extent.pieces(buffer.len() / 8 * PAGE) {
             let entries = &mut buffer[..piece.len() / PAGE * 8];
@@ -176,8 +191,7 @@ impl PageMap {
                 return Err(Errno(libc::EIO));
             }
             for (page, entry) in piece.pieces(PAGE).zip(entries.as_chunks().0) {
-                let entry = u64::from_ne_bytes(*entry);
-                if entry & any_of != 0 && entry & none_of == 0 {
+                if pages.include(u64::from_ne_bytes(*entry)) {
                     runs.add(page);
                 }
             }
@@ -255,6 +269,13 @@ mod tests {
     use super::*;
     use crate::os::region::Region;
     use std::vec::Vec;
+
+    #[test]
+    fn the_page_shift_in_an_old_entry_is_no_guard() {
+        let (old, guard) = (1 << 63 | 12 << 55, 1 << 62 | 1 << 58);
+        assert!(Pages::Private.include(old) && !Pages::Guards.include(old));
+        assert!(!Pages::Private.include(guard) && Pages::Guards.include(guard));
+    }
 
     #[test]
     fn every_source_reports_the_written_pages() {

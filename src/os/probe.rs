@@ -12,10 +12,23 @@ use crate::syscall;
 
 /// Above the lowest address that programs may map, up to where the kernel maps unasked.
 const ADDRESS_SPACE: Extent = Extent::between(Address(16 * PAGE), Address((1 << 47) - PAGE));
+/// Enough for the gaps below 16 stacks that grow.
+const MOST_IN_DOUBT: usize = 4096;
 
 fn is_all_mapped(extent: Extent) -> bool {
-    // SAFETY: an asynchronous sync does nothing but check the range.
-    unsafe { syscall!(SYS_msync, extent.start.0, extent.len(), libc::MS_ASYNC) }.is_ok()
+    memory::check_mapped(extent).is_ok()
+}
+
+/// For Linux before 4.17, which places a mapping where it is asked to if that range is free. It
+/// also refuses the gap below a stack.
+fn refuses_hint(extent: Extent) -> bool {
+    let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+    let (start, len) = (extent.start.0, extent.len());
+    // SAFETY: the mapping replaces nothing, and is ours to remove.
+    unsafe {
+        let placed = syscall!(SYS_mmap, start, len, libc::PROT_NONE, flags, -1_i32);
+        placed.inspect(|&at| _ = memory::unmap(Extent::new(Address(at), len))) != Ok(start)
+    }
 }
 
 fn is_any_mapped(extent: Extent) -> bool {
@@ -52,16 +65,37 @@ fn longest_start(extent: Extent, holds: impl Fn(Extent) -> bool) -> Address {
 /// Lists the stretches of mapped addresses, in order.
 pub fn mappings(into: &mut Table<Mapping>) -> Result<(), Errno> {
     into.clear();
+    let stack = process::main_stack_base();
+    let may_be_mapped = if is_any_mapped(Extent::new(stack.align_down(PAGE), PAGE)) {
+        is_any_mapped
+    } else if process::limit(libc::RLIMIT_AS).rlim_cur == libc::RLIM_INFINITY {
+        refuses_hint
+    } else {
+        return Err(Errno::NO_MEMORY);
+    };
+    // Pages that are neither free nor mapped. Many mean that something refuses our questions.
+    let mut in_doubt = 0;
     let mut rest = ADDRESS_SPACE;
     loop {
-        rest.start = longest_start(rest, |extent| !is_any_mapped(extent));
+        rest.start = longest_start(rest, |extent| !may_be_mapped(extent));
+        let is_in_doubt = |page| may_be_mapped(page) && !is_all_mapped(page);
+        while !rest.is_empty()
+            && in_doubt < MOST_IN_DOUBT
+            && is_in_doubt(Extent::new(rest.start, PAGE))
+        {
+            rest.start = rest.start + PAGE;
+            in_doubt += 1;
+        }
         if rest.is_empty() {
             break;
         }
         let extent = Extent::between(rest.start, longest_start(rest, is_all_mapped));
         if extent.is_empty() {
-            // The two questions disagree, so something refuses one of them.
-            return Err(Errno(libc::EPERM));
+            in_doubt += 1;
+            if in_doubt > MOST_IN_DOUBT {
+                return Err(Errno(libc::EPERM));
+            }
+            continue;
         }
         let backing = Backing::Unknown;
         into.push(Mapping {
@@ -73,17 +107,23 @@ pub fn mappings(into: &mut Table<Mapping>) -> Result<(), Errno> {
         })?;
         rest.start = extent.end;
     }
-    let stack = process::main_stack_base();
     into.iter()
         .any(|mapping| mapping.extent.contains(stack))
         .then_some(())
         .ok_or(Errno(libc::EPERM))
 }
 
-/// Whether a page that refused to be copied has had all access taken away, and is not a device
-/// or past the end of its file.
-pub fn is_inaccessible(page: Address) -> bool {
-    const MADV_POPULATE_READ: i32 = 22;
+const MADV_POPULATE_READ: i32 = 22;
+
+/// Whether the kernel tells a page past the end of its file from a protected one, as since 5.14.
+pub fn knows_end_of_file() -> bool {
+    // SAFETY: the range is empty.
+    unsafe { memory::advise(Extent::EMPTY, MADV_POPULATE_READ) }.is_ok()
+}
+
+/// Whether a page that refused to be copied has had all access taken away, and is not a device.
+/// A page past the end of its file counts too, unless the kernel [`knows_end_of_file`].
+pub fn may_be_inaccessible(page: Address) -> bool {
     const CLOCK_PAGES: usize = 16 * PAGE;
     let vdso = Address(process::auxiliary_value(libc::AT_SYSINFO_EHDR));
     if vdso - page <= CLOCK_PAGES && !is_in_page_tables(page) {

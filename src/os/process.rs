@@ -1,7 +1,7 @@
 //! Facts about this process.
 
 use super::sys::PAGE;
-use crate::base::{Address, Extent};
+use crate::base::{Address, Extent, hash};
 use crate::syscall;
 use core::ffi::{CStr, c_char};
 use core::mem::MaybeUninit;
@@ -107,7 +107,8 @@ pub fn own_image() -> Extent {
 }
 
 pub fn random() -> usize {
-    let mut bits = super::clock::now() as usize;
+    // What stays if the call fails, as before Linux 3.17.
+    let mut bits = hash::mix(super::clock::now(), main_stack_base().0 as u64) as usize;
     // SAFETY: `bits` is writable.
     let _ = unsafe {
         syscall!(

@@ -13,6 +13,11 @@ impl Errno {
     pub const NO_MEMORY: Self = Self(libc::ENOMEM);
     pub const INVALID: Self = Self(libc::EINVAL);
 
+    /// Whether the kernel lacks the call, or a filter forbids it.
+    pub fn is_refusal(self) -> bool {
+        matches!(self.0, libc::ENOSYS | libc::EPERM)
+    }
+
     /// Makes this the calling thread's `errno`.
     pub fn set(self) {
         // SAFETY: glibc returns the address of this thread's own errno.

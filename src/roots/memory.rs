@@ -3,9 +3,8 @@
 //! A private page that the kernel reports as written is read in place. Everything else is copied
 //! by the kernel, which refuses where a read would fault or reach a device.
 
-use super::paging;
-use super::sharing;
 use super::skip::SkipCause;
+use super::{paging, sharing, sparse};
 use crate::base::{Address, Extent, KIB, MIB, WORD};
 use crate::mark::Marker;
 use crate::os::maps::{Backing, Mapping};
@@ -72,6 +71,9 @@ impl<'a, 'm> Reader<'a, 'm> {
         let outcome = try_runs(
             |visit| match (source, page_map) {
                 (Source::Nothing, _) => Ok(()),
+                (Source::PageMap(_), Some(page_map)) if is_private_and_anonymous(mapping) => {
+                    sparse::for_each_written_run(page_map, pages, visit)
+                }
                 (Source::PageMap(which), Some(page_map)) => {
                     page_map.for_each_run(pages, which, visit)
                 }
@@ -138,15 +140,22 @@ impl<'a, 'm> Reader<'a, 'm> {
     }
 
     fn scan_if_protected(&mut self, page: Extent) -> Result<(), Errno> {
-        if probe::is_inaccessible(page.start) {
-            // SAFETY: the page had no rights, and has none again before the program goes on.
-            unsafe {
-                memory::protect(page, libc::PROT_READ)?;
-                let outcome = self.scan_copies(page, |_, _| Ok(()));
-                return memory::protect(page, libc::PROT_NONE).and(outcome);
-            }
+        if !probe::may_be_inaccessible(page.start) {
+            return Ok(());
         }
-        Ok(())
+        // SAFETY: a page that had no rights has none again before the program goes on. Another
+        // keeps at least the rights to read and write that it had.
+        unsafe {
+            memory::protect(page, libc::PROT_READ)?;
+            if !probe::knows_end_of_file() && !memory::is_readable(page.start) {
+                // It lies past the end of a file that may yet grow, and its rights are now lost.
+                // Only the kernel's refusal tells that it cannot have been writable.
+                let _ = memory::protect(page, libc::PROT_READ | libc::PROT_WRITE);
+                return Ok(());
+            }
+            let outcome = self.scan_copies(page, |_, _| Ok(()));
+            memory::protect(page, libc::PROT_NONE).and(outcome)
+        }
     }
 
     /// Scans copies of `range`, and passes each page that cannot be copied to `unreadable`.
@@ -244,6 +253,10 @@ impl Source {
             (false, true) => return Err(SkipCause::Swap),
         })
     }
+}
+
+fn is_private_and_anonymous(mapping: &Mapping) -> bool {
+    mapping.backing == Backing::Anonymous && !mapping.shared
 }
 
 /// Whether that is so of the pages that the page tables lack. Swap takes pages out of them too,

@@ -12,6 +12,7 @@ mod memory;
 mod paging;
 pub mod sharing;
 pub mod skip;
+mod sparse;
 pub mod stacks;
 
 use crate::base::{Address, Extent};

@@ -34,6 +34,9 @@ fn on_errand(pages: Extent, work: fn(&Extent, &Progress)) -> Result<(), Errno> {
 fn touch(pages: Extent, progress: &Progress) {
     let thread = process::thread_id();
     for page in pages.pieces(PAGE).take_while(|_| progress.goes_on()) {
-        let _ = memory::copy_as(thread, page.start, &mut [0]);
+        // The other way to copy takes descriptors, which an errand that is left behind would keep.
+        if memory::copy_through(thread, page.start, &mut [0]).is_err() {
+            memory::is_readable(page.start);
+        }
     }
 }

@@ -23,11 +23,11 @@ pub fn for_each(
 ) -> Result<(), Errno> {
     const WORTH_LISTING: usize = 128;
     let size = table_size(scratch)?;
-    let mut look = |descriptor: i32| match file::identify(descriptor).map(|it| it.kind) {
+    let mut look = |descriptor: i32| match file::kind(descriptor) {
         Ok(libc::S_IFIFO) => visit(descriptor, Kind::Pipe, scratch),
         Ok(libc::S_IFSOCK) => visit(descriptor, Kind::Socket, scratch),
         Ok(0) => visit(descriptor, Kind::Special, scratch),
-        Err(refused @ Errno(libc::ENOSYS | libc::EPERM)) => Err(refused),
+        Err(error) if error.is_refusal() => Err(error),
         _ => Ok(()),
     };
     if let Some(Ok(list)) = (size >= WORTH_LISTING).then(|| File::open(c"/proc/thread-self/fd")) {
@@ -46,7 +46,7 @@ pub fn low_special_ones() -> impl Iterator<Item = i32> {
     while size < MOST && is_inside_table(size, &mut [0; MOST / 8]) == Ok(true) {
         size *= 2;
     }
-    let is_special = |&descriptor: &i32| file::identify(descriptor).is_ok_and(|it| it.kind == 0);
+    let is_special = |&descriptor: &i32| file::kind(descriptor) == Ok(0);
     (0..size as i32).filter(is_open).filter(is_special)
 }
 

@@ -56,7 +56,8 @@ struct Entry {
 #[derive(Default)]
 pub(super) struct Sockets {
     pub have_unsent_bytes: bool,
-    pub have_unaccepted_connections: bool,
+    /// In connections that are not yet accepted, or behind the only message that a peek shows.
+    pub have_hidden_input: bool,
 }
 
 static ENTRIES: Lock<Map<Entry>> = Lock::new(Map::new());
@@ -198,10 +199,8 @@ pub(super) fn scan(sockets: &Sockets, marker: &mut Marker) {
     let mut entries = ENTRIES.lock();
     entries.retain(|_, entry| match entry.whereabouts {
         Whereabouts::OutOfReach => true,
-        Whereabouts::Delivered => sockets.have_unaccepted_connections,
-        Whereabouts::InAnySocket => {
-            sockets.have_unaccepted_connections || sockets.have_unsent_bytes
-        }
+        Whereabouts::Delivered => sockets.have_hidden_input,
+        Whereabouts::InAnySocket => sockets.have_hidden_input || sockets.have_unsent_bytes,
         Whereabouts::Gone => {
             EPOCH.add(1);
             false

@@ -59,15 +59,16 @@ pub fn scan(
             Kind::Pipe => pipes.add(descriptor)?,
             Kind::Socket if sockets::is_local_socket(descriptor) => {
                 if sockets::is_listener(descriptor) {
-                    found.have_unaccepted_connections |= sockets::has_input(descriptor);
+                    found.have_hidden_input |= sockets::has_input(descriptor);
                     return Ok(());
                 }
                 found.have_unsent_bytes |= sockets::has_unsent_bytes(descriptor);
                 match sockets::input(descriptor) {
                     Input::Nothing => {}
-                    Input::Readable => sockets::peek_socket(descriptor, buffer, |bytes| {
-                        scan_queued(bytes, marker)
-                    })?,
+                    Input::Readable => {
+                        found.have_hidden_input |= sockets::hides_later_messages(descriptor);
+                        sockets::peek_socket(descriptor, buffer, |it| scan_queued(it, marker))?
+                    }
                     Input::BehindError => BEHIND_ERROR.set(descriptor as usize + 1),
                 }
             }

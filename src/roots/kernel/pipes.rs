@@ -6,7 +6,7 @@
 use super::descriptors::queued;
 use crate::base::{KIB, WORD};
 use crate::os::errand::{self, Progress};
-use crate::os::file::{self, File, streams, with_spare};
+use crate::os::file::{self, File, streams};
 use crate::os::{Errno, Lock, Table};
 use crate::syscall;
 use core::ptr::NonNull;
@@ -69,7 +69,7 @@ impl Pipes {
             .flatten()
         {
             Some(outcome) => outcome?,
-            // There is no thread to be had, or Linux is older than 5.9.
+            // There is no thread to be had, or no table of descriptors for it.
             None => {
                 let Tables { ready, contents } = &mut *tables;
                 ready
@@ -86,7 +86,12 @@ impl Pipes {
 fn copy_all(tables: &NonNull<Tables>, progress: &Progress) -> Option<Result<(), Errno>> {
     // SAFETY: the tables are in a static, and this errand's until it ends.
     let Tables { ready, contents } = unsafe { &mut *tables.as_ptr() };
-    errand::keep_only(ready).ok()?;
+    if errand::keep_only(ready).is_err() {
+        // The collector must do the copying, but need not be the one to find a pipe locked.
+        let pipes = ready.iter().take_while(|_| progress.goes_on());
+        pipes.for_each(|&pipe| _ = queued(pipe, libc::FIONREAD));
+        return None;
+    }
     // The program must not find a pipe still open after it has closed it, so each is closed here.
     let outcomes = ready.iter().map(|&pipe| {
         let pipe = File::adopt(pipe);
@@ -100,18 +105,7 @@ fn copy(pipe: i32, contents: &mut Table<u8>, goes_on: impl Fn() -> bool) -> Resu
     if !goes_on() || queued(pipe, libc::FIONREAD) < WORD {
         return Ok(());
     }
-    let [from, into] = with_spare(|| {
-        let mut ends = [0_i32; 2];
-        // SAFETY: `ends` is writable.
-        unsafe {
-            syscall!(
-                SYS_pipe2,
-                ends.as_mut_ptr(),
-                libc::O_CLOEXEC | libc::O_NONBLOCK
-            )
-        }?;
-        Ok(ends.map(File::adopt))
-    })?;
+    let [from, into] = file::pipe()?;
     // SAFETY: only the new pipe changes; `tee` leaves its source as it was.
     let copied = unsafe {
         let capacity = syscall!(SYS_fcntl, pipe, libc::F_GETPIPE_SZ)?;

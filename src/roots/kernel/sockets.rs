@@ -121,6 +121,12 @@ fn peek(socket: i32, into: &mut [u8]) -> Result<usize, Errno> {
     unsafe { syscall!(SYS_recvfrom, socket, into.as_mut_ptr(), into.len(), flags) }
 }
 
+/// Whether a peek shows only the first of the socket's messages, as with UDP before Linux 4.7.
+pub fn hides_later_messages(socket: i32) -> bool {
+    option(socket, libc::SO_PEEK_OFF).is_err()
+        && option(socket, libc::SO_TYPE) != Ok(libc::SOCK_STREAM)
+}
+
 /// Shows `visit` the bytes that wait in a socket, all its messages joined.
 pub fn peek_socket(
     socket: i32,
