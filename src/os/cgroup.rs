@@ -15,6 +15,25 @@ pub fn limits() -> Limits {
     limits_under(c"/proc/self/cgroup", b"/sys/fs/cgroup")
 }
 
+/// Whether the process belongs to a service of systemd's.
+pub fn is_in_service() -> bool {
+    let mut found = false;
+    let _ = File::open(c"/proc/self/cgroup").and_then(|membership| {
+        membership.for_each_line(|line| {
+            found |= names_service(line);
+            Ok(())
+        })
+    });
+    found
+}
+
+/// The innermost unit counts: a container is a scope, which may lie inside a user's service.
+fn names_service(group: &[u8]) -> bool {
+    let mut names = group.rsplit(|&byte| byte == b'/');
+    let unit = names.find(|name| name.ends_with(b".service") || name.ends_with(b".scope"));
+    unit.is_some_and(|name| name.ends_with(b".service"))
+}
+
 fn limits_under(membership: &core::ffi::CStr, mount: &[u8]) -> Limits {
     let mut limits = Limits::default();
     let Ok(membership) = File::open(membership) else {
@@ -96,6 +115,13 @@ mod tests {
         }
         let membership = CString::new(root.path().join("self").as_os_str().as_bytes()).unwrap();
         limits_under(&membership, root.path().as_os_str().as_bytes())
+    }
+
+    #[test]
+    fn a_container_is_no_service() {
+        assert!(names_service(b"0::/system.slice/app.service/workers"));
+        assert!(!names_service(b"0::/user@1.service/libpod-1.scope/main"));
+        assert!(!names_service(b"0::/"));
     }
 
     #[test]

@@ -4,7 +4,7 @@
 //! process that installs one leaves a note for the programs that it runs, in the soft
 //! `RLIMIT_LOCKS`: Linux ignores that limit, and glibc reads a limit as it starts in any case.
 
-use super::{file, gate, process, sys};
+use super::{cgroup, file, gate, process, sys};
 use crate::base::relaxed::{Flag, Word};
 use crate::syscall;
 
@@ -67,9 +67,22 @@ pub fn note_start() {
     gate::restrict(inherited.only_calls);
     file::streams::note_start();
     HAD_PROC.set(file::identify_path(c"/proc/self").is_ok());
-    let is_service = process::environment().any(|entry| entry.starts_with(b"INVOCATION_ID="));
-    let filtered = Some(libc::SECCOMP_MODE_FILTER as usize);
-    NO_RESIDENCY.set(inherited.no_residency || (is_service && seccomp_mode() == filtered));
+    let is_filtered = seccomp_mode() == Some(libc::SECCOMP_MODE_FILTER as usize);
+    let no_residency = inherited.no_residency || (is_filtered && is_service());
+    NO_RESIDENCY.set(no_residency);
+    if no_residency != inherited.no_residency {
+        // For a child that has neither the variable nor a view of its control group.
+        let restrictions = Restrictions {
+            no_residency,
+            ..inherited
+        };
+        restrictions.hand_down(process::limit(libc::RLIMIT_LOCKS));
+    }
+}
+
+fn is_service() -> bool {
+    process::environment().any(|entry| entry.starts_with(b"INVOCATION_ID="))
+        || cgroup::is_in_service()
 }
 
 /// Giving up new privileges is the step before a filter, which may come by an inline call.
