@@ -28,3 +28,4 @@ mod skipped;
 mod sparing;
 mod stalls;
 mod statistics;
+mod surroundings;
