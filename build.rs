@@ -1,6 +1,48 @@
 //! Compiles the C shim into the library.
 
-use std::fs;
+use std::path::Path;
+use std::process::Command;
+use std::{env, fs};
+
+/// The flags that select LLD: the toolchain's own, or else the system's. GNU ld refuses to add
+/// symbol versions to the list of exports that rustc gives it.
+fn lld_flags() -> Option<Vec<String>> {
+    let libraries = Command::new(env::var_os("RUSTC")?)
+        .args(["--print", "target-libdir"])
+        .output()
+        .ok()?;
+    let bundled =
+        Path::new(str::from_utf8(&libraries.stdout).ok()?.trim()).with_file_name("bin/gcc-ld");
+    let runs = |linker: &Path| {
+        let outcome = Command::new(linker).arg("--version").output();
+        outcome.is_ok_and(|outcome| outcome.status.success())
+    };
+    let choice = "-fuse-ld=lld".to_owned();
+    if runs(&bundled.join("ld.lld")) {
+        Some(vec![format!("-B{}", bundled.display()), choice])
+    } else {
+        runs(Path::new("ld.lld")).then(|| vec![choice])
+    }
+}
+
+fn link_for_preloading() -> std::io::Result<()> {
+    let mut flags = vec!["-Wl,-soname,libcgc.so,-z,nodelete,-z,defs".to_owned()];
+    if let Some(lld) = lld_flags() {
+        let versions = env::current_dir()?.join("cshim/versions.map");
+        flags.extend(lld);
+        flags.push(format!("-Wl,--version-script={}", versions.display()));
+        println!("cargo::rustc-cfg=symbol_versions");
+    } else {
+        println!(
+            "cargo::warning=install lld: without it, programs that were linked against the old \
+             versions of timer_create, lio_listio, posix_spawn or quick_exit get the new ones"
+        );
+    }
+    for flag in flags {
+        println!("cargo::rustc-link-arg-cdylib={flag}");
+    }
+    Ok(())
+}
 
 fn main() -> std::io::Result<()> {
     let mut sources = Vec::new();
@@ -30,8 +72,9 @@ fn main() -> std::io::Result<()> {
         .flag_if_supported("-fcf-protection=none")
         .compile("cgc_shim");
     println!("cargo::rerun-if-changed=cshim");
-    if std::env::var_os("CARGO_FEATURE_PRELOAD").is_some() {
-        println!("cargo::rustc-link-arg-cdylib=-Wl,-soname,libcgc.so,-z,nodelete,-z,defs");
+    println!("cargo::rustc-check-cfg=cfg(symbol_versions)");
+    if env::var_os("CARGO_FEATURE_PRELOAD").is_some() {
+        link_for_preloading()?;
     }
     Ok(())
 }

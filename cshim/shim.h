@@ -9,7 +9,6 @@
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
-#include <sys/single_threaded.h>
 #include <sys/syscall.h>
 #include <time.h>
 #include <ucontext.h>
@@ -42,6 +41,13 @@ static inline int64_t cgc_now(void) {
     clock_gettime(CLOCK_MONOTONIC, &now);
     return cgc_nanoseconds(&now);
 }
+
+/* ---- glibc.c ---- */
+
+/* Whether glibc has never made a thread in this process. */
+bool cgc_is_single_threaded(void);
+/* Whether this thread is in glibc's lists. Before 2.34 it is not until libpthread has started. */
+bool cgc_is_thread_listed(void);
 
 /* ---- The Rust side ---- */
 

@@ -18,7 +18,7 @@ const struct link_map *cgc_libc(void) {
     return libc ?: (libc = module_named(LIBC_SO));
 }
 
-static const struct link_map *loader(void) {
+const struct link_map *cgc_loader(void) {
     static const struct link_map *_Atomic loader;
     return loader ?: (loader = module_named(LD_SO));
 }
@@ -29,19 +29,16 @@ const struct link_map *cgc_preloaded_module(void) {
     return module;
 }
 
-static void *symbol_in(const struct link_map *module, const char *name) {
-    if (!module) return NULL;
-    struct cgc_symbols table = cgc_symbols_of(module);
-    return cgc_lookup(&table, name);
+void *cgc_glibc_symbol(const char *name) { return cgc_lookup(cgc_libc(), name, NULL) ?: cgc_lookup(cgc_loader(), name, NULL); }
+
+bool cgc_came_with_program(const struct link_map *module) {
+    const struct link_map *entry = cgc_loader();
+    while (entry && entry != module) entry = entry->l_prev;
+    return entry;
 }
 
-void *cgc_glibc_symbol(const char *name) { return symbol_in(cgc_libc(), name) ?: symbol_in(loader(), name); }
-
-void *cgc_interposed_symbol(const char *name) {
-    const struct link_map *libc = cgc_libc(), *ours = cgc_preloaded_module();
-    for (const struct link_map *module = ours ? ours->l_next : libc; module != libc; module = module->l_next) {
-        void *found = symbol_in(module, name);
-        if (found) return found;
-    }
+const struct link_map *cgc_first_definer(const struct link_map *first, const struct link_map *end, const char *name, const char *version) {
+    for (const struct link_map *module = first; module && module != end; module = module->l_next)
+        if (module->l_ld != _DYNAMIC && cgc_lookup(module, name, version)) return module;
     return NULL;
 }

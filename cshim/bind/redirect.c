@@ -7,11 +7,10 @@
  *
  * No call may come back to the wrapper that passed it on. So a symbol changes only if the wrapper has
  * already found its target, and that is this very function. Where the target is another library's
- * wrapper, that will look for libc's function and must find it. Other versions of the function keep
- * their own callers. The malloc family passes nothing on, so all its symbols change. */
+ * wrapper, that will look for libc's function and must find it. Each version of a function thus leads
+ * to the wrapper of that version. The malloc family passes nothing on, so all its symbols change. */
 #include "../wrap/wrap.h"
 #include "bind.h"
-#include <dlfcn.h>
 #include <pthread.h>
 #include <sys/mman.h>
 
@@ -19,9 +18,9 @@ static _Atomic enum { PENDING, DONE, REFUSED } progress;
 
 /* `dl_iterate_phdr` would take a lock that a forked child may never get. */
 static const Elf64_Phdr *segment_at(const struct link_map *module, uintptr_t address) {
-    struct dl_find_object found;
-    if (_dl_find_object(module->l_ld, &found) != 0) return NULL;
-    const Elf64_Ehdr *header = found.dlfo_map_start;
+    struct cgc_object found;
+    if (cgc_find_object(module->l_ld, &found) != 0) return NULL;
+    const Elf64_Ehdr *header = (const void *)found.start;
     if (__builtin_memcmp(header->e_ident, ELFMAG, SELFMAG) != 0) return NULL;
     /* A tool that edits libraries may have moved the list of segments away from the header. */
     if (header->e_phoff + header->e_phnum * sizeof(Elf64_Phdr) > PAGE) return NULL;
@@ -39,12 +38,15 @@ static bool set_writable(const struct cgc_symbols *table, bool writable) {
     return cgc_syscall4(SYS_mprotect, start & -PAGE, end - (start & -PAGE), protection, 0) == 0;
 }
 
-static bool may_redirect(const struct link_map *module, const Elf64_Sym *symbol, const char *name) {
+static bool may_redirect(const struct link_map *module, const Elf64_Sym *symbol, const char *name, const char *version) {
     uintptr_t address = module->l_addr + symbol->st_value;
     /* A symbol that leads out of its module has been taken, as by a second copy of cgc. */
     if (ELF64_ST_TYPE(symbol->st_info) != STT_FUNC || !segment_at(module, address)) return false;
-    struct cgc_next *wrapper = cgc_wrapper_named(name);
-    return !wrapper || address == (uintptr_t)cgc_resolve(wrapper);
+    struct cgc_next *wrapper = cgc_wrapper_named(name, version);
+    if (!wrapper) return true;
+    uintptr_t target = (uintptr_t)cgc_resolve(wrapper);
+    /* An old glibc has a second copy of some functions in libpthread. Neither calls the other. */
+    return address == target || (wrapper->function && !wrapper->is_interposed && cgc_is_glibc(module) && !segment_at(module, target));
 }
 
 static bool redirect_module(const struct link_map *module, const struct cgc_symbols *ours) {
@@ -54,7 +56,7 @@ static bool redirect_module(const struct link_map *module, const struct cgc_symb
         if (own->st_shndx == SHN_UNDEF) continue;
         const char *name = ours->names + own->st_name;
         for (Elf64_Sym *symbol = NULL; (symbol = cgc_definition(&theirs, name, symbol));) {
-            if (!may_redirect(module, symbol, name)) continue;
+            if (!may_redirect(module, symbol, name, cgc_version_of(ours, own))) continue;
             if (!writable && !(writable = set_writable(&theirs, true))) return false;
             __atomic_store_n(&symbol->st_value, ours->module->l_addr + own->st_value - module->l_addr, __ATOMIC_RELEASE);
         }
@@ -72,15 +74,28 @@ static void redirect(void) {
     progress = segment_at(module, (uintptr_t)module->l_ld) && redirect_module(module, &ours) ? DONE : REFUSED;
 }
 
+static __thread const struct link_map *current_part __attribute__((tls_model("initial-exec")));
+
+static void redirect_part(void) {
+    struct cgc_symbols ours = cgc_symbols_of(cgc_preloaded_module());
+    redirect_module(current_part, &ours);
+}
+
 bool cgc_redirect_hidden_symbols(void) {
-    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    static pthread_once_t once = PTHREAD_ONCE_INIT, once_for_part[CGC_PARTS];
     pthread_once(&once, redirect);
+    /* The parts of an old glibc may follow libc, and come at any time. */
+    if (progress == DONE && cgc_is_libc_split() && !cgc_is_sandboxed())
+        for (int part = 0; part < CGC_PARTS; part++) {
+            const struct link_map *module = cgc_loaded_part(part);
+            if (module) current_part = module, pthread_once(&once_for_part[part], redirect_part);
+        }
     return progress != REFUSED;
 }
 
-bool cgc_would_redirect(const char *name) {
-    const struct link_map *module = progress == PENDING ? cgc_preloaded_module() : NULL;
+bool cgc_would_redirect(const char *name, bool sees_default) {
+    const struct link_map *module = progress == PENDING || cgc_is_libc_split() ? cgc_preloaded_module() : NULL;
     if (!module) return false;
     struct cgc_symbols ours = cgc_symbols_of(module);
-    return cgc_definition(&ours, name, NULL);
+    return cgc_definition(&ours, name, NULL) && !(sees_default && cgc_lookup(module, name, NULL));
 }

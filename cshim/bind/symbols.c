@@ -4,7 +4,7 @@
 #include "bind.h"
 #include <stddef.h>
 
-enum { OLD_VERSION = 0x8000 };
+enum { HIDDEN_VERSION = 0x8000 };
 
 struct gnu_hash {
     uint32_t bucket_count, first_symbol, filter_words, filter_shift;
@@ -26,6 +26,8 @@ struct cgc_symbols cgc_symbols_of(const struct link_map *module) {
         if (entry->d_tag == DT_SYMTAB) table.entries = address_in(module, entry);
         if (entry->d_tag == DT_STRTAB) table.names = address_in(module, entry);
         if (entry->d_tag == DT_VERSYM) table.versions = address_in(module, entry);
+        /* The loader never adds the bias to this one. */
+        if (entry->d_tag == DT_VERDEF) table.version_definitions = (const void *)(module->l_addr + entry->d_un.d_ptr);
         if (entry->d_tag == DT_GNU_HASH) table.gnu_hash = address_in(module, entry);
         if (entry->d_tag == DT_HASH) table.sysv_hash = address_in(module, entry);
         if (entry->d_tag == DT_SONAME) soname = entry;
@@ -97,10 +99,29 @@ uint32_t cgc_symbol_count(const struct cgc_symbols *table) {
     return last + 1;
 }
 
-void *cgc_lookup(const struct cgc_symbols *table, const char *name) {
-    for (const Elf64_Sym *entry = NULL; (entry = cgc_definition(table, name, entry));) {
-        if (table->versions && table->versions[entry - table->entries] & OLD_VERSION) continue;
-        void *address = (void *)(table->module->l_addr + __atomic_load_n(&entry->st_value, __ATOMIC_ACQUIRE));
+const char *cgc_version_of(const struct cgc_symbols *table, const Elf64_Sym *definition) {
+    Elf64_Half index = table->versions ? table->versions[definition - table->entries] & ~HIDDEN_VERSION : 0;
+    const Elf64_Verdef *version = index > VER_NDX_GLOBAL ? table->version_definitions : NULL;
+    while (version && version->vd_ndx != index)
+        version = version->vd_next ? (const void *)((const char *)version + version->vd_next) : NULL;
+    return version ? table->names + ((const Elf64_Verdaux *)((const char *)version + version->vd_aux))->vda_name : NULL;
+}
+
+bool cgc_is_hidden_version(const struct cgc_symbols *table, const Elf64_Sym *definition) {
+    return table->versions && table->versions[definition - table->entries] & HIDDEN_VERSION;
+}
+
+static bool has_version(const struct cgc_symbols *table, const Elf64_Sym *definition, const char *wanted) {
+    const char *version = wanted ? cgc_version_of(table, definition) : NULL;
+    return version ? cgc_same_name(version, wanted) : !cgc_is_hidden_version(table, definition);
+}
+
+void *cgc_lookup(const struct link_map *module, const char *name, const char *version) {
+    if (!module) return NULL;
+    struct cgc_symbols table = cgc_symbols_of(module);
+    for (const Elf64_Sym *entry = NULL; (entry = cgc_definition(&table, name, entry));) {
+        if (!has_version(&table, entry, version)) continue;
+        void *address = (void *)(module->l_addr + __atomic_load_n(&entry->st_value, __ATOMIC_ACQUIRE));
         /* An indirect function picks the code that suits the processor. */
         return ELF64_ST_TYPE(entry->st_info) == STT_GNU_IFUNC ? ((void *(*)(void))address)() : address;
     }

@@ -87,7 +87,7 @@ static bool replace(int signal) {
 
 uint64_t cgc_defer_signals(void) {
     uint64_t candidates = cgc_handled_signals() & ~FAULTS & ~deferred, signals = 0;
-    if (!candidates || __libc_single_threaded ||
+    if (!candidates || cgc_is_single_threaded() ||
         cgc_syscall4(SYS_gettid, 0, 0, 0, 0) != cgc_syscall4(SYS_getpid, 0, 0, 0, 0))
         return 0;
     for (; candidates; candidates &= candidates - 1)

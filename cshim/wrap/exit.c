@@ -46,6 +46,12 @@ WRAP_EXIT(_exit)
 WRAP_EXIT(_Exit)
 WRAP_EXIT(quick_exit)
 
+/* This one also runs the destructors of thread-local objects. */
+WRAP_VERSION(void, old_quick_exit, "quick_exit", "GLIBC_2.10", int status) {
+    cgc_before_exit();
+    NEXT(old_quick_exit)(status);
+}
+
 /* The parent ends inside glibc. */
 WRAP(int, daemon, int keeps_directory, int keeps_streams) {
     cgc_before_exit();

@@ -16,7 +16,7 @@ static void before_fork(void) {
                                            (long)&mask_before_fork, CGC_KERNEL_SET_BYTES, 0) == 0;
     }
     /* `fork` takes this lock after us, and its holder may be waiting for a thread in `malloc`. */
-    if (!__libc_single_threaded) _IO_list_lock();
+    if (!cgc_is_single_threaded()) _IO_list_lock();
     cgc_before_fork(forking_with_threads);
 }
 
@@ -25,7 +25,7 @@ static void after_fork(bool in_child) {
     cgc_after_fork(in_child);
     if (!forking_with_threads) return;
     /* In the child, glibc has reset the lock. */
-    if (!in_child && !__libc_single_threaded) _IO_list_unlock();
+    if (!in_child && !cgc_is_single_threaded()) _IO_list_unlock();
     if (has_blocked_signals)
         cgc_syscall4(SYS_rt_sigprocmask, SIG_SETMASK, (long)&mask_before_fork, 0, CGC_KERNEL_SET_BYTES);
 }

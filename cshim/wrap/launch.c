@@ -80,17 +80,20 @@ WRAP(int, execveat, int directory, const char *path, char *const *arguments, cha
     return IN_PLACE(name, environment, NEXT(execveat)(directory, path, arguments, environment, flags));
 }
 
-#define WRAP_SPAWN(name)                                                                                        \
-    WRAP(int, name, int *child, const char *path, const void *actions, const void *attributes,                  \
-         char *const *arguments, char *const *environment) {                                                    \
+#define WRAP_SPAWN(name, symbol, version)                                                                       \
+    WRAP_VERSION(int, name, symbol, version, int *child, const char *path, const void *actions,                 \
+                 const void *attributes, char *const *arguments, char *const *environment) {                    \
         cgc_note_launch(path, NULL, environment, false, 1);                                                     \
         int error = NEXT(name)(child, path, actions, attributes, arguments, environment);                       \
         if (error) cgc_note_launch(path, NULL, environment, false, -1);                                         \
         return error;                                                                                           \
     }
 
-WRAP_SPAWN(posix_spawn)
-WRAP_SPAWN(posix_spawnp)
+WRAP_SPAWN(posix_spawn, "posix_spawn", NULL)
+WRAP_SPAWN(posix_spawnp, "posix_spawnp", NULL)
+/* These give a file of no known format to the shell. */
+WRAP_SPAWN(old_posix_spawn, "posix_spawn", "GLIBC_2.2.5")
+WRAP_SPAWN(old_posix_spawnp, "posix_spawnp", "GLIBC_2.2.5")
 
 static void note_shell(const char *command, long count) { cgc_note_launch("/bin/sh", command, environ, false, count); }
 

@@ -11,6 +11,7 @@ bool cgc_has_namespaces;
 
 /* A library on the wrong heap is sure to crash, but one in the usual order seldom minds. */
 static void prepare_binding(long *mode) {
+    __atomic_store_n(&cgc_has_opened_libraries, true, __ATOMIC_SEQ_CST);
     if (!(*mode & RTLD_DEEPBIND) || cgc_redirect_hidden_symbols()) return;
     *mode &= ~RTLD_DEEPBIND;
     cgc_warn_of_shallow_binding();
@@ -25,16 +26,14 @@ FORWARD_HOOK(before_dlmopen) {
     else if (!__atomic_exchange_n(&cgc_has_namespaces, true, __ATOMIC_RELAXED)) cgc_expect_unannounced_threads();
 }
 
-static void prepare_lookup(const char *name) {
-    if (name && cgc_would_redirect(name)) cgc_redirect_hidden_symbols();
+static void prepare_lookup(const char *name, bool sees_default) {
+    if (name && cgc_would_redirect(name, sees_default)) cgc_redirect_hidden_symbols();
 }
 
-FORWARD_HOOK(before_dlsym) {
-    if ((void *)arguments[0] != RTLD_DEFAULT) prepare_lookup((const char *)arguments[1]);
-}
+FORWARD_HOOK(before_dlsym) { prepare_lookup((const char *)arguments[1], (void *)arguments[0] == RTLD_DEFAULT); }
 
-/* Our definitions have no version, so this passes them by even with RTLD_DEFAULT. */
-FORWARD_HOOK(before_dlvsym) { prepare_lookup((const char *)arguments[1]); }
+/* Most of our definitions have no version, so this passes them by even with RTLD_DEFAULT. */
+FORWARD_HOOK(before_dlvsym) { prepare_lookup((const char *)arguments[1], false); }
 
 WRAP_FORWARD(dlopen, before_dlopen)
 WRAP_FORWARD(dlmopen, before_dlmopen)

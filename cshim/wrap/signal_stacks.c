@@ -44,7 +44,8 @@ static bool lend(void) {
     static pthread_once_t once = PTHREAD_ONCE_INIT;
     if (!thread.lent_stack) {
         if (!(thread.lent_stack = (void *)cgc_map_spare_stack())) return false;
-        pthread_once(&once, make_exit_key);
+        /* An old glibc has no keys until libpthread is loaded, and so no thread that could end alone. */
+        if (cgc_is_thread_listed()) pthread_once(&once, make_exit_key);
         if (has_exit_key) pthread_setspecific(exit_key, thread.lent_stack);
     }
     return thread.is_lent = set_stack(&(stack_t){.ss_sp = thread.lent_stack, .ss_size = CGC_SPARE_STACK_BYTES}, &thread.shown) == 0;

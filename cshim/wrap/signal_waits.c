@@ -1,11 +1,16 @@
 /* Wrappers that keep the stop signals out of sets that a program filled by hand. glibc does that
- * for `sigprocmask`, but not for the calls that wait. */
+ * for `pthread_sigmask`, but not for the calls that wait, and an old one not for `sigprocmask`. */
 #include "wrap.h"
 
 const sigset_t *cgc_without_stop(const sigset_t *set, sigset_t *room) {
     if (!set || !(set->__val[0] & CGC_STOP_BITS)) return set;
     *room = (sigset_t){{set->__val[0] & ~CGC_STOP_BITS}};
     return room;
+}
+
+WRAP(int, sigprocmask, int how, const sigset_t *set, sigset_t *old) {
+    sigset_t copy;
+    return NEXT(sigprocmask)(how, how == SIG_UNBLOCK ? set : cgc_without_stop(set, &copy), old);
 }
 
 WRAP(int, sigwait, const sigset_t *set, int *signal) {

@@ -8,18 +8,22 @@
 #pragma GCC visibility push(hidden)
 
 struct __attribute__((aligned(16))) cgc_next {
-    const char *name;
+    /* Without a version, the default one is meant. */
+    const char *name, *version;
     void *function;
     bool is_interposed;
 };
 
 void *cgc_resolve(struct cgc_next *next);
-struct cgc_next *cgc_wrapper_named(const char *name);
+struct cgc_next *cgc_wrapper_named(const char *name, const char *version);
 
 /* Starts the definition of the wrapper for glibc's `name`; `NEXT(name)` is what it replaces. */
-#define WRAP(result, name, ...)                                                                   \
+#define WRAP(result, name, ...) WRAP_VERSION(result, name, #name, NULL, __VA_ARGS__)
+
+/* The same for an old `version` of `symbol` that behaves otherwise. src/exports/versions.rs exports it. */
+#define WRAP_VERSION(result, name, symbol, version, ...)                                          \
     static struct cgc_next next_##name __attribute__((section("cgc_next"), used, aligned(16))) = \
-        {#name, NULL, false};                                                                     \
+        {symbol, version, NULL, false};                                                           \
     result cgc_wrap_##name(__VA_ARGS__)
 
 #define NEXT(name) \
@@ -48,7 +52,7 @@ struct cgc_next *cgc_wrapper_named(const char *name);
 /* loader.c */
 extern bool cgc_has_namespaces;
 
-static inline bool cgc_is_alone(void) { return __libc_single_threaded && !cgc_has_namespaces; }
+static inline bool cgc_is_alone(void) { return cgc_is_single_threaded() && !cgc_has_namespaces; }
 
 /* Evaluates `call`, first noting the time if `timed`: the kernel forgets how long some calls
  * have waited when a signal ends them. A lone thread is never stopped, nor one in a sandbox. */

@@ -17,3 +17,4 @@ mod malloc;
 cgc_linkage::without_std! { mod panic; }
 mod runtime;
 mod shim;
+mod versions;

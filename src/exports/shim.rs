@@ -10,6 +10,7 @@ use crate::unwind;
 use crate::world::{departures, handshake, signal_stacks};
 
 /// Exports each wrapper under glibc's name. Rust exports only the symbols that it defines.
+/// Those that need a symbol version are in `versions`.
 macro_rules! export_wrappers {
     ($($name:ident)+) => {$(
         #[unsafe(naked)]
@@ -19,12 +20,14 @@ macro_rules! export_wrappers {
         }
     )+};
 }
+#[cfg(not(symbol_versions))]
+pub(super) use export_wrappers;
 
 export_wrappers! {
     // cshim/wrap/environment.c
     setenv unsetenv putenv clearenv
     // cshim/wrap/exit.c
-    _exit _Exit quick_exit daemon
+    _exit _Exit daemon
     // cshim/wrap/fork.c
     __register_atfork clone
     // cshim/wrap/io.c
@@ -35,16 +38,15 @@ export_wrappers! {
     // cshim/wrap/loader.c
     dlopen dlmopen dlsym dlvsym
     // cshim/wrap/launch.c
-    execl execle execlp execv execve execveat execvp execvpe fexecve
-    posix_spawn posix_spawnp system popen
+    execl execle execlp execv execve execvp execvpe fexecve
+    system popen
     // cshim/wrap/memory.c
     mmap mmap64 munmap mremap shmat madvise mlock mlock2 mlockall mprotect pkey_mprotect
     // cshim/wrap/notifications.c
-    timer_create timer_delete sigqueue pthread_sigqueue mq_notify getaddrinfo_a
+    sigqueue pthread_sigqueue mq_notify getaddrinfo_a
     aio_read aio_read64 aio_write aio_write64 aio_fsync aio_fsync64 aio_return aio_return64
-    lio_listio lio_listio64
     // cshim/wrap/polling.c
-    epoll_ctl epoll_wait epoll_pwait epoll_pwait2 ppoll __ppoll_chk pselect
+    epoll_ctl epoll_wait epoll_pwait ppoll __ppoll_chk pselect
     // cshim/wrap/queues.c
     mq_send mq_timedsend mq_receive mq_timedreceive msgsnd msgrcv semtimedop
     // cshim/wrap/sandbox.c
@@ -55,9 +57,9 @@ export_wrappers! {
     // cshim/wrap/signal_stacks.c
     sigaltstack swapcontext setcontext
     // cshim/wrap/signal_waits.c
-    sigwait sigwaitinfo sigtimedwait sigsuspend signalfd
+    sigprocmask sigwait sigwaitinfo sigtimedwait sigsuspend signalfd
     // cshim/wrap/sleeps.c
-    nanosleep clock_nanosleep thrd_sleep
+    nanosleep clock_nanosleep
     // cshim/wrap/syscall.c
     syscall
 }

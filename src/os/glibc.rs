@@ -1,24 +1,27 @@
 //! glibc's records of threads. Its lists are read the way its debugger interface describes them.
 //!
-//! They name every thread that glibc made, its helpers too, without /proc or a descriptor. Where
-//! the description is missing or a control block looks unfamiliar, callers get `None` and fall
-//! back on something slower that is just as safe.
+//! They name every thread that glibc made, its helpers too, without /proc or a descriptor. Before
+//! 2.34 there is no description, and `old_threads` finds them. Where they look unfamiliar, callers
+//! get `None`, and a process with threads is not collected.
+
+mod old_threads;
 
 use super::sys::PAGE;
-use super::{memory, process};
+use super::{memory, process, tls};
 use crate::base::{Address, Extent, WORD};
 
 /// Filled in by `cshim/glibc.c`.
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
 pub struct Layout {
-    used_stacks: Address,
-    user_stacks: Address,
-    cached_stacks: Address,
+    /// Threads on glibc's stacks, threads on the program's, and cached stacks: in that order, if
+    /// they are published.
+    lists: [Address; 3],
     link_offset: usize,
     id_offset: usize,
     block_bytes: usize,
     static_tls_bytes: usize,
+    is_published: bool,
 }
 
 /// A thread's control block: what `pthread_self` returns.
@@ -41,13 +44,25 @@ impl Layout {
         }
         let mut layout = Self::default();
         (cgc_glibc_layout(&mut layout) && layout.id_offset == layout.link_offset + 2 * WORD)
-            .then_some(layout)
+            .then_some(())?;
+        if !layout.is_published {
+            layout.lists = old_threads::lists(layout.link_offset)?;
+        }
+        Some(layout)
+    }
+
+    /// Whether `find` fails although it may look. Under a filter that refuses checked copies it
+    /// cannot, and /proc lists the threads.
+    pub fn is_unfamiliar() -> bool {
+        Self::find().is_none() && memory::copy(tls::control_block(), &mut [0]).is_ok()
     }
 
     /// Visits the threads that run, or have ended and are not yet joined.
     pub fn for_each_thread(&self, mut visit: impl FnMut(Thread)) -> Result<(), Unreadable> {
-        self.walk(self.used_stacks, &mut visit)?;
-        self.walk(self.user_stacks, &mut visit)
+        let lists = &self.lists[..if self.is_published { 2 } else { 3 }];
+        lists
+            .iter()
+            .try_for_each(|&list| self.walk(list, &mut visit))
     }
 
     /// Visits what ended threads left in stacks that glibc owns and will never read again.
@@ -55,17 +70,24 @@ impl Layout {
     pub fn for_each_dead_stack(&self, mut visit: impl FnMut(Extent)) {
         // glibc reuses the head of a cached control block, which points at the thread's TLS table.
         const KEPT_BYTES: usize = 4 * WORD;
-        for (list, joined) in [(self.used_stacks, false), (self.cached_stacks, true)] {
-            let _ = self.walk(list, &mut |thread: Thread| {
-                if let Some(stack) = (thread.id <= 0)
-                    .then(|| self.stack_of(thread.block))
-                    .flatten()
+        for (list, published) in self.lists.into_iter().zip([Some(false), None, Some(true)]) {
+            let is_released = |block| {
+                if self.is_published {
+                    published
+                } else {
+                    old_threads::is_stack_released(block)
+                }
+            };
+            let _ = self.walk(list, &mut |Thread { block, id }| {
+                if id <= 0
+                    && let Some(is_released) = is_released(block)
+                    && let Some(stack) = self.stack_of(block)
                 {
-                    visit(Extent::between(stack.start, thread.block));
-                    if joined {
+                    visit(Extent::between(stack.start, block));
+                    if is_released {
                         visit(Extent::between(
-                            thread.block + KEPT_BYTES,
-                            thread.block + self.block_bytes,
+                            block + KEPT_BYTES,
+                            block + self.block_bytes,
                         ));
                     }
                 }
@@ -75,6 +97,9 @@ impl Layout {
 
     /// Running threads may change a list and unmap its entries, so every read is a checked copy.
     fn walk(&self, head: Address, visit: &mut impl FnMut(Thread)) -> Result<(), Unreadable> {
+        if head.is_null() {
+            return Ok(());
+        }
         let me = process::thread_id();
         let read = |link: Address| {
             let mut bytes = [0; 3 * WORD];
@@ -90,7 +115,7 @@ impl Layout {
             if link == head {
                 return Ok(());
             }
-            if [self.used_stacks, self.user_stacks, self.cached_stacks].contains(&link) {
+            if self.lists.contains(&link) {
                 break;
             }
             let (next, id) = read(link)?;
@@ -128,6 +153,7 @@ impl Layout {
 
 /// A thread-specific key, if possible the last one that takes no allocation to set. The libc of a
 /// `dlmopen` namespace hands out the same slots, from the first on, and would overwrite an early one.
+/// Before 2.34 there is none until libpthread is loaded.
 pub fn create_late_key(
     destructor: unsafe extern "C" fn(*mut libc::c_void),
 ) -> Option<libc::pthread_key_t> {

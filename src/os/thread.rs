@@ -4,7 +4,7 @@ use super::file::{self, File};
 use super::sys::Errno;
 use super::{futex, memory, process};
 use crate::base::Address;
-use crate::base::relaxed::{U8, Word};
+use crate::base::relaxed::Word;
 use crate::syscall;
 use core::arch::asm;
 use core::sync::atomic::AtomicU32;
@@ -15,9 +15,10 @@ static RAW_THREADS: Word = Word::new(0);
 /// Whether the process has made no thread, and none of ours is running.
 pub fn is_alone() -> bool {
     unsafe extern "C" {
-        safe static __libc_single_threaded: U8;
+        safe fn cgc_is_single_threaded() -> bool;
     }
-    __libc_single_threaded.get() != 0 && RAW_THREADS.get() == 0
+    // The benchmarks' build has no shim, and a raw thread no control block for it to read.
+    cfg!(feature = "preload") && RAW_THREADS.get() == 0 && cgc_is_single_threaded()
 }
 
 /// From now on there may be threads that our libc has not heard of.

@@ -22,6 +22,7 @@ pub enum SkipCause {
     AlteredHeap,
     SocketError,
     Stalled,
+    UnfamiliarGlibc,
     Refused(Errno),
 }
 
@@ -56,6 +57,7 @@ impl SkipCause {
             Self::SocketError => 8,
             Self::Refused(_) => 9,
             Self::Stalled => 10,
+            Self::UnfamiliarGlibc => 11,
         }
     }
 }
@@ -75,6 +77,7 @@ impl fmt::Display for SkipCause {
             Self::AlteredHeap => out.write_str("the program protected heap pages and /proc is out of reach"),
             Self::SocketError => out.write_str("messages wait in a local socket behind an error that the program has not fetched"),
             Self::Stalled => out.write_str("another process holds up a pipe with unread input, a mapped page or the log"),
+            Self::UnfamiliarGlibc => out.write_str("this glibc does not keep its threads as expected, so cgc is only an allocator"),
             Self::Refused(error) => write!(out, "the kernel refused a request ({error})"),
         }
     }

@@ -26,6 +26,14 @@ pub fn in_repository(path: impl AsRef<Path>) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name(path.as_ref())
 }
 
+/// The libc that the test programs run on.
+pub fn glibc_file() -> Result<PathBuf> {
+    let maps = std::fs::read_to_string("/proc/self/maps")?;
+    let mut files = maps.lines().filter_map(|line| line.rsplit(' ').next());
+    let libc = files.find(|file| file.ends_with("/libc.so.6") || file.contains("/libc-2."));
+    Ok(libc.context("no libc is mapped")?.into())
+}
+
 /// The files of a folder of the repository that have this extension, sorted, with their stems.
 pub fn files_in(folder: &str, extension: &str) -> Result<Vec<(String, PathBuf)>> {
     let mut files = Vec::new();

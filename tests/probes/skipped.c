@@ -28,6 +28,13 @@ SCENARIO(no_proc) {
     fill(pool), hold_on_stack(leak_unseen), verify(pool);
 }
 
+/* Without threads, cgc needs nothing of glibc's records. */
+SCENARIO(unfamiliar_glibc) {
+    leak(24);
+    REQUIRE(cgc_collect() == 0 && stats().reclaimed_bytes > 16 * MIB);
+    beside_a_thread(leak_unseen);
+}
+
 static void set_kernel_mask(uint64_t mask) {
     register long size __asm__("r10") = sizeof mask;
     long number = SYS_rt_sigprocmask;

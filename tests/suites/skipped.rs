@@ -1,7 +1,8 @@
 //! A cycle that cannot see everything warns once with the cause and is counted.
 
-use anyhow::{Result, ensure};
-use cgc_tests::{Run, with_each_collector};
+use anyhow::{Context, Result, ensure};
+use cgc_tests::{Run, glibc_file, with_each_collector};
+use std::fs;
 
 fn is_skipped(scenario: &str, cause: &str) -> Result<()> {
     with_each_collector(|collector| {
@@ -49,4 +50,17 @@ fn io_uring() -> Result<()> {
 #[test]
 fn messages_behind_an_error() -> Result<()> {
     is_skipped("messages_behind_an_error", "socket")
+}
+
+/// Runs on a copy of libc in which one description of the lists of threads has another name.
+#[test]
+fn unfamiliar_glibc() -> Result<()> {
+    let (mut libc, name) = (fs::read(glibc_file()?)?, b"_thread_db_pthread_list\0");
+    let place = libc.windows(name.len()).position(|bytes| bytes == name);
+    libc[place.context("this test needs glibc 2.34")?] = b'X';
+    let run = Run::probe("skipped", "unfamiliar_glibc")?;
+    let folder = run.folder().to_owned();
+    fs::write(folder.join("libc.so.6"), libc)?;
+    let outcome = run.env("LD_LIBRARY_PATH", folder).finish()?;
+    outcome.warned_once(&["glibc", "only an allocator"])
 }

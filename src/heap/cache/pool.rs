@@ -39,8 +39,10 @@ pub fn create() -> bool {
         return false;
     };
     cache.adopt();
-    // SAFETY: the key is ours. This may call `calloc`, which now finds the cache.
-    unsafe { libc::pthread_setspecific(key, current().cast()) };
+    if let Some(key) = key {
+        // SAFETY: the key is ours. This may call `calloc`, which now finds the cache.
+        unsafe { libc::pthread_setspecific(key, current().cast()) };
+    }
     true
 }
 
@@ -70,11 +72,15 @@ pub fn take_unreported_bytes() -> usize {
 }
 
 impl Pool {
-    fn lend(&mut self) -> Option<(&'static mut Cache, libc::pthread_key_t)> {
+    fn lend(&mut self) -> Option<(&'static mut Cache, Option<libc::pthread_key_t>)> {
         if self.exit_key.is_none() {
             self.exit_key = glibc::create_late_key(retire);
         }
-        let key = self.exit_key?;
+        // Only a key brings a cache back. The first thread may come before libpthread, and keeps its own.
+        let key = self.exit_key;
+        if key.is_none() && self.made > 0 {
+            return None;
+        }
         if self.idle.is_null() {
             self.memory
                 .reserve((self.made + 1) * size_of::<Cache>())
