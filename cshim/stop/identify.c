@@ -60,16 +60,16 @@ static struct load decode(const uint8_t *start, const uint8_t *end) {
                          mode == 1 ? (int8_t)*offset : mode == 2 ? four_bytes(offset) : 0};
 }
 
-/* The registers that have changed since `code`, or 0 unless it only loads arguments up to `call`. */
-static unsigned changed_since(const uint8_t *code, const uint8_t *call) {
-    unsigned changed = 1 << RAX | 1 << RCX | 1 << R11;
-    while (code < call) {
-        struct load load = decode(code, call);
-        if (!load.length || load.target == RAX) return 0;
-        changed |= 1 << load.target;
+/* The registers that the code up to `end` may write: all, unless it only loads some. */
+static unsigned written_by(const uint8_t *code, const uint8_t *end) {
+    unsigned written = 0;
+    while (code < end) {
+        struct load load = decode(code, end);
+        if (!load.length) return ~0u;
+        written |= 1 << load.target;
         code += load.length;
     }
-    return code == call ? changed : 0;
+    return code == end ? written : ~0u;
 }
 
 /* What `load` gave, if its source still holds that. */
@@ -84,6 +84,29 @@ static long loaded_number(struct load load, unsigned changed, const greg_t *regi
     return cgc_is_readable(slot) ? four_bytes(slot) : UNKNOWN;
 }
 
+/* The number that the code from `first` on left in `target` at `end`. The saved `registers` hold
+ * what they did there, but for the `lost` ones. */
+static long number_in(int target, const uint8_t *end, const uint8_t *first, unsigned lost, const greg_t *registers) {
+    for (const uint8_t *code = end - 2; code >= first; code--) {
+        struct load load = decode(code, end);
+        unsigned written = load.length && load.target == target ? written_by(code + load.length, end) : ~0u;
+        if (written & 1 << target) continue;
+        /* The byte before may be a prefix that names other registers. */
+        struct load longer = decode(code - 1, end);
+        bool has_prefix = (code[-1] & 0xF0) == 0x40 && longer.length == load.length + 1 &&
+                          (longer.target != target || longer.kind != OTHER);
+        if (has_prefix) load = longer;
+        if (load.target != target) continue;
+        unsigned changed = lost | written | 1 << target;
+        /* glibc 2.17 and 2.28 pass some numbers through rcx, which the call destroys. */
+        long number = target == RAX && load.kind == REGISTER && load.source != RAX && changed & 1 << load.source
+                          ? number_in(load.source, code - has_prefix, first, changed, registers)
+                          : loaded_number(load, changed, registers);
+        if (number >= 0 && number < CALL_NUMBERS) return number;
+    }
+    return UNKNOWN;
+}
+
 static long number_before(const uint8_t *call, const greg_t *registers) {
     /* Since 2.41, glibc makes a call from one place while it can be cancelled. Its caller was
      * given the number as a seventh argument. */
@@ -92,19 +115,7 @@ static long number_before(const uint8_t *call, const greg_t *registers) {
         const long *number = cgc_first_stack_argument((long)call, registers[REG_RSP], registers[REG_RBP]);
         return number ? *number : UNKNOWN;
     }
-    for (const uint8_t *code = call - 2; code >= call - LOOK_BACK; code--) {
-        struct load load = decode(code, call);
-        unsigned changed = load.length && load.target == RAX ? changed_since(code + load.length, call) : 0;
-        if (!changed) continue;
-        /* The byte before may be a prefix that names other registers. */
-        struct load longer = decode(code - 1, call);
-        if ((code[-1] & 0xF0) == 0x40 && longer.length == load.length + 1 &&
-            (longer.target != RAX || longer.kind != OTHER))
-            load = longer;
-        long number = load.target == RAX ? loaded_number(load, changed, registers) : UNKNOWN;
-        if (number >= 0 && number < CALL_NUMBERS) return number;
-    }
-    return UNKNOWN;
+    return number_in(RAX, call, call - LOOK_BACK, 1 << RCX | 1 << R11, registers);
 }
 
 /* With the number out of reach, sleeps, `poll` and futex waits can still be restarted, from the kernel's

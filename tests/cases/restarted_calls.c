@@ -29,6 +29,19 @@ static void imitate_stop(pid_t thread) {
         REQUIRE(syscall(SYS_rt_tgsigqueueinfo, getpid(), thread, 33, &info) == 0);
 }
 
+/* As glibc 2.17 makes `epoll_pwait`, and 2.28 `sigtimedwait`. The call destroys rcx. */
+static void wait_with_number_from_rcx(void) {
+    sigset_t set = block_signal(SIGUSR1);
+    register long size __asm__("r10") = 8;
+    long result;
+    __asm__ volatile("mov %1, %%ecx; xor %%esi, %%esi; mov %%ecx, %%eax; syscall"
+                     : "=&a"(result)
+                     : "i"(SYS_rt_sigtimedwait), "D"(&set), "d"(&(struct timespec){0, 200000000}), "r"(size)
+                     : "rcx", "rsi", "r11", "memory", "cc");
+    REQUIRE(result == -EAGAIN);
+}
+SCENARIO(number_passed_through_rcx) { amid_collections(wait_with_number_from_rcx); }
+
 /* ---- io_uring ---- */
 
 static int ring;
