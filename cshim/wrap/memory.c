@@ -36,14 +36,21 @@ void cgc_note_page_call(long number, long a, long b, long c, long d, long e) {
     if (number == SYS_mprotect || number == SYS_pkey_mprotect) cgc_note_reprotected(extent(a, b));
     if (number == SYS_mremap) cgc_note_moved(extent(a, b));
     if (number == SYS_mlock || number == SYS_mlock2) cgc_note_locked(extent(a, b));
+    if (number == SYS_munmap) cgc_trace_unmapping(a, b);
     if (number == SYS_mlockall) cgc_before_locking_all();
     if (number == SYS_shmat && c & SHM_REMAP) note_pages(b & -PAGE, segment_size(a), false);
 }
 
-#define WRAP_PAGES(name, number)                                       \
-    WRAP(long, name, long a, long b, long c, long d, long e, long f) { \
-        cgc_note_page_call(number, a, b, c, d, e);                     \
-        return NEXT(name)(a, b, c, d, e, f);                           \
+static bool makes_mapping(long number) { return number == SYS_mmap || number == SYS_mremap; }
+
+#define WRAP_PAGES(name, number)                                         \
+    WRAP(long, name, long a, long b, long c, long d, long e, long f) {   \
+        cgc_note_page_call(number, a, b, c, d, e);                       \
+        if (!makes_mapping(number) || !cgc_is_tracing())                 \
+            return NEXT(name)(a, b, c, d, e, f);                         \
+        long result = NEXT(name)(a, b, c, d, e, f);                      \
+        if (result != -1) cgc_trace_mapping(number, a, b, c, d, result); \
+        return result;                                                   \
     }
 
 WRAP_PAGES(mmap, SYS_mmap)

@@ -34,6 +34,7 @@ static void record_queued(const siginfo_t *info, int signal) {
 
 static void note_success(long number, long a, long b, long c, long d, long result) {
     const struct sigevent *event = (const struct sigevent *)b;
+    cgc_trace_mapping(number, a, b, c, d, result);
     if (number == SYS_io_uring_setup) cgc_note_io_uring(result);
     if (number == SYS_io_setup) cgc_count_aio(1, 0);
     if (number == SYS_io_destroy) cgc_count_aio(-1, 0);

@@ -78,6 +78,11 @@ void cgc_note_page_call(long number, long a, long b, long c, long d, long e);
 int cgc_wrap_sigaltstack(const stack_t *stack, stack_t *old);
 long cgc_sleep(long number, long a, long b, long c, long d);
 
+/* growth.c. An unmapping is noted before the call, lest another thread get the same pages meanwhile. */
+bool cgc_is_tracing(void);
+void cgc_trace_unmapping(long start, long size);
+void cgc_trace_mapping(long number, long a, long b, long c, long d, long result);
+
 /* loopback.c */
 struct iovec;
 extern volatile bool cgc_has_loopback_connection;

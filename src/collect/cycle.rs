@@ -86,6 +86,7 @@ fn collect(
     }
     let survey = roots.survey(world, caller)?;
     let (unscanned, blocked_threads) = (survey.unscanned, survey.blocked_threads);
+    let view = survey.view();
     let may_read_live = survey.small_objects_are_readable();
     // SAFETY: the world stays stopped, and signals blocked, throughout.
     unsafe {
@@ -97,7 +98,7 @@ fn collect(
             .inspect_err(|_| sweep::pardon_all())?;
         sweep::for_each_old_run(|run| marker.add_root(run));
         let mut live_bytes = (marker.finish() + census.old_bytes).min(census.allocated_bytes);
-        profile::judge();
+        profile::judge(&view, live_bytes);
         let untouched_bytes = untouched_bytes(unscanned);
         let room = pacer.heap_limit(untouched_bytes).saturating_sub(live_bytes);
         let garbage_bytes = census.allocated_bytes - live_bytes;

@@ -13,6 +13,7 @@ use crate::heap::origin::Origin;
 use crate::heap::{GRANULE, footprint, inherited, slack};
 use crate::os::clock::{self, SECOND};
 use crate::os::{fork, process};
+use crate::profile;
 use crate::stats::Cycle;
 use core::mem::replace;
 
@@ -44,6 +45,8 @@ const BACKED_OFF_GROWTH: usize = 32 * MIB;
 const BUILDING_BACKOFF: usize = 3;
 /// ...but by no more than this beyond it, should the same code begin to leak.
 const MOST_BUILDING_GROWTH: usize = 1024 * MIB;
+/// Where nothing is reclaimed and blocks are only sampled, the profile asks for the markings it needs.
+const SAMPLING_BACKOFF: usize = 16;
 // What each of these costs a collection, in bytes of heap that take as long to mark.
 const MAPPING_COST: usize = 4 * KIB;
 const DESCRIPTOR_COST: usize = 4 * KIB;
@@ -256,6 +259,9 @@ impl Pacer {
         // A leak that has just begun looks rare. It must not get its growth twice over.
         if newly_spared > grown / 16 && cycle.spared_bytes < growth {
             growth = (growth - cycle.spared_bytes).max(growth / 16);
+        }
+        if profile::only_samples() {
+            growth = growth.saturating_mul(SAMPLING_BACKOFF);
         }
         // Near a limit it takes only part of the room, but never so little that it only collects.
         let room = self.heap_limit.saturating_sub(base);

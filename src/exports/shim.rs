@@ -30,6 +30,8 @@ export_wrappers! {
     _exit _Exit daemon
     // cshim/wrap/fork.c
     __register_atfork clone
+    // cshim/wrap/growth.c
+    brk sbrk
     // cshim/wrap/io.c
     read __read_chk readv recv __recv_chk recvfrom __recvfrom_chk recvmsg recvmmsg accept accept4
     write writev send sendto sendmsg sendmmsg sendfile sendfile64 connect setsockopt
@@ -76,6 +78,9 @@ share_with_shim! {
     cgc_after_fork = fork::after,
     cgc_before_exit = tracking::before_exit,
     cgc_after_failed_exit = tracking::after_failed_exit,
+    cgc_is_tracing = tracking::is_tracing,
+    cgc_note_pages = tracking::note_pages,
+    cgc_note_thread = tracking::note_thread,
     cgc_note_launch = life::note_launch,
     cgc_before_fatal_signal = tracking::before_fatal_signal,
     cgc_record_value = values::record_value,

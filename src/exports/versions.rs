@@ -43,12 +43,14 @@ export_versions! {
     old_timer_settime: "timer_settime@GLIBC_2.2.5";
 }
 
-// Functions that an old glibc lacks. Without a default version, a weak reference or `dlsym` finds
-// them only where glibc has them.
+// Functions that an old glibc lacks, or keeps in libpthread. Without a default version, a weak
+// reference or `dlsym` finds them only where glibc has them.
 #[cfg(symbol_versions)]
 export_versions! {
     epoll_pwait2: "epoll_pwait2@GLIBC_2.35";
     execveat: "execveat@GLIBC_2.34";
+    pthread_create: "pthread_create@GLIBC_2.2.5" "pthread_create@GLIBC_2.34";
+    thrd_create: "thrd_create@GLIBC_2.28" "thrd_create@GLIBC_2.34";
     thrd_sleep: "thrd_sleep@GLIBC_2.28";
 }
 
@@ -57,4 +59,5 @@ export_versions! {
 super::shim::export_wrappers! {
     lio_listio lio_listio64 posix_spawn posix_spawnp quick_exit timer_create timer_delete
     timer_getoverrun timer_gettime timer_settime epoll_pwait2 execveat thrd_sleep
+    pthread_create thrd_create
 }

@@ -6,7 +6,7 @@
 
 use super::class::Class;
 use crate::base::Address;
-use crate::base::relaxed::{Flag, U8};
+use crate::base::relaxed::{Flag, U8, Word};
 use core::sync::atomic::{Ordering::SeqCst, compiler_fence};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -24,6 +24,10 @@ const LEAKING: u8 = 4;
 /// Seldom written, so threads share its lines without cost.
 static STANDINGS: [U8; Origin::COUNT] = [const { U8::new(UNSEEN) }; Origin::COUNT];
 static ANY_LEAKING: Flag = Flag::new(false);
+
+/// Return addresses, each above its origin.
+static RECORDS: [Word; 1 << 14] = [const { Word::new(0) }; 1 << 14];
+static RECORD_COUNT: Word = Word::new(0);
 
 /// A large object has no class, and goes by the power of two of its size.
 #[inline(always)]
@@ -112,6 +116,19 @@ impl Origin {
             }
         }
         standing == UNSEEN
+    }
+
+    pub fn record_call(self, return_address: Address) {
+        if let Some(record) = RECORDS.get(RECORD_COUNT.add(1)) {
+            record.set(return_address.0 << u16::BITS | self.index());
+        }
+    }
+
+    /// The return address of the first call that had this origin, unless the record was full by then.
+    pub fn first_call(self) -> Option<Address> {
+        let mut records = RECORDS.iter().take(RECORD_COUNT.get()).map(Word::get);
+        let record = records.find(|&record| record as u16 == self.0)?;
+        Some(Address(record >> u16::BITS))
     }
 
     /// From now on its garbage is reclaimed unseen. The world must be stopped.

@@ -117,7 +117,7 @@ extern "C" fn allocate(size: usize, site: CallSite, alignment: usize, zeroed: bo
         let attempt = || try_allocate(size, alignment, class, zeroed, site.record(size, class));
         if let Some(mut start) = attempt().or_else(|| after_out_of_memory(size, attempt)) {
             if tracking.is_some() {
-                start = tracking::allocated(start, size);
+                start = tracking::allocated(start, size, is_new_code);
             }
             budget::renew();
             // New code binds the functions that it calls, before and between its allocations.

@@ -1,7 +1,6 @@
-//! Where the program called `malloc` from, and the record that turns an origin back into such a place.
+//! Where the program called `malloc` from.
 
 use crate::base::Address;
-use crate::base::relaxed::Word;
 use crate::heap::class::Class;
 use crate::heap::origin::Origin;
 
@@ -9,10 +8,6 @@ use crate::heap::origin::Origin;
 #[derive(Clone, Copy)]
 #[repr(transparent)]
 pub struct CallSite(Address);
-
-/// Return addresses, each above its origin.
-static RECORDS: [Word; 1 << 14] = [const { Word::new(0) }; 1 << 14];
-static RECORD_COUNT: Word = Word::new(0);
 
 impl CallSite {
     /// For an allocation that no call of the program made.
@@ -35,18 +30,9 @@ impl CallSite {
     /// As [`Self::origin`], and puts a new one on record.
     pub fn record(self, size: usize, class: Option<Class>) -> Origin {
         let origin = self.origin(size, class);
-        if origin.note_use()
-            && let Some(record) = RECORDS.get(RECORD_COUNT.add(1))
-        {
-            record.set(self.return_address() << u16::BITS | origin.index());
+        if origin.note_use() {
+            origin.record_call(Address(self.return_address()));
         }
         origin
     }
-}
-
-/// The return address of the first call that had this origin, unless the record was full by then.
-pub fn first_with(origin: Origin) -> Option<Address> {
-    let mut records = RECORDS.iter().take(RECORD_COUNT.get()).map(Word::get);
-    let record = records.find(|&record| record as u16 == origin.0)?;
-    Some(Address(record >> u16::BITS))
 }

@@ -1,6 +1,5 @@
 //! What follows when the program frees a spared block, and so shows that it hides pointers.
 
-use super::call_site;
 use crate::base::relaxed::Word;
 use crate::collect::sparing;
 use crate::config;
@@ -15,7 +14,7 @@ static WARNED: Word = Word::new(0);
 #[cold]
 pub fn note_use(object: Object) {
     if sparing::protect(object.origin()) {
-        let call = call_site::first_with(object.origin()).map_or(1, |call| call.0);
+        let call = object.origin().first_call().map_or(1, |call| call.0);
         let _ = CALLS
             .iter()
             .find(|entry| entry.replace_if(0, call) || entry.get() == call);

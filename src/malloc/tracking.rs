@@ -4,8 +4,8 @@
 use crate::base::{Address, Extent, KIB, WORD};
 use crate::collect::{Reason, collect};
 use crate::heap::Object;
-use crate::os::{fork, process, tls};
-use crate::profile::{self, life};
+use crate::os::{fork, memory, process, tls};
+use crate::profile::{self, PageSource, life};
 use crate::roots::declared::{self, Role};
 use crate::syscall;
 use crate::unwind::{self, Frame};
@@ -44,11 +44,11 @@ fn raise_again() {
 
 /// Returns the block that the program is to get.
 #[inline(never)]
-pub fn allocated(start: Address, size: usize) -> Address {
+pub fn allocated(start: Address, size: usize, is_new_code: bool) -> Address {
     let Some(mut object) = Object::allocated_at(start) else {
         return start;
     };
-    mark_if(profile::allocated(&mut object, size));
+    mark_if(profile::allocated(&mut object, size, is_new_code));
     object.extent.start
 }
 
@@ -61,6 +61,26 @@ pub fn resized(start: Address, size: usize, old_room: usize) {
 #[inline(never)]
 pub fn freed(object: Object) {
     mark_if(profile::freed(object));
+}
+
+pub extern "C" fn is_tracing() -> bool {
+    profile::is_tracing()
+}
+
+pub extern "C" fn note_pages(old: Extent, new: Extent, source: PageSource) {
+    if profile::is_tracing() {
+        let _busy = Busy::if_tracking();
+        profile::remapped(old, new, source);
+    }
+}
+
+/// `handle` points at the new thread's `pthread_t`, in memory that the thread may have freed by now.
+pub extern "C" fn note_thread(handle: Address) {
+    let _busy = Busy::if_tracking();
+    let mut block = [0; WORD];
+    if memory::copy(handle, &mut block) == Ok(WORD) && block != [0; WORD] {
+        profile::thread_created(Address(usize::from_ne_bytes(block)));
+    }
 }
 
 fn mark_if(is_due: bool) {

@@ -128,6 +128,12 @@ impl Layout {
         Err(Unreadable)
     }
 
+    /// The thread-local variables of the modules that came with the program, and the control block.
+    pub fn locals_of(&self, block: Address) -> Extent {
+        let end = block + self.block_bytes;
+        Extent::between(end - self.static_tls_bytes, end)
+    }
+
     /// The stack of a thread other than the first, from its lowest byte to its first stack pointer.
     /// glibc records it in the control block as a start and a size that end just past that block.
     pub fn stack_of(&self, block: Address) -> Option<Extent> {
@@ -144,10 +150,7 @@ impl Layout {
                 stack.start.0 >= PAGE && (libc::PTHREAD_STACK_MIN..1 << 36).contains(&stack.len())
             });
         let stack = stacks.next().filter(|_| stacks.next().is_none())?;
-        Some(Extent::between(
-            stack.start,
-            block_end - self.static_tls_bytes,
-        ))
+        Some(Extent::between(stack.start, self.locals_of(block).start))
     }
 }
 

@@ -17,24 +17,27 @@ use once_cell::race::OnceNonZeroUsize;
 const HEAP_BASE: usize = 0x1CD0 << 32;
 const TABLES_BASE: usize = 0x2000 << 32;
 const SLOT_BYTES: usize = 1 << 37;
-const SLOTS: usize = 64;
+const SLOTS: usize = 128;
 const FIRST_STEP: usize = 4 * PAGE;
 
 struct Record {
     start: Word,
     end: Word,
+    /// One if its region has been dropped.
+    vacant: Word,
 }
 
 static RECORDS: [Record; SLOTS] = [const {
     Record {
         start: Word::new(0),
         end: Word::new(0),
+        vacant: Word::new(0),
     }
 }; SLOTS];
 static CLAIMED: Word = Word::new(0);
 
-/// A growable array in a region, so never scanned as a root. Tables live in statics: each takes
-/// one of a few dozen slots for the life of the process.
+/// A growable array in a region, so never scanned as a root. Each table takes one of a fixed
+/// number of slots until it is dropped.
 pub type Table<T> = table::Table<T, Region>;
 pub type Map<V> = map::Map<V, Region>;
 
@@ -98,7 +101,9 @@ impl Region {
     /// Fixes the base, or with `None` takes the next table slot. Only the first call counts.
     pub fn place(&self, base: Option<Address>) -> Result<(), Errno> {
         if self.record.get() == 0 {
-            let index = CLAIMED.add(1);
+            let mut used = RECORDS.iter().take(CLAIMED.get());
+            let vacant = used.position(|record| record.vacant.replace_if(1, 0));
+            let index = vacant.unwrap_or_else(|| CLAIMED.add(1));
             let record = RECORDS.get(index).ok_or(Errno::NO_MEMORY)?;
             // Slots start at unlike offsets so that their first lines use unlike cache sets.
             let offset = ((random() >> 32) % (1 << 20) + index) * PAGE;
@@ -161,6 +166,18 @@ impl Region {
             record.end.set(part.start.0);
         }
         unmapped
+    }
+}
+
+impl Drop for Region {
+    fn drop(&mut self) {
+        let extent = self.extent();
+        // SAFETY: the owner is gone.
+        if !extent.is_empty() && unsafe { memory::unmap(extent) } {
+            let record = &RECORDS[self.record.get() - 1];
+            record.end.set(extent.start.0);
+            record.vacant.set(1);
+        }
     }
 }
 

@@ -1,6 +1,7 @@
 //! The tracked blocks of this process, and what becomes of them.
 
-use super::format::{Mode, counters, header, topic};
+use super::format::{Mode, Quantity, counters, header, topic};
+use super::growth::{Growth, Moment, Sample};
 use super::sampler::Sampler;
 use super::schedule::Schedule;
 use super::sites::{SiteId, Sites, Stack};
@@ -10,6 +11,7 @@ use crate::base::{Address, Extent};
 use crate::heap::Object;
 use crate::heap::state::Flags;
 use crate::os::{Map, clock, process, tls};
+use crate::roots::View;
 use crate::unwind::Module;
 
 /// How many blocks a tracked one stands for.
@@ -40,7 +42,10 @@ struct Tracked {
     generation: u16,
     fate: Fate,
     has_tripwire: bool,
+    /// Whether a marking has reached it.
+    is_survivor: bool,
     fingerprint: u32,
+    born: Moment,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -64,9 +69,12 @@ pub struct Tracker {
     sites: Sites,
     sampler: Sampler,
     tripwires: Tripwires,
+    growth: Growth,
     pub schedule: Schedule,
     generation: u16,
     progress: Progress,
+    /// The next marking is a last one.
+    is_ending: bool,
 }
 
 impl Tracker {
@@ -80,9 +88,11 @@ impl Tracker {
             sites: Sites::new(),
             sampler: Sampler::new(),
             tripwires: Tripwires::new(),
+            growth: Growth::new(),
             schedule: Schedule::new(),
             generation: 0,
             progress: Progress::Judged,
+            is_ending: false,
         }
     }
 
@@ -108,6 +118,32 @@ impl Tracker {
         self.progress = Progress::Judged;
         self.sampler.seed(process::random() as u64);
         self.schedule.start(self.mode == Mode::Check);
+        if self.mode != Mode::Check {
+            self.growth.start();
+        }
+    }
+
+    /// Brings the histories' clock up to `now`.
+    #[inline]
+    fn tick(&mut self, now: u64) {
+        if self.growth.is_turning(now) {
+            self.catch_up();
+            self.growth.turn(&mut self.sites);
+        }
+    }
+
+    /// For memory outside the heap. `note` is also given the site of `stack`.
+    pub fn with_growth(
+        &mut self,
+        stack: Option<&Stack>,
+        note: impl FnOnce(&mut Growth, &mut Sites, Option<SiteId>),
+    ) {
+        // Catching up here would leave addresses on the stack.
+        if self.growth.is_turning(clock::now()) {
+            self.growth.turn(&mut self.sites);
+        }
+        let site = stack.and_then(|stack| self.sites.intern(stack).ok());
+        note(&mut self.growth, &mut self.sites, site);
     }
 
     /// Sets this thread's way to its next sample.
@@ -133,8 +169,10 @@ impl Tracker {
         } else {
             clock::now()
         };
+        self.tick(now);
         let mut block = Tracked {
             size,
+            born: self.growth.now(),
             weight: 1,
             generation: self.generation,
             ..Tracked::default()
@@ -155,6 +193,9 @@ impl Tracker {
                     }
                 }
                 object.add_flags(Flags::TRACKED);
+                if self.mode != Mode::Check {
+                    self.growth.note_origin(*object, site);
+                }
                 self.put_off(object.extent.start, Some(Tracked { site, ..block }));
             }
             Err(_) => ledger::add(header::SAMPLED, 1),
@@ -164,20 +205,26 @@ impl Tracker {
             ledger::add(header::UNFINISHED, 1);
         }
         self.schedule.is_due(now, false)
+            || self.schedule.allows_extra_turn(now) && self.growth.asks_for_marking()
     }
 
     pub fn resize(&mut self, start: Address, size: usize) {
         self.catch_up();
         if let Some(block) = self.blocks.get_mut(start.0) {
+            let old = *block;
             block.note_use(None, &mut self.sites, self.generation);
             block.fate = Fate::Reached;
             block.size = size;
+            let new = *block;
+            self.note_history(&old, self.growth.now(), -1);
+            self.note_history(&new, self.growth.now(), 1);
         }
     }
 
     /// Tells whether it is time for a marking.
     pub fn remove(&mut self, start: Address) -> bool {
         if self.mode != Mode::Check {
+            self.tick(clock::roughly_now());
             self.put_off(start, None);
             return false;
         }
@@ -214,6 +261,7 @@ impl Tracker {
     fn apply(&mut self, (start, block): Change) -> Option<SiteId> {
         let Some(block) = block else {
             let mut block = self.blocks.remove(start.0)?;
+            self.note_history(&block, self.growth.now(), -1);
             block.note_use(None, &mut self.sites, self.generation);
             if block.has_tripwire {
                 self.tripwires.remove(start);
@@ -221,21 +269,37 @@ impl Tracker {
             return Some(block.site);
         };
         match self.blocks.entry(start.0) {
-            Ok(entry) => *entry = block,
+            Ok(entry) => {
+                *entry = block;
+                self.note_history(&block, block.born, 1);
+            }
             Err(_) => ledger::add(header::SAMPLED, 1),
         }
         None
     }
 
-    /// Looks for lost blocks that have been written to or read.
+    /// Adds a block to its site's history, or takes it away.
+    #[inline]
+    fn note_history(&mut self, block: &Tracked, when: Moment, sign: i64) {
+        if self.mode != Mode::Check && block.generation == self.generation {
+            let (quantity, when) = match block.is_lost() {
+                true => (Quantity::Lost, block.born),
+                false => (Quantity::Held, when),
+            };
+            self.growth
+                .count(&mut self.sites, block.sample(), quantity, when, sign);
+        }
+    }
+
+    /// Begins a marking. `cgc check` looks for lost blocks that have been written to or read.
     ///
     /// # Safety
     /// The world must be stopped, and `unscanned` be its survey's.
-    pub unsafe fn look_for_uses(&mut self, unscanned: &[Extent]) {
-        if self.mode != Mode::Check {
-            return;
-        }
+    pub unsafe fn before_marking(&mut self, unscanned: &[Extent]) {
         self.catch_up();
+        if self.mode != Mode::Check {
+            return self.growth.pause(&mut self.sites);
+        }
         let (sites, generation) = (&mut self.sites, self.generation);
         // SAFETY: the caller's promise.
         let has_changed = |start, block: &Tracked, is_mapped| unsafe {
@@ -264,19 +328,43 @@ impl Tracker {
         });
     }
 
-    pub fn judge(&mut self, is_dry_run: bool) {
+    /// # Safety
+    /// The world must be stopped, and have been marked from the survey that `view` is of.
+    pub unsafe fn judge(&mut self, is_dry_run: bool, view: &View, live_bytes: usize) {
         self.catch_up();
         for (start, block) in self.blocks.iter_mut() {
             if block.fate == Fate::Reached && is_condemned(Address(start)) {
                 block.fate = Fate::Lost;
                 if block.generation == self.generation {
                     block.count(&mut self.sites, 1);
+                    if self.mode != Mode::Check {
+                        self.growth
+                            .note_lost(&mut self.sites, Address(start), block.sample());
+                        if self.is_ending {
+                            block.note_lost_last(&mut self.sites);
+                        }
+                    }
                 }
             }
+            block.is_survivor = true;
+        }
+        if self.mode != Mode::Check {
+            let sample_at = |start: Address| {
+                let block = self.blocks.get_mut(start.0)?;
+                (block.generation == self.generation).then(|| block.sample())
+            };
+            let is_exact = self.mode == Mode::Exact;
+            self.growth.note_live(live_bytes);
+            // SAFETY: the caller's promise.
+            unsafe {
+                self.growth
+                    .explain(&mut self.sites, view, is_exact, sample_at)
+            };
         }
         if !is_dry_run {
             self.blocks.retain(|_, block| !block.is_lost());
         }
+        self.is_ending = false;
         self.tripwires.hide_from_sparing();
         ledger::add(header::MARKINGS, 1);
     }
@@ -284,10 +372,10 @@ impl Tracker {
     /// Notes which lost blocks sparing has left condemned, and starts to watch the new ones.
     ///
     /// # Safety
-    /// As for [`Self::look_for_uses`], and the collector must have done with reading the heap.
+    /// As for [`Self::before_marking`], and the collector must have done with reading the heap.
     pub unsafe fn watch_lost(&mut self, unscanned: &[Extent]) {
         if self.mode != Mode::Check {
-            return;
+            return self.growth.resume();
         }
         let blocks = self.blocks.iter_mut();
         for (start, block) in blocks.filter(|(_, block)| block.fate != Fate::Reached) {
@@ -313,9 +401,14 @@ impl Tracker {
     /// still use a lost block.
     pub fn prepare_last_marking(&mut self) -> bool {
         self.schedule.compare_next_time();
+        // What exit handlers do is no part of the histories.
+        if self.mode != Mode::Check && self.progress != Progress::Exiting {
+            self.growth.pause(&mut self.sites);
+        }
         // Catching up here would leave addresses on the stack.
         let is_watching = self.mode == Mode::Check && (self.waiting > 0 || !self.blocks.is_empty());
-        self.is_unfinished() || is_watching && self.progress != Progress::Exiting
+        self.is_ending = self.is_unfinished() || is_watching && self.progress != Progress::Exiting;
+        self.is_ending
     }
 
     fn is_unfinished(&self) -> bool {
@@ -344,10 +437,29 @@ impl Tracked {
         matches!(self.fate, Fate::Lost | Fate::Watched)
     }
 
+    fn sample(&self) -> Sample {
+        Sample {
+            site: self.site,
+            born: self.born,
+            weight: self.weight,
+            bytes: self.size as i64 * i64::from(self.weight),
+        }
+    }
+
     /// Adds it to the lost blocks, or takes it from them.
     fn count(&self, sites: &mut Sites, sign: i64) {
         let blocks = sign * i64::from(self.weight);
         sites.count(self.site, counters::LOST, blocks, blocks * self.size as i64);
+    }
+
+    /// What a program drops as it ends is lost too late for a collector to help.
+    fn note_lost_last(&self, sites: &mut Sites) {
+        let topic = match self.is_survivor {
+            true => topic::OUTLIVED,
+            false => topic::LOST_LAST,
+        };
+        let note = ledger::Note::new(topic, b"").about(sites.record(self.site));
+        note.add(self.sample().bytes);
     }
 
     /// The program has shown that it can reach the block: as `topic` says, or by freeing it.

@@ -64,6 +64,10 @@ pub mod record {
     /// The body is a signed count, a [`super::topic`], the record that it is about or 0, and a text
     /// padded with zeros. Readers pass over kinds and topics that they do not know.
     pub const NOTE: u64 = 3;
+    /// The bodies of these are described by the modules of the same names.
+    pub const PROCESS: u64 = 4;
+    pub const HISTORY: u64 = 5;
+    pub const HOLDER: u64 = 6;
 }
 
 /// What a note counts.
@@ -89,6 +93,101 @@ pub mod topic {
     pub const READ: u64 = 11;
     /// About a site of hidden blocks: processes in which sparing would not have kept all it lost.
     pub const UNSPARED: u64 = 12;
+    /// About a site: lost bytes that no other lost block pointed to, and those that one did. Not all
+    /// markings look.
+    pub const DIRECT: u64 = 20;
+    pub const INDIRECT: u64 = 21;
+    /// About a site: bytes that the last marking of a process found lost, if an earlier marking had
+    /// reached them, and if not.
+    pub const OUTLIVED: u64 = 22;
+    pub const LOST_LAST: u64 = 23;
+}
+
+/// A process that has histories. Its *active time* leaves out markings and long idle spells.
+pub mod process {
+    pub const ID: usize = 0;
+    /// Milliseconds of active time in each slot of its histories; zero while slots are being merged.
+    pub const PERIOD: usize = 1;
+    /// Milliseconds of active time so far.
+    pub const ACTIVE: usize = 2;
+    /// The same at its latest marking.
+    pub const JUDGED: usize = 3;
+    /// The name of its program, padded with zeros.
+    pub const NAME: usize = 4;
+}
+
+/// How one quantity of one process has changed.
+pub mod history {
+    pub const PROCESS: usize = 0;
+    /// A [`super::Quantity`].
+    pub const QUANTITY: usize = 1;
+    /// The record of a site, or 0 for the whole process.
+    pub const SITE: usize = 2;
+    /// The record of what holds the site's blocks, or 0.
+    pub const HOLDER: usize = 3;
+    /// The most bytes that one sample stood for, if it stood for more than itself.
+    pub const GRAIN: usize = 4;
+    /// The signed change in each slot.
+    pub const CHANGES: usize = 5;
+    pub const SLOTS: usize = 64;
+}
+
+/// In bytes, but for the last. Readers pass over those that they do not know.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Quantity {
+    /// Blocks from their allocation to their `free`, less those that were ever lost.
+    Held = 0,
+    /// Lost blocks, from their allocation on.
+    Lost = 1,
+    /// Resident pages from `mmap` and `mremap`, and from `brk` and `sbrk`.
+    Mapped = 2,
+    Break = 3,
+    /// Resident pages in the stacks of threads that run, and of those that ended and are not joined.
+    Running = 4,
+    Unjoined = 5,
+    /// What the heap holds, free or not.
+    Heap = 6,
+    /// The rise of the peak of resident memory, less the tracker's own.
+    Resident = 7,
+    /// The change in reachable blocks from before the tracing, or the `fork`, if there were many.
+    Older = 8,
+    /// Milliseconds by the clock.
+    Elapsed = 9,
+}
+
+impl Quantity {
+    pub const ALL: [Self; 10] = [
+        Self::Held,
+        Self::Lost,
+        Self::Mapped,
+        Self::Break,
+        Self::Running,
+        Self::Unjoined,
+        Self::Heap,
+        Self::Resident,
+        Self::Older,
+        Self::Elapsed,
+    ];
+}
+
+/// A path from a root to blocks: the kind of root, a word on which it is, and then the links.
+pub mod holder {
+    /// The word is a frame, with the address of the variable.
+    pub const GLOBAL: u64 = 1;
+    /// The word is a frame, with the executable and the distance below the thread pointer.
+    pub const THREAD_LOCAL: u64 = 2;
+    /// glibc's record of a thread, with the values of its keys and its result.
+    pub const THREAD_RECORD: u64 = 3;
+    /// The word is 1 for the main thread.
+    pub const STACK: u64 = 4;
+    /// The word is the record of the site that mapped it, or 0.
+    pub const MAPPING: u64 = 5;
+    pub const REGISTER: u64 = 6;
+
+    /// A link is the record of the site of the blocks on the way, or 0, with these flags.
+    pub const REPEATS: u64 = 1 << 63;
+    pub const FOLLOWS_GAP: u64 = 1 << 62;
+    pub const MOST_LINKS: usize = 10;
 }
 
 /// Each tally is two words: blocks, then bytes as the program asked for them.

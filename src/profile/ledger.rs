@@ -91,6 +91,10 @@ pub fn add(index: usize, amount: i64) {
     }
 }
 
+pub fn set(index: usize, value: u64) {
+    word(index).inspect(|word| word.store(value, Release));
+}
+
 pub fn set_once(index: usize, value: u64) {
     word(index).map(|word| word.compare_exchange(0, value, Relaxed, Relaxed));
 }

@@ -3,7 +3,8 @@
 //! All of it hangs off the cold path of allocation, which the thread's budget steers into: a
 //! budget of zero shows every allocation, a random one takes a sample. A tracked block is flagged,
 //! so its `free` comes here too. After each marking, tracked blocks that were not reached are
-//! counted as lost at their allocation sites, in a ledger that the command reads.
+//! counted as lost at their allocation sites, in a ledger that the command reads. `growth` adds
+//! what is needed to explain the memory that is not lost.
 
 mod blocks;
 mod budgets;
@@ -11,6 +12,7 @@ mod callers;
 mod elf;
 mod fingerprint;
 pub mod format;
+mod growth;
 mod keep;
 mod ledger;
 pub mod life;
@@ -21,6 +23,7 @@ mod schedule;
 mod sites;
 mod tripwires;
 
+pub use growth::PageSource;
 pub use place::Place;
 
 use crate::base::relaxed::Flag;
@@ -30,12 +33,13 @@ use crate::config;
 use crate::heap::Object;
 use crate::heap::state::Flags;
 use crate::os::{Errno, Lock, PAGE, clock, tls};
-use crate::roots::{SkipCause, declared};
+use crate::roots::{SkipCause, View, declared};
 use crate::stats::warning;
 use blocks::{Tracker, Weight};
 use core::fmt::Display;
 use format::{Mode, header};
-use sites::Stack;
+use growth::Growth;
+use sites::{SiteId, Sites, Stack};
 
 /// How much of a new block is cleared, lest its last user's pointers hide a leak.
 const CLEARED_BYTES: usize = 64 * KIB;
@@ -144,6 +148,10 @@ pub fn is_dry_run() -> bool {
     DRY.get()
 }
 
+pub fn only_samples() -> bool {
+    SAMPLING.get() && DRY.get()
+}
+
 pub fn reclaim_nothing() {
     DRY.set(true);
 }
@@ -200,9 +208,11 @@ pub fn budget() -> usize {
 
 /// Takes note of a new block, which it may exchange for another. Like those below, tells whether it
 /// is time for a marking.
-pub fn allocated(object: &mut Object, size: usize) -> bool {
+pub fn allocated(object: &mut Object, size: usize, is_new_code: bool) -> bool {
     keep_if_named(*object);
-    if !TRACING.get() || tls::SAMPLE_GAP.get() > 0 {
+    // The first blocks of each origin are few, and heads and holders are often among them.
+    let is_first = is_new_code && SAMPLING.get() && tls::SAMPLE_MEAN.get() > 0;
+    if !TRACING.get() || tls::SAMPLE_GAP.get() > 0 && !is_first {
         return false;
     }
     if !SAMPLING.get() && object.extent.len() <= CLEARED_BYTES {
@@ -210,7 +220,15 @@ pub fn allocated(object: &mut Object, size: usize) -> bool {
         unsafe { Extent::new(object.extent.start, object.usable_size()).fill(0) };
     }
     let kept = object.flags().only(Flags::KEPT);
-    let is_due = track(object, size, Weight::OfSample);
+    let is_due = track(
+        object,
+        size,
+        if is_first {
+            Weight::One
+        } else {
+            Weight::OfSample
+        },
+    );
     object.add_flags(kept);
     is_due
 }
@@ -234,6 +252,35 @@ pub fn resized(mut object: Object, size: usize, has_new_pages: bool) -> bool {
 pub fn freed(object: Object) -> bool {
     object.flags().has(Flags::TRACKED)
         && unless_interrupted(|| TRACKER.lock().remove(object.extent.start)) == Some(true)
+}
+
+/// Takes note that the pages of `old` are gone, and that those of `new` have come. Either may be empty.
+pub fn remapped(old: Extent, new: Extent, source: PageSource) {
+    with_growth(!new.is_empty(), |growth, sites, site| {
+        growth.note_pages(sites, old, site.map(|site| (new, site)), source);
+    });
+}
+
+pub fn thread_created(control_block: Address) {
+    with_growth(true, |growth, sites, site| {
+        if let Some(site) = site {
+            growth.note_thread(sites, control_block, site);
+        }
+    });
+}
+
+#[inline(never)]
+fn with_growth(needs_site: bool, note: impl FnOnce(&mut Growth, &mut Sites, Option<SiteId>)) {
+    if CHECKING.get() {
+        return;
+    }
+    unless_interrupted(|| {
+        let mut stack = Stack::EMPTY;
+        needs_site.then(|| stack.capture());
+        TRACKER
+            .lock()
+            .with_growth(needs_site.then_some(&stack), note);
+    });
 }
 
 fn keep_if_named(object: Object) {
@@ -261,14 +308,18 @@ pub unsafe fn before_marking(unscanned: &[Extent]) {
     }
     if TRACING.get() {
         // SAFETY: the caller's promise.
-        unsafe { TRACKER.lock().look_for_uses(unscanned) };
+        unsafe { TRACKER.lock().before_marking(unscanned) };
     }
 }
 
-/// Counts the tracked blocks that are still condemned. The world must be stopped.
-pub fn judge() {
+/// Counts the tracked blocks that are still condemned, and looks for what holds the others.
+///
+/// # Safety
+/// The world must be stopped, and have been marked from the survey that `view` is of.
+pub unsafe fn judge(view: &View, live_bytes: usize) {
     if TRACING.get() {
-        TRACKER.lock().judge(is_dry_run());
+        // SAFETY: the caller's promise.
+        unsafe { TRACKER.lock().judge(is_dry_run(), view, live_bytes) };
         life::note_seen();
     }
 }
@@ -317,6 +368,8 @@ pub fn after_fork_in_child() {
 
 /// Takes the locks of the tables that threads write to.
 pub fn lock_all() {
+    // A signal handler may call `mmap` meanwhile.
+    tls::IN_TRACKER.set(tls::IN_TRACKER.get() + 1);
     keep::NAMED.lock_unguarded();
     TRACKER.lock_unguarded();
 }
@@ -329,4 +382,5 @@ pub unsafe fn unlock_all() {
         TRACKER.unlock();
         keep::NAMED.unlock();
     }
+    tls::IN_TRACKER.set(tls::IN_TRACKER.get() - 1);
 }

@@ -7,6 +7,8 @@ use crate::os::clock::{self, MILLISECOND, SECOND};
 
 /// For `cgc leaks`, the program runs this many times as long as a marking took, or for a second.
 const REST: u64 = 50;
+/// Or this many times, if something has grown that may be gone by then.
+const EXTRA_REST: u64 = 20;
 /// For `cgc check`, time that markings at first frees may take ahead of the program.
 const CREDIT: u64 = 500 * MILLISECOND;
 /// Comparing all lost blocks with their fingerprints takes one part in so many of the time.
@@ -20,6 +22,7 @@ pub struct Schedule {
     /// The count of calls that brings a marking whatever the clock says.
     milestone: usize,
     compare_at: u64,
+    extra_turn_at: u64,
 }
 
 impl Schedule {
@@ -30,6 +33,7 @@ impl Schedule {
             calls: 0,
             milestone: 0,
             compare_at: 0,
+            extra_turn_at: 0,
         }
     }
 
@@ -54,6 +58,11 @@ impl Schedule {
         is_due
     }
 
+    /// Whether a marking before its turn would still leave the program nearly all of the time.
+    pub fn allows_extra_turn(&self, now: u64) -> bool {
+        now >= self.extra_turn_at
+    }
+
     pub fn compare_if_due(&mut self, compare: impl FnOnce()) {
         let started = clock::now();
         if started >= self.compare_at {
@@ -68,6 +77,7 @@ impl Schedule {
 
     pub fn after_marking(&mut self, started: u64) {
         let cost = clock::now() - started;
+        self.extra_turn_at = started + EXTRA_REST * cost;
         let rest = if self.is_eager {
             cost
         } else {

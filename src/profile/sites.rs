@@ -1,9 +1,11 @@
 //! The distinct allocation stacks of this process. A stack is put in terms of files when it is
-//! first seen, while its libraries are still loaded, and goes into the ledger only if it leaks.
+//! first seen, while its libraries are still loaded, and goes into the ledger only if it leaks
+//! or holds much.
 
 use super::format::{FRAME_ADDRESS_BITS, STACK_DEPTH, counters, header, record, topic};
 use super::ledger::Note;
 use super::{callers, ledger, modules};
+use crate::base::Address;
 use crate::base::hash::mix;
 use crate::os::{Errno, Map, Table};
 use crate::unwind::Module;
@@ -24,6 +26,14 @@ impl Stack {
         depth: 0,
         key: 0,
     };
+
+    /// For a block of which only the nearest call is known.
+    pub fn of_call(return_address: Address) -> Self {
+        let mut stack = Self::EMPTY;
+        (stack.calls[0], stack.depth) = (return_address.0 - 1, 1);
+        stack.key = mix(0, return_address.0 as u64);
+        stack
+    }
 
     #[inline(always)]
     pub fn capture(&mut self) {
@@ -52,8 +62,9 @@ struct Site {
     counters: u32,
 }
 
-#[derive(Clone, Copy, Default)]
-pub struct SiteId(u32);
+/// Sites are numbered in the order in which they were first seen.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct SiteId(pub u32);
 
 impl Site {
     fn note(&self, topic: u64) {
@@ -85,7 +96,7 @@ impl Sites {
         }
     }
 
-    /// `stack` must be the current one.
+    /// The modules of `stack` must stay loaded meanwhile.
     #[inline]
     pub fn intern(&mut self, stack: &Stack) -> Result<SiteId, Errno> {
         let key = stack.key as usize | 1 << 63;
@@ -117,7 +128,7 @@ impl Sites {
         Ok(id)
     }
 
-    fn frame_in(&mut self, module: &Module, call: usize) -> Result<u64, Errno> {
+    pub fn frame_in(&mut self, module: &Module, call: usize) -> Result<u64, Errno> {
         let address = call.wrapping_sub(module.bias()) & ((1 << FRAME_ADDRESS_BITS) - 1);
         Ok((self.module(module)? << FRAME_ADDRESS_BITS | address) as u64)
     }
@@ -175,6 +186,13 @@ impl Sites {
 
     /// Adds to one of the site's tallies in the ledger.
     pub fn count(&mut self, id: SiteId, tally: usize, blocks: i64, bytes: i64) {
+        let counters = self.record(id) + record::BODY;
+        ledger::add(counters + tally, blocks);
+        ledger::add(counters + tally + 1, bytes);
+    }
+
+    /// Puts the site in the ledger, unless it is there.
+    pub fn record(&mut self, id: SiteId) -> usize {
         let site = &mut self.sites[id.0 as usize];
         if site.counters == 0 {
             let frames = self.frames[site.first_frame..][..site.depth.into()]
@@ -186,7 +204,6 @@ impl Sites {
                 ledger::find(record::SITE, key).or_else(|| ledger::insert(record::SITE, key, body));
             site.counters = found.map_or(header::OVERFLOW, |at| at + record::BODY) as u32;
         }
-        ledger::add(site.counters as usize + tally, blocks);
-        ledger::add(site.counters as usize + tally + 1, bytes);
+        site.counters as usize - record::BODY
     }
 }

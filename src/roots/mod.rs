@@ -54,6 +54,26 @@ pub struct Survey<'a> {
     caller: &'a SavedRegisters,
 }
 
+/// What a later search needs to go over the roots of a survey again.
+pub struct View<'a> {
+    pub unscanned: &'a [Extent],
+    pub mappings: &'a [Mapping],
+    /// The parts of the mappings that hold no roots.
+    pub skipped: &'a [Extent],
+    world: &'a Stopped<'a>,
+    caller: &'a SavedRegisters,
+}
+
+impl View<'_> {
+    /// Where the registers of all threads are saved.
+    pub fn registers(&self) -> impl Iterator<Item = Extent> {
+        let threads = self.world.threads();
+        // SAFETY: the threads stay in their handlers while the world is stopped.
+        let others = threads.flat_map(|thread| unsafe { thread.context.extents() });
+        others.chain([Extent::of(self.caller)])
+    }
+}
+
 /// How much there was to look at.
 #[derive(Clone, Copy, Default)]
 pub struct Workload {
@@ -135,7 +155,17 @@ impl Roots {
     }
 }
 
-impl Survey<'_> {
+impl<'a> Survey<'a> {
+    pub fn view(&self) -> View<'a> {
+        View {
+            unscanned: self.unscanned,
+            mappings: self.mappings,
+            skipped: self.skipped,
+            world: self.world,
+            caller: self.caller,
+        }
+    }
+
     pub fn small_objects_are_readable(&self) -> bool {
         self.altered.is_empty()
     }

@@ -4,7 +4,7 @@
 # needs: redis-server (7.0.15)
 # count: 120000
 # bounded: no, the script cache still points to them
-# explained: no
+# explained: yes
 d=$(mktemp -d)
 ( unset LD_PRELOAD; (
   while [ ! -S "$d/s" ]; do sleep 0.05; done

@@ -2,7 +2,7 @@
 // reported: baresip/baresip #2549 (the pattern, not the program)
 // count: 4000
 // bounded: no, the stacks are mappings, which a join may still need
-// explained: no
+// explained: yes
 #include <pthread.h>
 #include <semaphore.h>
 #include <stdio.h>

@@ -4,7 +4,7 @@
 # needs: vim (9.0.1378)
 # count: 60000
 # bounded: no, Vim's own lists still point to them
-# explained: no
+# explained: yes
 exec vim -Nes -u NONE -i NONE -S /dev/fd/3 3<<END
 vim9script
 def Wrap(Callback: func): func

@@ -123,8 +123,9 @@ impl Case {
         self.prints_as_on_glibc(&outcome.stdout)?;
         let report = fs::read(outcome.folder().join("report.json"))?;
         let report: Value = serde_json::from_slice(&report)?;
-        let sites = report["sites"].as_array().context("no sites")?;
-        let named: u64 = sites.iter().filter_map(|site| site["bytes"].as_u64()).sum();
+        let lists = ["sites", "growing"].map(|name| report[name].as_array());
+        let entries = lists.into_iter().flatten().flatten();
+        let named: u64 = entries.filter_map(|it| it["bytes"].as_u64()).sum();
         let holds = (leaked / 3..=leaked * 2).contains(&named);
         Ok((holds, format!("named {} MiB", named / MIB)))
     }

@@ -6,7 +6,7 @@ from functools import partial
 
 from ..bench import Bench
 from ..report import Report
-from . import costs, growth, memory, overhead, pauses, programs, settings, workloads
+from . import costs, growth, leaks, memory, overhead, pauses, programs, settings, workloads
 
 
 @dataclass(frozen=True)
@@ -31,4 +31,5 @@ SECTIONS = {
     "footprint": Section(lambda: [*memory.FATES, "cgroup"], memory.footprint),
     "retention": Section(memory.CONTENTS.keys, memory.retention),
     "stale": Section(memory.SHAPES.keys, memory.stale_words),
+    "leaks": Section(leaks.names, leaks.run, leaks.check_installed),
 }

@@ -37,6 +37,26 @@ impl Page {
         self.body += &element("p", text);
     }
 
+    /// A paragraph that stands out.
+    pub fn lead(&mut self, text: &str) {
+        self.body += &format!("<p class=\"lead\">{}</p>", escape(text));
+    }
+
+    pub fn code(&mut self, text: &str) {
+        self.body += &element("pre", text);
+    }
+
+    /// A summary and a line below it, which unfold to show `code`.
+    pub fn folded(&mut self, summary: &str, line: &str, code: &str) {
+        let (summary, line, code) = (escape(summary), element("span", line), element("pre", code));
+        self.body += &format!("<details><summary>{summary}{line}</summary>{code}</details>\n");
+    }
+
+    /// The one exception: `svg` is markup, whose maker has escaped its text.
+    pub fn drawing(&mut self, svg: &str) {
+        self.body += &format!("<figure>{svg}</figure>\n");
+    }
+
     /// With an empty `header`, a list of labels and values; otherwise columns of figures.
     pub fn table(&mut self, header: &[&str], rows: &[Vec<String>]) {
         let class = if header.is_empty() {
@@ -59,15 +79,18 @@ impl Page {
         Ok(())
     }
 
-    pub fn write(&self, path: &Path) -> Result<()> {
+    pub fn document(&self) -> String {
         let Self { title, body } = self;
         let style = include_str!("style.css");
-        let document = format!(
+        format!(
             "<!DOCTYPE html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
              <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
              <title>{title}</title>\n<style>\n{style}</style>\n<h1>{title}</h1>\n{body}</html>\n"
-        );
-        fs::write(path, document).with_context(|| format!("cannot write {}", path.display()))
+        )
+    }
+
+    pub fn write(&self, path: &Path) -> Result<()> {
+        fs::write(path, self.document()).with_context(|| format!("cannot write {}", path.display()))
     }
 
     fn row(&mut self, tag: &str, cells: &[impl AsRef<str>]) {

@@ -6,11 +6,12 @@ use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde::Serialize;
 use tempfile::{Builder, NamedTempFile};
 
-use super::{Report, flamegraph};
+use super::report::{Balance, Details, Growing, Report};
+use super::{flamegraph, page, pprof};
 use crate::trace::{Site, Tally};
 
 const JSON_VERSION: u32 = 1;
@@ -21,9 +22,17 @@ pub struct Files {
     #[arg(long, value_name = "FILE")]
     json: Option<PathBuf>,
 
-    /// Draw leaked bytes by stack in FILE.svg
+    /// Draw leaked and growing bytes by stack in FILE.svg
     #[arg(long, value_name = "FILE.svg")]
     flamegraph: Option<PathBuf>,
+
+    /// Write the report to FILE as one self-contained page
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
+
+    /// Write a profile that Go's pprof opens to FILE
+    #[arg(long, value_name = "FILE")]
+    pprof: Option<PathBuf>,
 }
 
 #[derive(Serialize)]
@@ -38,33 +47,53 @@ struct Json<'a> {
     skipped_markings: u64,
     unfinished_processes: u64,
     sites: &'a [Site],
+    site_details: &'a [Details],
+    growing: Vec<&'a Growing>,
+    growing_until_exit: Vec<&'a Growing>,
+    verdict: &'a Balance,
 }
 
+type Render = fn(&Report) -> Result<Vec<u8>>;
+
 impl Files {
+    /// Each with its flag.
+    fn wanted(&self) -> Vec<(&str, &Path, Render)> {
+        let all: [(_, _, Render); 4] = [
+            ("--json", &self.json, json),
+            ("--flamegraph", &self.flamegraph, flamegraph::draw),
+            ("--html", &self.html, page::render),
+            ("--pprof", &self.pprof, pprof::encode),
+        ];
+        let all = all.into_iter();
+        all.filter_map(|(flag, path, render)| Some((flag, path.as_deref()?, render)))
+            .collect()
+    }
+
     /// Fails before the program has run, rather than after.
     pub fn check(&self) -> Result<()> {
-        ensure!(
-            self.json.is_none() || self.json != self.flamegraph,
-            "--json and --flamegraph name the same file"
-        );
-        for path in self.json.iter().chain(&self.flamegraph) {
+        let wanted = self.wanted();
+        for (index, (flag, path, _)) in wanted.iter().enumerate() {
+            if let Some((other, ..)) = wanted[..index].iter().find(|it| it.1 == *path) {
+                bail!("{other} and {flag} name the same file");
+            }
             draft_for(path).with_context(|| cannot_write(path))?;
         }
         Ok(())
     }
 
+    /// One that fails does not cost the others.
     pub(super) fn write(&self, report: &Report) -> Result<()> {
-        let save = |path: &Option<PathBuf>, render: fn(&Report) -> Result<Vec<u8>>| match path {
-            Some(path) => {
-                replace(path, &render(report)?, report.is_final).with_context(|| cannot_write(path))
-            }
-            None => Ok(()),
-        };
-        save(&self.json, json).and(save(&self.flamegraph, flamegraph::draw))
+        let mut outcome = Ok(());
+        for (_, path, render) in self.wanted() {
+            let saved = render(report).and_then(|it| replace(path, &it, report.is_final));
+            outcome = outcome.and(saved.with_context(|| cannot_write(path)));
+        }
+        outcome
     }
 }
 
 fn json(report: &Report) -> Result<Vec<u8>> {
+    let (growing_until_exit, growing) = report.growing.iter().partition(|it| it.is_lost_at_exit);
     let mut text = serde_json::to_vec_pretty(&Json {
         version: JSON_VERSION,
         command: &report.command,
@@ -75,6 +104,10 @@ fn json(report: &Report) -> Result<Vec<u8>> {
         skipped_markings: report.findings.skipped,
         unfinished_processes: report.findings.unfinished,
         sites: &report.sites,
+        site_details: &report.details,
+        growing,
+        growing_until_exit,
+        verdict: &report.balance,
     })?;
     text.push(b'\n');
     Ok(text)

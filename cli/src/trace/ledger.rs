@@ -1,7 +1,8 @@
 //! Creates and reads the ledger that `format` describes. It lies in the traced program's memory,
 //! where a wild write can reach it, so nothing in it is trusted.
 
-use std::collections::{HashMap, HashSet};
+use std::cell::RefCell;
+use std::collections::{BTreeMap, HashMap};
 use std::ffi::OsStr;
 use std::fs::{self, File, Permissions};
 use std::io::Read;
@@ -19,32 +20,42 @@ use memmap2::{Advice, MmapRaw};
 use nix::sys::statvfs::statvfs;
 use tempfile::{Builder, NamedTempFile, TempDir};
 
-use super::format::{self, FRAME_ADDRESS_BITS, Mode, WORDS, counters, header, record, topic};
+use super::format::{
+    self, FRAME_ADDRESS_BITS, Mode, WORDS, counters, header, history, record, topic,
+};
+use super::history::{Holder, Process, text};
 use super::notes::{Note, Notes};
-use super::site::{Tally, printable};
+use super::site::Tally;
 
 const BYTES: u64 = (WORDS * size_of::<u64>()) as u64;
 
 /// An executable or library, as it was when the program had it loaded.
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Module {
     pub path: PathBuf,
     pub build_id: Vec<u8>,
 }
 
 /// A call instruction, by its address in the module's file. Generated code has no module.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Place {
     pub module: Option<Rc<Module>>,
     pub address: u64,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct RawSite {
     pub lost: Tally,
     pub hidden: Tally,
     /// Whether sparing would not have kept all that the site lost. Only for sites of hidden blocks.
     pub is_unspared: bool,
+    /// Lost bytes by whether another lost block pointed to them, as far as markings looked.
+    pub direct: u64,
+    pub indirect: u64,
+    /// Bytes that only the last marking of a process found lost, and those of them that an earlier
+    /// one had reached.
+    pub lost_last: u64,
+    pub outlived: u64,
     /// Innermost first. Empty for the stacks that the ledger had no room for.
     pub stack: Vec<Place>,
 }
@@ -64,6 +75,11 @@ pub struct Findings {
     pub worked: Duration,
     /// Whether a record found no room.
     pub is_full: bool,
+    /// Whether a history may have found none.
+    pub is_half_full: bool,
+    pub is_reclaiming: bool,
+    /// Those that took enough memory to have histories.
+    pub processes: Vec<Process>,
 }
 
 pub struct Ledger {
@@ -133,9 +149,9 @@ impl Ledger {
     }
 
     pub fn read(&self) -> Result<Findings> {
-        let mut reader = Reader {
+        let reader = Reader {
             words: self.words(),
-            modules: HashMap::new(),
+            modules: RefCell::default(),
         };
         reader
             .findings()
@@ -145,7 +161,7 @@ impl Ledger {
 
 struct Reader<'a> {
     words: &'a [AtomicU64],
-    modules: HashMap<usize, Rc<Module>>,
+    modules: RefCell<HashMap<usize, Rc<Module>>>,
 }
 
 impl Reader<'_> {
@@ -153,7 +169,7 @@ impl Reader<'_> {
         Some(self.words.get(index)?.load(Acquire))
     }
 
-    fn findings(&mut self) -> Option<Findings> {
+    fn findings(&self) -> Option<Findings> {
         (self.word(header::MAGIC)? == format::MAGIC).then_some(())?;
         let overflow = (header::OVERFLOW..)
             .take(counters::WORDS)
@@ -162,6 +178,7 @@ impl Reader<'_> {
         // Each with its record; the header's counters lie as if in the body of one.
         let mut sites = vec![(header::OVERFLOW - record::BODY, overflow)];
         let mut notes = HashMap::new();
+        let mut histories = Vec::new();
         let mut visited = 0;
         for bucket in header::BUCKETS {
             let mut at = self.word(bucket)? as usize;
@@ -169,6 +186,7 @@ impl Reader<'_> {
                 match self.record(at)? {
                     (record::SITE, body) => sites.push((at, self.site(&body)?)),
                     (record::NOTE, body) => _ = notes.insert(at, note(&body)?),
+                    (record::HISTORY, body) => histories.push(body),
                     _ => {}
                 }
                 at = self.word(at + record::NEXT)? as usize;
@@ -176,10 +194,18 @@ impl Reader<'_> {
                 (visited <= self.word(header::USED)?.min(WORDS as u64)).then_some(())?;
             }
         }
-        let unspared = notes.values().filter(|it| it.topic == topic::UNSPARED);
-        let unspared: HashSet<_> = unspared.map(|it| it.about).collect();
+        let mut counts = HashMap::<_, u64>::new();
+        for note in notes.values() {
+            let count = counts.entry((note.topic, note.about)).or_default();
+            *count = count.saturating_add_signed(note.count);
+        }
+        let count = |topic, at| counts.get(&(topic, at)).copied().unwrap_or(0);
         let sites = sites.into_iter().map(|(at, site)| RawSite {
-            is_unspared: unspared.contains(&at),
+            is_unspared: count(topic::UNSPARED, at) > 0,
+            direct: count(topic::DIRECT, at),
+            indirect: count(topic::INDIRECT, at),
+            lost_last: count(topic::LOST_LAST, at).saturating_add(count(topic::OUTLIVED, at)),
+            outlived: count(topic::OUTLIVED, at),
             ..site
         });
         Some(Findings {
@@ -193,7 +219,36 @@ impl Reader<'_> {
             notes: Notes::new(&notes),
             worked: Duration::from_nanos(self.word(header::WORKED)?),
             is_full: self.word(header::USED)? > (WORDS - header::BUCKETS.end) as u64,
+            is_half_full: self.word(header::USED)? >= WORDS as u64 / 2,
+            is_reclaiming: self.word(header::RECLAIM)? != 0,
+            processes: self.processes(&histories),
         })
+    }
+
+    /// A history that makes no sense is left out, since it may be from a later release.
+    fn processes(&self, histories: &[Vec<u64>]) -> Vec<Process> {
+        let stack = |at| Some(self.site(&self.body(record::SITE, at)?)?.stack);
+        let holder =
+            |at| Holder::parse(&self.body(record::HOLDER, at)?, |it| self.place(it), stack);
+        let mut processes = BTreeMap::new();
+        let mut add = |body: &[u64]| {
+            let fields = body.get(..history::CHANGES)?;
+            let process = processes
+                .entry(fields[history::PROCESS])
+                .or_insert_with_key(|&at| Process::parse(&self.body(record::PROCESS, at)?));
+            let site = match fields[history::SITE] {
+                0 => None,
+                at => Some((stack(at)?, holder(fields[history::HOLDER]))),
+            };
+            process.as_mut()?.add(body, site)
+        };
+        histories.iter().for_each(|body| _ = add(body));
+        processes.into_values().flatten().collect()
+    }
+
+    fn body(&self, kind: u64, at: u64) -> Option<Vec<u64>> {
+        let (found, body) = self.record(at as usize)?;
+        (found == kind).then_some(body)
     }
 
     /// The kind and the body.
@@ -205,7 +260,7 @@ impl Reader<'_> {
         Some((self.word(at + record::KIND)?, body))
     }
 
-    fn site(&mut self, body: &[u64]) -> Option<RawSite> {
+    fn site(&self, body: &[u64]) -> Option<RawSite> {
         let (tallies, frames) = body.split_at_checked(counters::WORDS)?;
         (frames.len() <= format::STACK_DEPTH).then_some(())?;
         let tally = |at: usize| Tally {
@@ -219,12 +274,12 @@ impl Reader<'_> {
         Some(RawSite {
             lost: tally(counters::LOST),
             hidden: tally(counters::HIDDEN),
-            is_unspared: false,
             stack,
+            ..RawSite::default()
         })
     }
 
-    fn place(&mut self, frame: u64) -> Option<Place> {
+    fn place(&self, frame: u64) -> Option<Place> {
         let module = match (frame >> FRAME_ADDRESS_BITS) as usize {
             0 => None,
             at => Some(self.module(at)?),
@@ -235,16 +290,14 @@ impl Reader<'_> {
         })
     }
 
-    fn module(&mut self, at: usize) -> Option<Rc<Module>> {
-        if !self.modules.contains_key(&at) {
-            let (record::MODULE, body) = self.record(at)? else {
-                return None;
-            };
+    fn module(&self, at: usize) -> Option<Rc<Module>> {
+        if !self.modules.borrow().contains_key(&at) {
+            let body = self.body(record::MODULE, at as u64)?;
             let bytes: Vec<u8> = body.into_iter().flat_map(u64::to_le_bytes).collect();
             let (&id_length, rest) = bytes.split_first()?;
             let (build_id, path) = rest.split_at_checked(id_length.into())?;
             let path = OsStr::from_bytes(path.split(|&byte| byte == 0).next()?).into();
-            self.modules.insert(
+            self.modules.borrow_mut().insert(
                 at,
                 Rc::new(Module {
                     path,
@@ -252,19 +305,17 @@ impl Reader<'_> {
                 }),
             );
         }
-        self.modules.get(&at).cloned()
+        self.modules.borrow().get(&at).cloned()
     }
 }
 
 fn note(body: &[u64]) -> Option<Note> {
-    let (&[count, topic, about], text) = body.split_first_chunk()?;
-    let bytes = text.iter().flat_map(|word| word.to_le_bytes());
-    let bytes: Vec<u8> = bytes.take_while(|&byte| byte != 0).collect();
+    let (&[count, topic, about], words) = body.split_first_chunk()?;
     Some(Note {
         count: count as i64,
         topic,
         about: about as usize,
-        text: printable(&String::from_utf8_lossy(&bytes)),
+        text: text(words),
     })
 }
 
@@ -312,6 +363,54 @@ mod tests {
                 }
             ]
         );
+    }
+
+    /// Adds a process at word 4127, a holder at 4136, and at 4143 a history of the site's blocks.
+    fn with_history() -> Ledger {
+        let ledger = sample();
+        let process = [0, 1, 4, 5, 77, 8, 17, 17, u64::from(b'a')];
+        let holder = [0, 2, 6, 3, 1, 4112 << 40 | 0x40, 1 << 63 | 4117];
+        let history = [
+            0,
+            3,
+            5,
+            69,
+            4127,
+            0,
+            4117,
+            4136,
+            0,
+            500,
+            300,
+            -100_i64 as u64,
+        ];
+        let records = (4127..).zip(process.into_iter().chain(holder).chain(history));
+        for (index, value) in records.chain([(4, 104), (21, 4143)]) {
+            ledger.words()[index].store(value, Relaxed);
+        }
+        ledger
+    }
+
+    #[test]
+    fn reads_histories() {
+        let findings = with_history().read().unwrap();
+        let process = &findings.processes[0];
+        assert_eq!((process.id, &*process.name), (77, "a"));
+        assert_eq!(process.histories[0].levels, [0, 500, 800, 700]);
+        let link = &process.histories[0].holder.as_ref().unwrap().links[0];
+        assert!(link.repeats && link.stack == findings.sites[1].stack);
+    }
+
+    #[test]
+    fn a_damaged_history_does_not_cost_the_leaks() {
+        let ledger = with_history();
+        for index in (4127..4143).chain(4147..4155) {
+            for value in [0, 1, 4117, 4143, u64::MAX >> 1, u64::MAX] {
+                let old = ledger.words()[index].swap(value, Relaxed);
+                assert_eq!(ledger.read().unwrap().sites[1].lost.bytes, 300);
+                ledger.words()[index].store(old, Relaxed);
+            }
+        }
     }
 
     #[test]

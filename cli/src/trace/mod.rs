@@ -8,6 +8,7 @@ mod debug_file;
 #[allow(dead_code, reason = "the library uses the rest")]
 #[path = "../../../src/profile/format.rs"]
 pub mod format;
+pub mod history;
 mod ledger;
 mod notes;
 mod processes;
@@ -25,7 +26,7 @@ use format::Mode;
 use ledger::Ledger;
 pub use ledger::{Findings, Module, Place, RawSite};
 pub use notes::Subject;
-pub use site::{Site, Tally, counted, printable};
+pub use site::{Site, Tally, counted, list_frames, printable};
 pub use symbols::{Frame, Symbols};
 
 /// A program that runs with its blocks tracked.

@@ -68,13 +68,7 @@ impl Site {
         let mut text = String::new();
         for site in shown {
             text += &format!("\n{}, allocated\n", site.tally);
-            for (index, frame) in site.stack.iter().take(depth).enumerate() {
-                let word = if index == 0 { "at" } else { "by" };
-                text += &format!("    {word} {}\n", printable(&frame.to_string()));
-            }
-            if site.stack.is_empty() {
-                text += "    at stacks that could not be recorded\n";
-            }
+            text += &list_frames(&site.stack, depth);
         }
         if !rest.is_empty() {
             let tally: Tally = rest.iter().map(|site| site.tally).sum();
@@ -85,6 +79,18 @@ impl Site {
         }
         text
     }
+}
+
+/// A line for each of the first `depth` frames.
+pub fn list_frames(stack: &[Frame], depth: usize) -> String {
+    if stack.is_empty() {
+        return "    at stacks that could not be recorded\n".into();
+    }
+    let lines = stack.iter().take(depth).enumerate().map(|(index, frame)| {
+        let word = if index == 0 { "at" } else { "by" };
+        format!("    {word} {}\n", printable(&frame.to_string()))
+    });
+    lines.collect()
 }
 
 /// `1 block`, `76,000 bytes`, `2 processes`.

@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use addr2line::Loader;
-use object::{Object, ObjectSymbol, SymbolKind};
+use object::{Object, ObjectSection, ObjectSymbol, SectionKind, SymbolKind};
 use serde::Serialize;
 
 use super::debug_file::Image;
@@ -35,6 +35,11 @@ impl Frame {
             address,
             ..self.clone()
         }
+    }
+
+    /// The function, or else the place.
+    pub fn name(&self) -> String {
+        self.function.clone().unwrap_or_else(|| self.place())
     }
 
     /// `libjq.so.1+0x1234`
@@ -84,6 +89,37 @@ impl Symbols {
     /// The symbol of the function, if the module's own file has one, as `CGC_KEEP` needs.
     pub fn own_symbol(&mut self, place: &Place) -> Option<&str> {
         self.names(place)?.own.at(place.address)
+    }
+
+    /// The name of the global variable that `place` lies in.
+    pub fn variable(&mut self, place: &Place) -> Option<String> {
+        let names = self.names(place)?;
+        let table = || Table::of(names.richest.as_ref(), SymbolKind::Data);
+        names
+            .variables
+            .get_or_init(table)
+            .at(place.address)
+            .map(variable_name)
+    }
+
+    /// The same for a thread-local variable of an executable, by its distance below the thread pointer.
+    pub fn thread_local(&mut self, place: &Place) -> Option<String> {
+        let image = self.names(place)?.richest.as_ref()?;
+        let file = image.parse()?;
+        let is_local = |kind| matches!(kind, SectionKind::Tls | SectionKind::UninitializedTls);
+        let sections: Vec<_> = file.sections().filter(|it| is_local(it.kind())).collect();
+        let start = sections.iter().map(|it| it.address()).min()?;
+        let end = sections
+            .iter()
+            .map(|it| it.address().saturating_add(it.size()))
+            .max()?;
+        let alignment = sections.iter().map(|it| it.align()).max()?;
+        let offset = (end - start)
+            .checked_next_multiple_of(alignment)?
+            .checked_sub(place.address)?;
+        Table::of(Some(image), SymbolKind::Tls)
+            .at(offset)
+            .map(variable_name)
     }
 
     fn without_start_up(&mut self, stack: &[Place]) -> usize {
@@ -142,6 +178,15 @@ impl Symbols {
     }
 }
 
+/// Compilers number a static variable, as in `count.0`.
+fn variable_name(symbol: &str) -> String {
+    let name = addr2line::demangle_auto(symbol.into(), None);
+    match name.rsplit_once('.') {
+        Some((stem, number)) if number.parse::<u64>().is_ok() => stem.into(),
+        _ => name.into(),
+    }
+}
+
 impl Place {
     pub fn file_name(&self) -> Option<&str> {
         self.module.as_ref()?.path.file_name()?.to_str()
@@ -155,10 +200,11 @@ impl Place {
 
 /// What is known of one module.
 struct Names {
-    own: Functions,
+    own: Table,
     /// The separate debug file, or else the module's own.
     richest: Option<Image>,
-    separate: OnceCell<Functions>,
+    separate: OnceCell<Table>,
+    variables: OnceCell<Table>,
     dwarf: OnceCell<Option<Loader>>,
 }
 
@@ -166,16 +212,17 @@ impl Names {
     fn of(module: &Module) -> Self {
         let binary = Image::open(&module.path, module);
         Self {
-            own: Functions::of(binary.as_ref()),
+            own: Table::of(binary.as_ref(), SymbolKind::Text),
             richest: Image::debug_information(module, binary.as_ref()).or(binary),
             separate: OnceCell::new(),
+            variables: OnceCell::new(),
             dwarf: OnceCell::new(),
         }
     }
 
-    fn separate(&self) -> &Functions {
+    fn separate(&self) -> &Table {
         self.separate
-            .get_or_init(|| Functions::of(self.richest.as_ref()))
+            .get_or_init(|| Table::of(self.richest.as_ref(), SymbolKind::Text))
     }
 
     fn source_frames(&self, bare: &Frame) -> Option<Vec<Frame>> {
@@ -204,27 +251,26 @@ impl Names {
     }
 }
 
-/// A symbol table, by address. Sizes count: in a stripped library, the nearest exported name
+/// The symbols of one kind, by address. Sizes count: in a stripped library, the nearest exported name
 /// before an address is usually not its function's.
-struct Functions(Vec<(Range<u64>, String)>);
+struct Table(Vec<(Range<u64>, String)>);
 
-impl Functions {
-    fn of(image: Option<&Image>) -> Self {
-        let mut functions = Vec::new();
+impl Table {
+    fn of(image: Option<&Image>, kind: SymbolKind) -> Self {
+        let mut symbols = Vec::new();
         if let Some(file) = image.and_then(Image::parse) {
             for symbol in file.symbols().chain(file.dynamic_symbols()) {
-                if let (SymbolKind::Text, 1.., Ok(name)) =
-                    (symbol.kind(), symbol.size(), symbol.name())
+                if let (true, 1.., Ok(name)) = (symbol.kind() == kind, symbol.size(), symbol.name())
                 {
                     let end = symbol.address().saturating_add(symbol.size());
-                    functions.push((symbol.address()..end, name.to_owned()));
+                    symbols.push((symbol.address()..end, name.to_owned()));
                 }
             }
         }
         // Of aliases, the shortest is the one that people know.
-        functions.sort_by_key(|(range, name)| (range.start, name.len()));
-        functions.dedup_by_key(|(range, _)| range.start);
-        Self(functions)
+        symbols.sort_by_key(|(range, name)| (range.start, name.len()));
+        symbols.dedup_by_key(|(range, _)| range.start);
+        Self(symbols)
     }
 
     fn at(&self, address: u64) -> Option<&str> {

@@ -1,6 +1,7 @@
 //! `cgc check`, `cgc leaks` and `CGC_KEEP` from outside, on C programs with known answers.
 
 mod check;
+mod growth;
 mod keep;
 mod leaks;
 mod processes;

@@ -1,0 +1,188 @@
+/* `growing WAY...` serves rounds of requests, and in each takes memory in the ways that are named. */
+#include "shared.h"
+#include <pthread.h>
+#include <semaphore.h>
+#include <stdbool.h>
+#include <sys/mman.h>
+#include <sys/wait.h>
+
+enum { ROUNDS = 512, REQUESTS = 10000, SHARE = 32 << 10, NODE_BYTES = 1024, NODES = SHARE / NODE_BYTES };
+
+struct node {
+    struct node *next;
+    char text[NODE_BYTES - sizeof(struct node *)];
+};
+
+struct table {
+    struct node *buckets[256];
+} *sessions;
+__thread struct node *per_thread;
+struct node *cache[ROUNDS / 8 * NODES], *start_up_data, *batch, *pool;
+char *journal;
+static int round_now;
+
+static FRAME void *xmalloc(size_t size) {
+    void *block = malloc(size);
+    REQUIRE(block);
+    return memset(block, 0, size);
+}
+
+static inline __attribute__((always_inline)) void push(struct node **list) {
+    struct node *node = xmalloc(sizeof *node);
+    node->next = *list;
+    *list = node;
+}
+
+static void release(struct node **list) {
+    for (struct node *next; *list; *list = next) {
+        next = (*list)->next;
+        free(*list);
+    }
+}
+
+static FRAME void table_new(void) { USE(sessions = xmalloc(sizeof *sessions)); }
+
+static FRAME void open_sessions(void) {
+    if (!sessions) table_new();
+    for (int i = 0; i < NODES; i++) push(&sessions->buckets[(round_now * NODES + i) % 256]);
+}
+
+static FRAME void remember(struct node **list) {
+    for (int i = 0; i < NODES; i++) push(list);
+}
+
+static FRAME void append_to_journal(void) {
+    static size_t room;
+    size_t used = (size_t)round_now * SHARE;
+    if (used + SHARE > room) REQUIRE(journal = realloc(journal, room = room ? 2 * room : SHARE / 4 * 5));
+    memset(journal + used, 1, SHARE);
+}
+
+static FRAME void fill_cache(void) {
+    for (int i = 0; i < NODES; i++) {
+        struct node **entry = &cache[(round_now * NODES + i) % (sizeof cache / sizeof *cache)];
+        release(entry);
+        push(entry);
+    }
+}
+
+static FRAME void load(void) {
+    for (int i = 0; i < ROUNDS * NODES / 2; i++) push(&start_up_data);
+}
+
+static FRAME void run_batch(void) {
+    if (round_now % 64 == 0) release(&batch);
+    for (int i = 0; i < 4 * NODES; i++) push(&batch);
+}
+
+static FRAME void refill_pool(void) {
+    struct node *chunk = xmalloc(SHARE);
+    chunk->next = pool;
+    pool = chunk;
+}
+
+/* Each value of `turns` gives another stack. */
+static FRAME void wander(int depth, int turns) {
+    if (depth == 0) {
+        refill_pool();
+        __asm__ volatile("# bottom");
+    } else if (turns & 1) {
+        wander(depth - 1, turns >> 1);
+        __asm__ volatile("# left");
+    } else {
+        wander(depth - 1, turns >> 1);
+        __asm__ volatile("# right");
+    }
+}
+
+static FRAME void map_pages(bool is_kept) {
+    char *pages = mmap(NULL, 8 * SHARE, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    REQUIRE(pages != MAP_FAILED);
+    /* Huge pages would make the untouched part resident. */
+    madvise(pages, 8 * SHARE, MADV_NOHUGEPAGE);
+    memset(pages, 1, SHARE);
+    if (!is_kept) munmap(pages, 8 * SHARE);
+    USE(pages);
+}
+
+static FRAME void raise_break(void) {
+    for (int i = 0; i < NODES; i++) USE(memset(sbrk(NODE_BYTES), 1, NODE_BYTES));
+}
+
+static void *work(void *done) {
+    char room[SHARE - 8192];
+    explicit_bzero(room, sizeof room);
+    sem_post(done);
+    return NULL;
+}
+
+static FRAME void start_worker(bool is_joined) {
+    static sem_t done;
+    pthread_t thread;
+    pthread_attr_t small;
+    pthread_attr_init(&small);
+    pthread_attr_setstacksize(&small, 8 * SHARE);
+    REQUIRE(pthread_create(&thread, &small, work, &done) == 0);
+    sem_wait(&done);
+    if (is_joined) pthread_join(thread, NULL);
+}
+
+static FRAME char *lose_body(void) {
+    char *body = xmalloc(SHARE);
+    USE(body);
+    return body;
+}
+
+static FRAME void lose_head(void) {
+    char **head = xmalloc(sizeof *head);
+    *head = lose_body();
+    USE(head);
+}
+
+static FRAME void serve(void) {
+    for (int i = 0; i < REQUESTS; i++) {
+        void *request = malloc(16 + i % 200);
+        USE(request);
+        free(request);
+    }
+}
+
+static char **ways;
+
+static bool has(const char *way) {
+    for (char **named = ways; *named; named++)
+        if (!strcmp(*named, way)) return true;
+    return false;
+}
+
+static FRAME void run(void) {
+    struct node *local = NULL;
+    for (round_now = 0; round_now < ROUNDS; round_now++) {
+        serve();
+        if (has("sessions")) open_sessions();
+        if (has("local") || has("dropped")) remember(&local);
+        if (has("thread-local")) remember(&per_thread);
+        if (has("journal")) append_to_journal();
+        if (has("pool")) wander(9, round_now);
+        if (has("cache")) fill_cache();
+        if (has("batches")) run_batch();
+        if (has("mmap") || has("munmap")) map_pages(has("mmap"));
+        if (has("sbrk")) raise_break();
+        if (has("unjoined") || has("joined")) start_worker(has("joined"));
+        if (has("lose")) lose_head();
+    }
+    if (has("local")) release(&local);
+    explicit_bzero(&local, sizeof local);
+}
+
+int main(__attribute__((unused)) int argc, char **argv) {
+    ways = argv + 1;
+    if (has("load")) load();
+    if (has("fork")) {
+        for (round_now = 0; round_now < ROUNDS / 8; round_now++) fill_cache();
+        if (fork()) return wait(NULL) < 0;
+    }
+    run();
+    for (int i = 0; has("tidy") && i < 256; i++) release(&sessions->buckets[i]);
+    wipe_stack();
+}

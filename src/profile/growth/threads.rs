@@ -1,0 +1,118 @@
+//! The stacks of threads, by where they were created. glibc lists a thread until it is joined, or
+//! has ended detached, so only creation needs a wrapper.
+
+use super::history::{Histories, Sample};
+use super::mappings::resident_bytes;
+use crate::base::{Address, Extent, KIB};
+use crate::os::Map;
+use crate::os::glibc::Layout;
+use crate::profile::format::Quantity;
+use crate::profile::sites::{SiteId, Sites};
+
+/// So many threads, and then eight times as many as were last measured, call for a marking.
+const LEAST_SURGE: usize = 64;
+/// As a thread ends, glibc gives back all of its stack but less than this at the top.
+const KEPT_OF_STACK: usize = 64 * KIB;
+
+#[derive(Clone, Copy, Default)]
+struct Thread {
+    /// The resident part of its stack.
+    sample: Sample,
+    has_ended: bool,
+    is_listed: bool,
+}
+
+impl Thread {
+    fn quantity(&self) -> Quantity {
+        match self.has_ended {
+            true => Quantity::Unjoined,
+            false => Quantity::Running,
+        }
+    }
+
+    fn forget(&self, histories: &mut Histories, sites: &mut Sites) {
+        histories.count(sites, self.sample, self.quantity(), histories.now(), -1);
+    }
+}
+
+pub struct Threads {
+    /// By control block.
+    all: Map<Thread>,
+    count: usize,
+    measured: usize,
+}
+
+impl Threads {
+    pub const fn new() -> Self {
+        Self {
+            all: Map::new(),
+            count: 0,
+            measured: 0,
+        }
+    }
+
+    pub fn clear(&mut self) {
+        self.all.clear();
+        (self.count, self.measured) = (0, 0);
+    }
+
+    pub fn have_surged(&self) -> bool {
+        self.count > LEAST_SURGE.max(8 * self.measured)
+    }
+
+    pub fn add(
+        &mut self,
+        histories: &mut Histories,
+        sites: &mut Sites,
+        block: Address,
+        site: SiteId,
+    ) {
+        match self.all.remove(block.0) {
+            Some(earlier) => earlier.forget(histories, sites),
+            None => self.count += 1,
+        }
+        if let Ok(thread) = self.all.entry(block.0) {
+            (thread.sample.site, thread.sample.born) = (site, histories.now());
+        }
+    }
+
+    /// A stack counts from the thread's creation on. The world must be stopped.
+    pub fn measure(&mut self, histories: &mut Histories, sites: &mut Sites) {
+        let Some(glibc) = Layout::find().filter(|_| !self.all.is_empty()) else {
+            self.measured = self.count;
+            return;
+        };
+        let _ = glibc.for_each_thread(|listed| {
+            let Some(thread) = self.all.get_mut(listed.block.0) else {
+                return;
+            };
+            thread.is_listed = true;
+            if !thread.has_ended
+                && let Some(stack) = glibc.stack_of(listed.block)
+            {
+                let born = thread.sample.born;
+                histories.count(sites, thread.sample, thread.quantity(), born, -1);
+                thread.has_ended = listed.id <= 0;
+                let low = match thread.has_ended {
+                    true => stack.start.max(stack.end - KEPT_OF_STACK),
+                    false => stack.start,
+                };
+                let used = Extent::between(low, glibc.locals_of(listed.block).end);
+                thread.sample.bytes = resident_bytes(used) as i64;
+                histories.count(sites, thread.sample, thread.quantity(), born, 1);
+            }
+        });
+        self.all.retain(|_, thread| {
+            if !thread.is_listed {
+                thread.forget(histories, sites);
+            }
+            thread.is_listed
+        });
+        self.count = 0;
+        for (_, thread) in self.all.iter_mut() {
+            thread.is_listed = false;
+            self.count += 1;
+        }
+        self.measured = self.count;
+    }
+}
