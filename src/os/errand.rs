@@ -3,13 +3,14 @@
 //! Invariant: an errand that was left behind touches nothing that anyone else uses. Its job is a
 //! copy on its own stack, it makes no further step once told, and its runner starts no other until it
 //! has ended. One that uses descriptors first takes a table of its own, so that it neither takes a
-//! number from the program nor keeps the program's other files open.
+//! number from the program nor keeps the program's other files open. Before Linux 5.9 it gets one
+//! only if the program's is full, and then with all of those files.
 
 use super::clock::SECOND;
 use super::region::Region;
 use super::sys::Errno;
 use super::thread::RawThread;
-use super::{Lock, futex, gate, process};
+use super::{Lock, confinement, file, futex, gate, glibc, process};
 use crate::base::KIB;
 use crate::base::relaxed::{Flag, Word};
 use crate::syscall;
@@ -23,6 +24,8 @@ const STACK_BYTES: usize = 128 * KIB;
 pub struct Progress {
     steps: Word,
     left_behind: Flag,
+    /// The thread started with a copy of the program's table of descriptors.
+    has_copied_table: Flag,
     done: AtomicU32,
 }
 
@@ -47,6 +50,20 @@ impl Progress {
     pub fn goes_on(&self) -> bool {
         self.steps.add(1);
         !self.left_behind.get()
+    }
+
+    /// Gives the calling errand a table of descriptors of its own, with room for a pipe beside
+    /// `kept`, which is sorted.
+    pub fn keep_only(&self, kept: &[i32]) -> Result<(), Errno> {
+        if self.has_copied_table.get() {
+            let others = (0..).filter(|descriptor| !kept.contains(descriptor));
+            others.take(2).map(file::File::adopt).for_each(drop);
+            Ok(())
+        } else if can_close_range() {
+            close_all_but(kept)
+        } else {
+            Err(Errno(libc::ENOSYS))
+        }
     }
 
     /// Counts waits and not time, which also passes while the whole process is suspended.
@@ -88,6 +105,7 @@ impl Runner {
             progress: Progress {
                 steps: Word::new(0),
                 left_behind: Flag::new(false),
+                has_copied_table: Flag::new(false),
                 done: AtomicU32::new(0),
             },
             stack: Region::new(),
@@ -128,8 +146,11 @@ impl Runner {
         let (parcel, progress) = (top.as_ptr::<Parcel<J, R>>(), &self.progress);
         progress.left_behind.set(false);
         progress.done.store(0, Relaxed);
+        // Copying a whole table is slow, and closing the copy flushes its files: a last resort.
+        let must_copy = !can_close_range() && file::pipe().err() == Some(Errno(libc::EMFILE));
+        progress.has_copied_table.set(must_copy);
         let mut last = self.thread.lock();
-        let (thread, _) = last.insert((RawThread::default(), process::id()));
+        let (thread, _) = last.insert((RawThread::new(must_copy), process::id()));
         // SAFETY: no errand is running, so the stack is ours. It and the thread are in a static.
         // The result is read once the thread has ended.
         unsafe {
@@ -149,8 +170,16 @@ impl Runner {
     }
 }
 
-/// Gives the calling errand a descriptor table of its own with only `kept`, which is sorted.
-pub fn keep_only(kept: &[i32]) -> Result<(), Errno> {
+/// The filter of a systemd before 247 kills for the call, even where the kernel lacks it. Such a
+/// systemd comes with an old glibc.
+fn can_close_range() -> bool {
+    // SAFETY: no descriptor has this number.
+    let exists = || unsafe { syscall!(SYS_close_range, u32::MAX, u32::MAX, 0) }.is_ok();
+    (confinement::may_ask_residency() || !glibc::is_before_2_34()) && exists()
+}
+
+/// Leaves the program's table for one with only `kept`.
+fn close_all_but(kept: &[i32]) -> Result<(), Errno> {
     let beyond = kept.last().map_or(0, |last| last + 1);
     // SAFETY: descriptors are closed only in the new table, which leaves the program's files and
     // their locks as they are.

@@ -194,6 +194,14 @@ pub fn read_link<'a>(path: &CStr, into: &'a mut [u8]) -> Option<&'a [u8]> {
     into.get(..len.ok().filter(|&len| len < into.len())?)
 }
 
+/// Unlike following the link, this asks no file server.
+pub fn link_is_gone(path: &CStr) -> bool {
+    // SAFETY: `path` is a C string, and the byte is writable.
+    unsafe {
+        syscall!(SYS_readlink, path.as_ptr(), [0_u8].as_mut_ptr(), 1) == Err(Errno(libc::ENOENT))
+    }
+}
+
 /// Linux has had `statx` since 4.11, and older container runtimes refuse it.
 static NO_STATX: Flag = Flag::new(false);
 

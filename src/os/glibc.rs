@@ -177,3 +177,10 @@ pub fn create_late_key(
         made.then_some(key)
     }
 }
+
+pub fn is_before_2_34() -> bool {
+    unsafe extern "C" {
+        safe fn cgc_is_libc_split() -> bool;
+    }
+    cfg!(feature = "preload") && cgc_is_libc_split()
+}

@@ -5,6 +5,7 @@ use super::sys::Errno;
 use super::{futex, memory, process};
 use crate::base::Address;
 use crate::base::relaxed::Word;
+use crate::base::text::Text;
 use crate::syscall;
 use core::arch::asm;
 use core::sync::atomic::AtomicU32;
@@ -52,7 +53,18 @@ pub fn is_listed(thread: i32) -> bool {
 /// Whether the thread will never run the program's code again.
 pub fn has_ended(thread: i32) -> bool {
     let anywhere = Address::of(&raw const thread);
-    !is_listed(thread) || memory::copy_as(thread, anywhere, &mut [0]) == Err(Errno(libc::ESRCH))
+    !is_listed(thread)
+        || match memory::copy_through(thread, anywhere, &mut [0]) {
+            Err(error) if error.is_refusal() => has_lost_its_program(thread),
+            outcome => outcome == Err(Errno(libc::ESRCH)),
+        }
+}
+
+/// The link to the program stays in /proc when a thread ends, but leads nowhere.
+fn has_lost_its_program(thread: i32) -> bool {
+    let path = |name| Text::<48>::format(format_args!("/proc/self/task/{thread}/{name}"));
+    file::identify_path(path("stat").as_c_str()).is_ok()
+        && file::link_is_gone(path("exe").as_c_str())
 }
 
 /// A thread without thread-local storage of its own. It inherits the signal mask.
@@ -61,9 +73,18 @@ pub struct RawThread {
     /// The thread's id, which the kernel clears when the thread ends.
     running: AtomicU32,
     id: core::cell::Cell<i32>,
+    has_own_descriptors: bool,
 }
 
 impl RawThread {
+    /// One that starts with a copy of the table of descriptors if `has_own_descriptors`.
+    pub fn new(has_own_descriptors: bool) -> Self {
+        Self {
+            has_own_descriptors,
+            ..Self::default()
+        }
+    }
+
     /// Runs `body(argument)` on the stack that ends at `top`.
     ///
     /// # Safety
@@ -78,12 +99,17 @@ impl RawThread {
         use libc::*;
         const FLAGS: i32 = CLONE_VM
             | CLONE_FS
-            | CLONE_FILES
             | CLONE_SIGHAND
             | CLONE_THREAD
             | CLONE_SYSVSEM
             | CLONE_PARENT_SETTID
             | CLONE_CHILD_CLEARTID;
+        let flags = FLAGS
+            | if self.has_own_descriptors {
+                0
+            } else {
+                CLONE_FILES
+            };
         RAW_THREADS.add(1);
         let id: isize;
         // SAFETY: the child runs only `body`, on its own stack, and then exits.
@@ -101,7 +127,7 @@ impl RawThread {
                 "2:",
                 exit = const SYS_exit,
                 inlateout("rax") SYS_clone as isize => id,
-                in("rdi") FLAGS as usize, in("rsi") top.0,
+                in("rdi") flags as usize, in("rsi") top.0,
                 in("rdx") self.running.as_ptr(), in("r10") self.running.as_ptr(),
                 in("r12") body, in("r13") argument,
                 lateout("rcx") _, lateout("r11") _,

@@ -127,8 +127,8 @@ fn append_unnoticed(job: (Path, Line)) -> Result<(), Errno> {
         Some(outcome) => return outcome,
     }
     errand::FOR_LOG
-        .run(job, |job, _| {
-            errand::keep_only(&[]).ok().map(|()| append(job))
+        .run(job, |job, progress| {
+            progress.keep_only(&[]).ok().map(|()| append(job))
         })?
         .flatten()
         .unwrap_or_else(|| append(&job))

@@ -138,6 +138,8 @@ int main(int argc, char **argv) {
         REQUIRE(strcmp(argv[1], "service") == 0 && setenv("INVOCATION_ID", "1", 1) == 0);
         on_calls(SYS_mincore, SYS_mincore, SECCOMP_RET_KILL_PROCESS);
         on_calls(SYS_move_pages, SYS_move_pages, SECCOMP_RET_KILL_PROCESS);
+        /* The systemd that comes with an old glibc may not have heard of later calls. */
+        if (!__GLIBC_PREREQ(2, 34)) on_calls(SYS_rseq + 1, ~0u, SECCOMP_RET_KILL_PROCESS);
     }
     ADD(BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW));
     REQUIRE(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);

@@ -46,6 +46,7 @@ fn linux_3_10() -> Result<()> {
         "epoll_data",
         "pipe_queue",
         "inherited_mappings::read_only_file",
+        "kernel_messages::pipe_with_descriptors_used_up",
         "old_kernels::forked_by_a_system_call",
         "old_kernels::file_that_grows_in_a_chroot",
         "surroundings::after_dropping_privileges",
@@ -67,7 +68,7 @@ fn locked_pipe_on_linux_3_10() -> Result<()> {
 
 #[test]
 fn old_docker() -> Result<()> {
-    let cases = ["libc_threads", "inherited_mappings::file"];
+    let cases = ["main_exits", "libc_threads", "inherited_mappings::file"];
     pass_under("old-docker", &cases)
 }
 

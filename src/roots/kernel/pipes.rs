@@ -86,7 +86,7 @@ impl Pipes {
 fn copy_all(tables: &NonNull<Tables>, progress: &Progress) -> Option<Result<(), Errno>> {
     // SAFETY: the tables are in a static, and this errand's until it ends.
     let Tables { ready, contents } = unsafe { &mut *tables.as_ptr() };
-    if errand::keep_only(ready).is_err() {
+    if progress.keep_only(ready).is_err() {
         // The collector must do the copying, but need not be the one to find a pipe locked.
         let pipes = ready.iter().take_while(|_| progress.goes_on());
         pipes.for_each(|&pipe| _ = queued(pipe, libc::FIONREAD));
