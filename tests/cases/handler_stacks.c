@@ -83,8 +83,9 @@ static void switch_to(char *top, void (*body)(void)) {
 static void run_small(void (*enter)(char *, void (*)(void)), void (*setting)(void),
                       void (*body)(void)) {
     struct {
-        char neighbour[16384], stack[2048];
-    } area __attribute__((aligned(64)));
+        /* A stale return address above the stack would lead an unwinder back to this frame. */
+        char neighbour[16384], stack[2048], above[64];
+    } area __attribute__((aligned(64))) = {0};
     stack_t before, after;
     memset(area.neighbour, PAINT, sizeof area.neighbour);
     setting(), sigaltstack(NULL, &before), bump(&ready);
