@@ -30,7 +30,7 @@ END
 binaries=("$tree/usr/bin/cgc" "$tree$libdir"/*.so)
 strip --strip-unneeded --remove-section=.comment "${binaries[@]}"
 # The newest symbol version that the binaries ask of glibc, and the unwinder if they use gcc's.
-needs=$(objdump -p "${binaries[@]}")
+needs=$(objdump -p "${binaries[@]}" | sed -n '/^Version References:/,/^$/p')
 depends="libc6 (>= $(grep -oP 'GLIBC_\K[0-9][0-9.]*' <<<"$needs" | sort -V | tail -n 1))"
 [[ $needs != *libgcc_s.so.1* ]] || depends+=", libgcc-s1 | libgcc1"
 kibibytes=$(du -sk "$tree" | cut -f 1)

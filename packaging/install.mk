@@ -1,11 +1,11 @@
-# make install, uninstall, deb and test-install. See docs/install.md.
+# make install, uninstall, deb, dist and test-install. See docs/install.md.
 
 PREFIX ?= /usr/local
 LIBDIR ?= $(PREFIX)/lib
 DESTDIR ?=
 
 # Through the environment, so that paths with spaces or quotes reach the scripts whole.
-PACKAGING_TARGETS := install uninstall deb test-install
+PACKAGING_TARGETS := install uninstall deb dist test-install
 .PHONY: $(PACKAGING_TARGETS)
 install uninstall: export PREFIX := $(PREFIX)
 install uninstall: export LIBDIR := $(LIBDIR)
@@ -21,6 +21,9 @@ uninstall:
 
 deb: all
 	@packaging/deb.sh
+
+dist: lib
+	@CARGO='$(CARGO)' packaging/dist.sh $(TARGET_DIR)/dist
 
 test-install: deb
 	@CARGO='$(CARGO)' CC='$(CC)' packaging/test-install.sh $(WAYS)

@@ -2,14 +2,15 @@
 
 use std::env;
 use std::ffi::{CString, c_char, c_int};
-use std::fs::File;
+use std::fs::{File, Permissions};
 use std::io::Write;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, FromRawFd};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 
 use anyhow::{Context, Result, ensure};
-use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::libc;
 use serde::Deserialize;
 
 use super::catalog::{Collector, Workload};
@@ -171,13 +172,27 @@ fn isolated(program: &Path, library: Option<&Path>) -> Result<Command> {
     Ok(command)
 }
 
-/// An executable in an anonymous file, which needs no writable directory and leaves nothing behind.
+/// In memory where Linux can, since 3.17: that needs no directory in which programs may be run.
+fn anonymous_file() -> Result<File> {
+    let name = c"cgc-workload".as_ptr();
+    // SAFETY: `name` is a C string. glibc has a function for this call only since 2.27.
+    let descriptor = unsafe { libc::syscall(libc::SYS_memfd_create, name, libc::MFD_CLOEXEC) };
+    if descriptor >= 0 {
+        // SAFETY: the descriptor is new.
+        return Ok(unsafe { File::from_raw_fd(descriptor.try_into()?) });
+    }
+    let file = tempfile::tempfile()?;
+    file.set_permissions(Permissions::from_mode(0o700))?;
+    Ok(file)
+}
+
+/// An executable in an anonymous file, which leaves nothing behind.
 struct Embedded(File);
 
 impl Embedded {
     fn new(contents: &[u8]) -> Result<Self> {
         let unpack = || -> Result<Self> {
-            let mut writable = Self(memfd_create(c"cgc-workload", MFdFlags::MFD_CLOEXEC)?.into());
+            let mut writable = Self(anonymous_file()?);
             writable.0.write_all(contents)?;
             // Some kernels will not run a file that is open for writing.
             Ok(Self(File::open(writable.path())?))
