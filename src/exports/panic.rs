@@ -5,7 +5,7 @@ use crate::stats::warning;
 
 #[panic_handler]
 fn panic(info: &core::panic::PanicInfo) -> ! {
-    warning::warn(format_args!("internal error: {info}"));
+    warning::warn(format_args!("internal error: {info}; please report this"));
     process::abort()
 }
 

@@ -41,7 +41,9 @@ extern "C" fn warn_of_shallow_binding() {
     static WARNED: Flag = Flag::new(false);
     warning::warn_once(
         &WARNED,
-        format_args!("ignored RTLD_DEEPBIND, because libc's symbol table cannot be made writable"),
+        format_args!(
+            "ignored RTLD_DEEPBIND, because libc's symbol table cannot be made writable; if a plugin misbehaves, lift the rule that forbids that"
+        ),
     );
 }
 

@@ -127,7 +127,7 @@ impl Named {
             if let Err(error) = self.search(module) {
                 let name = Shown(modules::given_name(module));
                 warning::warn(format_args!(
-                    "CGC_KEEP: cannot read the symbols of {name} ({error}), so all that it allocates is kept"
+                    "CGC_KEEP: cannot read the symbols of {name} ({error}), so all that it allocates is kept; make that file readable"
                 ));
                 self.code.push((0, usize::MAX))?;
             }

@@ -69,7 +69,10 @@ pub fn start() {
 fn start_keeping(list: &[u8]) {
     match keep::start(list) {
         Ok(()) => [&KEEPING, &ON].iter().for_each(|flag| flag.set(true)),
-        Err(error) => give_up(format_args!("CGC_KEEP cannot be applied ({error})")),
+        Err(error) => give_up(
+            format_args!("CGC_KEEP cannot be applied ({error})"),
+            "name fewer entries, or raise the program's memory limits",
+        ),
     }
 }
 
@@ -88,10 +91,13 @@ fn start_tracing(path: &[u8]) {
             DRY.set(DRY.get() || ledger::get(header::RECLAIM) == 0);
             [&TRACING, &ON].iter().for_each(|flag| flag.set(true));
         }
-        Err(error) => give_up(format_args!(
-            "CGC_TRACE={} is not the ledger of a running cgc check or cgc leaks ({error})",
-            Shown(path)
-        )),
+        Err(error) => give_up(
+            format_args!(
+                "CGC_TRACE={} is not the ledger of a running cgc check or cgc leaks ({error})",
+                Shown(path)
+            ),
+            "unset it",
+        ),
     }
 }
 
@@ -124,9 +130,9 @@ pub fn detach() {
     });
 }
 
-fn give_up(cause: core::fmt::Arguments) {
+fn give_up(cause: core::fmt::Arguments, remedy: &str) {
     reclaim_nothing();
-    warning::warn(format_args!("{cause}, so nothing is reclaimed"));
+    warning::warn(format_args!("{cause}, so nothing is reclaimed; {remedy}"));
 }
 
 /// Whether allocations are to be shown to [`allocated`].

@@ -60,6 +60,27 @@ impl SkipCause {
             Self::UnfamiliarGlibc => 11,
         }
     }
+
+    /// What the operator can do about it.
+    pub fn remedy(self) -> &'static str {
+        match self {
+            Self::NoProc | Self::AlteredHeap | Self::Threads(Failure::Uncounted) => {
+                "mount /proc for the program"
+            }
+            Self::Threads(Failure::Running(_)) => {
+                "if this lasts, find out what that thread waits for"
+            }
+            Self::Threads(Failure::Refused(_)) | Self::Refused(_) => {
+                "check the program's resource limits and system call filter"
+            }
+            Self::KernelQueue => "turn that off in the program's own settings",
+            Self::Sandbox => "if it leaks, restart it at intervals",
+            Self::SharedMemoryChild | Self::Unrecorded => "restart the program if it grows",
+            Self::Swap => "start the program as the user that it ends up as, or turn swap off",
+            Self::SocketError | Self::Stalled => "this usually passes, as cgc status will show",
+            Self::UnfamiliarGlibc => "please report this, with the output of ldd --version",
+        }
+    }
 }
 
 impl fmt::Display for SkipCause {
@@ -177,4 +198,38 @@ pub(super) fn leads_to_queue(link: &CStr) -> bool {
             Backing::IoUring | Backing::AioRing
         )
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Errno, Failure, SkipCause::*};
+
+    #[test]
+    fn the_manual_explains_every_cause() {
+        let manual = include_str!("../../docs/troubleshooting.md");
+        let error = Errno::NO_MEMORY;
+        let failures = [
+            Failure::Running(7),
+            Failure::Uncounted,
+            Failure::Refused(error),
+        ];
+        let others = [
+            NoProc,
+            KernelQueue,
+            Sandbox,
+            SharedMemoryChild,
+            Unrecorded,
+            Swap,
+            AlteredHeap,
+            SocketError,
+            Stalled,
+            UnfamiliarGlibc,
+            Refused(error),
+        ];
+        for cause in failures.map(Threads).into_iter().chain(others) {
+            let text = std::format!("{cause}").replace('7', "N");
+            let start = text.split([',', '(']).next().unwrap().trim();
+            assert!(manual.contains(start), "{start}");
+        }
+    }
 }

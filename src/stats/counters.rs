@@ -103,7 +103,8 @@ pub fn note_skipped(cause: SkipCause) {
     static WARNED_OF: Word = Word::new(0);
     SKIPPED.add(1);
     if WARNED_OF.replace(WARNED_OF.get() | cause.bit()) & cause.bit() == 0 {
-        warning::warn(format_args!("nothing is reclaimed while {cause}"));
+        let remedy = cause.remedy();
+        warning::warn(format_args!("nothing is reclaimed while {cause}; {remedy}"));
     }
     log_skipped(cause);
 }
@@ -140,7 +141,7 @@ pub fn note_invalid_free(address: Address) {
     warning::warn_once(
         &WARNED,
         format_args!(
-            "ignored a free of {:#x}, which was freed before, reclaimed as unreachable, or never allocated; later ones are only counted",
+            "ignored a free of {:#x}, which was freed before, reclaimed as unreachable, or never allocated; later ones are only counted, and cgc check shows whether the program hides pointers",
             address.0
         ),
     );

@@ -147,7 +147,7 @@ impl Log {
         warning::warn_once(
             &WARNED,
             format_args!(
-                "CGC_STATS: cannot write to {}: {error}",
+                "CGC_STATS: cannot write to {}: {error}; name a file that the program's user may write",
                 Shown(path.as_bytes())
             ),
         );
