@@ -6,6 +6,7 @@
 //! |-----------|------------------------------------------------------------------|
 //! | `exports` | The C interface: the malloc family, `cgc_*`, the wrappers        |
 //! | `malloc`  | The malloc family's fast and cold paths; start-up, fork and exit |
+//! | `inspect` | Answering the command: the status, and requests from outside     |
 //! | `collect` | When to collect, the cycle itself, and the two collectors        |
 //! | `profile` | Sampling, call stacks, allocation sites, the ledger, `CGC_KEEP`  |
 //! | `stats`   | Counters, the log, warnings                                      |
@@ -31,6 +32,7 @@ pub mod config;
 #[cfg(all(feature = "preload", not(test)))]
 mod exports;
 pub mod heap;
+pub mod inspect;
 pub mod malloc;
 pub mod mark;
 pub mod os;

@@ -1,7 +1,9 @@
 //! The `cgc` command. Each subcommand is a module with an `Args` type and a `main` function;
-//! `library`, `launch`, `stats_log`, `trace`, `html` and `units` are what they share.
+//! `library`, `launch`, `attach`, `stats_log`, `trace`, `html` and `units` are what they share.
 
+mod attach;
 mod check;
+mod collect;
 mod compare;
 mod html;
 mod launch;
@@ -11,6 +13,7 @@ mod manual;
 mod report;
 mod run;
 mod stats_log;
+mod status;
 mod trace;
 mod units;
 
@@ -27,7 +30,8 @@ Examples:
   cgc check -- ./server                    Is it safe to collect this program?
   cgc run --stats gc.jsonl -- ./server     Run it with the collector
   cgc report gc.jsonl --html gc.html       Is the collector working?
-  cgc leaks -- ./server                    Where is the leak?";
+  cgc leaks -- ./server                    Where is the leak?
+  cgc status $(pidof server)               How is a running process doing?";
 
 /// A garbage collector for unmodified C programs
 #[derive(Parser)]
@@ -42,6 +46,8 @@ enum Command {
     Run(run::Args),
     Check(check::Args),
     Leaks(leaks::Args),
+    Status(status::Args),
+    Collect(collect::Args),
     Report(report::Args),
     Compare(compare::Args),
     Completions(manual::CompletionsArgs),
@@ -53,6 +59,8 @@ fn main() -> ExitCode {
         Command::Run(args) => run::main(args),
         Command::Check(args) => check::main(args),
         Command::Leaks(args) => leaks::main(args),
+        Command::Status(args) => status::main(args),
+        Command::Collect(args) => collect::main(args),
         Command::Report(args) => report::main(args),
         Command::Compare(args) => compare::main(args),
         Command::Completions(args) => manual::completions(args),

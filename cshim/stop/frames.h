@@ -26,6 +26,10 @@ _Noreturn void cgc_leave_nested_handler(const ucontext_t *context);
 /* Calls `rest`, which must not return, perhaps on another stack and with a moved context. */
 void cgc_go_on_where_handlers_fit(struct cgc_call *call, void (*rest)(struct cgc_call *));
 
+/* handler.c. The first returns only if the call needs the second, which takes it to its end. */
+void cgc_leave_unless_restarting(struct cgc_call *call, enum cgc_interruption how);
+void cgc_finish_call(struct cgc_call *call);
+
 /* syscalls.S. Each first zeroes the bytes from `start` to `end`. */
 _Noreturn void cgc_erase_and_return(ucontext_t *context, uintptr_t start, uintptr_t end, uintptr_t unmap, size_t size);
 _Noreturn void cgc_erase_and_call(ucontext_t *context, uintptr_t start, uintptr_t end,

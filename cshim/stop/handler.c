@@ -21,7 +21,7 @@ _Static_assert(offsetof(struct cgc_call, unmask) == 56, "syscalls.S has the offs
 /* glibc's handlers for the same two signals, which cancel a thread and carry `setuid` to each. */
 static void (*volatile glibc_handlers[2])(int, siginfo_t *, void *);
 
-static void finish(struct cgc_call *call) {
+void cgc_finish_call(struct cgc_call *call) {
     greg_t *registers = call->context->uc_mcontext.gregs;
     if (registers[REG_RCX] == registers[REG_RIP]) {
         registers[REG_RAX] = cgc_restart(call);
@@ -36,6 +36,13 @@ static void finish(struct cgc_call *call) {
     registers[REG_RCX] = 0;
     cgc_set_mask(UINT64_MAX);
     cgc_leave_handler(call, CGC_WAITING_DEPTH);
+}
+
+void cgc_leave_unless_restarting(struct cgc_call *call, enum cgc_interruption how) {
+    /* The kernel repeats a rewound call by itself, unaware of signals that came meanwhile. */
+    if (how == CGC_UNDISTURBED ||
+        (how == CGC_REWOUND && !cgc_interrupting_signal_waits(call->context) && !cgc_terminal_timeout(call)))
+        cgc_leave_handler(call, CGC_PARKING_DEPTH);
 }
 
 static void pass_to_glibc(int signal, siginfo_t *info, ucontext_t *context) {
@@ -65,11 +72,8 @@ static void on_signal(int signal, siginfo_t *info, void *saved) {
     enum cgc_interruption how = cgc_identify(context, &call);
     if (how != CGC_UNDISTURBED && !cgc_can_restart(&call, how)) how = CGC_UNDISTURBED;
     call.owes_confirmation = cgc_park(request, context, &call.on_own_stack);
-    /* The kernel repeats a rewound call by itself, unaware of signals that came meanwhile. */
-    if (how == CGC_UNDISTURBED ||
-        (how == CGC_REWOUND && !cgc_interrupting_signal_waits(context) && !cgc_terminal_timeout(&call)))
-        cgc_leave_handler(&call, CGC_PARKING_DEPTH);
-    cgc_go_on_where_handlers_fit(&call, finish);
+    cgc_leave_unless_restarting(&call, how);
+    cgc_go_on_where_handlers_fit(&call, cgc_finish_call);
 }
 
 /* Whether a handler runs on the signal stack is set for the whole process. So a second signal stops

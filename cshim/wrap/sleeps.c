@@ -8,7 +8,7 @@ enum { UNWRITTEN = -1 };
 
 /* Evaluates `call`, which names `remainder` and gives 0 for a whole sleep. */
 #define SPARING(remainder, call)                                       \
-    (!(remainder) || cgc_is_alone() ? (call) : ({                      \
+    (!(remainder) ? (call) : ({                                        \
         struct timespec *programs = remainder, ours = {UNWRITTEN, 0};  \
         remainder = &ours;                                             \
         __typeof__(call) result = (call);                              \

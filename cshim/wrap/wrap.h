@@ -55,9 +55,10 @@ extern bool cgc_has_namespaces;
 static inline bool cgc_is_alone(void) { return cgc_is_single_threaded() && !cgc_has_namespaces; }
 
 /* Evaluates `call`, first noting the time if `timed`: the kernel forgets how long some calls
- * have waited when a signal ends them. A lone thread is never stopped, nor one in a sandbox. */
+ * have waited when a signal ends them. Even a lone thread may be woken by the command, unless
+ * it is in a sandbox. */
 #define STAMPED(timed, call)                                                   \
-    (!(timed) || cgc_is_alone() || cgc_is_sandboxed() ? (call) : ({            \
+    (!(timed) || cgc_is_sandboxed() ? (call) : ({                              \
         struct cgc_stamp outer = cgc_stamp;                                    \
         cgc_stamp = (struct cgc_stamp){(uintptr_t)&outer, cgc_now()};          \
         __typeof__(call) result = (call);                                      \

@@ -18,7 +18,7 @@ use crate::base::relaxed::{Flag, Word};
 use crate::os::region::Region;
 use crate::os::signal::Deferred;
 use crate::os::stack::on_stack;
-use crate::os::{Lock, clock, cpu, fork, memory, thread};
+use crate::os::{Guard, Lock, clock, cpu, fork, memory, thread};
 use crate::roots::{self, skip};
 use crate::{config, heap, profile, stats};
 use collector::Collector;
@@ -28,7 +28,8 @@ const STACK_BYTES: usize = 512 * KIB;
 
 static CONTEXT: Lock<Context> = Lock::new(Context::new());
 static STACK: Region = Region::new();
-static PAUSES: Word = Word::new(0);
+/// Calls of [`pause`] that [`resume`] has not followed.
+pub static PAUSES: Word = Word::new(0);
 
 fn collector() -> Option<&'static dyn Collector> {
     match config::get().collector {
@@ -43,40 +44,67 @@ fn collector() -> Option<&'static dyn Collector> {
 #[cold]
 #[inline(never)]
 pub fn collect(reason: Reason) -> bool {
-    let Some(collector) = collector().filter(|_| PAUSES.get() == 0 && !profile::is_interrupted())
-    else {
-        return false;
-    };
     // A child of `vfork` could neither stop its parent's threads nor see their registers.
-    if !skip::is_sandboxed() && !fork::owns_memory() {
+    if collector().is_none()
+        || PAUSES.get() > 0
+        || profile::is_interrupted()
+        || !skip::is_sandboxed() && !fork::owns_memory()
+    {
         return false;
     }
-    // Declared first, so dropped last: a handler that never returns must not find the lock held.
-    let _deferred;
-    let context = &mut *CONTEXT.lock();
-    if PAUSES.get() > 0 || !pacing::is_due(reason) {
-        return false;
+    let mut turn = Turn {
+        context: CONTEXT.lock(),
+        deferred: None,
+    };
+    turn.collect(reason)
+}
+
+/// The right to collect. While it is held, no other thread collects, forks or installs a filter.
+pub struct Turn {
+    context: Guard<'static, Context>,
+    /// Dropped last: a handler that never returns must not find the lock held.
+    deferred: Option<Deferred>,
+}
+
+impl Turn {
+    /// Never waits, and keeps the program's handlers away until the turn is over.
+    pub fn try_take() -> Option<Self> {
+        let context = CONTEXT.try_lock()?;
+        let may_work = !profile::is_interrupted() && !skip::is_sandboxed() && fork::owns_memory();
+        may_work.then(|| Self {
+            context,
+            deferred: Some(Deferred::all()),
+        })
     }
-    let mut outcome = roots::forecast().and_then(|()| Ok(STACK.reserve(STACK_BYTES)?));
-    if outcome.is_ok() {
-        _deferred = Deferred::all();
-        // SAFETY: the lock makes the stack ours, and it is far larger than a cycle needs.
-        unsafe {
-            on_stack(STACK.extent().end, |caller| {
-                outcome = cpu::with_all_keys(|| cycle::run(context, collector, reason, caller));
-            });
-            // Without a leak the next collection is far off.
-            if outcome.is_ok() && !heap::is_leaking() {
-                let _ = memory::advise(STACK.extent(), libc::MADV_DONTNEED);
+
+    #[inline(always)]
+    pub fn collect(&mut self, reason: Reason) -> bool {
+        let Some(collector) = collector().filter(|_| PAUSES.get() == 0 && pacing::is_due(reason))
+        else {
+            return false;
+        };
+        let context = &mut *self.context;
+        let mut outcome = roots::forecast().and_then(|()| Ok(STACK.reserve(STACK_BYTES)?));
+        if outcome.is_ok() {
+            self.deferred.get_or_insert_with(Deferred::all);
+            // SAFETY: the lock makes the stack ours, and it is far larger than a cycle needs.
+            unsafe {
+                on_stack(STACK.extent().end, |caller| {
+                    outcome = cpu::with_all_keys(|| cycle::run(context, collector, reason, caller));
+                });
+                // Without a leak the next collection is far off.
+                if outcome.is_ok() && !heap::is_leaking() {
+                    let _ = memory::advise(STACK.extent(), libc::MADV_DONTNEED);
+                }
             }
         }
+        if let Err(cause) = outcome {
+            context.pacer.after_skip();
+            stats::note_skipped(cause);
+            profile::note_skipped(&cause);
+        }
+        outcome.is_ok()
     }
-    if let Err(cause) = outcome {
-        context.pacer.after_skip();
-        stats::note_skipped(cause);
-        profile::note_skipped(&cause);
-    }
-    outcome.is_ok()
 }
 
 /// Waits for a collection that is under way, and keeps others from starting.

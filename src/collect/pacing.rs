@@ -30,7 +30,7 @@ pub enum Reason {
     },
     /// By `cgc_collect`.
     Requested,
-    /// For the sake of `cgc check` or `cgc leaks`.
+    /// For the sake of `cgc check`, `cgc leaks` or `cgc collect`.
     Report,
 }
 

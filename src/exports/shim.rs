@@ -1,6 +1,7 @@
 //! Both directions between Rust and the C in `cshim/`.
 
 use crate::heap;
+use crate::inspect::visits;
 use crate::malloc::{fork, sandbox, tracking};
 use crate::os::{confinement, gate};
 use crate::profile::life;
@@ -70,6 +71,8 @@ share_with_shim! {
     cgc_park = handshake::park,
     cgc_confirm_resumed = handshake::confirm_resumed,
     cgc_room_for_frame = departures::take,
+    cgc_stack_for_work = visits::stack_for_work,
+    cgc_work_on_request = crate::malloc::work_on_request,
     cgc_before_signal_stack_change = signal_stacks::before_change,
     cgc_describe_signal_stack = signal_stacks::describe,
     cgc_is_signal_stack_shared = signal_stacks::is_shared,

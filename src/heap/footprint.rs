@@ -16,7 +16,7 @@ pub use super::counters::{in_use, mapped};
 pub(super) const ALWAYS_KEPT: usize = 4 * MIB;
 
 static PEAK_USED: Word = Word::new(0);
-static PEAK_BYTES: Word = Word::new(0);
+pub static PEAK_BYTES: Word = Word::new(0);
 
 // These steer only how much is kept, so a lost update does no harm.
 static EXPECTED: Word = Word::new(0);
@@ -27,9 +27,19 @@ static PERIOD_START: Word = Word::new(0);
 static LEAST_DIRTY: Word = Word::new(0);
 static MOST_DIRTY: Word = Word::new(0);
 
+/// The terms of [`bytes`], which `cgc status` adds up for itself.
+pub const ADDED: [&Word; 4] = [
+    &counters::SMALL.used,
+    &counters::LARGE.used,
+    &counters::SMALL.dirty,
+    &counters::LARGE.dirty,
+];
+pub const SUBTRACTED: [&Word; 1] = [&counters::THINNED];
+
 /// Memory that the heap holds: its blocks, its large objects, and free pages still resident.
 pub fn bytes() -> usize {
-    (used() + dirty()).saturating_sub(counters::THINNED.get())
+    let sum = |terms: &[&Word]| terms.iter().map(|term| term.get()).sum::<usize>();
+    sum(&ADDED).saturating_sub(sum(&SUBTRACTED))
 }
 
 pub fn peak_bytes() -> usize {

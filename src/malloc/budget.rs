@@ -11,7 +11,7 @@ use crate::collect::{Reason, collect, pacing};
 use crate::heap::origin::Origin;
 use crate::heap::{self, cache, room};
 use crate::os::tls;
-use crate::{config, profile};
+use crate::{config, inspect, profile};
 
 const BUDGET_BYTES: usize = MIB;
 
@@ -36,6 +36,7 @@ pub fn spend(bytes: usize, origin: Origin) {
         pacing::note_allocated(allocated + cache::take_unreported_bytes(), origin).map(collect);
         room::housekeep();
         hidden::warn_if_due();
+        inspect::poll();
     }
     if pacing::has_grown_enough() {
         collect(Reason::Growth);

@@ -14,7 +14,7 @@ use crate::collect::pacing;
 use crate::heap::inherited;
 use crate::os::fork;
 use crate::roots;
-use crate::{collect, profile, stats};
+use crate::{collect, inspect, profile, stats};
 
 static FORKING_WITH_THREADS: Flag = Flag::new(false);
 
@@ -44,6 +44,7 @@ pub unsafe extern "C" fn after(in_child: bool) {
         roots::sharing::after_fork_in_child();
         pacing::after_fork_in_child();
         stats::reset();
+        inspect::after_fork_in_child();
         profile::after_fork_in_child();
         stats::reopen_log_after_fork();
     }

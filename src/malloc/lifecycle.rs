@@ -5,7 +5,7 @@ use crate::collect::{self, pacing};
 use crate::config::FreeMode;
 use crate::os::{confinement, fork};
 use crate::stats::{self, warning};
-use crate::{config, heap, profile};
+use crate::{config, heap, inspect, profile};
 use spin::Once;
 
 /// Reads the settings. Runs as a constructor, or earlier if `malloc` is called before that.
@@ -17,6 +17,7 @@ pub fn configure() {
         fork::claim_memory();
         stats::open_log();
         profile::start();
+        inspect::publish();
     });
 }
 

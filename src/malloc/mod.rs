@@ -16,6 +16,7 @@ pub mod tracking;
 
 use crate::collect::{Reason, collect};
 use crate::heap::{footprint, room, sweep};
+use crate::inspect;
 use crate::os::limits;
 
 /// Called before `mlockall`, which counts every mapped page against a limit.
@@ -31,4 +32,10 @@ pub fn collect_now() -> bool {
     sweep::finish();
     footprint::trim();
     collected
+}
+
+/// For a thread that the command has woken, perhaps in a program that has never allocated.
+pub extern "C" fn work_on_request() {
+    lifecycle::start();
+    inspect::visits::work();
 }

@@ -26,7 +26,8 @@ pub const MALLOC_CALLS: [(i64, [usize; 6]); 5] = [
 pub const MAP_AND_UNMAP: u8 = 0b11;
 const CLOSED: u8 = 1 << 7;
 
-static STATE: U8 = U8::new(0);
+/// Zero while the gate is open.
+pub static STATE: U8 = U8::new(0);
 
 /// Closes the gate to all but a set of [`MALLOC_CALLS`], or with `None` opens it.
 pub fn restrict(calls: Option<u8>) {

@@ -16,11 +16,13 @@ use crate::unwind::{self, Frame, WalkEnd};
 use crate::world::Stopped;
 
 /// What a leaf function may use below the stack pointer.
-const RED_ZONE: usize = 128;
+pub const RED_ZONE: usize = 128;
 /// How far from the stack's base its first frame may lie. No frame of the program fits in that.
 const FIRST_FRAME_SLACK: usize = 128;
 
 static THREADS_LOST_IN_FORK: Flag = Flag::new(false);
+/// The control block of the thread that is in [`with_nothing_beneath`], or zero.
+static VOUCHED_FOR: Word = Word::new(0);
 
 /// A forked child may go on using data on the stacks of the threads that it lost.
 pub fn note_threads_lost_in_fork() {
@@ -51,6 +53,21 @@ pub fn is_on_own_stack() -> bool {
     let thread_stack = || Layout::find()?.stack_of(tls::control_block());
     matches!(end, WalkEnd::Outermost(first) if is_first_frame(first, process::main_stack_base())
         || thread_stack().is_some_and(|stack| is_first_frame(first, stack.end)))
+}
+
+/// Whether unwinding from `frame` reaches the base of the stack whose `live` part it is in through no
+/// signal handler.
+pub fn leads_to_first_frame(frame: Frame, live: Extent) -> bool {
+    let end = unwind::walk(frame, live.start.0..live.end.0, |_| true);
+    matches!(end, WalkEnd::Outermost(first) if is_first_frame(first, live.end))
+}
+
+/// Runs `body` below a signal frame whose interrupted frame [`leads_to_first_frame`]. One thread
+/// at a time may.
+pub fn with_nothing_beneath(body: impl FnOnce()) {
+    VOUCHED_FOR.set(tls::control_block().0);
+    body();
+    VOUCHED_FOR.set(0);
 }
 
 fn is_first_frame(frame: Frame, stack_base: Address) -> bool {
@@ -91,11 +108,8 @@ pub fn add_dead_parts(
             .filter(holds_frame)
             .or_else(|| glibc?.stack_of(control_block).filter(holds_frame))?;
         let live = Extent::between(stack.start.max(Address(frame.sp) - red_zone), stack.end);
-        let WalkEnd::Outermost(first) = unwind::walk(frame, live.start.0..live.end.0, |_| true)
-        else {
-            return None;
-        };
-        is_first_frame(first, stack.end).then_some(Extent::between(stack.start, live.start))
+        let dead = Extent::between(stack.start, live.start);
+        (control_block.0 == VOUCHED_FOR.get() || leads_to_first_frame(frame, live)).then_some(dead)
     };
 
     // One before a return address lies in the call, where the rules for unwinding are exact.

@@ -1,6 +1,6 @@
 //! Counting what happens, and reporting it as `CGC_STATS` asks.
 
-use super::{log, summary, warning};
+use super::{last_skip, log, summary, warning};
 use crate::base::relaxed::{Flag, Word};
 use crate::base::{Address, Mebibytes, Milliseconds};
 use crate::heap::footprint;
@@ -39,14 +39,14 @@ pub struct Cycle {
     pub roots: Workload,
 }
 
-static COLLECTIONS: Word = Word::new(0);
-static SKIPPED: Word = Word::new(0);
-static LIVE: Word = Word::new(0);
-static SPARED: Word = Word::new(0);
-static RECLAIMED: Word = Word::new(0);
-static TOTAL_PAUSE: Word = Word::new(0);
-static MAX_PAUSE: Word = Word::new(0);
-static INVALID_FREES: Word = Word::new(0);
+pub static COLLECTIONS: Word = Word::new(0);
+pub static SKIPPED: Word = Word::new(0);
+pub static LIVE: Word = Word::new(0);
+pub static SPARED: Word = Word::new(0);
+pub static RECLAIMED: Word = Word::new(0);
+pub static TOTAL_PAUSE: Word = Word::new(0);
+pub static MAX_PAUSE: Word = Word::new(0);
+pub static INVALID_FREES: Word = Word::new(0);
 
 pub fn totals() -> Totals {
     Totals {
@@ -79,6 +79,7 @@ pub fn reset() {
 
 pub fn note_collection(cycle: &Cycle, pause_ns: usize) {
     let number = COLLECTIONS.add(1) + 1;
+    last_skip::forget();
     LIVE.set(cycle.live_bytes);
     SPARED.set(cycle.spared_bytes);
     RECLAIMED.add(cycle.reclaimed_bytes);
@@ -124,6 +125,7 @@ pub fn note_last_words(cause: SkipCause) {
 }
 
 fn log_skipped(cause: SkipCause) {
+    last_skip::note(cause);
     // Causes are our own words, which need no escaping.
     log::event(
         "skipped",

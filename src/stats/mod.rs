@@ -1,6 +1,7 @@
 //! What the user is told: counters, the statistics log, and warnings.
 
-mod counters;
+pub mod counters;
+pub mod last_skip;
 pub mod log;
 mod parked;
 pub mod summary;

@@ -8,9 +8,9 @@ use proc_macro2::{Delimiter, TokenStream, TokenTree};
 use std::fs;
 use std::path::Path;
 
-const LAYERS: [&str; 13] = [
-    "exports", "malloc", "collect", "profile", "stats", "roots", "world", "mark", "heap", "config",
-    "unwind", "os", "base",
+const LAYERS: [&str; 14] = [
+    "exports", "malloc", "inspect", "collect", "profile", "stats", "roots", "world", "mark",
+    "heap", "config", "unwind", "os", "base",
 ];
 
 /// A module's or item's path from the root of the crate.

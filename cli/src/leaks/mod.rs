@@ -7,6 +7,7 @@ mod holder;
 mod page;
 mod pprof;
 mod report;
+mod source;
 mod text;
 mod trend;
 mod verdict;
@@ -17,11 +18,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use crate::launch::{Settings, Target};
 use crate::trace::format::Mode;
-use crate::trace::{Symbols, Trace};
 use files::Files;
 use report::Report;
+use source::Source;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -29,10 +29,11 @@ Examples:
   cgc leaks --exact --error-exitcode 1 -- ./tests     Fail a build on any leak
   cgc leaks --json leaks.json --html leaks.html -- ./server
   cgc leaks --reclaim --interval 5min -- ./server     Watch a service and keep it bounded
+  cgc leaks --pid $(pidof server) --for 10m           Sample a service that is already running
 
 Exit status:
-  The program's own, or 128 plus its fatal signal; N if --error-exitcode is given and it leaked;
-  126 if it is refused, 127 if it is not found, 2 on any other error.";
+  The program's own, or 128 plus its fatal signal, or 0 with --pid; N if --error-exitcode is given
+  and it leaked; 126 if it is refused, 127 if it is not found, 2 on any other error.";
 
 /// Explain why a program grows
 ///
@@ -63,14 +64,8 @@ pub struct Args {
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = interval)]
     interval: Duration,
 
-    /// Also reclaim leaked blocks, as cgc run does
-    #[arg(long)]
-    reclaim: bool,
-
     #[command(flatten)]
-    target: Target,
-    #[command(flatten)]
-    settings: Settings,
+    source: source::Subject,
 }
 
 /// A bare number is seconds.
@@ -88,8 +83,8 @@ pub fn main(args: Args) -> Result<ExitCode> {
     } else {
         Mode::Sample
     };
-    let mut trace = Trace::start(&args.target, &args.settings, mode, args.reclaim)?;
-    let mut symbols = Symbols::default();
+    let (mut trace, command) = Source::open(&args.source, mode)?;
+    let mut symbols = trace.symbols();
     let started = Instant::now();
     let mut reported = Default::default();
     let ending = loop {
@@ -100,7 +95,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
         let Ok(findings) = trace.findings() else {
             continue;
         };
-        let report = Report::new(&args.target.words, findings, &mut symbols, false);
+        let report = Report::new(&command, findings, &mut symbols, false);
         let _ = args.files.write(&report);
         let totals = (report.total, report.growing_bytes(|_| true));
         if std::mem::replace(&mut reported, totals) != totals {
@@ -109,7 +104,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
         }
     };
 
-    let report = Report::new(&args.target.words, trace.finish()?, &mut symbols, true);
+    let report = Report::new(&command, trace.finish()?, &mut symbols, true);
     // A closed standard error must not cost the files or the exit status.
     let _ = io::stderr().write_all(report.final_text(&ending, args.top).as_bytes());
     args.files.write(&report)?;

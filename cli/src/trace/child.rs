@@ -29,6 +29,7 @@ const STRAGGLING: Duration = Duration::from_millis(500);
 const GRACE: Duration = Duration::from_secs(3);
 
 /// How a run ended.
+#[derive(Default)]
 pub struct Ending {
     /// The first process's.
     pub status: ExitStatus,

@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs::File;
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -11,6 +12,31 @@ use object::Object;
 use super::Module;
 
 const DEBUG_ROOT: &str = "/usr/lib/debug";
+
+/// Other ways to the files of a running process, which may be in a container or have been replaced.
+#[derive(Default)]
+pub struct CodeFiles {
+    /// Those that it had mapped at the start, each with its path.
+    pub open: Vec<(PathBuf, File)>,
+    pub root: Option<PathBuf>,
+}
+
+impl CodeFiles {
+    pub fn image_of(&self, module: &Module) -> Option<Image> {
+        // The loader's path may lead through links, so a build ID is the better guide.
+        let may_be_it = |path: &Path| {
+            !module.build_id.is_empty() || path.file_name() == module.path.file_name()
+        };
+        let open = self.open.iter().filter(|(path, _)| may_be_it(path));
+        let open = open.map(|(_, file)| format!("/proc/self/fd/{}", file.as_raw_fd()).into());
+        let inside = self
+            .root
+            .iter()
+            .filter_map(|root| Some(root.join(module.path.strip_prefix("/").ok()?)));
+        let mut paths = open.chain(inside).chain([module.path.clone()]);
+        paths.find_map(|path: PathBuf| Image::open(&path, module))
+    }
+}
 
 pub struct Image {
     pub path: PathBuf,

@@ -149,13 +149,14 @@ impl Ledger {
     }
 
     pub fn read(&self) -> Result<Findings> {
-        let reader = Reader {
-            words: self.words(),
-            modules: RefCell::default(),
-        };
-        reader
-            .findings()
-            .context("the program has overwritten the record of its blocks")
+        Reader::read(self.words())
+    }
+}
+
+impl Findings {
+    /// From the words in use of a running process's ledger.
+    pub fn from_copy(words: &[u64]) -> Result<Self> {
+        Reader::read(&Vec::from_iter(words.iter().copied().map(AtomicU64::new)))
     }
 }
 
@@ -165,6 +166,16 @@ struct Reader<'a> {
 }
 
 impl Reader<'_> {
+    fn read(words: &[AtomicU64]) -> Result<Findings> {
+        let reader = Reader {
+            words,
+            modules: RefCell::default(),
+        };
+        reader
+            .findings()
+            .context("the program has overwritten the record of its blocks")
+    }
+
     fn word(&self, index: usize) -> Option<u64> {
         Some(self.words.get(index)?.load(Acquire))
     }

@@ -22,6 +22,7 @@ use anyhow::{Result, ensure};
 use crate::launch::{Settings, Target};
 use child::Child;
 pub use child::Ending;
+pub use debug_file::CodeFiles;
 use format::Mode;
 use ledger::Ledger;
 pub use ledger::{Findings, Module, Place, RawSite};

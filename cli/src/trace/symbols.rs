@@ -11,7 +11,7 @@ use addr2line::Loader;
 use object::{Object, ObjectSection, ObjectSymbol, SectionKind, SymbolKind};
 use serde::Serialize;
 
-use super::debug_file::Image;
+use super::debug_file::{CodeFiles, Image};
 use super::{Module, Place};
 
 const LIBC: &str = "libc.so.";
@@ -69,9 +69,17 @@ impl Display for Frame {
 pub struct Symbols {
     modules: HashMap<Rc<Module>, Names>,
     frames: HashMap<Place, Vec<Frame>>,
+    files: CodeFiles,
 }
 
 impl Symbols {
+    pub fn with_files(files: CodeFiles) -> Self {
+        Self {
+            files,
+            ..Self::default()
+        }
+    }
+
     /// Innermost first, with inlined calls, and without the C library's frames that start
     /// a program or a thread.
     pub fn describe(&mut self, stack: &[Place]) -> Vec<Frame> {
@@ -142,7 +150,7 @@ impl Symbols {
         Some(
             self.modules
                 .entry(module.clone())
-                .or_insert_with(|| Names::of(module)),
+                .or_insert_with(|| Names::of(module, &self.files)),
         )
     }
 
@@ -209,8 +217,8 @@ struct Names {
 }
 
 impl Names {
-    fn of(module: &Module) -> Self {
-        let binary = Image::open(&module.path, module);
+    fn of(module: &Module, files: &CodeFiles) -> Self {
+        let binary = files.image_of(module);
         Self {
             own: Table::of(binary.as_ref(), SymbolKind::Text),
             richest: Image::debug_information(module, binary.as_ref()).or(binary),

@@ -1,0 +1,108 @@
+//! The settings and counters of a process, read while it runs.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use anyhow::Result;
+use serde_json::Value;
+
+use super::format::{Figure, LEASE_SECONDS, Term, setting, word};
+use super::process::{Panel, Process};
+use super::watchdog::{READ_PATIENCE, within};
+use crate::trace::printable;
+
+pub struct Status {
+    /// By the names of their variables, in lower case and without `CGC_`.
+    pub settings: BTreeMap<String, Value>,
+    /// Why nothing is reclaimed now.
+    pub cause: Option<String>,
+    pub sampling: bool,
+    /// The part of `cause` for which a collection would not even be tried.
+    pub(super) obstacle: Option<&'static str>,
+    terms: Vec<(Term, u64)>,
+}
+
+impl Status {
+    /// Times are in nanoseconds.
+    pub fn get(&self, figure: Figure) -> u64 {
+        let sum = |is_negative| {
+            let terms = self.terms.iter();
+            let terms =
+                terms.filter(|(it, _)| it.is_part_of(figure) && it.is_negative() == is_negative);
+            terms.map(|it| it.1).fold(0, u64::saturating_add)
+        };
+        let value = sum(false).saturating_sub(sum(true));
+        match figure {
+            Figure::PeakHeap => value.max(self.get(Figure::Heap)),
+            _ => value,
+        }
+    }
+}
+
+pub fn since_1970() -> Duration {
+    SystemTime::now()
+        .duration_since(UNIX_EPOCH)
+        .unwrap_or_default()
+}
+
+impl Process {
+    pub(super) fn is_sandboxed(&self, panel: &Panel) -> Result<bool> {
+        let mut gate = [0];
+        self.read(panel[word::GATE], &mut gate)?;
+        Ok(gate != [0])
+    }
+
+    fn settings(&self, panel: &Panel) -> Result<BTreeMap<String, Value>> {
+        let (entries, _) = panel[word::SETTINGS].as_chunks();
+        let read = |&[name, value, kind]: &[u64; 3]| {
+            let value = match kind {
+                setting::UNSET => Value::Null,
+                setting::NUMBER => value.into(),
+                length => self.text(value, length)?.into(),
+            };
+            Ok((printable(&self.text(name, u64::MAX)?), value))
+        };
+        entries
+            .iter()
+            .take_while(|it| it[0] != 0)
+            .map(read)
+            .collect()
+    }
+
+    pub fn status(&self) -> Result<Status> {
+        within(READ_PATIENCE, self, || self.read_status())
+    }
+
+    fn read_status(&self) -> Result<Status> {
+        let panel = self.panel()?;
+        let terms = panel[word::TERMS].iter().take_while(|&&it| it != 0);
+        let terms = terms.map(|&it| Ok((Term(it), self.words(Term(it).address(), 1)?[0])));
+        let mut status = Status {
+            settings: self.settings(&panel)?,
+            cause: None,
+            sampling: panel[word::SESSION] != 0
+                && since_1970().as_secs().abs_diff(panel[word::HEARTBEAT]) <= LEASE_SECONDS,
+            obstacle: None,
+            terms: terms.collect::<Result<_>>()?,
+        };
+        status.obstacle = if status
+            .settings
+            .get("collector")
+            .is_some_and(|it| it == "none")
+        {
+            Some("CGC_COLLECTOR is none")
+        } else if self.is_sandboxed(&panel)? {
+            Some(
+                "the program is under a seccomp filter, which may forbid the collector's system calls",
+            )
+        } else if status.get(Figure::PauseCalls) > 0 {
+            Some("the program has called cgc_pause")
+        } else {
+            None
+        };
+        let last_skip = printable(&self.text(panel[word::SKIP_CAUSE], u64::MAX)?);
+        status.cause =
+            (status.obstacle.map(String::from)).or((!last_skip.is_empty()).then_some(last_skip));
+        Ok(status)
+    }
+}

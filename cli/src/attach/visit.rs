@@ -1,0 +1,223 @@
+//! Bringing a request to a thread's notice. One that waits in a system call is sent into
+//! `cshim/stop/visit.c`, and any other finds the request in its next `malloc`.
+//!
+//! Invariant: the thread either goes on untouched or enters the library with a whole frame. Until
+//! its registers are set only the lobby is written, and after that it needs nothing from here.
+//!
+//! Merely stopping a thread makes `epoll_wait` and a few other calls fail, unless the library
+//! then restarts them. So the stop is the work of a child with a session and a name of its own, which
+//! finishes even if the command is killed, by its process group or by its name.
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use nix::errno::Errno;
+use nix::libc::{self, c_uint, user_regs_struct};
+use nix::sys::signal::SigSet;
+use nix::sys::wait::waitpid;
+use nix::sys::{prctl, ptrace};
+use nix::unistd::{ForkResult, Pid, fork, pipe, setsid};
+
+use super::format::{LOBBY_BYTES, word};
+use super::frame::{Frame, LEGACY_BYTES};
+use super::process::Process;
+use super::threads::Thread;
+
+const STOP_PATIENCE: Duration = Duration::from_secs(2);
+const PTRACE_GETSIGMASK: c_uint = 0x420a;
+const PTRACE_SETSIGMASK: c_uint = 0x420b;
+const NT_X86_XSTATE: usize = 0x202;
+const SYSCALL_BYTES: u64 = 2;
+const DIRECTION_FLAG: u64 = 1 << 10;
+
+// The kernel's own results for an interrupted call, which no program sees.
+const ERESTARTSYS: i64 = 512;
+const ERESTARTNOINTR: i64 = 513;
+const ERESTARTNOHAND: i64 = 514;
+const ERESTART_RESTARTBLOCK: i64 = 516;
+
+/// The caller must have its turn. Success does not say that the thread took the request up.
+pub fn make(process: &Process, thread: i32) -> Result<()> {
+    let (reader, writer) = pipe()?;
+    // SAFETY: the other threads are the heartbeat and watchdogs, which share no lock with this one, and glibc keeps `malloc`
+    // usable in the child.
+    let ForkResult::Parent { child } = (unsafe { fork() })? else {
+        let _ = (
+            SigSet::all().thread_block(),
+            setsid(),
+            prctl::set_name(c"visitor"),
+        );
+        if let Err(error) = divert(process, Pid::from_raw(thread)) {
+            let _ = write!(File::from(writer), "{error:#}");
+        }
+        // SAFETY: ends the child, without running what is the parent's to run.
+        unsafe { libc::_exit(0) }
+    };
+    drop(writer);
+    let mut complaint = String::new();
+    File::from(reader).read_to_string(&mut complaint)?;
+    let _ = waitpid(child, None);
+    ensure!(complaint.is_empty(), complaint);
+    Ok(())
+}
+
+fn divert(process: &Process, thread: Pid) -> Result<()> {
+    ensure!(
+        is_lobby_free(process)?,
+        "a thread is running with every signal blocked"
+    );
+    ptrace::seize(thread, ptrace::Options::empty()).context("ptrace was refused")?;
+    ptrace::interrupt(thread)?;
+    let status = await_stop(thread)?;
+    let (signal, is_event) = (
+        libc::WSTOPSIG(status),
+        status >> 16 == libc::PTRACE_EVENT_STOP,
+    );
+    let outcome = match (is_event, signal) {
+        (true, libc::SIGTRAP) => {
+            enter_library(process, thread).and_then(|()| end_budget(process, thread))
+        }
+        _ => Ok(()),
+    };
+    // A signal that came first is passed on. nix knows no real-time signals.
+    let passed_on = if is_event { 0 } else { signal as usize };
+    // SAFETY: takes no pointer.
+    unsafe { request(libc::PTRACE_DETACH, thread, 0, passed_on) }?;
+    outcome
+}
+
+/// A thread blocks every signal while it is there, and makes no call between leaving and erasing it.
+fn is_lobby_free(process: &Process) -> Result<bool> {
+    let lobby = process.panel()?[word::LOBBY];
+    let is_free_of = |thread: &Thread| match thread.wait() {
+        _ if thread.has_ended() => true,
+        Some(wait) => wait.stack_pointer.wrapping_sub(lobby) > LOBBY_BYTES as u64,
+        None => thread.takes_stops(),
+    };
+    Ok(Thread::all(process.id).iter().all(is_free_of))
+}
+
+fn await_stop(thread: Pid) -> Result<i32> {
+    let (started, mut status) = (Instant::now(), 0);
+    while started.elapsed() < STOP_PATIENCE {
+        // SAFETY: `status` is writable.
+        match Errno::result(unsafe {
+            libc::waitpid(thread.as_raw(), &mut status, libc::__WALL | libc::WNOHANG)
+        })? {
+            0 => sleep(started.elapsed() / 8),
+            _ if libc::WIFSTOPPED(status) => return Ok(status),
+            _ => bail!("thread {thread} has ended"),
+        }
+    }
+    bail!("thread {thread} would not stop")
+}
+
+/// The thread may have moved on since it was chosen. Unless it is in a call, it stays where it is.
+fn enter_library(process: &Process, thread: Pid) -> Result<()> {
+    let stopped = ptrace::getregs(thread)?;
+    let (number, result) = (stopped.orig_rax as i64, stopped.rax as i64);
+    // Both reads fail if this is no longer the same program.
+    let panel = process.panel()?;
+    let takes_stops = Thread::read(process.id, thread.as_raw()).is_some_and(|it| it.takes_stops());
+    let has_failed = result == -i64::from(libc::EINTR);
+    // In a sandbox, the calls that a visit makes could be fatal.
+    if process.is_sandboxed(&panel)?
+        || number < 0
+        || stopped.rcx != stopped.rip
+        || !takes_stops && !has_failed
+    {
+        return Ok(());
+    }
+    // What the kernel does before it runs a handler that has SA_RESTART.
+    let mut saved = stopped;
+    match result.wrapping_neg() {
+        ERESTARTSYS | ERESTARTNOINTR => {
+            (saved.rax, saved.rip) = (number as u64, saved.rip - SYSCALL_BYTES)
+        }
+        ERESTARTNOHAND | ERESTART_RESTARTBLOCK => saved.rax = -libc::EINTR as u64,
+        _ => {}
+    }
+    let (mut mask, all) = (0_u64, u64::MAX);
+    // SAFETY: `mask` is writable, and of the size given.
+    unsafe {
+        request(
+            PTRACE_GETSIGMASK,
+            thread,
+            size_of::<u64>(),
+            &raw mut mask as usize,
+        )
+    }?;
+    let top = panel[word::LOBBY].saturating_add(LOBBY_BYTES as u64);
+    let frame = Frame::new(top, &saved, mask, &vector_registers(thread)?)?;
+    process.write(frame.address, &frame.bytes)?;
+    let entry = user_regs_struct {
+        rip: panel[word::VISIT],
+        rsp: frame.address - size_of::<u64>() as u64,
+        rdi: frame.address,
+        rsi: number as u64,
+        eflags: stopped.eflags & !DIRECTION_FLAG,
+        // Or the kernel would restart the call.
+        orig_rax: u64::MAX,
+        ..stopped
+    };
+    ptrace::setregs(thread, entry)?;
+    // SAFETY: `all` is readable, and of the size given.
+    unsafe {
+        request(
+            PTRACE_SETSIGMASK,
+            thread,
+            size_of::<u64>(),
+            &raw const all as usize,
+        )
+    }
+}
+
+/// Makes the thread's next `malloc` find the request, however slowly it allocates.
+fn end_budget(process: &Process, thread: Pid) -> Result<()> {
+    let block = ptrace::getregs(thread)?.fs_base;
+    // glibc's control block names itself twice. A thread without one has no budget either.
+    if matches!(process.words(block, 3).as_deref(), Ok(&[first, _, third]) if first == block && third == block)
+    {
+        for &offset in &process.panel()?[word::BUDGETS] {
+            process.write(block.wrapping_add(offset), &0_u64.to_le_bytes())?;
+        }
+    }
+    Ok(())
+}
+
+fn vector_registers(thread: Pid) -> Result<Vec<u8>> {
+    let mut bytes = vec![0; LOBBY_BYTES / 2];
+    let mut room = libc::iovec {
+        iov_base: bytes.as_mut_ptr().cast(),
+        iov_len: bytes.len(),
+    };
+    // SAFETY: `room` describes `bytes`, which is also longer than the legacy area.
+    unsafe {
+        if is_x86_feature_detected!("xsave") {
+            request(
+                libc::PTRACE_GETREGSET,
+                thread,
+                NT_X86_XSTATE,
+                &raw mut room as usize,
+            )?;
+        } else {
+            request(libc::PTRACE_GETFPREGS, thread, 0, room.iov_base as usize)?;
+            room.iov_len = LEGACY_BYTES;
+        }
+    }
+    bytes.truncate(room.iov_len);
+    Ok(bytes)
+}
+
+/// For what nix has no function.
+///
+/// # Safety
+/// `address` and `data` must be what `kind` takes.
+unsafe fn request(kind: c_uint, thread: Pid, address: usize, data: usize) -> Result<()> {
+    // SAFETY: the caller's promise.
+    Errno::result(unsafe { libc::ptrace(kind, thread.as_raw(), address, data) })?;
+    Ok(())
+}

@@ -1,0 +1,199 @@
+//! `cgc collect`.
+
+use std::os::unix::process::CommandExt;
+
+use nix::sys::ptrace;
+use nix::sys::signal::killpg;
+
+use super::*;
+
+/// The second request finds the thread in the wait that the first has restarted.
+#[track_caller]
+fn collects(service: Service) {
+    let text = succeeds(&mut service.cgc("collect"));
+    assert!(text.contains("reclaimed 4"), "{text}");
+    let status = service.status();
+    assert!(
+        status["reclaimed_bytes"].as_u64() > Some(40 * MIB),
+        "{status}"
+    );
+    assert!(status["heap_bytes"].as_u64() < Some(24 * MIB), "{status}");
+    assert!(status["spared_bytes"].as_u64() >= Some(4000), "{status}");
+    succeeds(&mut service.cgc("collect"));
+    assert!(Some(service.number("collections")) > status["collections"].as_u64());
+    service.is_sound();
+}
+
+#[test]
+fn wakes_every_kind_of_wait_unnoticed() {
+    for wait in "pause read epoll poll select sleep sigsuspend sigwait semaphore".split(' ') {
+        eprintln!("{wait}");
+        collects(Service::start(wait));
+        collects(Service::start(&format!("{wait} threads")));
+    }
+    collects(Service::start("vectors"));
+    collects(Service::start("epoll main-ended"));
+    collects(Service::spawn(
+        Service::command("epoll").env("CGC_COLLECTOR", "mark-sweep"),
+    ));
+}
+
+#[test]
+fn a_busy_process_answers_from_malloc() {
+    for line in ["allocate", "allocate coroutine"] {
+        let service = Service::start(line);
+        // So that it cannot be visited.
+        ptrace::seize(Pid::from_raw(service.id), ptrace::Options::empty()).unwrap();
+        let before = service.number("collections");
+        succeeds(&mut service.cgc("collect"));
+        assert!(service.number("collections") > before);
+        assert!(service.number("reclaimed_bytes") > 40 * MIB);
+    }
+}
+
+#[test]
+fn a_process_that_never_waits_and_seldom_allocates_answers() {
+    collects(Service::start("compute"));
+    collects(Service::start("compute worker"));
+}
+
+#[test]
+fn a_process_that_has_never_allocated_answers() {
+    let service = Service::start("pause no-heap");
+    assert!(succeeds(&mut service.cgc("collect")).contains("reclaimed 0"));
+    succeeds(&mut service.cgc("leaks --for 10ms --pid"));
+    service.is_sound();
+}
+
+#[test]
+fn several_commands_at_once_end_no_timeout_early() {
+    for line in ["timeouts", "timeouts worker"] {
+        let service = Service::start(line);
+        let before = service.number("collections");
+        thread::scope(|scope| {
+            for _ in 0..3 {
+                scope.spawn(|| (0..12).for_each(|_| _ = succeeds(&mut service.cgc("collect"))));
+            }
+        });
+        assert_eq!(service.number("collections"), before + 36);
+        service.is_sound();
+    }
+}
+
+#[test]
+fn a_wait_goes_on_for_only_what_is_left_of_its_timeout() {
+    let service = Service::start("long-epoll");
+    service.appearance();
+    thread::sleep(Duration::from_millis(100));
+    succeeds(&mut service.cgc("collect"));
+    let waits = format!("{} ", nix::libc::SYS_epoll_pwait);
+    eventually("it waits again", || {
+        service.file("syscall").starts_with(&waits)
+    });
+    let call = service.file("syscall");
+    let timeout = call.split(" 0x").nth(4).unwrap();
+    assert!(
+        (900_000..=999_900).contains(&u64::from_str_radix(timeout, 16).unwrap()),
+        "{call}"
+    );
+    service.is_sound();
+}
+
+#[test]
+fn a_killed_command_does_no_harm() {
+    for line in ["epoll", "timeouts worker"] {
+        let service = Service::start(line);
+        let started = Instant::now();
+        succeeds(&mut service.cgc("collect"));
+        let whole = started.elapsed().min(Duration::from_millis(60));
+        for step in 0..60 {
+            let mut command = service.cgc("collect");
+            let mut command = command
+                .stdout(Stdio::null())
+                .process_group(0)
+                .spawn()
+                .unwrap();
+            thread::sleep(whole * (30 + step) / 90);
+            killpg(Pid::from_raw(command.id() as i32), Signal::SIGKILL).unwrap();
+            command.wait().unwrap();
+        }
+        succeeds(&mut service.cgc("collect"));
+        service.is_sound();
+    }
+}
+
+#[test]
+fn reaches_a_container() {
+    Service::in_container("epoll")
+        .into_iter()
+        .for_each(collects);
+}
+
+#[test]
+fn reaches_a_process_that_has_confined_itself() {
+    if is_root() {
+        for line in [
+            "epoll chroot",
+            "epoll nobody",
+            "epoll chroot nobody threads",
+        ] {
+            collects(Service::start(line));
+        }
+    }
+}
+
+#[test]
+fn a_stopped_process_is_read_but_not_asked() {
+    let service = Service::start("sleep");
+    service.signal(Signal::SIGSTOP);
+    eventually("it has stopped", || {
+        service.file("status").contains("State:\tT")
+    });
+    assert!(service.number("heap_bytes") > 48 * MIB);
+    is_refused(&mut service.cgc("collect"), "is stopped");
+    service.signal(Signal::SIGCONT);
+    collects(service);
+}
+
+#[test]
+fn says_why_there_can_be_no_collection() {
+    let without_collector = Service::spawn(Service::command("epoll").env("CGC_COLLECTOR", "none"));
+    for (service, cause) in [
+        (Service::start("epoll filter"), "seccomp filter"),
+        (Service::start("epoll paused"), "cgc_pause"),
+        (Service::start("epoll deaf-thread"), "would not stop"),
+        (without_collector, "CGC_COLLECTOR is none"),
+    ] {
+        service.appearance();
+        is_refused(&mut service.cgc("collect"), cause);
+        assert!(service.status()["cause"].as_str().unwrap().contains(cause));
+        assert!(succeeds(&mut service.cgc("status")).contains(cause));
+        service.is_sound();
+    }
+}
+
+#[test]
+fn leaves_alone_what_is_not_safe_to_wake() {
+    let refuses = |line, cause| {
+        let service = Service::start(line);
+        let before = service.number("collections");
+        is_refused(&mut service.cgc("collect"), cause);
+        assert_eq!(service.number("collections"), before);
+        service.is_sound();
+    };
+    thread::scope(|scope| {
+        scope.spawn(|| refuses("epoll handler", "not safe to wake"));
+        scope.spawn(|| refuses("epoll coroutine", "not safe to wake"));
+        scope.spawn(|| refuses("read coroutine", "not safe to wake"));
+        scope.spawn(|| refuses("spin", "no thread is in a wait"));
+        scope.spawn(|| refuses("epoll unseen-filter", "seccomp filter"));
+    });
+    collects(Service::start("epoll threads handler"));
+}
+
+#[test]
+fn names_the_debugger_that_is_in_the_way() {
+    let service = Service::start("epoll");
+    ptrace::seize(Pid::from_raw(service.id), ptrace::Options::empty()).unwrap();
+    is_refused(&mut service.cgc("collect"), "is tracing it");
+}

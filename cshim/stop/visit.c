@@ -1,0 +1,77 @@
+/* Lending a thread that waits in a system call to the command, and hiding that it was.
+ *
+ * The command stops the thread with ptrace, writes into the lobby the frame that a signal would have
+ * made, points the thread at `cgc_visit` with every signal blocked, and lets go. So no handler is
+ * ever installed, and nothing further depends on the command.
+ *
+ * Invariant: from there on the thread is in the state in which the stop handler finds one, so it
+ * leaves the same way and its call ends as it would have. The lobby is never scanned, but the thread
+ * cannot be stopped in it either. Before it works or waits again, it moves the frame to its own
+ * stack or, if that is not known to have room, to a spare one. The command sends no other thread
+ * while one that blocks the stop signal runs, or sleeps in the lobby. */
+#include "frames.h"
+
+enum { LOBBY_BYTES = 64 * 1024, WIPED_BYTES = 4096 };
+
+/* src/inspect/visits.rs */
+uintptr_t cgc_stack_for_work(const ucontext_t *wait, bool is_wrapped);
+void cgc_work_on_request(void);
+
+char cgc_lobby[LOBBY_BYTES] __attribute__((aligned(64)));
+
+/* Of the thread that is in the lobby. */
+static struct plan {
+    enum cgc_interruption how;
+    stack_t signal_stack;
+    bool works;
+} plan;
+
+/* Stale words in the frames of the work would pass for pointers, now or later. */
+static __attribute__((noinline)) void wipe_stack_below(void) {
+    volatile uintptr_t words[WIPED_BYTES / sizeof(uintptr_t)];
+    for (size_t i = 0; i < sizeof words / sizeof *words; i++) words[i] = 0;
+}
+
+static void after_moving(struct cgc_call *call) {
+    struct plan mine = plan;
+    call->context->uc_stack = mine.signal_stack;
+    if (mine.works) {
+        wipe_stack_below(), cgc_work_on_request(), wipe_stack_below();
+        if (cgc_interrupts_repeat(call->context)) cgc_leave_nested_handler(call->context);
+        cgc_leave_unless_restarting(call, mine.how);
+    }
+    cgc_finish_call(call);
+}
+
+static uintptr_t stack_for_work(const ucontext_t *wait) {
+    return cgc_stack_for_work(wait, (const char *)wait->uc_mcontext.gregs[REG_RCX] == cgc_syscall_done);
+}
+
+/* `number` is that of the interrupted call, which the kernel tells a debugger but not a handler. */
+void cgc_visit(ucontext_t *context, long number) {
+    cgc_set_mask(UINT64_MAX);
+    cgc_syscall4(SYS_sigaltstack, 0, (long)&context->uc_stack, 0, 0);
+    ((void (**)(void))context)[-1] = cgc_return_from_signal;
+    const greg_t *registers = context->uc_mcontext.gregs;
+    uintptr_t signal_stack = (uintptr_t)context->uc_stack.ss_sp;
+    bool is_on_signal_stack = registers[REG_RSP] - signal_stack < context->uc_stack.ss_size;
+    enum cgc_interruption how = CGC_UNDISTURBED;
+    struct cgc_call call = {.context = context};
+
+    if (cgc_interrupts_repeat(context)) {
+        call.on_own_stack = stack_for_work(((const struct cgc_call *)registers[REG_RBX])->context);
+        if (!call.on_own_stack || is_on_signal_stack) cgc_leave_nested_handler(context);
+    } else {
+        how = cgc_identify(context, &call);
+        if (how == CGC_FAILED || call.number < 0 || call.number == SYS_restart_syscall) call.number = number;
+        if (how != CGC_UNDISTURBED && !cgc_can_restart(&call, how)) how = CGC_UNDISTURBED;
+        if (how != CGC_UNDISTURBED) call.on_own_stack = stack_for_work(context);
+        if (!call.on_own_stack) cgc_leave_unless_restarting(&call, how);
+    }
+    plan = (struct plan){how, context->uc_stack, call.on_own_stack != 0};
+    /* A handler that left its signal stack would have the next one start on top of it. */
+    if (is_on_signal_stack) call.on_own_stack = signal_stack;
+    /* The thread leaves the lobby as it would a signal stack. */
+    context->uc_stack = (stack_t){.ss_sp = cgc_lobby, .ss_size = LOBBY_BYTES};
+    cgc_go_on_where_handlers_fit(&call, after_moving);
+}

@@ -1,0 +1,121 @@
+//! Carrying out what the command asks.
+//!
+//! Invariant: the process never waits for the command, which may be killed at any moment. A request
+//! is one word, and stays until it is answered or withdrawn. Sampling writes only to the process's
+//! own memory, and ends by itself when the command's heartbeat does.
+//!
+//! Nor does a request wait for the collector's lock: a visited thread blocks every signal, so the
+//! holder could not stop it. The request is then left for the next try.
+
+use super::format::{LEASE_SECONDS, Request, outcome, word};
+use super::panel::PANEL;
+use crate::base::relaxed::Word;
+use crate::collect::{Reason, Turn};
+use crate::heap::room;
+use crate::os::clock::{self, SECOND};
+use crate::os::gate;
+use crate::profile::{self, format::Mode};
+use crate::{config, stats};
+use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::fence;
+
+/// The last heartbeat that was seen, and when by this process's clock.
+static HEARD: Word = Word::new(0);
+static HEARD_AT: Word = Word::new(0);
+
+/// Called where a collection may start.
+#[inline(always)]
+pub fn poll() {
+    if PANEL[word::REQUEST].get() | PANEL[word::SESSION].get() != 0 {
+        attend();
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn attend() {
+    // In a sandbox even the clock may be forbidden.
+    if gate::is_closed() || PANEL[word::REQUEST].get() == 0 && !has_lease_ended() {
+        return;
+    }
+    if let Some(mut turn) = Turn::try_take() {
+        serve(&mut turn);
+    }
+}
+
+pub(super) fn serve(turn: &mut Turn) {
+    PANEL[word::SERVING].set(1);
+    if has_lease_ended() {
+        end_session();
+    }
+    let request = PANEL[word::REQUEST].get();
+    if let Some(kind) = Request::of(request as u64) {
+        let outcome = match kind {
+            Request::Collect => collect_and_measure(turn),
+            Request::Sample => begin_session(request, Mode::Sample),
+            Request::TrackAll => begin_session(request, Mode::Exact),
+            Request::LetGo => {
+                end_session();
+                outcome::DONE
+            }
+        };
+        PANEL[word::OUTCOME].set(outcome as usize);
+        fence(SeqCst);
+        PANEL[word::ANSWERED].set(request);
+    }
+    PANEL[word::REQUEST].replace_if(request, 0);
+    PANEL[word::SERVING].set(0);
+}
+
+fn collect_and_measure(turn: &mut Turn) -> u64 {
+    let before = stats::totals();
+    if !turn.collect(Reason::Report) {
+        return outcome::SKIPPED;
+    }
+    room::give_back_all();
+    let after = stats::totals();
+    PANEL[word::HEAP_BYTES_BEFORE].set(before.heap_bytes);
+    PANEL[word::RECLAIMED_BYTES].set(after.reclaimed_bytes - before.reclaimed_bytes);
+    PANEL[word::PAUSE_NS].set(after.total_pause_ns - before.total_pause_ns);
+    outcome::DONE
+}
+
+fn begin_session(request: usize, mode: Mode) -> u64 {
+    if config::get().trace.is_some() {
+        return outcome::ALREADY_TRACED;
+    }
+    end_session();
+    let Ok(ledger) = profile::attach(mode) else {
+        return outcome::NO_MEMORY;
+    };
+    HEARD_AT.set(clock::roughly_now() as usize);
+    PANEL[word::LEDGER].set(ledger.0);
+    PANEL[word::SESSION].set(request);
+    outcome::DONE
+}
+
+fn end_session() {
+    if PANEL[word::SESSION].replace(0) != 0 {
+        profile::detach();
+    }
+}
+
+fn has_lease_ended() -> bool {
+    let (heartbeat, now) = (PANEL[word::HEARTBEAT].get(), clock::roughly_now() as usize);
+    if HEARD.get() != heartbeat {
+        HEARD_AT.set(now);
+        fence(SeqCst);
+        HEARD.set(heartbeat);
+    }
+    PANEL[word::SESSION].get() != 0
+        && now.saturating_sub(HEARD_AT.get()) as u64 > LEASE_SECONDS * SECOND
+}
+
+/// What the parent was asked is no concern of its child.
+pub fn after_fork_in_child() {
+    // Most children never write to this page.
+    if PANEL[word::REQUEST].get() | PANEL[word::SESSION].get() != 0 && !gate::is_closed() {
+        PANEL[word::REQUEST].set(0);
+        end_session();
+    }
+}
