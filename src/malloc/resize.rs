@@ -62,7 +62,8 @@ extern "C" fn realloc_unusual(old: Address, size: usize, site: CallSite, _: usiz
     // Other flags stand for records that know the object by its address.
     let may_move = is_growing && honors_free && lasting == object.flags() && tracking.is_none();
     drop(tracking);
-    if let Some(moved) = (may_move && slack::is_limited())
+    // Moving first extends the heap's tables, which a hopeless request must not leave vast.
+    if let Some(moved) = (may_move && slack::is_limited() && size - usable <= slack::limit())
         .then(|| room::move_large(old, size))
         .flatten()
     {

@@ -84,6 +84,14 @@ SCENARIO(realloc_needs_no_second_copy) {
     REQUIRE(all_bytes(buffer, 90 * MIB, 'b') && all_bytes(slots[7], 200000, 'k'));
 }
 
+/* As when a damaged file states a vast length. */
+SCENARIO(refused_realloc_takes_no_room) {
+    limit(RLIMIT_AS, 120 * MIB);
+    char *buffer = filled(MIB, 'b');
+    REQUIRE(!realloc(opaque(buffer), 80 * 1024 * MIB) && all_bytes(buffer, MIB, 'b'));
+    escape(filled(80 * MIB, 1));
+}
+
 static long faults(void) {
     struct rusage usage;
     return getrusage(RUSAGE_SELF, &usage), usage.ru_minflt;

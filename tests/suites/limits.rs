@@ -14,5 +14,6 @@ fn passes(scenario: &str) -> Result<()> {
 scenarios!(passes:
     lock_then_allocate, allocate_then_lock, lock_then_leak, freeing_unlocks,
     leak_within_data_limit, leak_within_address_limit, freed_room_serves_anything,
-    realloc_needs_no_second_copy, never_trimmed, reserve_serves_small_blocks,
+    realloc_needs_no_second_copy, refused_realloc_takes_no_room,
+    never_trimmed, reserve_serves_small_blocks,
 );
