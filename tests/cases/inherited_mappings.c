@@ -35,6 +35,16 @@ SCENARIO(read_only_file) { protection = PROT_READ, inherit_file(); }
 SCENARIO(unreadable_file) { protection = PROT_NONE, inherit_file(); }
 SCENARIO(read_only_memfd) { protection = PROT_READ, inherit(map_shared(memfd_create("index", 0))); }
 
+/* A daemon's own blocks are no older to a child for which no fork handler ran. */
+static void fill_and_clone(void) {
+    fill(slots = (char **)((area = map_anonymous(AREA, MAP_SHARED)) + AREA / 2));
+    pid_t child = syscall(SYS_fork);
+    if (child == 0) leak_and_verify(), _exit(0);
+    reap(child);
+}
+
+SCENARIO(by_a_raw_fork_of_a_child) { in_child(fill_and_clone); }
+
 SCENARIO(read_only_file_without_page_map) {
     gain_rights();
     protection = PROT_READ, confine = drop_privileges, inherit_file();
