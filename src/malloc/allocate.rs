@@ -23,10 +23,18 @@ fn from_cache(size: usize, class: Option<Class>, site: CallSite) -> Option<Addre
     }
 }
 
-/// Serves the allocations that left the fast path only for some care of their slot.
 #[cold]
 #[inline(never)]
 extern "C" fn miss<const ZEROED: bool>(size: usize, site: CallSite) -> Address {
+    if scrub::is_from_loader(site) {
+        return scrub::keeping_vectors(size, site, serve_miss::<ZEROED>);
+    }
+    serve_miss::<ZEROED>(size, site)
+}
+
+/// Serves the allocations that left the fast path only for some care of their slot.
+#[inline(always)]
+extern "C" fn serve_miss<const ZEROED: bool>(size: usize, site: CallSite) -> Address {
     if let Some(class) = Class::for_size(size).filter(|_| budget::has_any_left()) {
         let origin = site.origin(size, Some(class));
         // SAFETY: as in `from_cache`.

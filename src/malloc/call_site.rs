@@ -17,7 +17,7 @@ impl CallSite {
     }
 
     #[inline(always)]
-    fn return_address(self) -> usize {
+    pub fn return_address(self) -> usize {
         // SAFETY: a call site points at a static, or lives no longer than the call of an export.
         unsafe { self.0.load() }
     }

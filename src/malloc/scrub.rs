@@ -5,6 +5,8 @@
 //! show them to every collection. So those frames are wiped on the way out. The loader leaves
 //! such words too, as it binds a function at its first call.
 
+use super::call_site::CallSite;
+use crate::base::relaxed::Word;
 use crate::base::{Address, Extent, KIB, MIB, WORD};
 use crate::heap;
 use crate::os::{memory, process};
@@ -14,6 +16,13 @@ use core::arch::naked_asm;
 
 /// As deep as the cold paths go with a heap address in hand.
 const WIPED_BYTES: usize = KIB;
+
+/// Where the loader starts. Known from the first allocation on.
+static LOADER: Word = Word::new(0);
+
+fn loader() -> Extent {
+    Extent::new(Address(LOADER.get()), MIB)
+}
 
 pub type ColdPath<A, B, C, D> = extern "C" fn(A, B, C, D) -> Address;
 
@@ -58,6 +67,42 @@ unsafe extern "C" fn trampoline() {
     )
 }
 
+/// Whether the call must go through [`keeping_vectors`].
+#[inline(always)]
+pub fn is_from_loader(site: CallSite) -> bool {
+    loader().contains(Address(site.return_address()))
+}
+
+/// Calls `path` with the two words before it, and leaves the SSE registers as they were.
+///
+/// Code that uses TLS descriptors counts on that when its first access makes the loader allocate.
+/// The loader of glibc 2.36 does not save them, and gets by because glibc's `malloc` uses few.
+#[unsafe(naked)]
+pub extern "C" fn keeping_vectors(
+    size: usize,
+    site: CallSite,
+    path: extern "C" fn(usize, CallSite) -> Address,
+) -> Address {
+    naked_asm!(
+        ".cfi_startproc",
+        "sub rsp, 264",
+        ".cfi_adjust_cfa_offset 264",
+        ".irp number, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15",
+        "movups [rsp + 16 * \\number], xmm\\number",
+        ".endr",
+        "call rdx",
+        ".irp number, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15",
+        "movups xmm\\number, [rsp + 16 * \\number]",
+        "and qword ptr [rsp + 16 * \\number], 0",
+        "and qword ptr [rsp + 16 * \\number + 8], 0",
+        ".endr",
+        "add rsp, 264",
+        ".cfi_def_cfa_offset 8",
+        "ret",
+        ".cfi_endproc",
+    )
+}
+
 /// Wipes the heap addresses that the loader's resolver has saved in the dead part of the stack.
 ///
 /// What lies so far down may be another coroutine's stack, so nothing is wiped blindly: only beside
@@ -70,7 +115,8 @@ pub fn after_loader() {
     /// The argument registers lie above that address, and its callee's saved registers below.
     const SAVED_BYTES: usize = 8 * WORD;
     const AFTER_CALL: [u8; 3] = [0x49, 0x89, 0xC3]; // mov r11, rax
-    let loader = Extent::new(Address(process::auxiliary_value(libc::AT_BASE)), MIB);
+    LOADER.raise_to(process::auxiliary_value(libc::AT_BASE));
+    let loader = loader();
     let sp = Address(Frame::current().sp);
     // The gap is for the functions that this one calls.
     let dead = Extent::between(sp - DEPTH, sp - KIB / 2).shrink_to(2 * WORD);

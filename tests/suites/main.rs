@@ -29,3 +29,4 @@ mod sparing;
 mod stalls;
 mod statistics;
 mod surroundings;
+mod tls_descriptors;
