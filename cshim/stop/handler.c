@@ -34,15 +34,16 @@ void cgc_finish_call(struct cgc_call *call) {
     }
     /* The result is final, also if the next collection finds the thread at this very spot. */
     registers[REG_RCX] = 0;
-    cgc_set_mask(UINT64_MAX);
     cgc_leave_handler(call, CGC_WAITING_DEPTH);
 }
 
 void cgc_leave_unless_restarting(struct cgc_call *call, enum cgc_interruption how) {
+    if (how == CGC_UNDISTURBED) cgc_leave_handler(call, CGC_PARKING_DEPTH);
     /* The kernel repeats a rewound call by itself, unaware of signals that came meanwhile. */
-    if (how == CGC_UNDISTURBED ||
-        (how == CGC_REWOUND && !cgc_interrupting_signal_waits(call->context) && !cgc_terminal_timeout(call)))
+    if (how == CGC_REWOUND && !cgc_interrupting_signal_waits(call->context) && !cgc_terminal_timeout(call)) {
+        call->context->uc_mcontext.gregs[REG_R11] = CGC_REWOUND_MARK;
         cgc_leave_handler(call, CGC_PARKING_DEPTH);
+    }
 }
 
 static void pass_to_glibc(int signal, siginfo_t *info, ucontext_t *context) {

@@ -7,7 +7,7 @@
 #include <errno.h>
 #include <string.h>
 
-enum { SYSCALL_BYTES = 2, LOOK_BACK = 64, UNKNOWN = -1, WRAPPER_FRAME_BYTES = 1024 };
+enum { LOOK_BACK = 64, UNKNOWN = -1, WRAPPER_FRAME_BYTES = 1024 };
 enum { LOWEST_ADDRESS = 16 * PAGE, CALL_NUMBERS = 512 };
 
 __thread struct cgc_stamp cgc_stamp __attribute__((tls_model("initial-exec")));
@@ -146,7 +146,7 @@ static bool fails_after_any_handler(long number) {
 enum cgc_interruption cgc_identify(ucontext_t *context, struct cgc_call *call) {
     greg_t *registers = context->uc_mcontext.gregs;
     /* `syscall` leaves the address of the next instruction in rcx. */
-    const uint8_t *after = (const uint8_t *)registers[REG_RCX], *instruction = after - SYSCALL_BYTES;
+    const uint8_t *after = (const uint8_t *)registers[REG_RCX], *instruction = after - CGC_SYSCALL_BYTES;
     bool rewound = (const uint8_t *)registers[REG_RIP] == instruction;
     long result = registers[REG_RAX];
     if (!rewound && (registers[REG_RIP] != registers[REG_RCX] || (result < 0 && result != -EINTR)))

@@ -2,6 +2,7 @@
  *
  * The handler runs with every signal blocked. Each wait takes on the program's mask, atomically
  * where the kernel can, so the program's own signals still end it. */
+#include "frames.h"
 #include "restart.h"
 #include <linux/aio_abi.h>
 #include <linux/futex.h>
@@ -12,6 +13,8 @@ long cgc_try(struct cgc_call *call, struct cgc_call attempt) {
     attempt.context = call->context;
     attempt.stopped = attempt.owes_confirmation = false;
     long result = cgc_repeat(&attempt);
+    /* A handler that ran between two attempts would end neither. */
+    if (attempt.unmask && !attempt.stopped) cgc_set_mask(UINT64_MAX);
     call->stopped = attempt.stopped;
     call->owes_confirmation |= attempt.owes_confirmation;
     return result;

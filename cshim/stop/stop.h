@@ -24,6 +24,8 @@ void cgc_adopt_handler(int signal);
 /* The signals for which the program has ever set a handler through glibc. */
 uint64_t cgc_handled_signals(void);
 void cgc_make_result_final(ucontext_t *context);
+/* In the saved r11, which `syscall` overwrites: a stop has rewound this wait, and it has yet to go on. */
+#define CGC_REWOUND_MARK 0x646E756F776572L
 bool cgc_interrupting_signal_waits(const ucontext_t *context);
 void cgc_hide_stand_in(int signal, struct sigaction *action);
 void cgc_forget_deferred_signals(void);
@@ -71,6 +73,8 @@ struct cgc_call {
     bool owes_confirmation;
     /* Part of the work is done, so any handler ends the call, SA_RESTART or not. */
     bool has_progress;
+    /* A handler with SA_RESTART does not end it. */
+    bool obeys_restart_flag;
     /* The collector has found that the call was not made on a coroutine's stack. */
     bool on_own_stack;
     int64_t started, interrupted;
@@ -92,8 +96,10 @@ int cgc_take_owed_error(int socket);
 
 /* syscalls.S. All return a negated errno on failure. */
 long cgc_repeat(struct cgc_call *call);
-void cgc_return_from_signal(void), cgc_return_from_handler(void);
+void cgc_return_from_signal(void), cgc_return_from_handler(void), cgc_return_from_interrupting_handler(void);
 extern const char cgc_syscall_done[], cgc_repeat_unmasked[], cgc_repeat_done[];
+
+enum { CGC_SYSCALL_BYTES = 2 };
 
 static inline bool cgc_set_action(int signal, const struct cgc_action *action, struct cgc_action *old) {
     return cgc_syscall4(SYS_rt_sigaction, signal, (long)action, (long)old, CGC_KERNEL_SET_BYTES) == 0;

@@ -148,6 +148,9 @@ cgc_signal_frame:
         saved 14, 6; saved 15, 7; saved 5, 8; saved 4, 9; saved 6, 10; saved 3, 11
         saved 1, 12; saved 0, 13; saved 2, 14; saved 7, 15; saved 16, 16
         nop
+label cgc_return_from_interrupting_handler
+        mov rdi, rsp
+        call cgc_end_rewound_wait
 label cgc_return_from_handler
         mov rdi, rsp
         call cgc_make_result_final

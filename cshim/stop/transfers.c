@@ -267,7 +267,7 @@ int64_t cgc_terminal_timeout(const struct cgc_call *call) {
 long cgc_restart_terminal_read(struct cgc_call *call) {
     int64_t deadline = call->started + cgc_terminal_timeout(call);
     struct cgc_call attempt = *call;
-    attempt.unmask = (const void *)program_mask(call);
+    attempt.unmask = (const void *)program_mask(call), attempt.obeys_restart_flag = true;
     for (;;) {
         bool interrupts = cgc_interrupting_signal_waits(call->context);
         if (cgc_run_waiting_handlers(call) && interrupts) return -EINTR;

@@ -68,6 +68,7 @@ impl Drop for Blocked {
 unsafe extern "C" {
     safe fn cgc_install_stop_handler(signal: i32) -> bool;
     safe fn cgc_handled_signals() -> u64;
+    safe fn cgc_has_handler_returned() -> bool;
     safe fn cgc_defer_signals() -> u64;
     static cgc_deferred_signals: [libc::siginfo_t; 64];
     safe fn cgc_stop_deferring();
@@ -104,6 +105,11 @@ impl Drop for Deferred {
 /// Whether the program has ever set a handler through glibc.
 pub fn program_has_handlers() -> bool {
     cgc_handled_signals() != 0
+}
+
+/// Whether one of those handlers has run to its end since the last call.
+pub fn has_handler_returned() -> bool {
+    cgc_has_handler_returned()
 }
 
 /// The blocked signals that wait for this thread or for the process.

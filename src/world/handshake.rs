@@ -75,11 +75,16 @@ pub fn unresponsive() -> Option<i32> {
 #[derive(Default)]
 pub struct Handshake {
     requests: usize,
+    /// For how many more pauses the program counts as one that gets signals.
+    signalled_pauses: u8,
 }
 
 impl Handshake {
     pub const fn new() -> Self {
-        Self { requests: 0 }
+        Self {
+            requests: 0,
+            signalled_pauses: 0,
+        }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -170,9 +175,15 @@ impl Handshake {
             }
         }
         open(&GATES[0]);
-        // A thread that lagged would snatch later signals too, as it unblocks them.
-        if signal::program_has_handlers() {
-            await_resumed(parked().count());
+        // A thread that lags snatches later signals too, as it unblocks them. To wait for every
+        // thread's turn on a processor is slow, and most programs with handlers get hardly a signal.
+        let threads = parked().count();
+        if signal::has_handler_returned() {
+            self.signalled_pauses = 16;
+        }
+        if self.signalled_pauses > 0 {
+            self.signalled_pauses -= 1;
+            await_resumed(threads);
         }
         self.requests = 0;
     }

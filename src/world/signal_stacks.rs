@@ -10,7 +10,7 @@
 use crate::base::{Address, WORD};
 use crate::os::clock::MICROSECOND;
 use crate::os::glibc::Layout;
-use crate::os::{Errno, Map, futex, memory, tls};
+use crate::os::{Errno, Map, futex, memory, process, tls};
 use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::{AtomicBool, AtomicU32, fence};
 
@@ -21,6 +21,7 @@ const UNFIT: usize = 1;
 const NEEDED: usize = 2;
 
 static ANY_DESCRIBED: AtomicBool = AtomicBool::new(false);
+/// The id of the process, or zero. A child of `_Fork` may inherit its parent's, which nobody clears.
 static CHOOSING: AtomicU32 = AtomicU32::new(0);
 
 /// Comes before a change of this thread's signal stack. Returns the description that held so far.
@@ -28,8 +29,10 @@ pub extern "C" fn before_change() -> usize {
     let before = tls::SIGNAL_STACK.get();
     ANY_DESCRIBED.store(true, SeqCst);
     describe(UNFIT);
-    while CHOOSING.load(SeqCst) != 0 {
-        futex::wait(&CHOOSING, 1, Some(200 * MICROSECOND));
+    while let chooser @ 1.. = CHOOSING.load(SeqCst)
+        && chooser == process::id() as u32
+    {
+        futex::wait(&CHOOSING, chooser, Some(200 * MICROSECOND));
     }
     before
 }
@@ -85,7 +88,7 @@ impl SignalStacks {
     }
 
     pub fn survey(&mut self) -> Result<Frozen, Errno> {
-        CHOOSING.store(1, SeqCst);
+        CHOOSING.store(process::id() as u32, SeqCst);
         let frozen = Frozen(());
         let mut outcome = Ok(());
         self.entries.clear();
