@@ -9,31 +9,34 @@
  *
  * Real-time signals must keep their order, but the one sent anew queues up behind later ones. So it
  * only marks the end: until it comes, each of those hands its place to the one before. */
+#include "../wrap/sandbox.h"
 #include "frames.h"
 
 enum { SIGNALS = 64, FIRST_REAL_TIME = 32, END_MARK = 0x636763 };
 
 #define BIT(signal) (1UL << ((signal) - 1))
+#define REAL_TIME (-BIT(FIRST_REAL_TIME))
 /* A fault cannot wait. */
 #define FAULTS (BIT(SIGSEGV) | BIT(SIGBUS) | BIT(SIGILL) | BIT(SIGFPE) | BIT(SIGTRAP) | BIT(SIGSYS))
+#define OFTEN_FOR_A_THREAD \
+    (BIT(SIGPIPE) | BIT(SIGXFSZ) | BIT(SIGXCPU) | BIT(SIGPROF) | BIT(SIGVTALRM) | BIT(SIGIO) | BIT(SIGURG))
 
 static struct cgc_action originals[SIGNALS + 1];
 static uint64_t replaced;
-static __thread volatile enum { UNCONCERNED, DEFERRING, CATCHING_UP } role __attribute__((tls_model("initial-exec")));
+/* Signals whose actions other threads have set since the main thread last collected. */
+static uint64_t contested;
+static __thread volatile bool has_deferred __attribute__((tls_model("initial-exec")));
 /* One of each at most. The collector scans them. */
 siginfo_t cgc_deferred_signals[SIGNALS];
-/* While `deferred` has `ACCEPTING`, other threads may add the signals of `welcome` to it. */
+/* While `deferred` has `ACCEPTING`, the main thread adds to it, and others the signals of `welcome`. */
 static uint64_t deferred, welcome;
 #define ACCEPTING BIT(CGC_STOP_SIGNAL)
 
-static void forget(int signal) {
-    cgc_deferred_signals[signal - 1].si_value.sival_ptr = NULL;
-    __atomic_fetch_and(&deferred, ~BIT(signal), __ATOMIC_RELAXED);
-}
+static bool is_main_thread(void) { return cgc_syscall4(SYS_gettid, 0, 0, 0, 0) == cgc_syscall4(SYS_getpid, 0, 0, 0, 0); }
 
 /* The kernel does not say whether a signal was for the process, but most show it by their origin. */
 static bool was_for_the_process(int signal, const siginfo_t *info) {
-    if (signal == SIGPIPE || signal == SIGXFSZ || signal == SIGXCPU || signal == SIGPROF || signal == SIGVTALRM) return false;
+    if (BIT(signal) & OFTEN_FOR_A_THREAD) return false;
     return signal < FIRST_REAL_TIME && (info->si_code == SI_USER || info->si_code == SI_KERNEL || (signal == SIGCHLD && info->si_code > 0));
 }
 
@@ -49,20 +52,26 @@ static bool hand_to_main_thread(int signal, const siginfo_t *info) {
 
 static void stand_in(int signal, siginfo_t *info, void *context) {
     siginfo_t *kept = &cgc_deferred_signals[signal - 1];
-    if (role == DEFERRING) {
+    if (has_deferred && __atomic_load_n(&deferred, __ATOMIC_RELAXED) & ACCEPTING && replaced & BIT(signal)) {
         if (!(__atomic_fetch_or(&deferred, BIT(signal), __ATOMIC_RELAXED) & BIT(signal))) *kept = *info;
         if (signal >= FIRST_REAL_TIME) ((ucontext_t *)context)->uc_sigmask.__val[0] |= BIT(signal);
         return;
     }
     if (hand_to_main_thread(signal, info)) {
+        /* No handler has run, so this thread's wait must go on. */
+        greg_t *mark = &((ucontext_t *)context)->uc_mcontext.gregs[REG_R11];
+        if (*mark == CGC_REWOUND_MARK) *mark = 0;
         if (!cgc_interrupts_repeat(context)) return;
         cgc_set_mask(UINT64_MAX);
         cgc_leave_nested_handler(context);
     }
-    if (role == CATCHING_UP && deferred & BIT(signal) && signal >= FIRST_REAL_TIME) {
+    if (has_deferred && deferred & BIT(signal) && signal >= FIRST_REAL_TIME) {
         siginfo_t earlier = *kept;
         *kept = *info, *info = earlier;
-        if (kept->si_errno == END_MARK) forget(signal);
+        if (kept->si_errno == END_MARK) {
+            kept->si_value.sival_ptr = NULL;
+            __atomic_fetch_and(&deferred, ~BIT(signal), __ATOMIC_RELAXED);
+        }
     }
     originals[signal].handler(signal, info, context);
 }
@@ -85,11 +94,16 @@ static bool replace(int signal) {
     return exchange(signal, &current, &ours);
 }
 
+/* A handler that another thread sets would oust the stand-in, and run in the middle of a collection.
+ * Libraries such as libcurl set theirs for each request, so those signals are simply blocked. */
+void cgc_before_setting_handler(int signal) {
+    if (signal > 0 && signal <= SIGNALS && !is_main_thread()) __atomic_fetch_or(&contested, BIT(signal), __ATOMIC_SEQ_CST);
+}
+
 uint64_t cgc_defer_signals(void) {
     uint64_t candidates = cgc_handled_signals() & ~FAULTS & ~deferred, signals = 0;
-    if (!candidates || cgc_is_single_threaded() ||
-        cgc_syscall4(SYS_gettid, 0, 0, 0, 0) != cgc_syscall4(SYS_getpid, 0, 0, 0, 0))
-        return 0;
+    if (!candidates || cgc_is_single_threaded() || !is_main_thread()) return 0;
+    candidates &= ~__atomic_exchange_n(&contested, 0, __ATOMIC_SEQ_CST);
     for (; candidates; candidates &= candidates - 1)
         if (replace(__builtin_ctzl(candidates) + 1)) signals |= candidates & -candidates;
     replaced = signals;
@@ -97,8 +111,8 @@ uint64_t cgc_defer_signals(void) {
     uint64_t blocked = 0;
     cgc_syscall4(SYS_rt_sigprocmask, SIG_BLOCK, 0, (long)&blocked, CGC_KERNEL_SET_BYTES);
     welcome = signals & ~blocked;
+    has_deferred = true;
     __atomic_fetch_or(&deferred, ACCEPTING, __ATOMIC_SEQ_CST);
-    role = DEFERRING;
     return signals;
 }
 
@@ -119,20 +133,24 @@ static void send_anew(int signal) {
     long process = cgc_syscall4(SYS_getpid, 0, 0, 0, 0);
     if (signal >= FIRST_REAL_TIME) info.si_errno = END_MARK;
     cgc_syscall4(SYS_rt_tgsigqueueinfo, process, process, signal, (long)&info);
-    if (signal < FIRST_REAL_TIME) forget(signal);
 }
 
-/* The deferred signals are left blocked, so that a handler that never returns loses none of them. */
-void cgc_stop_deferring(void) {
-    if (role != DEFERRING) return;
-    role = CATCHING_UP;
-    uint64_t owed = __atomic_fetch_and(&deferred, ~ACCEPTING, __ATOMIC_SEQ_CST) & replaced;
-    if (owed) cgc_syscall4(SYS_rt_sigprocmask, SIG_BLOCK, (long)&owed, 0, CGC_KERNEL_SET_BYTES);
-    for (uint64_t signals = replaced; signals; signals &= signals - 1) {
-        int signal = __builtin_ctzl(signals) + 1;
-        if (owed & BIT(signal)) send_anew(signal);
-        if (!(deferred & BIT(signal))) restore(signal);
-    }
+/* Returns the deferred signals, which it leaves blocked. All are pending again before any handler
+ * can run, so one that never returns loses none of them. */
+uint64_t cgc_stop_deferring(void) {
+    uint64_t sent = 0, seen = __atomic_load_n(&deferred, __ATOMIC_ACQUIRE);
+    do {
+        uint64_t owed = seen & replaced & ~sent;
+        if (owed) cgc_syscall4(SYS_rt_sigprocmask, SIG_BLOCK, (long)&owed, 0, CGC_KERNEL_SET_BYTES);
+        for (sent |= owed; owed; owed &= owed - 1) send_anew(__builtin_ctzl(owed) + 1);
+    } while (!__atomic_compare_exchange_n(&deferred, &seen, seen & REAL_TIME & ~ACCEPTING, false, __ATOMIC_SEQ_CST, __ATOMIC_ACQUIRE));
+    return sent;
+}
+
+/* Comes when the thread has its own mask again, since handlers inherit that. */
+void cgc_restore_handlers(void) {
+    for (uint64_t signals = replaced & ~deferred; signals && !cgc_is_sandboxed(); signals &= signals - 1)
+        restore(__builtin_ctzl(signals) + 1);
 }
 
 void cgc_hide_stand_in(int signal, struct sigaction *action) {

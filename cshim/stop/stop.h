@@ -27,6 +27,7 @@ void cgc_make_result_final(ucontext_t *context);
 /* In the saved r11, which `syscall` overwrites: a stop has rewound this wait, and it has yet to go on. */
 #define CGC_REWOUND_MARK 0x646E756F776572L
 bool cgc_interrupting_signal_waits(const ucontext_t *context);
+void cgc_before_setting_handler(int signal);
 void cgc_hide_stand_in(int signal, struct sigaction *action);
 void cgc_forget_deferred_signals(void);
 

@@ -1,6 +1,11 @@
 /* Wrappers of the calls that set signal handlers. */
 #include "wrap.h"
 
+static sighandler_t prepare(int signal, sighandler_t handler) {
+    if (handler != SIG_DFL && handler != SIG_IGN && !cgc_is_alone() && !cgc_is_sandboxed()) cgc_before_setting_handler(signal);
+    return cgc_handler_to_install(signal, handler);
+}
+
 static void adopt(int signal, sighandler_t handler) {
     if (handler != SIG_DFL && handler != SIG_IGN && !cgc_is_sandboxed()) cgc_adopt_handler(signal);
 }
@@ -15,7 +20,7 @@ WRAP(int, sigaction, int signal, const struct sigaction *action, struct sigactio
     struct sigaction copy;
     if (action) {
         copy = *action;
-        copy.sa_handler = cgc_handler_to_install(signal, action->sa_handler);
+        copy.sa_handler = prepare(signal, action->sa_handler);
     }
     int result = NEXT(sigaction)(signal, action ? &copy : NULL, old);
     if (result == 0 && action) adopt(signal, copy.sa_handler);
@@ -23,11 +28,11 @@ WRAP(int, sigaction, int signal, const struct sigaction *action, struct sigactio
     return result;
 }
 
-#define WRAP_SIGNAL(name)                                                               \
-    WRAP(sighandler_t, name, int signal, sighandler_t handler) {                        \
-        sighandler_t old = NEXT(name)(signal, cgc_handler_to_install(signal, handler)); \
-        if (old != SIG_ERR) adopt(signal, handler);                                     \
-        return show(signal, &(struct sigaction){.sa_handler = old});                    \
+#define WRAP_SIGNAL(name)                                                \
+    WRAP(sighandler_t, name, int signal, sighandler_t handler) {         \
+        sighandler_t old = NEXT(name)(signal, prepare(signal, handler)); \
+        if (old != SIG_ERR) adopt(signal, handler);                      \
+        return show(signal, &(struct sigaction){.sa_handler = old});     \
     }
 
 WRAP_SIGNAL(signal)

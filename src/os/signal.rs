@@ -20,7 +20,9 @@ pub const fn bit(signal: i32) -> u64 {
 }
 
 /// Keeps signals blocked until dropped.
-pub struct Blocked(Option<u64>);
+///
+/// It then unblocks only those that it blocked, since a deferred signal may have joined the mask.
+pub struct Blocked(u64);
 
 impl Blocked {
     pub fn all() -> Self {
@@ -33,7 +35,7 @@ impl Blocked {
     }
 
     fn only(signals: u64) -> Self {
-        let mut old = 0;
+        let mut old = 0_u64;
         // SAFETY: both sets are valid.
         let outcome = unsafe {
             syscall!(
@@ -44,16 +46,16 @@ impl Blocked {
                 SET_BYTES
             )
         };
-        Self(outcome.ok().map(|_| old))
+        Self(outcome.map_or(0, |_| signals & !old))
     }
 }
 
 impl Drop for Blocked {
     fn drop(&mut self) {
-        if let Some(old) = &self.0 {
+        if self.0 != 0 {
             let arguments = [
-                libc::SIG_SETMASK as usize,
-                Address::of(old).0,
+                libc::SIG_UNBLOCK as usize,
+                Address::of(&raw const self.0).0,
                 0,
                 SET_BYTES,
                 0,
@@ -71,20 +73,22 @@ unsafe extern "C" {
     safe fn cgc_has_handler_returned() -> bool;
     safe fn cgc_defer_signals() -> u64;
     static cgc_deferred_signals: [libc::siginfo_t; 64];
-    safe fn cgc_stop_deferring();
+    safe fn cgc_stop_deferring() -> u64;
+    safe fn cgc_restore_handlers();
 }
 
 /// Keeps the program's handlers from running in this thread until dropped. Unlike [`Blocked`], it
 /// does not send the main thread's signals to other threads. See `cshim/stop/deferral.c`.
 pub struct Deferred {
-    _others: Blocked,
+    signals: u64,
+    others: Option<Blocked>,
 }
 
 impl Deferred {
     pub fn all() -> Self {
-        Self {
-            _others: Blocked::only(!cgc_defer_signals()),
-        }
+        let signals = cgc_defer_signals();
+        let others = Some(Blocked::only(!signals));
+        Self { signals, others }
     }
 
     /// Where the deferred signals are kept, with their values.
@@ -98,7 +102,11 @@ impl Deferred {
 
 impl Drop for Deferred {
     fn drop(&mut self) {
-        cgc_stop_deferring();
+        if let Some(mut others) = self.others.take_if(|_| self.signals != 0) {
+            others.0 |= cgc_stop_deferring();
+            drop(others);
+            cgc_restore_handlers();
+        }
     }
 }
 
