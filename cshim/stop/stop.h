@@ -61,6 +61,8 @@ struct cgc_stamp {
 };
 
 extern __thread struct cgc_stamp cgc_stamp __attribute__((tls_model("initial-exec")));
+/* The room for control messages in a stamped `recvmsg`, which the kernel overwrites as it returns. */
+extern __thread size_t cgc_control_bytes __attribute__((tls_model("initial-exec")));
 
 /* A system call, as the program made it or as the handler repeats it. syscalls.S knows this layout. */
 struct cgc_call {
@@ -79,6 +81,7 @@ struct cgc_call {
     /* The collector has found that the call was not made on a coroutine's stack. */
     bool on_own_stack;
     int64_t started, interrupted;
+    size_t control_bytes;
     /* The mapping that the handler has moved to, or zero. */
     uintptr_t spare_stack;
 };

@@ -57,6 +57,15 @@ static size_t rest_of_file(const struct cgc_call *call, size_t done) {
     return left <= 0 ? 0 : (size_t)left < wanted ? (size_t)left : wanted;
 }
 
+static bool has_descriptors(const struct msghdr *message) {
+    for (size_t at = 0; message->msg_control && at + sizeof(struct cmsghdr) <= message->msg_controllen;) {
+        const struct cmsghdr *header = (const struct cmsghdr *)((const char *)message->msg_control + at);
+        if (header->cmsg_level == SOL_SOCKET && header->cmsg_type == SCM_RIGHTS) return true;
+        at += CMSG_ALIGN(header->cmsg_len ?: sizeof *header);
+    }
+    return false;
+}
+
 /* What remains of the buffer that a transfer is in after `done` bytes; empty at the end. */
 static struct iovec rest_after(const struct cgc_call *call, size_t done) {
     if (call->number == SYS_sendfile) return (struct iovec){NULL, rest_of_file(call, done)};
@@ -69,7 +78,8 @@ static struct iovec rest_after(const struct cgc_call *call, size_t done) {
         part = single.iov_base, count = single.iov_len;
     } else if (call->number == SYS_sendmsg || call->number == SYS_recvmsg) {
         const struct msghdr *message = single.iov_base;
-        part = message->msg_iov, count = message->msg_iovlen;
+        /* Descriptors end a read, even with MSG_WAITALL. */
+        part = message->msg_iov, count = call->number == SYS_recvmsg && has_descriptors(message) ? 0 : message->msg_iovlen;
     }
     for (; count > 0; done -= part->iov_len, part++, count--)
         if (done < part->iov_len) return (struct iovec){(char *)part->iov_base + done, part->iov_len - done};
@@ -124,6 +134,19 @@ static struct cgc_call for_rest(const struct cgc_call *call, struct iovec rest) 
     return (struct cgc_call){.number = number, .arguments = {call->arguments[0], base, size, flags_of(call)}};
 }
 
+__thread size_t cgc_control_bytes __attribute__((tls_model("initial-exec")));
+
+/* The rest of a `recvmsg` may bring descriptors, which a plain read would close. */
+__attribute__((noinline)) static long receive_rest(struct cgc_call *call, struct iovec rest) {
+    struct msghdr *whole = (struct msghdr *)call->arguments[1];
+    struct msghdr piece = {.msg_iov = &rest, .msg_iovlen = 1, .msg_control = whole->msg_control,
+                           .msg_controllen = call->control_bytes};
+    long result = cgc_try_unmasked(
+        call, (struct cgc_call){.number = SYS_recvmsg, .arguments = {call->arguments[0], (long)&piece, flags_of(call)}});
+    if (result > 0) whole->msg_controllen = piece.msg_controllen ?: whole->msg_controllen, whole->msg_flags |= piece.msg_flags;
+    return result;
+}
+
 /* Waits in `ppoll` where the call itself would wait wrongly: it would start a socket's timeout
  * afresh, and SA_RESTART would restart it in spite of its progress. Returns the descriptor's
  * events, if it waited, or what the call should fail with. */
@@ -153,7 +176,8 @@ static long transfer_bytes(struct cgc_call *call, long done) {
         if (result < 0) return done ?: result;
         /* After the first message of a batch, an error stays in the socket for the next call. */
         if (call->has_progress && call->number == SYS_recvmsg && !done && result & POLLERR) return -EAGAIN;
-        result = cgc_try_unmasked(call, done ? for_rest(call, rest) : *call);
+        result = done && call->control_bytes ? receive_rest(call, rest)
+                                             : cgc_try_unmasked(call, done ? for_rest(call, rest) : *call);
         if (must_retry(call, result)) continue;
         if (result <= 0) return done ?: result;
         carry_on = (done && (size_t)result == rest.iov_len) || (call->stopped && moves_everything(call));
@@ -195,6 +219,8 @@ static long transfer_batch(struct cgc_call *call, long done) {
     bool output = call->number == SYS_sendmmsg;
     struct timespec *left = output ? NULL : (struct timespec *)call->arguments[4];
     int64_t deadline = left ? call->interrupted + cgc_nanoseconds(left) : NEVER;
+    /* A socket's timeout is for each message, and when the last one moved is not known. */
+    if (done) call->started = call->interrupted;
     /* A stream may have taken only part of the last message. */
     unsigned sent = output && done ? ((struct mmsghdr *)call->arguments[1])[done - 1].msg_len : 0;
     long outcome = sent ? move_message(call, done - 1, sent) : 0;
@@ -216,18 +242,23 @@ static ino_t inode_of(long descriptor) {
     return cgc_syscall4(SYS_fstat, descriptor, (long)&file, 0, 0) == 0 ? file.st_ino : 0;
 }
 
-/* `recvmmsg` returns what it has, and leaves the interruption in the socket as an error. It does
- * the same with a real error, and only fetching one tells them apart. That cannot be undone, so the
- * wrappers report a real one at the next call, as the kernel would have. */
+/* `recvmmsg` returns what it has, and leaves the error that ended it in the socket. Some kernels do
+ * the same with an interruption, and only fetching one tells them apart. That cannot be undone, so
+ * the wrappers report a real one at the next call, as the kernel would have. */
 static bool take_back_interruption(long socket) {
     int error = 0;
     socket_option(socket, SO_ERROR, &error, sizeof error);
-    if (error == KERNEL_ERESTARTSYS || error == EINTR) return true;
-    if (error) {
-        owed_error = error, owed_inode = inode_of(socket);
-        __atomic_store_n(&cgc_socket_owed_an_error, socket + 1, __ATOMIC_RELEASE);
-    }
+    if (!error || error == KERNEL_ERESTARTSYS || error == EINTR) return true;
+    owed_error = error, owed_inode = inode_of(socket);
+    __atomic_store_n(&cgc_socket_owed_an_error, socket + 1, __ATOMIC_RELEASE);
     return false;
+}
+
+/* A batch also ends when it is full, with urgent data, or when a message comes after its time is up. */
+static bool has_received_enough(const struct cgc_call *call, long done) {
+    const struct mmsghdr *last = (const struct mmsghdr *)call->arguments[1] + done - 1;
+    const struct timespec *left = (const struct timespec *)call->arguments[4];
+    return done == batch_size(call) || last->msg_hdr.msg_flags & MSG_OOB || (left && cgc_nanoseconds(left) == 0);
 }
 
 int cgc_take_owed_error(int socket) {
@@ -241,10 +272,12 @@ int cgc_take_owed_error(int socket) {
 bool cgc_was_cut_short(const struct cgc_call *call, long done) {
     if (!is_batch(call)) return moves_everything(call) && rest_after(call, done).iov_len;
     return waits_for_whole_batch(call) &&
-           (call->number == SYS_sendmmsg || (done < batch_size(call) && take_back_interruption(call->arguments[0])));
+           (call->number == SYS_sendmmsg || (!has_received_enough(call, done) && take_back_interruption(call->arguments[0])));
 }
 
 long cgc_restart_transfer(struct cgc_call *call, long done) {
+    /* The room is known only for a call that the wrapper has stamped. */
+    if (call->number == SYS_recvmsg && call->started == cgc_stamp.started) call->control_bytes = cgc_control_bytes;
     return waits_for_whole_batch(call) ? transfer_batch(call, done) : transfer_bytes(call, done);
 }
 

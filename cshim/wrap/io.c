@@ -32,13 +32,21 @@ WRAP_IO(readv)
 WRAP_IO(recv)
 WRAP_IO(__recv_chk)
 WRAP_IO(recvfrom)
-WRAP_IO(recvmsg)
 WRAP_IO(recvmmsg)
 WRAP_IO(accept)
 WRAP_IO(accept4)
 WRAP_IO(sendmmsg)
 WRAP_IO(sendfile)
 WRAP_IO(sendfile64)
+
+WRAP(long, recvmsg, int socket, struct msghdr *message, int flags) {
+    if (fails_as_owed(socket)) return -1;
+    size_t outer_bytes = cgc_control_bytes;
+    cgc_control_bytes = flags & MSG_WAITALL && message ? message->msg_controllen : 0;
+    long received = STAMPED(has_socket_timeouts || cgc_control_bytes, NEXT(recvmsg)(socket, message, flags));
+    cgc_control_bytes = outer_bytes;
+    return received;
+}
 
 WRAP(long, __recvfrom_chk, WORDS, long g) {
     if (fails_as_owed(a)) return -1;

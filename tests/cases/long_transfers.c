@@ -33,6 +33,37 @@ static void receive_batch(void) {
 }
 SCENARIO(recvmmsg_fills_its_batch) { prepare(SOCK_DGRAM), amid_collections(receive_batch); }
 
+/* A read of three bytes, of which the second brings a descriptor and so ends it. */
+union control {
+    struct cmsghdr header;
+    char room[CMSG_SPACE(sizeof(int))];
+};
+static void *send_descriptor_late(void *unused) {
+    union control control = {{CMSG_LEN(sizeof(int)), SOL_SOCKET, SCM_RIGHTS}};
+    struct msghdr message = {.msg_iov = &(struct iovec){"b", 1}, .msg_iovlen = 1};
+    message.msg_control = &control, message.msg_controllen = sizeof control;
+    memcpy(CMSG_DATA(&control.header), &ends[1], sizeof(int));
+    REQUIRE(send(ends[1], "a", 1, 0) == 1);
+    for (int i = 0; i < 5; i++) usleep(10000), provoke();
+    REQUIRE(sendmsg(ends[1], &message, 0) == 1 && send(ends[1], "c", 1, 0) == 1);
+    return unused;
+}
+static void receive_descriptor(void) {
+    union control control;
+    struct msghdr message = {.msg_iov = &(struct iovec){bytes, 3}, .msg_iovlen = 1};
+    message.msg_control = &control, message.msg_controllen = sizeof control;
+    pthread_t sender = spawn(send_descriptor_late, NULL);
+    REQUIRE(recvmsg(ends[0], &message, MSG_WAITALL) == 2 && memcmp(bytes, "ab", 2) == 0);
+    REQUIRE(message.msg_controllen == sizeof control && control.header.cmsg_type == SCM_RIGHTS);
+    int received;
+    memcpy(&received, CMSG_DATA(&control.header), sizeof received);
+    REQUIRE(close(received) == 0);
+    join(sender);
+}
+SCENARIO(recvmsg_keeps_a_late_descriptor) {
+    prepare(SOCK_STREAM), hold_on_stack(receive_descriptor);
+}
+
 static void *read_slowly(void *unused) {
     static char part[PART];
     for (ssize_t done = 0, size; done < TOTAL; done += size) {
