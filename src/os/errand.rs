@@ -9,13 +9,13 @@
 use super::clock::SECOND;
 use super::region::Region;
 use super::sys::Errno;
-use super::thread::RawThread;
+use super::thread::{RawThread, yield_now};
 use super::{Lock, confinement, file, futex, gate, glibc, process};
 use crate::base::KIB;
 use crate::base::relaxed::{Flag, Word};
 use crate::syscall;
-use core::sync::atomic::AtomicU32;
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicI32, AtomicU32};
 
 /// An errand made no step for a second, or one that was left behind has yet to end.
 pub const STUCK: Errno = Errno(libc::ETIME);
@@ -45,6 +45,21 @@ pub fn is_any_stuck() -> bool {
     FOR_ROOTS.is_stuck() || FOR_LOG.is_stuck()
 }
 
+static COPIES_ARE_FORBIDDEN: AtomicBool = AtomicBool::new(false);
+/// The id of the process while an errand has copies of its descriptors to close, or zero.
+static CLOSING: AtomicI32 = AtomicI32::new(0);
+
+/// For a program that uses `mq_notify`. Any thread that closes a descriptor of a queue cancels
+/// the notification, and a new table cannot be had without copies of the low descriptors.
+pub fn forbid_copies() {
+    COPIES_ARE_FORBIDDEN.store(true, SeqCst);
+    while let closer @ 1.. = CLOSING.load(SeqCst)
+        && closer == process::id()
+    {
+        yield_now();
+    }
+}
+
 impl Progress {
     /// Counts a step, and tells whether anyone still waits for the work.
     pub fn goes_on(&self) -> bool {
@@ -60,7 +75,10 @@ impl Progress {
             others.take(2).map(file::File::adopt).for_each(drop);
             Ok(())
         } else if can_close_range() {
-            close_all_but(kept)
+            CLOSING.store(process::id(), SeqCst);
+            let outcome = (!COPIES_ARE_FORBIDDEN.load(SeqCst)).then(|| close_all_but(kept));
+            CLOSING.store(0, SeqCst);
+            outcome.unwrap_or(Err(Errno(libc::EBUSY)))
         } else {
             Err(Errno(libc::ENOSYS))
         }
@@ -147,7 +165,9 @@ impl Runner {
         progress.left_behind.set(false);
         progress.done.store(0, Relaxed);
         // Copying a whole table is slow, and closing the copy flushes its files: a last resort.
-        let must_copy = !can_close_range() && file::pipe().err() == Some(Errno(libc::EMFILE));
+        let must_copy = !COPIES_ARE_FORBIDDEN.load(SeqCst)
+            && !can_close_range()
+            && file::pipe().err() == Some(Errno(libc::EMFILE));
         progress.has_copied_table.set(must_copy);
         let mut last = self.thread.lock();
         let (thread, _) = last.insert((RawThread::new(must_copy), process::id()));

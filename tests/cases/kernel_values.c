@@ -189,6 +189,19 @@ SCENARIO(message_queue_notifications) {
     }
 }
 
+/* Closing any descriptor of a queue cancels its notification, so the collector must close no copy
+ * of one as it looks into a pipe. */
+SCENARIO(notification_beside_a_pipe_with_input) {
+    int channel[2];
+    sigset_t set = block_signal(SIGRTMIN), waiting;
+    mqd_t queue = notifying_queue(SIGEV_SIGNAL, NULL, 0);
+    REQUIRE(pipe(channel) == 0 && write(channel[1], &set, sizeof set) == sizeof set);
+    leak(32);
+    REQUIRE(mq_send(queue, "", 1, 0) == 0);
+    REQUIRE(sigpending(&waiting) == 0 && sigismember(&waiting, SIGRTMIN));
+    take_signal(0);
+}
+
 /* The request, its buffer and its value are all forgotten by the program. */
 NOINLINE static void start_posix_read(int file, int id) {
     struct aiocb *request = filled(sizeof *request, 0);

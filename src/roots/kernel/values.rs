@@ -7,7 +7,7 @@ use crate::heap;
 use crate::mark::Marker;
 use crate::mark::scan::{self, ADDRESS_BITS};
 use crate::os::signal::{self, Blocked};
-use crate::os::{Errno, Lock, Map, tls};
+use crate::os::{Errno, Lock, Map, errand, tls};
 use crate::roots::skip::{self, SkipCause};
 
 /// Who has the pointer. Mirrors `enum cgc_carrier` in `cshim/shim.h`.
@@ -85,6 +85,9 @@ fn demote(entries: &mut Map<Entry>, key: usize) -> Result<(), Errno> {
 
 /// Records that `carrier` may deliver `value` with `signal`.
 pub extern "C" fn record_value(carrier: Carrier, id: usize, value: usize, signal: i32) {
+    if carrier == Carrier::Notification {
+        errand::forbid_copies();
+    }
     let entry = Entry {
         value,
         uses: signal::bit(signal),
