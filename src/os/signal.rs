@@ -4,10 +4,14 @@
 //! not block, reset or wait for them, so every thread takes them and the program loses no signal of
 //! its own. The handler is in `cshim/stop/handler.c`.
 
+use super::clock::MICROSECOND;
+use super::futex;
 use super::process;
 use super::sys::{self, Errno};
+use crate::base::relaxed::Word;
 use crate::base::{Address, Extent};
 use crate::syscall;
+use core::sync::atomic::AtomicU32;
 
 /// Its handler runs on the thread's signal stack, if it has one.
 pub const STOP: i32 = 33;
@@ -86,6 +90,7 @@ pub struct Deferred {
 
 impl Deferred {
     pub fn all() -> Self {
+        reserve_for_main(0);
         let signals = cgc_defer_signals();
         let others = Some(Blocked::only(!signals));
         Self { signals, others }
@@ -102,11 +107,35 @@ impl Deferred {
 
 impl Drop for Deferred {
     fn drop(&mut self) {
+        give_way_to_main();
         if let Some(mut others) = self.others.take_if(|_| self.signals != 0) {
             others.0 |= cgc_stop_deferring();
             drop(others);
             cgc_restore_handlers();
         }
+    }
+}
+
+static FOR_MAIN: Word = Word::new(0);
+
+/// Says which signals the stopped main thread does not block. Those that are mostly sent to one
+/// thread are left out, since that would wait for them in vain.
+pub fn reserve_for_main(unblocked: u64) {
+    use libc::{SIGIO, SIGPIPE, SIGPROF, SIGURG, SIGVTALRM};
+    let for_a_thread = bit(SIGPIPE) | bit(SIGPROF) | bit(SIGVTALRM) | bit(SIGIO) | bit(SIGURG);
+    let standard = bit(STOP_IN_PLACE) - 1;
+    FOR_MAIN.set((unblocked & cgc_handled_signals() & standard & !for_a_thread) as usize);
+}
+
+/// Comes before another thread unblocks signals. A signal for the process waits in a shared queue
+/// until the main thread gets a processor, and any thread that unblocks it meanwhile takes it.
+pub fn give_way_to_main() {
+    for _ in 0..200 {
+        let reserved = FOR_MAIN.get() as u64;
+        if reserved == 0 || pending() & reserved == 0 {
+            return;
+        }
+        futex::wait(&AtomicU32::new(0), 0, Some(50 * MICROSECOND));
     }
 }
 
@@ -216,6 +245,15 @@ impl Context {
     pub unsafe fn register(self, number: i32) -> usize {
         // SAFETY: the caller's promise.
         unsafe { (self.0 + Self::GENERAL_AT + number as usize * 8).load() }
+    }
+
+    /// The signals that the thread blocked.
+    ///
+    /// # Safety
+    /// The thread must still be in its handler.
+    pub unsafe fn mask(self) -> u64 {
+        // SAFETY: the caller's promise.
+        unsafe { (self.0 + core::mem::offset_of!(libc::ucontext_t, uc_sigmask)).load() }
     }
 
     /// The general registers with the alternate stack, and the vector registers.

@@ -168,7 +168,9 @@ impl Handshake {
             self.all()
                 .filter(|request| request.state.load(Acquire) == PARKED)
         };
-        if parked().any(|request| request.is_main.get()) {
+        if let Some(main) = parked().find(|request| request.is_main.get()) {
+            // SAFETY: the thread stays in its handler until its gate opens.
+            signal::reserve_for_main(!unsafe { Context(Address(main.context.get())).mask() });
             open(&GATES[1]);
             if signal::program_has_handlers() {
                 await_resumed(1);
@@ -234,6 +236,9 @@ pub extern "C" fn park(number: usize, context: Context, on_own_stack: *mut bool)
     }
     while gate.load(Acquire) == closed {
         futex::wait(gate, closed, None);
+    }
+    if !is_main {
+        signal::give_way_to_main();
     }
     true
 }

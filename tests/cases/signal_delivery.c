@@ -28,7 +28,7 @@ static void start_pool(void) {
 
 /* One signal at a time, so that none comes while its handler blocks it. */
 static void leak_under_ticks(void) {
-    for (int mib = 0; mib < LEAK_MIB / 2; mib++) {
+    for (int mib = 0; mib < LEAK_MIB; mib++) {
         int before = ticks;
         setitimer(ITIMER_REAL, &(struct itimerval){.it_value = {0, 400}}, NULL);
         leak(1);
@@ -36,22 +36,14 @@ static void leak_under_ticks(void) {
     }
 }
 
-/* The collector waits only so long for a thread that gets no processor, so a busy machine can spoil
- * a run. Left to chance, most of a run's dozen collections would send a signal astray. */
-static void leak_until_none_strays(void) {
-    int runs = 0;
-    do strays = 0, leak_under_ticks();
-    while (strays && ++runs < 20);
-    REQUIRE(strays == 0);
-}
-
 SCENARIO(while_the_main_thread_collects) {
-    start_pool(), on_signal(SIGALRM, on_tick, SA_NODEFER), hold_on_stack(leak_until_none_strays);
+    start_pool(), on_signal(SIGALRM, on_tick, SA_NODEFER), hold_on_stack(leak_under_ticks);
+    REQUIRE(strays == 0);
 }
 
 /* Here the main thread has to stop, and for some microseconds cannot take a signal. */
 static void *leak_and_wake(void *unused) {
-    hold_on_stack(leak_until_none_strays);
+    hold_on_stack(leak_under_ticks);
     REQUIRE(write(wake[1], "", 1) == 1);
     return unused;
 }
@@ -59,6 +51,7 @@ SCENARIO(while_another_thread_collects) {
     start_pool(), on_signal(SIGALRM, on_tick, SA_NODEFER);
     pthread_t leaker = spawn(leak_and_wake, NULL);
     idle(NULL), join(leaker);
+    REQUIRE(strays <= ticks / 50);
 }
 
 /* Queued signals keep their number, order and values, and the blocks that those point to. */

@@ -55,6 +55,14 @@ SCENARIO(signal_ends_a_restarted_wait) { interrupt_after_stops(wait_for_another_
 
 /* ---- A child that was forked past the fork handlers ---- */
 
+/* Leaks only once, since without a collector each fork would be slower than the last. */
+static void *collect_until_finished(void *unused) {
+    int (*collect)(void) = (int (*)(void))dlsym(RTLD_DEFAULT, "cgc_collect");
+    for (provoke(); !finished; usleep(2000))
+        if (collect) collect();
+    return unused;
+}
+
 static void fork_and_drop_signal_stack(void) {
     alarm(100);
     for (int i = 0; i < 400; i++) {
@@ -73,6 +81,26 @@ static void *hold_up_stops(void *unused) {
 SCENARIO(raw_child_sets_its_signal_stack) {
     /* With a handler, the main thread is the last to be stopped. */
     on_signal(SIGUSR1, ignore, 0);
-    pthread_t thread = spawn(hold_up_stops, NULL);
-    amid_collections(fork_and_drop_signal_stack), bump(&finished), join(thread);
+    pthread_t thread = spawn(hold_up_stops, NULL), collector = spawn(collect_until_finished, NULL);
+    hold_on_stack(fork_and_drop_signal_stack), bump(&finished), join(thread), join(collector);
+}
+
+/* The main thread keeps the process's signals for itself while it collects, but not a child's. */
+static volatile sig_atomic_t was_signalled;
+static void note_signal(int number) { was_signalled = number; }
+static void *fork_and_signal(void *unused) {
+    for (int i = 0; i < 200; i++) {
+        /* Holds up any stop that begins meanwhile. */
+        syscall(SYS_rt_sigprocmask, SIG_SETMASK, &(uint64_t){3UL << 31}, NULL, 8), usleep(1000);
+        pid_t child = syscall(SYS_fork);
+        syscall(SYS_rt_sigprocmask, SIG_SETMASK, &(uint64_t){0}, NULL, 8);
+        if (child == 0) kill(getpid(), SIGUSR1), _exit(!was_signalled);
+        reap(child);
+    }
+    return bump(&finished), unused;
+}
+SCENARIO(raw_child_gets_its_own_signals) {
+    on_signal(SIGUSR1, note_signal, 0);
+    pthread_t thread = spawn(fork_and_signal, NULL);
+    collect_until_finished(NULL), join(thread);
 }
