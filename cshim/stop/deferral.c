@@ -30,6 +30,8 @@ static __thread volatile bool has_deferred __attribute__((tls_model("initial-exe
 siginfo_t cgc_deferred_signals[SIGNALS];
 /* While `deferred` has `ACCEPTING`, the main thread adds to it, and others the signals of `welcome`. */
 static uint64_t deferred, welcome;
+/* A child of `_Fork` or `vfork` may see `ACCEPTING` too, but has no part in it. */
+static long accepting_process;
 #define ACCEPTING BIT(CGC_STOP_SIGNAL)
 
 static bool is_main_thread(void) { return cgc_syscall4(SYS_gettid, 0, 0, 0, 0) == cgc_syscall4(SYS_getpid, 0, 0, 0, 0); }
@@ -43,6 +45,7 @@ static bool was_for_the_process(int signal, const siginfo_t *info) {
 static bool hand_to_main_thread(int signal, const siginfo_t *info) {
     uint64_t seen = __atomic_load_n(&deferred, __ATOMIC_ACQUIRE);
     if (!(seen & ACCEPTING) || !(welcome & BIT(signal)) || !was_for_the_process(signal, info)) return false;
+    if (cgc_syscall4(SYS_getpid, 0, 0, 0, 0) != accepting_process) return false;
     if (!(seen & BIT(signal))) cgc_deferred_signals[signal - 1] = *info;
     while (seen & ACCEPTING)
         if (__atomic_compare_exchange_n(&deferred, &seen, seen | BIT(signal), true, __ATOMIC_RELEASE, __ATOMIC_RELAXED))
@@ -111,6 +114,7 @@ uint64_t cgc_defer_signals(void) {
     uint64_t blocked = 0;
     cgc_syscall4(SYS_rt_sigprocmask, SIG_BLOCK, 0, (long)&blocked, CGC_KERNEL_SET_BYTES);
     welcome = signals & ~blocked;
+    accepting_process = cgc_syscall4(SYS_getpid, 0, 0, 0, 0);
     has_deferred = true;
     __atomic_fetch_or(&deferred, ACCEPTING, __ATOMIC_SEQ_CST);
     return signals;
