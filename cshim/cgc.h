@@ -24,6 +24,7 @@ struct cgc_stats {
     uint64_t max_pause_ns;
     uint64_t invalid_frees; /* double frees, and frees of what malloc never returned */
     uint64_t spared_bytes;  /* found unreachable by the latest collection, and kept all the same */
+    uint64_t spilled_bytes; /* the part of heap_bytes that CGC_SPILL keeps in files */
 };
 
 /* Collects now, sparing nothing. Returns 0, or -1 if collection is paused or off, or the cycle was

@@ -22,6 +22,7 @@ const FIGURES: &[(Figure, &str, &str, &str)] = &[
     (Figure::PeakHeap, "peak_heap_bytes", "peak_heap_bytes", "The most that the heap has held."),
     (Figure::Live, "live_bytes", "live_bytes", "Reachable memory at the last collection."),
     (Figure::Spared, "spared_bytes", "spared_bytes", "Unreachable memory that the last collection kept."),
+    (Figure::Spilled, "spilled_bytes", "spilled_bytes", "The part of the heap that is in files."),
     (Figure::Reclaimed, "reclaimed_bytes", "reclaimed_bytes_total", "Unreachable memory that was reclaimed."),
     (Figure::Collections, "collections", "collections_total", "Collections that ran to their end."),
     (Figure::SkippedCollections, "skipped_collections", "skipped_collections_total", "Cycles that could not see everything."),
@@ -99,13 +100,15 @@ fn summary(process: &Process, status: &Status) -> Result<String> {
         ("heap", format!("{} now, {} at its peak", bytes(Figure::Heap), bytes(Figure::PeakHeap))),
         ("live", at_last_collection(Figure::Live)),
         ("spared", at_last_collection(Figure::Spared)),
+        ("spilled", bytes(Figure::Spilled)),
         ("reclaimed", bytes(Figure::Reclaimed)),
         ("collections", format!("{collections} ({skipped} more skipped)")),
         ("pauses", format!("{} in all, {} at most", time(Figure::TotalPause), time(Figure::MaxPause))),
         ("invalid frees", status.get(Figure::InvalidFrees).to_string()),
     ];
     let mut text = format!("{process}\n");
-    for (name, value) in rows {
+    let is_spilling = status.get(Figure::Spilled) > 0;
+    for (name, value) in rows.iter().filter(|row| row.0 != "spilled" || is_spilling) {
         writeln!(text, "  {name:<15}{value}")?;
     }
     if let Some(cause) = &status.cause {

@@ -225,6 +225,34 @@ fn keeps_an_existing_preload_also_when_nested() {
 }
 
 #[test]
+fn spill_reaches_the_library_and_the_report_shows_what_was_spilled() {
+    let folder = Folder::new();
+    folder.compile("history", include_str!("../../demos/history.c"), &[]);
+    let report = succeeds(folder.shell(
+        r#""$cgc" run --spill . --spill-max 1G --stats log ./history 64 > /dev/null &&
+           "$cgc" report log --html page && grep -q Spilled page"#,
+    ));
+    assert!(report.contains("MiB of it is on disk"), "{report}");
+    assert!(report.contains("\nSpilled "), "{report}");
+    assert!(!report.contains("unknown"), "{report}");
+}
+
+#[test]
+fn refuses_an_unfit_spill_directory() {
+    let folder = Folder::new();
+    for (directory, cause) in [
+        ("missing", "No such file"),
+        ("/etc/passwd", "not a directory"),
+        ("/dev/shm", "tmpfs"),
+        ("on", "name a directory"),
+    ] {
+        let script = format!(r#"! "$cgc" run --spill {directory} touch ran 2>&1 && ! test -e ran"#);
+        let said = succeeds(folder.shell(&script));
+        assert!(said.contains(cause), "{said}");
+    }
+}
+
+#[test]
 fn turns_flags_into_settings() {
     let folder = Folder::new();
     let environment = succeeds(folder.shell(

@@ -7,11 +7,17 @@
 enum { COLD = 20, PAGE_OUT, POPULATE_READ, POPULATE_WRITE, DONT_NEED_LOCKED, COLLAPSE, GUARD_INSTALL = 102 };
 
 __attribute__((visibility("hidden"))) void cgc_note_locked(struct cgc_extent), cgc_note_reprotected(struct cgc_extent),
-    cgc_note_moved(struct cgc_extent), cgc_note_dropped(long start), cgc_before_locking_all(void);
+    cgc_note_moved(struct cgc_extent), cgc_note_dropped(long start), cgc_before_locking_all(void),
+    cgc_unspill(struct cgc_extent, bool empties);
 
 static struct cgc_extent extent(long start, long size) { return (struct cgc_extent){start, (uintptr_t)start + size}; }
 
-static void note_pages(long start, long size, bool is_guard) { cgc_note_altered(extent(start, size), is_guard); }
+static void note_pages(long start, long size, bool is_guard) {
+    cgc_unspill(extent(start, size), is_guard);
+    cgc_note_altered(extent(start, size), is_guard);
+}
+
+static bool empties_pages(int advice) { return advice == MADV_DONTNEED || advice == DONT_NEED_LOCKED || advice == MADV_FREE; }
 
 static bool drops_pages(int advice) { return advice == MADV_DONTNEED || advice == DONT_NEED_LOCKED || advice == PAGE_OUT; }
 
@@ -32,6 +38,9 @@ void cgc_note_page_call(long number, long a, long b, long c, long d, long e) {
         note_pages(a, b, false);
     if (number == SYS_mremap && d & MREMAP_FIXED) note_pages(e, c, false);
     if (number == SYS_madvise && !acts_once(c)) note_pages(a, b, (int)c == GUARD_INSTALL);
+    if (number == SYS_madvise && empties_pages(c)) cgc_unspill(extent(a, b), true);
+    if (number == SYS_mlock || number == SYS_mlock2) cgc_unspill(extent(a, b), false);
+    if (number == SYS_mlockall) cgc_unspill(extent(0, -1), false);
     if (number == SYS_madvise && drops_pages(c)) cgc_note_dropped(a);
     if (number == SYS_mprotect || number == SYS_pkey_mprotect) cgc_note_reprotected(extent(a, b));
     if (number == SYS_mremap) cgc_note_moved(extent(a, b));

@@ -4,8 +4,9 @@ use super::collector::Collector;
 use super::locks;
 use super::pacing::{Pacer, Reason};
 use super::sparing::{self, Sparing};
+use super::spill::Spiller;
 use crate::base::Extent;
-use crate::heap::{self, cache, inherited, sweep};
+use crate::heap::{self, cache, inherited, spilled, sweep, tenure};
 use crate::mark::{Marker, Options};
 use crate::os::stack::SavedRegisters;
 use crate::os::{clock, cpu};
@@ -16,9 +17,10 @@ use crate::{config, profile};
 
 /// What only the collecting thread touches.
 pub struct Context {
-    world: World,
+    pub world: World,
     roots: Roots,
     sparing: Sparing,
+    spiller: Spiller,
     pub pacer: Pacer,
 }
 
@@ -28,7 +30,15 @@ impl Context {
             world: World::new(),
             roots: Roots::new(),
             sparing: Sparing::new(),
+            spiller: Spiller::new(),
             pacer: Pacer::new(),
+        }
+    }
+
+    /// Spills what the collection has chosen.
+    pub fn spill(&mut self) {
+        if spilled::is_enabled() {
+            self.spiller.carry_out(&mut self.world);
         }
     }
 }
@@ -44,6 +54,7 @@ pub fn run(
         world,
         roots,
         sparing,
+        spiller,
         pacer,
     } = context;
     let mut failure = Failure::Uncounted;
@@ -53,8 +64,19 @@ pub fn run(
             Err(cause) => failure = cause,
             Ok(stopped) => {
                 // Files are opened only while the world is stopped, when nobody can miss a descriptor.
-                let cycle = collect(&stopped, roots, sparing, pacer, collector, reason, caller)?;
+                let cycle = collect(
+                    &stopped,
+                    roots,
+                    (sparing, spiller),
+                    pacer,
+                    collector,
+                    reason,
+                    caller,
+                )?;
                 pacer.after_collection(&cycle, reason);
+                if spilled::is_enabled() {
+                    spiller.plan(&stopped, roots.mappings(), pacer, reason);
+                }
                 let pause = clock::now() - started;
                 // Writing the log can block.
                 drop(stopped);
@@ -70,7 +92,7 @@ pub fn run(
 fn collect(
     world: &Stopped,
     roots: &mut Roots,
-    sparing: &mut Sparing,
+    (sparing, spiller): (&mut Sparing, &mut Spiller),
     pacer: &mut Pacer,
     collector: &dyn Collector,
     reason: Reason,
@@ -97,13 +119,20 @@ fn collect(
             .visit(&mut marker)
             .inspect_err(|_| sweep::pardon_all())?;
         sweep::for_each_old_run(|run| marker.add_root(run));
-        let mut live_bytes = (marker.finish() + census.old_bytes).min(census.allocated_bytes);
+        spiller.keep_remembered(&mut marker);
+        let old_bytes = census.old_bytes + census.spilled_bytes;
+        let mut live_bytes = (marker.finish() + old_bytes).min(census.allocated_bytes);
         profile::judge(&view, live_bytes);
-        let untouched_bytes = untouched_bytes(unscanned);
-        let room = pacer.heap_limit(untouched_bytes).saturating_sub(live_bytes);
+        let [spilled_large, spilled_small] = tenure::spilled_bytes();
+        let spilled_bytes = spilled_large + spilled_small;
+        let untouched_bytes = untouched_bytes(unscanned).saturating_sub(spilled_large);
+        let room = pacer
+            .heap_limit(untouched_bytes + spilled_bytes)
+            .saturating_sub(live_bytes);
         let garbage_bytes = census.allocated_bytes - live_bytes;
         let protected_bytes = sparing::keep_protected(options, unscanned).min(garbage_bytes);
-        let allowance = sparing::allowance(reason, live_bytes - census.old_bytes, room);
+        let young_bytes = live_bytes.saturating_sub(old_bytes + spilled_large);
+        let allowance = sparing::allowance(reason, young_bytes, room);
         let rare_bytes = sparing.spare(
             allowance,
             garbage_bytes - protected_bytes,
@@ -130,6 +159,7 @@ fn collect(
             spared_bytes,
             protected_bytes,
             untouched_bytes,
+            spilled_bytes,
             reclaimed_bytes: census.allocated_bytes - live_bytes - spared_bytes,
             census,
             roots,

@@ -9,12 +9,13 @@ mod mark_dont_sweep;
 mod mark_sweep;
 pub(crate) mod pacing;
 pub(crate) mod sparing;
+pub(crate) mod spill;
 
 pub use locks::with_all as with_all_locks;
 pub use pacing::Reason;
 
-use crate::base::KIB;
 use crate::base::relaxed::{Flag, Word};
+use crate::base::{Extent, KIB};
 use crate::os::region::Region;
 use crate::os::signal::Deferred;
 use crate::os::stack::on_stack;
@@ -91,6 +92,9 @@ impl Turn {
             unsafe {
                 on_stack(STACK.extent().end, |caller| {
                     outcome = cpu::with_all_keys(|| cycle::run(context, collector, reason, caller));
+                    if outcome.is_ok() {
+                        context.spill();
+                    }
                 });
                 // Without a leak the next collection is far off.
                 if outcome.is_ok() && !heap::is_leaking() {
@@ -104,6 +108,23 @@ impl Turn {
             profile::note_skipped(&cause);
         }
         outcome.is_ok()
+    }
+}
+
+/// Called before the program changes the pages of `extent`, or `empties` them.
+pub extern "C" fn unspill(extent: Extent, empties: bool) {
+    if spill::bar(extent) {
+        let _deferred;
+        let Some(mut context) = wait_until_idle() else {
+            return spill::recall_for_call(None, extent, empties);
+        };
+        _deferred = Deferred::all();
+        // SAFETY: as in `collect`, which has made the stack before it chose any chunk.
+        unsafe {
+            on_stack(STACK.extent().end, |_| {
+                spill::recall_for_call(Some(&mut context.world), extent, empties)
+            })
+        };
     }
 }
 
@@ -124,6 +145,10 @@ pub fn resume() {
 /// from a child of `_Fork` or `clone` that lacks the holder. So the wait ends with `None` after three
 /// seconds, and later ones at once. A pause counts as one short wait, since this thread is stopped.
 pub fn hold_off() -> Option<impl Sized> {
+    wait_until_idle()
+}
+
+fn wait_until_idle() -> Option<Guard<'static, Context>> {
     static GAVE_UP: Flag = Flag::new(false);
     let idle = CONTEXT.try_lock().or_else(|| {
         if thread::is_alone() {

@@ -10,7 +10,7 @@ use crate::base::relaxed::{Flag, Word};
 use crate::base::{KIB, MIB};
 use crate::config::{self, Collector};
 use crate::heap::origin::Origin;
-use crate::heap::{GRANULE, footprint, inherited, slack};
+use crate::heap::{GRANULE, footprint, inherited, slack, spilled, tenure};
 use crate::os::clock::{self, SECOND};
 use crate::os::{fork, process};
 use crate::profile;
@@ -28,6 +28,8 @@ pub enum Reason {
     OutOfMemory {
         failures: u8,
     },
+    /// Much has been freed while it was spilled.
+    Stranded,
     /// By `cgc_collect`.
     Requested,
     /// For the sake of `cgc check`, `cgc leaks` or `cgc collect`.
@@ -77,6 +79,7 @@ static TURNOVER_DELAY: Word = Word::new(1);
 static SINCE_DROP: Word = Word::new(0);
 static DROP_DELAY: Word = Word::new(1);
 static PARENT: Word = Word::new(0);
+static MOST_STRANDED: Word = Word::new(usize::MAX);
 
 pub fn start() {
     let settings = config::get();
@@ -108,6 +111,28 @@ pub fn after_fork_in_child() {
 #[inline]
 pub fn has_grown_enough() -> bool {
     footprint::in_use() > TRIGGER.get()
+}
+
+/// Brings the next collection forward, if it is more than `growth` away.
+pub fn collect_within(growth: usize) {
+    TRIGGER.set(TRIGGER.get().min(BASE.get() + growth));
+}
+
+#[inline]
+pub fn is_tidying_due() -> bool {
+    tenure::stranded_bytes() > MOST_STRANDED.get()
+}
+
+/// Allows for as many more stranded bytes as repay a collection.
+pub fn put_off_tidying() {
+    let spilled: usize = tenure::spilled_bytes().iter().sum();
+    let step = (LEAST_GROWTH + spilled / 16).min(spilled / 2) + in_memory() / 8;
+    MOST_STRANDED.set(tenure::stranded_bytes() + step);
+}
+
+/// The bytes in use that are not spilled.
+pub fn in_memory() -> usize {
+    footprint::in_use().saturating_sub(tenure::spilled_bytes().iter().sum())
 }
 
 /// Whether no collection has run yet, and the heap is larger than at the last call.
@@ -172,6 +197,7 @@ pub fn is_due(reason: Reason) -> bool {
             .stress
             .is_some_and(|period| ALLOCATED.get() >= period),
         Reason::Turnover => has_turned_over(),
+        Reason::Stranded => is_tidying_due(),
         Reason::OutOfMemory { .. } | Reason::Requested | Reason::Report => true,
     }
 }
@@ -222,11 +248,24 @@ impl Pacer {
         self.heap_limit
     }
 
+    pub fn is_near_limit(&self) -> bool {
+        self.heap_limit.saturating_sub(footprint::in_use()) < in_memory() / 2
+    }
+
+    /// Whether garbage among the spilled blocks could be why an allocation fails, and there is
+    /// memory to bring them back and look.
+    pub fn can_recall_spilled(&mut self) -> bool {
+        let fits = |limit| footprint::bytes() < limit / 4 * 3;
+        spilled::is_any()
+            && (config::get().max_heap.is_some() || slack::is_limited())
+            && self.limits.cgroup().memory_bytes.is_none_or(fits)
+    }
+
     /// Whether a forked child should take the heap that it inherited for its own: it is asked to
     /// find all garbage, its parent has gone, or its own data has grown so large that a chain held
     /// by old garbage would cost more than the sharing saves.
     pub fn should_adopt(&self, reason: Reason) -> bool {
-        !matches!(reason, Reason::Growth | Reason::Turnover)
+        !matches!(reason, Reason::Growth | Reason::Turnover | Reason::Stranded)
             || HAS_OUTGROWN_OLD.get()
             || PARENT.get() != fork::parent()
     }
@@ -237,7 +276,7 @@ impl Pacer {
         let newly_spared = cycle
             .spared_bytes
             .saturating_sub(replace(&mut self.spared_bytes, cycle.spared_bytes));
-        let fruitful = cycle.reclaimed_bytes + newly_spared > grown.max(base / 4) / 16;
+        let fruitful = cycle.reclaimed_bytes + newly_spared > grown.max(in_memory() / 4) / 16;
         self.fruitless_in_a_row = match reason {
             _ if fruitful => 0,
             Reason::Growth => self.fruitless_in_a_row + 1,
@@ -324,7 +363,9 @@ fn usual_growth(work: usize) -> usize {
 fn work_of(cycle: &Cycle, base: usize) -> usize {
     let Cycle { roots, census, .. } = cycle;
     let rare_bytes = cycle.spared_bytes.saturating_sub(cycle.protected_bytes);
-    let traced = base.saturating_sub(cycle.untouched_bytes + rare_bytes + census.old_bytes);
+    let traced = base.saturating_sub(
+        cycle.untouched_bytes + rare_bytes + census.old_bytes + cycle.spilled_bytes,
+    );
     // Roots are scanned in order, several times faster than the heap is traced. Each of many
     // workers pays for its own growth, but not for what it shares, so there they count for less.
     let scanned = (roots.bytes + census.old_bytes) / if inherited::is_set_apart() { 8 } else { 2 };

@@ -29,6 +29,11 @@ const NO_COLLECTION: Fallback = Fallback {
     apply: |settings| settings.collector = Collector::None,
 };
 
+const NO_SPILLING: Fallback = Fallback {
+    effect: "nothing is spilled",
+    apply: |settings| settings.spill = None,
+};
+
 /// For a setting whose default is its safe side.
 const fn default_that(effect: &'static str) -> Fallback {
     Fallback {
@@ -80,14 +85,7 @@ const VARIABLES: &[Variable] = &[
     Variable {
         name: "MAX_HEAP",
         accepted: "a size, such as 64M or 2GiB, or off",
-        apply: |settings, value| {
-            settings.max_heap = match value {
-                _ if is_unlimited(value) => None,
-                _ if is_on(value) => return None,
-                _ => size_or_off(value)?,
-            };
-            Some(())
-        },
+        apply: |settings, value| cap(value).map(|it| settings.max_heap = it),
         otherwise: default_that("the heap has no cap"),
     },
     Variable {
@@ -110,6 +108,26 @@ const VARIABLES: &[Variable] = &[
                 .map(|it| settings.spare = it)
         },
         otherwise: default_that("the usual allowance applies"),
+    },
+    Variable {
+        name: "SPILL",
+        accepted: "the path of a directory on a disk, or off",
+        apply: |settings, value| {
+            (!is_on(value)).then(|| settings.spill = (!is_off(value)).then_some(value))
+        },
+        otherwise: NO_SPILLING,
+    },
+    Variable {
+        name: "SPILL_MAX",
+        accepted: "a size, such as 512M or 20GiB, or off",
+        apply: |settings, value| cap(value).map(|it| settings.spill_max = it),
+        otherwise: NO_SPILLING,
+    },
+    Variable {
+        name: "SPILL_EAGER",
+        accepted: "on or off",
+        apply: |settings, value| switch(value, false, true).map(|it| settings.spill_eagerly = it),
+        otherwise: default_that("only cold memory is spilled"),
     },
     Variable {
         name: "STATS",
@@ -241,6 +259,15 @@ fn size_or_off(value: &[u8]) -> Option<Option<usize>> {
 }
 
 /// Bytes, perhaps with a fraction and a unit. All units are powers of 1024.
+/// A size, or `None` for no cap.
+fn cap(value: &[u8]) -> Option<Option<usize>> {
+    match value {
+        _ if is_unlimited(value) => Some(None),
+        _ if is_on(value) => None,
+        _ => size_or_off(value),
+    }
+}
+
 fn size(value: &[u8]) -> Option<usize> {
     let digits = value
         .iter()

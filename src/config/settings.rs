@@ -52,6 +52,10 @@ pub struct Settings<'a> {
     pub stress: Option<usize>,
     /// The allowance for sparing, where the default is not to apply.
     pub spare: Option<usize>,
+    /// The directory for cold memory.
+    pub spill: Option<&'a [u8]>,
+    pub spill_max: Option<usize>,
+    pub spill_eagerly: bool,
     pub stats: Stats<'a>,
     pub pointers: Pointers,
     pub markers: Option<usize>,
@@ -70,6 +74,9 @@ impl Settings<'_> {
         max_heap: None,
         stress: None,
         spare: None,
+        spill: None,
+        spill_max: None,
+        spill_eagerly: false,
         stats: Stats::Off,
         pointers: Pointers::Any,
         markers: None,

@@ -155,7 +155,7 @@ fn with_block(
 pub fn sweep_block(span: &'static Span) {
     with_block(
         span,
-        || span.epoch.get() != epoch::current(),
+        || span.may_hold_garbage(),
         |arena, block| {
             block.recount();
             arena.file(block);
@@ -174,7 +174,7 @@ impl Arena {
         while let Some(span) = self.blocks[class.index()].first().filter(|_| wanted > 0) {
             let block = Block { span, class };
             if inherited::is_old(span) && !span.reopened.get() {
-                // Its pages are still shared with the parent.
+                // Its pages are still shared with the parent, or with a file.
                 self.unlist(block);
                 continue;
             }

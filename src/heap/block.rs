@@ -8,7 +8,7 @@ use super::layout::GRANULE;
 use super::space::SMALL;
 use super::span::{Kind, Span};
 use super::state::{self, Cells, State};
-use super::{counters, epoch, stale};
+use super::{counters, epoch, spilled, stale};
 use crate::base::{Address, Extent};
 use crate::os::PAGE;
 use core::arch::x86_64::{__m128i, _mm_setzero_si128};
@@ -34,9 +34,26 @@ impl Block {
         Self::of(SMALL.span_at(address)?)
     }
 
-    /// Every block. The world must be stopped for the answer to be whole.
+    /// Every block of which no part is spilled. The world must be stopped for the answer to be whole.
     pub fn all() -> impl Iterator<Item = Self> {
-        SMALL.spans(Kind::Block).filter_map(Self::of)
+        let [_, spilled_bytes] = spilled::bytes();
+        let (ids, searched) = match spilled_bytes {
+            0 => (SMALL.span_count(), Extent::EMPTY),
+            _ => (0, SMALL.extent()),
+        };
+        let by_address = spilled::runs(searched)
+            .filter(|&(_, is_spilled)| !is_spilled)
+            .flat_map(|(run, _)| {
+                let is_inside = move |it: Extent| it.intersect(run) == it;
+                SMALL
+                    .spans_in(run)
+                    .filter(move |span| is_inside(SMALL.extent_of(span)))
+            });
+        let by_id = (0..ids).filter_map(|id| SMALL.span_numbered(id));
+        by_id
+            .filter(|span| span.is(Kind::Block))
+            .chain(by_address)
+            .filter_map(Self::of)
     }
 
     /// Makes an empty block of a span in transit, whose state bytes are all zero.
@@ -103,7 +120,7 @@ impl Block {
 
     /// Counts the garbage of the latest collection as available, unless that was done.
     pub fn recount(self) {
-        if self.span.epoch.get() != epoch::current() {
+        if self.span.may_hold_garbage() {
             self.span.epoch.set(epoch::current());
             let taken = self.cells().count_taken() as u16;
             if taken != self.span.taken.get() {

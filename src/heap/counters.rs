@@ -9,17 +9,21 @@ pub struct SpanBytes {
     pub dirty: Word,
     /// Free and mapped, but not resident.
     pub clean: Word,
+    /// Free, but in spilled chunks.
+    pub stranded: Word,
 }
 
 pub static SMALL: SpanBytes = SpanBytes {
     used: Word::new(0),
     dirty: Word::new(0),
     clean: Word::new(0),
+    stranded: Word::new(0),
 };
 pub static LARGE: SpanBytes = SpanBytes {
     used: Word::new(0),
     dirty: Word::new(0),
     clean: Word::new(0),
+    stranded: Word::new(0),
 };
 /// The most that spans in use may come to.
 pub static CAP: Word = Word::new(0);

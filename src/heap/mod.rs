@@ -24,9 +24,11 @@ pub mod room;
 pub mod slack;
 mod space;
 mod span;
+pub mod spilled;
 pub mod stale;
 pub mod state;
 pub mod sweep;
+pub mod tenure;
 mod thinning;
 pub mod watch;
 

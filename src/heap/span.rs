@@ -1,5 +1,6 @@
 //! Spans: runs of a space's units that hold one block, one large object, or nothing.
 
+use super::epoch;
 use super::state::StateCell;
 use crate::base::Address;
 use crate::base::relaxed::{Flag, U8, U16, U32, Word};
@@ -14,6 +15,8 @@ pub enum Kind {
     Clean,
     /// Free, and unmapped, since it would count against limits on address space.
     Unmapped,
+    /// Free, but in a spilled chunk.
+    Stranded,
     /// On its way from one use to another.
     InTransit,
     Block,
@@ -46,6 +49,8 @@ pub struct Span {
     pub empty_eighths: U8,
     /// How many of its pages thinning has given back.
     pub thinned: U8,
+    /// It has been spilled, so its objects are old.
+    pub tenured: Flag,
     pub slots: U16,
     /// Slots that are allocated or reserved, and garbage too while `epoch` is out of date.
     pub taken: U16,
@@ -82,6 +87,12 @@ impl Span {
 
     pub fn set_kind(&self, kind: Kind) {
         self.kind.set(kind as u8);
+    }
+
+    /// Whether a block has yet to be looked at since the latest collection.
+    #[inline]
+    pub fn may_hold_garbage(&self) -> bool {
+        self.epoch.get() != epoch::current() && !self.tenured.get()
     }
 
     /// Free, and mapped.

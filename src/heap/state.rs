@@ -150,7 +150,7 @@ pub fn cell_address(object: Address) -> Address {
     Address(object.0 / GRANULE)
 }
 
-fn cells_of(extent: Extent) -> Extent {
+pub fn cells_of(extent: Extent) -> Extent {
     Extent::between(cell_address(extent.start), cell_address(extent.end))
 }
 

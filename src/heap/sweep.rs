@@ -14,7 +14,7 @@ use super::object::{Object, for_each_object};
 use super::space::{LARGE, SMALL};
 use super::span::{Kind, Span};
 use super::state::{Flags, State};
-use super::{arena, counters, epoch, inherited, large, stale};
+use super::{arena, counters, epoch, inherited, large, spilled, stale, tenure};
 use crate::base::{Extent, KIB, MIB};
 use crate::os::pages::Runs;
 use core::sync::atomic::AtomicUsize;
@@ -53,6 +53,8 @@ pub struct Census {
     pub allocated_bytes: usize,
     /// The part of those that is old, and was not condemned.
     pub old_bytes: usize,
+    /// The part in spilled blocks, which was not looked at, and so includes their free slots.
+    pub spilled_bytes: usize,
     /// In blocks, used or not. Their state bytes are work for every collection.
     pub block_bytes: usize,
     reserved_bytes: usize,
@@ -63,7 +65,13 @@ pub struct Census {
 /// # Safety
 /// The world must be stopped.
 pub unsafe fn condemn_all() -> Census {
-    let mut census = Census::default();
+    let [_, spilled_bytes] = tenure::spilled_bytes();
+    let mut census = Census {
+        allocated_bytes: spilled_bytes,
+        spilled_bytes,
+        block_bytes: spilled_bytes,
+        ..Census::default()
+    };
     for block in Block::all() {
         let (cells, size) = (block.cells(), block.shape().slot_bytes);
         let [allocated, reserved] = if inherited::is_old(block.span) {
@@ -95,7 +103,7 @@ pub unsafe fn condemn_all() -> Census {
 
 /// Visits the old objects that may hold pointers, neighbours as one. The world must be stopped.
 pub fn for_each_old_run(mut visit: impl FnMut(Extent)) {
-    if !inherited::is_set_apart() {
+    if !inherited::any_is_old() {
         return;
     }
     let is_scanned = |state: State| state.is_allocated() && !state.flags().has(Flags::POINTER_FREE);
@@ -162,7 +170,8 @@ fn sweep_large(span: &'static Span) {
         let extent = LARGE.extent_of(span);
         // SAFETY: the span is reserved, so ours alone, and all plain memory.
         unsafe {
-            if !span.altered.get() && stale::starts_with_pointers(extent) {
+            let is_plain = !span.altered.get() && !spilled::overlaps(extent);
+            if is_plain && stale::starts_with_pointers(extent) {
                 large::clear(extent);
             }
         }

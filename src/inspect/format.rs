@@ -84,6 +84,7 @@ pub enum Figure {
     PeakHeap,
     /// Calls of `cgc_pause` that `cgc_resume` has not followed.
     PauseCalls,
+    Spilled,
 }
 
 /// The address of one of the library's counters, with the figure that it is a part of.

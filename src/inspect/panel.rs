@@ -6,7 +6,7 @@ use crate::base::Address;
 use crate::base::relaxed::{U8, Word};
 use crate::collect;
 use crate::config::{self, FreeMode, Pointers, Settings, Stats};
-use crate::heap::footprint;
+use crate::heap::{footprint, tenure};
 use crate::os::{gate, tls};
 use crate::stats::{counters, last_skip};
 use core::sync::atomic::{Ordering::Release, fence};
@@ -31,6 +31,7 @@ const FIGURES: &[(Figure, &[&Word], &[&Word])] = &[
     (Figure::Heap, &footprint::ADDED, &footprint::SUBTRACTED),
     (Figure::PeakHeap, &[&footprint::PEAK_BYTES], &[]),
     (Figure::PauseCalls, &[&collect::PAUSES], &[]),
+    (Figure::Spilled, &tenure::ADDED, &tenure::SUBTRACTED),
 ];
 
 // In `cshim/stop/visit.c`.
@@ -79,6 +80,9 @@ fn publish_settings() {
         max_heap,
         stress,
         spare,
+        spill,
+        spill_max,
+        spill_eagerly: _,
         stats,
         pointers,
         markers,
@@ -106,6 +110,8 @@ fn publish_settings() {
         (c"max_heap", number(max_heap)),
         (c"stress", number(stress)),
         (c"spare", number(spare)),
+        (c"spill", text(spill)),
+        (c"spill_max", number(spill_max)),
         (c"stats", stats),
         (c"pointers", name(pointers)),
         (c"markers", number(markers)),

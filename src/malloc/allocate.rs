@@ -161,10 +161,11 @@ pub fn after_out_of_memory<T>(bytes: usize, retry: impl Fn() -> Option<T>) -> Op
     const ATTEMPTS: u8 = 8;
     cache::flush();
     for attempt in 0..ATTEMPTS {
-        let reclaimed_before = stats::totals().reclaimed_bytes;
+        let before = stats::totals();
+        // Garbage may be among these, which later collections spare less or bring back.
+        let unexamined = before.spared_bytes + before.spilled_bytes;
         // A request that nothing could meet must not cost the spared blocks their lives.
-        let may_shrink =
-            bytes <= pacing::room_below_limits().saturating_add(stats::totals().spared_bytes);
+        let may_shrink = bytes <= pacing::room_below_limits().saturating_add(unexamined);
         let failures = if may_shrink { attempt } else { 0 };
         let collected = collect(Reason::OutOfMemory { failures });
         let outcome = retry().or_else(|| {
@@ -172,8 +173,8 @@ pub fn after_out_of_memory<T>(bytes: usize, retry: impl Fn() -> Option<T>) -> Op
             retry()
         });
         let after = stats::totals();
-        let may_gain = after.reclaimed_bytes > reclaimed_before
-            || collected && may_shrink && after.spared_bytes > 0;
+        let may_gain = after.reclaimed_bytes > before.reclaimed_bytes
+            || collected && may_shrink && after.spared_bytes + before.spilled_bytes > 0;
         if outcome.is_some() || !may_gain {
             return outcome;
         }

@@ -1,7 +1,7 @@
 //! Start-up and exit.
 
 use super::tracking;
-use crate::collect::{self, pacing};
+use crate::collect::{self, pacing, spill};
 use crate::config::FreeMode;
 use crate::os::{confinement, fork};
 use crate::stats::{self, warning};
@@ -17,6 +17,7 @@ pub fn configure() {
         fork::claim_memory();
         stats::open_log();
         profile::start();
+        spill::start();
         inspect::publish();
     });
 }

@@ -3,6 +3,7 @@
 use super::tracking::{self, Busy};
 use super::{foreign, hidden, scrub};
 use crate::base::Address;
+use crate::collect::{Reason, collect, pacing};
 use crate::config::{self, FreeMode};
 use crate::heap::state::{Flags, State};
 use crate::heap::{Object, cache, room};
@@ -20,6 +21,18 @@ extern "C" fn miss(start: Address) {
     if !start.is_null() && !cache::try_push_to_bin(start) {
         scrub::call(start, 0, 0, 0, free_object);
     }
+    if pacing::is_tidying_due() {
+        scrub::call(0, 0, 0, 0, tidy);
+    }
+}
+
+/// Gives back the disk space of what was freed, also in a program that allocates no more.
+#[cold]
+extern "C" fn tidy(_: usize, _: usize, _: usize, _: usize) -> Address {
+    if !collect(Reason::Stranded) {
+        pacing::put_off_tidying();
+    }
+    Address::NULL
 }
 
 extern "C" fn free_object(start: Address, _: usize, _: usize, _: usize) -> Address {

@@ -9,7 +9,7 @@ use crate::base::{Address, Extent, KIB, WORD};
 use crate::config::Pointers;
 use crate::heap::class::Class;
 use crate::heap::state::{self, Flags, State};
-use crate::heap::{self, GRANULE, Object};
+use crate::heap::{self, GRANULE, Object, spilled};
 use core::mem::MaybeUninit;
 
 /// The most bytes scanned at a time, which bounds the pointers that one step can find.
@@ -40,6 +40,8 @@ pub struct Tracer<'a> {
     filter: Filter,
     unscanned: &'a [Extent],
     avx2: bool,
+    /// Some state bytes are spilled, and reading one could wait for the disk.
+    avoids_spilled: bool,
     marked_bytes: usize,
     /// What would take `marked_bytes` past this is left unmarked, and sets `met_limit`.
     pub limit: usize,
@@ -61,6 +63,7 @@ impl<'a> Tracer<'a> {
             filter,
             unscanned,
             avx2,
+            avoids_spilled: spilled::bytes()[1] > 0,
             marked_bytes: 0,
             limit: usize::MAX,
             met_limit: false,
@@ -246,8 +249,10 @@ impl<'a> Tracer<'a> {
                 let mut words = (0..(node.len() / WORD).min(8))
                     .map(|index| (node.start + index * WORD).load::<Address>());
                 let link = words.find_map(|word| {
-                    let state = (word - lowest < small_bytes && word.is_aligned(GRANULE))
-                        .then(|| state::cell(word).get())?;
+                    let state = (word - lowest < small_bytes
+                        && word.is_aligned(GRANULE)
+                        && !(self.avoids_spilled && spilled::contains(word)))
+                    .then(|| state::cell(word).get())?;
                     Some((word, dense_class(state).filter(|_| state.is_condemned())?))
                 });
                 let Some((start, class)) =
@@ -297,7 +302,10 @@ impl<'a> Tracer<'a> {
     }
 
     #[inline(always)]
-    fn mark_found(&mut self, count: usize) {
+    fn mark_found(&mut self, mut count: usize) {
+        if self.avoids_spilled {
+            count = self.drop_spilled(count);
+        }
         let unmarked = self.keep_unmarked(count);
         if self.depth >= STACK_ROOM - STEP_ROOM {
             self.give_half();
@@ -332,6 +340,22 @@ impl<'a> Tracer<'a> {
         }
         self.depth = depth;
         self.marked_bytes = marked_bytes;
+    }
+
+    /// Drops the words that can only lead to spilled blocks, which are never condemned.
+    #[inline(never)]
+    fn drop_spilled(&mut self, count: usize) -> usize {
+        let mut kept = 0;
+        for index in 0..count {
+            // SAFETY: `gather` wrote that many.
+            let word = unsafe { self.found[index].assume_init() };
+            let target = Address(word.0 & ADDRESS_BITS);
+            // A word may also stand for the object that starts just after it.
+            let is_spilled = |it: Address| it < heap::boundary() && spilled::contains(it);
+            self.found[kept].write(word);
+            kept += usize::from(!(is_spilled(target) && is_spilled(target + WORD)));
+        }
+        kept
     }
 
     /// Most pointers are to the start of a plain small object, whose state byte says it all. Keeps

@@ -71,8 +71,7 @@ impl Progress {
     /// `kept`, which is sorted.
     pub fn keep_only(&self, kept: &[i32]) -> Result<(), Errno> {
         if self.has_copied_table.get() {
-            let others = (0..).filter(|descriptor| !kept.contains(descriptor));
-            others.take(2).map(file::File::adopt).for_each(drop);
+            make_room(kept);
             Ok(())
         } else if can_close_range() {
             CLOSING.store(process::id(), SeqCst);
@@ -99,6 +98,19 @@ impl Progress {
         }
         Ok(())
     }
+}
+
+/// Closes the copies that the calling thread has of the program's descriptors: all where Linux has a
+/// call for that, and otherwise enough. Its table must be its own.
+pub fn drop_copies() {
+    if !can_close_range() || close_all_but(&[]).is_err() {
+        make_room(&[]);
+    }
+}
+
+fn make_room(kept: &[i32]) {
+    let others = (0..).filter(|descriptor| !kept.contains(descriptor));
+    others.take(2).map(file::File::adopt).for_each(drop);
 }
 
 struct Parcel<J, R> {

@@ -54,10 +54,11 @@ fn altered_objects() -> impl Iterator<Item = Extent> {
 }
 
 /// Fills `unscanned`, and `altered` with those of its parts among the small objects that are not
-/// merely untouched.
+/// merely untouched or `spilled`.
 pub fn find(
     mappings: &[Mapping],
     page_map: Option<&PageMap>,
+    spilled: &[Extent],
     unscanned: &mut Table<Extent>,
     altered: &mut Table<Extent>,
 ) -> Result<(), SkipCause> {
@@ -68,7 +69,8 @@ pub fn find(
         .filter(|mapping| is_plain(mapping))
         .for_each(|mapping| gaps.cover(mapping.extent));
     gaps.finish()?;
-    unscanned.iter().copied().for_each(large::note_altered);
+    let gaps = unscanned.iter().flat_map(|gap| gap.without(spilled));
+    gaps.for_each(large::note_altered);
 
     if is_probed(mappings) {
         altered_objects().try_for_each(|object| unscanned.push(object))?;
@@ -84,10 +86,12 @@ pub fn find(
         room?;
     }
     altered.clear();
-    let mut among_small = unscanned.iter().map(|part| part.intersect(small_space()));
-    among_small.try_for_each(|part| {
-        altered.extend_from_slice((!part.is_empty()).then_some(part).as_slice())
-    })?;
+    let among_small = unscanned.iter().map(|part| part.intersect(small_space()));
+    among_small
+        .filter(|part| !part.is_empty())
+        .flat_map(|part| part.without(spilled))
+        .try_for_each(|part| altered.push(part))?;
+    unscanned.extend_from_slice(spilled)?;
 
     if HAS_GUARDS.get() || large::extent().len() >= WORTH_ASKING {
         add_untouched(large::extent(), mappings, page_map, unscanned)?;

@@ -13,6 +13,7 @@ mod paging;
 pub mod sharing;
 pub mod skip;
 mod sparse;
+mod spilled_pages;
 pub mod stacks;
 
 use crate::base::{Address, Extent};
@@ -33,6 +34,7 @@ pub use skip::SkipCause;
 pub struct Roots {
     mappings: Table<Mapping>,
     skipped: Table<Extent>,
+    spilled: Table<Extent>,
     unscanned: Table<Extent>,
     altered: Table<Extent>,
     blocked_threads: Table<Address>,
@@ -46,6 +48,7 @@ pub struct Survey<'a> {
     /// The control blocks of the threads that wait in a system call, outside any signal handler.
     pub blocked_threads: &'a [Address],
     altered: &'a [Extent],
+    spilled: &'a [Extent],
     mappings: &'a [Mapping],
     skipped: &'a [Extent],
     page_map: Option<PageMap>,
@@ -90,11 +93,17 @@ impl Roots {
         Self {
             mappings: Table::new(),
             skipped: Table::new(),
+            spilled: Table::new(),
             unscanned: Table::new(),
             altered: Table::new(),
             blocked_threads: Table::new(),
             buffer: Table::new(),
         }
+    }
+
+    /// As the last survey found them.
+    pub fn mappings(&self) -> &[Mapping] {
+        &self.mappings
     }
 
     /// `caller` is where the collecting thread left the program's stack.
@@ -113,9 +122,11 @@ impl Roots {
             Err(_) => return Err(SkipCause::NoProc),
         }
         skip::check_mappings(&self.mappings, values::aio_contexts())?;
+        spilled_pages::find(&mut self.spilled)?;
         heap_pages::find(
             &self.mappings,
             page_map.as_ref(),
+            &self.spilled,
             &mut self.unscanned,
             &mut self.altered,
         )?;
@@ -136,6 +147,7 @@ impl Roots {
         let Self {
             mappings,
             skipped,
+            spilled,
             unscanned,
             altered,
             blocked_threads,
@@ -144,6 +156,7 @@ impl Roots {
         Ok(Survey {
             unscanned,
             altered,
+            spilled,
             blocked_threads,
             mappings,
             skipped,
@@ -188,8 +201,10 @@ impl<'a> Survey<'a> {
                 .try_for_each(|part| reader.scan_written(mapping, part))?;
         }
         heap_pages::for_each_altered_part(self.mappings, |mapping, part| {
-            reader.scan_written(mapping, part)
+            part.without(self.spilled)
+                .try_for_each(|part| reader.scan_written(mapping, part))
         })?;
+        spilled_pages::scan(self.spilled, self.mappings, &mut reader)?;
         declared::for_each_added(|range| reader.scan_copies(range, |_, _| Ok::<_, Errno>(())))?;
         let (bytes, unvisited_bytes) = (reader.bytes, reader.unvisited_bytes);
 

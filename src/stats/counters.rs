@@ -3,8 +3,8 @@
 use super::{last_skip, log, summary, warning};
 use crate::base::relaxed::{Flag, Word};
 use crate::base::{Address, Mebibytes, Milliseconds};
-use crate::heap::footprint;
 use crate::heap::sweep::Census;
+use crate::heap::{footprint, tenure};
 use crate::roots::{SkipCause, Workload};
 use core::fmt;
 
@@ -22,6 +22,7 @@ pub struct Totals {
     pub max_pause_ns: usize,
     pub invalid_frees: usize,
     pub spared_bytes: usize,
+    pub spilled_bytes: usize,
 }
 
 /// What one collection found.
@@ -34,9 +35,29 @@ pub struct Cycle {
     pub protected_bytes: usize,
     /// The part of the live bytes in pages that were never touched.
     pub untouched_bytes: usize,
+    /// The part that is spilled.
+    pub spilled_bytes: usize,
     pub reclaimed_bytes: usize,
     pub census: Census,
     pub roots: Workload,
+}
+
+/// What one round of spilling did.
+#[derive(Default)]
+pub struct Spill {
+    pub moved_bytes: usize,
+    /// The size of all the files afterwards.
+    pub file_bytes: usize,
+    pub total_ns: usize,
+    pause_ns: usize,
+    max_pause_ns: usize,
+}
+
+impl Spill {
+    pub fn note_pause(&mut self, nanoseconds: usize) {
+        self.pause_ns += nanoseconds;
+        self.max_pause_ns = self.max_pause_ns.max(nanoseconds);
+    }
 }
 
 pub static COLLECTIONS: Word = Word::new(0);
@@ -60,6 +81,7 @@ pub fn totals() -> Totals {
         max_pause_ns: MAX_PAUSE.get(),
         invalid_frees: INVALID_FREES.get(),
         spared_bytes: SPARED.get(),
+        spilled_bytes: tenure::spilled_bytes().iter().sum(),
     }
 }
 
@@ -92,12 +114,31 @@ pub fn note_collection(cycle: &Cycle, pause_ns: usize) {
             ("pause_ms", &Milliseconds(pause_ns)),
             ("live_bytes", &cycle.live_bytes),
             ("spared_bytes", &cycle.spared_bytes),
+            ("spilled_bytes", &totals().spilled_bytes),
             ("reclaimed_bytes", &cycle.reclaimed_bytes),
             ("heap_bytes", &footprint::bytes()),
             ("root_bytes", &cycle.roots.bytes),
             ("threads", &cycle.roots.threads),
         ],
     );
+}
+
+pub fn note_spill(spill: &Spill) {
+    TOTAL_PAUSE.add(spill.pause_ns);
+    MAX_PAUSE.raise_to(spill.max_pause_ns);
+    if spill.moved_bytes > 0 {
+        log::event(
+            "spill",
+            &[
+                ("moved_bytes", &spill.moved_bytes),
+                ("spilled_bytes", &totals().spilled_bytes),
+                ("file_bytes", &spill.file_bytes),
+                ("write_ms", &Milliseconds(spill.total_ns - spill.pause_ns)),
+                ("total_pause_ms", &Milliseconds(spill.pause_ns)),
+                ("max_pause_ms", &Milliseconds(spill.max_pause_ns)),
+            ],
+        );
+    }
 }
 
 pub fn note_skipped(cause: SkipCause) {
@@ -161,6 +202,7 @@ pub fn note_exit() {
             ("max_pause_ms", &Milliseconds(totals.max_pause_ns)),
             ("live_bytes", &totals.live_bytes),
             ("spared_bytes", &totals.spared_bytes),
+            ("spilled_bytes", &totals.spilled_bytes),
             ("reclaimed_bytes", &totals.reclaimed_bytes),
             ("heap_bytes", &totals.heap_bytes),
             ("peak_heap_bytes", &totals.peak_heap_bytes),
@@ -203,6 +245,13 @@ impl fmt::Display for Totals {
             Mebibytes(self.heap_bytes),
             Mebibytes(self.peak_heap_bytes)
         )?;
+        if crate::config::get().spill.is_some() {
+            writeln!(
+                out,
+                "cgc:   spilled        {} of that now",
+                Mebibytes(self.spilled_bytes)
+            )?;
+        }
         writeln!(
             out,
             "cgc:   pauses         {} ms in all, {} ms at most",

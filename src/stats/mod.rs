@@ -8,8 +8,8 @@ pub mod summary;
 pub mod warning;
 
 pub use counters::{
-    Cycle, Totals, note_collection, note_exit, note_invalid_free, note_last_words, note_skipped,
-    reset, totals,
+    Cycle, Spill, Totals, note_collection, note_exit, note_invalid_free, note_last_words,
+    note_skipped, note_spill, reset, totals,
 };
 
 /// Finds where `CGC_STATS` points. Called once.

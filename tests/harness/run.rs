@@ -65,7 +65,13 @@ impl Run {
         Self::new(program)?.arg(scenario).preloaded()
     }
 
-    pub fn preloaded(self) -> Result<Self> {
+    /// With `TEST_SPILL` set to a directory, the program spills there eagerly.
+    pub fn preloaded(mut self) -> Result<Self> {
+        if let Some(directory) = std::env::var_os("TEST_SPILL") {
+            self = self
+                .env("CGC_SPILL", directory)
+                .env("CGC_SPILL_EAGER", "on");
+        }
         Ok(self.env("TEST_PRELOAD", library()?))
     }
 

@@ -29,6 +29,18 @@ fn stops_leaking(demo: &str) -> Result<()> {
 scenarios!(stops_leaking: trees, requests, widgets);
 
 #[test]
+fn history() -> Result<()> {
+    let program = Build::of("demos/history.c").compile()?;
+    let expected = fs::read_to_string(in_repository("demos/history.expected"))?;
+    let plain = Run::new(&program)?.passes()?;
+    ensure!(plain.stdout == expected && plain.peak > BOUNDED);
+    let run = Run::new(&program)?.preloaded()?;
+    let outcome = run.env("CGC_SPILL", ".").passes()?;
+    ensure!(outcome.stdout == expected, "printed:\n{}", outcome.stdout);
+    outcome.peaked_under(80 * MIB)
+}
+
+#[test]
 fn sessions() -> Result<()> {
     is_cured("sessions", "ignore")
 }

@@ -26,6 +26,7 @@ mod quarantine;
 mod settings;
 mod skipped;
 mod sparing;
+mod spill;
 mod stalls;
 mod statistics;
 mod surroundings;

@@ -19,7 +19,9 @@ int main(int argc, char **argv) {
     /* The group is not the terminal's, so an interrupted test run would leave it running. */
     signal(SIGTERM, end_group);
     prctl(PR_SET_PDEATHSIG, SIGTERM);
-    setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0});
+    struct rlimit cores;
+    getrlimit(RLIMIT_CORE, &cores);
+    setrlimit(RLIMIT_CORE, &(struct rlimit){0, cores.rlim_max});
 
     pid_t child = fork();
     if (child == 0) {

@@ -6,7 +6,18 @@ from functools import partial
 
 from ..bench import Bench
 from ..report import Report
-from . import costs, growth, leaks, memory, overhead, pauses, programs, settings, workloads
+from . import (
+    costs,
+    growth,
+    leaks,
+    memory,
+    overhead,
+    pauses,
+    programs,
+    settings,
+    spilling,
+    workloads,
+)
 
 
 @dataclass(frozen=True)
@@ -25,6 +36,7 @@ SECTIONS = {
     "sparing": Section(partial(workloads.with_twins, workloads.CORE), settings.sparing),
     "quarantine": Section(programs.names, settings.quarantine, programs.check_installed),
     "pauses": Section(pauses.SIZES.keys, pauses.run),
+    "spilling": Section(lambda: spilling.NAMES, spilling.run),
     "startup": Section(lambda: ["true"], overhead.startup),
     "io": Section(lambda: overhead.CHANNELS, overhead.io),
     "growth": Section(growth.DIMENSIONS.keys, growth.run),

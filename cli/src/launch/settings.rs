@@ -12,6 +12,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+use nix::sys::statfs::{FsType, TMPFS_MAGIC, statfs};
 use nix::unistd::{AccessFlags, access};
 
 use switch::{is_off, is_on, is_unlimited};
@@ -43,6 +44,14 @@ pub struct Settings {
     /// Keep up to SIZE of rare garbage, in case its pointers are hidden; off keeps none [CGC_SPARE]
     #[arg(long, value_name = "SIZE", value_parser = size_or_switch)]
     pub spare: Option<String>,
+
+    /// Keep memory that is no longer written in unnamed files in DIR, unencrypted [CGC_SPILL]
+    #[arg(long, value_name = "DIR")]
+    pub spill: Option<PathBuf>,
+
+    /// Cap the size of those files, as in 20G or off [CGC_SPILL_MAX]
+    #[arg(long, value_name = "SIZE", value_parser = cap)]
+    pub spill_max: Option<String>,
 
     /// Append statistics to FILE (%p is the pid), or print a summary with stderr or on [CGC_STATS]
     #[arg(long, value_name = "FILE")]
@@ -76,6 +85,7 @@ impl Settings {
             ("CGC_MAX_HEAP", self.max_heap.clone()),
             ("CGC_STRESS", self.stress.clone()),
             ("CGC_SPARE", self.spare.clone()),
+            ("CGC_SPILL_MAX", self.spill_max.clone()),
             ("CGC_POINTERS", self.pointers.clone()),
             ("CGC_MARKERS", self.markers.clone()),
             ("CGC_KEEP", (!self.keep.is_empty()).then_some(keep)),
@@ -84,6 +94,11 @@ impl Settings {
             if let Some(value) = value {
                 command.env(name, value);
             }
+        }
+        if let Some(spill) = &self.spill {
+            let directory = spill_directory(spill)
+                .with_context(|| format!("cannot spill to {}", spill.display()))?;
+            command.env("CGC_SPILL", directory);
         }
         if let Some(stats) = &self.stats {
             let destination = stats_destination(stats)
@@ -117,6 +132,24 @@ impl Settings {
 
 fn is_switch(value: &[u8]) -> bool {
     is_off(value) || is_on(value)
+}
+
+/// Made absolute, for the sake of children that start elsewhere.
+fn spill_directory(given: &Path) -> Result<PathBuf> {
+    const RAMFS_MAGIC: FsType = FsType(0x8584_58F6);
+    let word = given.as_os_str().as_bytes();
+    if is_off(word) {
+        return Ok(given.into());
+    }
+    ensure!(!is_on(word), "name a directory, such as /var/tmp");
+    let directory = path::absolute(given)?;
+    ensure!(directory.metadata()?.is_dir(), "it is not a directory");
+    access(&directory, AccessFlags::W_OK | AccessFlags::X_OK)?;
+    ensure!(
+        ![TMPFS_MAGIC, RAMFS_MAGIC].contains(&statfs(&directory)?.filesystem_type()),
+        "it is on tmpfs or ramfs, which are memory themselves"
+    );
+    Ok(directory)
 }
 
 /// A file's path is made absolute, so that children that change directory share the file.

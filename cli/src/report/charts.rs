@@ -1,4 +1,4 @@
-//! The plots of a report: heap, live, reclaimed and spared bytes, and pauses, over time.
+//! The plots of a report: heap, live, reclaimed, spared and spilled bytes, and pauses, over time.
 
 use super::process::Process;
 use super::summary::Summary;
@@ -10,6 +10,7 @@ type Measure = fn(&Sample) -> Option<f64>;
 const HEAP: Measure = |sample| Some(sample.heap_bytes as f64);
 const LIVE: Measure = |sample| sample.live_bytes.map(|bytes| bytes as f64);
 const SPARED: Measure = |sample| sample.spared_bytes.map(|bytes| bytes as f64);
+const SPILLED: Measure = |sample| sample.spilled_bytes.map(|bytes| bytes as f64);
 const RECLAIMED: Measure = |sample| Some(sample.reclaimed_bytes as f64);
 const PAUSE: Measure = |sample| sample.pause_seconds;
 
@@ -52,6 +53,9 @@ pub fn charts(summary: &Summary) -> Vec<Chart> {
         let mut points = spared.iter().flat_map(|line| &line.points);
         if points.any(|&(_, bytes)| bytes > 0.0) {
             charts.push(chart("Spared", Unit::Bytes, spared));
+        }
+        if summary.total.peak_spilled_bytes > 0 {
+            charts.push(chart("Spilled", Unit::Bytes, by_process(SPILLED)));
         }
         charts.push(chart("Pauses", Unit::Seconds, by_process(PAUSE)));
     }

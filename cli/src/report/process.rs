@@ -17,6 +17,7 @@ pub struct Tally {
     pub invalid_frees: u64,
     pub reclaimed_bytes: u64,
     pub peak_heap_bytes: u64,
+    pub peak_spilled_bytes: u64,
     pub total_pause_ms: f64,
     pub max_pause_ms: f64,
 }
@@ -29,6 +30,7 @@ pub struct Process {
     pub live_bytes: Option<(u64, u64)>,
     /// At the latest collection.
     pub spared_bytes: Option<u64>,
+    pub spilled_bytes: u64,
     pub heap_bytes: u64,
     pub timeline: Timeline,
     /// By its first record. The timeline counts from here, whatever is done to the wall clock later.
@@ -55,6 +57,7 @@ impl Tally {
                 self.reclaimed_bytes = self
                     .reclaimed_bytes
                     .saturating_add(collection.reclaimed_bytes);
+                self.peak_spilled_bytes = self.peak_spilled_bytes.max(collection.spilled_bytes);
                 self.total_pause_ms += collection.pause_ms;
                 self.max_pause_ms = self.max_pause_ms.max(collection.pause_ms);
                 collection.heap_bytes
@@ -130,6 +133,7 @@ impl Process {
             if time >= latest {
                 ends.1 = live;
                 self.spared_bytes = collection.spared_bytes;
+                self.spilled_bytes = collection.spilled_bytes;
                 self.latest_number = collection.number;
                 if time >= self.elapsed_ms.1 {
                     self.skipped_since_collection = 0;
@@ -144,6 +148,7 @@ impl Process {
             heap_bytes,
             live_bytes: collection.map(|collection| collection.live_bytes),
             spared_bytes: collection.and_then(|collection| collection.spared_bytes),
+            spilled_bytes: collection.map(|collection| collection.spilled_bytes),
             pause_seconds: collection.map(|collection| collection.pause_ms / 1e3),
             reclaimed_bytes: collection.map_or(0, |collection| collection.reclaimed_bytes),
         });

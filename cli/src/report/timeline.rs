@@ -8,9 +8,10 @@ pub struct Sample {
     /// Since the Unix epoch.
     pub seconds: f64,
     pub heap_bytes: u64,
-    /// Only collections measure this and the next two.
+    /// Only collections measure this and the next three.
     pub live_bytes: Option<u64>,
     pub spared_bytes: Option<u64>,
+    pub spilled_bytes: Option<u64>,
     pub pause_seconds: Option<f64>,
     /// By the collections that this sample stands for.
     pub reclaimed_bytes: u64,
@@ -60,6 +61,7 @@ impl Sample {
             self.heap_bytes = self.heap_bytes.max(later.heap_bytes);
             self.live_bytes = self.live_bytes.max(later.live_bytes);
             self.spared_bytes = self.spared_bytes.max(later.spared_bytes);
+            self.spilled_bytes = self.spilled_bytes.max(later.spilled_bytes);
             if later.pause_seconds > self.pause_seconds {
                 self.pause_seconds = later.pause_seconds;
             }

@@ -63,6 +63,10 @@ impl History<'_> {
             let (first, last) = (series[0].1, series[series.len() - 1].1);
             format!("grew from {} to {}", bytes(first), bytes(last))
         };
+        let on_disk = match self.series(|sample| sample.spilled_bytes).last() {
+            Some(&(_, spilled @ 1..)) => format!(", though {} of it is on disk", bytes(spilled)),
+            _ => String::new(),
+        };
         let kind = self.kind(&live, &heap);
         let sentence = match kind {
             Kind::Off => format!(
@@ -81,7 +85,7 @@ impl History<'_> {
             ),
             Kind::LiveGrows => format!(
                 "The leak is not bounded: data that the program still points to {} and was still \
-                 growing; `cgc leaks` shows where it is allocated.",
+                 growing{on_disk}; `cgc leaks` shows where it is allocated.",
                 grew(&live)
             ),
             Kind::HeapGrows => format!(

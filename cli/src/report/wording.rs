@@ -91,6 +91,14 @@ pub fn facts(summary: &Summary) -> Vec<Vec<String>> {
         Some(last) => fact("Heap", format!("{peak} at its peak, {last} at the end")),
         None => fact("Heap", format!("{peak} at the peak of the largest process")),
     }
+    if total.peak_spilled_bytes > 0 {
+        let peak = bytes(total.peak_spilled_bytes);
+        let text = match only_process.map(|process| bytes(process.spilled_bytes)) {
+            Some(last) => format!("{peak} at most, {last} at the last collection"),
+            None => format!("up to {peak} in one process"),
+        };
+        fact("Spilled", text);
+    }
     if total.collections > 0 {
         let [median, high] = [0.5, 0.99].map(|quantile| duration(summary.pause_quantile(quantile)));
         let longest = duration(total.max_pause_ms / 1e3);

@@ -152,6 +152,8 @@ impl<R: BufRead> Reader<R> {
             "collection" | "skipped" | "exit" => self.found.push_back(
                 Record::deserialize(object).with_context(|| format!("bad {event} record"))?,
             ),
+            // The next collection repeats its total.
+            "spill" => {}
             _ => self.passed_over.unknown_records += 1,
         }
         Ok(true)

@@ -31,6 +31,9 @@ pub struct Collection {
     pub live_bytes: u64,
     /// Unreachable, and kept all the same. Older logs lack it.
     pub spared_bytes: Option<u64>,
+    /// The part of the heap that is in files. Older logs lack it.
+    #[serde(default)]
+    pub spilled_bytes: u64,
     /// By this cycle.
     pub reclaimed_bytes: u64,
     pub heap_bytes: u64,

@@ -35,6 +35,22 @@ fn shows_settings_and_the_counters_of_the_log() {
 }
 
 #[test]
+fn shows_what_is_spilled() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut command = Service::command("pause");
+    command.env("CGC_SPILL_EAGER", "on");
+    let service = Service::spawn(command.env("CGC_SPILL", folder.path()));
+    succeeds(&mut service.cgc("collect"));
+    assert!((MIB..=service.number("heap_bytes")).contains(&service.number("spilled_bytes")));
+    let text = succeeds(&mut service.cgc("status"));
+    assert!(
+        text.contains("CGC_SPILL=/") && text.contains("  spilled  "),
+        "{text}"
+    );
+    service.is_sound();
+}
+
+#[test]
 fn the_library_cannot_be_seen_before_or_after_it_is_asked() {
     let plain = Service::spawn(Service::command("epoll").env_remove("LD_PRELOAD"));
     let service = Service::start("epoll");

@@ -53,6 +53,28 @@ impl Bins {
             })
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &'static Span> {
+        self.lists.iter().flat_map(SpanList::iter)
+    }
+
+    /// Takes out the spans that `is_wanted`, and passes each to `take`.
+    pub fn extract(
+        &mut self,
+        is_wanted: impl Fn(&Span) -> bool,
+        mut take: impl FnMut(&'static Span),
+    ) {
+        for mut list in core::mem::replace(self, Self::EMPTY).lists {
+            while let Some(span) = list.first() {
+                list.remove(span);
+                if is_wanted(span) {
+                    take(span)
+                } else {
+                    self.insert(span)
+                }
+            }
+        }
+    }
+
     pub fn longest(&self) -> Option<&'static Span> {
         let word = self.occupied.iter().rposition(|&bits| bits != 0)?;
         self.lists[word * 64 + self.occupied[word].ilog2() as usize].first()
@@ -63,6 +85,7 @@ pub struct FreeSpans {
     pub dirty: Bins,
     pub clean: Bins,
     pub unmapped: Bins,
+    pub stranded: Bins,
     pub spare: SpanList,
     pub spare_count: usize,
 }
@@ -72,6 +95,7 @@ impl FreeSpans {
         dirty: Bins::EMPTY,
         clean: Bins::EMPTY,
         unmapped: Bins::EMPTY,
+        stranded: Bins::EMPTY,
         spare: SpanList::EMPTY,
         spare_count: 0,
     };
@@ -80,6 +104,7 @@ impl FreeSpans {
         match kind {
             Kind::Dirty => &mut self.dirty,
             Kind::Clean => &mut self.clean,
+            Kind::Stranded => &mut self.stranded,
             _ => &mut self.unmapped,
         }
     }

@@ -3,6 +3,7 @@
 use super::bins::FreeSpans;
 use super::lookup::Space;
 use crate::heap::span::{Kind, Span};
+use crate::heap::spilled;
 
 impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
     /// Lays in as many descriptors as one operation can need, so that none fails half done.
@@ -71,6 +72,8 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
     }
 
     pub(super) fn merge_and_list(&self, free: &mut FreeSpans, span: &'static Span, kind: Kind) {
+        let is_stranded = kind != Kind::Unmapped && spilled::overlaps(self.extent_of(span));
+        let kind = if is_stranded { Kind::Stranded } else { kind };
         let (mut first, mut end) = (span.first.get() as usize, span.end());
         let neighbours = [self.ending_at(first), self.starting_at(end)];
         for neighbour in neighbours
@@ -94,17 +97,18 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
         Self::count_free(kind, span.len() as isize);
     }
 
-    fn count_free(kind: Kind, units: isize) {
+    pub(super) fn count_free(kind: Kind, units: isize) {
         match kind {
             Kind::Dirty => Self::count(&Self::bytes().dirty, units),
             Kind::Clean => Self::count(&Self::bytes().clean, units),
+            Kind::Stranded => Self::count(&Self::bytes().stranded, units),
             _ => {}
         }
     }
 
     /// Puts a free span in transit, and returns the kind that it had.
     pub(super) fn unlist(&self, free: &mut FreeSpans, span: &Span) -> Kind {
-        let kind = [Kind::Dirty, Kind::Clean]
+        let kind = [Kind::Dirty, Kind::Clean, Kind::Stranded]
             .into_iter()
             .find(|&kind| span.is(kind))
             .unwrap_or(Kind::Unmapped);

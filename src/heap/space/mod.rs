@@ -8,6 +8,7 @@ mod bins;
 mod lists;
 mod lookup;
 mod pages;
+mod stranded;
 
 use super::class::BLOCK_UNIT;
 use crate::base::Extent;

@@ -6,7 +6,7 @@ use crate::base::relaxed::Flag;
 use crate::heap::layout::boundary;
 use crate::heap::slack::{self, LEAST_STEP};
 use crate::heap::span::{Kind, Span};
-use crate::heap::state;
+use crate::heap::{spilled, state};
 use crate::os::{Errno, HUGE_PAGE, memory};
 
 const LARGEST_SPACE: usize = 2 << 40;
@@ -73,6 +73,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
             return Err(Errno::NO_MEMORY);
         }
         self.labels.reserve(units * size_of::<u32>())?;
+        spilled::cover(DOWN, units * UNIT)?;
         match DOWN {
             true => state::cover(Self::extent_of_units(0, units)),
             false => self

@@ -1,0 +1,57 @@
+//! The files that this process maps, and how much of each it still uses.
+
+use crate::config;
+use crate::heap;
+use crate::heap::spilled::{self, CHUNK_BYTES, SPILLED};
+use crate::os::{Errno, Table};
+
+/// A number is free while `bytes` is zero.
+#[derive(Clone, Copy)]
+struct Use {
+    bytes: usize,
+    chunks: usize,
+}
+
+pub struct Files(Table<Use>);
+
+impl Files {
+    pub const fn new() -> Self {
+        Self(Table::new())
+    }
+
+    /// Returns the new file's number.
+    pub fn add(&mut self, bytes: usize) -> Result<u32, Errno> {
+        let new = Use { bytes, chunks: 0 };
+        let number = self.0.iter().position(|it| it.bytes == 0);
+        let number = number.unwrap_or(self.0.len());
+        self.0.resize(self.0.len().max(number + 1), new)?;
+        self.0[number] = new;
+        Ok(number as u32)
+    }
+
+    /// Forgets the files that no chunk maps any more.
+    pub fn recount(&mut self) {
+        self.0.iter_mut().for_each(|it| it.chunks = 0);
+        for (_, chunk) in spilled::chunks(heap::extent()).filter(|it| it.1.is(SPILLED)) {
+            self.0[chunk.file.get() as usize].chunks += 1;
+        }
+        let unused = self.0.iter_mut().filter(|it| it.chunks == 0);
+        unused.for_each(|it| it.bytes = 0);
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.0.iter().map(|it| it.bytes).sum()
+    }
+
+    /// What `CGC_SPILL_MAX` leaves for new files.
+    pub fn room(&self) -> usize {
+        let most = config::get().spill_max.unwrap_or(usize::MAX);
+        most.saturating_sub(self.bytes())
+    }
+
+    /// Whether most of a file is unused, so that the rest had better move to a new one.
+    pub fn is_sparse(&self, number: u32) -> bool {
+        let file = self.0[number as usize];
+        file.chunks * CHUNK_BYTES < file.bytes / 2
+    }
+}

@@ -1,0 +1,224 @@
+//! Spilling: keeping cold memory in files, at the addresses that it has.
+//!
+//! A collection chooses cold chunks. After its pause they are written to a new file, with their
+//! state bytes, and synced. A short pause then puts a private mapping of that file in their place.
+//! The kernel evicts what is not read, and a write makes one page the process's own again.
+//!
+//! Invariant: in a spilled chunk, a page is either the process's own, or is as it was when the
+//! chunk was replaced; and every object that it then pointed to is tenured or remembered. So a
+//! collection scans only the own pages, and loses nothing. It holds because:
+//!
+//! - A chunk is compared with the file and replaced in one pause, and pages that differ are copied
+//!   over. Whatever could write to it during a pause rules it out: a stopped thread's handler, a
+//!   device, a request in the kernel.
+//! - A file is never written again, and only its mappings keep it. A forked child therefore sees
+//!   what its parent saw, and the kernel frees the file when no process has a use for it.
+//! - Nothing discards or moves the pages of a spilled chunk, which would bring the file's bytes
+//!   back or put them where they are not scanned. Free spans there are stranded, and a call of the
+//!   program's that changes pages first brings their chunks back and bars them.
+//!
+//! All of it runs under the collector's lock, so a program that leaks faster than the disk can
+//! write is slowed down to that speed.
+
+mod batch;
+mod choose;
+mod files;
+mod obstacles;
+mod recall;
+mod refusal;
+mod remembered;
+mod replace;
+mod store;
+
+use super::locks;
+use super::pacing::{self, Pacer, Reason};
+use crate::base::{Extent, MIB};
+use crate::heap::spilled::{self, CHOSEN, CHUNK_BYTES};
+use crate::heap::{self, footprint, slack, tenure};
+use crate::mark::Marker;
+use crate::os::maps::Mapping;
+use crate::os::{Table, clock};
+use crate::stats::{self, Spill};
+use crate::world::{PATIENCE, Stopped, World};
+use crate::{config, profile, roots};
+use batch::Batch;
+use files::Files;
+pub use recall::for_call as recall_for_call;
+use refusal::Refusal;
+use remembered::Remembered;
+
+/// A smaller heap is not worth a file.
+const LEAST_HEAP: usize = 16 * MIB;
+/// The least growth between two rounds, and the most that one pause replaces.
+const STEP: usize = 8 * MIB;
+const LARGEST_FILE: usize = 64 * MIB;
+
+/// Turns spilling on, if it is asked for and the directory will do. Called once.
+pub fn start() {
+    if let Some(directory) = config::get().spill {
+        match store::open(directory) {
+            Ok(()) => spilled::enable(),
+            Err(refusal) => refusal.warn(directory),
+        }
+    }
+}
+
+pub struct Spiller {
+    /// The chunks for this round, in address order.
+    chosen: Table<Extent>,
+    files: Files,
+    remembered: Remembered,
+    refusal: Option<Refusal>,
+    /// Rounds that failed one after the other, and how many to leave out before the next try.
+    failures: u32,
+    resting: usize,
+    most_in_use: usize,
+    /// Rounds since one spilled a fair part of the growth.
+    idle_rounds: u32,
+}
+
+impl Spiller {
+    pub const fn new() -> Self {
+        Self {
+            chosen: Table::new(),
+            files: Files::new(),
+            remembered: Remembered::new(),
+            refusal: None,
+            failures: 0,
+            resting: 0,
+            most_in_use: 0,
+            idle_rounds: 0,
+        }
+    }
+
+    /// Marks what the unread pages point to.
+    pub fn keep_remembered(&mut self, marker: &mut Marker) {
+        self.remembered.keep(marker);
+    }
+
+    /// Gives up the chunks that were freed, and chooses new ones. Ends a collection's pause.
+    pub fn plan(
+        &mut self,
+        world: &Stopped,
+        mappings: &[Mapping],
+        pacer: &mut Pacer,
+        reason: Reason,
+    ) {
+        obstacles::note_mappings(mappings);
+        if spilled::is_any() && !obstacles::may_be_pinned() {
+            // The next collection then finds the garbage in it too.
+            if matches!(reason, Reason::OutOfMemory { failures: 1.. }) && pacer.can_recall_spilled()
+            {
+                recall::all(world);
+            }
+            recall::freed(world, mappings.len());
+        }
+        tenure::sort_free_spans();
+        self.files.recount();
+        if !spilled::is_any() {
+            tenure::revoke_all();
+            self.remembered.clear();
+        }
+
+        let (is_eager, in_use) = (config::get().spill_eagerly, footprint::in_use());
+        let is_growing = in_use > self.most_in_use + MIB;
+        if is_growing || in_use < self.most_in_use / 2 {
+            self.most_in_use = in_use;
+        }
+        self.resting = self.resting.saturating_sub(1);
+        let is_worth_it = is_eager || in_use >= LEAST_HEAP || spilled::is_any();
+        let is_urgent = matches!(reason, Reason::OutOfMemory { .. });
+        if is_worth_it && !is_urgent && self.resting == 0 && !profile::is_tracing() {
+            let wanted = choose::Wanted {
+                is_eager,
+                // A program that holds steady has what it needs, and should pay nothing.
+                cold: is_eager || is_growing || pacer.is_near_limit(),
+                mappings: mappings.len(),
+            };
+            choose::chunks(wanted, &self.files, &mut self.chosen);
+            self.refusal = obstacles::in_process(mappings).err();
+        }
+    }
+
+    /// Spills what was chosen. The world runs, and no handler may run in this thread.
+    pub fn carry_out(&mut self, world: &mut World) {
+        let (started, mut spill) = (clock::now(), Spill::default());
+        if !self.chosen.is_empty() {
+            let outcome = self
+                .refusal
+                .map_or_else(|| self.spill(world, &mut spill), Err);
+            self.failures = outcome.map_or(self.failures + 1, |()| 0);
+            if let Err(refusal) = outcome {
+                self.resting = 1 << self.failures.min(4);
+                refusal.warn(store::directory().as_bytes());
+            }
+            let records = self.chosen.iter().flat_map(|&chunk| spilled::chunks(chunk));
+            records.for_each(|(_, record)| record.clear(CHOSEN));
+            self.chosen.clear();
+            self.files.recount();
+        }
+        spill.file_bytes = self.files.bytes();
+        spill.total_ns = (clock::now() - started) as usize;
+        stats::note_spill(&spill);
+        pacing::put_off_tidying();
+        self.pace(spill.moved_bytes);
+    }
+
+    /// While cold memory keeps coming, rounds follow each other closely, which keeps memory level.
+    fn pace(&mut self, moved_bytes: usize) {
+        let spilled: usize = tenure::spilled_bytes().iter().sum();
+        let resident = pacing::in_memory();
+        // Files grow with the total, so that their mappings stay few.
+        let growth = STEP
+            .max(resident / 4)
+            .max((spilled / 256).min(LARGEST_FILE));
+        self.idle_rounds = match moved_bytes >= growth / 4 {
+            true => 0,
+            false => self.idle_rounds + u32::from(resident >= LEAST_HEAP),
+        };
+        if self.failures == 0 && self.idle_rounds < 4 {
+            pacing::collect_within(growth);
+        }
+    }
+
+    fn spill(&mut self, world: &mut World, spill: &mut Spill) -> Result<(), Refusal> {
+        let mut rest = &self.chosen[..];
+        while !rest.is_empty() {
+            // While it is on its way, a file is mapped twice over.
+            let most = (LARGEST_FILE.min(slack::limit() / 128) / CHUNK_BYTES).clamp(1, rest.len());
+            let count = batch::fitting(&rest[..most], self.files.room());
+            let chunks = rest.split_off(..count).filter(|it| !it.is_empty());
+            let Some(mut batch) = Batch::write(chunks.ok_or(Refusal::Full)?)? else {
+                continue;
+            };
+            let file = self.files.add(batch.file_bytes())?;
+            while let Some(part) = batch.next_part(STEP / CHUNK_BYTES)? {
+                let paused = clock::now();
+                let Some(stopped) = stop(world) else {
+                    return Ok(());
+                };
+                let outcome = replace::all(&stopped, part, file, &mut self.remembered);
+                drop(stopped);
+                spill.note_pause((clock::now() - paused) as usize);
+                self.remembered.compact();
+                spill.moved_bytes += outcome?;
+            }
+            self.files.recount();
+        }
+        Ok(())
+    }
+}
+
+/// Stops the world with no thread inside the allocator, unless the kernel may now hold pages.
+fn stop(world: &mut World) -> Option<Stopped<'_>> {
+    roots::forecast().ok()?;
+    let stopped = locks::with_all(|| world.stop(PATIENCE[1])).ok()?;
+    (roots::forecast().is_ok() && !obstacles::may_be_pinned()).then_some(stopped)
+}
+
+/// Keeps the heap's part of `extent` from being spilled, and tells whether the caller must go on to
+/// [`recall_for_call`]. Takes no lock.
+pub fn bar(extent: Extent) -> bool {
+    let flags = spilled::bar(extent.intersect(heap::extent()));
+    flags & (spilled::SPILLED | CHOSEN) != 0
+}

@@ -1,0 +1,120 @@
+//! What keeps a chunk, or all of them, from changing its pages.
+
+use super::refusal::Refusal;
+use crate::base::relaxed::Flag;
+use crate::base::text::{number, words};
+use crate::base::{Address, Extent, KIB};
+use crate::heap;
+use crate::heap::spilled::{self, BARRED, SPILLED, STUCK};
+use crate::os::file::File;
+use crate::os::maps::{self, Backing, Mapping};
+use crate::os::{Errno, limits, tls};
+use crate::roots::kernel::values;
+use crate::world::Stopped;
+
+/// A quarter of what Linux allows by default.
+pub const MOST_MAPPINGS: usize = 16 * 1024;
+
+/// A driver need not say which pages it holds, but a program that talks to one maps its registers.
+static MAPS_A_DEVICE: Flag = Flag::new(false);
+
+/// Whether a thread, or the kernel on its behalf, may write to `chunk` during the pause. A stopped
+/// thread still runs its handler, and stacks can be blocks of the heap.
+pub fn is_busy(world: &Stopped, chunk: Extent) -> bool {
+    const REACH: usize = 64 * KIB;
+    let near = Extent::between(chunk.start - REACH, chunk.end + REACH);
+    near.contains(tls::control_block())
+        || world.threads().any(|thread| {
+            // SAFETY: the thread is in its handler.
+            let stack = Address(unsafe { thread.context.register(libc::REG_RSP) });
+            [stack, thread.context.0, thread.control_block]
+                .iter()
+                .any(|&address| near.contains(address))
+        })
+}
+
+/// Whether the kernel may hold on to pages, and would go on using the old ones.
+pub fn may_be_pinned() -> bool {
+    values::aio_contexts() > 0 || MAPS_A_DEVICE.get()
+}
+
+pub fn in_process(mappings: &[Mapping]) -> Result<(), Refusal> {
+    if may_be_pinned() || limits::LOCKS_ALL.get() {
+        Err(Refusal::Pinned)
+    } else if mappings.len() >= MOST_MAPPINGS {
+        Err(Refusal::Mappings)
+    } else {
+        Ok(())
+    }
+}
+
+/// Bars the chunks of `extent`, which were changed past our wrappers.
+fn bar_unseen(extent: Extent) {
+    for (_, chunk) in spilled::chunks(extent.intersect(heap::extent())) {
+        chunk.set(BARRED | if chunk.is(SPILLED) { STUCK } else { 0 });
+    }
+}
+
+/// Takes note of what a collection's survey has found.
+pub fn note_mappings(mappings: &[Mapping]) {
+    MAPS_A_DEVICE.set(
+        mappings
+            .iter()
+            .any(|it| it.backing == Backing::Device && it.shared),
+    );
+    let is_plain = |it: &Mapping| it.protection == libc::PROT_READ | libc::PROT_WRITE && !it.shared;
+    mappings
+        .iter()
+        .filter(|it| it.backing != Backing::Unknown && !is_plain(it))
+        .for_each(|it| bar_unseen(it.extent));
+}
+
+/// Bars every chunk whose mapping has a property that a new one would lack, such as being locked or
+/// left out of core dumps. Opens files.
+pub fn bar_flagged() -> Result<(), Refusal> {
+    const HARMLESS: [&[u8]; 10] = [
+        b"rd", b"wr", b"mr", b"mw", b"me", b"ac", b"sd", b"hg", b"nh", b"mg",
+    ];
+    let (mut extent, mut has_flags) = (Extent::EMPTY, false);
+    let visit = |line: &[u8]| {
+        let mut words = words(line);
+        let is_flagged = match words.next().unwrap_or_default() {
+            b"VmFlags:" => {
+                has_flags = true;
+                words.any(|flag| !HARMLESS.contains(&flag))
+            }
+            b"ProtectionKey:" => words.next() != Some(b"0"),
+            first => {
+                extent = bounds(first).unwrap_or(extent);
+                false
+            }
+        };
+        if is_flagged {
+            bar_unseen(extent);
+        }
+        Ok(())
+    };
+    maps::open(true)
+        .and_then(|list| list.for_each_line(visit))
+        .and_then(|()| has_flags.then_some(()).ok_or(Errno(libc::ENOSYS)))
+        .map_err(Refusal::NoFlags)?;
+
+    let mut is_pinned = false;
+    File::open(c"/proc/self/status")?.for_each_line(|line| {
+        is_pinned |= line.starts_with(b"VmPin:") && words(line).nth(1) != Some(b"0");
+        Ok(())
+    })?;
+    if is_pinned {
+        Err(Refusal::Pinned)
+    } else {
+        Ok(())
+    }
+}
+
+fn bounds(word: &[u8]) -> Option<Extent> {
+    let mut bounds = word.split(|&byte| byte == b'-').map(|it| number(it, 16));
+    Some(Extent::between(
+        Address(bounds.next()??),
+        Address(bounds.next()??),
+    ))
+}

@@ -1,0 +1,56 @@
+//! Why memory stays where it is.
+
+use crate::base::relaxed::Flag;
+use crate::base::text::Shown;
+use crate::os::Errno;
+use crate::stats::warning;
+use core::fmt;
+
+#[derive(Clone, Copy)]
+pub enum Refusal {
+    Create(Errno),
+    InMemory,
+    Remote,
+    Write(Errno),
+    Full,
+    Pinned,
+    Mappings,
+    NoFlags(Errno),
+    Refused(Errno),
+}
+
+impl From<Errno> for Refusal {
+    fn from(error: Errno) -> Self {
+        Self::Refused(error)
+    }
+}
+
+impl Refusal {
+    /// Only the first one is told.
+    pub fn warn(self, directory: &[u8]) {
+        static WARNED: Flag = Flag::new(false);
+        warning::warn_once(
+            &WARNED,
+            format_args!(
+                "CGC_SPILL={}: {self}, so memory stays where it is",
+                Shown(directory)
+            ),
+        );
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Create(error) => write!(out, "cannot make a file there ({error})"),
+            Self::InMemory => out.write_str("it is on tmpfs or ramfs, which are memory themselves"),
+            Self::Remote => out.write_str("it is on NFS or FUSE, where an open file keeps a name"),
+            Self::Write(error) => write!(out, "cannot write there ({error})"),
+            Self::Full => out.write_str("the files have reached CGC_SPILL_MAX"),
+            Self::Pinned => out.write_str("a device or the kernel may hold the program's pages"),
+            Self::Mappings => out.write_str("the process has too many mappings"),
+            Self::NoFlags(error) => write!(out, "/proc does not say what is locked ({error})"),
+            Self::Refused(error) => write!(out, "the kernel refused a request ({error})"),
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! *Stranded* spans: free ones in spilled chunks. Their pages are a file's, which neither read as
+//! zero once discarded nor can be moved, so they are not used until the chunk is back.
+
+use super::bins::FreeSpans;
+use super::lookup::Space;
+use crate::base::Extent;
+use crate::heap::span::{Kind, Span, SpanList};
+use crate::heap::spilled::{self, SPILLED};
+
+impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
+    /// The blocks or large objects that overlap `extent`. The world must be stopped.
+    pub fn spans_in(&self, mut extent: Extent) -> impl Iterator<Item = &'static Span> {
+        core::iter::from_fn(move || {
+            while !extent.is_empty() {
+                let span = self.span_at(extent.start);
+                extent.start = span.map_or(extent.start + UNIT, |it| self.extent_of(it).end);
+                if span.is_some() {
+                    return span;
+                }
+            }
+            None
+        })
+    }
+
+    /// Visits the free spans that are mapped.
+    pub fn for_each_free(&self, mut visit: impl FnMut(Extent)) {
+        let free = self.free.lock();
+        let all = free.dirty.iter().chain(free.clean.iter());
+        all.chain(free.stranded.iter())
+            .for_each(|span| visit(self.extent_of(span)));
+    }
+
+    /// Strands the free spans that overlap spilled chunks, then frees the stranded parts that lie
+    /// outside them. The world must be stopped.
+    pub fn sort_stranded(&self) {
+        let free = &mut *self.free.lock();
+        let mut misfiled = SpanList::EMPTY;
+        for kind in [Kind::Dirty, Kind::Clean, Kind::Stranded] {
+            let is_misfiled = |span: &Span| {
+                let mut chunks = spilled::chunks(self.extent_of(span));
+                chunks.any(|(_, chunk)| chunk.is(SPILLED) != (kind == Kind::Stranded))
+            };
+            free.bins(kind).extract(is_misfiled, |span| {
+                Self::count_free(kind, -(span.len() as isize));
+                span.set_kind(Kind::InTransit);
+                misfiled.push_back(span);
+            });
+        }
+        while let Some(span) = misfiled.first() {
+            misfiled.remove(span);
+            self.list_by_runs(free, span);
+        }
+    }
+
+    /// Lists each part of a span in transit as what it is. Without descriptors it stays stranded.
+    fn list_by_runs(&self, free: &mut FreeSpans, mut span: &'static Span) {
+        loop {
+            let mut runs = spilled::runs(self.extent_of(span));
+            let nearest = if DOWN { runs.last() } else { runs.next() };
+            let units = nearest.map_or(span.len(), |(run, _)| run.len() / UNIT);
+            if units == span.len() || self.stock_descriptors(free).is_none() {
+                return self.merge_and_list(free, span, Kind::Dirty);
+            }
+            let rest = self.split(free, span, units);
+            rest.set_kind(Kind::InTransit);
+            self.merge_and_list(free, span, Kind::Dirty);
+            span = rest;
+        }
+    }
+}

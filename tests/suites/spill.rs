@@ -1,0 +1,134 @@
+//! `CGC_SPILL`: cold memory goes to files, the program cannot tell, and nothing is lost.
+
+use anyhow::{Result, ensure};
+use cgc_tests::{COLLECTORS, MIB, Outcome, Run};
+use std::fs;
+
+/// Spills to the folder that the program starts in.
+fn spilling(file: &str, scenario: &str) -> Result<Run> {
+    let run = Run::probe(file, scenario)?.env("CGC_SPARE", "0");
+    let folder = run.folder().to_owned();
+    Ok(run.env("CGC_SPILL", folder))
+}
+
+fn eager(file: &str, scenario: &str) -> Result<Run> {
+    Ok(spilling(file, scenario)?.env("CGC_SPILL_EAGER", "on"))
+}
+
+/// The largest value of a field in the log's `spill` lines.
+fn most(outcome: &Outcome, field: &str) -> Result<u64> {
+    let stats = outcome.stats()?;
+    let values = stats.events("spill").filter_map(|it| it[field].as_u64());
+    Ok(values.max().unwrap_or(0))
+}
+
+fn passes(scenario: &str) -> Result<()> {
+    let outcome = spilling("spill", scenario)?.passes()?;
+    ensure!(fs::read_dir(outcome.folder())?.next().is_none());
+    Ok(())
+}
+
+scenarios!(passes:
+    small_blocks_stay_level, large_objects_stay_level, hot_memory_stays, reading_causes_no_writes,
+);
+
+fn passes_eagerly(scenario: &str) -> Result<()> {
+    let outcome = eager("spill", scenario)?.finish()?;
+    if !outcome.was_unsupported()? {
+        outcome.is_clean()?;
+        ensure!(most(&outcome, "spilled_bytes")? > 0, "nothing was spilled");
+    }
+    Ok(())
+}
+
+scenarios!(passes_eagerly:
+    collections_do_not_read_it, keeps_what_it_points_to, keeps_what_is_written_later,
+    keeps_what_has_come_back, reclaims_a_dropped_large_object, freeing_gives_the_files_back,
+    system_calls_reach_it, realloc_keeps_it, page_calls_keep_their_meaning,
+    page_calls_beside_a_thread, secrets_are_never_written, files_are_private, forks_see_their_own,
+    core_dumps_have_it, threads_lose_no_write, without_privileges,
+);
+
+#[test]
+fn reclaims_before_malloc_fails() -> Result<()> {
+    let run = eager("spill", "reclaims_before_malloc_fails")?;
+    run.env("CGC_MAX_HEAP", "64M").passes()?.reclaimed_garbage()
+}
+
+fn follows_the_model(scenario: &str) -> Result<()> {
+    let seeds = std::env::var("TEST_SEEDS").map_or(Ok(2), |it| it.parse())?;
+    for (seed, collector) in (1..=seeds).zip(COLLECTORS.iter().cycle()) {
+        let run = eager("spill_model", scenario)?.arg(seed.to_string());
+        let run = run.collector(collector).env("CGC_STRESS", "16M");
+        let outcome = run
+            .passes()
+            .map_err(|it| it.context(format!("seed {seed}")))?;
+        ensure!(most(&outcome, "spilled_bytes")? > 8 * MIB);
+        outcome.reclaimed_garbage()?;
+    }
+    Ok(())
+}
+
+scenarios!(follows_the_model: alone, amid_other_collections);
+
+fn spills_nothing(run: Run, cause: &str) -> Result<()> {
+    let outcome = run.finish()?;
+    if !outcome.was_unsupported()? {
+        outcome.warned_once(&["CGC_SPILL", cause])?;
+        ensure!(most(&outcome, "spilled_bytes")? == 0);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_failed_write_leaves_memory_where_it_is() -> Result<()> {
+    [
+        ("full_disk", "no space"),
+        ("quota", "quota"),
+        ("write_error", "input/output error"),
+        ("file_size_limit", "too large"),
+    ]
+    .into_iter()
+    .try_for_each(|(scenario, cause)| spills_nothing(spilling("spill", scenario)?, cause))
+}
+
+#[test]
+fn an_unfit_directory_is_refused() -> Result<()> {
+    [
+        ("missing", "no such file"),
+        ("/etc/passwd", "not a directory"),
+        ("/proc", "cannot make a file"),
+        ("/dev/shm", "tmpfs"),
+    ]
+    .into_iter()
+    .try_for_each(|(directory, cause)| {
+        spills_nothing(eager("spill", "grows")?.env("CGC_SPILL", directory), cause)
+    })
+}
+
+#[test]
+fn what_is_spilled_outlasts_chroot() -> Result<()> {
+    let outcome = eager("spill", "after_chroot")?.finish()?;
+    if !outcome.was_unsupported()? {
+        outcome.warned_once(&["CGC_SPILL", "/proc"])?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_directory_may_vanish() -> Result<()> {
+    let run = spilling("spill", "directory_vanishes")?;
+    fs::create_dir(run.folder().join("cold"))?;
+    let outcome = run.env("CGC_SPILL", "cold").finish()?;
+    outcome.warned_once(&["/cold", "no such file"])
+}
+
+#[test]
+fn the_files_stay_under_their_cap() -> Result<()> {
+    let outcome = spilling("spill", "grows")?
+        .env("CGC_SPILL_MAX", "20M")
+        .finish()?;
+    outcome.warned_once(&["CGC_SPILL_MAX"])?;
+    ensure!((16 * MIB..=20 * MIB).contains(&most(&outcome, "file_bytes")?));
+    Ok(())
+}
