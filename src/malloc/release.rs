@@ -1,5 +1,6 @@
 //! `free`.
 
+use super::call_site::CallSite;
 use super::tracking::{self, Busy};
 use super::{foreign, hidden, scrub};
 use crate::base::Address;
@@ -7,7 +8,7 @@ use crate::collect::{Reason, collect, pacing};
 use crate::config::{self, FreeMode};
 use crate::heap::state::{Flags, State};
 use crate::heap::{Object, cache, room};
-use crate::roots::declared;
+use crate::roots::{declared, skip};
 
 #[inline(always)]
 pub fn free(start: Address) {
@@ -19,10 +20,18 @@ pub fn free(start: Address) {
 #[inline(never)]
 extern "C" fn miss(start: Address) {
     if !start.is_null() && !cache::try_push_to_bin(start) {
-        scrub::call(start, 0, 0, 0, free_object);
+        scrub::keeping_vectors(start.0, CallSite::own(), free_coldly);
     }
     if pacing::is_tidying_due() {
-        scrub::call(0, 0, 0, 0, tidy);
+        scrub::keeping_vectors(0, CallSite::own(), free_coldly);
+    }
+}
+
+/// The loader also frees thread-local storage, and `free` does not know its caller.
+extern "C" fn free_coldly(start: usize, _: CallSite) -> Address {
+    match start {
+        0 => scrub::call(0, 0, 0, 0, tidy),
+        _ => scrub::call(Address(start), 0, 0, 0, free_object),
     }
 }
 
@@ -49,6 +58,8 @@ extern "C" fn free_object(start: Address, _: usize, _: usize, _: usize) -> Addre
     }
     match config::get().free {
         FreeMode::Honor => room::free(object),
+        // No collection would ever end the quarantine.
+        FreeMode::Quarantine if skip::is_sandboxed() => room::free(object),
         FreeMode::Quarantine => room::quarantine(object),
         FreeMode::Ignore => object.abandon(),
     }

@@ -41,6 +41,11 @@ static void use_the_heap(void) {
 
 SCENARIO(by_prctl) { install(LEAST), hold_on_stack(use_the_heap); }
 
+SCENARIO(freeing_much) {
+    install(LEAST);
+    for (int i = 0; i < 500000; i++) free(filled(1000, 1));
+}
+
 SCENARIO(with_no_room_in_files) { limit(RLIMIT_FSIZE, 0), by_prctl(); }
 
 SCENARIO(after_leaking) { leak_all(), install(LEAST), hold_on_stack(use_the_heap); }

@@ -23,3 +23,9 @@ fn a_double_free_is_caught() -> Result<()> {
     outcome.warned_once(&["free"])?;
     outcome.reclaimed_garbage()
 }
+
+#[test]
+fn behind_a_filter_freed_blocks_are_reused() -> Result<()> {
+    let run = Run::probe("filters", "freeing_much")?.env("CGC_FREE", "quarantine");
+    run.passes()?.peaked_under(BOUNDED)
+}
