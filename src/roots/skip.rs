@@ -166,7 +166,7 @@ pub(super) fn check_recorded() -> Result<(), SkipCause> {
 }
 
 /// Finds the queues that were set up past our wrappers, or whose descriptor has moved.
-pub(super) fn check_mappings(mappings: &[Mapping], aio_contexts: usize) -> Result<(), SkipCause> {
+pub fn check_mappings(mappings: &[Mapping], aio_contexts: usize) -> Result<(), SkipCause> {
     let all = |backing| mappings.iter().filter(move |it| it.backing == backing);
     let ring = all(Backing::IoUring).next();
     if let Some(queue) = ring.or_else(|| all(Backing::AioRing).nth(aio_contexts)) {

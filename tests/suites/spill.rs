@@ -71,6 +71,18 @@ fn follows_the_model(scenario: &str) -> Result<()> {
 
 scenarios!(follows_the_model: alone, amid_other_collections);
 
+fn overlaps_safely(scenario: &str) -> Result<()> {
+    let outcome = eager("spill_overlap", scenario)?.finish()?;
+    if !outcome.was_unsupported()? {
+        outcome.succeeded()?;
+    }
+    Ok(())
+}
+
+scenarios!(overlaps_safely:
+    a_new_ring_stops_the_replacement, a_new_ring_stops_the_return, a_new_protection_stays,
+);
+
 fn spills_nothing(run: Run, cause: &str) -> Result<()> {
     let outcome = run.finish()?;
     if !outcome.was_unsupported()? {

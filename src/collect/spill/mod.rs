@@ -213,7 +213,7 @@ impl Spiller {
 fn stop(world: &mut World) -> Option<Stopped<'_>> {
     roots::forecast().ok()?;
     let stopped = locks::with_all(|| world.stop(PATIENCE[1])).ok()?;
-    (roots::forecast().is_ok() && !obstacles::may_be_pinned()).then_some(stopped)
+    (roots::forecast().is_ok() && !obstacles::is_pinned_now(&stopped)).then_some(stopped)
 }
 
 /// Keeps the heap's part of `extent` from being spilled, and tells whether the caller must go on to

@@ -6,10 +6,11 @@ use crate::base::text::{number, words};
 use crate::base::{Address, Extent, KIB};
 use crate::heap;
 use crate::heap::spilled::{self, BARRED, SPILLED, STUCK};
-use crate::os::file::File;
+use crate::os::file::{self, File};
 use crate::os::maps::{self, Backing, Mapping};
-use crate::os::{Errno, limits, tls};
+use crate::os::{Errno, Lock, Table, limits, tls};
 use crate::roots::kernel::values;
+use crate::roots::skip::{self, SkipCause};
 use crate::world::Stopped;
 
 /// A quarter of what Linux allows by default.
@@ -69,6 +70,21 @@ pub fn note_mappings(mappings: &[Mapping]) {
         .for_each(|it| bar_unseen(it.extent));
 }
 
+/// Whether the kernel is known to hold pages, by a look at what has been mapped since the last
+/// survey. Inline calls may have changed chunks too, which it bars.
+pub fn is_pinned_now(_: &Stopped) -> bool {
+    static MAPPINGS: Lock<Table<Mapping>> = Lock::new(Table::new());
+    let mappings = &mut *MAPPINGS.lock();
+    let list = file::with_spare(|| maps::open(false));
+    if list.and_then(|list| maps::read(&list, mappings)).is_ok() {
+        note_mappings(mappings);
+        if skip::check_mappings(mappings, values::aio_contexts()) == Err(SkipCause::KernelQueue) {
+            return true;
+        }
+    }
+    may_be_pinned() || has_pinned_pages() == Ok(true)
+}
+
 /// Bars every chunk whose mapping has a property that a new one would lack, such as being locked or
 /// left out of core dumps. Opens files.
 pub fn bar_flagged() -> Result<(), Refusal> {
@@ -98,17 +114,20 @@ pub fn bar_flagged() -> Result<(), Refusal> {
         .and_then(|list| list.for_each_line(visit))
         .and_then(|()| has_flags.then_some(()).ok_or(Errno(libc::ENOSYS)))
         .map_err(Refusal::NoFlags)?;
+    if has_pinned_pages()? {
+        Err(Refusal::Pinned)
+    } else {
+        Ok(())
+    }
+}
 
+fn has_pinned_pages() -> Result<bool, Errno> {
     let mut is_pinned = false;
     File::open(c"/proc/self/status")?.for_each_line(|line| {
         is_pinned |= line.starts_with(b"VmPin:") && words(line).nth(1) != Some(b"0");
         Ok(())
     })?;
-    if is_pinned {
-        Err(Refusal::Pinned)
-    } else {
-        Ok(())
-    }
+    Ok(is_pinned)
 }
 
 fn bounds(word: &[u8]) -> Option<Extent> {

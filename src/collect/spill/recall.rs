@@ -88,13 +88,14 @@ pub fn for_call(world: Option<&mut World>, extent: Extent, empties: bool) {
         };
         let world = world.filter(|_| !is_shared && !gate::is_closed());
         let stopped = world.and_then(|world| world.stop(PATIENCE[2]).ok());
+        let is_shared = is_shared || stopped.as_ref().is_some_and(obstacles::is_pinned_now);
         for (chunk, record) in due().filter(|it| !it.1.is(STUCK)) {
             let is_still = match &stopped {
                 Some(world) => !obstacles::is_busy(world, chunk),
-                None => !is_shared && thread::is_alone(),
+                None => thread::is_alone(),
             };
             // SAFETY: no call has changed the chunk, as each waits for this, and nothing uses it.
-            if !is_still || unsafe { bring_back(chunk, true) }.is_err() {
+            if is_shared || !is_still || unsafe { bring_back(chunk, true) }.is_err() {
                 record.set(STUCK);
             }
         }

@@ -1,0 +1,110 @@
+/* What the program does while its memory is on the way to a file, or on the way back. */
+#include "probe.h"
+#include <linux/filter.h>
+#include <linux/io_uring.h>
+#include <linux/seccomp.h>
+#include <sys/ioctl.h>
+#include <sys/prctl.h>
+
+static long inline_call(long number, long a, long b, long c, long d) {
+    register long fourth __asm__("r10") = d, fifth __asm__("r8") = 0, sixth __asm__("r9") = 0;
+    __asm__ volatile("syscall"
+                     : "+a"(number)
+                     : "D"(a), "S"(b), "d"(c), "r"(fourth), "r"(fifth), "r"(sixth)
+                     : "rcx", "r11", "memory");
+    return number;
+}
+
+/* Has `call` answered with `action`, by a filter that cgc knows nothing of. */
+static int intercept(int call, unsigned action, int flags) {
+    struct sock_filter steps[] = {
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, call, 0, 1),
+        BPF_STMT(BPF_RET | BPF_K, action),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
+    };
+    struct sock_fprog filter = {COUNT(steps), steps};
+    inline_call(SYS_prctl, PR_SET_NO_NEW_PRIVS, 1, 0, 0);
+    int outcome = inline_call(SYS_seccomp, SECCOMP_SET_MODE_FILTER, flags, (long)&filter, 0);
+    NEEDS(outcome >= 0, "seccomp filters that notify");
+    return outcome;
+}
+
+static char *volatile block;
+static char *page_at(size_t offset) { return (char *)((uintptr_t)(block + offset) & -PAGE); }
+static void spill(void) { REQUIRE(cgc_collect() == 0); }
+
+static int listener;
+
+/* Plays the disk, which takes as long over its first sync as `meanwhile` runs. */
+static void *answer_syncs(void *meanwhile) {
+    for (;;) {
+        struct seccomp_notif request = {0};
+        if (ioctl(listener, SECCOMP_IOCTL_NOTIF_RECV, &request) != 0) continue;
+        if (meanwhile) ((void (*)(void))meanwhile)();
+        meanwhile = NULL, bump(&ready);
+        ioctl(listener, SECCOMP_IOCTL_NOTIF_SEND, &(struct seccomp_notif_resp){.id = request.id});
+    }
+    return NULL;
+}
+
+/* Spills a new block, and runs `meanwhile` between its write and its replacement. */
+static void while_writing(void (*meanwhile)(void)) {
+    listener = intercept(SYS_fdatasync, SECCOMP_RET_USER_NOTIF, SECCOMP_FILTER_FLAG_NEW_LISTENER);
+    spawn(answer_syncs, (void *)meanwhile);
+    block = filled(6 * MIB, 'b');
+    spill();
+    REQUIRE(ready);
+}
+
+static int ring;
+static struct io_uring_params layout;
+static char *queues;
+static struct io_uring_sqe *requests;
+
+/* As liburing does in a busy server, in assembly. The kernel holds on to the page from here on. */
+static void register_page(void) {
+    enum { HIGH = 5000 };
+    ring = inline_call(SYS_io_uring_setup, 1, (long)&layout, 0, 0);
+    NEEDS(ring >= 0, "io_uring");
+    struct rlimit files;
+    NEEDS(getrlimit(RLIMIT_NOFILE, &files) == 0 && files.rlim_max > HIGH, "many descriptors");
+    limit(RLIMIT_NOFILE, files.rlim_max);
+    REQUIRE(dup2(ring, HIGH) == HIGH && close(ring) == 0);
+    ring = HIGH;
+    queues = mmap(NULL, PAGE, PROT_READ | PROT_WRITE, MAP_SHARED, ring, IORING_OFF_SQ_RING);
+    requests = mmap(NULL, PAGE, PROT_READ | PROT_WRITE, MAP_SHARED, ring, IORING_OFF_SQES);
+    REQUIRE(queues != MAP_FAILED && requests != MAP_FAILED);
+    struct iovec page = {page_at(3 * MIB), PAGE};
+    NEEDS(inline_call(SYS_io_uring_register, ring, IORING_REGISTER_BUFFERS, (long)&page, 1) == 0,
+          "registered buffers in private mappings of files");
+}
+
+static void read_into_page(void) {
+    int ends[2];
+    REQUIRE(pipe(ends) == 0 && write(ends[1], "new", 3) == 3);
+    *requests = (struct io_uring_sqe){
+        .opcode = IORING_OP_READ_FIXED, .fd = ends[0], .addr = (uintptr_t)page_at(3 * MIB), .len = 3};
+    ++*(atomic_uint *)(queues + layout.sq_off.tail);
+    REQUIRE(inline_call(SYS_io_uring_enter, ring, 1, 1, IORING_ENTER_GETEVENTS) == 1);
+    REQUIRE(((struct io_uring_cqe *)(queues + layout.cq_off.cqes))->res == 3);
+    REQUIRE(memcmp(page_at(3 * MIB), "newb", 4) == 0);
+}
+
+SCENARIO(a_new_ring_stops_the_replacement) { while_writing(register_page), read_into_page(); }
+
+SCENARIO(a_new_ring_stops_the_return) {
+    block = filled(6 * MIB, 'b'), spill();
+    REQUIRE(stats().spilled_bytes > 5 * MIB);
+    register_page();
+    REQUIRE(madvise(page_at(3 * MIB), PAGE, MADV_DONTFORK) == 0);
+    read_into_page();
+}
+
+static void protect_page(void) { REQUIRE(inline_call(SYS_mprotect, (long)page_at(MIB), PAGE, PROT_NONE, 0) == 0); }
+
+SCENARIO(a_new_protection_stays) {
+    while_writing(protect_page);
+    REQUIRE(stats().spilled_bytes > 4 * MIB);
+    REQUIRE(write(memfd_create("sink", 0), page_at(MIB), 1) == -1 && errno == EFAULT);
+}
