@@ -17,9 +17,9 @@ pub use pacing::Reason;
 use crate::base::relaxed::{Flag, Word};
 use crate::base::{Extent, KIB};
 use crate::os::region::Region;
-use crate::os::signal::Deferred;
+use crate::os::signal::{self, Deferred};
 use crate::os::stack::on_stack;
-use crate::os::{Guard, Lock, clock, cpu, fork, memory, thread};
+use crate::os::{Guard, Lock, clock, confinement, cpu, fork, memory, thread};
 use crate::roots::{self, skip};
 use crate::{config, heap, profile, stats};
 use collector::Collector;
@@ -115,7 +115,10 @@ impl Turn {
 pub extern "C" fn unspill(extent: Extent, empties: bool) {
     if spill::bar(extent) {
         let _deferred;
-        let Some(mut context) = wait_until_idle() else {
+        // Behind a filter there is no keeping a handler away from a chunk that is half copied.
+        confinement::look_for_unseen_filter();
+        let may_copy = !skip::is_sandboxed() || !signal::program_has_handlers();
+        let Some(mut context) = may_copy.then(wait_until_idle).flatten() else {
             return spill::recall_for_call(None, extent, empties);
         };
         _deferred = Deferred::all();

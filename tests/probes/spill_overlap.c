@@ -5,6 +5,7 @@
 #include <linux/seccomp.h>
 #include <sys/ioctl.h>
 #include <sys/prctl.h>
+#include <sys/time.h>
 
 static long inline_call(long number, long a, long b, long c, long d) {
     register long fourth __asm__("r10") = d, fifth __asm__("r8") = 0, sixth __asm__("r9") = 0;
@@ -108,3 +109,50 @@ SCENARIO(a_new_protection_stays) {
     REQUIRE(stats().spilled_bytes > 4 * MIB);
     REQUIRE(write(memfd_create("sink", 0), page_at(MIB), 1) == -1 && errno == EFAULT);
 }
+
+/* Spills a block, then installs a filter that kills for `call` if its fourth argument has `bits`. */
+static void spill_and_forbid(int call, unsigned bits) {
+    block = filled(16 * MIB, 'b'), spill();
+    REQUIRE(stats().spilled_bytes > 15 * MIB);
+    struct sock_filter steps[] = {
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, call, 0, 4),
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, args[3])),
+        BPF_STMT(BPF_ALU | BPF_AND | BPF_K, bits),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, bits, 0, 1),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_KILL_PROCESS),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
+    };
+    NEEDS(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0 &&
+              prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){COUNT(steps), steps}) == 0,
+          "seccomp filters");
+}
+
+static volatile size_t emptied = MIB;
+
+static void empty_pages(void) {
+    for (; emptied < 15 * MIB; emptied += MIB / 4) {
+        char *page = page_at(emptied);
+        REQUIRE(madvise(page, PAGE, MADV_DONTNEED) == 0 && all_bytes(page, PAGE, 0) && page[PAGE] == 'b');
+    }
+}
+
+static void check_neighbours(int signal) {
+    (void)signal;
+    for (int i = 1; i < 32; i++) REQUIRE(*page_at(emptied + i * PAGE) == 'b' && *page_at(emptied - i * PAGE) == 'b');
+}
+
+SCENARIO(handlers_behind_a_filter_see_it_whole) {
+    on_signal(SIGALRM, check_neighbours, SA_RESTART);
+    spill_and_forbid(SYS_reboot, 0);
+    REQUIRE(setitimer(ITIMER_REAL, &(struct itimerval){{0, 200}, {0, 200}}, NULL) == 0);
+    empty_pages();
+}
+
+SCENARIO(no_new_call_behind_a_filter) {
+    on_signal(SIGALRM, check_neighbours, 0);
+    spawn(hold_during, (void *)wait_until_finished), wait_for(&ready, 1);
+    spill_and_forbid(SYS_gettid, 0), empty_pages();
+}
+
+SCENARIO(emptying_needs_no_fixed_mapping) { spill_and_forbid(SYS_mmap, MAP_FIXED), empty_pages(); }

@@ -81,6 +81,8 @@ fn overlaps_safely(scenario: &str) -> Result<()> {
 
 scenarios!(overlaps_safely:
     a_new_ring_stops_the_replacement, a_new_ring_stops_the_return, a_new_protection_stays,
+    handlers_behind_a_filter_see_it_whole, no_new_call_behind_a_filter,
+    emptying_needs_no_fixed_mapping,
 );
 
 fn spills_nothing(run: Run, cause: &str) -> Result<()> {

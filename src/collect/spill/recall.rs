@@ -74,7 +74,7 @@ pub fn all(world: &Stopped) {
 
 /// Brings back the chunks of `extent`, which are barred, before a call of the program's changes its
 /// pages. The heap's locks are not needed, and the caller may be a handler that interrupted one.
-/// There is no `world` if the collector's lock could not be had.
+/// There is no `world` if the collector's lock could not be had, or handlers may run.
 ///
 /// Where that cannot be done, the call meets the file's mapping. Most calls work there alike, and if
 /// this one `empties` the pages, that is done for it.
@@ -86,13 +86,14 @@ pub fn for_call(world: Option<&mut World>, extent: Extent, empties: bool) {
             Err(SkipCause::KernelQueue | SkipCause::SharedMemoryChild) => true,
             _ => obstacles::may_be_pinned() || !gate::is_closed() && !fork::owns_memory(),
         };
+        let is_alone = world.is_some() && thread::is_alone();
         let world = world.filter(|_| !is_shared && !gate::is_closed());
         let stopped = world.and_then(|world| world.stop(PATIENCE[2]).ok());
         let is_shared = is_shared || stopped.as_ref().is_some_and(obstacles::is_pinned_now);
         for (chunk, record) in due().filter(|it| !it.1.is(STUCK)) {
             let is_still = match &stopped {
                 Some(world) => !obstacles::is_busy(world, chunk),
-                None => thread::is_alone(),
+                None => is_alone,
             };
             // SAFETY: no call has changed the chunk, as each waits for this, and nothing uses it.
             if is_shared || !is_still || unsafe { bring_back(chunk, true) }.is_err() {
@@ -102,8 +103,14 @@ pub fn for_call(world: Option<&mut World>, extent: Extent, empties: bool) {
     }
     if empties && extent.start.is_aligned(PAGE) {
         for (chunk, _) in due() {
-            // SAFETY: the program has asked for these pages to be emptied.
-            let _ = unsafe { memory::renew(extent.widen_to(PAGE).intersect(chunk)) };
+            let pages = extent.widen_to(PAGE).intersect(chunk);
+            // SAFETY: the program has asked for these pages to be emptied. A filter may allow no
+            // more than unmapping and mapping.
+            unsafe {
+                if memory::renew(pages) == Err(Errno(libc::EPERM)) && memory::unmap(pages) {
+                    let _ = memory::map(pages);
+                }
+            }
         }
     }
 }
