@@ -100,11 +100,18 @@ impl Progress {
     }
 }
 
-/// Closes the copies that the calling thread has of the program's descriptors: all where Linux has a
-/// call for that, and otherwise enough. Its table must be its own.
+/// Closes the copies that the calling thread has of the program's descriptors. Its table must be
+/// its own.
 pub fn drop_copies() {
     if !can_close_range() || close_all_but(&[]).is_err() {
         make_room(&[]);
+        let _ = file::File::open(c"/proc/thread-self/fd").and_then(|list| {
+            list.for_each_number(|descriptor| {
+                if descriptor as i32 != list.descriptor() {
+                    drop(file::File::adopt(descriptor as i32));
+                }
+            })
+        });
     }
 }
 

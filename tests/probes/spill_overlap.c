@@ -156,3 +156,28 @@ SCENARIO(no_new_call_behind_a_filter) {
 }
 
 SCENARIO(emptying_needs_no_fixed_mapping) { spill_and_forbid(SYS_mmap, MAP_FIXED), empty_pages(); }
+
+static void *close_pipes(void *unused) {
+    while (!finished) {
+        int ends[2];
+        REQUIRE(pipe2(ends, O_NONBLOCK) == 0);
+        usleep(100), close(ends[1]);
+        REQUIRE(read(ends[0], &(char){0}, 1) == 0);
+        close(ends[0]);
+    }
+    return unused;
+}
+
+SCENARIO(close_takes_effect_at_once) {
+    static char *volatile kept[32];
+    pthread_t closers[] = {spawn(close_pipes, NULL), spawn(close_pipes, NULL)};
+    for (size_t i = 0; i < COUNT(kept); i++) kept[i] = filled(MIB, 'k'), spill();
+    finished = 1;
+    join(closers[0]), join(closers[1]);
+}
+
+SCENARIO(close_takes_effect_on_old_kernels) {
+    enum { CLOSE_RANGE = 436 };
+    intercept(CLOSE_RANGE, SECCOMP_RET_ERRNO | ENOSYS, 0);
+    close_takes_effect_at_once();
+}

@@ -4,14 +4,11 @@
 
 use super::refusal::Refusal;
 use super::{obstacles, store};
-use crate::base::{Address, Extent, KIB, MIB};
+use crate::base::{Address, Extent, MIB};
 use crate::heap::spilled::{self, BARRED, CHUNK_BYTES};
 use crate::heap::{self, state};
 use crate::os::file::{self, File};
-use crate::os::region::Region;
-use crate::os::signal::Blocked;
-use crate::os::thread::{self, RawThread};
-use crate::os::{Errno, PAGE, errand, memory};
+use crate::os::{Errno, PAGE, memory};
 use crate::syscall;
 
 /// Pages that wait to be written count against a cgroup, and cannot be evicted.
@@ -76,9 +73,10 @@ pub struct Batch<'a> {
 }
 
 impl<'a> Batch<'a> {
-    /// Writes the chunks while the program runs. `None` if some were unmapped meanwhile.
+    /// Writes the chunks while the program runs, and opens files for that. `None` if some were
+    /// unmapped meanwhile.
     pub fn write(chunks: &'a [Extent]) -> Result<Option<Self>, Refusal> {
-        let mut whole = match with_own_descriptors(|| write_and_map(chunks)) {
+        let mut whole = match write_and_map(chunks) {
             Err(Refusal::Write(Errno(libc::EFAULT))) => return Ok(None),
             outcome => outcome?,
         };
@@ -186,41 +184,4 @@ fn map(file: &File, bytes: usize, protection: i32) -> Result<Extent, Errno> {
         )
     }
     .map(|start| Extent::new(Address(start), bytes))
-}
-
-/// Runs `work` where the program can neither see its descriptors nor close them. Unlike an errand it
-/// is never left behind: a busy disk can take seconds, and memory would grow meanwhile.
-fn with_own_descriptors<F, R>(work: F) -> Result<R, Refusal>
-where
-    F: Fn() -> Result<R, Refusal>,
-{
-    const STACK_BYTES: usize = 128 * KIB;
-    static STACK: Region = Region::new();
-    unsafe extern "C" fn run<F: Fn() -> Result<R, Refusal>, R>(job: usize) {
-        // SAFETY: the job is this thread's until it has been joined.
-        let (work, outcome) = unsafe { &mut *(job as *mut (F, Result<R, Refusal>)) };
-        // The copied table would keep the program's files open meanwhile.
-        errand::drop_copies();
-        *outcome = work();
-    }
-    if thread::is_alone() {
-        match work() {
-            Err(Refusal::NoFlags(Errno(libc::EMFILE))) => {}
-            outcome => return outcome,
-        }
-    }
-    STACK.reserve(STACK_BYTES)?;
-    let mut job = (work, Err(Errno(libc::EAGAIN).into()));
-    let thread = RawThread::new(true);
-    let blocked = Blocked::all();
-    // SAFETY: the collector's lock makes the stack ours, and the thread is joined here.
-    let is_started = unsafe {
-        let job = Address::of(&raw mut job).0;
-        thread.start(STACK.extent().end, run::<F, R>, job)
-    };
-    drop(blocked);
-    if is_started {
-        thread.join();
-    }
-    job.1
 }

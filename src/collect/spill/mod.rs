@@ -29,6 +29,7 @@ mod refusal;
 mod remembered;
 mod replace;
 mod store;
+mod writer;
 
 use super::locks;
 use super::pacing::{self, Pacer, Reason};
@@ -188,7 +189,11 @@ impl Spiller {
             let most = (LARGEST_FILE.min(slack::limit() / 128) / CHUNK_BYTES).clamp(1, rest.len());
             let count = batch::fitting(&rest[..most], self.files.room());
             let chunks = rest.split_off(..count).filter(|it| !it.is_empty());
-            let Some(mut batch) = Batch::write(chunks.ok_or(Refusal::Full)?)? else {
+            let chunks = chunks.ok_or(Refusal::Full)?;
+            let Some(written) = writer::run(|| Batch::write(chunks), || stop(world), spill) else {
+                return Ok(());
+            };
+            let Some(mut batch) = written? else {
                 continue;
             };
             let file = self.files.add(batch.file_bytes())?;

@@ -1,0 +1,71 @@
+//! Where a file is written: out of the program's sight, so that it can neither miss a descriptor nor
+//! close ours. Unlike an errand the writer is never left behind: a busy disk can take seconds, and
+//! memory would grow meanwhile.
+
+use super::refusal::Refusal;
+use crate::base::{Address, KIB};
+use crate::os::clock::{self, MILLISECOND};
+use crate::os::region::Region;
+use crate::os::thread::{self, RawThread};
+use crate::os::{Errno, errand, futex};
+use crate::stats::Spill;
+use crate::world::Stopped;
+use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+const STACK_BYTES: usize = 128 * KIB;
+/// Closing a file may wait for a file system that a stopped thread serves.
+const LONGEST_PAUSE: u64 = 200 * MILLISECOND;
+
+static STACK: Region = Region::new();
+static HAS_DROPPED_COPIES: AtomicU32 = AtomicU32::new(0);
+
+unsafe extern "C" fn serve<F: Fn() -> Result<R, Refusal>, R>(job: usize) {
+    // SAFETY: the job is this thread's until it has been joined.
+    let (work, outcome) = unsafe { &mut *(job as *mut (F, Result<R, Refusal>)) };
+    errand::drop_copies();
+    HAS_DROPPED_COPIES.store(1, Release);
+    futex::wake(&HAS_DROPPED_COPIES, 1);
+    *outcome = work();
+}
+
+/// Runs `work`, unless that takes a thread and `stop` fails.
+///
+/// The thread starts with copies of the program's descriptors. Until it has closed them, the
+/// program's own `close` would end no connection, free no port and leave no epoll set. So the world
+/// is stopped for that long.
+pub fn run<'a, F: Fn() -> Result<R, Refusal>, R>(
+    work: F,
+    stop: impl FnOnce() -> Option<Stopped<'a>>,
+    spill: &mut Spill,
+) -> Option<Result<R, Refusal>> {
+    if thread::is_alone() {
+        match work() {
+            Err(Refusal::NoFlags(Errno(libc::EMFILE))) => {}
+            outcome => return Some(outcome),
+        }
+    }
+    if let Err(error) = STACK.reserve(STACK_BYTES) {
+        return Some(Err(error.into()));
+    }
+    let mut job = (work, Err(Errno(libc::EAGAIN).into()));
+    let (thread, paused) = (RawThread::new(true), clock::now());
+    let stopped = stop()?;
+    HAS_DROPPED_COPIES.store(0, Relaxed);
+    // SAFETY: the collector's lock makes the stack ours, a pause blocks all signals, and the thread
+    // is joined here.
+    let is_started = unsafe {
+        let job = Address::of(&raw mut job).0;
+        thread.start(STACK.extent().end, serve::<F, R>, job)
+    };
+    let deadline = clock::now() + LONGEST_PAUSE;
+    while is_started && HAS_DROPPED_COPIES.load(Acquire) == 0 && clock::now() < deadline {
+        futex::wait(&HAS_DROPPED_COPIES, 0, Some(LONGEST_PAUSE));
+    }
+    drop(stopped);
+    spill.note_pause((clock::now() - paused) as usize);
+    if is_started {
+        thread.join();
+    }
+    Some(job.1)
+}
