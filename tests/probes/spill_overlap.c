@@ -181,3 +181,23 @@ SCENARIO(close_takes_effect_on_old_kernels) {
     intercept(CLOSE_RANGE, SECCOMP_RET_ERRNO | ENOSYS, 0);
     close_takes_effect_at_once();
 }
+
+static char *volatile spilled_page;
+static pthread_t mover;
+
+static void *grow_page(void *unused) {
+    char *grown = mremap(spilled_page, PAGE, 2 * PAGE, MREMAP_MAYMOVE);
+    REQUIRE(grown != MAP_FAILED && all_bytes(grown, PAGE, 's') && all_bytes(grown + PAGE, PAGE, 0));
+    return unused;
+}
+
+/* For longer than a call waits for a collection. */
+static void dawdle(void) { mover = spawn(grow_page, NULL), sleep(4); }
+
+SCENARIO(page_calls_wait_for_a_slow_disk) {
+    block = filled(2 * MIB, 's'), spill();
+    REQUIRE(stats().spilled_bytes > MIB);
+    spilled_page = page_at(MIB);
+    while_writing(dawdle);
+    join(mover);
+}

@@ -47,6 +47,7 @@ use files::Files;
 pub use recall::for_call as recall_for_call;
 use refusal::Refusal;
 use remembered::Remembered;
+pub use writer::is_at_work as is_writing;
 
 /// A smaller heap is not worth a file.
 const LEAST_HEAP: usize = 16 * MIB;

@@ -3,11 +3,12 @@
 //! memory would grow meanwhile.
 
 use super::refusal::Refusal;
+use crate::base::relaxed::Word;
 use crate::base::{Address, KIB};
 use crate::os::clock::{self, MILLISECOND};
 use crate::os::region::Region;
 use crate::os::thread::{self, RawThread};
-use crate::os::{Errno, errand, futex};
+use crate::os::{Errno, errand, futex, process};
 use crate::stats::Spill;
 use crate::world::Stopped;
 use core::sync::atomic::AtomicU32;
@@ -19,6 +20,13 @@ const LONGEST_PAUSE: u64 = 200 * MILLISECOND;
 
 static STACK: Region = Region::new();
 static HAS_DROPPED_COPIES: AtomicU32 = AtomicU32::new(0);
+/// The process in which the thread is at work. A child of `_Fork` or `clone` has no copy of it.
+static AT_WORK_IN: Word = Word::new(0);
+
+/// Whether the holder of the collector's lock waits for the disk, and for nothing of the program's.
+pub fn is_at_work() -> bool {
+    AT_WORK_IN.get() != 0 && AT_WORK_IN.get() == process::id() as usize
+}
 
 unsafe extern "C" fn serve<F: Fn() -> Result<R, Refusal>, R>(job: usize) {
     // SAFETY: the job is this thread's until it has been joined.
@@ -65,7 +73,9 @@ pub fn run<'a, F: Fn() -> Result<R, Refusal>, R>(
     drop(stopped);
     spill.note_pause((clock::now() - paused) as usize);
     if is_started {
+        AT_WORK_IN.set(process::id() as usize);
         thread.join();
+        AT_WORK_IN.set(0);
     }
     Some(job.1)
 }
