@@ -68,9 +68,8 @@ static void register_page(void) {
     enum { HIGH = 5000 };
     ring = inline_call(SYS_io_uring_setup, 1, (long)&layout, 0, 0);
     NEEDS(ring >= 0, "io_uring");
-    struct rlimit files;
-    NEEDS(getrlimit(RLIMIT_NOFILE, &files) == 0 && files.rlim_max > HIGH, "many descriptors");
-    limit(RLIMIT_NOFILE, files.rlim_max);
+    NEEDS(inline_call(SYS_setrlimit, RLIMIT_NOFILE, (long)&(struct rlimit){HIGH + 1, HIGH + 1}, 0, 0) == 0,
+          "many descriptors");
     REQUIRE(dup2(ring, HIGH) == HIGH && close(ring) == 0);
     ring = HIGH;
     queues = mmap(NULL, PAGE, PROT_READ | PROT_WRITE, MAP_SHARED, ring, IORING_OFF_SQ_RING);
@@ -157,29 +156,18 @@ SCENARIO(no_new_call_behind_a_filter) {
 
 SCENARIO(emptying_needs_no_fixed_mapping) { spill_and_forbid(SYS_mmap, MAP_FIXED), empty_pages(); }
 
-static void *close_pipes(void *unused) {
-    while (!finished) {
-        int ends[2];
-        REQUIRE(pipe2(ends, O_NONBLOCK) == 0);
-        usleep(100), close(ends[1]);
-        REQUIRE(read(ends[0], &(char){0}, 1) == 0);
-        close(ends[0]);
-    }
-    return unused;
-}
+static int channel[2];
+static void close_channel(void) { REQUIRE(close(channel[1]) == 0 && read(channel[0], &(char){0}, 1) == 0); }
 
-SCENARIO(close_takes_effect_at_once) {
-    static char *volatile kept[32];
-    pthread_t closers[] = {spawn(close_pipes, NULL), spawn(close_pipes, NULL)};
-    for (size_t i = 0; i < COUNT(kept); i++) kept[i] = filled(MIB, 'k'), spill();
-    finished = 1;
-    join(closers[0]), join(closers[1]);
+SCENARIO(close_takes_effect) {
+    REQUIRE(pipe2(channel, O_NONBLOCK) == 0);
+    while_writing(close_channel);
 }
 
 SCENARIO(close_takes_effect_on_old_kernels) {
     enum { CLOSE_RANGE = 436 };
     intercept(CLOSE_RANGE, SECCOMP_RET_ERRNO | ENOSYS, 0);
-    close_takes_effect_at_once();
+    close_takes_effect();
 }
 
 static char *volatile spilled_page;
