@@ -60,6 +60,10 @@ pub fn forbid_copies() {
     }
 }
 
+pub fn are_copies_forbidden() -> bool {
+    COPIES_ARE_FORBIDDEN.load(SeqCst)
+}
+
 impl Progress {
     /// Counts a step, and tells whether anyone still waits for the work.
     pub fn goes_on(&self) -> bool {

@@ -189,3 +189,13 @@ SCENARIO(page_calls_wait_for_a_slow_disk) {
     while_writing(dawdle);
     join(mover);
 }
+
+static void notify_after_spilling(void) {
+    sigset_t set = block_signal(SIGWINCH);
+    mqd_t queue = private_queue(8);
+    REQUIRE(mq_notify(queue, &(struct sigevent){.sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGWINCH}) == 0);
+    block = filled(2 * MIB, 'b'), spill();
+    REQUIRE(mq_send(queue, "", 1, 0) == 0 && sigtimedwait(&set, NULL, &(struct timespec){0}) == SIGWINCH);
+}
+
+SCENARIO(a_queue_keeps_its_notification) { block_signal(SIGWINCH), beside_a_thread(notify_after_spilling); }

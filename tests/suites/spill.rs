@@ -83,7 +83,7 @@ scenarios!(overlaps_safely:
     a_new_ring_stops_the_replacement, a_new_ring_stops_the_return, a_new_protection_stays,
     handlers_behind_a_filter_see_it_whole, no_new_call_behind_a_filter,
     emptying_needs_no_fixed_mapping, close_takes_effect, close_takes_effect_on_old_kernels,
-    page_calls_wait_for_a_slow_disk,
+    page_calls_wait_for_a_slow_disk, a_queue_keeps_its_notification,
 );
 
 fn spills_nothing(run: Run, cause: &str) -> Result<()> {

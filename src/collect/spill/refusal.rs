@@ -15,6 +15,7 @@ pub enum Refusal {
     Full,
     Pinned,
     Mappings,
+    Notified,
     NoFlags(Errno),
     Refused(Errno),
 }
@@ -49,6 +50,7 @@ impl fmt::Display for Refusal {
             Self::Full => out.write_str("the files have reached CGC_SPILL_MAX"),
             Self::Pinned => out.write_str("a device or the kernel may hold the program's pages"),
             Self::Mappings => out.write_str("the process has too many mappings"),
+            Self::Notified => out.write_str("writing would cancel the program's mq_notify"),
             Self::NoFlags(error) => write!(out, "/proc does not say what is locked ({error})"),
             Self::Refused(error) => write!(out, "the kernel refused a request ({error})"),
         }

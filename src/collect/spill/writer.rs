@@ -59,6 +59,9 @@ pub fn run<'a, F: Fn() -> Result<R, Refusal>, R>(
     let mut job = (work, Err(Errno(libc::EAGAIN).into()));
     let (thread, paused) = (RawThread::new(true), clock::now());
     let stopped = stop()?;
+    if errand::are_copies_forbidden() {
+        return Some(Err(Refusal::Notified));
+    }
     HAS_DROPPED_COPIES.store(0, Relaxed);
     // SAFETY: the collector's lock makes the stack ours, a pause blocks all signals, and the thread
     // is joined here.
