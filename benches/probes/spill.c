@@ -5,7 +5,7 @@
  * `spill written MIB` and `spill read MIB` build a table, and go on to use all of it at random. */
 #include "probe.h"
 
-enum { HOT_NODES = 1 << 17, NODE = 64, COLLECTIONS = 9, VISITS_PER_NODE = 60 };
+enum { HOT_NODES = 1 << 17, NODE = 64, COLLECTIONS = 9, VISITS_PER_NODE = 30 };
 
 static void **volatile cold;
 

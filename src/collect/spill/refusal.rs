@@ -27,14 +27,27 @@ impl From<Errno> for Refusal {
 }
 
 impl Refusal {
+    fn remedy(self) -> &'static str {
+        match self {
+            Self::Create(_) => "name a directory that the program's user may write",
+            Self::InMemory | Self::Remote => "name a directory on a local disk",
+            Self::Write(_) => "check the disk, its free space, the quota and ulimit -f",
+            Self::Full => "raise that, or restart the program",
+            Self::Pinned | Self::Mappings => "use swap for this program",
+            Self::NoFlags(_) => "mount /proc where the program runs",
+            Self::Refused(_) => "check ulimit -v, vm.max_map_count and any seccomp filter",
+        }
+    }
+
     /// Only the first one is told.
     pub fn warn(self, directory: &[u8]) {
         static WARNED: Flag = Flag::new(false);
         warning::warn_once(
             &WARNED,
             format_args!(
-                "CGC_SPILL={}: {self}, so memory stays where it is",
-                Shown(directory)
+                "CGC_SPILL={}: {self}, so memory stays where it is; {}",
+                Shown(directory),
+                self.remedy()
             ),
         );
     }
