@@ -11,11 +11,13 @@ bool cgc_has_opened_libraries;
 static struct {
     /* The prefixes are how the names of its functions begin. */
     const char *soname, *prefixes[5];
+    /* It is linked so that the loader never unloads it. */
+    bool stays;
     const struct link_map *_Atomic module;
 } parts[CGC_PARTS] = {
     {.soname = LIBDL_SO, .prefixes = {"dl"}},
-    {.soname = LIBRT_SO, .prefixes = {"aio_", "lio_", "mq_", "timer_"}},
-    {.soname = LIBPTHREAD_SO, .prefixes = {"pthread_", "sem_", "thrd_"}},
+    {.soname = LIBRT_SO, .prefixes = {"aio_", "lio_", "mq_", "timer_"}, .stays = true},
+    {.soname = LIBPTHREAD_SO, .prefixes = {"pthread_", "sem_", "thrd_"}, .stays = true},
     {.soname = LIBANL_SO, .prefixes = {"getaddrinfo_a"}},
 };
 
@@ -48,12 +50,18 @@ const struct link_map *cgc_loaded_part(int part) {
     return module ? (parts[part].module = module) : NULL;
 }
 
-/* A program that is linked with this library lacks a part if the linker found all that it wants of
+/* Loading takes the loader's lock, whose holder may be a constructor that waits for the caller.
+ *
+ * A program that is linked with this library lacks a part if the linker found all that it wants of
  * that part here. */
+static const struct link_map *needed_part(int part) {
+    const struct link_map *module = parts[part].stays ? cgc_search_for_library(parts[part].soname) : NULL;
+    return module ?: cgc_loaded_part(part) ?: (parts[part].module = load_for_good(parts[part].soname));
+}
+
 const struct link_map *cgc_part_with(const char *name) {
     for (int part = 0; part < CGC_PARTS; part++)
         for (const char **prefix = parts[part].prefixes; *prefix; prefix++)
-            if (strncmp(name, *prefix, strlen(*prefix)) == 0)
-                return cgc_loaded_part(part) ?: (parts[part].module = load_for_good(parts[part].soname));
+            if (strncmp(name, *prefix, strlen(*prefix)) == 0) return needed_part(part);
     return NULL;
 }

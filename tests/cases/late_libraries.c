@@ -63,3 +63,29 @@ SCENARIO(timers_that_come_and_go) {
         REQUIRE(dlclose(librt) == 0);
     }
 }
+
+static __typeof__(&timer_create) create_timer;
+static __typeof__(&pthread_create) create_thread;
+static __typeof__(&pthread_join) join_thread;
+
+static void *make_a_timer(void *unused) {
+    REQUIRE(create_timer(CLOCK_MONOTONIC, NULL, timers) == 0);
+    return unused;
+}
+
+static void wait_for_a_timer_maker(void) {
+    pthread_t thread;
+    REQUIRE(create_thread(&thread, NULL, make_a_timer, NULL) == 0 && join_thread(thread, NULL) == 0);
+}
+
+/* A constructor runs under the loader's lock, so the first call of a wrapper must not want that. */
+SCENARIO(first_timer_while_a_constructor_waits) {
+    char hook[32];
+    REQUIRE(dlopen(LIBRT_SO, RTLD_NOW | RTLD_GLOBAL));
+    create_timer = FROM(RTLD_DEFAULT, timer_create);
+    create_thread = FROM(RTLD_DEFAULT, pthread_create), join_thread = FROM(RTLD_DEFAULT, pthread_join);
+    snprintf(hook, sizeof hook, "%p", (void *)wait_for_a_timer_maker);
+    REQUIRE(setenv("TEST_PLUGIN_CALLS", hook, 1) == 0);
+    alarm(10), load(getenv("TEST_PLUGIN")), alarm(0);
+    hold_on_stack(leak_all);
+}

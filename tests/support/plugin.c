@@ -11,6 +11,8 @@ char **thread_slots(void) { return locals; }
 __attribute__((constructor)) static void load(void) {
     from_constructor = victim(7);
     for (int i = 0; i < 256; i++) escape(malloc(1024));
+    const char *hook = getenv("TEST_PLUGIN_CALLS");
+    if (hook) ((void (*)(void))strtoul(hook, NULL, 0))();
 }
 
 __attribute__((destructor)) static void unload(void) { REQUIRE(intact(from_constructor, 7)); }
