@@ -48,11 +48,22 @@ pub fn is_readable_down_to(low: Address, sp: Address) -> bool {
 
 /// Whether the caller runs on its thread's own stack, with no suspended frames beneath it.
 pub fn is_on_own_stack() -> bool {
+    /// Linux starts to place mappings at least twice as far below the main stack's top.
+    const MAIN_STACK_ROOM: usize = 64 * MIB;
+    let here = Frame::current();
     let is_readable = |word| memory::is_readable(Address(word));
-    let end = unwind::walk_through_signals(Frame::current(), is_readable, |_| true);
-    let thread_stack = || Layout::find()?.stack_of(tls::control_block());
-    matches!(end, WalkEnd::Outermost(first) if is_first_frame(first, process::main_stack_base())
-        || thread_stack().is_some_and(|stack| is_first_frame(first, stack.end)))
+    let WalkEnd::Outermost(first) = unwind::walk_through_signals(here, is_readable, |_| true)
+    else {
+        return false;
+    };
+    // A switch that has unwinding tables leads from another stack to the first frame as well.
+    let spans =
+        |stack: Extent| stack.contains(Address(here.sp)) && is_first_frame(first, stack.end);
+    let main_base = process::main_stack_base();
+    spans(Extent::between(main_base - MAIN_STACK_ROOM, main_base))
+        || Layout::find()
+            .and_then(|glibc| glibc.stack_of(tls::control_block()))
+            .is_some_and(spans)
 }
 
 /// Whether unwinding from `frame` reaches the base of the stack whose `live` part it is in through no
@@ -139,4 +150,38 @@ pub fn add_dead_parts(
         glibc.for_each_dead_stack(|stack| _ = dead.push(stack));
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::KIB;
+
+    extern "C" fn ask() -> bool {
+        is_on_own_stack()
+    }
+
+    #[unsafe(naked)]
+    unsafe extern "C" fn ask_on(top: usize) -> bool {
+        core::arch::naked_asm!(
+            ".cfi_startproc",
+            "push rbp; .cfi_def_cfa_offset 16; .cfi_offset rbp, -16",
+            "mov rbp, rsp; .cfi_def_cfa_register rbp",
+            "mov rsp, rdi; call {ask}",
+            "leave; .cfi_def_cfa rsp, 8",
+            "ret",
+            ".cfi_endproc",
+            ask = sym ask,
+        )
+    }
+
+    #[test]
+    fn a_stack_that_can_be_unwound_need_not_be_the_threads_own() {
+        const BYTES: usize = 128 * KIB;
+        // The executable lies below every thread's stack, so the walk only goes up.
+        static mut STACK: [u128; BYTES / 16] = [0; BYTES / 16];
+        assert!(ask());
+        // SAFETY: the stack is aligned, and this test's alone.
+        assert!(!unsafe { ask_on(&raw mut STACK as usize + BYTES) });
+    }
 }
