@@ -88,4 +88,6 @@ void cgc_places_of_thread_lists(struct cgc_extent places[2]) {
 }
 
 /* The libpthread of a `dlmopen` namespace links the loading thread into its own list, which breaks ours. */
-bool cgc_are_old_lists_in_use(void) { return !cgc_is_single_threaded() && !cgc_has_namespaces; }
+bool cgc_are_old_lists_broken(void) { return __atomic_load_n(&cgc_has_namespaces, __ATOMIC_SEQ_CST); }
+
+bool cgc_are_old_lists_in_use(void) { return !cgc_is_single_threaded() && !cgc_are_old_lists_broken(); }

@@ -32,7 +32,7 @@ pub struct Thread {
     pub id: i32,
 }
 
-/// The list changed under the reader, or may not be read.
+/// The list changed under the reader, may not be read, or may lack threads.
 pub struct Unreadable;
 
 const MOST_THREADS: usize = 1 << 22;
@@ -62,7 +62,9 @@ impl Layout {
         let lists = &self.lists[..if self.is_published { 2 } else { 3 }];
         lists
             .iter()
-            .try_for_each(|&list| self.walk(list, &mut visit))
+            .try_for_each(|&list| self.walk(list, &mut visit))?;
+        let is_complete = self.is_published || !old_threads::may_lack_threads();
+        is_complete.then_some(()).ok_or(Unreadable)
     }
 
     /// Visits what ended threads left in stacks that glibc owns and will never read again.

@@ -1,5 +1,7 @@
 /* Pointers that exist only in a register, or just below the stack pointer. */
 #include "registers.h"
+#include "sandbox.h"
+#include <gnu/lib-names.h>
 
 #define XMM_CLOBBERS                                                                         \
     "xmm0", "xmm1", "xmm2", "xmm3", "xmm4", "xmm5", "xmm6", "xmm7", "xmm8", "xmm9", "xmm10", \
@@ -60,6 +62,21 @@ SCENARIO(avx) {
 SCENARIO(avx512) {
     NEEDS(__builtin_cpu_supports("avx512f"), "AVX-512");
     held_by(hold_in_avx512, 16);
+}
+
+/* Before glibc 2.34, only /proc lists the threads of a process with namespaces. Without it the
+ * cycle must be skipped, which draws a warning. */
+static void collect_quietly(void) {
+    int errors = dup(2);
+    close(2), provoke(), leak(16), dup2(errors, 2);
+}
+SCENARIO(beside_a_namespace_in_a_chroot) {
+    hold_on_stack(leak_all), gain_rights();
+    REQUIRE(dlmopen(LM_ID_NEWLM, LIBC_SO, RTLD_NOW));
+    enter_empty_root(), prepare_victims();
+    pthread_t thread = spawn(call, (void *)hold_in_registers);
+    while_held(GENERAL_REGISTERS, collect_quietly);
+    join(thread);
 }
 
 /* Calls malloc `times` times with the first six addresses in the callee-saved registers. */

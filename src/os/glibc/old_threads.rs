@@ -65,6 +65,14 @@ fn search(places: &[Extent], link_offset: usize) -> Option<[Address; 3]> {
     heads.next().is_none().then_some(found)
 }
 
+/// Whether there may be threads that are in none of the lists.
+pub fn may_lack_threads() -> bool {
+    unsafe extern "C" {
+        safe fn cgc_are_old_lists_broken() -> bool;
+    }
+    cgc_are_old_lists_broken()
+}
+
 /// The heads of the lists, in any order. They are null while glibc has made no thread, and once
 /// there are namespaces, whose threads only /proc lists.
 pub fn lists(link_offset: usize) -> Option<[Address; 3]> {
