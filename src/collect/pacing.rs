@@ -368,7 +368,10 @@ fn work_of(cycle: &Cycle, base: usize) -> usize {
     );
     // Roots are scanned in order, several times faster than the heap is traced. Each of many
     // workers pays for its own growth, but not for what it shares, so there they count for less.
-    let scanned = (roots.bytes + census.old_bytes) / if inherited::is_set_apart() { 8 } else { 2 };
+    // So do zeros: with huge pages always on, the kernel has made most of them, not the program.
+    let divisor = if inherited::is_set_apart() { 8 } else { 2 };
+    let scanned =
+        (roots.bytes - roots.blank_bytes + census.old_bytes) / divisor + roots.blank_bytes / 8;
     let empty_slots = census.block_bytes.saturating_sub(census.allocated_bytes);
     traced
         + scanned

@@ -9,7 +9,7 @@ use crate::base::{Address, Extent, KIB, MIB, WORD};
 use crate::mark::Marker;
 use crate::os::maps::{Backing, Mapping};
 use crate::os::pages::{self, PageMap, Pages};
-use crate::os::{Errno, PAGE, Table, confinement, fork, memory, probe, process};
+use crate::os::{Errno, HUGE_PAGE, PAGE, Table, confinement, fork, memory, probe, process};
 
 pub const COPY_BYTES: usize = 64 * KIB;
 /// A file mapping up to this size is cheap enough to page in, where it is cached.
@@ -25,6 +25,7 @@ pub struct Reader<'a, 'm> {
     tail: (Address, usize),
     pub bytes: usize,
     pub unvisited_bytes: usize,
+    pub blank_bytes: usize,
 }
 
 /// Adapts a visitor that can fail to a walk that cannot be stopped.
@@ -50,6 +51,7 @@ impl<'a, 'm> Reader<'a, 'm> {
             tail: (Address::NULL, 0),
             bytes: 0,
             unvisited_bytes: 0,
+            blank_bytes: 0,
         }
     }
 
@@ -98,7 +100,10 @@ impl<'a, 'm> Reader<'a, 'm> {
                 }
                 let run = run.intersect(part);
                 // SAFETY: the pages are the process's own, and readable.
-                unsafe { self.scan(run.start, run) };
+                unsafe {
+                    self.scan(run.start, run);
+                    self.blank_bytes += estimate_blank_bytes(run);
+                }
                 Ok(())
             },
         );
@@ -200,6 +205,21 @@ impl<'a, 'm> Reader<'a, 'm> {
         }
         self.bytes += contents.len();
     }
+}
+
+/// Judges the whole huge pages of `run` by a few words of each.
+///
+/// # Safety
+/// `run` must be readable.
+unsafe fn estimate_blank_bytes(run: Extent) -> usize {
+    const STEP: usize = 64 * KIB;
+    // SAFETY: the caller's promise.
+    let is_blank = |piece: &Extent| unsafe { piece.start.load::<[usize; 8]>() } == [0; 8];
+    run.shrink_to(HUGE_PAGE)
+        .pieces(STEP)
+        .filter(is_blank)
+        .count()
+        * STEP
 }
 
 /// How to learn which pages of a mapping may hold what the program wrote.

@@ -83,6 +83,8 @@ pub struct Workload {
     pub bytes: usize,
     /// In shared mappings that were passed over, since they can only point to old objects.
     pub unvisited_bytes: usize,
+    /// The part of `bytes` that seems to be zeros, as most of a huge page is that was touched once.
+    pub blank_bytes: usize,
     pub mappings: usize,
     pub descriptors: usize,
     pub threads: usize,
@@ -207,6 +209,7 @@ impl<'a> Survey<'a> {
         spilled_pages::scan(self.spilled, self.mappings, &mut reader)?;
         declared::for_each_added(|range| reader.scan_copies(range, |_, _| Ok::<_, Errno>(())))?;
         let (bytes, unvisited_bytes) = (reader.bytes, reader.unvisited_bytes);
+        let blank_bytes = reader.blank_bytes;
 
         drop(self.page_map);
         let descriptors = kernel::scan(self.world, self.buffer, marker)?;
@@ -214,6 +217,7 @@ impl<'a> Survey<'a> {
         Ok(Workload {
             bytes,
             unvisited_bytes,
+            blank_bytes,
             mappings: self.mappings.len(),
             descriptors,
             threads: self.world.threads().count() + 1,

@@ -1,4 +1,4 @@
-/* Situations that a new kernel describes to cgc and an old one does not. */
+/* Situations that differ on the kernels of older distributions. */
 #include "sandbox.h"
 #include <linux/filter.h>
 #include <linux/seccomp.h>
@@ -70,4 +70,11 @@ SCENARIO(datagrams_behind_the_first) {
     EACH(i) job = victim(i), (void)!write(out, (void *)&job, sizeof job);
     leak_all();
     EACH(i) REQUIRE(recv(in, (void *)&job, sizeof job, MSG_DONTWAIT) == sizeof job && intact(job, i));
+}
+
+/* Debian's and Red Hat's kernels back each touch of a sparse mapping with 2 MiB of zeros. Were the
+ * heap to grow in step with those, it would pass the bound. */
+SCENARIO(zeros_of_huge_pages) {
+    char *area = map_anonymous(84 * MIB, MAP_PRIVATE);
+    fill(slots = memset(area, 0, 84 * MIB)), leak_all(), verify(slots);
 }
