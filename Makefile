@@ -29,4 +29,4 @@ bench-micro:
 clean:
 	$(CARGO) clean
 
-include demos/demos.mk tests/tests.mk benches/bench.mk packaging/install.mk
+include demos/demos.mk tests/tests.mk tests/platforms/platforms.mk benches/bench.mk packaging/install.mk
