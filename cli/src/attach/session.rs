@@ -67,6 +67,8 @@ impl Session {
                 thread::sleep(HEARTBEAT);
             }
         });
+        // Growth is measured from a heap without the garbage of the past.
+        process.ask(Request::Collect)?;
         let request = if mode == Mode::Exact {
             Request::TrackAll
         } else {
@@ -80,7 +82,7 @@ impl Session {
             ledger: Vec::new(),
             _turn: turn,
         };
-        // Brings every thread to sample, and shows at once whether markings can succeed.
+        // Brings every thread to sample.
         session.process.ask(Request::Collect)?;
         session.copy()?;
         session.ends_at = length.and_then(|length| Instant::now().checked_add(length));

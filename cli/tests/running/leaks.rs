@@ -73,6 +73,38 @@ fn samples_lets_go_and_leaves_the_process_reclaiming() {
 }
 
 #[test]
+fn names_what_holds_reachable_growth() {
+    let growing = |service: Service| {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let line = format!(
+            "leaks --for 2s --error-exitcode 7 --json {} --pid",
+            file.path().display()
+        );
+        let text = succeeds(&mut service.cgc(&line));
+        service.is_sound();
+        let report: Value = serde_json::from_slice(&fs::read(file.path()).unwrap()).unwrap();
+        (report["growing"].as_array().unwrap().clone(), text)
+    };
+    for service in [Service::start("grow")]
+        .into_iter()
+        .chain(Service::in_container("grow"))
+    {
+        let (entries, text) = growing(service);
+        assert_eq!(entries.len(), 1, "{text}");
+        assert_eq!(entries[0]["stack"][0]["function"], "remember_session");
+        assert!(
+            entries[0]["held_by"]
+                .as_str()
+                .unwrap()
+                .contains("`sessions`"),
+            "{text}"
+        );
+    }
+    let (entries, text) = growing(Service::start("allocate"));
+    assert!(entries.is_empty(), "{text}");
+}
+
+#[test]
 fn any_number_of_sessions_may_follow_each_other() {
     let service = Service::start("allocate");
     let mappings = || service.file("maps").lines().count();

@@ -121,6 +121,13 @@ NOINLINE void lose_request(void) { sink = memset(malloc(1000), 0, 1000), sink = 
 
 NOINLINE void serve_request(void) { sink = malloc(300), free(sink); }
 
+void **volatile sessions;
+
+NOINLINE void remember_session(void) {
+    void **session = calloc(1, 8000);
+    *session = sessions, sessions = session;
+}
+
 static void compute(void) {
     for (int64_t started = now(); now() - started < 20000000;) continue;
 }
@@ -130,6 +137,7 @@ static void *work(void *unused) {
         if (is("timeouts")) wait_briefly(round % 6);
         if (is("leak") || is("allocate")) serve_request();
         if (is("leak")) lose_request(), usleep(1000);
+        if (is("grow")) remember_session(), serve_request(), usleep(1000);
         if (is("compute")) serve_request(), compute();
     }
     return unused;
@@ -143,7 +151,7 @@ static void *idle_thread(void *unused) {
 
 static void act(void) {
     say("ready\n");
-    if (is("timeouts") || is("leak") || is("allocate") || is("compute") || is("spin")) work(NULL);
+    if (is("timeouts") || is("leak") || is("allocate") || is("grow") || is("compute") || is("spin")) work(NULL);
     else wait_for_ever();
 }
 
