@@ -194,15 +194,17 @@ impl Reader<'_> {
         for bucket in header::BUCKETS {
             let mut at = self.word(bucket)? as usize;
             while at != 0 {
-                match self.record(at)? {
+                let (kind, body) = self.record(at)?;
+                // Records do not overlap, so a cycle ends before its copies outgrow the ledger.
+                visited += (record::BODY + body.len()) as u64;
+                (visited <= self.word(header::USED)?.min(WORDS as u64)).then_some(())?;
+                match (kind, body) {
                     (record::SITE, body) => sites.push((at, self.site(&body)?)),
                     (record::NOTE, body) => _ = notes.insert(at, note(&body)?),
                     (record::HISTORY, body) => histories.push(body),
                     _ => {}
                 }
                 at = self.word(at + record::NEXT)? as usize;
-                visited += record::BODY as u64;
-                (visited <= self.word(header::USED)?.min(WORDS as u64)).then_some(())?;
             }
         }
         let mut counts = HashMap::<_, u64>::new();
@@ -422,6 +424,15 @@ mod tests {
                 ledger.words()[index].store(old, Relaxed);
             }
         }
+    }
+
+    #[test]
+    fn a_cycle_through_a_vast_record_is_an_error() {
+        let ledger = with_history();
+        for (index, value) in [(4, WORDS), (4143, 4143), (4146, WORDS / 2)] {
+            ledger.words()[index].store(value as u64, Relaxed);
+        }
+        assert!(ledger.read().is_err());
     }
 
     #[test]
