@@ -4,6 +4,7 @@
 use crate::base::{Address, Extent, KIB, WORD};
 use crate::collect::{Reason, collect};
 use crate::heap::Object;
+use crate::os::signal::{self, Blocked};
 use crate::os::{fork, memory, process, tls};
 use crate::profile::{self, PageSource, life};
 use crate::roots::declared::{self, Role};
@@ -68,18 +69,28 @@ pub extern "C" fn is_tracing() -> bool {
 }
 
 pub extern "C" fn note_pages(old: Extent, new: Extent, source: PageSource) {
-    if profile::is_tracing() {
-        let _busy = Busy::if_tracking();
-        profile::remapped(old, new, source);
-    }
+    note_growth(|| profile::remapped(old, new, source));
 }
 
 /// `handle` points at the new thread's `pthread_t`, in memory that the thread may have freed by now.
 pub extern "C" fn note_thread(handle: Address) {
-    let _busy = Busy::if_tracking();
-    let mut block = [0; WORD];
-    if memory::copy(handle, &mut block) == Ok(WORD) && block != [0; WORD] {
-        profile::thread_created(Address(usize::from_ne_bytes(block)));
+    note_growth(|| {
+        let mut block = [0; WORD];
+        if memory::copy(handle, &mut block) == Ok(WORD) && block != [0; WORD] {
+            profile::thread_created(Address(usize::from_ne_bytes(block)));
+        }
+    });
+}
+
+/// Unlike `malloc`, `mmap` may be called by a handler on a small signal stack, and be interrupted by
+/// one that forks or never returns.
+#[inline(always)]
+fn note_growth(note: impl FnOnce()) {
+    const STACK_BYTES: usize = 32 * KIB;
+    if profile::follows_growth() && !signal::is_short_of_stack(STACK_BYTES) {
+        let _blocked = Blocked::all_but_stop();
+        let _busy = Busy::if_tracking();
+        note();
     }
 }
 

@@ -8,6 +8,7 @@ use super::clock::MICROSECOND;
 use super::futex;
 use super::process;
 use super::sys::{self, Errno};
+use super::tls;
 use crate::base::relaxed::Word;
 use crate::base::{Address, Extent};
 use crate::syscall;
@@ -182,6 +183,19 @@ pub fn without_write_signals<R>(write: impl FnOnce() -> R) -> R {
 
 /// This thread's alternate signal stack, which perhaps only the kernel points at.
 pub fn alternate_stack() -> Address {
+    Address::of(signal_stack().ss_sp)
+}
+
+/// Whether this thread runs on its alternate stack, with less than `bytes` of it left.
+pub fn is_short_of_stack(bytes: usize) -> bool {
+    tls::SIGNAL_STACK.get() != 0 && {
+        let stack = signal_stack();
+        let left = (&raw const stack).addr().wrapping_sub(stack.ss_sp.addr());
+        left < bytes.min(stack.ss_size)
+    }
+}
+
+fn signal_stack() -> libc::stack_t {
     let mut stack = libc::stack_t {
         ss_sp: core::ptr::null_mut(),
         ss_flags: 0,
@@ -189,7 +203,7 @@ pub fn alternate_stack() -> Address {
     };
     // SAFETY: `stack` is writable.
     let _ = unsafe { syscall!(SYS_sigaltstack, 0, &raw mut stack) };
-    Address::of(stack.ss_sp)
+    stack
 }
 
 /// Puts our handler in front of glibc's, which appears when glibc first needs the signal.

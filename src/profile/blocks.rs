@@ -73,6 +73,8 @@ pub struct Tracker {
     pub schedule: Schedule,
     generation: u16,
     progress: Progress,
+    /// The process that has counted itself as unfinished. A child of a bare `fork` has not.
+    counted: i32,
     /// The next marking is a last one.
     is_ending: bool,
 }
@@ -92,6 +94,7 @@ impl Tracker {
             schedule: Schedule::new(),
             generation: 0,
             progress: Progress::Judged,
+            counted: 0,
             is_ending: false,
         }
     }
@@ -201,7 +204,7 @@ impl Tracker {
             Err(_) => ledger::add(header::SAMPLED, 1),
         }
         if self.progress == Progress::Judged {
-            self.progress = Progress::Unfinished;
+            (self.progress, self.counted) = (Progress::Unfinished, process::id());
             ledger::add(header::UNFINISHED, 1);
         }
         self.schedule.is_due(now, false)
@@ -417,7 +420,7 @@ impl Tracker {
 
     /// An `exec` may fail and the program go on, but what exit handlers allocate no longer counts.
     pub fn finish(&mut self, is_final: bool) {
-        if self.is_unfinished() {
+        if self.is_unfinished() && self.counted == process::id() {
             ledger::add(header::UNFINISHED, -1);
         }
         self.progress = if is_final {

@@ -67,7 +67,7 @@ pub fn begin() {
 }
 
 /// In a sandbox the ID is not to be had.
-fn is_counted() -> bool {
+pub(super) fn is_counted() -> bool {
     COUNTED.get() != 0 && [0, COUNTED.get()].contains(&(process::id() as usize))
 }
 

@@ -32,7 +32,7 @@ use crate::base::{Address, Extent, KIB};
 use crate::config;
 use crate::heap::Object;
 use crate::heap::state::Flags;
-use crate::os::{Errno, Lock, PAGE, clock, tls};
+use crate::os::{Errno, Guard, Lock, PAGE, clock, thread, tls};
 use crate::roots::{SkipCause, View, declared};
 use crate::stats::warning;
 use blocks::{Tracker, Weight};
@@ -143,6 +143,11 @@ pub fn is_on() -> bool {
 
 pub fn is_tracing() -> bool {
     TRACING.get()
+}
+
+/// Whether [`remapped`] and [`thread_created`] are to be called.
+pub fn follows_growth() -> bool {
+    TRACING.get() && !CHECKING.get()
 }
 
 pub fn is_checking() -> bool {
@@ -277,16 +282,30 @@ pub fn thread_created(control_block: Address) {
 
 #[inline(never)]
 fn with_growth(needs_site: bool, note: impl FnOnce(&mut Growth, &mut Sites, Option<SiteId>)) {
-    if CHECKING.get() {
-        return;
-    }
     unless_interrupted(|| {
         let mut stack = Stack::EMPTY;
         needs_site.then(|| stack.capture());
-        TRACKER
-            .lock()
-            .with_growth(needs_site.then_some(&stack), note);
+        if let Some(mut tracker) = tracker_unless_stuck() {
+            tracker.with_growth(needs_site.then_some(&stack), note);
+        }
     });
+}
+
+/// For calls that take no lock on glibc. The program may have suspended the holder, or left it behind
+/// in a bare `fork`, or the holder may wait for what this signal handler has interrupted. So the wait
+/// ends, and later ones end at once. A pause counts as one short wait.
+fn tracker_unless_stuck() -> Option<Guard<'static, Tracker>> {
+    const STEP: u64 = 10 * clock::MILLISECOND;
+    static GAVE_UP: Flag = Flag::new(false);
+    let mut left = if GAVE_UP.get() { 0 } else { 20 * STEP };
+    let mut tracker = TRACKER.try_lock();
+    while tracker.is_none() && left > 0 {
+        let started = clock::now();
+        tracker = TRACKER.lock_within(STEP);
+        left = left.saturating_sub(STEP.min(clock::now() - started));
+    }
+    GAVE_UP.set(tracker.is_none());
+    tracker
 }
 
 fn keep_if_named(object: Object) {
@@ -353,6 +372,10 @@ pub fn timed(mark: impl FnOnce()) {
 
 /// Runs `mark` if this process has blocks that no last marking has judged.
 pub fn finish(is_final: bool, mark: impl FnOnce() -> bool) {
+    // A child that no fork handler has seen may lack the threads that hold our locks.
+    if !life::is_counted() && !thread::is_alone() {
+        return;
+    }
     // An attached ledger ends with the process, so nobody would read the result.
     if ATTACHED.get() || unless_interrupted(|| TRACKER.lock().prepare_last_marking()) != Some(true)
     {

@@ -27,6 +27,17 @@ fn is_inconclusive(bench: &Bench, program: &str, cause: &str) {
 }
 
 #[test]
+fn mmap_stays_safe_where_malloc_is_not() {
+    let bench = Bench::with("mapper", &[]);
+    for moment in ["suspended", "fork", "lone_fork", "jump", "small"] {
+        let ran = bench.cgc(&format!("leaks --exact -- ./mapper {moment}"));
+        assert_eq!(ran.stdout, "done\n", "{moment}: {}", ran.stderr);
+        assert!(!ran.stderr.contains("no last marking"), "{moment}: {ran:?}");
+        ran.ends(0);
+    }
+}
+
+#[test]
 fn a_crash_of_any_process_is_inconclusive() {
     let bench = bench();
     for (how, signal) in [
