@@ -111,9 +111,13 @@ impl<'a> Growth<'a> {
 
         let mut found = Vec::new();
         for (kind, quantity) in Kind::ALL {
-            // In a process that loses blocks, the newest may yet turn out to be lost.
-            let is_in_doubt = kind == Kind::Heap && process.total(Quantity::Lost)[end] > 0;
-            let end = if is_in_doubt {
+            let needs_marking = match kind {
+                // In a process that loses blocks, the newest may yet turn out to be lost.
+                Kind::Heap => process.total(Quantity::Lost)[end] > 0,
+                Kind::Mmap | Kind::Sbrk => false,
+                Kind::UnjoinedThreads | Kind::RunningThreads => true,
+            };
+            let end = if needs_marking {
                 end.min(process.judged)
             } else {
                 end

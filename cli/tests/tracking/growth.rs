@@ -1,7 +1,8 @@
 //! Growth that is not lost. Each way of `growing.c` that grows takes 16 MiB in all.
 
 use std::fs;
-use std::process::Command;
+use std::io::Read;
+use std::process::{Command, Stdio};
 
 use serde_json::Value;
 
@@ -143,6 +144,35 @@ fn does_not_promise_to_reclaim_what_is_lost_only_at_exit() {
     assert!(
         growing(&report).is_empty() && passes_through(&report["growing_until_exit"][0], "remember")
     );
+}
+
+#[test]
+fn tells_growth_from_turnover_in_a_running_process() {
+    let bench = Bench::with("growing", &[]);
+    let look_at = |way| {
+        let mut service = Command::new(bench.path("growing"));
+        service
+            .args(["service", "load", way])
+            .stdout(Stdio::piped());
+        let mut service = service
+            .env("LD_PRELOAD", cgc_tests::library().unwrap())
+            .spawn()
+            .unwrap();
+        service
+            .stdout
+            .as_mut()
+            .unwrap()
+            .read_exact(&mut [0])
+            .unwrap();
+        let ran = bench.cgc(&format!("leaks --pid {} --for 2s", service.id()));
+        service.kill().unwrap();
+        service.wait().unwrap();
+        ran.ends(0)
+    };
+    look_at("sessions")
+        .says("held by global `sessions` in growing")
+        .says("by open_sessions");
+    look_at("renew").says("Nothing keeps growing.");
 }
 
 const ODD_NAME: &str = "<img&\"src=x>";

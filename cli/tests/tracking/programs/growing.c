@@ -4,6 +4,7 @@
 #include <semaphore.h>
 #include <stdbool.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <sys/wait.h>
 
 enum { ROUNDS = 512, REQUESTS = 10000, SHARE = 32 << 10, NODE_BYTES = 1024, NODES = SHARE / NODE_BYTES };
@@ -68,6 +69,16 @@ static FRAME void fill_cache(void) {
 
 static FRAME void load(void) {
     for (int i = 0; i < ROUNDS * NODES / 2; i++) push(&start_up_data);
+}
+
+/* Turns the start-up data over, slowly. */
+static FRAME void renew(void) {
+    for (int i = 0; i < NODES / 4 && start_up_data; i++) {
+        struct node *old = start_up_data;
+        start_up_data = old->next;
+        free(old);
+        push(&batch);
+    }
 }
 
 static FRAME void run_batch(void) {
@@ -157,8 +168,10 @@ static bool has(const char *way) {
 
 static FRAME void run(void) {
     struct node *local = NULL;
-    for (round_now = 0; round_now < ROUNDS; round_now++) {
-        serve();
+    for (round_now = 0; round_now < ROUNDS * (has("service") ? 32 : 1); round_now++) {
+        if (has("service")) usleep(2000);
+        else serve();
+        if (has("renew")) renew();
         if (has("sessions")) open_sessions();
         if (has("local") || has("dropped")) remember(&local);
         if (has("thread-local")) remember(&per_thread);
@@ -181,6 +194,11 @@ int main(__attribute__((unused)) int argc, char **argv) {
     if (has("fork")) {
         for (round_now = 0; round_now < ROUNDS / 8; round_now++) fill_cache();
         if (fork()) return wait(NULL) < 0;
+    }
+    if (has("service")) {
+        prctl(PR_SET_PTRACER, PR_SET_PTRACER_ANY);
+        table_new();
+        REQUIRE(write(1, "ready\n", 6) == 6);
     }
     run();
     for (int i = 0; has("tidy") && i < 256; i++) release(&sessions->buckets[i]);
