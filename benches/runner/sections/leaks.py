@@ -15,7 +15,7 @@ from . import programs
 
 SERVICE = "service"
 PROGRAMS = ("python", "perl", "jq", "sqlite", "gcc")
-REQUESTS = 500_000
+REQUESTS = 200_000
 MOST_SLOWDOWN = 1.15
 SAMPLING, EXACT = "`cgc leaks`", "`cgc leaks --exact`"
 # The functions of probes/service.c that leave memory behind.
