@@ -33,7 +33,7 @@ impl Refusal {
             Self::InMemory | Self::Remote => "name a directory on a local disk",
             Self::Write(_) => "check the disk, its free space, the quota and ulimit -f",
             Self::Full => "raise that, or restart the program",
-            Self::Pinned | Self::Mappings => "use swap for this program",
+            Self::Pinned | Self::Mappings | Self::Notified => "use swap for this program",
             Self::NoFlags(_) => "mount /proc where the program runs",
             Self::Refused(_) => "check ulimit -v, vm.max_map_count and any seccomp filter",
         }
