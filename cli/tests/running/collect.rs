@@ -21,7 +21,7 @@ fn collects(service: Service) {
     assert!(status["spared_bytes"].as_u64() >= Some(4000), "{status}");
     succeeds(&mut service.cgc("collect"));
     assert!(Some(service.number("collections")) > status["collections"].as_u64());
-    service.is_sound();
+    service.ends_soundly();
 }
 
 #[test]
@@ -62,7 +62,7 @@ fn a_process_that_has_never_allocated_answers() {
     let service = Service::start("pause no-heap");
     assert!(succeeds(&mut service.cgc("collect")).contains("reclaimed 0"));
     succeeds(&mut service.cgc("leaks --for 10ms --pid"));
-    service.is_sound();
+    service.ends_soundly();
 }
 
 #[test]
@@ -76,7 +76,7 @@ fn several_commands_at_once_end_no_timeout_early() {
             }
         });
         assert_eq!(service.number("collections"), before + 36);
-        service.is_sound();
+        service.ends_soundly();
     }
 }
 
@@ -96,7 +96,7 @@ fn a_wait_goes_on_for_only_what_is_left_of_its_timeout() {
         (900_000..=999_900).contains(&u64::from_str_radix(timeout, 16).unwrap()),
         "{call}"
     );
-    service.is_sound();
+    service.ends_soundly();
 }
 
 #[test]
@@ -118,7 +118,7 @@ fn a_killed_command_does_no_harm() {
             command.wait().unwrap();
         }
         succeeds(&mut service.cgc("collect"));
-        service.is_sound();
+        service.ends_soundly();
     }
 }
 
@@ -168,7 +168,7 @@ fn says_why_there_can_be_no_collection() {
         is_refused(&mut service.cgc("collect"), cause);
         assert!(service.status()["cause"].as_str().unwrap().contains(cause));
         assert!(succeeds(&mut service.cgc("status")).contains(cause));
-        service.is_sound();
+        service.ends_soundly();
     }
 }
 
@@ -179,7 +179,7 @@ fn leaves_alone_what_is_not_safe_to_wake() {
         let before = service.number("collections");
         is_refused(&mut service.cgc("collect"), cause);
         assert_eq!(service.number("collections"), before);
-        service.is_sound();
+        service.ends_soundly();
     };
     thread::scope(|scope| {
         scope.spawn(|| refuses("epoll handler", "not safe to wake"));

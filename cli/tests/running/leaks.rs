@@ -68,7 +68,7 @@ fn samples_lets_go_and_leaves_the_process_reclaiming() {
         assert!(!is_tracing(&service));
         finds_the_leak(&service, "--for 500ms --exact");
         assert!(service.number("reclaimed_bytes") > 40 * MIB);
-        service.is_sound();
+        service.ends_soundly();
     }
 }
 
@@ -81,7 +81,7 @@ fn names_what_holds_reachable_growth() {
             file.path().display()
         );
         let text = succeeds(&mut service.cgc(&line));
-        service.is_sound();
+        service.ends_soundly();
         let report: Value = serde_json::from_slice(&fs::read(file.path()).unwrap()).unwrap();
         (report["growing"].as_array().unwrap().clone(), text)
     };
@@ -115,7 +115,7 @@ fn any_number_of_sessions_may_follow_each_other() {
         assert!(!text.contains("serve_request"), "{text}");
     }
     assert!(mappings() <= after_one + 4);
-    service.is_sound();
+    service.ends_soundly();
 }
 
 #[test]
@@ -123,7 +123,7 @@ fn names_frames_in_a_container_and_after_chroot() {
     let confined = is_root().then(|| Service::start("leak chroot nobody"));
     for service in confined.into_iter().chain(Service::in_container("leak")) {
         finds_the_leak(&service, "--for 500ms");
-        service.is_sound();
+        service.ends_soundly();
     }
 }
 
@@ -152,7 +152,7 @@ fn reports_when_interrupted_and_shares_the_process_meanwhile() {
     let text = ends_with(0, command.wait_with_output().unwrap());
     assert!(text.contains("lose_request"), "{text}");
     assert!(!is_tracing(&service));
-    service.is_sound();
+    service.ends_soundly();
 }
 
 #[test]
@@ -164,7 +164,7 @@ fn sampling_ends_when_the_command_is_killed() {
     command.wait().unwrap();
     eventually("sampling ends", || !is_tracing(&service));
     finds_the_leak(&service, "--for 500ms");
-    service.is_sound();
+    service.ends_soundly();
 }
 
 #[test]
@@ -174,7 +174,7 @@ fn reports_what_it_knows_when_the_process_ends() {
     thread::sleep(Duration::from_millis(200));
     succeeds(&mut service.cgc("collect"));
     thread::sleep(Duration::from_secs(2));
-    service.is_sound();
+    service.ends_soundly();
     let text = ends_with(0, command.wait_with_output().unwrap());
     assert!(
         text.contains("has ended") && text.contains("lose_request"),
@@ -195,5 +195,5 @@ fn refuses_what_does_not_apply_to_a_running_process() {
     is_refused(&mut cgc("leaks --for 1s"), "required");
     let sandboxed = Service::start("leak filter");
     is_refused(&mut sandboxed.cgc("leaks --pid"), "seccomp filter");
-    sandboxed.is_sound();
+    sandboxed.ends_soundly();
 }

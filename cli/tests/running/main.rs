@@ -135,7 +135,7 @@ impl Service {
 
     /// Its signal must end its wait, nothing else may have, and its blocks must have lived.
     #[track_caller]
-    fn is_sound(mut self) {
+    fn ends_soundly(mut self) {
         self.signal(Signal::SIGUSR1);
         eventually("it ends", || self.child.try_wait().unwrap().is_some());
         assert_eq!(self.line(), "intact\n");

@@ -31,7 +31,7 @@ fn shows_settings_and_the_counters_of_the_log() {
         text.contains("CGC_MAX_HEAP=1073741824") && text.contains("reclaimed  "),
         "{text}"
     );
-    service.is_sound();
+    service.ends_soundly();
 }
 
 #[test]
@@ -47,7 +47,7 @@ fn shows_what_is_spilled() {
         text.contains("CGC_SPILL=/") && text.contains("  spilled  "),
         "{text}"
     );
-    service.is_sound();
+    service.ends_soundly();
 }
 
 #[test]
@@ -61,7 +61,7 @@ fn the_library_cannot_be_seen_before_or_after_it_is_asked() {
             service.appearance() == plain.appearance()
         });
     }
-    service.is_sound();
+    service.ends_soundly();
 }
 
 #[test]
@@ -145,8 +145,8 @@ fn tells_other_versions_and_finds_a_renamed_or_deleted_library() {
         is_refused(&mut newer.cgc(line), "interface 99");
     }
     succeeds(&mut with_panel("other.so", b"cgcpanel\x01").cgc("collect"));
-    older.is_sound();
-    newer.is_sound();
+    older.ends_soundly();
+    newer.ends_soundly();
 }
 
 #[test]
