@@ -258,8 +258,8 @@ impl Visits {
         } else if threads.iter().any(Thread::waits_for_ring) {
             "it uses io_uring, which hides pointers in the kernel".into()
         } else if !self.declined.is_empty() {
-            "it is not safe to wake: it waits in a signal handler, on a small stack, in a coroutine \
-             or in code without unwinding tables"
+            "it is not safe to wake: it waits in a signal handler, on a small stack, in a coroutine, \
+             in a thread that is not glibc's or in code without unwinding tables"
                 .into()
         } else {
             "no thread is in a wait from which it is safe to wake".into()

@@ -27,6 +27,10 @@ const WAITS: &[c_long] = &[
 /// The rank of a thread that is not waiting.
 pub const RUNNING: usize = WAITS.len();
 
+pub fn is_wait(number: c_long) -> bool {
+    WAITS.contains(&number)
+}
+
 /// The lines of a `status` file.
 #[derive(Default)]
 pub struct Fields(HashMap<String, String>);

@@ -24,7 +24,7 @@ use nix::unistd::{ForkResult, Pid, fork, pipe, setsid};
 use super::format::{LOBBY_BYTES, word};
 use super::frame::{Frame, LEGACY_BYTES};
 use super::process::Process;
-use super::threads::Thread;
+use super::threads::{Thread, is_wait};
 
 const STOP_PATIENCE: Duration = Duration::from_secs(2);
 const PTRACE_GETSIGMASK: c_uint = 0x420a;
@@ -77,9 +77,7 @@ fn divert(process: &Process, thread: Pid) -> Result<()> {
         status >> 16 == libc::PTRACE_EVENT_STOP,
     );
     let outcome = match (is_event, signal) {
-        (true, libc::SIGTRAP) => {
-            enter_library(process, thread).and_then(|()| end_budget(process, thread))
-        }
+        (true, libc::SIGTRAP) => use_stop(process, thread),
         _ => Ok(()),
     };
     // A signal that came first is passed on. nix knows no real-time signals.
@@ -115,9 +113,27 @@ fn await_stop(thread: Pid) -> Result<i32> {
     bail!("thread {thread} would not stop")
 }
 
-/// The thread may have moved on since it was chosen. Unless it is in a call, it stays where it is.
-fn enter_library(process: &Process, thread: Pid) -> Result<()> {
+fn use_stop(process: &Process, thread: Pid) -> Result<()> {
     let stopped = ptrace::getregs(thread)?;
+    let block = stopped.fs_base;
+    // glibc's control block names itself twice. Where the library looks for its variables, a thread
+    // without one has other data, as in Go.
+    if matches!(process.words(block, 3).as_deref(), Ok(&[first, _, third]) if first == block && third == block)
+    {
+        enter_library(process, thread, stopped)?;
+        return end_budget(process, block);
+    }
+    // The kernel can repeat the wait, though with all of its timeout. So no second visit may come.
+    if stopped.rax == -libc::EINTR as u64 && is_wait(stopped.orig_rax as i64) {
+        let rax = -ERESTARTNOHAND as u64;
+        ptrace::setregs(thread, user_regs_struct { rax, ..stopped })?;
+    }
+    let declined = process.panel()?[word::DECLINED];
+    process.set(word::DECLINED, declined.wrapping_add(1))
+}
+
+/// The thread may have moved on since it was chosen. Unless it is in a call, it stays where it is.
+fn enter_library(process: &Process, thread: Pid, stopped: user_regs_struct) -> Result<()> {
     let (number, result) = (stopped.orig_rax as i64, stopped.rax as i64);
     // Both reads fail if this is no longer the same program.
     let panel = process.panel()?;
@@ -176,14 +192,9 @@ fn enter_library(process: &Process, thread: Pid) -> Result<()> {
 }
 
 /// Makes the thread's next `malloc` find the request, however slowly it allocates.
-fn end_budget(process: &Process, thread: Pid) -> Result<()> {
-    let block = ptrace::getregs(thread)?.fs_base;
-    // glibc's control block names itself twice. A thread without one has no budget either.
-    if matches!(process.words(block, 3).as_deref(), Ok(&[first, _, third]) if first == block && third == block)
-    {
-        for &offset in &process.panel()?[word::BUDGETS] {
-            process.write(block.wrapping_add(offset), &0_u64.to_le_bytes())?;
-        }
+fn end_budget(process: &Process, control_block: u64) -> Result<()> {
+    for &offset in &process.panel()?[word::BUDGETS] {
+        process.write(control_block.wrapping_add(offset), &0_u64.to_le_bytes())?;
     }
     Ok(())
 }

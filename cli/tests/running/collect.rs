@@ -185,6 +185,8 @@ fn leaves_alone_what_is_not_safe_to_wake() {
         scope.spawn(|| refuses("epoll handler", "not safe to wake"));
         scope.spawn(|| refuses("epoll coroutine", "not safe to wake"));
         scope.spawn(|| refuses("read coroutine", "not safe to wake"));
+        scope.spawn(|| refuses("foreign-fs", "not safe to wake"));
+        scope.spawn(|| refuses("foreign-fs coroutine", "not safe to wake"));
         scope.spawn(|| refuses("spin", "no thread is in a wait"));
         scope.spawn(|| refuses("epoll unseen-filter", "seccomp filter"));
     });

@@ -1,6 +1,7 @@
 /* service ACTIVITY [SURROUNDINGS...]: drops 48 MiB, keeps a block, hides another, prints "ready" and
  * then waits or works until SIGUSR1. It prints "intact" if no call ended early and both blocks live. */
 #define _GNU_SOURCE
+#include <asm/prctl.h>
 #include <dlfcn.h>
 #include <errno.h>
 #include <linux/filter.h>
@@ -56,10 +57,24 @@ static void finish(void) {
     _exit(0);
 }
 
-static long inline_call(long number, long a, long b, long c) {
-    register long zero __asm__("r10") = 0, zero_too __asm__("r8") = 0;
-    __asm__ volatile("syscall" : "+a"(number) : "D"(a), "S"(b), "d"(c), "r"(zero), "r"(zero_too) : "rcx", "r11", "memory");
+static long inline_call(long number, long a, long b, long c, long d) {
+    register long fourth __asm__("r10") = d, zero __asm__("r8") = 0;
+    __asm__ volatile("syscall" : "+a"(number) : "D"(a), "S"(b), "d"(c), "r"(fourth), "r"(zero) : "rcx", "r11", "memory");
     return number;
+}
+
+/* Go's runtime points fs into its own data, where glibc would have the thread's variables. */
+static NOINLINE long wait_with_foreign_fs(void) {
+    static char data[8192];
+    struct epoll_event event;
+    long own;
+    memset(data, 'f', sizeof data);
+    inline_call(SYS_arch_prctl, ARCH_GET_FS, (long)&own, 0, 0);
+    inline_call(SYS_arch_prctl, ARCH_SET_FS, (long)data + sizeof data / 2, 0, 0);
+    long result = inline_call(SYS_epoll_wait, poller, (long)&event, 1, -1);
+    inline_call(SYS_arch_prctl, ARCH_SET_FS, own, 0, 0);
+    for (size_t i = 0; i < sizeof data; i++) CHECK(data[i] == 'f');
+    return errno = -result, -1;
 }
 
 /* Every register is the program's across a system call. */
@@ -88,6 +103,7 @@ static void wait_for_ever(void) {
                   : is("sigsuspend") ? sigsuspend(&none)
                   : is("sigwait")    ? sigwaitinfo(&none, NULL)
                   : is("semaphore")  ? sem_wait(&never)
+                  : is("foreign-fs") ? wait_with_foreign_fs()
                   : is("vectors")    ? pause_with_vectors()
                                      : pause();
     CHECK(result == -1 && errno == EINTR && is_ending);
@@ -188,9 +204,9 @@ static void install_filter(int is_seen) {
         BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
     };
     struct sock_fprog filter = {sizeof rules / sizeof *rules, rules};
-    CHECK(inline_call(SYS_prctl, PR_SET_NO_NEW_PRIVS, 1, 0) == 0);
+    CHECK(inline_call(SYS_prctl, PR_SET_NO_NEW_PRIVS, 1, 0, 0) == 0);
     CHECK((is_seen ? prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &filter)
-                   : inline_call(SYS_prctl, PR_SET_SECCOMP, SECCOMP_MODE_FILTER, (long)&filter)) == 0);
+                   : inline_call(SYS_prctl, PR_SET_SECCOMP, SECCOMP_MODE_FILTER, (long)&filter, 0)) == 0);
 }
 
 static void *never_stop(void *ready) {
