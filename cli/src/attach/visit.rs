@@ -71,19 +71,21 @@ fn divert(process: &Process, thread: Pid) -> Result<()> {
     );
     ptrace::seize(thread, ptrace::Options::empty()).context("ptrace was refused")?;
     ptrace::interrupt(thread)?;
-    let status = await_stop(thread)?;
-    let (signal, is_event) = (
-        libc::WSTOPSIG(status),
-        status >> 16 == libc::PTRACE_EVENT_STOP,
-    );
-    let outcome = match (is_event, signal) {
-        (true, libc::SIGTRAP) => use_stop(process, thread),
+    let mut status = await_stop(thread)?;
+    // A signal that came first is passed on. Even one that the program ignores has ended the wait of a
+    // traced thread, so the thread must stop again before it sees that.
+    while status >> 16 != libc::PTRACE_EVENT_STOP {
+        ptrace::interrupt(thread)?;
+        let signal = libc::WSTOPSIG(status) as usize;
+        // SAFETY: takes no pointer. nix knows no real-time signals.
+        unsafe { request(libc::PTRACE_CONT, thread, 0, signal) }?;
+        status = await_stop(thread)?;
+    }
+    let outcome = match libc::WSTOPSIG(status) {
+        libc::SIGTRAP => use_stop(process, thread),
         _ => Ok(()),
     };
-    // A signal that came first is passed on. nix knows no real-time signals.
-    let passed_on = if is_event { 0 } else { signal as usize };
-    // SAFETY: takes no pointer.
-    unsafe { request(libc::PTRACE_DETACH, thread, 0, passed_on) }?;
+    ptrace::detach(thread, None)?;
     outcome
 }
 

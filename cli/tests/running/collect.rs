@@ -123,6 +123,21 @@ fn a_killed_command_does_no_harm() {
 }
 
 #[test]
+fn a_signal_just_before_a_visit_has_its_usual_effect() {
+    let sender = compile("signal_first", &["-shared", "-fPIC", "-ldl"]);
+    let collect_after = |signal: Signal, service: &Service| {
+        let mut command = service.cgc("collect");
+        command.env("LD_PRELOAD", &sender);
+        command.env("SIGNAL", (signal as i32).to_string());
+        command
+    };
+    let mut service = Service::start("epoll");
+    succeeds(&mut collect_after(Signal::SIGWINCH, &service));
+    collect_after(Signal::SIGUSR1, &service).output().unwrap();
+    assert_eq!(service.line(), "intact\n");
+}
+
+#[test]
 fn reaches_a_container() {
     Service::in_container("epoll")
         .into_iter()

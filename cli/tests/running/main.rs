@@ -17,15 +17,17 @@ use serde_json::Value;
 
 const MIB: u64 = 1 << 20;
 
-static PROGRAM: LazyLock<PathBuf> = LazyLock::new(|| {
+static PROGRAM: LazyLock<PathBuf> = LazyLock::new(|| compile("service", &["-pthread"]));
+
+fn compile(name: &str, flags: &[&str]) -> PathBuf {
     let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("running");
     fs::create_dir_all(&folder).unwrap();
     let mut compile = Command::new("cc");
-    compile.args(["-O2", "-g", "-Wall", "-Wextra", "-Werror", "-pthread"]);
-    compile.arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/running/service.c"));
-    succeeds(compile.arg("-o").arg(folder.join("service")));
-    folder.join("service")
-});
+    compile.args(["-O2", "-g", "-Wall", "-Wextra", "-Werror"]);
+    compile.arg(Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/running/{name}.c")));
+    succeeds(compile.args(flags).arg("-o").arg(folder.join(name)));
+    folder.join(name)
+}
 
 /// A run of `service.c`, which is killed if a test fails.
 struct Service {
