@@ -21,6 +21,7 @@ const MAGIC: u32 = 0x4650_5853;
 const END_MAGIC: u32 = 0x4650_5845;
 /// x87 and SSE, which lie in the legacy area.
 const LEGACY_FEATURES: u64 = 0b11;
+const AVX: u64 = 0b100;
 
 pub struct Frame {
     /// Of the context, with which `bytes` start. A return address belongs below it.
@@ -69,13 +70,16 @@ fn described(vectors: &[u8]) -> Option<Vec<u8>> {
         return Some(area);
     }
     let in_use = u64::from_le_bytes(*vectors.get(LEGACY_BYTES..)?.first_chunk()?);
+    // Where the kernel does not compact its own areas, resetting AVX also resets the rounding mode.
+    let enabled = u64::from_le_bytes(*vectors.get(DESCRIPTION_AT..)?.first_chunk()?);
+    let features = in_use | LEGACY_FEATURES | enabled & AVX;
     let ends = (2..u64::BITS)
-        .filter(|bit| in_use >> bit & 1 == 1)
+        .filter(|bit| features >> bit & 1 == 1)
         .map(end_of_feature);
     let size = ends.fold((LEGACY_BYTES + HEADER_BYTES) as u32, u32::max);
     area.extend(MAGIC.to_le_bytes());
     area.extend((size + size_of_val(&END_MAGIC) as u32).to_le_bytes());
-    area.extend((in_use | LEGACY_FEATURES).to_le_bytes());
+    area.extend(features.to_le_bytes());
     area.extend(size.to_le_bytes());
     area.resize(LEGACY_BYTES, 0);
     area.extend(vectors.get(LEGACY_BYTES..size as usize)?);
@@ -88,4 +92,19 @@ fn end_of_feature(bit: u32) -> u32 {
     // SAFETY: a processor that has `xsave` has this leaf.
     let feature = unsafe { __cpuid_count(0xD, bit) };
     feature.ebx + feature.eax
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn unused_avx_registers_are_restored_and_not_reset() {
+        const FEATURES_AT: usize = DESCRIPTION_AT + 8;
+        for enabled in [LEGACY_FEATURES, LEGACY_FEATURES | AVX] {
+            let mut vectors = [0; 1024];
+            vectors[DESCRIPTION_AT] = enabled as u8;
+            assert_eq!(described(&vectors).unwrap()[FEATURES_AT], enabled as u8);
+        }
+    }
 }

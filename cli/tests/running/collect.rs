@@ -32,6 +32,7 @@ fn wakes_every_kind_of_wait_unnoticed() {
         collects(Service::start(&format!("{wait} threads")));
     }
     collects(Service::start("vectors"));
+    collects(Service::start("rounding"));
     collects(Service::start("epoll main-ended"));
     collects(Service::spawn(
         Service::command("epoll").env("CGC_COLLECTOR", "mark-sweep"),

@@ -89,6 +89,15 @@ static NOINLINE long pause_with_vectors(void) {
     return errno = -result, -1;
 }
 
+static NOINLINE long pause_while_rounding(void) {
+    enum { TOWARDS_ZERO = 0x7F80, RAISED_EXCEPTIONS = 0x3F };
+    if (__builtin_cpu_supports("avx")) __asm__ volatile("vzeroupper");
+    __builtin_ia32_ldmxcsr(TOWARDS_ZERO);
+    long result = inline_call(SYS_pause, 0, 0, 0, 0);
+    CHECK((__builtin_ia32_stmxcsr() & ~RAISED_EXCEPTIONS) == TOWARDS_ZERO);
+    return errno = -result, -1;
+}
+
 static void wait_for_ever(void) {
     struct epoll_event event;
     sigset_t none;
@@ -105,6 +114,7 @@ static void wait_for_ever(void) {
                   : is("semaphore")  ? sem_wait(&never)
                   : is("foreign-fs") ? wait_with_foreign_fs()
                   : is("vectors")    ? pause_with_vectors()
+                  : is("rounding")   ? pause_while_rounding()
                                      : pause();
     CHECK(result == -1 && errno == EINTR && is_ending);
 }
