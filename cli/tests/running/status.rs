@@ -41,7 +41,8 @@ fn shows_what_is_spilled() {
     command.env("CGC_SPILL_EAGER", "on");
     let service = Service::spawn(command.env("CGC_SPILL", folder.path()));
     succeeds(&mut service.cgc("collect"));
-    assert!((MIB..=service.number("heap_bytes")).contains(&service.number("spilled_bytes")));
+    // Empty pages that a spilled block gives back leave the heap, but not the file.
+    assert!((MIB..=service.number("peak_heap_bytes")).contains(&service.number("spilled_bytes")));
     let text = succeeds(&mut service.cgc("status"));
     assert!(
         text.contains("CGC_SPILL=/") && text.contains("  spilled  "),
