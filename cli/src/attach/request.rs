@@ -259,7 +259,8 @@ impl Visits {
             "it uses io_uring, which hides pointers in the kernel".into()
         } else if !self.declined.is_empty() {
             "it is not safe to wake: it waits in a signal handler, on a small stack, in a coroutine, \
-             in a thread that is not glibc's or in code without unwinding tables"
+             in a thread that is not glibc's, in code without unwinding tables, \
+             or with a signal mask that this kernel does not tell"
                 .into()
         } else {
             "no thread is in a wait from which it is safe to wake".into()

@@ -2,7 +2,8 @@
 //! `cshim/stop/visit.c`, and any other finds the request in its next `malloc`.
 //!
 //! Invariant: the thread either goes on untouched or enters the library with a whole frame. Until
-//! its registers are set only the lobby is written, and after that it needs nothing from here.
+//! its registers are set only the lobby and its budgets are written, and after that it needs
+//! nothing from here.
 //!
 //! Merely stopping a thread makes `epoll_wait` and a few other calls fail, unless the library
 //! then restarts them. So the stop is the work of a child with a session and a name of its own, which
@@ -17,6 +18,7 @@ use anyhow::{Context, Result, bail, ensure};
 use nix::errno::Errno;
 use nix::libc::{self, c_uint, user_regs_struct};
 use nix::sys::signal::SigSet;
+use nix::sys::utsname::uname;
 use nix::sys::wait::waitpid;
 use nix::sys::{prctl, ptrace};
 use nix::unistd::{ForkResult, Pid, fork, pipe, setsid};
@@ -29,6 +31,7 @@ use super::threads::{Thread, is_wait};
 const STOP_PATIENCE: Duration = Duration::from_secs(2);
 const PTRACE_GETSIGMASK: c_uint = 0x420a;
 const PTRACE_SETSIGMASK: c_uint = 0x420b;
+const SYS_IO_PGETEVENTS: i64 = 333;
 const NT_X86_XSTATE: usize = 0x202;
 const SYSCALL_BYTES: u64 = 2;
 const DIRECTION_FLAG: u64 = 1 << 10;
@@ -122,8 +125,10 @@ fn use_stop(process: &Process, thread: Pid) -> Result<()> {
     // without one has other data, as in Go.
     if matches!(process.words(block, 3).as_deref(), Ok(&[first, _, third]) if first == block && third == block)
     {
-        enter_library(process, thread, stopped)?;
-        return end_budget(process, block);
+        end_budget(process, block)?;
+        if let Some(mask) = lasting_mask(thread, &stopped) {
+            return enter_library(process, thread, stopped, mask);
+        }
     }
     // The kernel can repeat the wait, though with all of its timeout. So no second visit may come.
     if stopped.rax == -libc::EINTR as u64 && is_wait(stopped.orig_rax as i64) {
@@ -134,8 +139,40 @@ fn use_stop(process: &Process, thread: Pid) -> Result<()> {
     process.set(word::DECLINED, declined.wrapping_add(1))
 }
 
+/// The signal mask that the thread has once its call returns, if the kernel tells it.
+fn lasting_mask(thread: Pid, stopped: &user_regs_struct) -> Option<u64> {
+    let own_mask = match stopped.orig_rax as i64 {
+        libc::SYS_rt_sigsuspend => stopped.rdi,
+        libc::SYS_ppoll => stopped.r10,
+        libc::SYS_epoll_pwait => stopped.r8,
+        libc::SYS_pselect6 | SYS_IO_PGETEVENTS => stopped.r9,
+        _ => 0,
+    };
+    // Older kernels give the mask of the call, which a visit would make permanent.
+    if own_mask != 0 && kernel_release() < Some([5, 1]) {
+        return None;
+    }
+    let mut mask = 0_u64;
+    let address = &raw mut mask as usize;
+    // SAFETY: `mask` is writable, and of the size given.
+    unsafe { request(PTRACE_GETSIGMASK, thread, size_of::<u64>(), address) }.ok()?;
+    Some(mask)
+}
+
+fn kernel_release() -> Option<[u32; 2]> {
+    let system = uname().ok()?;
+    let mut parts = system.release().to_str()?.split(['.', '-']);
+    let mut number = || parts.next()?.parse().ok();
+    Some([number()?, number()?])
+}
+
 /// The thread may have moved on since it was chosen. Unless it is in a call, it stays where it is.
-fn enter_library(process: &Process, thread: Pid, stopped: user_regs_struct) -> Result<()> {
+fn enter_library(
+    process: &Process,
+    thread: Pid,
+    stopped: user_regs_struct,
+    mask: u64,
+) -> Result<()> {
     let (number, result) = (stopped.orig_rax as i64, stopped.rax as i64);
     // Both reads fail if this is no longer the same program.
     let panel = process.panel()?;
@@ -158,16 +195,7 @@ fn enter_library(process: &Process, thread: Pid, stopped: user_regs_struct) -> R
         ERESTARTNOHAND | ERESTART_RESTARTBLOCK => saved.rax = -libc::EINTR as u64,
         _ => {}
     }
-    let (mut mask, all) = (0_u64, u64::MAX);
-    // SAFETY: `mask` is writable, and of the size given.
-    unsafe {
-        request(
-            PTRACE_GETSIGMASK,
-            thread,
-            size_of::<u64>(),
-            &raw mut mask as usize,
-        )
-    }?;
+    let all = u64::MAX;
     let top = panel[word::LOBBY].saturating_add(LOBBY_BYTES as u64);
     let frame = Frame::new(top, &saved, mask, &vector_registers(thread)?)?;
     process.write(frame.address, &frame.bytes)?;

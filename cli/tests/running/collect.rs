@@ -40,6 +40,26 @@ fn wakes_every_kind_of_wait_unnoticed() {
 }
 
 #[test]
+fn a_wait_with_its_own_mask_is_left_alone_on_an_old_kernel() {
+    let as_if_old = |service: &Service| {
+        let mut command = Command::new("setarch");
+        command.args([
+            "x86_64",
+            "--uname-2.6",
+            env!("CARGO_BIN_EXE_cgc"),
+            "collect",
+        ]);
+        command.arg(service.id.to_string());
+        command
+    };
+    let (masked, plain) = (Service::start("sigsuspend"), Service::start("pause"));
+    is_refused(&mut as_if_old(&masked), "signal mask");
+    succeeds(&mut as_if_old(&plain));
+    masked.ends_soundly();
+    plain.ends_soundly();
+}
+
+#[test]
 fn a_busy_process_answers_from_malloc() {
     for line in ["allocate", "allocate coroutine"] {
         let service = Service::start(line);
