@@ -37,10 +37,13 @@ NOINLINE static void scrub_registers(void) {
               "xmm13", "xmm14", "xmm15");
 }
 
+/* Apart from the collecting frame, where the unwritten structure would show stale words. */
+NOINLINE static size_t last_live_bytes(void) { return stats().live_bytes; }
+
 NOINLINE static size_t live_bytes(void) {
     scrub_stack(), scrub_registers();
     REQUIRE(cgc_collect() == 0);
-    return stats().live_bytes;
+    return last_live_bytes();
 }
 
 /* VICTIMS blocks of ballast weigh enough to show in live_bytes, whatever a few stale words keep. */

@@ -33,7 +33,8 @@ static const char *activity;
 static volatile sig_atomic_t is_ending;
 static char *volatile kept;
 static volatile uintptr_t hidden;
-static void *volatile sink, *volatile dropped[DROPPED_BLOCKS];
+static void *volatile dropped[DROPPED_BLOCKS];
+static __thread void *volatile sink;
 static int quiet[2], poller;
 
 static int is(const char *name) { return strcmp(activity, name) == 0; }
