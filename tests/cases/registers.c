@@ -56,11 +56,11 @@ SCENARIO(general) { held_by(hold_in_registers, GENERAL_REGISTERS); }
 SCENARIO(sse) { held_by(hold_in_sse, 32); }
 SCENARIO(red_zone) { held_by(hold_in_red_zone, 16); }
 SCENARIO(avx) {
-    NEEDS(__builtin_cpu_supports("avx"), "AVX");
+    NEEDS(__builtin_cpu_supports("avx"), "a processor with AVX");
     held_by(hold_in_upper_avx_halves, 16);
 }
 SCENARIO(avx512) {
-    NEEDS(__builtin_cpu_supports("avx512f"), "AVX-512");
+    NEEDS(__builtin_cpu_supports("avx512f"), "a processor with AVX-512");
     held_by(hold_in_avx512, 16);
 }
 

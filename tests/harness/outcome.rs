@@ -37,7 +37,12 @@ impl Outcome {
             return Ok(false);
         }
         let reason = self.stderr.trim();
-        ensure!(std::env::var_os("TEST_STRICT").is_none(), "{reason}");
+        let is_strict = std::env::var_os("TEST_STRICT").is_some();
+        // No set-up of the machine can supply instructions.
+        ensure!(
+            !is_strict || reason.contains("a processor with"),
+            "{reason}"
+        );
         writeln!(std::io::stderr(), "NOT TESTED: {reason}")?;
         Ok(true)
     }
