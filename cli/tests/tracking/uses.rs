@@ -52,7 +52,8 @@ fn tells_what_sparing_protects_from_what_needs_a_setting() {
     for (how, verdict, other) in [
         ("write 1024 32", IS_SPARED, NEEDS_KEEP),
         ("read 1024 32", IS_SPARED, NEEDS_KEEP),
-        ("bulk 1024", NEEDS_KEEP, IS_SPARED),
+        // Half as many calls again bring a marking, whatever the clock says.
+        ("bulk 1024 40", NEEDS_KEEP, IS_SPARED),
     ] {
         let ran = bench.cgc(&format!("check -- ./unfreed {how}")).ends(1);
         assert!(!ran.says(verdict).stderr.contains(other), "{how}");
