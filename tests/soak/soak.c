@@ -222,10 +222,13 @@ static size_t open_descriptors(void) {
     return closedir(folder), count;
 }
 
+/* Leaves out the cached pages of spill files, which the kernel drops when it needs the room. */
+static size_t anonymous_bytes(void) { return process_status("RssAnon:") << 10; }
+
 /* Flat means that the mean of the last third of the run is near that of the middle third. */
 static void soak_for(double duration) {
     struct {
-        double resident, descriptors, samples;
+        double anonymous, descriptors, samples;
     } thirds[3] = {0}, *middle = &thirds[1], *last = &thirds[2];
     double start_time = seconds(), elapsed, next_report = 10;
     long steps = 0;
@@ -233,20 +236,20 @@ static void soak_for(double duration) {
         alarm(2 * HANG_SECONDS); /* ends a hang that has caught this thread too */
         steps = tend_workers();
         int third = 3 * elapsed / duration;
-        thirds[third].resident += resident_bytes(), thirds[third].descriptors += open_descriptors(),
+        thirds[third].anonymous += anonymous_bytes(), thirds[third].descriptors += open_descriptors(),
             thirds[third].samples++;
         if (elapsed > next_report) {
-            printf("%5.0f s: %ld steps, %lu collections, %zu MiB resident\n", elapsed, steps,
-                   stats().collections, resident_bytes() / MIB);
+            printf("%5.0f s: %ld steps, %lu collections, %zu MiB anonymous\n", elapsed, steps,
+                   stats().collections, anonymous_bytes() / MIB);
             next_report += duration > 120 ? 60 : 10;
         }
         usleep(10000);
     }
     REQUIRE(middle->samples && last->samples);
-    double before = middle->resident / middle->samples / MIB,
-           after = last->resident / last->samples / MIB;
+    double before = middle->anonymous / middle->samples / MIB,
+           after = last->anonymous / last->samples / MIB;
     printf(
-        "%ld steps, %lu collections, %lu MiB reclaimed, %ld forks, %ld loads, %ld signals; resident %.1f then %.1f MiB\n",
+        "%ld steps, %lu collections, %lu MiB reclaimed, %ld forks, %ld loads, %ld signals; anonymous %.1f then %.1f MiB\n",
         steps, stats().collections, stats().reclaimed_bytes / MIB, forks, loads, signals, before,
         after);
     REQUIRE(after < before * 1.15 + 8 &&
