@@ -341,6 +341,16 @@ impl Cells {
             [0]
     }
 
+    pub fn count_spared(self) -> usize {
+        let spared = State::flagged(Flags::SPARED).0;
+        // SAFETY: the cells are mapped, and each byte is read whole.
+        self.count(|cells| unsafe {
+            let mask = _mm_set1_epi8((spared | CONDEMNED) as i8);
+            let bits = _mm_and_si128(cells.read_volatile(), mask);
+            [_mm_cmpeq_epi8(bits, _mm_set1_epi8(spared as i8))]
+        })[0]
+    }
+
     /// Applies [`State::condemned`], and counts the slots that are condemned and that are reserved.
     ///
     /// # Safety

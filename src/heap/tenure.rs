@@ -75,6 +75,15 @@ pub fn bytes_in_use(chunk: Extent, free_bytes: usize) -> Option<usize> {
     (covered == CHUNK_BYTES).then_some(in_use)
 }
 
+/// The spared garbage in the chunk's blocks, which tenure would keep for good.
+pub fn spared_bytes(chunk: Extent) -> usize {
+    let share = |block: Block| {
+        let bytes = SMALL.extent_of(block.span).intersect(chunk).len();
+        bytes * block.cells().count_spared() / usize::from(block.span.slots.get())
+    };
+    blocks_in(chunk).map(share).sum()
+}
+
 /// Tenures the blocks of a chunk that has been through [`sweep`] since the last collection.
 pub fn grant(chunk: Extent) {
     for block in blocks_in(chunk) {

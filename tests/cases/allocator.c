@@ -169,7 +169,8 @@ SCENARIO(trim_returns_freed_pages) {
     static void *volatile blocks[36000];
     size_t before = resident_bytes();
     for (size_t i = 0; i < COUNT(blocks); i++) blocks[i] = filled(1000, 1);
-    REQUIRE(resident_bytes() > before + 32 * MIB);
+    /* Spilled blocks have left memory already. */
+    REQUIRE(getenv("CGC_SPILL") || resident_bytes() > before + 32 * MIB);
     for (size_t i = 0; i < COUNT(blocks); i++) free(blocks[i]), blocks[i] = NULL;
     malloc_trim(0);
     REQUIRE(resident_bytes() < before + 8 * MIB);

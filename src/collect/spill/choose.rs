@@ -48,7 +48,9 @@ pub fn chunks(wanted: Wanted, files: &Files, into: &mut Table<Extent>) {
     tenure::count_free();
     retain(into, |chunk, record| {
         let in_use = tenure::bytes_in_use(chunk, record.free_bytes.get() as usize);
-        in_use.is_some_and(|bytes| record.is(SPILLED) || bytes >= CHUNK_BYTES / 4)
+        in_use.is_some_and(|bytes| {
+            record.is(SPILLED) || bytes >= CHUNK_BYTES / 4 + tenure::spared_bytes(chunk)
+        })
     });
     drop_short_runs(into, wanted.mappings);
     let records = into.iter().filter_map(|it| spilled::chunk_at(it.start));
