@@ -74,16 +74,6 @@ SCENARIO(thread_stuck_in_vfork) {
     beside(thread, collect_again);
 }
 
-/* liburing makes its system calls in assembly, and so does this. */
-static long ring_call(long number, long first, long second, long third, long fourth) {
-    register long r10 __asm__("r10") = fourth, r8 __asm__("r8") = 0, r9 __asm__("r9") = 0;
-    __asm__ volatile("syscall"
-                     : "+a"(number)
-                     : "D"(first), "S"(second), "d"(third), "r"(r10), "r"(r8), "r"(r9)
-                     : "rcx", "r11", "memory");
-    return number;
-}
-
 static void *map_ring(int ring, off_t part) {
     void *area = mmap(NULL, PAGE, PROT_READ | PROT_WRITE, MAP_SHARED, ring, part);
     REQUIRE(area != MAP_FAILED);
@@ -93,7 +83,7 @@ static void *map_ring(int ring, off_t part) {
 /* One submission slot is used again and again, so only the kernel has the requests' data. */
 SCENARIO(io_uring) {
     struct io_uring_params layout = {.flags = IORING_SETUP_CQSIZE, .cq_entries = VICTIMS};
-    int files[VICTIMS], ring = ring_call(SYS_io_uring_setup, 1, (long)&layout, 0, 0);
+    int files[VICTIMS], ring = inline_call(SYS_io_uring_setup, 1, (long)&layout, 0, 0);
     NEEDS(ring >= 0, "io_uring");
     char *queues = map_ring(ring, IORING_OFF_SQ_RING);
     struct io_uring_sqe *request = map_ring(ring, IORING_OFF_SQES);
@@ -104,13 +94,13 @@ SCENARIO(io_uring) {
                                          .poll_events = POLLIN,
                                          .user_data = (uintptr_t)victim(i)};
         bump((atomic_int *)(queues + layout.sq_off.tail));
-        REQUIRE(ring_call(SYS_io_uring_enter, ring, 1, 0, 0) == 1);
+        REQUIRE(inline_call(SYS_io_uring_enter, ring, 1, 0, 0) == 1);
     }
     leak_unseen();
     struct io_uring_cqe *completions = (void *)(queues + layout.cq_off.cqes);
     EACH(i) {
         eventfd_write(files[i], 1);
-        REQUIRE(ring_call(SYS_io_uring_enter, ring, 0, i + 1, IORING_ENTER_GETEVENTS) == 0);
+        REQUIRE(inline_call(SYS_io_uring_enter, ring, 0, i + 1, IORING_ENTER_GETEVENTS) == 0);
         REQUIRE(intact((char *)(uintptr_t)completions[i].user_data, i));
     }
 }

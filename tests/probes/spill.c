@@ -233,12 +233,6 @@ static void change_pages(void) {
 SCENARIO(page_calls_keep_their_meaning) { change_pages(); }
 SCENARIO(page_calls_beside_a_thread) { beside_a_thread(change_pages); }
 
-static long inline_call(long number, long a, long b, long c, long d) {
-    register long fourth __asm__("r10") = d, fifth __asm__("r8") = 0;
-    __asm__ volatile("syscall" : "+a"(number) : "D"(a), "S"(b), "d"(c), "r"(fourth), "r"(fifth) : "rcx", "r11", "memory");
-    return number;
-}
-
 SCENARIO(secrets_are_never_written) {
     char *block = filled(8 * MIB, 's'), *secrets[4];
     for (int i = 0; i < 4; i++) secrets[i] = page_in(block, (i + 1) * MIB);

@@ -7,15 +7,6 @@
 #include <sys/prctl.h>
 #include <sys/time.h>
 
-static long inline_call(long number, long a, long b, long c, long d) {
-    register long fourth __asm__("r10") = d, fifth __asm__("r8") = 0, sixth __asm__("r9") = 0;
-    __asm__ volatile("syscall"
-                     : "+a"(number)
-                     : "D"(a), "S"(b), "d"(c), "r"(fourth), "r"(fifth), "r"(sixth)
-                     : "rcx", "r11", "memory");
-    return number;
-}
-
 /* Has `call` answered with `action`, by a filter that cgc knows nothing of. */
 static int intercept(int call, unsigned action, int flags) {
     struct sock_filter steps[] = {

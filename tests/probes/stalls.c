@@ -39,11 +39,6 @@ SCENARIO(page_behind_a_fault_handler) {
     close(faults), collect_soon(), hold_on_stack(leak_all);
 }
 
-static long inline_call(long number, long first, void *second) {
-    __asm__ volatile("syscall" : "+a"(number) : "D"(first), "S"(second) : "rcx", "r11", "memory");
-    return number;
-}
-
 static atomic_int sleeper;
 static int gate[2];
 static void *sleep_at_gate(void *unused) {
@@ -72,7 +67,7 @@ static void skip_without_stopping(void) {
 }
 
 SCENARIO(ring_by_an_inline_call) {
-    int ring = inline_call(SYS_io_uring_setup, 4, &(struct io_uring_params){0});
+    int ring = inline_call(SYS_io_uring_setup, 4, (long)&(struct io_uring_params){0}, 0, 0);
     NEEDS(ring >= 0, "io_uring");
     skip_without_stopping();
     close(ring), collect_soon(), hold_on_stack(leak_all);
@@ -80,10 +75,10 @@ SCENARIO(ring_by_an_inline_call) {
 
 SCENARIO(aio_seen_last_time) {
     aio_context_t context = 0;
-    NEEDS(inline_call(SYS_io_setup, 4, &context) == 0, "kernel aio");
+    NEEDS(inline_call(SYS_io_setup, 4, (long)&context, 0, 0) == 0, "kernel aio");
     REQUIRE(cgc_collect() == -1);
     skip_without_stopping();
-    REQUIRE(inline_call(SYS_io_destroy, context, NULL) == 0);
+    REQUIRE(inline_call(SYS_io_destroy, context, 0, 0, 0) == 0);
     hold_on_stack(leak_all);
 }
 

@@ -23,6 +23,16 @@ NOINLINE static struct cgc_stats stats(void) {
     return now;
 }
 
+/* A system call that passes the wrappers by, as liburing's do. */
+static inline long inline_call(long number, long a, long b, long c, long d) {
+    register long fourth __asm__("r10") = d, fifth __asm__("r8") = 0, sixth __asm__("r9") = 0;
+    __asm__ volatile("syscall"
+                     : "+a"(number)
+                     : "D"(a), "S"(b), "d"(c), "r"(fourth), "r"(fifth), "r"(sixth)
+                     : "rcx", "r11", "memory");
+    return number;
+}
+
 /* Clears the registers that a call may leave stale pointers in. */
 NOINLINE static void scrub_registers(void) {
     if (__builtin_cpu_supports("avx512f"))
