@@ -17,6 +17,7 @@ use std::{env, slice};
 
 use anyhow::{Context, Result, ensure};
 use memmap2::{Advice, MmapRaw};
+use nix::fcntl::{FallocateFlags, fallocate};
 use nix::sys::statvfs::statvfs;
 use tempfile::{Builder, NamedTempFile, TempDir};
 
@@ -100,7 +101,7 @@ impl Ledger {
     }
 
     fn create_in(parent: &Path, mode: Mode, reclaim: bool) -> Result<Self> {
-        // The file is sparse, and a write that found the disk full would kill the program.
+        // A write that found the disk full would kill the program.
         let disk = statvfs(parent)?;
         let free = disk.blocks_available().saturating_mul(disk.fragment_size());
         ensure!(
@@ -119,6 +120,8 @@ impl Ledger {
         let file = Builder::new().prefix(&name).tempfile_in(&directory)?;
         fs::set_permissions(&file, Permissions::from_mode(0o666))?;
         file.as_file().set_len(BYTES)?;
+        // The disk may also fill later. Not every file system can set room aside.
+        let _ = fallocate(file.as_file(), FallocateFlags::empty(), 0, BYTES as i64);
 
         let memory = MmapRaw::map_raw(file.as_file())?;
         // Or the kernel would read ahead through megabytes of holes.

@@ -27,6 +27,14 @@ fn is_inconclusive(bench: &Bench, program: &str, cause: &str) {
 }
 
 #[test]
+fn the_ledger_has_its_room_before_the_disk_can_fill() {
+    let bench = Bench::empty();
+    let mut command = bench.command("leaks -- sh -c");
+    command.arg(r#"test $(($(stat -c '%b * %B - %s' "$CGC_TRACE"))) -ge 0"#);
+    Ran::from(command.output().unwrap()).ends(0);
+}
+
+#[test]
 fn mmap_stays_safe_where_malloc_is_not() {
     let bench = Bench::with("mapper", &[]);
     for moment in ["suspended", "fork", "lone_fork", "jump", "small"] {
