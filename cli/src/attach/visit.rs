@@ -120,6 +120,11 @@ fn await_stop(thread: Pid) -> Result<i32> {
 
 fn use_stop(process: &Process, thread: Pid) -> Result<()> {
     let stopped = ptrace::getregs(thread)?;
+    // Unless the thread enters the library, the kernel repeats its wait, though with all of its timeout.
+    if stopped.rax == -libc::EINTR as u64 && is_wait(stopped.orig_rax as i64) {
+        let rax = -ERESTARTNOHAND as u64;
+        ptrace::setregs(thread, user_regs_struct { rax, ..stopped })?;
+    }
     let block = stopped.fs_base;
     // glibc's control block names itself twice. Where the library looks for its variables, a thread
     // without one has other data, as in Go.
@@ -130,11 +135,7 @@ fn use_stop(process: &Process, thread: Pid) -> Result<()> {
             return enter_library(process, thread, stopped, mask);
         }
     }
-    // The kernel can repeat the wait, though with all of its timeout. So no second visit may come.
-    if stopped.rax == -libc::EINTR as u64 && is_wait(stopped.orig_rax as i64) {
-        let rax = -ERESTARTNOHAND as u64;
-        ptrace::setregs(thread, user_regs_struct { rax, ..stopped })?;
-    }
+    // Each further visit would start the timeout again.
     let declined = process.panel()?[word::DECLINED];
     process.set(word::DECLINED, declined.wrapping_add(1))
 }

@@ -159,6 +159,14 @@ fn a_signal_just_before_a_visit_has_its_usual_effect() {
 }
 
 #[test]
+fn a_visit_that_fails_does_not_end_the_wait() {
+    let fault = compile("no_vectors", &["-shared", "-fPIC", "-ldl"]);
+    let service = Service::start("epoll");
+    is_refused(service.cgc("collect").env("LD_PRELOAD", fault), "EIO");
+    service.ends_soundly();
+}
+
+#[test]
 fn reaches_a_container() {
     Service::in_container("epoll")
         .into_iter()
