@@ -227,9 +227,10 @@ pub fn for_each_resident_run(extent: Extent, visit: impl FnMut(Extent)) -> Resul
             & 1
             != 0
         {
-            let pages = piece.pieces(PAGE).zip(resident);
+            // By reference, since this can run on a small stack of the program's.
+            let pages = piece.pieces(PAGE).zip(&resident);
             pages
-                .filter(|(_, state)| state & 1 != 0)
+                .filter(|(_, state)| *state & 1 != 0)
                 .for_each(|(page, _)| runs.add(page));
         }
     }

@@ -37,7 +37,7 @@ fn the_ledger_has_its_room_before_the_disk_can_fill() {
 #[test]
 fn mmap_stays_safe_where_malloc_is_not() {
     let bench = Bench::with("mapper", &[]);
-    for moment in ["suspended", "fork", "lone_fork", "jump", "small"] {
+    for moment in "suspended fork lone_fork jump small coroutine".split(' ') {
         let ran = bench.cgc(&format!("leaks --exact -- ./mapper {moment}"));
         assert_eq!(ran.stdout, "done\n", "{moment}: {}", ran.stderr);
         assert!(!ran.stderr.contains("no last marking"), "{moment}: {ran:?}");

@@ -9,6 +9,7 @@
 #include <sys/syscall.h>
 #include <sys/time.h>
 #include <sys/wait.h>
+#include <ucontext.h>
 
 enum { PAGE = 4096, ROUNDS = 20 };
 
@@ -115,6 +116,22 @@ static void on_a_small_signal_stack(void) {
     }
 }
 
+static void keep_mapping(void) {
+    for (int round = 0; round < ROUNDS; round++) map(PAGE), usleep(2000);
+}
+
+static void in_a_small_coroutine(void) {
+    static ucontext_t caller, coroutine;
+    char *guard = map(3 * PAGE);
+    REQUIRE(mprotect(guard, PAGE, PROT_NONE) == 0 && getcontext(&coroutine) == 0);
+    /* Lazy binding takes much stack too. */
+    usleep(1);
+    coroutine.uc_stack = (stack_t){.ss_sp = guard + PAGE, .ss_size = 2 * PAGE};
+    coroutine.uc_link = &caller;
+    makecontext(&coroutine, keep_mapping, 0);
+    REQUIRE(swapcontext(&caller, &coroutine) == 0);
+}
+
 int main(int count, char **arguments) {
     REQUIRE(count == 2);
     limit_time();
@@ -123,5 +140,6 @@ int main(int count, char **arguments) {
     if (!strcmp(arguments[1], "lone_fork")) is_done = true, allocate(NULL), after_bare_forks();
     if (!strcmp(arguments[1], "jump")) until_a_handler_jumps();
     if (!strcmp(arguments[1], "small")) on_a_small_signal_stack();
+    if (!strcmp(arguments[1], "coroutine")) in_a_small_coroutine();
     puts("done");
 }
