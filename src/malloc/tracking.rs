@@ -5,7 +5,7 @@ use crate::base::{Address, Extent, KIB, WORD};
 use crate::collect::{Reason, collect};
 use crate::heap::Object;
 use crate::os::signal::{self, Blocked};
-use crate::os::{fork, memory, process, tls};
+use crate::os::{confinement, fork, gate, memory, process, tls};
 use crate::profile::{self, PageSource, life};
 use crate::roots::declared::{self, Role};
 use crate::syscall;
@@ -87,7 +87,12 @@ pub extern "C" fn note_thread(handle: Address) {
 #[inline(always)]
 fn note_growth(note: impl FnOnce()) {
     const STACK_BYTES: usize = 32 * KIB;
-    if profile::follows_growth() && !signal::is_short_of_stack(STACK_BYTES) {
+    if !profile::follows_growth() {
+        return;
+    }
+    // On glibc these calls make no other, so a filter may well forbid ours.
+    confinement::look_for_unseen_filter();
+    if !gate::is_closed() && !signal::is_short_of_stack(STACK_BYTES) {
         let _blocked = Blocked::all_but_stop();
         let _busy = Busy::if_tracking();
         note();

@@ -46,6 +46,12 @@ fn mmap_stays_safe_where_malloc_is_not() {
 }
 
 #[test]
+fn mmap_notices_a_filter_that_came_by_an_inline_call() {
+    let ran = Bench::with("mapper", &[]).cgc("leaks -- ./mapper filter");
+    assert_eq!(ran.ends(0).stdout, "done\n");
+}
+
+#[test]
 fn a_crash_of_any_process_is_inconclusive() {
     let bench = bench();
     for (how, signal) in [

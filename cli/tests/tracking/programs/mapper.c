@@ -1,11 +1,14 @@
 /* Maps pages at moments when `malloc` would not be safe, but `mmap` is. The argument names one. */
 #include "shared.h"
+#include <linux/filter.h>
+#include <linux/seccomp.h>
 #include <pthread.h>
 #include <semaphore.h>
 #include <setjmp.h>
 #include <signal.h>
 #include <stdbool.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <sys/syscall.h>
 #include <sys/time.h>
 #include <sys/wait.h>
@@ -132,6 +135,23 @@ static void in_a_small_coroutine(void) {
     REQUIRE(swapcontext(&caller, &coroutine) == 0);
 }
 
+static void behind_an_inline_filter(void) {
+    struct sock_filter rules[] = {
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, 0),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_rt_sigprocmask, 0, 1),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_KILL),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
+    };
+    struct sock_fprog filter = {sizeof rules / sizeof *rules, rules};
+    long result = SYS_prctl;
+    REQUIRE(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
+    /* cgc notices such a filter only if it is the first. */
+    if (prctl(PR_GET_SECCOMP) != 0) return;
+    __asm__ volatile("syscall" : "+a"(result) : "D"(PR_SET_SECCOMP), "S"(SECCOMP_MODE_FILTER), "d"(&filter) : "rcx", "r11", "memory");
+    REQUIRE(result == 0);
+    map_and_unmap(0);
+}
+
 int main(int count, char **arguments) {
     REQUIRE(count == 2);
     limit_time();
@@ -141,5 +161,6 @@ int main(int count, char **arguments) {
     if (!strcmp(arguments[1], "jump")) until_a_handler_jumps();
     if (!strcmp(arguments[1], "small")) on_a_small_signal_stack();
     if (!strcmp(arguments[1], "coroutine")) in_a_small_coroutine();
+    if (!strcmp(arguments[1], "filter")) behind_an_inline_filter();
     puts("done");
 }
