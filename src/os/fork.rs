@@ -64,10 +64,15 @@ pub fn claim_forked_memory() {
     }
 }
 
+/// The process whose memory this is.
+pub fn owner() -> usize {
+    claim_forked_memory();
+    OWNER.get()
+}
+
 /// False in a child that runs in its parent's memory, as after `vfork`.
 pub fn owns_memory() -> bool {
-    claim_forked_memory();
-    OWNER.get() == process::id() as usize
+    owner() == process::id() as usize
 }
 
 pub fn parent() -> usize {

@@ -10,7 +10,7 @@ use super::{fingerprint, ledger};
 use crate::base::{Address, Extent};
 use crate::heap::Object;
 use crate::heap::state::Flags;
-use crate::os::{Map, clock, process, tls};
+use crate::os::{Map, clock, fork, process, tls};
 use crate::roots::View;
 use crate::unwind::Module;
 
@@ -70,6 +70,8 @@ pub struct Tracker {
     sampler: Sampler,
     tripwires: Tripwires,
     growth: Growth,
+    /// The process whose histories `growth` writes, or 0.
+    owner: usize,
     pub schedule: Schedule,
     generation: u16,
     progress: Progress,
@@ -91,6 +93,7 @@ impl Tracker {
             sampler: Sampler::new(),
             tripwires: Tripwires::new(),
             growth: Growth::new(),
+            owner: 0,
             schedule: Schedule::new(),
             generation: 0,
             progress: Progress::Judged,
@@ -122,13 +125,28 @@ impl Tracker {
         self.sampler.seed(process::random() as u64);
         self.schedule.start(self.mode == Mode::Check);
         if self.mode != Mode::Check {
-            self.growth.start();
+            self.start_growth();
+        }
+    }
+
+    fn start_growth(&mut self) {
+        self.owner = fork::owner();
+        self.growth.start();
+    }
+
+    /// No handler runs for a bare `fork`, whose child would go on writing its parent's histories.
+    #[inline]
+    fn notice_bare_fork(&mut self) {
+        if self.owner != 0 && self.owner != fork::owner() {
+            self.generation = self.generation.wrapping_add(1);
+            self.start_growth();
         }
     }
 
     /// Brings the histories' clock up to `now`.
     #[inline]
     fn tick(&mut self, now: u64) {
+        self.notice_bare_fork();
         if self.growth.is_turning(now) {
             self.catch_up();
             self.growth.turn(&mut self.sites);
@@ -141,6 +159,7 @@ impl Tracker {
         stack: Option<&Stack>,
         note: impl FnOnce(&mut Growth, &mut Sites, Option<SiteId>),
     ) {
+        self.notice_bare_fork();
         // Catching up here would leave addresses on the stack.
         if self.growth.is_turning(clock::now()) {
             self.growth.turn(&mut self.sites);
@@ -257,6 +276,7 @@ impl Tracker {
     }
 
     fn catch_up(&mut self) {
+        self.notice_bare_fork();
         (0..self.waiting).for_each(|_| self.apply_oldest());
     }
 
@@ -403,6 +423,7 @@ impl Tracker {
     /// Tells whether a last marking could find anything. A process that allocates nothing more can
     /// still use a lost block.
     pub fn prepare_last_marking(&mut self) -> bool {
+        self.notice_bare_fork();
         self.schedule.compare_next_time();
         // What exit handlers do is no part of the histories.
         if self.mode != Mode::Check && self.progress != Progress::Exiting {

@@ -75,6 +75,12 @@ fn finds_other_roots_and_shapes() {
 }
 
 #[test]
+fn the_child_of_a_bare_fork_leaves_its_parents_history_alone() {
+    let report = explain(&Bench::with("growing", &[]), "sessions bare-fork").1;
+    finds(&report, "open_sessions", "heap", "global `sessions`");
+}
+
+#[test]
 fn attributes_growth_outside_the_heap() {
     let bench = Bench::with("growing", &[]);
     let (ran, report) = explain(&bench, "mmap sbrk unjoined");

@@ -5,6 +5,7 @@
 #include <stdbool.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 
 enum { ROUNDS = 512, REQUESTS = 10000, SHARE = 32 << 10, NODE_BYTES = 1024, NODES = SHARE / NODE_BYTES };
@@ -150,6 +151,15 @@ static FRAME void lose_head(void) {
     USE(head);
 }
 
+/* No fork handler runs. */
+static FRAME void tidy_in_a_bare_fork(void) {
+    if (syscall(SYS_fork) == 0) {
+        for (int i = 0; i < 256; i++) release(&sessions->buckets[i]);
+        _exit(0);
+    }
+    REQUIRE(wait(NULL) > 0);
+}
+
 static FRAME void serve(void) {
     for (int i = 0; i < REQUESTS; i++) {
         void *request = malloc(16 + i % 200);
@@ -183,6 +193,7 @@ static FRAME void run(void) {
         if (has("sbrk")) raise_break();
         if (has("unjoined") || has("joined")) start_worker(has("joined"));
         if (has("lose")) lose_head();
+        if (has("bare-fork") && round_now == ROUNDS / 8 * 7) tidy_in_a_bare_fork();
     }
     if (has("local")) release(&local);
     explicit_bzero(&local, sizeof local);
