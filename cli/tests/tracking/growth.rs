@@ -66,6 +66,7 @@ fn finds_other_roots_and_shapes() {
     for (way, function, holder) in [
         ("local", "remember", "a local variable"),
         ("thread-local", "remember", "thread-local `per_thread`"),
+        ("wide", "remember", "global `wide`"),
         ("journal", "append_to_journal", "global `journal`"),
         ("pool", "refill_pool", "global `pool`"),
         ("fork sessions", "open_sessions", "global `sessions`"),

@@ -287,6 +287,7 @@ impl<F: FnMut(Address) -> Option<Sample>> Search<'_, F> {
 
     /// Follows the roots that were read, and makes ready for the next kind.
     fn follow(&mut self) -> Result<(), Errno> {
+        self.is_cut_short |= self.steps_left <= 0;
         self.steps_left = self.allowance;
         while self.steps_left > 0
             && let Some((object, path)) = self.walk.pop()

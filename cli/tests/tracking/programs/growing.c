@@ -21,6 +21,11 @@ struct table {
 __thread struct node *per_thread;
 struct node *cache[ROUNDS / 8 * NODES], *start_up_data, *batch, *pool;
 char *journal;
+/* Reading the numbers takes more than one search may spend at first. */
+struct {
+    char numbers[20 << 20];
+    struct node *list;
+} wide;
 static int round_now;
 
 static FRAME void *xmalloc(size_t size) {
@@ -185,6 +190,7 @@ static FRAME void run(void) {
         if (has("sessions")) open_sessions();
         if (has("local") || has("dropped")) remember(&local);
         if (has("thread-local")) remember(&per_thread);
+        if (has("wide")) remember(&wide.list);
         if (has("journal")) append_to_journal();
         if (has("pool")) wander(9, round_now);
         if (has("cache")) fill_cache();
@@ -202,6 +208,7 @@ static FRAME void run(void) {
 int main(__attribute__((unused)) int argc, char **argv) {
     ways = argv + 1;
     if (has("load")) load();
+    if (has("wide")) memset(wide.numbers, 1, sizeof wide.numbers);
     if (has("fork")) {
         for (round_now = 0; round_now < ROUNDS / 8; round_now++) fill_cache();
         if (fork()) return wait(NULL) < 0;
