@@ -35,7 +35,7 @@ pub mod watch;
 pub use epoch::{current as current_epoch, is_leaking};
 pub use layout::{GRANULE, TRAILER_BYTES, boundary};
 pub use object::{Object, for_each_object, for_each_object_in, large_objects, sparse_objects};
-pub use space::extent;
+pub use space::{extent, prefer_huge_page};
 
 use crate::os::region;
 use space::{LARGE, SMALL};

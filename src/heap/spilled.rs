@@ -12,6 +12,7 @@ use core::sync::atomic::Ordering::SeqCst;
 
 /// 64 pages, whose state bytes are whole pages too.
 pub const CHUNK_BYTES: usize = 256 * KIB;
+pub const PARTS: usize = 8;
 
 /// Its pages may be those of a file.
 pub const SPILLED: u8 = 1;
@@ -27,14 +28,19 @@ pub struct Chunk {
     flags: AtomicU8,
     /// How often it has been written out.
     pub writes: U8,
-    /// For how many collections its fingerprint has stayed the same.
-    pub quiet: U16,
-    pub fingerprint: U32,
+    pub parts: [Part; PARTS],
     /// The number of its file, while it is spilled.
     pub file: U32,
     pub free_bytes: U32,
     /// A bit for each page that takes anonymous memory.
     pub own_pages: Word,
+}
+
+/// An eighth of a chunk. That is as long as most blocks, so it often holds one kind of object.
+pub struct Part {
+    pub fingerprint: U16,
+    /// For how many collections that has stayed the same.
+    pub quiet: U16,
 }
 
 /// What there is to know of one space.

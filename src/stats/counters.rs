@@ -126,7 +126,7 @@ pub fn note_collection(cycle: &Cycle, pause_ns: usize) {
 pub fn note_spill(spill: &Spill) {
     TOTAL_PAUSE.add(spill.pause_ns);
     MAX_PAUSE.raise_to(spill.max_pause_ns);
-    if spill.moved_bytes > 0 {
+    if spill.pause_ns > 0 {
         log::event(
             "spill",
             &[

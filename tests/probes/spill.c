@@ -98,6 +98,51 @@ SCENARIO(hot_memory_stays) {
     REQUIRE(stats().collections > 2 && stats().spilled_bytes == 0);
 }
 
+/* As in a cache whose index is in use, and whose values are not. */
+SCENARIO(cold_memory_beside_hot_is_spilled) {
+    static struct entry {
+        struct entry *next;
+        uint64_t uses, step;
+    } *entries;
+    enum { STEPS = 96 };
+    for (int step = 0; step < STEPS; step++) {
+        for (size_t i = 0; i < MIB / NODE; i++) {
+            struct entry *entry = malloc(56);
+            *entry = (struct entry){entries, 0, step}, entries = entry;
+            grow(NODE);
+        }
+        for (struct entry *entry = entries; entry; entry = entry->next) entry->uses++;
+    }
+    REQUIRE(anonymous_bytes() < 88 * MIB);
+    check_list();
+    for (struct entry *entry = entries; entry; entry = entry->next) REQUIRE(entry->uses == STEPS - entry->step);
+}
+
+static volatile bool is_done;
+
+static void *count_in_nodes(void *rounds) {
+    do {
+        for (struct node *node = list; node; node = node->next) node->id++;
+        __atomic_add_fetch((uint64_t *)rounds, 1, __ATOMIC_RELEASE);
+    } while (!is_done);
+    return NULL;
+}
+
+SCENARIO(rewritten_memory_comes_back) {
+    static uint64_t rounds;
+    grow(64 * MIB);
+    REQUIRE(stats().spilled_bytes > 24 * MIB);
+    pthread_t thread;
+    REQUIRE(pthread_create(&thread, NULL, count_in_nodes, &rounds) == 0);
+    while (__atomic_load_n(&rounds, __ATOMIC_ACQUIRE) == 0) sched_yield();
+    leak(8), spill(), spill();
+    is_done = true;
+    REQUIRE(pthread_join(thread, NULL) == 0);
+    REQUIRE(stats().spilled_bytes < 4 * MIB && stats().reclaimed_bytes > 4 * MIB);
+    for (struct node *node = list; node; node = node->next) node->id -= rounds;
+    check_list();
+}
+
 SCENARIO(reading_causes_no_writes) {
     grow(64 * MIB);
     size_t spilled = stats().spilled_bytes, anonymous = anonymous_bytes();

@@ -30,6 +30,7 @@ fn passes(scenario: &str) -> Result<()> {
 
 scenarios!(passes:
     small_blocks_stay_level, large_objects_stay_level, hot_memory_stays, reading_causes_no_writes,
+    cold_memory_beside_hot_is_spilled, rewritten_memory_comes_back,
 );
 
 fn passes_eagerly(scenario: &str) -> Result<()> {

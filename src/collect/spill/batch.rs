@@ -70,6 +70,7 @@ pub struct Batch<'a> {
     pub chunks: &'a [Extent],
     contents: Copy,
     cells: Copy,
+    spare: Copy,
 }
 
 impl<'a> Batch<'a> {
@@ -84,11 +85,17 @@ impl<'a> Batch<'a> {
             chunks,
             contents: whole.split_off_front(chunks.len() * CHUNK_BYTES),
             cells: whole.split_off_front(cell_bytes(chunks)),
+            spare: whole,
         }))
     }
 
     pub fn file_bytes(&self) -> usize {
         file_bytes(self.chunks)
+    }
+
+    /// A mapping of the spare page, which the caller must unmap.
+    pub fn take_anchor(&mut self) -> Extent {
+        core::mem::replace(&mut self.spare.view, Extent::EMPTY)
     }
 
     /// Splits off up to `count` chunks, and reads their copies in so that the pause need not.
@@ -101,6 +108,7 @@ impl<'a> Batch<'a> {
             chunks,
             contents: self.contents.split_off_front(chunks.len() * CHUNK_BYTES),
             cells: self.cells.split_off_front(cell_bytes(chunks)),
+            spare: self.spare.split_off_front(0),
         };
         let pages = [part.contents.view, part.cells.view].map(|it| it.pieces(PAGE));
         match pages

@@ -1,16 +1,27 @@
 //! The files that this process maps, and how much of each it still uses.
 
+use super::batch::Batch;
+use crate::base::Extent;
 use crate::config;
 use crate::heap;
 use crate::heap::spilled::{self, CHUNK_BYTES, SPILLED};
-use crate::os::{Errno, Table};
+use crate::os::{Errno, Table, memory};
 
 /// A number is free while `bytes` is zero.
 #[derive(Clone, Copy)]
 struct Use {
     bytes: usize,
     chunks: usize,
+    /// A mapping of its last page. The kernel deletes a file with its last mapping, which takes too
+    /// long for a pause.
+    anchor: Extent,
 }
+
+const UNUSED: Use = Use {
+    bytes: 0,
+    chunks: 0,
+    anchor: Extent::EMPTY,
+};
 
 pub struct Files(Table<Use>);
 
@@ -19,24 +30,37 @@ impl Files {
         Self(Table::new())
     }
 
-    /// Returns the new file's number.
-    pub fn add(&mut self, bytes: usize) -> Result<u32, Errno> {
-        let new = Use { bytes, chunks: 0 };
+    /// Returns the number of the batch's file.
+    pub fn add(&mut self, batch: &mut Batch) -> Result<u32, Errno> {
         let number = self.0.iter().position(|it| it.bytes == 0);
         let number = number.unwrap_or(self.0.len());
-        self.0.resize(self.0.len().max(number + 1), new)?;
-        self.0[number] = new;
+        self.0.resize(self.0.len().max(number + 1), UNUSED)?;
+        self.0[number] = Use {
+            bytes: batch.file_bytes(),
+            chunks: 0,
+            anchor: batch.take_anchor(),
+        };
         Ok(number as u32)
     }
 
-    /// Forgets the files that no chunk maps any more.
     pub fn recount(&mut self) {
         self.0.iter_mut().for_each(|it| it.chunks = 0);
         for (_, chunk) in spilled::chunks(heap::extent()).filter(|it| it.1.is(SPILLED)) {
             self.0[chunk.file.get() as usize].chunks += 1;
         }
-        let unused = self.0.iter_mut().filter(|it| it.chunks == 0);
-        unused.for_each(|it| it.bytes = 0);
+    }
+
+    /// Lets go of the files that no chunk maps any more.
+    pub fn release_unused(&mut self) {
+        self.recount();
+        for file in self
+            .0
+            .iter_mut()
+            .filter(|it| it.chunks == 0 && it.bytes > 0)
+        {
+            // SAFETY: the mapping is this table's alone.
+            unsafe { memory::unmap(core::mem::replace(file, UNUSED).anchor) };
+        }
     }
 
     pub fn bytes(&self) -> usize {

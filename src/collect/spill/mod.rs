@@ -29,21 +29,23 @@ mod refusal;
 mod remembered;
 mod replace;
 mod store;
+mod warmth;
 mod writer;
 
 use super::locks;
 use super::pacing::{self, Pacer, Reason};
 use crate::base::{Extent, MIB};
-use crate::heap::spilled::{self, CHOSEN, CHUNK_BYTES};
-use crate::heap::{self, footprint, slack, tenure};
+use crate::heap::spilled::{self, BARRED, CHOSEN, CHUNK_BYTES};
+use crate::heap::{self, footprint, inherited, slack, tenure};
 use crate::mark::Marker;
 use crate::os::maps::Mapping;
-use crate::os::{Table, clock};
+use crate::os::{HUGE_PAGE, Table, clock};
 use crate::stats::{self, Spill};
 use crate::world::{PATIENCE, Stopped, World};
 use crate::{config, profile, roots};
 use batch::Batch;
 use files::Files;
+use recall::Gaps;
 pub use recall::for_call as recall_for_call;
 use refusal::Refusal;
 use remembered::Remembered;
@@ -71,6 +73,8 @@ pub struct Spiller {
     files: Files,
     remembered: Remembered,
     refusal: Option<Refusal>,
+    /// Set if this round is to bring back what has been rewritten.
+    recall: Option<Gaps>,
     /// Rounds that failed one after the other, and how many to leave out before the next try.
     failures: u32,
     resting: usize,
@@ -86,6 +90,7 @@ impl Spiller {
             files: Files::new(),
             remembered: Remembered::new(),
             refusal: None,
+            recall: None,
             failures: 0,
             resting: 0,
             most_in_use: 0,
@@ -113,7 +118,7 @@ impl Spiller {
             {
                 recall::all(world);
             }
-            recall::freed(world, mappings.len());
+            recall::freed(world, &mut Gaps::new(mappings.len()));
         }
         tenure::sort_free_spans();
         self.files.recount();
@@ -137,12 +142,18 @@ impl Spiller {
                 cold: is_eager || is_growing || pacer.is_near_limit(),
                 mappings: mappings.len(),
             };
+            if wanted.cold || spilled::is_any() {
+                warmth::find_own_pages();
+            }
             choose::chunks(wanted, &self.files, &mut self.chosen);
             self.refusal = obstacles::in_process(mappings).err();
+            // A forked child shares most of its own pages with its parent, which a copy would end.
+            let may_recall = self.refusal.is_none() && !inherited::is_set_apart();
+            self.recall = may_recall.then(|| Gaps::new(mappings.len()));
         }
     }
 
-    /// Spills what was chosen. The world runs, and no handler may run in this thread.
+    /// Spills what was chosen, and brings back what is in use. The world runs, and no handler may run in this thread.
     pub fn carry_out(&mut self, world: &mut World) {
         let (started, mut spill) = (clock::now(), Spill::default());
         if !self.chosen.is_empty() {
@@ -157,8 +168,11 @@ impl Spiller {
             let records = self.chosen.iter().flat_map(|&chunk| spilled::chunks(chunk));
             records.for_each(|(_, record)| record.clear(CHOSEN));
             self.chosen.clear();
-            self.files.recount();
         }
+        if let Some(gaps) = self.recall.take() {
+            recall_rewritten(world, gaps, &mut spill);
+        }
+        self.files.release_unused();
         spill.file_bytes = self.files.bytes();
         spill.total_ns = (clock::now() - started) as usize;
         stats::note_spill(&spill);
@@ -185,6 +199,7 @@ impl Spiller {
 
     fn spill(&mut self, world: &mut World, spill: &mut Spill) -> Result<(), Refusal> {
         let mut rest = &self.chosen[..];
+        self.files.release_unused();
         while !rest.is_empty() {
             // While it is on its way, a file is mapped twice over.
             let most = (LARGEST_FILE.min(slack::limit() / 128) / CHUNK_BYTES).clamp(1, rest.len());
@@ -197,7 +212,7 @@ impl Spiller {
             let Some(mut batch) = written? else {
                 continue;
             };
-            let file = self.files.add(batch.file_bytes())?;
+            let file = self.files.add(&mut batch)?;
             while let Some(part) = batch.next_part(STEP / CHUNK_BYTES)? {
                 let paused = clock::now();
                 let Some(stopped) = stop(world) else {
@@ -209,9 +224,25 @@ impl Spiller {
                 self.remembered.compact();
                 spill.moved_bytes += outcome?;
             }
-            self.files.recount();
+            self.files.release_unused();
         }
         Ok(())
+    }
+}
+
+fn recall_rewritten(world: &mut World, mut gaps: Gaps, spill: &mut Spill) {
+    for step in heap::extent().widen_to(HUGE_PAGE).pieces(STEP) {
+        let mut chunks = spilled::chunks(step.intersect(heap::extent()));
+        if chunks.any(|(_, record)| warmth::is_rewritten(record) && !record.is(BARRED)) {
+            let paused = clock::now();
+            let Some(stopped) = stop(world) else {
+                return;
+            };
+            recall::rewritten(&stopped, step, &mut gaps);
+            tenure::sort_free_spans();
+            drop(stopped);
+            spill.note_pause((clock::now() - paused) as usize);
+        }
     }
 }
 

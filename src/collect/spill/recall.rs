@@ -2,10 +2,12 @@
 
 use super::batch::cells_of;
 use super::obstacles::{self, MOST_MAPPINGS};
-use crate::base::{Extent, KIB};
-use crate::heap::spilled::{self, BARRED, CHUNK_BYTES, SPILLED, STUCK};
-use crate::heap::{self, tenure};
-use crate::os::{Errno, PAGE, fork, gate, memory, thread};
+use super::warmth;
+use crate::base::{Address, Extent, KIB};
+use crate::heap::spilled::{self, BARRED, CHUNK_BYTES, Chunk, SPILLED, STUCK};
+use crate::heap::{self, slack, tenure};
+use crate::os::region::Region;
+use crate::os::{Errno, HUGE_PAGE, PAGE, fork, gate, memory, thread};
 use crate::roots::{self, SkipCause};
 use crate::world::{PATIENCE, Stopped, World};
 use core::mem::MaybeUninit;
@@ -13,61 +15,131 @@ use core::mem::MaybeUninit;
 /// The most chunks that one collection reads back for the sake of what was freed in them.
 const MOST_READ: usize = 64;
 
+/// Gives whole chunks anonymous pages again. Their contents pass through `buffer`, or are lost if
+/// that is empty.
+///
 /// # Safety
-/// The chunk must be plain memory, and nothing may use it meanwhile. Without `keeps_contents`,
-/// nothing may be in use there.
-unsafe fn bring_back(chunk: Extent, keeps_contents: bool) -> Result<(), Errno> {
-    const PIECE: usize = 64 * KIB;
-    let mut buffer = MaybeUninit::<[u8; PIECE]>::uninit();
-    let buffer = buffer.as_mut_ptr().cast::<u8>();
-    let size = if keeps_contents { PIECE } else { CHUNK_BYTES };
-    for piece in chunk.pieces(size).chain(cells_of(chunk).pieces(size)) {
-        let kept = if keeps_contents { piece.len() } else { 0 };
+/// The chunks must be plain memory, and nothing may use them or the buffer meanwhile.
+unsafe fn renew(chunks: Extent, buffer: Extent) -> Result<(), Errno> {
+    let size = if buffer.is_empty() {
+        CHUNK_BYTES
+    } else {
+        buffer.len()
+    };
+    for piece in chunks.pieces(size).chain(cells_of(chunks).pieces(size)) {
+        let (saved, kept) = (buffer.start.as_ptr::<u8>(), piece.len().min(buffer.len()));
         // SAFETY: the caller's promise. Renewing in place lets the mapping join its neighbours.
         unsafe {
-            buffer.copy_from_nonoverlapping(piece.start.as_ptr(), kept);
+            saved.copy_from_nonoverlapping(piece.start.as_ptr(), kept);
             memory::renew(piece).or_else(|_| memory::map(piece))?;
-            buffer.copy_to_nonoverlapping(piece.start.as_ptr(), kept);
+            if kept == HUGE_PAGE {
+                heap::prefer_huge_page(piece);
+            }
+            saved.copy_to_nonoverlapping(piece.start.as_ptr(), kept);
         }
     }
-    spilled::set_spilled(chunk, false);
+    chunks
+        .pieces(CHUNK_BYTES)
+        .for_each(|chunk| spilled::set_spilled(chunk, false));
     Ok(())
 }
 
+/// # Safety
+/// As for [`renew`].
+unsafe fn bring_back(chunk: Extent) -> Result<(), Errno> {
+    let mut buffer = MaybeUninit::<[u8; 64 * KIB]>::uninit();
+    let buffer = Extent::new(Address::of(buffer.as_mut_ptr()), size_of_val(&buffer));
+    // SAFETY: the caller's promise, and the buffer is this call's.
+    unsafe { renew(chunk, buffer) }
+}
+
+fn can_return(world: &Stopped, chunk: Extent, record: &Chunk) -> bool {
+    record.is(SPILLED) && !record.is(BARRED) && !obstacles::is_busy(world, chunk)
+}
+
+/// Counts the mappings that come of bringing chunks back in address order.
+pub struct Gaps {
+    mappings: usize,
+    last_end: Address,
+}
+
+impl Gaps {
+    pub fn new(mappings: usize) -> Self {
+        Self {
+            mappings,
+            last_end: heap::extent().start,
+        }
+    }
+
+    /// A gap in the middle of a run cuts its mappings in three.
+    fn admit(&mut self, chunks: Extent) -> bool {
+        if chunks.start != self.last_end && spilled::contains(chunks.start - 1) {
+            self.mappings += 4;
+            if self.mappings >= 2 * MOST_MAPPINGS {
+                return false;
+            }
+        }
+        self.last_end = chunks.end;
+        true
+    }
+}
+
 /// Gives up the chunks that are all free, and brings back some that mostly are.
-pub fn freed(world: &Stopped, mut mappings: usize) {
+pub fn freed(world: &Stopped, gaps: &mut Gaps) {
     if tenure::stranded_bytes() == 0 {
         return;
     }
     tenure::count_free();
-    let (mut read, mut last_end) = (0, heap::extent().start);
+    let mut read = 0;
     for (chunk, record) in spilled::chunks(heap::extent()) {
         let used_bytes = CHUNK_BYTES - record.free_bytes.get() as usize;
         let is_due = used_bytes == 0 || used_bytes <= CHUNK_BYTES / 4 && read < MOST_READ;
-        if !is_due || !record.is(SPILLED) || record.is(BARRED) || obstacles::is_busy(world, chunk) {
+        if !is_due || !can_return(world, chunk, record) || !gaps.admit(chunk) {
             continue;
         }
-        // A gap in the middle of a run cuts its mappings in three.
-        if chunk.start != last_end && spilled::contains(chunk.start - 1) {
-            mappings += 4;
-            if mappings >= 2 * MOST_MAPPINGS {
-                continue;
-            }
-        }
-        last_end = chunk.end;
         read += usize::from(used_bytes > 0);
         record.writes.set(0);
         // SAFETY: it is not barred, and the world is stopped. A failure leaves it spilled.
-        let _ = unsafe { bring_back(chunk, used_bytes > 0) };
+        let _ = unsafe {
+            match used_bytes {
+                0 => renew(chunk, Extent::EMPTY),
+                _ => bring_back(chunk),
+            }
+        };
+    }
+}
+
+/// Brings back the chunks of `extent` that the program has rewritten. Small blocks get their huge
+/// pages again, without which a hot heap is a tenth slower.
+pub fn rewritten(world: &Stopped, extent: Extent, gaps: &mut Gaps) {
+    let is_due = |&(chunk, record): &(Extent, &Chunk)| {
+        warmth::is_rewritten(record) && can_return(world, chunk, record)
+    };
+    let buffer = Region::new();
+    for page in extent.widen_to(HUGE_PAGE).pieces(HUGE_PAGE) {
+        let due = || spilled::chunks(page.intersect(heap::extent())).filter(is_due);
+        let is_whole = due().count() == HUGE_PAGE / CHUNK_BYTES
+            && page.start < heap::boundary()
+            && !slack::is_limited()
+            && buffer.reserve(HUGE_PAGE).is_ok();
+        if is_whole && gaps.admit(page) {
+            // SAFETY: as in `freed`, and the buffer is this call's.
+            let _ = unsafe { renew(page, Extent::new(buffer.base(), HUGE_PAGE)) };
+            continue;
+        }
+        for (chunk, _) in due().filter(|it| gaps.admit(it.0)) {
+            // SAFETY: as in `freed`.
+            let _ = unsafe { bring_back(chunk) };
+        }
     }
 }
 
 /// Brings back every chunk that can be.
 pub fn all(world: &Stopped) {
     for (chunk, record) in spilled::chunks(heap::extent()) {
-        if record.is(SPILLED) && !record.is(BARRED) && !obstacles::is_busy(world, chunk) {
+        if can_return(world, chunk, record) {
             // SAFETY: as in `freed`.
-            let _ = unsafe { bring_back(chunk, true) };
+            let _ = unsafe { bring_back(chunk) };
         }
     }
 }
@@ -96,7 +168,7 @@ pub fn for_call(world: Option<&mut World>, extent: Extent, empties: bool) {
                 None => is_alone,
             };
             // SAFETY: no call has changed the chunk, as each waits for this, and nothing uses it.
-            if is_shared || !is_still || unsafe { bring_back(chunk, true) }.is_err() {
+            if is_shared || !is_still || unsafe { bring_back(chunk) }.is_err() {
                 record.set(STUCK);
             }
         }

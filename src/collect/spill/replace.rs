@@ -41,7 +41,8 @@ pub fn all(
         // From here on it counts as spilled, which is safe even if its pages stay.
         spilled::set_spilled(chunk, true);
         record.file.set(file);
-        record.quiet.set(0);
+        record.own_pages.set(0);
+        record.parts.iter().for_each(|part| part.quiet.set(0));
         record.writes.set(record.writes.get().saturating_add(1));
         moved_bytes += CHUNK_BYTES;
         let mut parts = parts.into_iter().filter(|part| !part.0.is_empty());

@@ -14,6 +14,7 @@ use super::class::BLOCK_UNIT;
 use crate::base::Extent;
 use crate::os::PAGE;
 use lookup::Space;
+pub use pages::prefer_huge_page;
 
 pub static SMALL: Space<BLOCK_UNIT, true> = Space::new();
 pub static LARGE: Space<PAGE, false> = Space::new();

@@ -2,6 +2,7 @@
 
 use super::bins::FreeSpans;
 use super::lookup::{CHUNK_UNITS, Space};
+use crate::base::Extent;
 use crate::base::relaxed::Flag;
 use crate::heap::layout::boundary;
 use crate::heap::slack::{self, LEAST_STEP};
@@ -12,6 +13,12 @@ use crate::os::{Errno, HUGE_PAGE, memory};
 const LARGEST_SPACE: usize = 2 << 40;
 
 static HAS_HUGE_ADVICE: Flag = Flag::new(false);
+
+/// For a page of the small space.
+pub fn prefer_huge_page(page: Extent) {
+    memory::prefer_huge_pages(page);
+    HAS_HUGE_ADVICE.set(true);
+}
 
 impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
     const HUGE_UNITS: usize = HUGE_PAGE / UNIT;
@@ -55,8 +62,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
         if edge >= first + units || edge + Self::HUGE_UNITS > span.end() {
             return units;
         }
-        memory::prefer_huge_pages(Self::extent_of_units(edge, Self::HUGE_UNITS));
-        HAS_HUGE_ADVICE.set(true);
+        prefer_huge_page(Self::extent_of_units(edge, Self::HUGE_UNITS));
         edge + Self::HUGE_UNITS - first
     }
 
