@@ -146,14 +146,13 @@ pub fn resume() {
 ///
 /// Those may come from a signal handler that has interrupted what the lock's holder waits for, or
 /// from a child of `_Fork` or `clone` that lacks the holder. So the wait ends with `None` after three
-/// seconds, and later ones at once. A pause counts as one short wait, since this thread is stopped.
-/// The count starts over while a spill is written, which ends however long it takes.
+/// seconds, and later ones at once. The seconds start over while a spill is written, which ends however
+/// long it takes.
 pub fn hold_off() -> Option<impl Sized> {
     wait_until_idle()
 }
 
 fn wait_until_idle() -> Option<Guard<'static, Context>> {
-    const WAITS: usize = 300;
     static GAVE_UP: Flag = Flag::new(false);
     let idle = CONTEXT.try_lock().or_else(|| {
         if thread::is_alone() {
@@ -161,18 +160,8 @@ fn wait_until_idle() -> Option<Guard<'static, Context>> {
         }
         // Not even one wait then: a filter that was made for a lone thread may forbid `futex`.
         let is_hopeless = GAVE_UP.get() && !spill::is_writing() || thread::count() == Some(1);
-        let mut waits = if is_hopeless { 0 } else { WAITS };
-        while waits > 0 {
-            if let Some(idle) = CONTEXT.lock_within(10 * clock::MILLISECOND) {
-                return Some(idle);
-            }
-            waits = if spill::is_writing() {
-                WAITS
-            } else {
-                waits - 1
-            };
-        }
-        None
+        let patience = if is_hopeless { 0 } else { 3 * clock::SECOND };
+        CONTEXT.lock_within(patience, spill::is_writing)
     });
     GAVE_UP.set(idle.is_none());
     idle

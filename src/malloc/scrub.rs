@@ -128,12 +128,13 @@ pub fn after_loader() {
     // stack nothing beneath this frame is in use.
     unsafe {
         // Calls keep the stack aligned, so only every other word can be a return address.
-        for pair in dead.pieces(2 * WORD) {
-            let code = word(pair).add(1).read_volatile();
+        for pair in 0..dead.len() / (2 * WORD) {
+            let place = dead.start + (2 * pair + 1) * WORD;
+            let code = place.as_ptr::<Address>().read_volatile();
             if !loader.contains(code) {
                 continue;
             }
-            let saved = Extent::between(pair.end - SAVED_BYTES - WORD, pair.end + SAVED_BYTES);
+            let saved = Extent::between(place - SAVED_BYTES, place + WORD + SAVED_BYTES);
             let stale = || {
                 (saved.intersect(dead).pieces(WORD).map(word))
                     .filter(|word| heap::extent().contains(word.read_volatile()))

@@ -5,8 +5,8 @@
 //! real-time priority than the waiter, and are stopped for whole collections. Spinning would then
 //! burn the time that the holder needs. A [`SpinLock`] serves where none of that can happen.
 
-use super::futex;
 use super::thread::{is_alone, yield_now};
+use super::{clock, futex};
 use core::cell::UnsafeCell;
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::AtomicU32;
@@ -61,13 +61,26 @@ impl<T> Lock<T> {
         taken.is_ok().then(|| Guard(self))
     }
 
-    /// Sleeps at most once, for up to `nanoseconds`.
-    pub fn lock_within(&self, nanoseconds: u64) -> Option<Guard<'_, T>> {
+    /// Gives up after about `patience` nanoseconds in which the lock stayed taken, counted anew while
+    /// the holder `is_at_work`. It counts short sleeps, so that a long pause is only one of them.
+    pub fn lock_within(
+        &self,
+        patience: u64,
+        is_at_work: impl Fn() -> bool,
+    ) -> Option<Guard<'_, T>> {
+        const STEP: u64 = 10 * clock::MILLISECOND;
         let take = || (self.state.swap(AWAITED, Acquire) == FREE).then(|| Guard(self));
-        take().or_else(|| {
-            futex::wait(&self.state, AWAITED, Some(nanoseconds));
-            take()
-        })
+        let (mut guard, mut left) = (self.try_lock(), patience);
+        while guard.is_none() && left > 0 {
+            let was_released = futex::wait(&self.state, AWAITED, Some(STEP));
+            if is_at_work() {
+                left = patience;
+            } else if !was_released {
+                left = left.saturating_sub(STEP);
+            }
+            guard = take();
+        }
+        guard
     }
 
     /// Locks without a guard, for holding across `fork` or while threads are being stopped.

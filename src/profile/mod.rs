@@ -293,17 +293,11 @@ fn with_growth(needs_site: bool, note: impl FnOnce(&mut Growth, &mut Sites, Opti
 
 /// For calls that take no lock on glibc. The program may have suspended the holder, or left it behind
 /// in a bare `fork`, or the holder may wait for what this signal handler has interrupted. So the wait
-/// ends, and later ones end at once. A pause counts as one short wait.
+/// ends, and later ones end at once.
 fn tracker_unless_stuck() -> Option<Guard<'static, Tracker>> {
-    const STEP: u64 = 10 * clock::MILLISECOND;
     static GAVE_UP: Flag = Flag::new(false);
-    let mut left = if GAVE_UP.get() { 0 } else { 20 * STEP };
-    let mut tracker = TRACKER.try_lock();
-    while tracker.is_none() && left > 0 {
-        let started = clock::now();
-        tracker = TRACKER.lock_within(STEP);
-        left = left.saturating_sub(STEP.min(clock::now() - started));
-    }
+    let patience = if GAVE_UP.get() { 0 } else { clock::SECOND / 5 };
+    let tracker = TRACKER.lock_within(patience, || false);
     GAVE_UP.set(tracker.is_none());
     tracker
 }
