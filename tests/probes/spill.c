@@ -143,6 +143,23 @@ SCENARIO(rewritten_memory_comes_back) {
     check_list();
 }
 
+static void *idle(void *unused) { return bump(&ready), wait_until_finished(), unused; }
+
+SCENARIO(a_rewritten_stack_stays) {
+    char *stack = filled(4 * MIB, 1);
+    grow(48 * MIB), spill(), spill();
+    REQUIRE(is_spilled(stack + 2 * MIB));
+    memset(stack, 2, 4 * MIB);
+    pthread_t thread;
+    pthread_attr_t attributes;
+    pthread_attr_init(&attributes);
+    REQUIRE(pthread_attr_setstack(&attributes, stack, 2 * MIB) == 0);
+    REQUIRE(pthread_create(&thread, &attributes, idle, NULL) == 0);
+    wait_for(&ready, 1);
+    for (int round = 0; round < 24; round++) spill();
+    REQUIRE(is_spilled(stack + 2 * MIB - PAGE) && !is_spilled(stack + MIB));
+}
+
 SCENARIO(reading_causes_no_writes) {
     grow(64 * MIB);
     size_t spilled = stats().spilled_bytes, anonymous = anonymous_bytes();

@@ -33,6 +33,13 @@ scenarios!(passes:
     cold_memory_beside_hot_is_spilled, rewritten_memory_comes_back,
 );
 
+#[test]
+fn a_rewritten_stack_causes_no_pauses() -> Result<()> {
+    let outcome = spilling("spill", "a_rewritten_stack_stays")?.passes()?;
+    ensure!(outcome.stats()?.events("spill").count() < 16);
+    Ok(())
+}
+
 fn passes_eagerly(scenario: &str) -> Result<()> {
     let outcome = eager("spill", scenario)?.finish()?;
     if !outcome.was_unsupported()? {

@@ -149,6 +149,7 @@ impl Spiller {
             self.refusal = obstacles::in_process(mappings).err();
             // A forked child shares most of its own pages with its parent, which a copy would end.
             let may_recall = self.refusal.is_none() && !inherited::is_set_apart();
+            let may_recall = may_recall && recall::is_any_rewritten(world);
             self.recall = may_recall.then(|| Gaps::new(mappings.len()));
         }
     }

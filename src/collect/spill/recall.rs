@@ -109,12 +109,19 @@ pub fn freed(world: &Stopped, gaps: &mut Gaps) {
     }
 }
 
+/// Whether [`rewritten`] would find work. A thread's stack may stay busy for good.
+pub fn is_any_rewritten(world: &Stopped) -> bool {
+    spilled::chunks(heap::extent()).any(|(chunk, record)| is_due(world, chunk, record))
+}
+
+fn is_due(world: &Stopped, chunk: Extent, record: &Chunk) -> bool {
+    warmth::is_rewritten(record) && can_return(world, chunk, record)
+}
+
 /// Brings back the chunks of `extent` that the program has rewritten. Small blocks get their huge
 /// pages again, without which a hot heap is a tenth slower.
 pub fn rewritten(world: &Stopped, extent: Extent, gaps: &mut Gaps) {
-    let is_due = |&(chunk, record): &(Extent, &Chunk)| {
-        warmth::is_rewritten(record) && can_return(world, chunk, record)
-    };
+    let is_due = |&(chunk, record): &(Extent, &Chunk)| is_due(world, chunk, record);
     let buffer = Region::new();
     for page in extent.widen_to(HUGE_PAGE).pieces(HUGE_PAGE) {
         let due = || spilled::chunks(page.intersect(heap::extent())).filter(is_due);
