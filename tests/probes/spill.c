@@ -160,6 +160,16 @@ SCENARIO(a_rewritten_stack_stays) {
     REQUIRE(is_spilled(stack + 2 * MIB - PAGE) && !is_spilled(stack + MIB));
 }
 
+/* Locking a private mapping makes its pages the process's own, as writing does. */
+SCENARIO(a_lock_is_no_rewrite) {
+    char *block = filled(32 * MIB, 'l'), *secret = page_in(block, MIB);
+    grow(32 * MIB), spill(), spill();
+    REQUIRE(is_spilled(secret));
+    NEEDS(inline_call(SYS_mlock, (long)secret, MIB, 0, 0) == 0, "1 MiB of locked memory");
+    spill(), spill();
+    REQUIRE(process_status("VmLck:") == 1024 && all_bytes(block, 32 * MIB, 'l'));
+}
+
 SCENARIO(reading_causes_no_writes) {
     grow(64 * MIB);
     size_t spilled = stats().spilled_bytes, anonymous = anonymous_bytes();

@@ -40,6 +40,15 @@ fn a_rewritten_stack_causes_no_pauses() -> Result<()> {
     Ok(())
 }
 
+#[test]
+fn a_lock_is_no_rewrite() -> Result<()> {
+    let outcome = spilling("spill", "a_lock_is_no_rewrite")?.finish()?;
+    if !outcome.was_unsupported()? {
+        outcome.is_clean()?;
+    }
+    Ok(())
+}
+
 fn passes_eagerly(scenario: &str) -> Result<()> {
     let outcome = eager("spill", scenario)?.finish()?;
     if !outcome.was_unsupported()? {

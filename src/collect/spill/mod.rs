@@ -232,6 +232,10 @@ impl Spiller {
 }
 
 fn recall_rewritten(world: &mut World, mut gaps: Gaps, spill: &mut Spill) {
+    // New pages would lack a lock or advice that an inline call has put on the old ones.
+    let Some(Ok(())) = writer::run(obstacles::bar_flagged, || stop(world), spill) else {
+        return;
+    };
     for step in heap::extent().widen_to(HUGE_PAGE).pieces(STEP) {
         let mut chunks = spilled::chunks(step.intersect(heap::extent()));
         if chunks.any(|(_, record)| warmth::is_rewritten(record) && !record.is(BARRED)) {
