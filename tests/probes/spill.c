@@ -170,6 +170,15 @@ SCENARIO(a_lock_is_no_rewrite) {
     REQUIRE(process_status("VmLck:") == 1024 && all_bytes(block, 32 * MIB, 'l'));
 }
 
+SCENARIO(reclaims_what_came_back_before_malloc_fails) {
+    grow(40 * MIB);
+    REQUIRE(stats().spilled_bytes > 16 * MIB);
+    for (struct node *node = list, *next; node; node = next) next = node->next, node->next = NULL;
+    list = NULL, spill();
+    REQUIRE(stats().spilled_bytes == 0);
+    escape(filled(56 * MIB, 'm'));
+}
+
 SCENARIO(reading_causes_no_writes) {
     grow(64 * MIB);
     size_t spilled = stats().spilled_bytes, anonymous = anonymous_bytes();

@@ -72,6 +72,12 @@ fn reclaims_before_malloc_fails() -> Result<()> {
     run.env("CGC_MAX_HEAP", "64M").passes()?.reclaimed_garbage()
 }
 
+#[test]
+fn reclaims_what_came_back_before_malloc_fails() -> Result<()> {
+    let run = spilling("spill", "reclaims_what_came_back_before_malloc_fails")?;
+    run.env("CGC_MAX_HEAP", "64M").passes()?.reclaimed_garbage()
+}
+
 fn follows_the_model(scenario: &str) -> Result<()> {
     let seeds = std::env::var("TEST_SEEDS").map_or(Ok(2), |it| it.parse())?;
     for (seed, collector) in (1..=seeds).zip(COLLECTORS.iter().cycle()) {

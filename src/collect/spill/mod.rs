@@ -120,12 +120,8 @@ impl Spiller {
             }
             recall::freed(world, &mut Gaps::new(mappings.len()));
         }
-        tenure::sort_free_spans();
+        self.after_recall();
         self.files.recount();
-        if !spilled::is_any() {
-            tenure::revoke_all();
-            self.remembered.clear();
-        }
 
         let (is_eager, in_use) = (config::get().spill_eagerly, footprint::in_use());
         let is_growing = in_use > self.most_in_use + MIB;
@@ -171,7 +167,7 @@ impl Spiller {
             self.chosen.clear();
         }
         if let Some(gaps) = self.recall.take() {
-            recall_rewritten(world, gaps, &mut spill);
+            self.recall_rewritten(world, gaps, &mut spill);
         }
         self.files.release_unused();
         spill.file_bytes = self.files.bytes();
@@ -229,24 +225,34 @@ impl Spiller {
         }
         Ok(())
     }
-}
 
-fn recall_rewritten(world: &mut World, mut gaps: Gaps, spill: &mut Spill) {
-    // New pages would lack a lock or advice that an inline call has put on the old ones.
-    let Some(Ok(())) = writer::run(obstacles::bar_flagged, || stop(world), spill) else {
-        return;
-    };
-    for step in heap::extent().widen_to(HUGE_PAGE).pieces(STEP) {
-        let mut chunks = spilled::chunks(step.intersect(heap::extent()));
-        if chunks.any(|(_, record)| warmth::is_rewritten(record) && !record.is(BARRED)) {
-            let paused = clock::now();
-            let Some(stopped) = stop(world) else {
-                return;
-            };
-            recall::rewritten(&stopped, step, &mut gaps);
-            tenure::sort_free_spans();
-            drop(stopped);
-            spill.note_pause((clock::now() - paused) as usize);
+    fn recall_rewritten(&mut self, world: &mut World, mut gaps: Gaps, spill: &mut Spill) {
+        // New pages would lack a lock or advice that an inline call has put on the old ones.
+        let Some(Ok(())) = writer::run(obstacles::bar_flagged, || stop(world), spill) else {
+            return;
+        };
+        for step in heap::extent().widen_to(HUGE_PAGE).pieces(STEP) {
+            let mut chunks = spilled::chunks(step.intersect(heap::extent()));
+            if chunks.any(|(_, record)| warmth::is_rewritten(record) && !record.is(BARRED)) {
+                let paused = clock::now();
+                let Some(stopped) = stop(world) else {
+                    return;
+                };
+                recall::rewritten(&stopped, step, &mut gaps);
+                self.after_recall();
+                drop(stopped);
+                spill.note_pause((clock::now() - paused) as usize);
+            }
+        }
+    }
+
+    /// Puts what has come back to use. The world must be stopped.
+    fn after_recall(&mut self) {
+        tenure::sort_free_spans();
+        // Not left to the next collection, which may be the last before `malloc` fails.
+        if !spilled::is_any() {
+            tenure::revoke_all();
+            self.remembered.clear();
         }
     }
 }
