@@ -144,3 +144,26 @@ static void run_seeded(void) { state = strtoull(arguments[2], NULL, 10), run(STE
 
 SCENARIO(alone) { run_seeded(); }
 SCENARIO(amid_other_collections) { amid_collections(run_seeded); }
+
+/* Lets the heap go cold while it grows, then paints all of it. Returns the bytes that came back. */
+static size_t cool_and_rewrite(void) {
+    static void *ballast;
+    for (int i = 0; i < 4; i++) {
+        void **more = calloc(1, 2 * MIB);
+        *more = ballast, ballast = more;
+        REQUIRE(cgc_collect() == 0);
+    }
+    size_t spilled = stats().spilled_bytes;
+    for (int id = 0; id < BLOCKS; id++)
+        if (model[id].size) check(id), fill_from(id, 0);
+    REQUIRE(cgc_collect() == 0);
+    return spilled - least(spilled, stats().spilled_bytes);
+}
+
+SCENARIO(through_rewrites) {
+    state = strtoull(arguments[2], NULL, 10);
+    size_t returned = 0;
+    for (int round = 0; round < 4; round++) run(6000, true), returned += cool_and_rewrite();
+    run(4000, true);
+    REQUIRE(returned > 8 * MIB);
+}

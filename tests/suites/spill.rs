@@ -94,6 +94,20 @@ fn follows_the_model(scenario: &str) -> Result<()> {
 
 scenarios!(follows_the_model: alone, amid_other_collections);
 
+/// Eager spilling would write a rewritten chunk out again before it could come back.
+#[test]
+fn follows_the_model_through_rewrites() -> Result<()> {
+    let seeds = std::env::var("TEST_SEEDS").map_or(Ok(2), |it| it.parse())?;
+    for (seed, collector) in (1..=seeds).zip(COLLECTORS.iter().cycle()) {
+        let run = spilling("spill_model", "through_rewrites")?.arg(seed.to_string());
+        let run = run.collector(collector).env("CGC_STRESS", "16M");
+        run.passes()
+            .map_err(|it| it.context(format!("seed {seed}")))?
+            .reclaimed_garbage()?;
+    }
+    Ok(())
+}
+
 fn overlaps_safely(scenario: &str) -> Result<()> {
     let outcome = eager("spill_overlap", scenario)?.finish()?;
     if !outcome.was_unsupported()? {
