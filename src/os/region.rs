@@ -173,7 +173,7 @@ impl Drop for Region {
     fn drop(&mut self) {
         let extent = self.extent();
         // SAFETY: the owner is gone.
-        if !extent.is_empty() && unsafe { memory::unmap(extent) } {
+        if self.record.get() > 0 && (extent.is_empty() || unsafe { memory::unmap(extent) }) {
             let record = &RECORDS[self.record.get() - 1];
             record.end.set(extent.start.0);
             record.vacant.set(1);

@@ -15,9 +15,6 @@ use core::mem::MaybeUninit;
 /// The most chunks that one collection reads back for the sake of what was freed in them.
 const MOST_READ: usize = 64;
 
-/// Holds a huge page on its way back. Mapped only during a pause.
-static BUFFER: Region = Region::new();
-
 /// Gives whole chunks anonymous pages again. Their contents pass through `buffer`, or are lost if
 /// that is empty.
 ///
@@ -125,15 +122,16 @@ fn is_due(world: &Stopped, chunk: Extent, record: &Chunk) -> bool {
 /// pages again, without which a hot heap is a tenth slower.
 pub fn rewritten(world: &Stopped, extent: Extent, gaps: &mut Gaps) {
     let is_due = |&(chunk, record): &(Extent, &Chunk)| is_due(world, chunk, record);
+    let buffer = Region::new();
     for page in extent.widen_to(HUGE_PAGE).pieces(HUGE_PAGE) {
         let due = || spilled::chunks(page.intersect(heap::extent())).filter(is_due);
         let is_whole = due().count() == HUGE_PAGE / CHUNK_BYTES
             && page.start < heap::boundary()
             && !slack::is_limited()
-            && BUFFER.reserve(HUGE_PAGE).is_ok();
+            && buffer.reserve(HUGE_PAGE).is_ok();
         if is_whole && gaps.admit(page) {
-            // SAFETY: as in `freed`, and the collector's lock makes the buffer ours.
-            let _ = unsafe { renew(page, Extent::new(BUFFER.base(), HUGE_PAGE)) };
+            // SAFETY: as in `freed`, and the buffer is this call's.
+            let _ = unsafe { renew(page, Extent::new(buffer.base(), HUGE_PAGE)) };
             continue;
         }
         for (chunk, _) in due().filter(|it| gaps.admit(it.0)) {
@@ -141,8 +139,6 @@ pub fn rewritten(world: &Stopped, extent: Extent, gaps: &mut Gaps) {
             let _ = unsafe { bring_back(chunk) };
         }
     }
-    // SAFETY: nothing uses the buffer any more.
-    let _ = !BUFFER.extent().is_empty() && unsafe { BUFFER.cut(BUFFER.extent()) };
 }
 
 /// Brings back every chunk that can be.
