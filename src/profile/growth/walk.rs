@@ -10,6 +10,7 @@ use crate::os::{Errno, PAGE, Table};
 
 /// More objects than this waiting for their turn are passed over.
 const MOST_WAITING: usize = 1 << 20;
+const PREFETCH_DISTANCE: usize = 8;
 
 #[derive(Clone, Copy)]
 pub enum Mark {
@@ -82,6 +83,10 @@ impl Walk {
         }
         let (start, note) = *self.queue.get(self.taken)?;
         self.taken += 1;
+        // Most of a walk's time would be cache misses.
+        if let Some((later, _)) = self.queue.get(self.taken + PREFETCH_DISTANCE) {
+            later.prefetch();
+        }
         Some((Object::containing(start)?, note))
     }
 
