@@ -162,8 +162,14 @@ pub fn after_out_of_memory<T>(bytes: usize, retry: impl Fn() -> Option<T>) -> Op
     cache::flush();
     for attempt in 0..ATTEMPTS {
         let before = stats::totals();
-        // Garbage may be among these, which later collections spare less or bring back.
-        let unexamined = before.spared_bytes + before.spilled_bytes;
+        // Garbage may be among these, which later collections spare less or bring back. While any
+        // block is spilled, those that once were count as live.
+        let tenured = if before.spilled_bytes > 0 {
+            before.heap_bytes
+        } else {
+            0
+        };
+        let unexamined = before.spared_bytes + tenured;
         // A request that nothing could meet must not cost the spared blocks their lives.
         let may_shrink = bytes <= pacing::room_below_limits().saturating_add(unexamined);
         let failures = if may_shrink { attempt } else { 0 };

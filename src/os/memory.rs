@@ -111,6 +111,17 @@ pub fn stop_making_huge_pages(extent: Extent) {
     let _ = unsafe { advise(extent, libc::MADV_NOHUGEPAGE) };
 }
 
+/// For a file's mapping: a fault reads its own page alone.
+pub fn stop_reading_ahead(extent: Extent) {
+    // SAFETY: this advice does not change contents.
+    let _ = unsafe { advise(extent, libc::MADV_RANDOM) };
+}
+
+pub fn read_ahead(extent: Extent) {
+    // SAFETY: this advice does not change contents.
+    let _ = unsafe { advise(extent, libc::MADV_WILLNEED) };
+}
+
 pub fn prefer_huge_pages(extent: Extent) {
     // SAFETY: this advice does not change contents.
     let _ = unsafe { advise(extent, libc::MADV_HUGEPAGE) };

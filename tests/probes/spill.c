@@ -170,13 +170,40 @@ SCENARIO(a_lock_is_no_rewrite) {
     REQUIRE(process_status("VmLck:") == 1024 && all_bytes(block, 32 * MIB, 'l'));
 }
 
-SCENARIO(reclaims_what_came_back_before_malloc_fails) {
-    grow(40 * MIB);
-    REQUIRE(stats().spilled_bytes > 16 * MIB);
+NOINLINE static void rewrite_and_drop(size_t bytes) {
+    grow(bytes);
+    REQUIRE(stats().spilled_bytes > bytes / 3);
     for (struct node *node = list, *next; node; node = next) next = node->next, node->next = NULL;
     list = NULL, spill();
+}
+
+SCENARIO(reclaims_what_came_back) {
+    rewrite_and_drop(40 * MIB);
     REQUIRE(stats().spilled_bytes == 0);
     escape(filled(56 * MIB, 'm'));
+}
+
+SCENARIO(reclaims_what_came_back_beside_the_rest) {
+    char *kept = filled(MIB, 'k');
+    rewrite_and_drop(40 * MIB);
+    REQUIRE(is_spilled(kept + MIB / 2));
+    escape(filled(56 * MIB, 'm'));
+    REQUIRE(all_bytes(kept, MIB, 'k'));
+}
+
+SCENARIO(a_read_brings_in_one_page) {
+    enum { PAGEOUT = 21, PAGES = 512 };
+    char *start = page_in(spilled_block(8 * MIB, 'r'), 4 * MIB);
+    unsigned char resident[PAGES];
+    REQUIRE(all_bytes(start - 3 * MIB, 6 * MIB, 'r'));
+    NEEDS(inline_call(SYS_madvise, (long)start - 3 * MIB, 6 * MIB, PAGEOUT, 0) == 0, "MADV_PAGEOUT");
+    REQUIRE(mincore(start, PAGES * PAGE, resident) == 0);
+    size_t evicted = 0, read = 0, middle = PAGES / 2;
+    for (size_t page = 0; page < PAGES; page++) evicted += !resident[page];
+    NEEDS(!resident[middle] && evicted > PAGES / 2, "a file system whose pages can be evicted");
+    REQUIRE(*(volatile char *)(start + middle * PAGE) == 'r' && mincore(start, PAGES * PAGE, resident) == 0);
+    for (size_t page = 0; page < PAGES; page++) read += resident[page];
+    REQUIRE(read <= PAGES - evicted + 1);
 }
 
 SCENARIO(reading_causes_no_writes) {

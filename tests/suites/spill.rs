@@ -63,7 +63,7 @@ scenarios!(passes_eagerly:
     keeps_what_has_come_back, reclaims_a_dropped_large_object, freeing_gives_the_files_back,
     system_calls_reach_it, realloc_keeps_it, page_calls_keep_their_meaning,
     page_calls_beside_a_thread, secrets_are_never_written, files_are_private, forks_see_their_own,
-    core_dumps_have_it, threads_lose_no_write, without_privileges,
+    core_dumps_have_it, threads_lose_no_write, without_privileges, a_read_brings_in_one_page,
 );
 
 #[test]
@@ -72,11 +72,12 @@ fn reclaims_before_malloc_fails() -> Result<()> {
     run.env("CGC_MAX_HEAP", "64M").passes()?.reclaimed_garbage()
 }
 
-#[test]
-fn reclaims_what_came_back_before_malloc_fails() -> Result<()> {
-    let run = spilling("spill", "reclaims_what_came_back_before_malloc_fails")?;
+fn reclaims_under_a_cap(scenario: &str) -> Result<()> {
+    let run = spilling("spill", scenario)?;
     run.env("CGC_MAX_HEAP", "64M").passes()?.reclaimed_garbage()
 }
+
+scenarios!(reclaims_under_a_cap: reclaims_what_came_back, reclaims_what_came_back_beside_the_rest);
 
 fn follows_the_model(scenario: &str) -> Result<()> {
     let seeds = std::env::var("TEST_SEEDS").map_or(Ok(2), |it| it.parse())?;

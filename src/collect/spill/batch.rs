@@ -22,6 +22,15 @@ pub fn cells_of(chunk: Extent) -> Extent {
     }
 }
 
+/// Starts to read a spilled chunk in one piece.
+pub fn read_ahead(chunk: Extent) {
+    if spilled::contains(chunk.start) {
+        [chunk, cells_of(chunk)]
+            .into_iter()
+            .for_each(memory::read_ahead);
+    }
+}
+
 fn cell_bytes(chunks: &[Extent]) -> usize {
     chunks.iter().map(|&chunk| cells_of(chunk).len()).sum()
 }
@@ -150,6 +159,7 @@ fn write_and_map(chunks: &[Extent]) -> Result<Copy, Refusal> {
     };
     let contents = chunks.iter().try_for_each(|&chunk| {
         if spilled::chunk_at(chunk.start).is_some_and(|it| !it.is(BARRED)) {
+            read_ahead(chunk);
             return append(chunk);
         }
         // Its place in the file stays, but must not show its contents.
@@ -172,6 +182,8 @@ fn write_and_map(chunks: &[Extent]) -> Result<Copy, Refusal> {
         replacement: Extent::EMPTY,
     };
     copy.replacement = map(&file, bytes, libc::PROT_READ | libc::PROT_WRITE)?;
+    // The kernel would read far round each fault, and so evict the pages in use again and again.
+    memory::stop_reading_ahead(copy.replacement);
     // A core dump includes a private mapping of a file only if it has been written to. Its parts
     // inherit that.
     // SAFETY: the spare page is ours, and writable.

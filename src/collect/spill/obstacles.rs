@@ -88,8 +88,8 @@ pub fn is_pinned_now(_: &Stopped) -> bool {
 /// Bars every chunk whose mapping has a property that a new one would lack, such as being locked or
 /// left out of core dumps. Opens files.
 pub fn bar_flagged() -> Result<(), Refusal> {
-    const HARMLESS: [&[u8]; 10] = [
-        b"rd", b"wr", b"mr", b"mw", b"me", b"ac", b"sd", b"hg", b"nh", b"mg",
+    const HARMLESS: [&[u8]; 11] = [
+        b"rd", b"wr", b"mr", b"mw", b"me", b"ac", b"sd", b"hg", b"nh", b"mg", b"rr",
     ];
     let (mut extent, mut has_flags) = (Extent::EMPTY, false);
     let visit = |line: &[u8]| {

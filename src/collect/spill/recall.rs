@@ -1,6 +1,6 @@
 //! Bringing spilled chunks back to anonymous memory.
 
-use super::batch::cells_of;
+use super::batch::{cells_of, read_ahead};
 use super::obstacles::{self, MOST_MAPPINGS};
 use super::warmth;
 use crate::base::{Address, Extent, KIB};
@@ -47,6 +47,7 @@ unsafe fn renew(chunks: Extent, buffer: Extent) -> Result<(), Errno> {
 /// # Safety
 /// As for [`renew`].
 unsafe fn bring_back(chunk: Extent) -> Result<(), Errno> {
+    read_ahead(chunk);
     let mut buffer = MaybeUninit::<[u8; 64 * KIB]>::uninit();
     let buffer = Extent::new(Address::of(buffer.as_mut_ptr()), size_of_val(&buffer));
     // SAFETY: the caller's promise, and the buffer is this call's.
