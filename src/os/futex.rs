@@ -1,7 +1,7 @@
 //! Sleeping on a word of memory.
 
-use super::Errno;
 use super::clock::SECOND;
+use super::sys::Errno;
 use crate::syscall;
 use core::sync::atomic::AtomicU32;
 
