@@ -2,7 +2,8 @@
  *
  * `spill cold MIB SIZE` keeps a list of MIB MiB in blocks of SIZE bytes that it never looks at again,
  * beside a small hot heap, and prints what a collection then takes.
- * `spill written MIB` and `spill read MIB` build a table, and go on to use all of it at random. */
+ * `spill written MIB` and `spill read MIB` build a table, and go on to use all of it at random.
+ * They print what the second half of that takes. */
 #include "probe.h"
 
 enum { HOT_NODES = 1 << 17, NODE = 64, COLLECTIONS = 9, VISITS_PER_NODE = 30 };
@@ -42,13 +43,16 @@ static void keep_cold(size_t bytes, size_t size) {
 static void keep_hot(size_t count, int writes) {
     void **table = table_of(count);
     uint64_t seed = 1, sum = 0;
+    double halfway = 0;
     for (size_t visit = 0; visit < VISITS_PER_NODE * count; visit++) {
+        if (visit == VISITS_PER_NODE * count / 2) halfway = now_seconds();
         uint64_t *node = table[next_random(&seed) % count];
         sum += *node;
         if (writes) ++*node;
         free(escape(malloc(NODE)));
     }
     escape(&sum);
+    figure("late_seconds", now_seconds() - halfway);
 }
 
 int main(int argc, char **argv) {

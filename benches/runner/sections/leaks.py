@@ -15,6 +15,7 @@ from . import programs
 
 SERVICE = "service"
 PROGRAMS = ("python", "perl", "jq", "sqlite", "gcc")
+POOLED = ("python",)
 REQUESTS = 200_000
 MOST_SLOWDOWN = 1.15
 SAMPLING, EXACT = "`cgc leaks`", "`cgc leaks --exact`"
@@ -52,16 +53,23 @@ def run(bench: Bench, report: Report) -> None:
         slowdowns[SERVICE] = _service(bench, report)
     rows = []
     for name in filter(bench.chosen, PROGRAMS):
-        traced = programs.job(CGC, name)
-        words = [*_cgc_leaks(bench), "--", "env", "-u", "LD_PRELOAD", *traced.command]
-        traced = replace(traced, command=_silenced(words))
-        jobs = {GLIBC: programs.job(GLIBC, name), SAMPLING: traced}
-        times = [_time(result) for result in bench.measure(name, jobs, probe=False).values()]
-        slowdowns[name] = ratio(times[1], times[0])
-        rows.append([name, *map(number, [*times, slowdowns[name]])])
+        jobs = {GLIBC: programs.job(GLIBC, name), name: _sampled(bench, name)}
+        if name in POOLED:
+            jobs[f"{name}, `--leave-pools`"] = _sampled(bench, name, "--leave-pools")
+        results = bench.measure(name, jobs, probe=False)
+        plain = _time(results.pop(GLIBC))
+        slowdowns[name] = ratio(_time(results[name]), plain)
+        for title, time in zip(results, map(_time, results.values()), strict=True):
+            rows.append([title, *map(number, [plain, time, ratio(time, plain)])])
     report.each_at_most("Sampling for leaks, processor time", slowdowns, MOST_SLOWDOWN, "× glibc")
     method = "Processor seconds, with those of the command."
     report.table("Sampling real programs", method, ["", GLIBC, SAMPLING, "Ratio"], rows)
+
+
+def _sampled(bench: Bench, name: str, *flags: str) -> Job:
+    job = programs.job(CGC, name)
+    words = [*_cgc_leaks(bench, *flags), "--", "env", "-u", "LD_PRELOAD", *job.command]
+    return replace(job, command=_silenced(words))
 
 
 def _service(bench: Bench, report: Report) -> Figure:

@@ -4,7 +4,7 @@ import shutil
 
 from .. import machine
 from ..bench import Bench, Job
-from ..report import Report, cell, ratio
+from ..report import Report, cell, number, ratio
 from ..tools import CGC
 
 DIRECTORY = "/var/tmp"
@@ -51,9 +51,18 @@ def run(bench: Bench, report: Report) -> None:
     columns = ["Cold data", "Spilled MiB", "Pause, ms", "Longest, ms", "Peak MiB", "Seconds"]
     report.table("Spilling", method, columns, rows)
 
+    rows = []
     for name in filter(bench.chosen, HOT):
         command = [probe, HOT[name], str(HOT_MIB)]
         jobs = {"off": Job(CGC, command), "on": Job(CGC, command, SPILLING)}
         results = bench.measure(name, jobs)
-        slowdown = ratio(results["on"].median("seconds"), results["off"].median("seconds"))
-        report.at_most(f"Time with CGC_SPILL, a table that is {HOT[name]}", slowdown, 1.05, "×")
+        on, off = results["on"], results["off"]
+        whole, late = (ratio(on.median(it), off.median(it)) for it in ("seconds", "late_seconds"))
+        report.at_most(f"Time with CGC_SPILL, a table that is {HOT[name]}", whole, 1.05, "×")
+        rows.append([HOT[name].capitalize(), *map(number, [off.median("seconds"), whole, late])])
+    method = (
+        f"A program builds a table of {HOT_MIB} MiB, and then uses all of it at random. "
+        "The ratios compare its time with `CGC_SPILL` to that without."
+    )
+    columns = ["The table is", "Seconds without", "Ratio, whole run", "Ratio, second half"]
+    report.table("Spilling beside hot data", method, columns, rows)
