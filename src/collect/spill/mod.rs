@@ -150,7 +150,8 @@ impl Spiller {
         }
     }
 
-    /// Spills what was chosen, and brings back what is in use. The world runs, and no handler may run in this thread.
+    /// Spills what was chosen, and brings back what is in use. The world runs, and no handler may
+    /// run in this thread.
     pub fn carry_out(&mut self, world: &mut World) {
         let (started, mut spill) = (clock::now(), Spill::default());
         if !self.chosen.is_empty() {
