@@ -66,6 +66,7 @@ static BASE: Word = Word::new(0);
 static WARY_TRIGGER: Word = Word::new(usize::MAX);
 static LARGE_BASE: Word = Word::new(0);
 static ROOM: Word = Word::new(0);
+static UNEXAMINED: Word = Word::new(0);
 static LIMIT_SEEN: Word = Word::new(usize::MAX);
 static HAS_OUTGROWN_OLD: Flag = Flag::new(false);
 // Since then:
@@ -147,6 +148,12 @@ pub fn is_young_and_growing() -> bool {
 /// What the heap could still grow by at the last collection, or zero if nothing limits it.
 pub fn room_below_limits() -> usize {
     ROOM.get()
+}
+
+/// The bytes that the last collection kept though they may be garbage: the spared, the spilled and
+/// those that once were. Later collections can spare less, and bring spilled memory back.
+pub fn unexamined_bytes() -> usize {
+    UNEXAMINED.get()
 }
 
 /// Counts allocation, freed or not, and says whether that calls for a collection. `origin` made the
@@ -309,6 +316,7 @@ impl Pacer {
         } else {
             room
         });
+        UNEXAMINED.set(cycle.spared_bytes + cycle.spilled_bytes + cycle.census.old_bytes);
         let most_growth = (room / 4 * 3).max(work / 16).max(256 * KIB);
         let growth = growth.min(most_growth);
         if fruitful {

@@ -160,27 +160,20 @@ pub fn after_out_of_memory<T>(bytes: usize, retry: impl Fn() -> Option<T>) -> Op
     // Other threads may take the room that a collection makes before this one gets to it.
     const ATTEMPTS: u8 = 8;
     cache::flush();
-    for attempt in 0..ATTEMPTS {
-        let before = stats::totals();
-        // Garbage may be among these, which later collections spare less or bring back. While any
-        // block is spilled, those that once were count as live.
-        let tenured = if before.spilled_bytes > 0 {
-            before.heap_bytes
-        } else {
-            0
-        };
-        let unexamined = before.spared_bytes + tenured;
-        // A request that nothing could meet must not cost the spared blocks their lives.
-        let may_shrink = bytes <= pacing::room_below_limits().saturating_add(unexamined);
-        let failures = if may_shrink { attempt } else { 0 };
+    let mut failures = 0;
+    for attempt in 1..=ATTEMPTS {
+        let reclaimed_before = stats::totals().reclaimed_bytes;
         let collected = collect(Reason::OutOfMemory { failures });
         let outcome = retry().or_else(|| {
             room::give_back_all();
             retry()
         });
-        let after = stats::totals();
-        let may_gain = after.reclaimed_bytes > before.reclaimed_bytes
-            || collected && may_shrink && after.spared_bytes + before.spilled_bytes > 0;
+        // A request that nothing could meet must not cost the spared blocks their lives.
+        let unexamined = pacing::unexamined_bytes();
+        let may_shrink = bytes <= pacing::room_below_limits().saturating_add(unexamined);
+        failures = if may_shrink { attempt } else { 0 };
+        let may_gain = stats::totals().reclaimed_bytes > reclaimed_before
+            || collected && may_shrink && unexamined > 0;
         if outcome.is_some() || !may_gain {
             return outcome;
         }

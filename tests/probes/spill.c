@@ -191,6 +191,19 @@ SCENARIO(reclaims_what_came_back_beside_the_rest) {
     REQUIRE(all_bytes(kept, MIB, 'k'));
 }
 
+NOINLINE static uintptr_t hidden_block(void) { return hide(filled(MIB, 'h')); }
+
+/* Run with CGC_MAX_HEAP=64M. Only the unspilled live data stands in the way. */
+SCENARIO(a_hopeless_request_changes_nothing) {
+    char *kept = spilled_block(2 * MIB, 'k'), *volatile secret = filled(36 * MIB, 's');
+    REQUIRE(madvise(page_in(secret, 0), 36 * MIB, MADV_DONTDUMP) == 0);
+    leak(32);
+    uintptr_t hidden = hidden_block();
+    scrub_registers();
+    REQUIRE(!opaque(malloc(48 * MIB)) && stats().spared_bytes >= MIB);
+    REQUIRE(is_spilled(kept + MIB) && all_bytes(reveal(hidden), MIB, 'h'));
+}
+
 SCENARIO(a_read_brings_in_one_page) {
     enum { PAGEOUT = 21, PAGES = 512 };
     char *start = page_in(spilled_block(8 * MIB, 'r'), 4 * MIB);
