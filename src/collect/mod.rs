@@ -146,8 +146,8 @@ pub fn resume() {
 ///
 /// Those may come from a signal handler that has interrupted what the lock's holder waits for, or
 /// from a child of `_Fork` or `clone` that lacks the holder. So the wait ends with `None` after three
-/// seconds, and later ones at once. The seconds start over while a spill is written, which ends however
-/// long it takes.
+/// seconds, and later ones at once. The seconds start over while a round of spilling gets on, which
+/// ends however long it takes.
 pub fn hold_off() -> Option<impl Sized> {
     wait_until_idle()
 }
@@ -159,9 +159,9 @@ fn wait_until_idle() -> Option<Guard<'static, Context>> {
             return Some(CONTEXT.lock());
         }
         // Not even one wait then: a filter that was made for a lone thread may forbid `futex`.
-        let is_hopeless = GAVE_UP.get() && !spill::is_writing() || thread::count() == Some(1);
+        let is_hopeless = GAVE_UP.get() && !spill::is_at_work() || thread::count() == Some(1);
         let patience = if is_hopeless { 0 } else { 3 * clock::SECOND };
-        CONTEXT.lock_within(patience, spill::is_writing)
+        CONTEXT.lock_within(patience, spill::is_at_work)
     });
     GAVE_UP.set(idle.is_none());
     idle

@@ -139,6 +139,18 @@ SCENARIO(handlers_behind_a_filter_see_it_whole) {
     empty_pages();
 }
 
+static void empty_on_signal(int signal) { (void)signal, empty_pages(); }
+
+SCENARIO(page_calls_need_little_stack) {
+    enum { STACK = 24 * 1024 };
+    static char room[MIB / 4];
+    memset(room, 'r', sizeof room);
+    REQUIRE(sigaltstack(&(stack_t){.ss_sp = room + sizeof room - STACK, .ss_size = STACK}, NULL) == 0);
+    on_signal(SIGUSR1, empty_on_signal, SA_ONSTACK);
+    spill_and_forbid(SYS_reboot, 0), raise(SIGUSR1);
+    REQUIRE(emptied == 15 * MIB && all_bytes(room, sizeof room - STACK, 'r'));
+}
+
 SCENARIO(no_new_call_behind_a_filter) {
     on_signal(SIGALRM, check_neighbours, 0);
     spawn(hold_during, (void *)wait_until_finished), wait_for(&ready, 1);
@@ -170,15 +182,51 @@ static void *grow_page(void *unused) {
     return unused;
 }
 
-/* For longer than a call waits for a collection. */
-static void dawdle(void) { mover = spawn(grow_page, NULL), sleep(4); }
-
-SCENARIO(page_calls_wait_for_a_slow_disk) {
+static void spill_a_page(void) {
     block = filled(2 * MIB, 's'), spill();
     REQUIRE(stats().spilled_bytes > MIB);
     spilled_page = page_at(MIB);
-    while_writing(dawdle);
-    join(mover);
+}
+
+/* For longer than a call waits for a collection. */
+static void dawdle(void) { mover = spawn(grow_page, NULL), sleep(4); }
+
+SCENARIO(page_calls_wait_for_a_slow_disk) { spill_a_page(), while_writing(dawdle), join(mover); }
+
+/* Makes each read of a chunk take 10 ms. That is done in a pause, so it takes another process. */
+static void slow_down_reads(void) {
+    enum { CONTINUE = 1 };
+    listener = intercept(SYS_madvise, SECCOMP_RET_USER_NOTIF, SECCOMP_FILTER_FLAG_NEW_LISTENER);
+    if (inline_call(SYS_fork, 0, 0, 0, 0) != 0) return;
+    inline_call(SYS_prctl, PR_SET_PDEATHSIG, SIGKILL, 0, 0);
+    for (;;) {
+        struct seccomp_notif request = {0};
+        if (ioctl(listener, SECCOMP_IOCTL_NOTIF_RECV, &request) != 0) continue;
+        if (request.data.args[1] && request.data.args[2] == MADV_WILLNEED) usleep(10000);
+        ioctl(listener, SECCOMP_IOCTL_NOTIF_SEND, &(struct seccomp_notif_resp){.id = request.id, .flags = CONTINUE});
+    }
+}
+
+static void *grow_page_once_below(void *spilled_bytes) {
+    while (stats().spilled_bytes >= (size_t)spilled_bytes) usleep(1000);
+    return grow_page(NULL);
+}
+
+/* Each rewritten chunk comes back in a pause of its own, since no new file can be written. */
+SCENARIO(page_calls_wait_for_a_long_return) {
+    enum { PAUSES = 400, STRIDE = 8 * MIB, CHUNK = MIB / 4 };
+    char *sparse = malloc((PAUSES + 1L) * STRIDE), *first = (char *)((uintptr_t)(sparse + MIB) & -MIB);
+    NEEDS(sparse, "4 GiB of address space");
+    for (size_t i = 0; i < PAUSES; i++) memset(first + i * STRIDE, 'a', CHUNK);
+    spill_a_page();
+    REQUIRE(stats().spilled_bytes > PAUSES * CHUNK);
+    for (size_t i = 0; i < PAUSES; i++) memset(first + i * STRIDE, 'b', CHUNK);
+    limit(RLIMIT_FSIZE, 65536), slow_down_reads();
+    mover = spawn(grow_page_once_below, (void *)(stats().spilled_bytes - 2 * MIB));
+    spill(), join(mover);
+    REQUIRE(stats().spilled_bytes < 4 * MIB);
+    for (size_t i = 0; i < PAUSES; i++) REQUIRE(all_bytes(first + i * STRIDE, CHUNK, 'b'));
+    free(sparse);
 }
 
 static void notify_after_spilling(void) {

@@ -72,6 +72,12 @@ fn reclaims_before_malloc_fails() -> Result<()> {
     run.env("CGC_MAX_HEAP", "64M").passes()?.reclaimed_garbage()
 }
 
+#[test]
+fn a_hopeless_request_changes_nothing() -> Result<()> {
+    let run = eager("spill", "a_hopeless_request_changes_nothing")?.env("CGC_SPARE", "8M");
+    run.env("CGC_MAX_HEAP", "64M").passes()?.reclaimed_garbage()
+}
+
 fn reclaims_under_a_cap(scenario: &str) -> Result<()> {
     let run = spilling("spill", scenario)?;
     run.env("CGC_MAX_HEAP", "64M").passes()?.reclaimed_garbage()
@@ -121,6 +127,7 @@ scenarios!(overlaps_safely:
     a_new_ring_stops_the_replacement, a_new_ring_stops_the_return, a_new_protection_stays,
     handlers_behind_a_filter_see_it_whole, no_new_call_behind_a_filter,
     emptying_needs_no_fixed_mapping, close_takes_effect, close_takes_effect_on_old_kernels,
+    page_calls_need_little_stack, page_calls_wait_for_a_long_return,
     page_calls_wait_for_a_slow_disk, a_queue_keeps_its_notification,
 );
 

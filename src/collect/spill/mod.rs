@@ -34,6 +34,7 @@ mod writer;
 
 use super::locks;
 use super::pacing::{self, Pacer, Reason};
+use crate::base::relaxed::Word;
 use crate::base::{Extent, MIB};
 use crate::heap::spilled::{self, BARRED, CHOSEN, CHUNK_BYTES};
 use crate::heap::{self, footprint, inherited, slack, tenure};
@@ -49,13 +50,22 @@ use recall::Gaps;
 pub use recall::for_call as recall_for_call;
 use refusal::Refusal;
 use remembered::Remembered;
-pub use writer::is_at_work as is_writing;
 
 /// A smaller heap is not worth a file.
 const LEAST_HEAP: usize = 16 * MIB;
 /// The least growth between two rounds, and the most that one pause replaces.
 const STEP: usize = 8 * MIB;
 const LARGEST_FILE: usize = 64 * MIB;
+
+/// When a round last brought chunks back, or zero.
+static LAST_RECALL: Word = Word::new(0);
+
+/// Whether a round is getting on, so that waiting for its end is safe. Between its pauses it may
+/// wait for a lock that the caller holds, so there only recent progress counts.
+pub fn is_at_work() -> bool {
+    let last = LAST_RECALL.get() as u64;
+    writer::is_at_work() || last != 0 && clock::now().saturating_sub(last) < clock::SECOND
+}
 
 /// Turns spilling on, if it is asked for and the directory will do. Called once.
 pub fn start() {
@@ -169,6 +179,7 @@ impl Spiller {
         }
         if let Some(gaps) = self.recall.take() {
             self.recall_rewritten(world, gaps, &mut spill);
+            LAST_RECALL.set(0);
         }
         self.files.release_unused();
         spill.file_bytes = self.files.bytes();
@@ -241,6 +252,7 @@ impl Spiller {
                 };
                 recall::rewritten(&stopped, step, &mut gaps);
                 self.after_recall();
+                LAST_RECALL.set(clock::now() as usize);
                 drop(stopped);
                 spill.note_pause((clock::now() - paused) as usize);
             }

@@ -44,8 +44,11 @@ unsafe fn renew(chunks: Extent, buffer: Extent) -> Result<(), Errno> {
     Ok(())
 }
 
+/// Never inlined: [`for_call`] may run on the program's stack, which has no room for the buffer.
+///
 /// # Safety
 /// As for [`renew`].
+#[inline(never)]
 unsafe fn bring_back(chunk: Extent) -> Result<(), Errno> {
     read_ahead(chunk);
     let mut buffer = MaybeUninit::<[u8; 64 * KIB]>::uninit();
@@ -131,6 +134,7 @@ pub fn rewritten(world: &Stopped, extent: Extent, gaps: &mut Gaps) {
             && !slack::is_limited()
             && buffer.reserve(HUGE_PAGE).is_ok();
         if is_whole && gaps.admit(page) {
+            page.pieces(CHUNK_BYTES).for_each(read_ahead);
             // SAFETY: as in `freed`, and the buffer is this call's.
             let _ = unsafe { renew(page, Extent::new(buffer.base(), HUGE_PAGE)) };
             continue;
