@@ -219,6 +219,28 @@ SCENARIO(a_read_brings_in_one_page) {
     REQUIRE(read <= PAGES - evicted + 1);
 }
 
+static bool is_in_its_file(char *page) {
+    enum { FILE_BIT = 61 };
+    uint64_t entry;
+    int map = open("/proc/self/pagemap", O_RDONLY);
+    (void)*(volatile char *)page;
+    REQUIRE(pread(map, &entry, sizeof entry, (uintptr_t)page / PAGE * sizeof entry) == sizeof entry);
+    return close(map), entry >> FILE_BIT & 1;
+}
+
+/* A short mapping is written anew as a whole, and a long one is not cut for the sake of a page. */
+SCENARIO(scarce_mappings_are_not_cut) {
+    enum { MAPPINGS = 12000 };
+    char *brief = spilled_block(2 * MIB, 'b'), *lengthy = spilled_block(24 * MIB, 'l');
+    char *pages = map_anonymous(MAPPINGS * PAGE, MAP_PRIVATE);
+    for (int i = 0; i < MAPPINGS; i += 2) REQUIRE(mprotect(pages + i * PAGE, PAGE, PROT_NONE) == 0);
+    memset(brief + MIB, 'B', MIB / 16), memset(lengthy + 12 * MIB, 'L', MIB / 16);
+    spill();
+    REQUIRE(is_in_its_file(brief + MIB) && !is_in_its_file(lengthy + 12 * MIB));
+    REQUIRE(all_bytes(brief, MIB, 'b') && all_bytes(brief + MIB, MIB / 16, 'B'));
+    REQUIRE(all_bytes(lengthy + 12 * MIB, MIB / 16, 'L'));
+}
+
 SCENARIO(reading_causes_no_writes) {
     grow(64 * MIB);
     size_t spilled = stats().spilled_bytes, anonymous = anonymous_bytes();

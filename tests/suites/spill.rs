@@ -64,6 +64,7 @@ scenarios!(passes_eagerly:
     system_calls_reach_it, realloc_keeps_it, page_calls_keep_their_meaning,
     page_calls_beside_a_thread, secrets_are_never_written, files_are_private, forks_see_their_own,
     core_dumps_have_it, threads_lose_no_write, without_privileges, a_read_brings_in_one_page,
+    scarce_mappings_are_not_cut,
 );
 
 #[test]

@@ -3,7 +3,7 @@
 use super::files::Files;
 use super::obstacles::MOST_MAPPINGS;
 use super::warmth::is_cold;
-use crate::base::Extent;
+use crate::base::{Address, Extent};
 use crate::heap::spilled::{self, BARRED, CHOSEN, CHUNK_BYTES, Chunk, SPILLED};
 use crate::heap::{self, tenure};
 use crate::os::Table;
@@ -37,9 +37,13 @@ pub fn chunks(wanted: Wanted, files: &Files, into: &mut Table<Extent>) {
             record.is(SPILLED) || bytes >= CHUNK_BYTES / 4 + tenure::spared_bytes(chunk)
         })
     });
-    drop_short_runs(into, wanted.mappings);
-    let records = into.iter().filter_map(|it| spilled::chunk_at(it.start));
-    records.for_each(|record| _ = record.set(CHOSEN));
+    flag_affordable_runs(into, wanted.mappings);
+    into.clear();
+    for (chunk, record) in all().filter(|it| it.1.is(CHOSEN)) {
+        if into.push(chunk).is_err() {
+            record.clear(CHOSEN);
+        }
+    }
 }
 
 fn retain(chunks: &mut Table<Extent>, mut stays: impl FnMut(Extent, &Chunk) -> bool) {
@@ -52,18 +56,49 @@ fn retain(chunks: &mut Table<Extent>, mut stays: impl FnMut(Extent, &Chunk) -> b
     chunks.truncate(kept);
 }
 
-/// Each run takes up to four mappings. The fewer are left, the longer it must be.
-fn drop_short_runs(chunks: &mut Table<Extent>, mappings: usize) {
-    let (mut from, mut kept, mut mappings) = (0, 0, mappings);
-    while let Some(run) = chunks[from..].chunk_by(|a, b| a.end == b.start).next() {
-        let len = run.len();
+/// The fewer mappings are left, the longer a run must be that cuts one in two. A shorter run takes
+/// the rest of that mapping with it, if that is little.
+fn flag_affordable_runs(chunks: &[Extent], mut mappings: usize) {
+    for (index, run) in chunks.chunk_by(|a, b| a.end == b.start).enumerate() {
         // With none left, one run stays for the refusal to be about.
-        let has_room = mappings < MOST_MAPPINGS || kept == 0;
-        if has_room && len >= 1 << (mappings * 6 / MOST_MAPPINGS).min(5) {
-            chunks.copy_within(from..from + len, kept);
-            (kept, mappings) = (kept + len, mappings + 4);
+        if mappings >= MOST_MAPPINGS && index > 0 {
+            return;
         }
-        from += len;
+        let least = CHUNK_BYTES << (mappings * 6 / MOST_MAPPINGS).min(5);
+        let mut run = Extent::between(run[0].start, run[run.len() - 1].end);
+        if run.len() < least {
+            run = with_rest_of_mappings(run, least);
+        }
+        let cuts = usize::from(is_cut(run.start)) + usize::from(is_cut(run.end));
+        if cuts == 0 || run.len() >= least {
+            spilled::chunks(run).for_each(|(_, record)| _ = record.set(CHOSEN));
+            // The mapping of the state bytes is cut too.
+            mappings += 2 * cuts;
+        }
     }
-    chunks.truncate(kept);
+}
+
+/// Widens `run` over spilled chunks to where their mappings end, if that is within `most` bytes.
+fn with_rest_of_mappings(run: Extent, most: usize) -> Extent {
+    let is_movable = |at| spilled::chunk_at(at).is_some_and(|it| it.is(SPILLED) && !it.is(BARRED));
+    let mut wide = run;
+    while is_cut(wide.start) && is_movable(wide.start - 1) && run.start - wide.start < most {
+        wide.start = wide.start - CHUNK_BYTES;
+    }
+    while is_cut(wide.end) && is_movable(wide.end) && wide.end - run.end < most {
+        wide.end = wide.end + CHUNK_BYTES;
+    }
+    match is_cut(wide.start) || is_cut(wide.end) {
+        true => run,
+        false => wide,
+    }
+}
+
+/// Whether the chunks on both sides of `edge` are in the same file, or both in none.
+fn is_cut(edge: Address) -> bool {
+    let file = |address| {
+        let record = spilled::chunk_at(address).filter(|it| it.is(SPILLED));
+        record.map(|it| it.file.get())
+    };
+    file(edge - 1) == file(edge)
 }

@@ -52,6 +52,9 @@ pub fn is_rewritten(record: &Chunk) -> bool {
 /// Takes new samples. The chunk must not be barred, so its own pages are readable.
 pub fn is_cold(chunk: Extent, record: &Chunk, is_eager: bool) -> bool {
     let own = record.own_pages.get();
+    if is_eager {
+        return own != 0;
+    }
     if own.count_ones() < LEAST_PAGES {
         record.parts.iter().for_each(|part| part.quiet.set(0));
         return false;
@@ -66,9 +69,7 @@ pub fn is_cold(chunk: Extent, record: &Chunk, is_eager: bool) -> bool {
     };
     let wait = 1 << record.writes.get().saturating_sub(FREE_WRITES).min(14);
     // The longer wait lets a chunk that is still being filled go cold as a whole.
-    is_eager
-        || pages_quiet_for(wait) == own.count_ones()
-        || pages_quiet_for(2 * wait) >= LEAST_PAGES_BESIDE_HOT
+    pages_quiet_for(wait) == own.count_ones() || pages_quiet_for(2 * wait) >= LEAST_PAGES_BESIDE_HOT
 }
 
 /// Looks at the first of the part's `own` pages.
