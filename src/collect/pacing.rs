@@ -24,9 +24,12 @@ pub enum Reason {
     /// A large heap has gone a long time without growing, and may be garbage by now.
     Turnover,
     Stress,
-    /// An allocation has failed, and so many earlier collections did not help it.
+    /// An allocation has failed.
     OutOfMemory {
+        /// How often sparing has stood in its way.
         failures: u8,
+        /// Spilled memory is to come back, so that the next collection finds the garbage in it.
+        recalls: bool,
     },
     /// Much has been freed while it was spilled.
     Stranded,
@@ -66,7 +69,6 @@ static BASE: Word = Word::new(0);
 static WARY_TRIGGER: Word = Word::new(usize::MAX);
 static LARGE_BASE: Word = Word::new(0);
 static ROOM: Word = Word::new(0);
-static UNEXAMINED: Word = Word::new(0);
 static LIMIT_SEEN: Word = Word::new(usize::MAX);
 static HAS_OUTGROWN_OLD: Flag = Flag::new(false);
 // Since then:
@@ -148,12 +150,6 @@ pub fn is_young_and_growing() -> bool {
 /// What the heap could still grow by at the last collection, or zero if nothing limits it.
 pub fn room_below_limits() -> usize {
     ROOM.get()
-}
-
-/// The bytes that the last collection kept though they may be garbage: the spared, the spilled and
-/// those that once were. Later collections can spare less, and bring spilled memory back.
-pub fn unexamined_bytes() -> usize {
-    UNEXAMINED.get()
 }
 
 /// Counts allocation, freed or not, and says whether that calls for a collection. `origin` made the
@@ -316,7 +312,6 @@ impl Pacer {
         } else {
             room
         });
-        UNEXAMINED.set(cycle.spared_bytes + cycle.spilled_bytes + cycle.census.old_bytes);
         let most_growth = (room / 4 * 3).max(work / 16).max(256 * KIB);
         let growth = growth.min(most_growth);
         if fruitful {

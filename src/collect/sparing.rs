@@ -54,8 +54,8 @@ pub fn allowance(reason: Reason, live_bytes: usize, room: usize) -> usize {
     let default = settings.stress.map_or(usual, |_| 0);
     let allowance = settings.spare.unwrap_or(default).min(room / 2);
     match reason {
-        Reason::Requested | Reason::OutOfMemory { failures: 3.. } => 0,
-        Reason::OutOfMemory { failures } => allowance >> (2 * failures),
+        Reason::Requested | Reason::OutOfMemory { failures: 3.., .. } => 0,
+        Reason::OutOfMemory { failures, .. } => allowance >> (2 * failures),
         _ => allowance,
     }
 }

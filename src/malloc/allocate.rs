@@ -160,20 +160,26 @@ pub fn after_out_of_memory<T>(bytes: usize, retry: impl Fn() -> Option<T>) -> Op
     // Other threads may take the room that a collection makes before this one gets to it.
     const ATTEMPTS: u8 = 8;
     cache::flush();
-    let mut failures = 0;
-    for attempt in 1..=ATTEMPTS {
+    let (mut failures, mut recalls) = (0, false);
+    for attempt in 0..ATTEMPTS {
         let reclaimed_before = stats::totals().reclaimed_bytes;
-        let collected = collect(Reason::OutOfMemory { failures });
+        let collected = collect(Reason::OutOfMemory { failures, recalls });
         let outcome = retry().or_else(|| {
             room::give_back_all();
             retry()
         });
+        let after = stats::totals();
+        let would_do = |more: usize| {
+            collected && more > 0 && bytes <= pacing::room_below_limits().saturating_add(more)
+        };
+        let has_recalled = recalls;
+        // Any block may be held by spilled garbage alone.
+        recalls = attempt == 0 && after.spilled_bytes > 0 && would_do(after.heap_bytes);
         // A request that nothing could meet must not cost the spared blocks their lives.
-        let unexamined = pacing::unexamined_bytes();
-        let may_shrink = bytes <= pacing::room_below_limits().saturating_add(unexamined);
-        failures = if may_shrink { attempt } else { 0 };
-        let may_gain = stats::totals().reclaimed_bytes > reclaimed_before
-            || collected && may_shrink && unexamined > 0;
+        let shrinks = !recalls && !has_recalled && would_do(after.spared_bytes);
+        failures += u8::from(shrinks);
+        let may_gain =
+            after.reclaimed_bytes > reclaimed_before || recalls || has_recalled || shrinks;
         if outcome.is_some() || !may_gain {
             return outcome;
         }

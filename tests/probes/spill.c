@@ -191,17 +191,31 @@ SCENARIO(reclaims_what_came_back_beside_the_rest) {
     REQUIRE(all_bytes(kept, MIB, 'k'));
 }
 
+/* Hangs new buffers on spilled nodes and drops them, each alone so that a stale word holds little. */
+NOINLINE static void attach_and_drop(size_t buffers) {
+    struct node *node = list;
+    while (!is_spilled(node)) node = node->next;
+    for (struct node *next; buffers--; node = next) next = node->next, node->next = malloc(MIB);
+    list = NULL;
+}
+
+SCENARIO(reclaims_what_dead_spilled_blocks_hold) {
+    grow(4 * MIB), spill();
+    attach_and_drop(40), scrub_registers();
+    escape(filled(40 * MIB, 'm'));
+}
+
 NOINLINE static uintptr_t hidden_block(void) { return hide(filled(MIB, 'h')); }
 
 /* Run with CGC_MAX_HEAP=64M. Only the unspilled live data stands in the way. */
-SCENARIO(a_hopeless_request_changes_nothing) {
+SCENARIO(a_hopeless_request_costs_no_spared_block) {
     char *kept = spilled_block(2 * MIB, 'k'), *volatile secret = filled(36 * MIB, 's');
     REQUIRE(madvise(page_in(secret, 0), 36 * MIB, MADV_DONTDUMP) == 0);
     leak(32);
     uintptr_t hidden = hidden_block();
     scrub_registers();
     REQUIRE(!opaque(malloc(48 * MIB)) && stats().spared_bytes >= MIB);
-    REQUIRE(is_spilled(kept + MIB) && all_bytes(reveal(hidden), MIB, 'h'));
+    REQUIRE(all_bytes(kept, 2 * MIB, 'k') && all_bytes(reveal(hidden), MIB, 'h'));
 }
 
 SCENARIO(a_read_brings_in_one_page) {
@@ -228,12 +242,15 @@ static bool is_in_its_file(char *page) {
     return close(map), entry >> FILE_BIT & 1;
 }
 
+static void add_mappings(int count) {
+    char *pages = map_anonymous((size_t)count * PAGE, MAP_PRIVATE);
+    for (int i = 0; i < count; i += 2) REQUIRE(mprotect(pages + i * PAGE, PAGE, PROT_NONE) == 0);
+}
+
 /* A short mapping is written anew as a whole, and a long one is not cut for the sake of a page. */
 SCENARIO(scarce_mappings_are_not_cut) {
-    enum { MAPPINGS = 12000 };
     char *brief = spilled_block(2 * MIB, 'b'), *lengthy = spilled_block(24 * MIB, 'l');
-    char *pages = map_anonymous(MAPPINGS * PAGE, MAP_PRIVATE);
-    for (int i = 0; i < MAPPINGS; i += 2) REQUIRE(mprotect(pages + i * PAGE, PAGE, PROT_NONE) == 0);
+    add_mappings(12000);
     memset(brief + MIB, 'B', MIB / 16), memset(lengthy + 12 * MIB, 'L', MIB / 16);
     spill();
     REQUIRE(is_in_its_file(brief + MIB) && !is_in_its_file(lengthy + 12 * MIB));
@@ -472,6 +489,15 @@ SCENARIO(threads_lose_no_write) {
 }
 
 SCENARIO(grows) { grow(64 * MIB), check_list(); }
+
+/* The first run of cold chunks is too short to be chosen. */
+SCENARIO(too_many_mappings) {
+    static char *volatile blocks[96];
+    add_mappings(17000), grow(2 * MIB);
+    blocks[0] = malloc(4 * MIB);
+    for (size_t i = 1; i < COUNT(blocks); i++) blocks[i] = filled(MIB, 'm');
+    check_list();
+}
 
 SCENARIO(file_size_limit) { limit(RLIMIT_FSIZE, 65536), grows(); }
 

@@ -197,7 +197,9 @@ SCENARIO(page_calls_wait_for_a_slow_disk) { spill_a_page(), while_writing(dawdle
 static void slow_down_reads(void) {
     enum { CONTINUE = 1 };
     listener = intercept(SYS_madvise, SECCOMP_RET_USER_NOTIF, SECCOMP_FILTER_FLAG_NEW_LISTENER);
-    if (inline_call(SYS_fork, 0, 0, 0, 0) != 0) return;
+    long child = inline_call(SYS_fork, 0, 0, 0, 0);
+    REQUIRE(child >= 0);
+    if (child) return;
     inline_call(SYS_prctl, PR_SET_PDEATHSIG, SIGKILL, 0, 0);
     for (;;) {
         struct seccomp_notif request = {0};

@@ -67,15 +67,18 @@ scenarios!(passes_eagerly:
     scarce_mappings_are_not_cut,
 );
 
-#[test]
-fn reclaims_before_malloc_fails() -> Result<()> {
-    let run = eager("spill", "reclaims_before_malloc_fails")?;
+fn reclaims_eagerly_spilled(scenario: &str) -> Result<()> {
+    let run = eager("spill", scenario)?;
     run.env("CGC_MAX_HEAP", "64M").passes()?.reclaimed_garbage()
 }
 
+scenarios!(reclaims_eagerly_spilled:
+    reclaims_before_malloc_fails, reclaims_what_dead_spilled_blocks_hold,
+);
+
 #[test]
-fn a_hopeless_request_changes_nothing() -> Result<()> {
-    let run = eager("spill", "a_hopeless_request_changes_nothing")?.env("CGC_SPARE", "8M");
+fn a_hopeless_request_costs_no_spared_block() -> Result<()> {
+    let run = eager("spill", "a_hopeless_request_costs_no_spared_block")?.env("CGC_SPARE", "8M");
     run.env("CGC_MAX_HEAP", "64M").passes()?.reclaimed_garbage()
 }
 
@@ -151,6 +154,11 @@ fn a_failed_write_leaves_memory_where_it_is() -> Result<()> {
     ]
     .into_iter()
     .try_for_each(|(scenario, cause)| spills_nothing(spilling("spill", scenario)?, cause))
+}
+
+#[test]
+fn too_many_mappings_are_named() -> Result<()> {
+    spills_nothing(spilling("spill", "too_many_mappings")?, "too many mappings")
 }
 
 #[test]

@@ -59,9 +59,10 @@ fn retain(chunks: &mut Table<Extent>, mut stays: impl FnMut(Extent, &Chunk) -> b
 /// The fewer mappings are left, the longer a run must be that cuts one in two. A shorter run takes
 /// the rest of that mapping with it, if that is little.
 fn flag_affordable_runs(chunks: &[Extent], mut mappings: usize) {
-    for (index, run) in chunks.chunk_by(|a, b| a.end == b.start).enumerate() {
+    let mut has_any = false;
+    for run in chunks.chunk_by(|a, b| a.end == b.start) {
         // With none left, one run stays for the refusal to be about.
-        if mappings >= MOST_MAPPINGS && index > 0 {
+        if mappings >= MOST_MAPPINGS && has_any {
             return;
         }
         let least = CHUNK_BYTES << (mappings * 6 / MOST_MAPPINGS).min(5);
@@ -74,6 +75,7 @@ fn flag_affordable_runs(chunks: &[Extent], mut mappings: usize) {
             spilled::chunks(run).for_each(|(_, record)| _ = record.set(CHOSEN));
             // The mapping of the state bytes is cut too.
             mappings += 2 * cuts;
+            has_any = true;
         }
     }
 }

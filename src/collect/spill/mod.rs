@@ -123,8 +123,8 @@ impl Spiller {
     ) {
         obstacles::note_mappings(mappings);
         if spilled::is_any() && !obstacles::may_be_pinned() {
-            // The next collection then finds the garbage in it too.
-            if matches!(reason, Reason::OutOfMemory { failures: 1.. }) && pacer.can_recall_spilled()
+            if matches!(reason, Reason::OutOfMemory { recalls: true, .. })
+                && pacer.can_recall_spilled()
             {
                 recall::all(world);
             }
