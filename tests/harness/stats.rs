@@ -9,6 +9,21 @@ pub struct Stats {
     lines: Vec<Value>,
 }
 
+/// If `exec` or a signal ends the thread that writes, the kernel stops at the end of a page.
+fn without_cut_records(text: &str) -> String {
+    const PAGE: usize = 4096;
+    let mut whole = String::new();
+    for page in text.as_bytes().chunks(PAGE).chain([&[][..]]) {
+        let is_cut = page.starts_with(br#"{"version""#)
+            || page.is_empty() && text.len().is_multiple_of(PAGE);
+        if is_cut {
+            whole.truncate(whole.rfind('\n').map_or(0, |end| end + 1));
+        }
+        whole.push_str(&String::from_utf8_lossy(page));
+    }
+    whole
+}
+
 impl Stats {
     pub fn read(path: &Path) -> Result<Self> {
         let text = fs::read_to_string(path)
@@ -19,7 +34,8 @@ impl Stats {
             ensure!(event["version"] == 1, "not version 1: {line}");
             Ok(event)
         };
-        let lines = text.lines().map(parse).collect::<Result<_>>()?;
+        let whole = without_cut_records(&text);
+        let lines = whole.lines().map(parse).collect::<Result<_>>()?;
         Ok(Self { lines })
     }
 

@@ -123,3 +123,20 @@ fn a_broken_pipe_does_not_kill() -> Result<()> {
     let run = logging_to("stderr", "leaks_with_nobody_reading_stderr")?;
     run.finish()?.succeeded()
 }
+
+#[test]
+fn the_harness_forgives_only_a_record_cut_at_a_page() -> Result<()> {
+    let record = format!(
+        "{{\"version\":1,\"event\":\"exit\",\"pad\":\"{}\"}}\n",
+        "x".repeat(263)
+    );
+    let log = tempfile::NamedTempFile::new()?;
+    let count = |length: usize, next: &str| -> Result<usize> {
+        fs::write(&log, format!("{}{next}", &record.repeat(20)[..length]))?;
+        Ok(Stats::read(log.path())?.events("exit").count())
+    };
+    ensure!(count(20 * record.len(), "")? == 20);
+    ensure!(count(4096, "")? == 13 && count(4096, &record)? == 14);
+    ensure!(count(4000, "").is_err() && count(4000, &record).is_err());
+    Ok(())
+}
