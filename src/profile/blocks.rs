@@ -192,6 +192,8 @@ impl Tracker {
             clock::now()
         };
         self.tick(now);
+        // A resized block leaves and returns at one moment, or its history would dip between the two.
+        let was_due = object.flags().has(Flags::TRACKED) && self.forget(object.extent.start);
         let mut block = Tracked {
             size,
             born: self.growth.now(),
@@ -228,6 +230,7 @@ impl Tracker {
         }
         self.schedule.is_due(now, false)
             || self.schedule.allows_extra_turn(now) && self.growth.asks_for_marking()
+            || was_due
     }
 
     pub fn resize(&mut self, start: Address, size: usize) {
@@ -247,6 +250,13 @@ impl Tracker {
     pub fn remove(&mut self, start: Address) -> bool {
         if self.mode != Mode::Check {
             self.tick(clock::roughly_now());
+        }
+        self.forget(start)
+    }
+
+    /// As [`Self::remove`], at the histories' present moment.
+    fn forget(&mut self, start: Address) -> bool {
+        if self.mode != Mode::Check {
             self.put_off(start, None);
             return false;
         }

@@ -251,7 +251,7 @@ pub fn resized(mut object: Object, size: usize, has_new_pages: bool) -> bool {
         false
     } else if has_new_pages || !SAMPLING.get() {
         // Such a block may come to be of any size without ever being allocated, so none is missed.
-        freed(object) | track(&mut object, size, Weight::One)
+        track(&mut object, size, Weight::One)
     } else {
         if object.flags().has(Flags::TRACKED) {
             unless_interrupted(|| TRACKER.lock().resize(object.extent.start, size));

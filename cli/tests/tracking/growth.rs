@@ -68,6 +68,7 @@ fn finds_other_roots_and_shapes() {
         ("thread-local", "remember", "thread-local `per_thread`"),
         ("wide", "remember", "global `wide`"),
         ("journal", "append_to_journal", "global `journal`"),
+        ("tight-journal", "extend_journal", "global `journal`"),
         ("pool", "refill_pool", "global `pool`"),
         ("fork sessions", "open_sessions", "global `sessions`"),
     ] {

@@ -65,6 +65,13 @@ static FRAME void append_to_journal(void) {
     memset(journal + used, 1, SHARE);
 }
 
+/* Resized so often that some slot of the history ends during a realloc. */
+static FRAME void extend_journal(void) {
+    size_t used = (size_t)round_now * SHARE;
+    REQUIRE(journal = realloc(journal, used + SHARE));
+    memset(journal + used, 1, SHARE);
+}
+
 static FRAME void fill_cache(void) {
     for (int i = 0; i < NODES; i++) {
         struct node **entry = &cache[(round_now * NODES + i) % (sizeof cache / sizeof *cache)];
@@ -192,6 +199,7 @@ static FRAME void run(void) {
         if (has("thread-local")) remember(&per_thread);
         if (has("wide")) remember(&wide.list);
         if (has("journal")) append_to_journal();
+        if (has("tight-journal")) extend_journal();
         if (has("pool")) wander(9, round_now);
         if (has("cache")) fill_cache();
         if (has("batches")) run_batch();
