@@ -12,14 +12,16 @@ pub struct Stats {
 /// If `exec` or a signal ends the thread that writes, the kernel stops at the end of a page.
 fn without_cut_records(text: &str) -> String {
     const PAGE: usize = 4096;
+    let drop_unfinished = |it: &mut String| it.truncate(it.rfind('\n').map_or(0, |end| end + 1));
     let mut whole = String::new();
-    for page in text.as_bytes().chunks(PAGE).chain([&[][..]]) {
-        let is_cut = page.starts_with(br#"{"version""#)
-            || page.is_empty() && text.len().is_multiple_of(PAGE);
-        if is_cut {
-            whole.truncate(whole.rfind('\n').map_or(0, |end| end + 1));
+    for page in text.as_bytes().chunks(PAGE) {
+        if page.starts_with(br#"{"version""#) {
+            drop_unfinished(&mut whole);
         }
         whole.push_str(&String::from_utf8_lossy(page));
+    }
+    if text.len().is_multiple_of(PAGE) {
+        drop_unfinished(&mut whole);
     }
     whole
 }
