@@ -1,5 +1,5 @@
 /* What the program does while its memory is on the way to a file, or on the way back. */
-#include "probe.h"
+#include "spill.h"
 #include <linux/filter.h>
 #include <linux/io_uring.h>
 #include <linux/seccomp.h>
@@ -23,8 +23,7 @@ static int intercept(int call, unsigned action, int flags) {
 }
 
 static char *volatile block;
-static char *page_at(size_t offset) { return (char *)((uintptr_t)(block + offset) & -PAGE); }
-static void spill(void) { REQUIRE(cgc_collect() == 0); }
+static char *page_at(size_t offset) { return page_in(block, offset); }
 
 static int listener;
 

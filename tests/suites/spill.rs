@@ -49,8 +49,8 @@ fn a_lock_is_no_rewrite() -> Result<()> {
     Ok(())
 }
 
-fn passes_eagerly(scenario: &str) -> Result<()> {
-    let outcome = eager("spill", scenario)?.finish()?;
+fn passes_eagerly(file: &str, scenario: &str) -> Result<()> {
+    let outcome = eager(file, scenario)?.finish()?;
     if !outcome.was_unsupported()? {
         outcome.is_clean()?;
         ensure!(most(&outcome, "spilled_bytes")? > 0, "nothing was spilled");
@@ -58,18 +58,39 @@ fn passes_eagerly(scenario: &str) -> Result<()> {
     Ok(())
 }
 
-scenarios!(passes_eagerly:
-    collections_do_not_read_it, keeps_what_it_points_to, keeps_what_is_written_later,
-    keeps_what_has_come_back, reclaims_a_dropped_large_object, freeing_gives_the_files_back,
-    system_calls_reach_it, realloc_keeps_it, page_calls_keep_their_meaning,
-    page_calls_beside_a_thread, secrets_are_never_written, files_are_private, forks_see_their_own,
-    core_dumps_have_it, threads_lose_no_write, without_privileges, a_read_brings_in_one_page,
-    scarce_mappings_are_not_cut,
+fn moves_well(scenario: &str) -> Result<()> {
+    passes_eagerly("spill", scenario)
+}
+
+scenarios!(moves_well:
+    freeing_gives_the_files_back, a_read_brings_in_one_page, scarce_mappings_are_not_cut,
 );
 
-fn reclaims_eagerly_spilled(scenario: &str) -> Result<()> {
-    let run = eager("spill", scenario)?;
+fn goes_unnoticed(scenario: &str) -> Result<()> {
+    passes_eagerly("spill_unnoticed", scenario)
+}
+
+scenarios!(goes_unnoticed:
+    system_calls_reach_it, realloc_keeps_it, page_calls_keep_their_meaning,
+    page_calls_beside_a_thread, secrets_are_never_written, files_are_private, forks_see_their_own,
+    core_dumps_have_it, threads_lose_no_write,
+);
+
+fn marks_well(scenario: &str) -> Result<()> {
+    passes_eagerly("spill_marking", scenario)
+}
+
+scenarios!(marks_well:
+    collections_do_not_read_it, keeps_what_it_points_to, keeps_what_is_written_later,
+    keeps_what_has_come_back, reclaims_a_dropped_large_object, without_privileges,
+);
+
+fn reclaims_under_a_cap(run: Run) -> Result<()> {
     run.env("CGC_MAX_HEAP", "64M").passes()?.reclaimed_garbage()
+}
+
+fn reclaims_eagerly_spilled(scenario: &str) -> Result<()> {
+    reclaims_under_a_cap(eager("spill_marking", scenario)?)
 }
 
 scenarios!(reclaims_eagerly_spilled:
@@ -78,16 +99,15 @@ scenarios!(reclaims_eagerly_spilled:
 
 #[test]
 fn a_hopeless_request_costs_no_spared_block() -> Result<()> {
-    let run = eager("spill", "a_hopeless_request_costs_no_spared_block")?.env("CGC_SPARE", "8M");
-    run.env("CGC_MAX_HEAP", "64M").passes()?.reclaimed_garbage()
+    let run = eager("spill_marking", "a_hopeless_request_costs_no_spared_block")?;
+    reclaims_under_a_cap(run.env("CGC_SPARE", "8M"))
 }
 
-fn reclaims_under_a_cap(scenario: &str) -> Result<()> {
-    let run = spilling("spill", scenario)?;
-    run.env("CGC_MAX_HEAP", "64M").passes()?.reclaimed_garbage()
+fn reclaims_rewritten(scenario: &str) -> Result<()> {
+    reclaims_under_a_cap(spilling("spill_marking", scenario)?)
 }
 
-scenarios!(reclaims_under_a_cap: reclaims_what_came_back, reclaims_what_came_back_beside_the_rest);
+scenarios!(reclaims_rewritten: reclaims_what_came_back, reclaims_what_came_back_beside_the_rest);
 
 fn follows_the_model(scenario: &str) -> Result<()> {
     let seeds = std::env::var("TEST_SEEDS").map_or(Ok(2), |it| it.parse())?;
@@ -153,12 +173,15 @@ fn a_failed_write_leaves_memory_where_it_is() -> Result<()> {
         ("file_size_limit", "too large"),
     ]
     .into_iter()
-    .try_for_each(|(scenario, cause)| spills_nothing(spilling("spill", scenario)?, cause))
+    .try_for_each(|(scenario, cause)| spills_nothing(spilling("spill_refused", scenario)?, cause))
 }
 
 #[test]
 fn too_many_mappings_are_named() -> Result<()> {
-    spills_nothing(spilling("spill", "too_many_mappings")?, "too many mappings")
+    spills_nothing(
+        spilling("spill_refused", "too_many_mappings")?,
+        "too many mappings",
+    )
 }
 
 #[test]
@@ -171,13 +194,16 @@ fn an_unfit_directory_is_refused() -> Result<()> {
     ]
     .into_iter()
     .try_for_each(|(directory, cause)| {
-        spills_nothing(eager("spill", "grows")?.env("CGC_SPILL", directory), cause)
+        spills_nothing(
+            eager("spill_refused", "grows")?.env("CGC_SPILL", directory),
+            cause,
+        )
     })
 }
 
 #[test]
 fn what_is_spilled_outlasts_chroot() -> Result<()> {
-    let outcome = eager("spill", "after_chroot")?.finish()?;
+    let outcome = eager("spill_marking", "after_chroot")?.finish()?;
     if !outcome.was_unsupported()? {
         outcome.warned_once(&["CGC_SPILL", "/proc"])?;
     }
@@ -186,7 +212,7 @@ fn what_is_spilled_outlasts_chroot() -> Result<()> {
 
 #[test]
 fn a_directory_may_vanish() -> Result<()> {
-    let run = spilling("spill", "directory_vanishes")?;
+    let run = spilling("spill_refused", "directory_vanishes")?;
     fs::create_dir(run.folder().join("cold"))?;
     let outcome = run.env("CGC_SPILL", "cold").finish()?;
     outcome.warned_once(&["/cold", "no such file"])
@@ -194,7 +220,7 @@ fn a_directory_may_vanish() -> Result<()> {
 
 #[test]
 fn the_files_stay_under_their_cap() -> Result<()> {
-    let outcome = spilling("spill", "grows")?
+    let outcome = spilling("spill_refused", "grows")?
         .env("CGC_SPILL_MAX", "20M")
         .finish()?;
     outcome.warned_once(&["CGC_SPILL_MAX"])?;
