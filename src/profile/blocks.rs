@@ -56,8 +56,8 @@ enum Progress {
     Exiting,
 }
 
-/// A block to insert, or with `None` one to remove.
-type Change = (Address, Option<Tracked>);
+/// A block to insert, or with `None` one to remove, and when that happened.
+type Change = (Address, Option<Tracked>, Moment);
 
 pub struct Tracker {
     mode: Mode,
@@ -86,7 +86,7 @@ impl Tracker {
         Self {
             mode: Mode::Exact,
             blocks: Map::new(),
-            changes: [(Address::NULL, None); 4],
+            changes: [(Address::NULL, None, 0); 4],
             oldest: 0,
             waiting: 0,
             sites: Sites::new(),
@@ -261,7 +261,7 @@ impl Tracker {
             return false;
         }
         self.catch_up();
-        let site = self.apply((start, None));
+        let site = self.apply((start, None, self.growth.now()));
         site.is_some_and(|site| {
             self.schedule
                 .is_due(clock::now(), self.sites.is_first_free(site))
@@ -275,7 +275,8 @@ impl Tracker {
         if self.waiting == self.changes.len() {
             self.apply_oldest();
         }
-        self.changes[(self.oldest + self.waiting) % self.changes.len()] = (start, block);
+        self.changes[(self.oldest + self.waiting) % self.changes.len()] =
+            (start, block, self.growth.now());
         self.waiting += 1;
     }
 
@@ -291,10 +292,10 @@ impl Tracker {
     }
 
     /// Returns the site of a block that it removes.
-    fn apply(&mut self, (start, block): Change) -> Option<SiteId> {
+    fn apply(&mut self, (start, block, when): Change) -> Option<SiteId> {
         let Some(block) = block else {
             let mut block = self.blocks.remove(start.0)?;
-            self.note_history(&block, self.growth.now(), -1);
+            self.note_history(&block, when, -1);
             block.note_use(None, &mut self.sites, self.generation);
             if block.has_tripwire {
                 self.tripwires.remove(start);

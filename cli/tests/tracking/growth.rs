@@ -69,6 +69,7 @@ fn finds_other_roots_and_shapes() {
         ("wide", "remember", "global `wide`"),
         ("journal", "append_to_journal", "global `journal`"),
         ("tight-journal", "extend_journal", "global `journal`"),
+        ("tight-journal mmap", "extend_journal", "global `journal`"),
         ("pool", "refill_pool", "global `pool`"),
         ("fork sessions", "open_sessions", "global `sessions`"),
     ] {
