@@ -15,6 +15,14 @@ SCENARIO(too_many_mappings) {
     check_list();
 }
 
+/* Untouched blocks keep every run short. */
+SCENARIO(too_many_mappings_for_short_runs) {
+    static char *volatile blocks[96];
+    add_mappings(17000);
+    for (size_t i = 0; i < COUNT(blocks); i++) blocks[i] = i % 2 ? malloc(2 * MIB) : filled(2 * MIB, 'm');
+    REQUIRE(all_bytes(blocks[0], 2 * MIB, 'm'));
+}
+
 SCENARIO(file_size_limit) { limit(RLIMIT_FSIZE, 65536), grows(); }
 
 SCENARIO(directory_vanishes) {

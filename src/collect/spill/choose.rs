@@ -71,7 +71,7 @@ fn flag_affordable_runs(chunks: &[Extent], mut mappings: usize) {
             run = with_rest_of_mappings(run, least);
         }
         let cuts = usize::from(is_cut(run.start)) + usize::from(is_cut(run.end));
-        if cuts == 0 || run.len() >= least {
+        if cuts == 0 || run.len() >= least || mappings >= MOST_MAPPINGS {
             spilled::chunks(run).for_each(|(_, record)| _ = record.set(CHOSEN));
             // The mapping of the state bytes is cut too.
             mappings += 2 * cuts;
