@@ -8,7 +8,7 @@ use crate::collect::{Reason, collect, pacing};
 use crate::heap::class::{Class, MAX_SMALL};
 use crate::heap::origin::Origin;
 use crate::heap::state::Flags;
-use crate::heap::{GRANULE, Object, cache, large, room, stale, watch};
+use crate::heap::{GRANULE, Object, cache, large, room, spilled, stale, watch};
 use crate::os::{Errno, tls};
 use crate::stats;
 
@@ -172,7 +172,8 @@ pub fn after_out_of_memory<T>(bytes: usize, retry: impl Fn() -> Option<T>) -> Op
         let would_do = |more: usize| {
             collected && more > 0 && bytes <= pacing::room_below_limits().saturating_add(more)
         };
-        let has_recalled = recalls;
+        // Chunks can also have come back unasked, after this collection kept their garbage.
+        let has_recalled = recalls || attempt == 0 && collected && spilled::is_enabled();
         // Any block may be held by spilled garbage alone.
         recalls = attempt == 0 && after.spilled_bytes > 0 && would_do(after.heap_bytes);
         // A request that nothing could meet must not cost the spared blocks their lives.

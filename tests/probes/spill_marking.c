@@ -113,6 +113,34 @@ SCENARIO(reclaims_what_dead_spilled_blocks_hold) {
     escape(filled(40 * MIB, 'm'));
 }
 
+/* Frees the list, but for a few spilled nodes that are dropped with a new buffer each. */
+NOINLINE static void free_all_but_holders(size_t buffers) {
+    const uint64_t holder = UINT64_MAX;
+    for (struct node *node = list; buffers; node = node->next) {
+        if (node->id % 1200 || !is_spilled(node)) continue;
+        void *buffer = malloc(4 * MIB);
+        memcpy(node->text, &buffer, sizeof buffer), node->id = holder, buffers--;
+    }
+    spill();
+    for (struct node *node = list, *next; node; node = next) {
+        next = node->next, node->next = NULL;
+        if (node->id != holder) free(node);
+    }
+    list = NULL;
+}
+
+/* The collection for the last request keeps the buffers, and only then brings their holders back.
+   Beside so much unspilled memory, the frees bring on no earlier one. */
+SCENARIO(reclaims_what_freed_chunks_held) {
+    char *secret = malloc(24 * MIB);
+    REQUIRE(madvise(page_in(secret, 0), 24 * MIB, MADV_DONTDUMP) == 0);
+    memset(secret, 's', 24 * MIB);
+    grow(2 * MIB), spill();
+    free_all_but_holders(6), scrub_registers();
+    escape(filled(24 * MIB, 'm'));
+    REQUIRE(all_bytes(secret, 24 * MIB, 's'));
+}
+
 NOINLINE static uintptr_t hidden_block(void) { return hide(filled(MIB, 'h')); }
 
 /* Run with CGC_MAX_HEAP=64M. Only the unspilled live data stands in the way. */

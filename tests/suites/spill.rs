@@ -95,6 +95,7 @@ fn reclaims_eagerly_spilled(scenario: &str) -> Result<()> {
 
 scenarios!(reclaims_eagerly_spilled:
     reclaims_before_malloc_fails, reclaims_what_dead_spilled_blocks_hold,
+    reclaims_what_freed_chunks_held,
 );
 
 #[test]
@@ -178,10 +179,9 @@ fn a_failed_write_leaves_memory_where_it_is() -> Result<()> {
 
 #[test]
 fn too_many_mappings_are_named() -> Result<()> {
-    spills_nothing(
-        spilling("spill_refused", "too_many_mappings")?,
-        "too many mappings",
-    )
+    ["too_many_mappings", "too_many_mappings_for_short_runs"]
+        .into_iter()
+        .try_for_each(|it| spills_nothing(spilling("spill_refused", it)?, "too many mappings"))
 }
 
 #[test]
