@@ -32,8 +32,13 @@ pub struct Thread {
     pub id: i32,
 }
 
-/// The list changed under the reader, may not be read, or may lack threads.
-pub struct Unreadable;
+#[derive(PartialEq, Eq)]
+pub enum Unreadable {
+    /// A list changed under the reader, who may try again.
+    Changed,
+    /// The lists may not be read, or may lack threads.
+    Unavailable,
+}
 
 const MOST_THREADS: usize = 1 << 22;
 
@@ -57,14 +62,15 @@ impl Layout {
         Self::find().is_none() && memory::copy(tls::control_block(), &mut [0]).is_ok()
     }
 
-    /// Visits the threads that run, or have ended and are not yet joined.
+    /// Visits the threads that run, or have ended and are not yet joined. While others run, some may
+    /// be visited twice: glibc puts a reused entry first, which leads a reader back to the start.
     pub fn for_each_thread(&self, mut visit: impl FnMut(Thread)) -> Result<(), Unreadable> {
         let lists = &self.lists[..if self.is_published { 2 } else { 3 }];
         lists
             .iter()
             .try_for_each(|&list| self.walk(list, &mut visit))?;
         let is_complete = self.is_published || !old_threads::may_lack_threads();
-        is_complete.then_some(()).ok_or(Unreadable)
+        is_complete.then_some(()).ok_or(Unreadable::Unavailable)
     }
 
     /// Visits what ended threads left in stacks that glibc owns and will never read again.
@@ -105,8 +111,9 @@ impl Layout {
         let me = process::thread_id();
         let read = |link: Address| {
             let mut bytes = [0; 3 * WORD];
-            if memory::copy_as(me, link, &mut bytes) != Ok(bytes.len()) {
-                return Err(Unreadable);
+            if memory::copy_as(me, link, &mut bytes).or(Err(Unreadable::Unavailable))? < bytes.len()
+            {
+                return Err(Unreadable::Changed);
             }
             // SAFETY: `bytes` holds the two links and then the id.
             let [next, _, id]: [usize; 3] = unsafe { Address::of(bytes.as_ptr()).load() };
@@ -127,7 +134,7 @@ impl Layout {
             });
             link = next;
         }
-        Err(Unreadable)
+        Err(Unreadable::Changed)
     }
 
     /// The thread-local variables of the modules that came with the program, and the control block.

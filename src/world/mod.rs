@@ -78,7 +78,7 @@ impl World {
             return Err(Failure::Refused(Errno(libc::EPERM)));
         }
         self.asked.clear();
-        let _frozen = self.signal_stacks.survey().map_err(Failure::Refused)?;
+        let _frozen = self.signal_stacks.survey()?;
         // A stopped thread blocks every signal. The main thread stops last, or others would get its.
         let mut last = signal::program_has_handlers().then(process::id);
         let (me, glibc) = (process::thread_id(), Layout::find());

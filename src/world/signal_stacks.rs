@@ -7,9 +7,10 @@
 //! the signal's arrival. A thread first writes `UNFIT`, and then waits while `CHOOSING` is set. The
 //! collector first sets `CHOOSING`, and then reads. So it sees `UNFIT`, or the thread waits.
 
+use super::Failure;
 use crate::base::{Address, WORD};
 use crate::os::clock::MICROSECOND;
-use crate::os::glibc::Layout;
+use crate::os::glibc::{Layout, Thread, Unreadable};
 use crate::os::{Errno, Map, futex, memory, process, tls};
 use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::{AtomicBool, AtomicU32, fence};
@@ -42,26 +43,36 @@ pub extern "C" fn describe(description: usize) {
     fence(SeqCst);
 }
 
-/// Whether another thread has a signal stack that ends at `top`.
+/// Whether another thread may have a signal stack that ends at `top`.
 pub extern "C" fn is_shared(top: usize) -> bool {
-    let mut users = 0;
-    for_each_described(|_, description| users += usize::from(description & !NEEDED == top));
-    users > usize::from(tls::SIGNAL_STACK.get() & !NEEDED == top)
+    let mut is_found = false;
+    let outcome = for_each_described(|thread, description| {
+        is_found |= thread.block != tls::control_block() && description & !NEEDED == top;
+    });
+    is_found || outcome.is_err()
 }
 
-fn for_each_described(mut visit: impl FnMut(i32, usize)) {
-    let Some(glibc) = Layout::find() else { return };
-    let _ = glibc.for_each_thread(|thread| {
+/// May visit a thread more than once. A thread that is joined during a walk can cut it short, and
+/// those behind it would pass for having no signal stack, so the walk is repeated.
+fn for_each_described(mut visit: impl FnMut(Thread, usize)) -> Result<(), Failure> {
+    const ATTEMPTS: usize = 16;
+    let Some(glibc) = Layout::find() else {
+        return Ok(());
+    };
+    let mut read = |thread: Thread| {
         // The thread may end, and its storage be unmapped, at any moment.
         let mut word = [0; WORD];
         let place: Address = tls::SIGNAL_STACK.address_in(thread.block);
         if thread.id > 0 && memory::copy(place, &mut word) == Ok(WORD) {
             match usize::from_ne_bytes(word) {
                 NONE => {}
-                description => visit(thread.id, description),
+                description => visit(thread, description),
             }
         }
-    });
+    };
+    let is_done =
+        (0..ATTEMPTS).any(|_| glibc.for_each_thread(&mut read) != Err(Unreadable::Changed));
+    is_done.then_some(()).ok_or(Failure::Uncounted)
 }
 
 /// Keeps threads from changing their signal stacks until dropped.
@@ -87,21 +98,25 @@ impl SignalStacks {
         }
     }
 
-    pub fn survey(&mut self) -> Result<Frozen, Errno> {
+    pub fn survey(&mut self) -> Result<Frozen, Failure> {
         CHOOSING.store(process::id() as u32, SeqCst);
         let frozen = Frozen(());
         let mut outcome = Ok(());
         self.entries.clear();
         if ANY_DESCRIBED.load(SeqCst) {
             for_each_described(|thread, description| {
-                outcome = outcome.and_then(|()| self.record(thread, description));
-            });
+                outcome = outcome.and_then(|()| self.record(thread.id, description));
+            })?;
         }
-        outcome.map(|()| frozen)
+        outcome.map(|()| frozen).map_err(Failure::Refused)
     }
 
     fn record(&mut self, thread: i32, description: usize) -> Result<(), Errno> {
-        *self.entries.entry(key_of(thread))? = description;
+        let known = self.entries.entry(key_of(thread))?;
+        if *known != NONE {
+            return Ok(());
+        }
+        *known = description;
         if description != UNFIT {
             *self.entries.entry(description & !NEEDED)? += 1;
         }

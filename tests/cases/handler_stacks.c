@@ -140,6 +140,30 @@ SCENARIO(sharers_come_and_go) {
     shared = painted_stack(SIGNAL_STACK), share(), amid_collections(start_sharers);
 }
 
+static void *return_at_once(void *unused) { return unused; }
+static void *join_threads_until(void *done) {
+    while (!*(atomic_int *)done) {
+        pthread_t threads[32];
+        for (size_t i = 0; i < COUNT(threads); i++) threads[i] = spawn(return_at_once, NULL);
+        for (size_t i = 0; i < COUNT(threads); i++) join(threads[i]);
+    }
+    return NULL;
+}
+static void collect_often(void) {
+    for (int round = 0; round < 150; round++) provoke(), usleep(300);
+}
+/* glibc lists the newest threads first, so the sharers come behind those that are being joined. */
+SCENARIO(sharers_behind_threads_that_end) {
+    atomic_int done = 0;
+    shared = painted_stack(SIGNAL_STACK);
+    for (int i = 1; i <= WORKERS; i++) spawn(share_and_wait, NULL), wait_for(&ready, i);
+    pthread_t joiner = spawn(join_threads_until, &done);
+    hold_on_stack(collect_often);
+    done = 1;
+    join(joiner);
+    REQUIRE(shared_is_untouched());
+}
+
 static void cancel_sharers(void) {
     for (int round = 1; round <= 10; round++) {
         pthread_t thread = spawn(share_and_wait, NULL);
