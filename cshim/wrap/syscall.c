@@ -36,7 +36,6 @@ static void note_success(long number, long a, long b, long c, long d, long resul
     const struct sigevent *event = (const struct sigevent *)b;
     cgc_trace_mapping(number, a, b, c, d, result);
     if (number == SYS_io_uring_setup) cgc_note_io_uring(result);
-    if (number == SYS_io_setup) cgc_count_aio(1, 0);
     if (number == SYS_io_destroy) cgc_count_aio(-1, 0);
     if (number == SYS_io_getevents || number == SYS_io_pgetevents) note_events((const struct io_event *)d, result);
     if (number == SYS_rt_sigqueueinfo) record_queued((const siginfo_t *)c, b);
@@ -67,10 +66,13 @@ WRAP(long, syscall, long number, long a, long b, long c, long d, long e, long f)
         return NEXT(syscall)(number, a, b, c, d, e, f);
     /* Another thread may fetch a request's event before this one is back, so it goes on record first. */
     if (number == SYS_io_submit) note_requests((struct iocb *const *)c, 0, b, true);
+    /* A collection that found the ring first would take it for one that no wrapper has seen. */
+    if (number == SYS_io_setup) cgc_count_aio(1, 0);
     bool confines = cgc_before_confining(number, a, b, c);
     long result = STAMPED(forgets_its_start(number), make_call(number, a, b, c, d, e, f));
     if (confines) cgc_after_confining(number, a, b, c, result);
     if (number == SYS_io_submit) note_requests((struct iocb *const *)c, result > 0 ? result : 0, b, false);
+    if (number == SYS_io_setup && result != 0) cgc_count_aio(-1, 0);
     if ((unsigned long)result > -4096UL) return errno = -result, -1;
     note_success(number, a, b, c, d, result);
     return result;
