@@ -46,6 +46,10 @@ uintptr_t cgc_before_signal_stack_change(void);
 void cgc_describe_signal_stack(uintptr_t description);
 bool cgc_is_signal_stack_shared(uintptr_t top);
 
+/* ---- src/os ---- */
+
+bool cgc_create_late_key(pthread_key_t *key, void (*destructor)(void *));
+
 /* ---- Blocking calls ---- */
 
 /* Calls that older headers lack. */

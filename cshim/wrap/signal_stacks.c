@@ -1,6 +1,7 @@
 /* Wrappers that see to it that the stop handler has a stack: they describe each thread's signal
  * stack to the collector, and lend one to a thread that runs small coroutines without. */
 #include "wrap.h"
+#include <limits.h>
 #include <pthread.h>
 
 /* Mirrors src/world/signal_stacks.rs. */
@@ -12,6 +13,7 @@ enum { SMALL_COROUTINE_BYTES = 32 * 1024 };
 
 static __thread struct {
     bool runs_small_coroutines, is_lent;
+    unsigned char exit_rounds;
     void *lent_stack;
     /* What the program believes that it has, while the kernel has the lent stack. */
     stack_t shown;
@@ -29,25 +31,37 @@ static uintptr_t description_of(const stack_t *stack) {
     return stack->ss_size < HANDLER_STACK_BYTES ? UNFIT : ((uintptr_t)stack->ss_sp + stack->ss_size) & -16;
 }
 
-static void take_back(void *stack) {
-    if (cgc_is_sandboxed()) return;
-    cgc_before_signal_stack_change();
-    if (!thread.is_lent || set_stack(&(stack_t){.ss_flags = SS_DISABLE}, NULL) == 0) {
-        cgc_syscall4(SYS_munmap, (long)stack, CGC_SPARE_STACK_BYTES, 0, 0);
-        thread.lent_stack = NULL, thread.is_lent = false;
-    }
+/* Returns whether the thread is left without a signal stack. */
+static bool disable(void) {
+    uintptr_t before = cgc_before_signal_stack_change();
+    bool is_gone = (before == NONE && !thread.is_lent) || set_stack(&(stack_t){.ss_flags = SS_DISABLE}, NULL) == 0;
+    cgc_describe_signal_stack(is_gone ? NONE : before);
+    return is_gone;
 }
 
-static void make_exit_key(void) { has_exit_key = pthread_key_create(&exit_key, take_back) == 0; }
+/* On its way out, a thread blocks the signal that would stop it in place, and a detached one leaves
+ * glibc's lists. So it gives up its signal stack first, but after the program's own destructors. */
+static void at_thread_exit(void *value) {
+    if (cgc_is_sandboxed()) return;
+    if (thread.lent_stack && (!thread.is_lent || disable())) {
+        cgc_syscall4(SYS_munmap, (long)thread.lent_stack, CGC_SPARE_STACK_BYTES, 0, 0);
+        thread.lent_stack = NULL, thread.is_lent = false;
+    }
+    if (++thread.exit_rounds < PTHREAD_DESTRUCTOR_ITERATIONS) pthread_setspecific(exit_key, value);
+    else disable();
+}
+
+static void make_exit_key(void) { has_exit_key = cgc_create_late_key(&exit_key, at_thread_exit); }
+
+static void watch_exit(void) {
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    /* An old glibc has no keys until libpthread is loaded, and so no thread that could end alone. */
+    if (cgc_is_thread_listed()) pthread_once(&once, make_exit_key);
+    if (has_exit_key) pthread_setspecific(exit_key, &thread);
+}
 
 static bool lend(void) {
-    static pthread_once_t once = PTHREAD_ONCE_INIT;
-    if (!thread.lent_stack) {
-        if (!(thread.lent_stack = (void *)cgc_map_spare_stack())) return false;
-        /* An old glibc has no keys until libpthread is loaded, and so no thread that could end alone. */
-        if (cgc_is_thread_listed()) pthread_once(&once, make_exit_key);
-        if (has_exit_key) pthread_setspecific(exit_key, thread.lent_stack);
-    }
+    if (!thread.lent_stack && !(thread.lent_stack = (void *)cgc_map_spare_stack())) return false;
     return thread.is_lent = set_stack(&(stack_t){.ss_sp = thread.lent_stack, .ss_size = CGC_SPARE_STACK_BYTES}, &thread.shown) == 0;
 }
 
@@ -59,6 +73,7 @@ static void settle_on(const stack_t *stack) {
     cgc_describe_signal_stack(is_needed && description > UNFIT ? description | NEEDED : description);
     if (is_needed && (description <= UNFIT || cgc_is_signal_stack_shared(description)) && lend())
         cgc_describe_signal_stack(NONE);
+    if ((description != NONE || thread.lent_stack) && !cgc_is_sandboxed()) watch_exit();
 }
 
 WRAP(int, sigaltstack, const stack_t *stack, stack_t *old) {

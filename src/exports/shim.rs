@@ -76,6 +76,7 @@ share_with_shim! {
     cgc_before_signal_stack_change = signal_stacks::before_change,
     cgc_describe_signal_stack = signal_stacks::describe,
     cgc_is_signal_stack_shared = signal_stacks::is_shared,
+    cgc_create_late_key = crate::os::glibc::create_late_key,
     cgc_first_stack_argument = unwind::first_stack_argument,
     cgc_before_fork = fork::before,
     cgc_after_fork = fork::after,

@@ -6,7 +6,7 @@
 
 mod old_threads;
 
-use super::sys::PAGE;
+use super::sys::{Errno, PAGE};
 use super::{memory, process, tls};
 use crate::base::{Address, Extent, WORD};
 
@@ -32,12 +32,11 @@ pub struct Thread {
     pub id: i32,
 }
 
-#[derive(PartialEq, Eq)]
 pub enum Unreadable {
     /// A list changed under the reader, who may try again.
     Changed,
-    /// The lists may not be read, or may lack threads.
-    Unavailable,
+    Copy(Errno),
+    MayLackThreads,
 }
 
 const MOST_THREADS: usize = 1 << 22;
@@ -70,7 +69,7 @@ impl Layout {
             .iter()
             .try_for_each(|&list| self.walk(list, &mut visit))?;
         let is_complete = self.is_published || !old_threads::may_lack_threads();
-        is_complete.then_some(()).ok_or(Unreadable::Unavailable)
+        is_complete.then_some(()).ok_or(Unreadable::MayLackThreads)
     }
 
     /// Visits what ended threads left in stacks that glibc owns and will never read again.
@@ -111,8 +110,7 @@ impl Layout {
         let me = process::thread_id();
         let read = |link: Address| {
             let mut bytes = [0; 3 * WORD];
-            if memory::copy_as(me, link, &mut bytes).or(Err(Unreadable::Unavailable))? < bytes.len()
-            {
+            if memory::copy_as(me, link, &mut bytes).map_err(Unreadable::Copy)? < bytes.len() {
                 return Err(Unreadable::Changed);
             }
             // SAFETY: `bytes` holds the two links and then the id.
@@ -120,12 +118,17 @@ impl Layout {
             Ok((Address(next), id as i32))
         };
         let mut link = read(head)?.0;
-        for _ in 0..MOST_THREADS {
+        // An entry's memory may have been reused, and lead in a circle. Brent's method finds that.
+        let mut checkpoint = head;
+        for step in 1..MOST_THREADS {
             if link == head {
                 return Ok(());
             }
-            if self.lists.contains(&link) {
+            if self.lists.contains(&link) || link == checkpoint {
                 break;
+            }
+            if step.is_power_of_two() {
+                checkpoint = link;
             }
             let (next, id) = read(link)?;
             visit(Thread {
@@ -163,28 +166,34 @@ impl Layout {
     }
 }
 
-/// A thread-specific key, if possible the last one that takes no allocation to set. The libc of a
-/// `dlmopen` namespace hands out the same slots, from the first on, and would overwrite an early one.
-/// Before 2.34 there is none until libpthread is loaded.
-pub fn create_late_key(
+/// Makes a thread-specific key, if possible the last free one that takes no allocation to set. The
+/// libc of a `dlmopen` namespace hands out the same slots, from the first on, and would overwrite an
+/// early one. Before 2.34 there is none until libpthread is loaded.
+pub extern "C" fn create_late_key(
+    key: &mut libc::pthread_key_t,
     destructor: unsafe extern "C" fn(*mut libc::c_void),
-) -> Option<libc::pthread_key_t> {
-    const LAST_INLINE_KEY: libc::pthread_key_t = 31;
-    let (mut key, mut passed_over) = (0, 0_u32);
-    // SAFETY: `key` is writable, the keys deleted are those just made, and neither call allocates.
+) -> bool {
+    const INLINE_KEYS: libc::pthread_key_t = 32;
+    let (mut next, mut made) = (0, 0_u32);
+    // SAFETY: `next` is writable, the keys deleted are those just made, and neither call allocates.
     unsafe {
-        let made = loop {
-            let made = libc::pthread_key_create(&mut key, Some(destructor)) == 0;
-            if !made || key >= LAST_INLINE_KEY {
-                break made;
+        while libc::pthread_key_create(&mut next, Some(destructor)) == 0 {
+            if next < INLINE_KEYS {
+                made |= 1 << next;
+            } else if made == 0 {
+                *key = next;
+                return true;
+            } else {
+                libc::pthread_key_delete(next);
+                break;
             }
-            passed_over |= 1 << key;
-        };
-        for early in (0..LAST_INLINE_KEY).filter(|early| passed_over >> early & 1 != 0) {
+        }
+        *key = made.checked_ilog2().unwrap_or(0);
+        for early in (0..*key).filter(|early| made >> early & 1 != 0) {
             libc::pthread_key_delete(early);
         }
-        made.then_some(key)
     }
+    made != 0
 }
 
 pub fn is_before_2_34() -> bool {

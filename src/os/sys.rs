@@ -18,6 +18,11 @@ impl Errno {
         matches!(self.0, libc::ENOSYS | libc::EPERM)
     }
 
+    /// Whether memory or descriptors have run out, which may pass.
+    pub fn is_shortage(self) -> bool {
+        matches!(self.0, libc::ENOMEM | libc::EMFILE | libc::ENFILE)
+    }
+
     /// Makes this the calling thread's `errno`.
     pub fn set(self) {
         // SAFETY: glibc returns the address of this thread's own errno.

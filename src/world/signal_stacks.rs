@@ -52,27 +52,41 @@ pub extern "C" fn is_shared(top: usize) -> bool {
     is_found || outcome.is_err()
 }
 
-/// May visit a thread more than once. A thread that is joined during a walk can cut it short, and
-/// those behind it would pass for having no signal stack, so the walk is repeated.
+/// May visit a thread more than once. Where glibc's lists cannot be had, it visits none.
+///
+/// A thread that is joined during a walk can cut it short, and those behind it would pass for having
+/// no signal stack. So such a walk is repeated.
 fn for_each_described(mut visit: impl FnMut(Thread, usize)) -> Result<(), Failure> {
     const ATTEMPTS: usize = 16;
-    let Some(glibc) = Layout::find() else {
-        return Ok(());
-    };
-    let mut read = |thread: Thread| {
-        // The thread may end, and its storage be unmapped, at any moment.
-        let mut word = [0; WORD];
-        let place: Address = tls::SIGNAL_STACK.address_in(thread.block);
-        if thread.id > 0 && memory::copy(place, &mut word) == Ok(WORD) {
-            match usize::from_ne_bytes(word) {
-                NONE => {}
-                description => visit(thread, description),
+    for _ in 0..ATTEMPTS {
+        let Some(glibc) = Layout::find() else {
+            return Ok(());
+        };
+        let mut copies = Ok(());
+        let walk = glibc.for_each_thread(|thread| match description_of(thread) {
+            Ok(NONE) => {}
+            Ok(description) => visit(thread, description),
+            Err(error) => copies = Err(Unreadable::Copy(error)),
+        });
+        match walk.and(copies) {
+            Err(Unreadable::Changed) => {}
+            Err(Unreadable::Copy(error)) if error.is_shortage() => {
+                return Err(Failure::Refused(error));
             }
+            _ => return Ok(()),
         }
-    };
-    let is_done =
-        (0..ATTEMPTS).any(|_| glibc.for_each_thread(&mut read) != Err(Unreadable::Changed));
-    is_done.then_some(()).ok_or(Failure::Uncounted)
+    }
+    Err(Failure::Uncounted)
+}
+
+fn description_of(thread: Thread) -> Result<usize, Errno> {
+    // The thread may end, and its storage be unmapped, at any moment.
+    let mut word = [0; WORD];
+    let place: Address = tls::SIGNAL_STACK.address_in(thread.block);
+    match thread.id > 0 && memory::copy(place, &mut word)? == WORD {
+        true => Ok(usize::from_ne_bytes(word)),
+        false => Ok(NONE),
+    }
 }
 
 /// Keeps threads from changing their signal stacks until dropped.

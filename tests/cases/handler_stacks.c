@@ -164,6 +164,40 @@ SCENARIO(sharers_behind_threads_that_end) {
     REQUIRE(shared_is_untouched());
 }
 
+static void *share_and_end(void *unused) { return share(), bump(&finished), unused; }
+static void *detach_sharers_until(void *done) {
+    for (int started = 0; !*(atomic_int *)done; wait_for(&finished, started))
+        for (int i = 0; i < 32; i++, started++) REQUIRE(pthread_detach(spawn(share_and_end, NULL)) == 0);
+    return NULL;
+}
+/* A detached thread leaves glibc's list before it ends. */
+SCENARIO(detached_sharers_end) {
+    atomic_int done = 0;
+    shared = painted_stack(SIGNAL_STACK), share();
+    pthread_t starter = spawn(detach_sharers_until, &done);
+    hold_on_stack(collect_often);
+    done = 1;
+    join(starter);
+}
+
+static pthread_key_t keys[40];
+static void find_shared(void *key) {
+    stack_t stack;
+    REQUIRE(sigaltstack(NULL, &stack) == 0 && stack.ss_sp == shared.ss_sp && !stack.ss_flags);
+    bump(&finished);
+    if (finished <= (int)COUNT(keys)) pthread_setspecific(*(pthread_key_t *)key, key);
+}
+static void *share_until_destroyed(void *unused) {
+    for (size_t i = 0; i < COUNT(keys); i++) pthread_setspecific(keys[i], &keys[i]);
+    return share(), provoke(), unused;
+}
+SCENARIO(destructors_keep_the_signal_stack) {
+    shared = painted_stack(SIGNAL_STACK), share();
+    for (size_t i = 0; i < COUNT(keys); i++) REQUIRE(pthread_key_create(&keys[i], find_shared) == 0);
+    join(spawn(share_until_destroyed, NULL)), hold_on_stack(leak_all);
+    REQUIRE(finished == 2 * COUNT(keys));
+}
+
 static void cancel_sharers(void) {
     for (int round = 1; round <= 10; round++) {
         pthread_t thread = spawn(share_and_wait, NULL);

@@ -74,7 +74,8 @@ pub fn take_unreported_bytes() -> usize {
 impl Pool {
     fn lend(&mut self) -> Option<(&'static mut Cache, Option<libc::pthread_key_t>)> {
         if self.exit_key.is_none() {
-            self.exit_key = glibc::create_late_key(retire);
+            let mut key = 0;
+            self.exit_key = glibc::create_late_key(&mut key, retire).then_some(key);
         }
         // Only a key brings a cache back. The first thread may come before libpthread, and keeps its own.
         let key = self.exit_key;
