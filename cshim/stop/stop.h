@@ -48,7 +48,10 @@ bool cgc_is_signal_stack_shared(uintptr_t top);
 
 /* ---- src/os ---- */
 
-bool cgc_create_late_key(pthread_key_t *key, void (*destructor)(void *));
+void cgc_look_for_unseen_filter(void);
+void cgc_arm_exit_key(void), cgc_arm_exit_key_without_allocating(void);
+/* Called from the exit key's destructor. Returns whether it wants a turn in the next round. */
+bool cgc_at_thread_exit(void);
 
 /* ---- Blocking calls ---- */
 

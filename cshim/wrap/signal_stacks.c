@@ -2,7 +2,6 @@
  * stack to the collector, and lend one to a thread that runs small coroutines without. */
 #include "wrap.h"
 #include <limits.h>
-#include <pthread.h>
 
 /* Mirrors src/world/signal_stacks.rs. */
 enum { NONE = 0, UNFIT = 1, NEEDED = 2 };
@@ -14,13 +13,12 @@ enum { SMALL_COROUTINE_BYTES = 32 * 1024 };
 static __thread struct {
     bool runs_small_coroutines, is_lent;
     unsigned char exit_rounds;
+    /* Of the program's own signal stack. */
+    uintptr_t description;
     void *lent_stack;
     /* What the program believes that it has, while the kernel has the lent stack. */
     stack_t shown;
 } thread __attribute__((tls_model("initial-exec")));
-
-static pthread_key_t exit_key;
-static bool has_exit_key;
 
 static long set_stack(const stack_t *stack, stack_t *old) {
     return cgc_syscall4(SYS_sigaltstack, (long)stack, (long)old, 0, 0);
@@ -31,37 +29,46 @@ static uintptr_t description_of(const stack_t *stack) {
     return stack->ss_size < HANDLER_STACK_BYTES ? UNFIT : ((uintptr_t)stack->ss_sp + stack->ss_size) & -16;
 }
 
-/* Returns whether the thread is left without a signal stack. */
-static bool disable(void) {
-    uintptr_t before = cgc_before_signal_stack_change();
-    bool is_gone = (before == NONE && !thread.is_lent) || set_stack(&(stack_t){.ss_flags = SS_DISABLE}, NULL) == 0;
-    cgc_describe_signal_stack(is_gone ? NONE : before);
-    return is_gone;
+static bool may_be_stopped_in_place(uintptr_t description) {
+    /* Spares most walks over the threads, and covers a last user whom the next follows at once. */
+    static volatile uintptr_t last_shared_top;
+    if (description <= UNFIT) return description == UNFIT;
+    if (description == last_shared_top) return true;
+    if (!cgc_is_signal_stack_shared(description)) return false;
+    return last_shared_top = description, true;
+}
+
+/* The kernel is asked: it undoes a change that a handler made, and never saw one in a `vfork` child. */
+static bool has_lent_stack(void) {
+    stack_t current;
+    return thread.lent_stack && (set_stack(NULL, &current) != 0 || current.ss_sp == thread.lent_stack);
 }
 
 /* On its way out, a thread blocks the signal that would stop it in place, and a detached one leaves
- * glibc's lists. So it gives up its signal stack first, but after the program's own destructors. */
-static void at_thread_exit(void *value) {
-    if (cgc_is_sandboxed()) return;
-    if (thread.lent_stack && (!thread.is_lent || disable())) {
-        cgc_syscall4(SYS_munmap, (long)thread.lent_stack, CGC_SPARE_STACK_BYTES, 0, 0);
-        thread.lent_stack = NULL, thread.is_lent = false;
+ * glibc's lists. So it gives up a stack that must be avoided, in the last round of destructors. One of
+ * its own stays, since the last thread goes on to run the exit handlers. */
+bool cgc_at_thread_exit(void) {
+    bool is_last_round = ++thread.exit_rounds >= PTHREAD_DESTRUCTOR_ITERATIONS;
+    if (thread.description == NONE && !thread.lent_stack) return false;
+    if (!is_last_round) return true;
+    cgc_look_for_unseen_filter();
+    if (cgc_is_sandboxed()) return false;
+    if (has_lent_stack() || may_be_stopped_in_place(thread.description)) {
+        uintptr_t before = cgc_before_signal_stack_change();
+        bool is_gone = set_stack(&(stack_t){.ss_flags = SS_DISABLE}, NULL) == 0;
+        cgc_describe_signal_stack(is_gone ? NONE : before);
+        if (!is_gone) return false;
     }
-    if (++thread.exit_rounds < PTHREAD_DESTRUCTOR_ITERATIONS) pthread_setspecific(exit_key, value);
-    else disable();
-}
-
-static void make_exit_key(void) { has_exit_key = cgc_create_late_key(&exit_key, at_thread_exit); }
-
-static void watch_exit(void) {
-    static pthread_once_t once = PTHREAD_ONCE_INIT;
-    /* An old glibc has no keys until libpthread is loaded, and so no thread that could end alone. */
-    if (cgc_is_thread_listed()) pthread_once(&once, make_exit_key);
-    if (has_exit_key) pthread_setspecific(exit_key, &thread);
+    if (thread.lent_stack) cgc_syscall4(SYS_munmap, (long)thread.lent_stack, CGC_SPARE_STACK_BYTES, 0, 0);
+    thread.lent_stack = NULL, thread.is_lent = false;
+    return false;
 }
 
 static bool lend(void) {
-    if (!thread.lent_stack && !(thread.lent_stack = (void *)cgc_map_spare_stack())) return false;
+    if (!thread.lent_stack) {
+        if (!(thread.lent_stack = (void *)cgc_map_spare_stack())) return false;
+        cgc_arm_exit_key();
+    }
     return thread.is_lent = set_stack(&(stack_t){.ss_sp = thread.lent_stack, .ss_size = CGC_SPARE_STACK_BYTES}, &thread.shown) == 0;
 }
 
@@ -73,7 +80,8 @@ static void settle_on(const stack_t *stack) {
     cgc_describe_signal_stack(is_needed && description > UNFIT ? description | NEEDED : description);
     if (is_needed && (description <= UNFIT || cgc_is_signal_stack_shared(description)) && lend())
         cgc_describe_signal_stack(NONE);
-    if ((description != NONE || thread.lent_stack) && !cgc_is_sandboxed()) watch_exit();
+    thread.description = description;
+    if (description != NONE) cgc_arm_exit_key_without_allocating();
 }
 
 WRAP(int, sigaltstack, const stack_t *stack, stack_t *old) {

@@ -91,7 +91,7 @@ pub extern "C" fn expect_filter() {
 }
 
 /// Closes the gate if an expected filter has come past our wrappers.
-pub fn look_for_unseen_filter() {
+pub extern "C" fn look_for_unseen_filter() {
     let before = MODE_BEFORE.get().checked_sub(1);
     if before.is_some() && !gate::is_closed() && seccomp_mode() != before {
         gate::restrict(Some(gate::MAP_AND_UNMAP));

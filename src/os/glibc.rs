@@ -166,36 +166,6 @@ impl Layout {
     }
 }
 
-/// Makes a thread-specific key, if possible the last free one that takes no allocation to set. The
-/// libc of a `dlmopen` namespace hands out the same slots, from the first on, and would overwrite an
-/// early one. Before 2.34 there is none until libpthread is loaded.
-pub extern "C" fn create_late_key(
-    key: &mut libc::pthread_key_t,
-    destructor: unsafe extern "C" fn(*mut libc::c_void),
-) -> bool {
-    const INLINE_KEYS: libc::pthread_key_t = 32;
-    let (mut next, mut made) = (0, 0_u32);
-    // SAFETY: `next` is writable, the keys deleted are those just made, and neither call allocates.
-    unsafe {
-        while libc::pthread_key_create(&mut next, Some(destructor)) == 0 {
-            if next < INLINE_KEYS {
-                made |= 1 << next;
-            } else if made == 0 {
-                *key = next;
-                return true;
-            } else {
-                libc::pthread_key_delete(next);
-                break;
-            }
-        }
-        *key = made.checked_ilog2().unwrap_or(0);
-        for early in (0..*key).filter(|early| made >> early & 1 != 0) {
-            libc::pthread_key_delete(early);
-        }
-    }
-    made != 0
-}
-
 pub fn is_before_2_34() -> bool {
     unsafe extern "C" {
         safe fn cgc_is_libc_split() -> bool;

@@ -8,6 +8,7 @@ pub mod clock;
 pub mod confinement;
 pub mod cpu;
 pub mod errand;
+pub mod exit_key;
 pub mod file;
 pub mod fork;
 pub mod futex;

@@ -198,6 +198,30 @@ SCENARIO(destructors_keep_the_signal_stack) {
     REQUIRE(finished == 2 * COUNT(keys));
 }
 
+static void find_own(void) {
+    stack_t stack;
+    if (sigaltstack(NULL, &stack) != 0 || stack.ss_size != SIGNAL_STACK) _exit(1);
+}
+static void *outlive(void *first) { return own(), join(*(pthread_t *)first), hold_on_stack(leak_all), NULL; }
+/* The last thread runs them after its destructors. */
+SCENARIO(exit_handlers_keep_a_signal_stack) {
+    static pthread_t first;
+    first = pthread_self();
+    atexit(find_own), spawn(outlive, &first), pthread_exit(NULL);
+}
+
+/* The kernel undoes the handler's change, and so has the lent stack again. */
+static void own_in_handler(int number) { (void)number, own(); }
+static void *outlive_with_coroutine(void *first) {
+    return join(*(pthread_t *)first), switch_once(NULL), raise(SIGUSR1), NULL;
+}
+static void leak_in_thread(void) { join(spawn(hold_during, (void *)leak_all)); }
+SCENARIO(a_lent_stack_is_disabled_before_it_goes) {
+    static pthread_t first;
+    first = pthread_self(), on_signal(SIGUSR1, own_in_handler, 0);
+    atexit(leak_in_thread), spawn(outlive_with_coroutine, &first), pthread_exit(NULL);
+}
+
 static void cancel_sharers(void) {
     for (int round = 1; round <= 10; round++) {
         pthread_t thread = spawn(share_and_wait, NULL);

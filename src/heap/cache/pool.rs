@@ -5,7 +5,7 @@ use crate::base::Address;
 use crate::base::relaxed::Word;
 use crate::heap::arena::{self, MAX_ARENAS};
 use crate::os::region::Region;
-use crate::os::{Lock, glibc, process, tls};
+use crate::os::{Lock, exit_key, process, tls};
 
 /// In place of the count of uncached frees, marks a thread that has given its cache up.
 pub const RETIRED: usize = usize::MAX;
@@ -16,7 +16,6 @@ struct Pool {
     idle: Address,
     arena_count: usize,
     threads: [u32; MAX_ARENAS],
-    exit_key: Option<libc::pthread_key_t>,
 }
 
 static POOL: Lock<Pool> = Lock::new(Pool {
@@ -25,7 +24,6 @@ static POOL: Lock<Pool> = Lock::new(Pool {
     idle: Address::NULL,
     arena_count: 0,
     threads: [0; MAX_ARENAS],
-    exit_key: None,
 });
 static UNREPORTED_BYTES: Word = Word::new(0);
 
@@ -35,18 +33,17 @@ pub fn create() -> bool {
     if tls::UNCACHED.get() == RETIRED {
         return false;
     }
-    let Some((cache, key)) = POOL.lock().lend() else {
+    let Some(cache) = POOL.lock().lend() else {
         return false;
     };
     cache.adopt();
-    if let Some(key) = key {
-        // SAFETY: the key is ours. This may call `calloc`, which now finds the cache.
-        unsafe { libc::pthread_setspecific(key, current().cast()) };
-    }
+    // This may call `calloc`, which now finds the cache.
+    exit_key::arm();
     true
 }
 
-/// Runs as the thread exits. Whatever it allocates or frees after this bypasses caches.
+/// Runs as the thread exits, perhaps more than once. Whatever it allocates or frees after this
+/// bypasses caches.
 unsafe extern "C" fn retire(_: *mut libc::c_void) {
     with_cache(Cache::flush);
     let cache = current();
@@ -60,6 +57,7 @@ unsafe extern "C" fn retire(_: *mut libc::c_void) {
         pool.threads[usize::from(cache.arena)] -= 1;
         cache.next_idle = core::mem::replace(&mut pool.idle, Address::of(cache));
     }
+    exit_key::tell_shim();
 }
 
 /// What ended threads allocated from their last budgets.
@@ -72,14 +70,9 @@ pub fn take_unreported_bytes() -> usize {
 }
 
 impl Pool {
-    fn lend(&mut self) -> Option<(&'static mut Cache, Option<libc::pthread_key_t>)> {
-        if self.exit_key.is_none() {
-            let mut key = 0;
-            self.exit_key = glibc::create_late_key(&mut key, retire).then_some(key);
-        }
+    fn lend(&mut self) -> Option<&'static mut Cache> {
         // Only a key brings a cache back. The first thread may come before libpthread, and keeps its own.
-        let key = self.exit_key;
-        if key.is_none() && self.made > 0 {
+        if !exit_key::create(retire) && self.made > 0 {
             return None;
         }
         if self.idle.is_null() {
@@ -94,7 +87,7 @@ impl Pool {
         self.idle = cache.next_idle;
         cache.arena = self.least_busy_arena();
         cache.thrifty = self.threads[usize::from(cache.arena)] > 1;
-        Some((cache, key))
+        Some(cache)
     }
 
     fn least_busy_arena(&mut self) -> u8 {
