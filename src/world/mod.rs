@@ -5,6 +5,7 @@
 //! thread can neither end nor start another, so once the count agrees it stays true.
 
 pub mod departures;
+mod failure;
 pub mod handshake;
 pub mod signal_stacks;
 
@@ -13,21 +14,13 @@ use crate::os::clock::{self, MICROSECOND, MILLISECOND};
 use crate::os::glibc::Layout;
 use crate::os::signal::Blocked;
 use crate::os::{Errno, Map, process, signal, thread};
+pub use failure::Failure;
 use handshake::Handshake;
 pub use handshake::StoppedThread;
 use signal_stacks::SignalStacks;
 
 /// How often a wait looks for threads that have ended instead of stopping.
 const POLL: u64 = 500 * MICROSECOND;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Failure {
-    /// The thread did not stop in time.
-    Running(i32),
-    /// There is no way to list the threads, or the list would not settle.
-    Uncounted,
-    Refused(Errno),
-}
 
 /// The program has made threads by `clone`, which only /proc lists.
 pub static HAS_RAW_THREADS: Flag = Flag::new(false);

@@ -7,7 +7,7 @@
 //! the signal's arrival. A thread first writes `UNFIT`, and then waits while `CHOOSING` is set. The
 //! collector first sets `CHOOSING`, and then reads. So it sees `UNFIT`, or the thread waits.
 
-use super::Failure;
+use super::failure::Failure;
 use crate::base::{Address, WORD};
 use crate::os::clock::MICROSECOND;
 use crate::os::glibc::{Layout, Thread, Unreadable};
