@@ -172,9 +172,10 @@ static FRAME void tidy_in_a_bare_fork(void) {
     REQUIRE(wait(NULL) > 0);
 }
 
+/* Samples go by bytes. Larger requests would leave what grows too few of them to show its shape. */
 static FRAME void serve(void) {
     for (int i = 0; i < REQUESTS; i++) {
-        void *request = malloc(16 + i % 200);
+        void *request = malloc(8 + i % 24);
         USE(request);
         free(request);
     }
