@@ -66,7 +66,7 @@ pub fn find(levels: &[i64], grain: i64) -> Option<Trend> {
         return None;
     }
     let span = &levels[start..=to];
-    let least = LEAST_SAMPLES * grain;
+    let least = least_rise(span, grain);
     let shape = match () {
         () if is_steady(span, least) => Shape::Steady,
         () if is_stepwise(span, least) => Shape::Stepwise,
@@ -86,6 +86,14 @@ pub fn find(levels: &[i64], grain: i64) -> Option<Trend> {
         from,
         to,
     })
+}
+
+/// Where sampled blocks come and go, the level wanders by the root of their number. The largest fall
+/// can by chance be far less than that, but it shows how much of the level turns over at all.
+fn least_rise(span: &[i64], grain: i64) -> i64 {
+    let (level, fall) = (span[span.len() - 1], largest_fall(&span[span.len() / 4..]));
+    let wander = (2.0 * level as f64 * grain as f64).sqrt() as i64;
+    (LEAST_SAMPLES * grain).max(3 * wander.min(fall))
 }
 
 /// It rose in both of the last quarters, and has not slowed to less than a quarter of its pace.
@@ -192,6 +200,13 @@ mod tests {
                 assert!(trend.is_none(), "{name}, {slots}: {trend:?}");
             }
         }
+    }
+
+    #[test]
+    fn a_sample_that_wanders_is_not_growth() {
+        let samples = [0, 12, 12, 12, 8, 10, 12, 13, 14, 15, 16, 18, 19];
+        let levels = samples.map(|count| count * 1000);
+        assert!(find(&levels, 0).is_some() && find(&levels, 1000).is_none());
     }
 
     #[test]
