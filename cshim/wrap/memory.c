@@ -7,14 +7,18 @@
 enum { COLD = 20, PAGE_OUT, POPULATE_READ, POPULATE_WRITE, DONT_NEED_LOCKED, COLLAPSE, GUARD_INSTALL = 102 };
 
 __attribute__((visibility("hidden"))) void cgc_note_locked(struct cgc_extent), cgc_note_reprotected(struct cgc_extent),
-    cgc_note_moved(struct cgc_extent), cgc_note_dropped(long start), cgc_before_locking_all(void),
-    cgc_unspill(struct cgc_extent, bool empties);
+    cgc_note_moved(struct cgc_extent), cgc_note_dropped(long start), cgc_before_locking_all(void);
+__attribute__((visibility("hidden"))) size_t cgc_unspill(struct cgc_extent, bool empties, bool is_lasting);
 
 static struct cgc_extent extent(long start, long size) { return (struct cgc_extent){start, (uintptr_t)start + size}; }
 
-static void note_pages(long start, long size, bool is_guard) {
-    cgc_unspill(extent(start, size), is_guard);
-    cgc_note_altered(extent(start, size), is_guard);
+/* Whether /proc tells afterwards that the pages are no longer plain. */
+enum change { SHOWN, UNSHOWN, GUARD };
+
+static size_t note_pages(long start, long size, enum change change) {
+    size_t bars = cgc_unspill(extent(start, size), change == GUARD, change != SHOWN);
+    cgc_note_altered(extent(start, size), change == GUARD);
+    return bars;
 }
 
 static bool empties_pages(int advice) { return advice == MADV_DONTNEED || advice == DONT_NEED_LOCKED || advice == MADV_FREE; }
@@ -32,34 +36,37 @@ static long segment_size(int segment) {
     return status.shm_segsz;
 }
 
-void cgc_note_page_call(long number, long a, long b, long c, long d, long e) {
-    if (number == SYS_mprotect || number == SYS_pkey_mprotect || number == SYS_munmap || number == SYS_mremap ||
-        number == SYS_mbind || (number == SYS_mmap && d & MAP_FIXED))
-        note_pages(a, b, false);
-    if (number == SYS_mremap && d & MREMAP_FIXED) note_pages(e, c, false);
-    if (number == SYS_madvise && !acts_once(c)) note_pages(a, b, (int)c == GUARD_INSTALL);
-    if (number == SYS_madvise && empties_pages(c)) cgc_unspill(extent(a, b), true);
-    if (number == SYS_mlock || number == SYS_mlock2) cgc_unspill(extent(a, b), false);
-    if (number == SYS_mlockall) cgc_unspill(extent(0, -1), false);
+size_t cgc_note_page_call(long number, long a, long b, long c, long d, long e) {
+    size_t bars = 0;
+    if (number == SYS_mprotect || number == SYS_pkey_mprotect) bars += note_pages(a, b, SHOWN);
+    if (number == SYS_munmap || number == SYS_mremap || number == SYS_mbind || (number == SYS_mmap && d & MAP_FIXED))
+        bars += note_pages(a, b, UNSHOWN);
+    if (number == SYS_mremap && d & MREMAP_FIXED) bars += note_pages(e, c, UNSHOWN);
+    if (number == SYS_madvise && !acts_once(c)) bars += note_pages(a, b, (int)c == GUARD_INSTALL ? GUARD : SHOWN);
+    if (number == SYS_madvise && empties_pages(c)) bars += cgc_unspill(extent(a, b), true, false);
+    if (number == SYS_mlock || number == SYS_mlock2) bars += cgc_unspill(extent(a, b), false, false);
+    if (number == SYS_mlockall) bars += cgc_unspill(extent(0, -1), false, false);
     if (number == SYS_madvise && drops_pages(c)) cgc_note_dropped(a);
     if (number == SYS_mprotect || number == SYS_pkey_mprotect) cgc_note_reprotected(extent(a, b));
     if (number == SYS_mremap) cgc_note_moved(extent(a, b));
     if (number == SYS_mlock || number == SYS_mlock2) cgc_note_locked(extent(a, b));
     if (number == SYS_munmap) cgc_trace_unmapping(a, b);
     if (number == SYS_mlockall) cgc_before_locking_all();
-    if (number == SYS_shmat && c & SHM_REMAP) note_pages(b & -PAGE, segment_size(a), false);
+    if (number == SYS_shmat && c & SHM_REMAP) bars += note_pages(b & -PAGE, segment_size(a), UNSHOWN);
+    return bars;
 }
 
 static bool makes_mapping(long number) { return number == SYS_mmap || number == SYS_mremap; }
 
-#define WRAP_PAGES(name, number)                                         \
-    WRAP(long, name, long a, long b, long c, long d, long e, long f) {   \
-        cgc_note_page_call(number, a, b, c, d, e);                       \
-        if (!makes_mapping(number) || !cgc_is_tracing())                 \
-            return NEXT(name)(a, b, c, d, e, f);                         \
-        long result = NEXT(name)(a, b, c, d, e, f);                      \
-        if (result != -1) cgc_trace_mapping(number, a, b, c, d, result); \
-        return result;                                                   \
+#define WRAP_PAGES(name, number)                                                      \
+    WRAP(long, name, long a, long b, long c, long d, long e, long f) {                \
+        size_t bars = cgc_note_page_call(number, a, b, c, d, e);                      \
+        bool is_traced = makes_mapping(number) && cgc_is_tracing();                   \
+        if (!bars && !is_traced) return NEXT(name)(a, b, c, d, e, f);                 \
+        long result = NEXT(name)(a, b, c, d, e, f);                                   \
+        if (bars) cgc_after_page_calls(bars);                                         \
+        if (is_traced && result != -1) cgc_trace_mapping(number, a, b, c, d, result); \
+        return result;                                                                \
     }
 
 WRAP_PAGES(mmap, SYS_mmap)

@@ -22,12 +22,6 @@ static void note_events(const struct io_event *events, long count) {
     cgc_count_aio(0, -count);
 }
 
-static void note_before(long number, long a, long b, long c, long d, long e) {
-    cgc_note_page_call(number, a, b, c, d, e);
-    if (number == SYS_clone) cgc_note_clone(a);
-    if (number == SYS_exit_group) cgc_before_exit();
-}
-
 static void record_queued(const siginfo_t *info, int signal) {
     cgc_record_value(CGC_SIGNAL, 0, info->si_value.sival_ptr, signal);
 }
@@ -60,7 +54,9 @@ static long make_call(long number, long a, long b, long c, long d, long e, long 
 WRAP(long, syscall, long number, long a, long b, long c, long d, long e, long f) {
     if (number == SYS_sigaltstack) return cgc_wrap_sigaltstack((const stack_t *)a, (stack_t *)b);
     if ((number == SYS_nanosleep || number == SYS_clock_nanosleep) && !IS_INTERPOSED(syscall)) return cgc_sleep(number, a, b, c, d);
-    note_before(number, a, b, c, d, e);
+    size_t bars = cgc_note_page_call(number, a, b, c, d, e);
+    if (number == SYS_clone) cgc_note_clone(a);
+    if (number == SYS_exit_group) cgc_before_exit();
     /* These come back on another stack, or twice, so they cannot return through this frame. */
     if (number == SYS_clone || number == SYS_clone3 || number == SYS_vfork || number == SYS_rt_sigreturn)
         return NEXT(syscall)(number, a, b, c, d, e, f);
@@ -70,6 +66,7 @@ WRAP(long, syscall, long number, long a, long b, long c, long d, long e, long f)
     if (number == SYS_io_setup) cgc_count_aio(1, 0);
     bool confines = cgc_before_confining(number, a, b, c);
     long result = STAMPED(forgets_its_start(number), make_call(number, a, b, c, d, e, f));
+    if (bars) cgc_after_page_calls(bars);
     if (confines) cgc_after_confining(number, a, b, c, result);
     if (number == SYS_io_submit) note_requests((struct iocb *const *)c, result > 0 ? result : 0, b, false);
     if (number == SYS_io_setup && result != 0) cgc_count_aio(-1, 0);

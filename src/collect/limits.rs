@@ -36,6 +36,14 @@ impl Limits {
         limits
     }
 
+    /// Whether `bytes` more would fit in memory with room to spare. No, if that is not known.
+    pub fn has_memory_for(&mut self, bytes: usize) -> bool {
+        let fits_group =
+            |limit| limits::usage().is_some_and(|it| it.private + bytes < limit / 4 * 3);
+        self.cgroup().memory_bytes.is_none_or(fits_group)
+            && limits::available_memory().is_some_and(|available| bytes < available / 4 * 3)
+    }
+
     /// The most that the heap's objects may come to, or `usize::MAX`. Each limit is reduced by what
     /// it counts outside the heap; for a cgroup that leaves out the page cache, which can be evicted.
     /// `untouched_bytes` of the objects count only as address space.

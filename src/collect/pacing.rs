@@ -258,10 +258,9 @@ impl Pacer {
     /// Whether garbage among the spilled blocks could be why an allocation fails, and there is
     /// memory to bring them back and look.
     pub fn can_recall_spilled(&mut self) -> bool {
-        let fits = |limit| footprint::bytes() < limit / 4 * 3;
         spilled::is_any()
             && (config::get().max_heap.is_some() || slack::is_limited())
-            && self.limits.cgroup().memory_bytes.is_none_or(fits)
+            && self.limits.has_memory_for(spilled::bytes().iter().sum())
     }
 
     /// Whether a forked child should take the heap that it inherited for its own: it is asked to

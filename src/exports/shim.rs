@@ -102,6 +102,7 @@ share_with_shim! {
     cgc_before_locking_all = crate::malloc::before_locking_all,
     cgc_note_altered = roots::note_altered,
     cgc_unspill = crate::collect::unspill,
+    cgc_after_page_calls = heap::bars::after_calls,
     cgc_note_io_uring = skip::note_io_uring,
     cgc_count_aio = values::count_aio,
     cgc_is_sandboxed = gate::is_closed,

@@ -5,7 +5,7 @@ use super::origin::Origin;
 use super::space::LARGE;
 use super::span::{Kind, Span};
 use super::state::{Flags, State};
-use super::{counters, slack, spilled};
+use super::{bars, counters, slack, spilled};
 use crate::base::{Address, Extent, KIB, MIB};
 use crate::os::pages::Runs;
 use crate::os::{PAGE, memory, pages};
@@ -81,11 +81,11 @@ pub(super) unsafe fn clear(extent: Extent) {
 /// Frees a span that the caller has made reserved.
 pub(super) fn release(span: &'static Span) {
     if !span.altered.get() {
-        spilled::unbar(LARGE.extent_of(span));
+        bars::lift(LARGE.extent_of(span));
         LARGE.release(span, Kind::Dirty);
     // SAFETY: the span is ours alone. glibc would unmap it, so programs need not undo changes.
     } else if unsafe { memory::renew(LARGE.extent_of(span)) }.is_ok() {
-        spilled::unbar(LARGE.extent_of(span));
+        bars::lift(LARGE.extent_of(span));
         LARGE.release(span, Kind::Clean);
     }
 }
@@ -105,14 +105,14 @@ pub unsafe fn move_contents(from: Address, to: Address) -> bool {
         REMAP_BYTES
     };
     let pays = extent.len() >= least && slack::large_reserve() == 0 && !slack::is_limited();
+    if !pays || source.altered.get() || spilled::overlaps(extent) {
+        return false;
+    }
     // The bar keeps it from being spilled between the look and the move.
-    let is_anonymous =
-        || !spilled::overlaps(extent) && spilled::bar(extent) & spilled::SPILLED == 0;
+    let is_anonymous = bars::before_call(extent, false) & spilled::SPILLED == 0;
     // SAFETY: the caller's promise.
-    let moved = pays
-        && !source.altered.get()
-        && is_anonymous()
-        && unsafe { memory::move_pages(extent, to) };
+    let moved = is_anonymous && unsafe { memory::move_pages(extent, to) };
+    bars::after_calls(1);
     if moved {
         // Renewing it as it is freed joins the mappings again, and counts its pages as gone.
         source.altered.set(true);

@@ -8,6 +8,7 @@
 //! Start reading at `room`, which says how room is found and given back.
 
 mod arena;
+pub mod bars;
 mod block;
 pub mod cache;
 pub mod class;

@@ -20,8 +20,12 @@ pub const SPILLED: u8 = 1;
 pub const CHOSEN: u8 = 2;
 /// Its pages have been asked to be more than plain memory, so it is left as it is.
 pub const BARRED: u8 = 4;
-/// That happened while it was spilled, so it can never be brought back.
+/// That happened while it was spilled, so it cannot be brought back.
 pub const STUCK: u8 = 8;
+/// The reason for its bar does not show in /proc.
+pub(super) const LASTING: u8 = 16;
+/// Its bar goes, unless /proc shows a reason.
+pub(super) const DOUBTED: u8 = 32;
 
 /// All but the flags belong to the holder of the collector's lock.
 pub struct Chunk {
@@ -118,6 +122,13 @@ impl Chunk {
     pub fn clear(&self, flags: u8) {
         self.flags.fetch_and(!flags, SeqCst);
     }
+
+    /// Returns the flags from before.
+    pub(super) fn update(&self, change: impl Fn(u8) -> u8) -> u8 {
+        let (Ok(before) | Err(before)) =
+            (self.flags).fetch_update(SeqCst, SeqCst, |flags| Some(change(flags)));
+        before
+    }
 }
 
 /// The world must be stopped.
@@ -164,15 +175,4 @@ pub fn runs(mut extent: Extent) -> impl Iterator<Item = (Extent, bool)> {
         let start = core::mem::replace(&mut extent.start, end);
         Some((Extent::between(start, end), is_spilled))
     })
-}
-
-/// Keeps the chunks of `extent` as they are, and returns the flags that any of them had.
-pub fn bar(extent: Extent) -> u8 {
-    chunks(extent).fold(0, |flags, (_, chunk)| flags | chunk.set(BARRED))
-}
-
-/// Lifts the bar from the chunks inside `extent`, which is plain memory that nobody uses.
-#[inline]
-pub(super) fn unbar(extent: Extent) {
-    chunks(extent.shrink_to(CHUNK_BYTES)).for_each(|(_, chunk)| chunk.clear(BARRED | STUCK));
 }

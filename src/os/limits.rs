@@ -1,7 +1,9 @@
-//! Resource limits that count mapped memory whether it is used or not, and what counts so far.
+//! Resource limits that count mapped memory whether it is used or not, what counts so far, and
+//! what the machine has left.
 
 use super::file::File;
 use super::sys::{Errno, PAGE};
+use crate::base::KIB;
 use crate::base::relaxed::Flag;
 use crate::base::text::{number, words};
 use crate::syscall;
@@ -63,4 +65,25 @@ pub fn usage() -> Option<Usage> {
         data: field(5)?,
         private: field(1)?.saturating_sub(field(2)?),
     })
+}
+
+/// What the machine could give without swapping. Linux before 3.14 does not say, and there only
+/// free memory counts.
+pub fn available_memory() -> Option<usize> {
+    let mut bytes = None;
+    let visit = |line: &[u8]| {
+        let mut words = words(line);
+        if matches!(words.next(), Some(b"MemFree:" | b"MemAvailable:")) {
+            bytes = words
+                .next()
+                .and_then(|it| number(it, 10))
+                .map(|it| it * KIB);
+        }
+        Ok(())
+    };
+    File::open(c"/proc/meminfo")
+        .ok()?
+        .for_each_line(visit)
+        .ok()?;
+    bytes
 }

@@ -155,3 +155,61 @@ SCENARIO(freeing_gives_the_files_back) {
     for (size_t size = 16; size < 32 * MIB; size *= 2)
         for (int i = 0; i < 3; i++) REQUIRE(all_bytes(calloc(1, size), size, 0));
 }
+
+static void stays_level(void (*step)(void)) {
+    for (int round = 0; round < 128; round++) grow(MIB), step();
+    REQUIRE(anonymous_bytes() < 64 * MIB);
+    check_list();
+}
+
+static void lock_a_key(void) {
+    for (int i = 0; i < 8; i++) {
+        char *key = filled(NODE, 'k');
+        REQUIRE(mlock(key, 32) == 0 && munlock(key, 32) == 0);
+        free(key), grow(MIB / 16);
+    }
+}
+
+/* As NumPy does. */
+static void keep_an_advised_array(void) {
+    static char *volatile arrays[128];
+    static size_t count;
+    char *array = arrays[count++] = filled(MIB, 'a');
+    madvise(page_in(array, 0), MIB, MADV_HUGEPAGE);
+    REQUIRE(all_bytes(arrays[count / 2], MIB, 'a'));
+}
+
+SCENARIO(a_passing_lock_keeps_nothing_in_memory) { stays_level(lock_a_key); }
+SCENARIO(advised_arrays_stay_level) { stays_level(keep_an_advised_array); }
+
+SCENARIO(a_bar_lasts_as_long_as_its_reason) {
+    char *block = filled(8 * MIB, 'b'), *locked = page_in(block, 2 * MIB), *sealed = page_in(block, 4 * MIB);
+    char *hole = page_in(block, 6 * MIB);
+    REQUIRE(mlock(locked, PAGE) == 0 && mprotect(sealed, PAGE, PROT_READ) == 0 && munmap(hole, PAGE) == 0);
+    spill(), spill(), spill();
+    REQUIRE(is_spilled(block + MIB) && !is_spilled(locked) && !is_spilled(sealed));
+    REQUIRE(munlock(locked, PAGE) == 0 && mprotect(sealed, PAGE, PROT_READ | PROT_WRITE) == 0);
+    spill(), spill();
+    REQUIRE(is_spilled(locked) && is_spilled(sealed) && !is_spilled(hole + PAGE) && all_bytes(block, 5 * MIB, 'b'));
+}
+
+SCENARIO(a_moved_block_leaves_no_bar) {
+    enum { CHUNK = 256 * 1024, BYTES = MIB + CHUNK / 2 };
+    /* Its neighbours fill half of the chunks at its ends. */
+    char *before = memset(aligned_alloc(CHUNK, BYTES), 'b', BYTES), *moved = filled(MIB, 'm'), *after = filled(MIB, 'a');
+    REQUIRE(moved < before + BYTES + CHUNK / 4 && after > moved);
+    moved = realloc(moved, 2 * MIB);
+    spill(), spill();
+    REQUIRE(is_spilled(before + BYTES - 1) && is_spilled(after) && all_bytes(moved, MIB, 'm'));
+}
+
+SCENARIO(emptying_reads_nothing_back) {
+    enum { BLOCKS = 24 };
+    char *block = malloc(BLOCKS * 4 * MIB);
+    for (int i = 0; i < BLOCKS; i++) memset(block + i * 4 * MIB, 'e', 4 * MIB), spill();
+    size_t peak = process_status("VmHWM:") << 10, size = (BLOCKS * 4 - 2) * MIB;
+    char *start = page_in(block, MIB) + PAGE;
+    REQUIRE(is_spilled(start) && madvise(start, size, MADV_DONTNEED) == 0);
+    REQUIRE(process_status("VmHWM:") << 10 < peak + 16 * MIB);
+    REQUIRE(start[-1] == 'e' && all_bytes(start, size, 0) && start[size] == 'e');
+}

@@ -167,3 +167,13 @@ SCENARIO(after_chroot) {
     plant(table);
     check_planted(table);
 }
+
+/* Run with CGC_MAX_HEAP=64M. To look for garbage among the spilled blocks would be the process's end. */
+SCENARIO(a_failing_request_takes_no_more_than_the_machine_has) {
+    FILE *figures = fopen("meminfo", "w");
+    REQUIRE(figures && fputs("MemFree: 4096 kB\nMemAvailable: 16384 kB\n", figures) >= 0 && fclose(figures) == 0);
+    cover("/proc/meminfo", "meminfo");
+    grow(40 * MIB), leak(32), spill();
+    REQUIRE(!opaque(malloc(40 * MIB)) && stats().spilled_bytes > 32 * MIB);
+    check_list();
+}

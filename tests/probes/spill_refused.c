@@ -52,3 +52,16 @@ static void on_failing_disk(int call, int error) {
 SCENARIO(full_disk) { on_failing_disk(SYS_write, ENOSPC); }
 SCENARIO(quota) { on_failing_disk(SYS_write, EDQUOT); }
 SCENARIO(write_error) { on_failing_disk(SYS_fdatasync, EIO); }
+
+/* Run with CGC_SPILL_MAX=48M. Every file keeps a few blocks, so none goes by itself. */
+SCENARIO(frees_at_the_cap) {
+    static char *volatile blocks[56];
+    for (size_t i = 0; i < COUNT(blocks); i++) blocks[i] = filled(MIB, i);
+    spill();
+    for (size_t i = 0; i < COUNT(blocks); i++)
+        if (i % 8) free(blocks[i]);
+    for (int step = 0; step < 24; step++) grow(MIB), spill();
+    REQUIRE(stats().spilled_bytes > 24 * MIB);
+    for (size_t i = 0; i < COUNT(blocks); i += 8) REQUIRE(all_bytes(blocks[i], MIB, i));
+    check_list();
+}

@@ -31,6 +31,7 @@ fn passes(scenario: &str) -> Result<()> {
 scenarios!(passes:
     small_blocks_stay_level, large_objects_stay_level, hot_memory_stays, reading_causes_no_writes,
     cold_memory_beside_hot_is_spilled, rewritten_memory_comes_back,
+    a_passing_lock_keeps_nothing_in_memory, advised_arrays_stay_level,
 );
 
 #[test]
@@ -64,6 +65,7 @@ fn moves_well(scenario: &str) -> Result<()> {
 
 scenarios!(moves_well:
     freeing_gives_the_files_back, a_read_brings_in_one_page, scarce_mappings_are_not_cut,
+    a_bar_lasts_as_long_as_its_reason, a_moved_block_leaves_no_bar, emptying_reads_nothing_back,
 );
 
 fn goes_unnoticed(scenario: &str) -> Result<()> {
@@ -102,6 +104,18 @@ scenarios!(reclaims_eagerly_spilled:
 fn a_hopeless_request_costs_no_spared_block() -> Result<()> {
     let run = eager("spill_marking", "a_hopeless_request_costs_no_spared_block")?;
     reclaims_under_a_cap(run.env("CGC_SPARE", "8M"))
+}
+
+#[test]
+fn a_failing_request_takes_no_more_than_the_machine_has() -> Result<()> {
+    let scenario = "a_failing_request_takes_no_more_than_the_machine_has";
+    let run = eager("spill_marking", scenario)?.env("CGC_MAX_HEAP", "64M");
+    let outcome = run.finish()?;
+    if !outcome.was_unsupported()? {
+        outcome.is_clean()?;
+        outcome.reclaimed_garbage()?;
+    }
+    Ok(())
 }
 
 fn reclaims_rewritten(scenario: &str) -> Result<()> {
@@ -225,5 +239,14 @@ fn the_files_stay_under_their_cap() -> Result<()> {
         .finish()?;
     outcome.warned_once(&["CGC_SPILL_MAX"])?;
     ensure!((16 * MIB..=20 * MIB).contains(&most(&outcome, "file_bytes")?));
+    Ok(())
+}
+
+#[test]
+fn freeing_makes_room_at_the_cap() -> Result<()> {
+    let run = eager("spill_refused", "frees_at_the_cap")?;
+    let outcome = run.env("CGC_SPILL_MAX", "48M").finish()?;
+    outcome.warned_once(&["CGC_SPILL_MAX"])?;
+    ensure!(most(&outcome, "file_bytes")? <= 48 * MIB);
     Ok(())
 }

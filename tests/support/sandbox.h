@@ -33,12 +33,17 @@ NOINLINE static void drop_privileges(void) {
     REQUIRE(syscall(SYS_capset, &header, none) == 0 && prctl(PR_SET_DUMPABLE, 0) == 0);
 }
 
-/* Covers /proc, for this process and its children only. */
-NOINLINE static void hide_proc(void) {
+/* For this process and its children only. */
+NOINLINE static void cover(const char *path, const char *with) {
     NEEDS(unshare(CLONE_NEWNS) == 0 || unshare(CLONE_NEWUSER | CLONE_NEWNS) == 0,
           "mount namespaces");
     NEEDS(mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL) == 0, "the right to mount");
-    REQUIRE(mkdir("empty", 0755) == 0 && mount("empty", "/proc", NULL, MS_BIND, NULL) == 0);
+    REQUIRE(mount(with, path, NULL, MS_BIND, NULL) == 0);
+}
+
+NOINLINE static void hide_proc(void) {
+    REQUIRE(mkdir("empty", 0755) == 0);
+    cover("/proc", "empty");
 }
 
 #endif

@@ -143,7 +143,7 @@ impl<'a> Batch<'a> {
 
 fn write_and_map(chunks: &[Extent]) -> Result<Copy, Refusal> {
     static ZEROS: [u8; PAGE] = [0; PAGE];
-    obstacles::bar_flagged()?;
+    obstacles::review_bars()?;
     let file = store::create()?;
     let mut unsynced = 0;
     let mut append = |range: Extent| {

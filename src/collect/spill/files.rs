@@ -78,4 +78,13 @@ impl Files {
         let file = self.0[number as usize];
         file.chunks * CHUNK_BYTES < file.bytes / 2
     }
+
+    /// Of the sparse files in use, the one with the smallest share in use.
+    pub fn sparsest(&mut self) -> Option<u32> {
+        self.recount();
+        let file = |number: u32| self.0[number as usize];
+        (0..self.0.len() as u32)
+            .filter(|&it| file(it).chunks > 0 && self.is_sparse(it))
+            .max_by_key(|&it| file(it).bytes / file(it).chunks)
+    }
 }

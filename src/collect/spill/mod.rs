@@ -37,7 +37,7 @@ use super::pacing::{self, Pacer, Reason};
 use crate::base::relaxed::Word;
 use crate::base::{Extent, MIB};
 use crate::heap::spilled::{self, BARRED, CHOSEN, CHUNK_BYTES};
-use crate::heap::{self, footprint, inherited, slack, tenure};
+use crate::heap::{self, bars, footprint, inherited, slack, tenure};
 use crate::mark::Marker;
 use crate::os::maps::Mapping;
 use crate::os::{HUGE_PAGE, Table, clock};
@@ -45,6 +45,7 @@ use crate::stats::{self, Spill};
 use crate::world::{PATIENCE, Stopped, World};
 use crate::{config, profile, roots};
 use batch::Batch;
+use core::mem::take;
 use files::Files;
 use recall::Gaps;
 pub use recall::for_call as recall_for_call;
@@ -85,6 +86,10 @@ pub struct Spiller {
     refusal: Option<Refusal>,
     /// Set if this round is to bring back what has been rewritten.
     recall: Option<Gaps>,
+    /// Set if this round is to look for bars that have lost their reason.
+    reviews_bars: bool,
+    /// The last round found no room for a file.
+    lacks_room: bool,
     /// Rounds that failed one after the other, and how many to leave out before the next try.
     failures: u32,
     resting: usize,
@@ -101,6 +106,8 @@ impl Spiller {
             remembered: Remembered::new(),
             refusal: None,
             recall: None,
+            reviews_bars: false,
+            lacks_room: false,
             failures: 0,
             resting: 0,
             most_in_use: 0,
@@ -121,6 +128,7 @@ impl Spiller {
         pacer: &mut Pacer,
         reason: Reason,
     ) {
+        bars::doubt(heap::extent());
         obstacles::note_mappings(mappings);
         if spilled::is_any() && !obstacles::may_be_pinned() {
             if matches!(reason, Reason::OutOfMemory { recalls: true, .. })
@@ -128,7 +136,16 @@ impl Spiller {
             {
                 recall::all(world);
             }
-            recall::freed(world, &mut Gaps::new(mappings.len()));
+            let mut gaps = Gaps::new(mappings.len());
+            recall::freed(world, &mut gaps);
+            // Writing the rest of a sparse file anew takes the very room that it would make.
+            if self.lacks_room
+                && !pacer.is_near_limit()
+                && let Some(file) = self.files.sparsest()
+                && recall::file(world, file, &mut gaps)
+            {
+                self.resting = 0;
+            }
         }
         self.after_recall();
         self.files.recount();
@@ -157,6 +174,7 @@ impl Spiller {
             let may_recall = self.refusal.is_none() && !inherited::is_set_apart();
             let may_recall = may_recall && recall::is_any_rewritten(world);
             self.recall = may_recall.then(|| Gaps::new(mappings.len()));
+            self.reviews_bars = wanted.cold && self.refusal.is_none();
         }
     }
 
@@ -169,6 +187,7 @@ impl Spiller {
                 .refusal
                 .map_or_else(|| self.spill(world, &mut spill), Err);
             self.failures = outcome.map_or(self.failures + 1, |()| 0);
+            self.lacks_room = outcome.is_err_and(Refusal::is_lack_of_room);
             if let Err(refusal) = outcome {
                 self.resting = 1 << self.failures.min(4);
                 refusal.warn(store::directory().as_bytes());
@@ -177,7 +196,13 @@ impl Spiller {
             records.for_each(|(_, record)| record.clear(CHOSEN));
             self.chosen.clear();
         }
-        if let Some(gaps) = self.recall.take() {
+        let has_doubts = take(&mut self.reviews_bars) && bars::is_any_doubted(heap::extent());
+        let recall = self.recall.take();
+        // New pages would lack a lock or advice that an inline call has put on the old ones.
+        if (has_doubts || recall.is_some())
+            && let Some(Ok(())) = writer::run(obstacles::review_bars, || stop(world), &mut spill)
+            && let Some(gaps) = recall
+        {
             self.recall_rewritten(world, gaps, &mut spill);
             LAST_RECALL.set(0);
         }
@@ -239,10 +264,6 @@ impl Spiller {
     }
 
     fn recall_rewritten(&mut self, world: &mut World, mut gaps: Gaps, spill: &mut Spill) {
-        // New pages would lack a lock or advice that an inline call has put on the old ones.
-        let Some(Ok(())) = writer::run(obstacles::bar_flagged, || stop(world), spill) else {
-            return;
-        };
         for step in heap::extent().widen_to(HUGE_PAGE).pieces(STEP) {
             let mut chunks = spilled::chunks(step.intersect(heap::extent()));
             if chunks.any(|(_, record)| warmth::is_rewritten(record) && !record.is(BARRED)) {
@@ -275,11 +296,4 @@ fn stop(world: &mut World) -> Option<Stopped<'_>> {
     roots::forecast().ok()?;
     let stopped = locks::with_all(|| world.stop(PATIENCE[1])).ok()?;
     (roots::forecast().is_ok() && !obstacles::is_pinned_now(&stopped)).then_some(stopped)
-}
-
-/// Keeps the heap's part of `extent` from being spilled, and tells whether the caller must go on to
-/// [`recall_for_call`]. Takes no lock.
-pub fn bar(extent: Extent) -> bool {
-    let flags = spilled::bar(extent.intersect(heap::extent()));
-    flags & (spilled::SPILLED | CHOSEN) != 0
 }

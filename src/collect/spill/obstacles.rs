@@ -4,8 +4,7 @@ use super::refusal::Refusal;
 use crate::base::relaxed::Flag;
 use crate::base::text::{number, words};
 use crate::base::{Address, Extent, KIB};
-use crate::heap;
-use crate::heap::spilled::{self, BARRED, SPILLED, STUCK};
+use crate::heap::{self, bars};
 use crate::os::file::{self, File};
 use crate::os::maps::{self, Backing, Mapping};
 use crate::os::{Errno, Lock, Table, limits, tls};
@@ -49,13 +48,6 @@ pub fn in_process(mappings: &[Mapping]) -> Result<(), Refusal> {
     }
 }
 
-/// Bars the chunks of `extent`, which were changed past our wrappers.
-fn bar_unseen(extent: Extent) {
-    for (_, chunk) in spilled::chunks(extent.intersect(heap::extent())) {
-        chunk.set(BARRED | if chunk.is(SPILLED) { STUCK } else { 0 });
-    }
-}
-
 /// Takes note of what a collection's survey has found.
 pub fn note_mappings(mappings: &[Mapping]) {
     MAPS_A_DEVICE.set(
@@ -67,7 +59,7 @@ pub fn note_mappings(mappings: &[Mapping]) {
     mappings
         .iter()
         .filter(|it| it.backing != Backing::Unknown && !is_plain(it))
-        .for_each(|it| bar_unseen(it.extent));
+        .for_each(|it| bars::confirm(it.extent.intersect(heap::extent())));
 }
 
 /// Whether the kernel is known to hold pages, by a look at what has been mapped since the last
@@ -86,8 +78,8 @@ pub fn is_pinned_now(_: &Stopped) -> bool {
 }
 
 /// Bars every chunk whose mapping has a property that a new one would lack, such as being locked or
-/// left out of core dumps. Opens files.
-pub fn bar_flagged() -> Result<(), Refusal> {
+/// left out of core dumps, and lifts the doubted bars of the others. Opens files.
+pub fn review_bars() -> Result<(), Refusal> {
     const HARMLESS: [&[u8]; 11] = [
         b"rd", b"wr", b"mr", b"mw", b"me", b"ac", b"sd", b"hg", b"nh", b"mg", b"rr",
     ];
@@ -97,7 +89,10 @@ pub fn bar_flagged() -> Result<(), Refusal> {
         let is_flagged = match words.next().unwrap_or_default() {
             b"VmFlags:" => {
                 has_flags = true;
-                words.any(|flag| !HARMLESS.contains(&flag))
+                let mut rights = 0;
+                let mut flags =
+                    words.inspect(|&it| rights += u8::from(matches!(it, b"rd" | b"wr")));
+                flags.any(|flag| !HARMLESS.contains(&flag)) || rights < 2
             }
             b"ProtectionKey:" => words.next() != Some(b"0"),
             first => {
@@ -106,7 +101,7 @@ pub fn bar_flagged() -> Result<(), Refusal> {
             }
         };
         if is_flagged {
-            bar_unseen(extent);
+            bars::confirm(extent.intersect(heap::extent()));
         }
         Ok(())
     };
@@ -114,6 +109,7 @@ pub fn bar_flagged() -> Result<(), Refusal> {
         .and_then(|list| list.for_each_line(visit))
         .and_then(|()| has_flags.then_some(()).ok_or(Errno(libc::ENOSYS)))
         .map_err(Refusal::NoFlags)?;
+    bars::lift_doubted(heap::extent());
     if has_pinned_pages()? {
         Err(Refusal::Pinned)
     } else {

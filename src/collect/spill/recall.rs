@@ -146,6 +146,18 @@ pub fn rewritten(world: &Stopped, extent: Extent, gaps: &mut Gaps) {
     }
 }
 
+/// Brings back the chunks of a file, and tells whether any came.
+pub fn file(world: &Stopped, number: u32, gaps: &mut Gaps) -> bool {
+    let mut has_any = false;
+    for (chunk, record) in spilled::chunks(heap::extent()).filter(|it| it.1.file.get() == number) {
+        if can_return(world, chunk, record) && gaps.admit(chunk) {
+            // SAFETY: as in `freed`.
+            has_any |= unsafe { bring_back(chunk) }.is_ok();
+        }
+    }
+    has_any
+}
+
 /// Brings back every chunk that can be.
 pub fn all(world: &Stopped) {
     for (chunk, record) in spilled::chunks(heap::extent()) {
@@ -156,14 +168,14 @@ pub fn all(world: &Stopped) {
     }
 }
 
-/// Brings back the chunks of `extent`, which are barred, before a call of the program's changes its
-/// pages. The heap's locks are not needed, and the caller may be a handler that interrupted one.
+/// Brings back the chunks of `extent`, a barred part of the heap, before a call of the program's
+/// changes its pages. The heap's locks are not needed, and the caller may be a handler that interrupted one.
 /// There is no `world` if the collector's lock could not be had, or handlers may run.
 ///
 /// Where that cannot be done, the call meets the file's mapping. Most calls work there alike, and if
 /// this one `empties` the pages, that is done for it.
 pub fn for_call(world: Option<&mut World>, extent: Extent, empties: bool) {
-    let extent = extent.intersect(heap::extent());
+    let empties = empties && extent.start.is_aligned(PAGE);
     let due = || spilled::chunks(extent).filter(|it| it.1.is(SPILLED));
     if due().any(|it| !it.1.is(STUCK)) {
         let is_shared = match roots::forecast() {
@@ -179,13 +191,22 @@ pub fn for_call(world: Option<&mut World>, extent: Extent, empties: bool) {
                 Some(world) => !obstacles::is_busy(world, chunk),
                 None => is_alone,
             };
+            // A call that is meant to release memory must not take it all first.
+            let is_unwanted =
+                empties && extent.intersect(chunk) == chunk && cells_of(chunk).is_empty();
             // SAFETY: no call has changed the chunk, as each waits for this, and nothing uses it.
-            if is_shared || !is_still || unsafe { bring_back(chunk) }.is_err() {
+            let recall = || unsafe {
+                match is_unwanted {
+                    true => renew(chunk, Extent::EMPTY),
+                    false => bring_back(chunk),
+                }
+            };
+            if is_shared || !is_still || recall().is_err() {
                 record.set(STUCK);
             }
         }
     }
-    if empties && extent.start.is_aligned(PAGE) {
+    if empties {
         for (chunk, _) in due() {
             let pages = extent.widen_to(PAGE).intersect(chunk);
             // SAFETY: the program has asked for these pages to be emptied. A filter may allow no

@@ -27,6 +27,15 @@ impl From<Errno> for Refusal {
 }
 
 impl Refusal {
+    pub fn is_lack_of_room(self) -> bool {
+        match self {
+            Self::Create(error) | Self::Write(error) => {
+                matches!(error.0, libc::ENOSPC | libc::EDQUOT)
+            }
+            other => matches!(other, Self::Full),
+        }
+    }
+
     fn remedy(self) -> &'static str {
         match self {
             Self::Create(_) => "name a directory that the program's user may write",
