@@ -50,7 +50,7 @@ size_t cgc_note_page_call(long number, long a, long b, long c, long d, long e) {
     if (number == SYS_mprotect || number == SYS_pkey_mprotect) cgc_note_reprotected(extent(a, b));
     if (number == SYS_mremap) cgc_note_moved(extent(a, b));
     if (number == SYS_mlock || number == SYS_mlock2) cgc_note_locked(extent(a, b));
-    if (number == SYS_munmap) cgc_trace_unmapping(a, b);
+    if (number == SYS_munmap) cgc_before_release(extent(a, b)), cgc_trace_unmapping(a, b);
     if (number == SYS_mlockall) cgc_before_locking_all();
     if (number == SYS_shmat && c & SHM_REMAP) bars += note_pages(b & -PAGE, segment_size(a), UNSHOWN);
     return bars;

@@ -10,6 +10,8 @@ enum { NONE = 0, UNFIT = 1, NEEDED = 2 };
 enum { HANDLER_STACK_BYTES = 6144 };
 enum { SMALL_COROUTINE_BYTES = 32 * 1024 };
 
+static const stack_t UNFIT_STACK = {.ss_size = 0};
+
 static __thread struct {
     bool runs_small_coroutines, is_lent;
     unsigned char exit_rounds;
@@ -76,9 +78,12 @@ static bool lend(void) {
 static void settle_on(const stack_t *stack) {
     uintptr_t description = description_of(stack);
     bool is_needed = thread.runs_small_coroutines && !cgc_is_sandboxed();
-    /* Described first, so that of two threads that come at once, one sees the other. */
-    cgc_describe_signal_stack(is_needed && description > UNFIT ? description | NEEDED : description);
-    if (is_needed && (description <= UNFIT || cgc_is_signal_stack_shared(description)) && lend())
+    /* Described first, so that of two threads that come at once, one sees the other. Only one that
+     * has seen no other may insist on the stack. */
+    cgc_describe_signal_stack(description);
+    if (is_needed && description > UNFIT && !cgc_is_signal_stack_shared(description))
+        cgc_describe_signal_stack(description | NEEDED);
+    else if (is_needed && lend())
         cgc_describe_signal_stack(NONE);
     thread.description = description;
     if (description != NONE) cgc_arm_exit_key_without_allocating();
@@ -96,12 +101,20 @@ WRAP(int, sigaltstack, const stack_t *stack, stack_t *old) {
     return result;
 }
 
+/* A program that expects no more signals may release its signal stack without disabling it. */
+void cgc_before_release(struct cgc_extent memory) {
+    if (thread.is_lent || thread.description <= UNFIT) return;
+    if (thread.description <= memory.start || thread.description > memory.end) return;
+    cgc_before_signal_stack_change();
+    settle_on(&UNFIT_STACK);
+}
+
 __attribute__((noinline)) static void prepare_for_small_coroutines(void) {
     stack_t current;
     thread.runs_small_coroutines = true;
     if (cgc_is_sandboxed() || set_stack(NULL, &current) != 0) return;
     cgc_before_signal_stack_change();
-    settle_on(&current);
+    settle_on(thread.description == UNFIT ? &UNFIT_STACK : &current);
 }
 
 /* Only `makecontext` reads a context's stack, so the size may be anything. That costs little. */

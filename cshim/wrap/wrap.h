@@ -76,6 +76,7 @@ void cgc_record_event(enum cgc_carrier carrier, uintptr_t id, const struct sigev
 /* Returns how many bars against spilling it has set, which the other is told after the call. */
 size_t cgc_note_page_call(long number, long a, long b, long c, long d, long e);
 void cgc_after_page_calls(size_t bars);
+void cgc_before_release(struct cgc_extent memory);
 
 /* What that of `syscall` hands whole calls to. */
 int cgc_wrap_sigaltstack(const stack_t *stack, stack_t *old);

@@ -6,9 +6,11 @@ use super::{foreign, hidden, scrub};
 use crate::base::Address;
 use crate::collect::{Reason, collect, pacing};
 use crate::config::{self, FreeMode};
+use crate::heap::class::MAX_SMALL;
 use crate::heap::state::{Flags, State};
 use crate::heap::{Object, cache, room};
 use crate::roots::{declared, skip};
+use crate::world::signal_stacks;
 
 #[inline(always)]
 pub fn free(start: Address) {
@@ -19,7 +21,9 @@ pub fn free(start: Address) {
 
 #[inline(never)]
 extern "C" fn miss(start: Address) {
-    if !start.is_null() && !cache::try_push_to_bin(start) {
+    // No signal stack is small enough for the fast path.
+    let is_cached = || !signal_stacks::ends_near(start, MAX_SMALL) && cache::try_push_to_bin(start);
+    if !start.is_null() && !is_cached() {
         scrub::keeping_vectors(start.0, CallSite::own(), free_coldly);
     }
     if pacing::is_tidying_due() {
@@ -49,6 +53,7 @@ extern "C" fn free_object(start: Address, _: usize, _: usize, _: usize) -> Addre
         foreign::free(start);
         return Address::NULL;
     };
+    signal_stacks::before_release(object.extent);
     let tracking = Busy::if_tracking();
     if tracking.is_some() {
         tracking::freed(object);

@@ -8,7 +8,7 @@
 //! collector first sets `CHOOSING`, and then reads. So it sees `UNFIT`, or the thread waits.
 
 use super::failure::Failure;
-use crate::base::{Address, WORD};
+use crate::base::{Address, Extent, WORD};
 use crate::os::clock::MICROSECOND;
 use crate::os::glibc::{Layout, Thread, Unreadable};
 use crate::os::{Errno, Map, futex, memory, process, tls};
@@ -41,6 +41,22 @@ pub extern "C" fn before_change() -> usize {
 pub extern "C" fn describe(description: usize) {
     tls::SIGNAL_STACK.set(description);
     fence(SeqCst);
+}
+
+/// Whether this thread's signal stack ends within `bytes` of `start`.
+#[inline(always)]
+pub fn ends_near(start: Address, bytes: usize) -> bool {
+    tls::SIGNAL_STACK.get().wrapping_sub(start.0) <= bytes + NEEDED
+}
+
+/// Comes before `memory` is freed, after which this thread must not be stopped on it.
+pub fn before_release(memory: Extent) {
+    unsafe extern "C" {
+        safe fn cgc_before_release(memory: Extent);
+    }
+    if cfg!(all(feature = "preload", not(test))) && ends_near(memory.start, memory.len()) {
+        cgc_before_release(memory);
+    }
 }
 
 /// Whether another thread may have a signal stack that ends at `top`.

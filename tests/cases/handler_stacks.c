@@ -119,6 +119,33 @@ SCENARIO(both_kinds_in_one_process) {
     REQUIRE(shared_is_untouched());
 }
 
+/* Neither disables the stack, which does no harm where no signal comes. */
+static void own_then_unmap(void) {
+    stack_t stack = painted_stack(SIGNAL_STACK);
+    use(stack);
+    REQUIRE(munmap(stack.ss_sp, stack.ss_size) == 0);
+}
+static void *free_and_reuse(void *size_) {
+    size_t size = (size_t)size_;
+    char *blocks[32];
+    for (size_t i = 0; i < COUNT(blocks); i++) blocks[i] = opaque(malloc(size));
+    use((stack_t){.ss_sp = blocks[COUNT(blocks) / 2], .ss_size = size});
+    for (size_t i = 0; i < COUNT(blocks); i++) free(blocks[i]);
+    for (size_t i = 0; i < COUNT(blocks); i++) blocks[i] = filled(size, PAINT);
+    bump(&ready), hold_on_stack(wait_for_work);
+    for (size_t i = 0; i < COUNT(blocks); i++) REQUIRE(all_bytes(blocks[i], size, PAINT));
+    return NULL;
+}
+SCENARIO(unmapped_signal_stack) { LEAK_BESIDE(on_own_stack, own_then_unmap, own_then_unmap); }
+static void switch_then_unmap(void) {
+    static __thread char stack[2048] __attribute__((aligned(64)));
+    switch_to(stack + sizeof stack, none), own_then_unmap();
+}
+SCENARIO(small_coroutine_with_an_unmapped_signal_stack) {
+    LEAK_BESIDE(in_context, own_then_unmap, switch_then_unmap);
+}
+SCENARIO(freed_signal_stack) { LEAK_BESIDE(free_and_reuse, (void *)16384, (void *)SIGNAL_STACK); }
+
 static void *switch_once(void *unused) { return run_small(switch_to, none, none), unused; }
 SCENARIO(threads_with_coroutines_leave_no_mapping) {
     join(spawn(switch_once, NULL)), provoke();
@@ -138,6 +165,17 @@ static void start_sharers(void) {
 }
 SCENARIO(sharers_come_and_go) {
     shared = painted_stack(SIGNAL_STACK), share(), amid_collections(start_sharers);
+}
+
+static void *share_and_switch(void *unused) { return run_small(switch_to, share, none), unused; }
+static void *share_switch_and_wait(void *unused) { return share_and_switch(unused), pause(), unused; }
+static void start_switching_sharers(void) {
+    for (int round = 0; round < 400; round++) join(spawn(share_and_switch, NULL));
+}
+SCENARIO(sharers_with_coroutines_come_and_go) {
+    shared = painted_stack(SIGNAL_STACK);
+    spawn(share_switch_and_wait, NULL), wait_for(&ready, 1), usleep(20000);
+    amid_collections(start_switching_sharers);
 }
 
 static void *return_at_once(void *unused) { return unused; }
