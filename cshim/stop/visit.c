@@ -12,6 +12,8 @@
 #include "frames.h"
 
 enum { LOBBY_BYTES = 64 * 1024, WIPED_BYTES = 4096 };
+/* A frame with every register, and a wait below it. */
+enum { WAITING_BYTES = 16 * 1024 };
 
 /* src/inspect/visits.rs */
 uintptr_t cgc_stack_for_work(const ucontext_t *wait, bool is_wrapped);
@@ -69,8 +71,10 @@ void cgc_visit(ucontext_t *context, long number) {
         if (!call.on_own_stack) cgc_leave_unless_restarting(&call, how);
     }
     plan = (struct plan){how, context->uc_stack, call.on_own_stack != 0};
-    /* A handler that left its signal stack would have the next one start on top of it. */
-    if (is_on_signal_stack) call.on_own_stack = signal_stack;
+    /* A handler that left its signal stack would have the next one start on top of it. Where it must
+     * for lack of room, the stack is disabled until the kernel restores it from the frame. */
+    if (is_on_signal_stack && registers[REG_RSP] - signal_stack >= WAITING_BYTES) call.on_own_stack = signal_stack;
+    if (is_on_signal_stack && !call.on_own_stack) cgc_syscall4(SYS_sigaltstack, (long)&(stack_t){.ss_flags = SS_DISABLE}, 0, 0, 0);
     /* The thread leaves the lobby as it would a signal stack. */
     context->uc_stack = (stack_t){.ss_sp = cgc_lobby, .ss_size = LOBBY_BYTES};
     cgc_go_on_where_handlers_fit(&call, after_moving);

@@ -1,6 +1,6 @@
 //! Asking a process to do something, and waiting for its answer.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
 use std::hash::{BuildHasher, RandomState};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
@@ -206,8 +206,9 @@ struct Visits {
     last: Option<(Place, u64)>,
     /// Where threads could not work.
     declined: HashSet<Place>,
-    /// Threads that were running, and will find the request if they allocate. They take turns.
-    hurried: HashSet<Place>,
+    /// How often each has been visited. They take turns, since a running thread finds the request
+    /// only if it allocates, and some waits are left without an answer.
+    turns: HashMap<Place, u32>,
     failure: Option<String>,
 }
 
@@ -228,22 +229,19 @@ impl Visits {
                     thread.wait()?.stack_pointer
                 },
             );
+            let turns = self.turns.get(&place).copied();
             // While the first thread blocks signals, those for the process go to others.
-            let order = (rank == RUNNING, thread.id == process.id, rank);
-            let is_new = !self.declined.contains(&place) && !self.hurried.contains(&place);
-            is_new.then_some((order, place))
+            let order = (turns, rank == RUNNING, thread.id == process.id, rank);
+            (!self.declined.contains(&place)).then_some((order, place))
         });
-        let Some(((is_running, ..), place @ (thread, _))) = candidates.min() else {
-            self.hurried.clear();
+        let Some((_, place @ (thread, _))) = candidates.min() else {
             return false;
         };
+        *self.turns.entry(place).or_default() += 1;
         self.last = Some((place, panel[word::DECLINED]));
         self.failure = visit::make(process, thread)
             .err()
             .map(|error| format!("{error:#}"));
-        if is_running && self.failure.is_none() {
-            self.hurried.insert(place);
-        }
         true
     }
 

@@ -34,6 +34,7 @@ fn wakes_every_kind_of_wait_unnoticed() {
     collects(Service::start("vectors"));
     collects(Service::start("rounding"));
     collects(Service::start("epoll main-ended"));
+    collects(Service::start("epoll priority-mutex"));
     collects(Service::spawn(
         Service::command("epoll").env("CGC_COLLECTOR", "mark-sweep"),
     ));
@@ -227,6 +228,7 @@ fn leaves_alone_what_is_not_safe_to_wake() {
     };
     thread::scope(|scope| {
         scope.spawn(|| refuses("epoll handler", "not safe to wake"));
+        scope.spawn(|| refuses("sigwait full-signal-stack", "not safe to wake"));
         scope.spawn(|| refuses("epoll coroutine", "not safe to wake"));
         scope.spawn(|| refuses("read coroutine", "not safe to wake"));
         scope.spawn(|| refuses("foreign-fs", "not safe to wake"));

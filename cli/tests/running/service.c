@@ -184,6 +184,42 @@ static void act(void) {
 
 static void act_in_handler(int signal) { (void)signal, act(); }
 
+/* The handler waits with little of its signal stack left, too little for a signal or the loader. */
+static struct {
+    char below[16384], stack[32768];
+} signal_area;
+
+static void act_deep_in_handler(int signal) {
+    volatile char filler[(char *)__builtin_frame_address(0) - signal_area.stack - 1024];
+    uint64_t ending = 1 << (SIGUSR1 - 1);
+    stack_t after = {0};
+    filler[0] = signal;
+    inline_call(SYS_rt_sigprocmask, SIG_BLOCK, (long)&ending, 0, sizeof ending);
+    inline_call(SYS_write, 1, (long)"ready\n", 6, 0);
+    CHECK(inline_call(SYS_rt_sigtimedwait, (long)&ending, 0, 0, sizeof ending) == SIGUSR1);
+    inline_call(SYS_sigaltstack, 0, (long)&after, 0, 0);
+    CHECK(after.ss_flags == SS_ONSTACK && filler[0] == signal);
+}
+
+static void act_on_full_signal_stack(void) {
+    memset(signal_area.below, 'b', sizeof signal_area.below);
+    CHECK(sigaltstack(&(stack_t){.ss_sp = signal_area.stack, .ss_size = sizeof signal_area.stack}, NULL) == 0);
+    sigaction(SIGUSR2, &(struct sigaction){.sa_handler = act_deep_in_handler, .sa_flags = SA_ONSTACK}, NULL);
+    raise(SIGUSR2);
+    for (size_t i = 0; i < sizeof signal_area.below; i++) CHECK(signal_area.below[i] == 'b');
+}
+
+/* No signal ends a wait for this mutex, so a visit finds nothing to restart. */
+static pthread_mutex_t inheriting;
+
+static void *wait_for_mutex(void *unused) { return pthread_mutex_lock(&inheriting), unused; }
+
+static void hold_inheriting_mutex(void) {
+    pthread_mutexattr_t attributes;
+    pthread_mutexattr_init(&attributes), pthread_mutexattr_setprotocol(&attributes, PTHREAD_PRIO_INHERIT);
+    CHECK(pthread_mutex_init(&inheriting, &attributes) == 0 && pthread_mutex_lock(&inheriting) == 0);
+}
+
 static void *act_and_finish(void *unused) {
     sigset_t none;
     sigemptyset(&none), pthread_sigmask(SIG_SETMASK, &none, NULL);
@@ -251,6 +287,7 @@ int main(int count, char **words) {
         if (GIVEN("threads")) start_thread(idle_thread), start_thread(idle_thread);
         if (GIVEN("worker")) start_thread(work);
         if (GIVEN("deaf-thread")) start_thread(never_stop);
+        if (GIVEN("priority-mutex")) hold_inheriting_mutex(), start_thread(wait_for_mutex);
         if (GIVEN("chroot")) CHECK(chroot(".") == 0);
         if (GIVEN("nobody")) CHECK(setgid(NOBODY) == 0 && setuid(NOBODY) == 0);
         if (GIVEN("filter")) install_filter(1);
@@ -258,6 +295,7 @@ int main(int count, char **words) {
         if (GIVEN("odd-name")) prctl(PR_SET_NAME, "a\"b\\c\n\033}\xff");
         if (GIVEN("forks")) signal(SIGUSR2, fork_on_signal);
         if (GIVEN("coroutine")) start = act_in_coroutine;
+        if (GIVEN("full-signal-stack")) start = act_on_full_signal_stack;
         if (GIVEN("handler")) signal(SIGUSR2, act_in_handler), raise(SIGUSR2), finish();
         if (GIVEN("main-ended")) start_thread(act_and_finish), pthread_exit(NULL);
     }
