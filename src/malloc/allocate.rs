@@ -134,6 +134,7 @@ extern "C" fn allocate(size: usize, site: CallSite, alignment: usize, zeroed: bo
             }
             return start;
         }
+        budget::renew();
     }
     Errno::NO_MEMORY.set();
     Address::NULL

@@ -58,3 +58,19 @@ pub fn with_all_keys<R>(body: impl FnOnce() -> R) -> R {
     unsafe { asm!("wrpkru", in("eax") rights, in("ecx") 0, in("edx") 0, options(nostack)) };
     result
 }
+
+/// Runs `body` with floating point as Rust expects it. The program may have asked for traps, and
+/// may read the flags. Never inlined, so that no arithmetic moves out of it.
+#[inline(never)]
+pub fn with_default_floats<R>(body: impl FnOnce() -> R) -> R {
+    static DEFAULT: u32 = 0x1F80;
+    let mut saved = 0_u32;
+    // SAFETY: both point to words of ours, and the default has no reserved bit.
+    unsafe {
+        asm!("stmxcsr [{}]", "ldmxcsr [{}]", in(reg) &raw mut saved, in(reg) &raw const DEFAULT, options(nostack));
+    }
+    let result = core::hint::black_box(core::hint::black_box(body)());
+    // SAFETY: this restores what the thread had.
+    unsafe { asm!("ldmxcsr [{}]", in(reg) &raw const saved, options(nostack)) };
+    result
+}

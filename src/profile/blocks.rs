@@ -10,7 +10,7 @@ use super::{fingerprint, ledger};
 use crate::base::{Address, Extent};
 use crate::heap::Object;
 use crate::heap::state::Flags;
-use crate::os::{Map, clock, fork, process, tls};
+use crate::os::{Map, clock, cpu, fork, process, tls};
 use crate::roots::View;
 use crate::unwind::Module;
 
@@ -170,7 +170,7 @@ impl Tracker {
 
     /// Sets this thread's way to its next sample.
     pub fn draw_gap(&mut self) {
-        let gap = self.sampler.next_gap();
+        let gap = cpu::with_default_floats(|| self.sampler.next_gap());
         tls::SAMPLE_GAP.set(gap.bytes);
         tls::SAMPLE_MEAN.set(gap.mean);
         if gap.mean > 0 && ledger::get(header::SAMPLED) == 0 {
@@ -202,8 +202,10 @@ impl Tracker {
             ..Tracked::default()
         };
         if self.mode == Mode::Sample && weight == Weight::OfSample {
-            block.weight = self.sampler.weight(size, tls::SAMPLE_MEAN.get());
-            self.sampler.pace(now);
+            cpu::with_default_floats(|| {
+                block.weight = self.sampler.weight(size, tls::SAMPLE_MEAN.get());
+                self.sampler.pace(now);
+            });
             self.draw_gap();
         }
         match self.sites.intern(stack) {

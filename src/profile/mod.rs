@@ -284,7 +284,10 @@ pub fn thread_created(control_block: Address) {
 fn with_growth(needs_site: bool, note: impl FnOnce(&mut Growth, &mut Sites, Option<SiteId>)) {
     unless_interrupted(|| {
         let mut stack = Stack::EMPTY;
-        needs_site.then(|| stack.capture());
+        if needs_site {
+            stack.capture();
+            stack.note_outside_heap();
+        }
         if let Some(mut tracker) = tracker_unless_stuck() {
             tracker.with_growth(needs_site.then_some(&stack), note);
         }

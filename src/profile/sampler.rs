@@ -57,7 +57,7 @@ impl Sampler {
         if gap_mean == 0 {
             return 1;
         }
-        let chance = one_minus_exp(bytes as f64 / gap_mean as f64);
+        let chance = one_minus_exp(bytes.max(1) as f64 / gap_mean as f64);
         (1.0 / chance + 1.0 - self.uniform()) as u32
     }
 

@@ -35,6 +35,12 @@ impl Stack {
         stack
     }
 
+    /// Makes it another site than a block's with the same calls. A wrapper may jump to either
+    /// `malloc` or `mmap`, and a site has one history.
+    pub fn note_outside_heap(&mut self) {
+        self.key = mix(self.key, 1);
+    }
+
     #[inline(always)]
     pub fn capture(&mut self) {
         callers::for_each(STACK_DEPTH, |caller| {

@@ -103,9 +103,10 @@ impl<'a> Growth<'a> {
             Kind::Heap => held.clone(),
             _ => process.total(quantity),
         };
-        let mut all = vec![0; held.len()];
-        for (kind, quantity) in Kind::ALL {
-            add(&mut all, &total(kind, quantity), 1);
+        // A process that goes on losing blocks is still at work, whatever else it frees.
+        let mut all = process.total(Quantity::Lost);
+        for (_, quantity) in Kind::ALL {
+            add(&mut all, &process.total(quantity), 1);
         }
         let end = trend::end_of_work(&all);
 

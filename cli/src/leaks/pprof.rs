@@ -144,7 +144,7 @@ pub fn encode(report: &Report) -> Result<Vec<u8>> {
         .zip(&report.details)
         .map(|(site, details)| {
             let (blocks, bytes) = (site.tally.blocks, site.tally.bytes);
-            let kind = if details.direct_bytes > 0 {
+            let kind = if !details.is_indirect() {
                 "direct"
             } else {
                 "indirect"

@@ -124,7 +124,7 @@ impl Report {
     /// The sites that head lost structures, by how much they lose directly, and then the others.
     pub fn direct_and_indirect(&self) -> [Vec<(&Site, &Details)>; 2] {
         let sites = self.sites.iter().zip(&self.details);
-        let (mut direct, indirect): (Vec<_>, _) = sites.partition(|it| it.1.direct_bytes > 0);
+        let (mut direct, indirect): (Vec<_>, _) = sites.partition(|it| !it.1.is_indirect());
         direct.sort_by_key(|it| Reverse(it.1.direct_bytes));
         [direct, indirect]
     }
@@ -200,6 +200,13 @@ fn details(
         }
     });
     details.collect()
+}
+
+impl Details {
+    /// Empty blocks count as direct.
+    pub fn is_indirect(&self) -> bool {
+        self.direct_bytes == 0 && self.indirect_bytes > 0
+    }
 }
 
 impl Growing {

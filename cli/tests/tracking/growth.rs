@@ -94,6 +94,29 @@ fn attributes_growth_outside_the_heap() {
 }
 
 #[test]
+fn tells_blocks_from_mappings_of_the_same_stack() {
+    let (_, report) = explain(&Bench::with("growing", &[]), "both-kinds");
+    finds(&report, "keep_both_kinds", "heap", "global `both");
+    finds(&report, "keep_both_kinds", "mmap", "mappings");
+}
+
+#[test]
+fn the_parts_of_the_verdict_add_up_when_a_leak_outlasts_the_tidying() {
+    let (_, report) = explain(&Bench::with("growing", &[]), "shed lose");
+    let bytes = |part: &str| report["verdict"][format!("{part}_bytes")].as_u64().unwrap();
+    let parts = [
+        "unreachable",
+        "growing",
+        "level",
+        "free",
+        "outside",
+        "other",
+    ];
+    let sum: u64 = parts.map(bytes).iter().sum();
+    assert!(sum.abs_diff(bytes("grown")) < MIB, "{}", report["verdict"]);
+}
+
+#[test]
 fn steady_programs_and_those_that_only_warm_up_do_not_grow() {
     let bench = Bench::with("growing", &[]);
     for ways in [

@@ -304,3 +304,12 @@ fn agrees_with_valgrind_on_jq() {
     assert_eq!(tally(&report), (76_000, 2000));
     assert_eq!(through(&report, "jv_invalid_with_msg"), (24_000, 1000));
 }
+
+#[test]
+fn sampling_survives_failed_requests_empty_blocks_and_float_traps() {
+    let bench = Bench::with("leaks", &[]);
+    let ran = bench.cgc("leaks --json leaks.json -- ./leaks failures");
+    assert!(!ran.ends(0).says("Direct leaks").stderr.contains("Indirect"));
+    let (_, blocks) = through(&bench.json("leaks.json"), "leak_after_failures");
+    assert!((1..10_000_000).contains(&blocks), "{blocks}");
+}

@@ -41,11 +41,27 @@ const LEADER: usize = Path::MAX as usize;
 
 pub struct Holders {
     pub paths: Paths,
-    /// By site and path: how many votes, and for which path.
-    votes: Map<(u64, Path)>,
+    /// By site and path.
+    votes: Map<Votes>,
     /// In active time.
     searched_at: u64,
     effort: u64,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Votes {
+    weight: u64,
+    // Only for the leader: its path, all the site's blocks that voted, and what those stand for.
+    path: Path,
+    blocks: u32,
+    bytes: i64,
+}
+
+impl Votes {
+    /// A stray copy of a pointer leads to a block or two, and does not hold the rest.
+    fn speak_for(&self, site_bytes: i64) -> bool {
+        self.blocks > 2 || self.bytes >= site_bytes / 8
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -89,7 +105,7 @@ impl Holders {
         (self.searched_at, self.effort) = (0, 1);
     }
 
-    /// A site for which nothing is found keeps the holder that it had.
+    /// A site for which too little is found keeps the holder that it had.
     ///
     /// # Safety
     /// The world must be stopped, and have been marked from the survey that `view` is of.
@@ -124,10 +140,13 @@ impl Holders {
         };
         search.run()?;
         let is_cut_short = search.is_cut_short;
-        for (key, (_, path)) in self.votes.iter().filter(|it| it.0 & LEADER == LEADER) {
-            if let Some(place) = histories.place_for_holder(SiteId((key >> 32) as u32 - 1))
+        for (key, votes) in self.votes.iter().filter(|it| it.0 & LEADER == LEADER) {
+            let site = SiteId((key >> 32) as u32 - 1);
+            if let Some(place) = histories.place_for_holder(site)
+                && (votes.speak_for(histories.held_bytes(site))
+                    || ledger::get(place) == 0 && self.paths.has_links(votes.path))
                 && history::has_room()
-                && let Some(record) = self.paths.publish(path, sites)
+                && let Some(record) = self.paths.publish(votes.path, sites)
             {
                 ledger::set(place, record as u64);
             }
@@ -139,14 +158,15 @@ impl Holders {
         Ok(())
     }
 
-    fn vote(&mut self, site: SiteId, path: Path, weight: u64) -> Result<(), Errno> {
-        let key = (site.0 as usize + 1) << 32;
+    fn vote(&mut self, sample: Sample, path: Path, weight: u64) -> Result<(), Errno> {
+        let key = (sample.site.0 as usize + 1) << 32;
         let votes = self.votes.entry(key | path as usize)?;
-        *votes = (votes.0 + weight, path);
-        let votes = *votes;
+        votes.weight += weight;
+        let weight = votes.weight;
         let leader = self.votes.entry(key | LEADER)?;
-        if votes.0 > leader.0 {
-            *leader = votes;
+        (leader.blocks, leader.bytes) = (leader.blocks + 1, leader.bytes + sample.bytes);
+        if weight > leader.weight {
+            (leader.path, leader.weight) = (path, weight);
         }
         Ok(())
     }
@@ -336,7 +356,7 @@ impl<F: FnMut(Address) -> Option<Sample>> Search<'_, F> {
             // The blocks that a site made at start-up may be held by something else.
             let is_late = sample.born >= self.histories.now() / 8;
             let weight = sample.bytes as u64 * if is_late { LATE_WEIGHT } else { 1 };
-            self.holders.vote(sample.site, path, weight)?;
+            self.holders.vote(sample, path, weight)?;
         }
         let site = sample.map(|it| it.site);
         let path = match walk::origin_of(object, self.view.unscanned) {

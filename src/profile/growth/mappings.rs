@@ -82,10 +82,11 @@ impl Mapping {
 
     /// What lies in `extent`, taken to be as resident as the rest.
     fn part(&self, extent: Extent) -> Self {
-        let share = extent.len() as f64 / self.extent.len() as f64;
+        let resident =
+            self.resident as u128 * extent.len() as u128 / self.extent.len().max(1) as u128;
         Self {
             extent,
-            resident: (self.resident as f64 * share) as usize,
+            resident: resident as usize,
             is_settled: false,
             ..*self
         }

@@ -74,6 +74,10 @@ impl Paths {
         matches!(self.nodes[path as usize], Step::Root(a, b) if (a, b) == (kind, word))
     }
 
+    pub fn has_links(&self, path: Path) -> bool {
+        matches!(self.nodes[path as usize], Step::Link { .. })
+    }
+
     /// From the end of `path` back to its root.
     fn back(&self, path: Path) -> impl Iterator<Item = Path> {
         core::iter::successors(Some(path), |&at| match self.nodes[at as usize] {

@@ -129,6 +129,27 @@ static FRAME void map_pages(bool is_kept) {
     USE(pages);
 }
 
+/* Jumps to either call, so both have one stack. */
+static __attribute__((noipa)) void *block_or_pages(size_t size) {
+    return size < SHARE ? malloc(size) : mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+}
+
+static FRAME void keep_both_kinds(void) {
+    static void *volatile both[ROUNDS][NODES + 1];
+    for (volatile int i = 0; i <= NODES; i++) {
+        volatile size_t size = i < NODES ? NODE_BYTES : SHARE;
+        both[round_now][i] = memset(block_or_pages(size), 1, size);
+    }
+    USE(both);
+}
+
+/* Frees a little start-up data late in the run, as if to end. */
+static FRAME void shed(void) {
+    if (round_now == ROUNDS / 16 * 13) release(&batch);
+    if (round_now == 0)
+        for (int i = 0; i < 32 * NODES; i++) push(&batch);
+}
+
 static FRAME void raise_break(void) {
     for (int i = 0; i < NODES; i++) USE(memset(sbrk(NODE_BYTES), 1, NODE_BYTES));
 }
@@ -205,6 +226,8 @@ static FRAME void run(void) {
         if (has("cache")) fill_cache();
         if (has("batches")) run_batch();
         if (has("mmap") || has("munmap")) map_pages(has("mmap"));
+        if (has("both-kinds")) keep_both_kinds();
+        if (has("shed")) shed();
         if (has("sbrk")) raise_break();
         if (has("unjoined") || has("joined")) start_worker(has("joined"));
         if (has("lose")) lose_head();

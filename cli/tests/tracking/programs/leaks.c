@@ -151,6 +151,20 @@ static FRAME void end_by(const char *way) {
     for (;;) pause();
 }
 
+/* Every floating-point exception traps, and none may be raised. */
+static FRAME void leak_after_failures(void) {
+    static volatile size_t hopeless = (size_t)1 << 40;
+    struct rlimit limit = {(rlim_t)1 << 36, (rlim_t)1 << 36};
+    REQUIRE(setrlimit(RLIMIT_AS, &limit) == 0);
+    __builtin_ia32_ldmxcsr(0);
+    for (int i = 0; i < 10; i++) {
+        churn(30000);
+        REQUIRE(!(reachable = malloc(hopeless)));
+        leak(0, 1);
+    }
+    REQUIRE(__builtin_ia32_stmxcsr() == 0);
+}
+
 int main(int count, char **arguments) {
     const char *what = count > 1 ? arguments[1] : "";
     reachable = malloc(12345);
@@ -162,6 +176,8 @@ int main(int count, char **arguments) {
         puts("done");
     } else if (!strcmp(what, "churn")) {
         churn(500000);
+    } else if (!strcmp(what, "failures")) {
+        leak_after_failures();
     } else if (!strcmp(what, "calls")) {
         leak_by_every_call();
     } else if (!strcmp(what, "everywhere")) {
