@@ -206,10 +206,11 @@ pub fn is_due(reason: Reason) -> bool {
 }
 
 /// Growth alone would never notice that a program has dropped its data and then holds steady,
-/// nor, for a long time, that it leaks after freeing a peak.
+/// nor, for a long time, that it leaks after freeing a peak. A profile has its own markings for that.
 fn has_turned_over() -> bool {
     let (in_use, delay) = (footprint::in_use(), TURNOVER_DELAY.get());
     in_use >= LARGE_HEAP
+        && !profile::only_samples()
         && (ALLOCATED.get().max(MOST_IN_USE.get()) / delay >= TURNOVER_MULTIPLE * in_use
             || (ALLOCATED.get() / delay >= LARGE_HEAP
                 && (clock::roughly_now() as usize).saturating_sub(SINCE.get()) / delay

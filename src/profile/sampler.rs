@@ -9,8 +9,12 @@ use crate::base::MIB;
 use crate::base::hash::mix;
 use crate::os::clock::MICROSECOND;
 
-/// One sample costs well under a microsecond.
+/// A sample costs up to three microseconds, in a deep stack whose rules have left the cache.
 const TIME_PER_SAMPLE: u64 = 50 * MICROSECOND;
+/// A short run needs all the samples it can get, and a long one has plenty. So each time that so
+/// many have been taken, the time for one has grown by as much again, up to this factor.
+const PLENTY: u64 = 16_384;
+const MOST_THRIFT: u64 = 4;
 /// How many samples may be taken ahead of the clock.
 const BURST: u64 = 16_384;
 const SMALLEST_MEAN: f64 = 64.0;
@@ -23,6 +27,8 @@ pub struct Sampler {
     /// When the samples taken so far will have been paid for.
     paid_until: u64,
     last_sample: u64,
+    /// Those that were chosen at random.
+    taken: u64,
 }
 
 /// The next sample is of the block during which `bytes` more have been allocated.
@@ -39,6 +45,7 @@ impl Sampler {
             mean: 0.0,
             paid_until: 0,
             last_sample: 0,
+            taken: 0,
         }
     }
 
@@ -70,8 +77,10 @@ impl Sampler {
             self.mean = self.mean.max(SMALLEST_MEAN);
         }
         if self.mean > 0.0 {
-            // Steady when samples are on average `TIME_PER_SAMPLE` apart.
-            let earliness = 1.0 - waited as f64 / TIME_PER_SAMPLE as f64;
+            self.taken += 1;
+            let period = TIME_PER_SAMPLE * (PLENTY + self.taken).min(MOST_THRIFT * PLENTY) / PLENTY;
+            // Steady when samples are on average `period` apart.
+            let earliness = 1.0 - waited as f64 / period as f64;
             self.mean = (self.mean * (1.0 + earliness / 64.0).max(0.5)).min(LARGEST_MEAN);
         }
         if self.mean < SMALLEST_MEAN / 2.0 {
@@ -133,12 +142,21 @@ mod tests {
     #[test]
     fn a_fast_program_is_sampled_rarely_and_estimated_well() {
         let (samples, estimates) = simulate([32, 512, 4096], 2_000_000, 500);
-        assert!(samples < 90_000, "{samples}");
+        assert!(samples < 60_000, "{samples}");
         assert!(
             estimates
                 .iter()
                 .all(|count| count.abs_diff(2_000_000) < 200_000),
             "{estimates:?}"
+        );
+    }
+
+    #[test]
+    fn a_long_run_is_sampled_ever_more_rarely() {
+        let (half_a_minute, _) = simulate([32, 512, 4096], 2_000_000, 5000);
+        assert!(
+            (150_000..200_000).contains(&half_a_minute),
+            "{half_a_minute}"
         );
     }
 
