@@ -2,6 +2,7 @@
 //! where a wild write can reach it, so nothing in it is trusted.
 
 use std::cell::RefCell;
+use std::cmp::Ordering;
 use std::collections::{BTreeMap, HashMap};
 use std::ffi::OsStr;
 use std::fs::{self, File, Permissions};
@@ -38,10 +39,26 @@ pub struct Module {
 }
 
 /// A call instruction, by its address in the module's file. Generated code has no module.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Place {
-    pub module: Option<Rc<Module>>,
     pub address: u64,
+    pub module: Option<Rc<Module>>,
+}
+
+/// Grouping stacks compares many places, and paths are slow to order. Equal ones mostly share an `Rc`.
+impl Ord for Place {
+    fn cmp(&self, other: &Self) -> Ordering {
+        if self == other {
+            return Ordering::Equal;
+        }
+        (self.address, &self.module).cmp(&(other.address, &other.module))
+    }
+}
+
+impl PartialOrd for Place {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
 }
 
 #[derive(Debug, Default)]
