@@ -8,7 +8,7 @@ enum { COLD = 20, PAGE_OUT, POPULATE_READ, POPULATE_WRITE, DONT_NEED_LOCKED, COL
 
 __attribute__((visibility("hidden"))) void cgc_note_locked(struct cgc_extent), cgc_note_reprotected(struct cgc_extent),
     cgc_note_moved(struct cgc_extent), cgc_note_dropped(long start), cgc_before_locking_all(void);
-__attribute__((visibility("hidden"))) size_t cgc_unspill(struct cgc_extent, bool empties, bool is_lasting);
+__attribute__((visibility("hidden"))) size_t cgc_unspill(struct cgc_extent, int emptying, bool is_lasting);
 
 static struct cgc_extent extent(long start, long size) { return (struct cgc_extent){start, (uintptr_t)start + size}; }
 
@@ -16,7 +16,7 @@ static struct cgc_extent extent(long start, long size) { return (struct cgc_exte
 enum change { SHOWN, UNSHOWN, GUARD };
 
 static size_t note_pages(long start, long size, enum change change) {
-    size_t bars = cgc_unspill(extent(start, size), change == GUARD, change != SHOWN);
+    size_t bars = cgc_unspill(extent(start, size), change == GUARD ? GUARD_INSTALL : 0, change != SHOWN);
     cgc_note_altered(extent(start, size), change == GUARD);
     return bars;
 }
@@ -43,9 +43,9 @@ size_t cgc_note_page_call(long number, long a, long b, long c, long d, long e) {
         bars += note_pages(a, b, UNSHOWN);
     if (number == SYS_mremap && d & MREMAP_FIXED) bars += note_pages(e, c, UNSHOWN);
     if (number == SYS_madvise && !acts_once(c)) bars += note_pages(a, b, (int)c == GUARD_INSTALL ? GUARD : SHOWN);
-    if (number == SYS_madvise && empties_pages(c)) bars += cgc_unspill(extent(a, b), true, false);
-    if (number == SYS_mlock || number == SYS_mlock2) bars += cgc_unspill(extent(a, b), false, false);
-    if (number == SYS_mlockall) bars += cgc_unspill(extent(0, -1), false, false);
+    if (number == SYS_madvise && empties_pages(c)) bars += cgc_unspill(extent(a, b), c, false);
+    if (number == SYS_mlock || number == SYS_mlock2) bars += cgc_unspill(extent(a, b), 0, false);
+    if (number == SYS_mlockall) bars += cgc_unspill(extent(0, -1), 0, false);
     if (number == SYS_madvise && drops_pages(c)) cgc_note_dropped(a);
     if (number == SYS_mprotect || number == SYS_pkey_mprotect) cgc_note_reprotected(extent(a, b));
     if (number == SYS_mremap) cgc_note_moved(extent(a, b));

@@ -10,8 +10,6 @@ enum { NONE = 0, UNFIT = 1, NEEDED = 2 };
 enum { HANDLER_STACK_BYTES = 6144 };
 enum { SMALL_COROUTINE_BYTES = 32 * 1024 };
 
-static const stack_t UNFIT_STACK = {.ss_size = 0};
-
 static __thread struct {
     bool runs_small_coroutines, is_lent;
     unsigned char exit_rounds;
@@ -31,10 +29,12 @@ static uintptr_t description_of(const stack_t *stack) {
     return stack->ss_size < HANDLER_STACK_BYTES ? UNFIT : ((uintptr_t)stack->ss_sp + stack->ss_size) & -16;
 }
 
+static bool is_fit(uintptr_t description) { return description != NONE && !(description & UNFIT); }
+
 static bool may_be_stopped_in_place(uintptr_t description) {
     /* Spares most walks over the threads, and covers a last user whom the next follows at once. */
     static volatile uintptr_t last_shared_top;
-    if (description <= UNFIT) return description == UNFIT;
+    if (!is_fit(description)) return description != NONE;
     if (description == last_shared_top) return true;
     if (!cgc_is_signal_stack_shared(description)) return false;
     return last_shared_top = description, true;
@@ -74,14 +74,13 @@ static bool lend(void) {
     return thread.is_lent = set_stack(&(stack_t){.ss_sp = thread.lent_stack, .ss_size = CGC_SPARE_STACK_BYTES}, &thread.shown) == 0;
 }
 
-/* Ends a change, after which the kernel has the program's `stack`. */
-static void settle_on(const stack_t *stack) {
-    uintptr_t description = description_of(stack);
+/* Ends a change, after which the kernel has the program's stack. */
+static void settle_on(uintptr_t description) {
     bool is_needed = thread.runs_small_coroutines && !cgc_is_sandboxed();
     /* Described first, so that of two threads that come at once, one sees the other. Only one that
      * has seen no other may insist on the stack. */
     cgc_describe_signal_stack(description);
-    if (is_needed && description > UNFIT && !cgc_is_signal_stack_shared(description))
+    if (is_needed && is_fit(description) && !cgc_is_signal_stack_shared(description))
         cgc_describe_signal_stack(description | NEEDED);
     else if (is_needed && lend())
         cgc_describe_signal_stack(NONE);
@@ -96,17 +95,17 @@ WRAP(int, sigaltstack, const stack_t *stack, stack_t *old) {
     if (stack && stack == old) wanted = *stack, stack = &wanted;
     int result = NEXT(sigaltstack)(stack, old);
     if (result == 0 && old && thread.is_lent && old->ss_sp == thread.lent_stack) *old = thread.shown;
-    if (stack && result == 0) thread.is_lent = false, settle_on(stack);
+    if (stack && result == 0) thread.is_lent = false, settle_on(description_of(stack));
     if (stack && result != 0) cgc_describe_signal_stack(before);
     return result;
 }
 
 /* A program that expects no more signals may release its signal stack without disabling it. */
 void cgc_before_release(struct cgc_extent memory) {
-    if (thread.is_lent || thread.description <= UNFIT) return;
+    if (thread.is_lent || !is_fit(thread.description)) return;
     if (thread.description <= memory.start || thread.description > memory.end) return;
     cgc_before_signal_stack_change();
-    settle_on(&UNFIT_STACK);
+    settle_on(thread.description | UNFIT);
 }
 
 __attribute__((noinline)) static void prepare_for_small_coroutines(void) {
@@ -114,7 +113,7 @@ __attribute__((noinline)) static void prepare_for_small_coroutines(void) {
     thread.runs_small_coroutines = true;
     if (cgc_is_sandboxed() || set_stack(NULL, &current) != 0) return;
     cgc_before_signal_stack_change();
-    settle_on(thread.description == UNFIT ? &UNFIT_STACK : &current);
+    settle_on(thread.description & UNFIT ? thread.description : description_of(&current));
 }
 
 /* Only `makecontext` reads a context's stack, so the size may be anything. That costs little. */

@@ -112,32 +112,34 @@ impl Turn {
     }
 }
 
-/// Called before the program changes the pages of `extent`, or `empties` them. A change that
-/// `is_lasting` does not show in /proc. Returns the count for [`bars::after_calls`].
-pub extern "C" fn unspill(extent: Extent, empties: bool, is_lasting: bool) -> usize {
+/// Called before the program changes the pages of `extent`. `emptying` is the advice by which it
+/// empties them, or zero. A change that `is_lasting` does not show in /proc. Returns the count for
+/// [`bars::after_calls`].
+pub extern "C" fn unspill(extent: Extent, emptying: i32, is_lasting: bool) -> usize {
     let in_heap = spilled::is_enabled().then(|| extent.intersect(heap::extent()));
     let Some(extent) = in_heap.filter(|it| !it.is_empty()) else {
         return 0;
     };
-    if bars::before_call(extent, is_lasting) & (spilled::SPILLED | spilled::CHOSEN) != 0 {
-        recall(extent, empties);
+    let flags = bars::before_call(extent, is_lasting);
+    if flags & (spilled::SPILLED | spilled::CHOSEN) != 0 {
+        confinement::look_for_unseen_filter();
+        recall(extent, spill::Effect::of(extent, emptying, flags));
     }
     1
 }
 
-fn recall(extent: Extent, empties: bool) {
+fn recall(extent: Extent, effect: spill::Effect) {
     let _deferred;
     // Behind a filter there is no keeping a handler away from a chunk that is half copied.
-    confinement::look_for_unseen_filter();
     let may_copy = !skip::is_sandboxed() || !signal::program_has_handlers();
     let Some(mut context) = may_copy.then(wait_until_idle).flatten() else {
-        return spill::recall_for_call(None, extent, empties);
+        return spill::recall_for_call(None, extent, effect);
     };
     _deferred = Deferred::all();
     // SAFETY: as in `collect`, which has made the stack before it chose any chunk.
     unsafe {
         on_stack(STACK.extent().end, |_| {
-            spill::recall_for_call(Some(&mut context.world), extent, empties)
+            spill::recall_for_call(Some(&mut context.world), extent, effect)
         })
     };
 }

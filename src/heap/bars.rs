@@ -8,6 +8,7 @@
 
 use super::spilled::{self, BARRED, CHUNK_BYTES, DOUBTED, LASTING, SPILLED, STUCK};
 use crate::base::Extent;
+use crate::os::memory;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::SeqCst;
 
@@ -49,10 +50,13 @@ pub fn is_any_doubted(heap: Extent) -> bool {
 
 /// All of /proc's list must have been read and [confirmed](confirm) since the last [`doubt`].
 pub fn lift_doubted(heap: Extent) {
-    for (_, chunk) in spilled::chunks(heap).filter(|it| it.1.is(DOUBTED)) {
+    for (extent, chunk) in spilled::chunks(heap).filter(|it| it.1.is(DOUBTED)) {
+        // The list is silent on a hole, such as `MADV_DONTFORK` leaves in a child.
+        let is_whole = memory::check_mapped(extent).is_ok();
         chunk.update(|it| match it & DOUBTED {
             0 => it,
-            _ => it & !(BARRED | STUCK | DOUBTED),
+            _ if is_whole => it & !(BARRED | STUCK | DOUBTED),
+            _ => it & !DOUBTED | LASTING,
         });
     }
 }

@@ -17,9 +17,14 @@ use core::sync::atomic::{AtomicBool, AtomicU32, fence};
 
 // The word is one of these, or the stack's top. `cshim/wrap/signal_stacks.c` mirrors them.
 const NONE: usize = 0;
+/// Also added to the top of a stack that was released, which other threads must still find shared.
 const UNFIT: usize = 1;
 /// Added to the top by a thread that has no other room for the handler.
 const NEEDED: usize = 2;
+
+fn top_of(description: usize) -> usize {
+    description & !(UNFIT | NEEDED)
+}
 
 static ANY_DESCRIBED: AtomicBool = AtomicBool::new(false);
 /// The id of the process, or zero. A child of `_Fork` may inherit its parent's, which nobody clears.
@@ -63,7 +68,7 @@ pub fn before_release(memory: Extent) {
 pub extern "C" fn is_shared(top: usize) -> bool {
     let mut is_found = false;
     let outcome = for_each_described(|thread, description| {
-        is_found |= thread.block != tls::control_block() && description & !NEEDED == top;
+        is_found |= thread.block != tls::control_block() && top_of(description) == top;
     });
     is_found || outcome.is_err()
 }
@@ -148,7 +153,7 @@ impl SignalStacks {
         }
         *known = description;
         if description != UNFIT {
-            *self.entries.entry(description & !NEEDED)? += 1;
+            *self.entries.entry(top_of(description))? += 1;
         }
         Ok(())
     }
@@ -156,7 +161,7 @@ impl SignalStacks {
     pub fn must_avoid(&mut self, thread: i32) -> bool {
         match self.entries.get_mut(key_of(thread)).copied() {
             None => false,
-            Some(UNFIT) => true,
+            Some(top) if top & UNFIT != 0 => true,
             Some(top) if top & NEEDED != 0 => false,
             Some(top) => self.entries.get_mut(top).is_some_and(|users| *users > 1),
         }

@@ -146,6 +146,12 @@ SCENARIO(small_coroutine_with_an_unmapped_signal_stack) {
 }
 SCENARIO(freed_signal_stack) { LEAK_BESIDE(free_and_reuse, (void *)16384, (void *)SIGNAL_STACK); }
 
+static void share_then_unmap(void) {
+    share();
+    REQUIRE(munmap(shared.ss_sp, shared.ss_size) == 0);
+}
+SCENARIO(unmapped_shared_signal_stack) { LEAK_BESIDE(on_own_stack, share, share_then_unmap); }
+
 static void *switch_once(void *unused) { return run_small(switch_to, none, none), unused; }
 SCENARIO(threads_with_coroutines_leave_no_mapping) {
     join(spawn(switch_once, NULL)), provoke();

@@ -134,3 +134,22 @@ SCENARIO(threads_lose_no_write) {
     for (size_t i = 0; i < COUNT(threads); i++) join(threads[i]);
     check_list();
 }
+
+SCENARIO(a_refused_emptying_changes_nothing) {
+    char *block = spilled_block(4 * MIB, 'r'), *start = page_in(block, PAGE);
+    REQUIRE(mlock(start, PAGE) == 0 && is_spilled(start + 2 * MIB));
+    REQUIRE(madvise(start, 3 * MIB, MADV_DONTNEED) == -1 && errno == EINVAL);
+    REQUIRE(all_bytes(block, 4 * MIB, 'r'));
+}
+
+SCENARIO(a_child_spills_beside_a_hole) {
+    char *block = spilled_block(4 * MIB, 'h'), *hole = page_in(block, 2 * MIB);
+    REQUIRE(madvise(hole, PAGE, MADV_DONTFORK) == 0);
+    pid_t child = fork();
+    if (child == 0) {
+        spill(), spill();
+        REQUIRE(all_bytes(spilled_block(4 * MIB, 'c'), 4 * MIB, 'c') && all_bytes(hole + PAGE, MIB, 'h'));
+        _exit(0);
+    }
+    reap(child);
+}

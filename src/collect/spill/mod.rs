@@ -48,7 +48,7 @@ use batch::Batch;
 use core::mem::take;
 use files::Files;
 use recall::Gaps;
-pub use recall::for_call as recall_for_call;
+pub use recall::{Effect, for_call as recall_for_call};
 use refusal::Refusal;
 use remembered::Remembered;
 

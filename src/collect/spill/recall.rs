@@ -168,14 +168,37 @@ pub fn all(world: &Stopped) {
     }
 }
 
+/// What a call of the program's does to the contents of pages.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Effect {
+    Keeps,
+    MayEmpty,
+    Empties,
+}
+
+impl Effect {
+    /// `emptying` is the advice that is to empty `extent`, or zero, and `flags` are those that its
+    /// chunks had. The kernel refuses advice that it does not know, and stops at a locked page.
+    pub fn of(extent: Extent, emptying: i32, flags: u8) -> Self {
+        // SAFETY: the range is empty.
+        let is_known = || unsafe { memory::advise(Extent::new(extent.start, 0), emptying) }.is_ok();
+        if emptying == 0 || !extent.start.is_aligned(PAGE) {
+            Self::Keeps
+        } else if flags & BARRED == 0 && is_known() {
+            Self::Empties
+        } else {
+            Self::MayEmpty
+        }
+    }
+}
+
 /// Brings back the chunks of `extent`, a barred part of the heap, before a call of the program's
 /// changes its pages. The heap's locks are not needed, and the caller may be a handler that interrupted one.
 /// There is no `world` if the collector's lock could not be had, or handlers may run.
 ///
 /// Where that cannot be done, the call meets the file's mapping. Most calls work there alike, and if
-/// this one `empties` the pages, that is done for it.
-pub fn for_call(world: Option<&mut World>, extent: Extent, empties: bool) {
-    let empties = empties && extent.start.is_aligned(PAGE);
+/// this one empties the pages, that is done for it.
+pub fn for_call(world: Option<&mut World>, extent: Extent, effect: Effect) {
     let due = || spilled::chunks(extent).filter(|it| it.1.is(SPILLED));
     if due().any(|it| !it.1.is(STUCK)) {
         let is_shared = match roots::forecast() {
@@ -192,8 +215,9 @@ pub fn for_call(world: Option<&mut World>, extent: Extent, empties: bool) {
                 None => is_alone,
             };
             // A call that is meant to release memory must not take it all first.
-            let is_unwanted =
-                empties && extent.intersect(chunk) == chunk && cells_of(chunk).is_empty();
+            let is_unwanted = effect == Effect::Empties
+                && extent.intersect(chunk) == chunk
+                && cells_of(chunk).is_empty();
             // SAFETY: no call has changed the chunk, as each waits for this, and nothing uses it.
             let recall = || unsafe {
                 match is_unwanted {
@@ -206,7 +230,7 @@ pub fn for_call(world: Option<&mut World>, extent: Extent, empties: bool) {
             }
         }
     }
-    if empties {
+    if effect != Effect::Keeps {
         for (chunk, _) in due() {
             let pages = extent.widen_to(PAGE).intersect(chunk);
             // SAFETY: the program has asked for these pages to be emptied. A filter may allow no
