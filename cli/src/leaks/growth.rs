@@ -224,7 +224,7 @@ impl<'a> Search<'a> {
     /// Tells whether the candidate grows, in a way that `accepts`.
     fn take(&mut self, candidate: Candidate<'a>, accepts: impl Fn(&Trend) -> bool) -> bool {
         let trend = trend::find(&candidate.levels, candidate.grain)
-            .filter(|it| it.shape == Shape::Steady || self.is_total_growing)
+            .filter(|it| it.shape != Shape::Stepwise || self.is_total_growing)
             .filter(|it| it.bytes >= LEAST_OF_STACK && accepts(it));
         let kind = self.kind;
         self.found.extend(trend.map(|trend| Found {

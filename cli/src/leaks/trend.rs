@@ -7,6 +7,8 @@
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Shape {
     Steady,
+    /// At an even pace again, but a far lower one, as when the load falls or memory gets slow.
+    Slowed,
     /// In a few steps, as an array does that is doubled.
     Stepwise,
 }
@@ -70,6 +72,7 @@ pub fn find(levels: &[i64], grain: i64) -> Option<Trend> {
     let shape = match () {
         () if is_steady(span, least) => Shape::Steady,
         () if is_stepwise(span, least) => Shape::Stepwise,
+        () if has_only_slowed(span, least) => Shape::Slowed,
         () => return None,
     };
     let from = start + length.div_ceil(4);
@@ -108,6 +111,19 @@ fn is_steady(span: &[i64], least: i64) -> bool {
         && third + fourth > least.max(noise + noise / 4)
         && fourth > noise / 4 * 3
         && 4 * fourth >= second.max(third)
+}
+
+/// It ends on a straight stretch, with at least a twelfth of its best pace. A cache that fills up
+/// goes on bending instead.
+fn has_only_slowed(span: &[i64], least: i64) -> bool {
+    let last = span.len() - 1;
+    let noise = largest_fall(&span[last / 4..]);
+    (3.max(last / 10)..=last / 4).any(|half| {
+        let gain = |to: usize| span[to] - span[to - half];
+        let (earlier, later) = (gain(last - half), gain(last));
+        let best = (last / 4 + half..=last).map(gain).fold(0, i64::max);
+        earlier.min(later) > least.max(noise) && 4 * later >= 3 * earlier && 12 * later >= best
+    })
 }
 
 /// Its steps do not dwindle, and the next is not overdue.
@@ -153,9 +169,11 @@ mod tests {
 
     #[test]
     fn finds_growth_and_leaves_out_start_up_data() {
-        let curves: [(&str, Curve, f64); 9] = [
+        let curves: [(&str, Curve, f64); 11] = [
             ("even", |t| t, 1.0),
             ("slowing", f64::sqrt, 0.67),
+            ("slowed", |t| t.min(0.5 + (t - 0.5) / 7.0), 0.45),
+            ("slowed late", |t| t.min(0.75 + (t - 0.75) / 7.0), 0.75),
             ("after start-up", |t| 1.0 + t / 10.0, 0.1),
             ("late", |t| (t - 0.6).max(0.0), 0.4),
             ("noisy", |t| t + noise(t) / 20.0, 1.0),
@@ -175,12 +193,16 @@ mod tests {
 
     #[test]
     fn finds_none_in_what_levels_off_or_comes_and_goes() {
-        let curves: [(&str, Curve); 11] = [
+        let curves: [(&str, Curve); 13] = [
             ("nothing", |_| 0.0),
             ("start-up", |_| 1.0),
             ("a full cache", |t| t.min(0.7)),
             ("a cache that fills ever more slowly", |t| {
                 1.0 - (-6.0 * t).exp()
+            }),
+            ("a cache that is nearly full", |t| 1.0 - (-4.0 * t).exp()),
+            ("a trickle after start-up", |t| {
+                t.min(0.5 + (t - 0.5) / 50.0)
             }),
             ("a noisy cache", |t| t.min(0.4) + noise(t) / 50.0),
             ("a cache that is freed", |t| {
