@@ -138,7 +138,8 @@ fn is_stepwise(span: &[i64], least: i64) -> bool {
         return false;
     };
     let noise = largest_fall(&span[last / 4..]);
-    gain > least.max(noise + noise / 4)
+    gain > noise + noise / 4
+        && span[last] - floor(last / 4) > least
         && floor(last * 3 / 4) - floor(last / 8) >= gain / 8
         && 2 * size >= earlier_size
         && 20 * latest >= 9 * last
@@ -229,6 +230,15 @@ mod tests {
         let samples = [0, 12, 12, 12, 8, 10, 12, 13, 14, 15, 16, 18, 19];
         let levels = samples.map(|count| count * 1000);
         assert!(find(&levels, 0).is_some() && find(&levels, 1000).is_none());
+    }
+
+    #[test]
+    fn the_end_of_warming_up_does_not_make_steps_of_wandering() {
+        let samples = [
+            0, 90, 210, 340, 520, 660, 654, 654, 652, 655, 662, 673, 685, 670, 661, 666, 667, 670,
+            694, 687, 692, 691, 686, 683, 680, 689, 688, 697, 711, 700, 694, 711, 701, 707,
+        ];
+        assert!(find(&samples.map(|count| count * 1000), 1000).is_none());
     }
 
     #[test]
