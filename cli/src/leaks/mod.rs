@@ -1,5 +1,6 @@
 //! `cgc leaks` accounts for a program's growth: the blocks that it lost, and what it holds ever more of.
 
+mod at_exit;
 mod files;
 mod flamegraph;
 mod growth;

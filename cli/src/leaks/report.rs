@@ -7,10 +7,10 @@ use std::ffi::OsString;
 use serde::Serialize;
 
 use super::growth::{Found, Growth, Kind};
-use super::holder;
+use super::{at_exit, holder};
 use crate::trace::format::Quantity;
 use crate::trace::history::Process;
-use crate::trace::{Findings, Frame, Place, RawSite, Site, Symbols, Tally};
+use crate::trace::{Findings, Frame, Place, Site, Symbols, Tally};
 
 pub struct Report {
     pub command: Vec<String>,
@@ -77,7 +77,7 @@ impl Report {
         is_final: bool,
     ) -> Self {
         let sites = Site::rank(&findings.sites, |site| site.lost, symbols);
-        let at_exit = lost_at_exit(&findings.sites);
+        let at_exit = at_exit::stacks(&findings);
         let details = details(&sites, &findings, &at_exit, symbols);
         let mut balance = Balance::default();
         let mut growing = Vec::new();
@@ -137,21 +137,6 @@ fn key(stack: &[Frame]) -> Vec<Frame> {
 fn curve(seconds: &[f64], levels: &[i64]) -> Curve {
     let bytes = levels.iter().map(|&level| level.max(0) as f64);
     seconds.iter().copied().zip(bytes).collect()
-}
-
-/// The stacks whose blocks the program dropped only as it ended: the last marking but one found more
-/// of them reachable than lost. Sites that are younger than that go with the majority.
-fn lost_at_exit(sites: &[RawSite]) -> HashSet<&[Place]> {
-    let earlier = |site: &RawSite| site.lost.bytes.saturating_sub(site.lost_last);
-    let has_outlived = |site: &RawSite| site.outlived > earlier(site).max(site.lost.bytes / 32);
-    let lost = || sites.iter().filter(|site| site.lost.bytes > 0);
-    let bytes = |outlived: bool| -> f64 {
-        let meant = lost().filter(|it| earlier(it) == 0 && has_outlived(it) == outlived);
-        meant.map(|it| it.lost.bytes as f64).sum()
-    };
-    let is_usual = bytes(true) > 2.0 * bytes(false);
-    let late = lost().filter(|site| has_outlived(site) || is_usual && earlier(site) == 0);
-    late.map(|site| &site.stack[..]).collect()
 }
 
 fn details(

@@ -14,7 +14,10 @@ impl Report {
         let growing = self
             .growing_bytes(|_| true)
             .saturating_sub(self.balance.replaced_bytes);
-        let lost = self.lost_headline();
+        let mut lost = self.lost_headline();
+        if self.balance.unreachable_bytes < self.total.bytes / 2 {
+            lost += ", mostly as the program ended";
+        }
         if growing == 0 {
             return lost;
         }
@@ -25,9 +28,6 @@ impl Report {
             }
             0 => format!("{growth}; nothing unreachable was found"),
             _ if self.balance.unreachable_bytes >= growing => format!("{lost}, and {growth}"),
-            _ if self.balance.unreachable_bytes < self.total.bytes / 2 => {
-                format!("{growth}; {lost}, mostly as the program ended")
-            }
             _ => format!("{growth}; {lost}"),
         }
     }

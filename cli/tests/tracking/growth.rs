@@ -179,6 +179,15 @@ fn does_not_promise_to_reclaim_what_is_lost_only_at_exit() {
 }
 
 #[test]
+fn a_busy_cache_that_is_dropped_at_exit_is_no_work_for_the_collector() {
+    let (ran, report) = explain(&Bench::with("growing", &[]), "cache drop-cache");
+    ran.ends(9)
+        .says("only as the program ended")
+        .says("Nothing keeps growing.");
+    assert!(report["verdict"]["unreachable_bytes"].as_u64() < Some(MIB / 4));
+}
+
+#[test]
 fn tells_growth_from_turnover_in_a_running_process() {
     let bench = Bench::with("growing", &[]);
     let look_at = |way| {

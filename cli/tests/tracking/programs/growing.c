@@ -252,5 +252,6 @@ int main(__attribute__((unused)) int argc, char **argv) {
     }
     run();
     for (int i = 0; has("tidy") && i < 256; i++) release(&sessions->buckets[i]);
+    if (has("drop-cache")) explicit_bzero(cache, sizeof cache);
     wipe_stack();
 }
