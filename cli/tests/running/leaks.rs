@@ -105,6 +105,21 @@ fn names_what_holds_reachable_growth() {
 }
 
 #[test]
+fn a_sampled_process_goes_on_spilling() {
+    let folder = tempfile::tempdir().unwrap();
+    let service = Service::spawn(Service::command("grow").env("CGC_SPILL", folder.path()));
+    let sampling = start_sampling(&service);
+    let before = service.number("spilled_bytes");
+    eventually("more is spilled", || {
+        service.number("spilled_bytes") > before + 8 * MIB
+    });
+    kill(Pid::from_raw(sampling.id() as i32), Signal::SIGINT).unwrap();
+    let text = ends_with(0, sampling.wait_with_output().unwrap());
+    assert!(text.contains("held by global `sessions`"), "{text}");
+    service.ends_soundly();
+}
+
+#[test]
 fn any_number_of_sessions_may_follow_each_other() {
     let service = Service::start("allocate");
     let mappings = || service.file("maps").lines().count();

@@ -158,7 +158,9 @@ impl Spiller {
         self.resting = self.resting.saturating_sub(1);
         let is_worth_it = is_eager || in_use >= LEAST_HEAP || spilled::is_any();
         let is_urgent = matches!(reason, Reason::OutOfMemory { .. });
-        if is_worth_it && !is_urgent && self.resting == 0 && !profile::is_tracing() {
+        // A service that is only being sampled still needs its bound.
+        let is_only_observed = profile::is_tracing() && profile::is_dry_run();
+        if is_worth_it && !is_urgent && self.resting == 0 && !is_only_observed {
             let wanted = choose::Wanted {
                 is_eager,
                 // A program that holds steady has what it needs, and should pay nothing.
