@@ -122,7 +122,13 @@ fn has_only_slowed(span: &[i64], least: i64) -> bool {
         let gain = |to: usize| span[to] - span[to - half];
         let (earlier, later) = (gain(last - half), gain(last));
         let best = (last / 4 + half..=last).map(gain).fold(0, i64::max);
-        earlier.min(later) > least.max(noise) && 4 * later >= 3 * earlier && 12 * later >= best
+        // A burst may straddle the middle.
+        let at = |quarter: usize| span[last - 2 * half + quarter * half / 2];
+        let is_even = (0..4).all(|quarter| 16 * (at(quarter + 1) - at(quarter)) >= earlier + later);
+        is_even
+            && earlier.min(later) > least.max(noise)
+            && 5 * later >= 4 * earlier
+            && 12 * later >= best
     })
 }
 
@@ -194,7 +200,7 @@ mod tests {
 
     #[test]
     fn finds_none_in_what_levels_off_or_comes_and_goes() {
-        let curves: [(&str, Curve); 13] = [
+        let curves: [(&str, Curve); 15] = [
             ("nothing", |_| 0.0),
             ("start-up", |_| 1.0),
             ("a full cache", |t| t.min(0.7)),
@@ -215,6 +221,10 @@ mod tests {
                 1.0 + (t * 5.99).fract() / 4.0
             }),
             ("one late buffer", |t| 1.0 + f64::from(t > 0.9)),
+            ("one late burst", |t| 0.1 + t.clamp(0.83, 0.87) - 0.83),
+            ("two late buffers", |t| {
+                4.0 + f64::from(t > 0.85) + f64::from(t > 0.95)
+            }),
             ("an early phase", |t| if t < 0.55 { t } else { 0.0 }),
         ];
         for (name, curve) in curves {
