@@ -23,7 +23,7 @@ pub const BARRED: u8 = 4;
 /// That happened while it was spilled, so it cannot be brought back.
 pub const STUCK: u8 = 8;
 /// The reason for its bar does not show in /proc.
-pub(super) const LASTING: u8 = 16;
+pub const LASTING: u8 = 16;
 /// Its bar goes, unless /proc shows a reason.
 pub(super) const DOUBTED: u8 = 32;
 

@@ -1,7 +1,7 @@
 //! Mapping, returning and safely reading memory.
 
 use super::sys::Errno;
-use super::{file, process};
+use super::{PAGE, file, process};
 use crate::base::{Address, Extent};
 use crate::syscall;
 
@@ -138,6 +138,30 @@ pub unsafe fn protect(extent: Extent, protection: i32) -> Result<(), Errno> {
 pub fn check_mapped(extent: Extent) -> Result<(), Errno> {
     // SAFETY: an asynchronous sync does nothing but check the range.
     unsafe { syscall!(SYS_msync, extent.start.0, extent.len(), libc::MS_ASYNC) }.map(drop)
+}
+
+/// The pages of `extent` that come before the first locked one.
+pub fn before_first_lock(extent: Extent) -> Result<Extent, Errno> {
+    // SAFETY: without `MS_SYNC` the call does nothing but check the range.
+    let has_lock = |bytes: usize| match unsafe {
+        syscall!(SYS_msync, extent.start.0, bytes, libc::MS_INVALIDATE)
+    } {
+        Ok(_) | Err(Errno::NO_MEMORY) => Ok(false),
+        Err(Errno(libc::EBUSY)) => Ok(true),
+        Err(error) => Err(error),
+    };
+    if !has_lock(extent.len())? {
+        return Ok(extent);
+    }
+    let (mut plain, mut locked) = (0, extent.len() / PAGE);
+    while locked - plain > 1 {
+        let middle = plain.midpoint(locked);
+        match has_lock(middle * PAGE)? {
+            true => locked = middle,
+            false => plain = middle,
+        }
+    }
+    Ok(Extent::new(extent.start, plain * PAGE))
 }
 
 /// Whether the word at `address` can be read. Several times cheaper than a [`copy`].

@@ -209,7 +209,7 @@ SCENARIO(emptying_reads_nothing_back) {
     for (int i = 0; i < BLOCKS; i++) memset(block + i * 4 * MIB, 'e', 4 * MIB), spill();
     size_t peak = process_status("VmHWM:") << 10, size = (BLOCKS * 4 - 2) * MIB;
     char *start = page_in(block, MIB) + PAGE;
-    REQUIRE(is_spilled(start) && madvise(start, size, MADV_DONTNEED) == 0);
+    REQUIRE(is_spilled(start) && madvise(start, PAGE, MADV_DONTNEED) == 0 && madvise(start, size, MADV_DONTNEED) == 0);
     REQUIRE(process_status("VmHWM:") << 10 < peak + 16 * MIB);
     REQUIRE(start[-1] == 'e' && all_bytes(start, size, 0) && start[size] == 'e');
 }

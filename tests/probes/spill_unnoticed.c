@@ -142,6 +142,16 @@ SCENARIO(a_refused_emptying_changes_nothing) {
     REQUIRE(all_bytes(block, 4 * MIB, 'r'));
 }
 
+/* With kernel aio the chunks cannot come back. */
+SCENARIO(emptying_stops_at_a_lock_in_the_file) {
+    char *block = spilled_block(4 * MIB, 'r'), *start = page_in(block, PAGE), *locked = start + MIB + PAGE;
+    unsigned long context = 0;
+    NEEDS(syscall(SYS_io_setup, 8l, &context) == 0, "Linux aio");
+    REQUIRE(mlock(locked, PAGE) == 0 && is_spilled(locked));
+    REQUIRE(madvise(start, 3 * MIB, MADV_DONTNEED) == -1 && errno == EINVAL);
+    REQUIRE(all_bytes(start, locked - start, 0) && all_bytes(locked, 2 * MIB, 'r'));
+}
+
 SCENARIO(a_child_spills_beside_a_hole) {
     char *block = spilled_block(4 * MIB, 'h'), *hole = page_in(block, 2 * MIB);
     REQUIRE(madvise(hole, PAGE, MADV_DONTFORK) == 0);

@@ -76,7 +76,7 @@ scenarios!(goes_unnoticed:
     system_calls_reach_it, realloc_keeps_it, page_calls_keep_their_meaning,
     page_calls_beside_a_thread, secrets_are_never_written, files_are_private, forks_see_their_own,
     core_dumps_have_it, threads_lose_no_write, a_refused_emptying_changes_nothing,
-    a_child_spills_beside_a_hole,
+    emptying_stops_at_a_lock_in_the_file, a_child_spills_beside_a_hole,
 );
 
 fn marks_well(scenario: &str) -> Result<()> {

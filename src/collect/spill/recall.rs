@@ -4,7 +4,7 @@ use super::batch::{cells_of, read_ahead};
 use super::obstacles::{self, MOST_MAPPINGS};
 use super::warmth;
 use crate::base::{Address, Extent, KIB};
-use crate::heap::spilled::{self, BARRED, CHUNK_BYTES, Chunk, SPILLED, STUCK};
+use crate::heap::spilled::{self, BARRED, CHUNK_BYTES, Chunk, LASTING, SPILLED, STUCK};
 use crate::heap::{self, slack, tenure};
 use crate::os::region::Region;
 use crate::os::{Errno, HUGE_PAGE, PAGE, fork, gate, memory, thread};
@@ -169,25 +169,36 @@ pub fn all(world: &Stopped) {
 }
 
 /// What a call of the program's does to the contents of pages.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Effect {
-    Keeps,
-    MayEmpty,
-    Empties,
+#[derive(Clone, Copy, Default)]
+pub struct Effect {
+    empties: Extent,
+    /// Takes in the other, and is more where the kernel cannot be asked.
+    may_empty: Extent,
 }
 
 impl Effect {
     /// `emptying` is the advice that is to empty `extent`, or zero, and `flags` are those that its
     /// chunks had. The kernel refuses advice that it does not know, and stops at a locked page.
     pub fn of(extent: Extent, emptying: i32, flags: u8) -> Self {
-        // SAFETY: the range is empty.
-        let is_known = || unsafe { memory::advise(Extent::new(extent.start, 0), emptying) }.is_ok();
         if emptying == 0 || !extent.start.is_aligned(PAGE) {
-            Self::Keeps
-        } else if flags & BARRED == 0 && is_known() {
-            Self::Empties
-        } else {
-            Self::MayEmpty
+            return Self::default();
+        }
+        let extent = extent.widen_to(PAGE);
+        let minds_locks = flags & BARRED != 0 && emptying != libc::MADV_DONTNEED_LOCKED;
+        // SAFETY: the range is empty.
+        let reach = match unsafe { memory::advise(Extent::new(extent.start, 0), emptying) } {
+            Ok(()) if minds_locks => memory::before_first_lock(extent),
+            Ok(()) => Ok(extent),
+            Err(Errno::INVALID) => Ok(Extent::EMPTY),
+            Err(error) => Err(error),
+        };
+        Self {
+            // It may also stop at a mapping that the program has put there.
+            empties: reach
+                .ok()
+                .filter(|_| flags & LASTING == 0)
+                .unwrap_or_default(),
+            may_empty: reach.unwrap_or(extent),
         }
     }
 }
@@ -215,9 +226,8 @@ pub fn for_call(world: Option<&mut World>, extent: Extent, effect: Effect) {
                 None => is_alone,
             };
             // A call that is meant to release memory must not take it all first.
-            let is_unwanted = effect == Effect::Empties
-                && extent.intersect(chunk) == chunk
-                && cells_of(chunk).is_empty();
+            let is_unwanted =
+                effect.empties.intersect(chunk) == chunk && cells_of(chunk).is_empty();
             // SAFETY: no call has changed the chunk, as each waits for this, and nothing uses it.
             let recall = || unsafe {
                 match is_unwanted {
@@ -230,9 +240,9 @@ pub fn for_call(world: Option<&mut World>, extent: Extent, effect: Effect) {
             }
         }
     }
-    if effect != Effect::Keeps {
-        for (chunk, _) in due() {
-            let pages = extent.widen_to(PAGE).intersect(chunk);
+    for (chunk, _) in due() {
+        let pages = effect.may_empty.intersect(chunk);
+        if !pages.is_empty() {
             // SAFETY: the program has asked for these pages to be emptied. A filter may allow no
             // more than unmapping and mapping.
             unsafe {
