@@ -49,11 +49,10 @@ static uintptr_t stack_for_work(const ucontext_t *wait) {
     return cgc_stack_for_work(wait, (const char *)wait->uc_mcontext.gregs[REG_RCX] == cgc_syscall_done);
 }
 
-/* With no room to wait in, the thread makes its call again, from the start of any timeout. */
-static _Noreturn void leave_to_the_kernel(struct cgc_call *call, enum cgc_interruption how, long number) {
+/* The thread makes its call again, from the start of any timeout. */
+static _Noreturn void leave_to_the_kernel(struct cgc_call *call, long number) {
     greg_t *registers = call->context->uc_mcontext.gregs;
-    if (how == CGC_FAILED && !cgc_interrupting_signal_waits(call->context))
-        registers[REG_RAX] = number, registers[REG_RIP] -= CGC_SYSCALL_BYTES;
+    if (!cgc_interrupting_signal_waits(call->context)) registers[REG_RAX] = number, registers[REG_RIP] -= CGC_SYSCALL_BYTES;
     cgc_leave_handler(call, CGC_PARKING_DEPTH);
 }
 
@@ -77,12 +76,16 @@ void cgc_visit(ucontext_t *context, long number) {
         if (how != CGC_UNDISTURBED && !cgc_can_restart(&call, how)) how = CGC_UNDISTURBED;
         if (how != CGC_UNDISTURBED) call.on_own_stack = stack_for_work(context);
         if (!call.on_own_stack) cgc_leave_unless_restarting(&call, how);
-        if (!call.on_own_stack && is_on_signal_stack && registers[REG_RSP] - signal_stack < WAITING_BYTES)
-            leave_to_the_kernel(&call, how, number);
     }
     plan = (struct plan){how, context->uc_stack, call.on_own_stack != 0};
     /* A handler that left its signal stack would have the next one start on top of it. */
-    if (is_on_signal_stack) call.on_own_stack = signal_stack;
+    if (is_on_signal_stack && (plan.works || registers[REG_RSP] - signal_stack >= WAITING_BYTES)) {
+        call.on_own_stack = signal_stack;
+    } else if (is_on_signal_stack) {
+        if (how == CGC_FAILED && number != SYS_restart_syscall) leave_to_the_kernel(&call, number);
+        /* Only we can finish this call. The kernel restores the stack from the frame afterwards. */
+        cgc_syscall4(SYS_sigaltstack, (long)&(stack_t){.ss_flags = SS_DISABLE}, 0, 0, 0);
+    }
     /* The thread leaves the lobby as it would a signal stack. */
     context->uc_stack = (stack_t){.ss_sp = cgc_lobby, .ss_size = LOBBY_BYTES};
     cgc_go_on_where_handlers_fit(&call, after_moving);

@@ -8,8 +8,8 @@ use super::sites::{SiteId, Sites, Stack};
 use super::tripwires::Tripwires;
 use super::{fingerprint, ledger};
 use crate::base::{Address, Extent};
-use crate::heap::Object;
 use crate::heap::state::Flags;
+use crate::heap::{Object, tenure};
 use crate::os::{Map, clock, cpu, fork, process, tls};
 use crate::roots::View;
 use crate::unwind::Module;
@@ -466,7 +466,9 @@ impl Tracker {
 }
 
 fn is_condemned(start: Address) -> bool {
-    Object::containing(start).is_some_and(|object| object.state.get().is_condemned())
+    // The state of a tenured block may be on the disk.
+    !tenure::covers(start)
+        && Object::containing(start).is_some_and(|object| object.state.get().is_condemned())
 }
 
 impl Tracked {

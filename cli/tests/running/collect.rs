@@ -245,3 +245,36 @@ fn names_the_debugger_that_is_in_the_way() {
     ptrace::seize(Pid::from_raw(service.id), ptrace::Options::empty()).unwrap();
     is_refused(&mut service.cgc("collect"), "is tracing it");
 }
+
+#[test]
+fn a_resumed_sleep_on_a_small_signal_stack_goes_on() {
+    let service = Service::start("sleep small-signal-stack");
+    service.appearance();
+    for (signal, state) in [
+        (Signal::SIGSTOP, "(stopped)"),
+        (Signal::SIGCONT, "(sleeping)"),
+    ] {
+        service.signal(signal);
+        eventually(state, || service.file("status").contains(state));
+    }
+    is_refused(&mut service.cgc("collect"), "not safe to wake");
+    service.ends_soundly();
+}
+
+/// Spilled blocks are never reclaimed, so asking often must not make short-lived ones look cold.
+#[test]
+fn only_growth_makes_memory_cold() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut service =
+        Service::spawn(Service::command("read steps").env("CGC_SPILL", folder.path()));
+    let mut step = || {
+        service.signal(Signal::SIGUSR2);
+        assert!(service.line().contains("grown"));
+        succeeds(&mut service.cgc("collect"));
+        service.number("spilled_bytes")
+    };
+    let spilled: Vec<_> = (0..40).map(|_| step()).collect();
+    let rounds = spilled.windows(2).filter(|it| it[1] > it[0]).count();
+    assert!((2..=10).contains(&rounds), "{spilled:?}");
+    service.ends_soundly();
+}

@@ -209,6 +209,17 @@ static void act_on_full_signal_stack(void) {
     for (size_t i = 0; i < sizeof signal_area.below; i++) CHECK(signal_area.below[i] == 'b');
 }
 
+static void act_on_small_signal_stack(void) {
+    CHECK(sigaltstack(&(stack_t){.ss_sp = signal_area.stack, .ss_size = 16384}, NULL) == 0);
+    sigaction(SIGUSR2, &(struct sigaction){.sa_handler = act_in_handler, .sa_flags = SA_ONSTACK}, NULL);
+    raise(SIGUSR2);
+}
+
+static void grow_on_signal(int signal) {
+    for (int i = 0; i < 256; i++) remember_session(), memset(sessions + 1, signal, 7000);
+    say("grown\n");
+}
+
 /* No signal ends a wait for this mutex, so a visit finds nothing to restart. */
 static pthread_mutex_t inheriting;
 
@@ -296,6 +307,8 @@ int main(int count, char **words) {
         if (GIVEN("forks")) signal(SIGUSR2, fork_on_signal);
         if (GIVEN("coroutine")) start = act_in_coroutine;
         if (GIVEN("full-signal-stack")) start = act_on_full_signal_stack;
+        if (GIVEN("small-signal-stack")) start = act_on_small_signal_stack;
+        if (GIVEN("steps")) signal(SIGUSR2, grow_on_signal);
         if (GIVEN("handler")) signal(SIGUSR2, act_in_handler), raise(SIGUSR2), finish();
         if (GIVEN("main-ended")) start_thread(act_and_finish), pthread_exit(NULL);
     }

@@ -78,6 +78,13 @@ pub fn start() {
     }
 }
 
+fn growth_between_rounds() -> usize {
+    let spilled: usize = tenure::spilled_bytes().iter().sum();
+    // Files grow with the total, so that their mappings stay few.
+    STEP.max(pacing::in_memory() / 4)
+        .max((spilled / 256).min(LARGEST_FILE))
+}
+
 pub struct Spiller {
     /// The chunks for this round, in address order.
     chosen: Table<Extent>,
@@ -94,6 +101,10 @@ pub struct Spiller {
     failures: u32,
     resting: usize,
     most_in_use: usize,
+    /// The least that was in use since the last round.
+    base: usize,
+    /// This collection has no round.
+    is_early: bool,
     /// Rounds since one spilled a fair part of the growth.
     idle_rounds: u32,
 }
@@ -111,6 +122,8 @@ impl Spiller {
             failures: 0,
             resting: 0,
             most_in_use: 0,
+            base: 0,
+            is_early: false,
             idle_rounds: 0,
         }
     }
@@ -151,6 +164,17 @@ impl Spiller {
         self.files.recount();
 
         let (is_eager, in_use) = (config::get().spill_eagerly, footprint::in_use());
+        // Reports come by the clock. To count them would turn short-lived blocks cold, and so tenure
+        // a leak that can be reclaimed. Yet they put off all other collections, so some must count.
+        self.base = self.base.min(in_use);
+        self.is_early = reason == Reason::Report
+            && in_use < self.base + growth_between_rounds()
+            && !is_eager
+            && !pacer.is_near_limit();
+        if self.is_early {
+            return;
+        }
+        self.base = in_use;
         let is_growing = in_use > self.most_in_use + MIB;
         if is_growing || in_use < self.most_in_use / 2 {
             self.most_in_use = in_use;
@@ -218,15 +242,11 @@ impl Spiller {
 
     /// While cold memory keeps coming, rounds follow each other closely, which keeps memory level.
     fn pace(&mut self, moved_bytes: usize) {
-        let spilled: usize = tenure::spilled_bytes().iter().sum();
-        let resident = pacing::in_memory();
-        // Files grow with the total, so that their mappings stay few.
-        let growth = STEP
-            .max(resident / 4)
-            .max((spilled / 256).min(LARGEST_FILE));
+        let growth = growth_between_rounds();
+        let is_idle = !self.is_early && pacing::in_memory() >= LEAST_HEAP;
         self.idle_rounds = match moved_bytes >= growth / 4 {
             true => 0,
-            false => self.idle_rounds + u32::from(resident >= LEAST_HEAP),
+            false => self.idle_rounds + u32::from(is_idle),
         };
         if self.failures == 0 && self.idle_rounds < 4 {
             pacing::collect_within(growth);
