@@ -40,6 +40,10 @@ impl<V: Copy + Default, S: Storage> Map<V, S> {
         }
     }
 
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
     pub fn is_empty(&self) -> bool {
         self.len == 0
     }

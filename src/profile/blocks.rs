@@ -173,9 +173,24 @@ impl Tracker {
         let gap = cpu::with_default_floats(|| self.sampler.next_gap());
         tls::SAMPLE_GAP.set(gap.bytes);
         tls::SAMPLE_MEAN.set(gap.mean);
-        if gap.mean > 0 && ledger::get(header::SAMPLED) == 0 {
-            ledger::add(header::SAMPLED, 1);
+        if gap.mean > 0 {
+            note_estimate();
         }
+    }
+
+    /// Takes a sample, and tells how many blocks it stands for.
+    fn weigh(&mut self, size: usize, site: Option<SiteId>, now: u64) -> u32 {
+        let site_bytes = site.map_or(0, |it| self.growth.tracked_bytes(it, super::is_dry_run()));
+        let weight = cpu::with_default_floats(|| {
+            let weight = self.sampler.weight(size, tls::SAMPLE_MEAN.get());
+            self.sampler.pace(now);
+            (self.sampler).thin(weight, size, site_bytes, self.blocks.len())
+        });
+        if weight != 1 {
+            note_estimate();
+        }
+        self.draw_gap();
+        weight
     }
 
     /// Tells whether it is time for a marking. A new block may be exchanged for another.
@@ -201,14 +216,12 @@ impl Tracker {
             generation: self.generation,
             ..Tracked::default()
         };
+        let site = self.sites.intern(stack);
         if self.mode == Mode::Sample && weight == Weight::OfSample {
-            cpu::with_default_floats(|| {
-                block.weight = self.sampler.weight(size, tls::SAMPLE_MEAN.get());
-                self.sampler.pace(now);
-            });
-            self.draw_gap();
+            block.weight = self.weigh(size, site.ok(), now);
         }
-        match self.sites.intern(stack) {
+        match site {
+            Ok(_) if block.weight == 0 => {}
             Ok(site) => {
                 if self.mode == Mode::Check && weight == Weight::OfSample {
                     let (by_stack, by_near_calls) = self.sites.count_allocation(site, stack);
@@ -224,7 +237,7 @@ impl Tracker {
                 }
                 self.put_off(object.extent.start, Some(Tracked { site, ..block }));
             }
-            Err(_) => ledger::add(header::SAMPLED, 1),
+            Err(_) => note_estimate(),
         }
         if self.progress == Progress::Judged {
             (self.progress, self.counted) = (Progress::Unfinished, process::id());
@@ -309,7 +322,7 @@ impl Tracker {
                 *entry = block;
                 self.note_history(&block, block.born, 1);
             }
-            Err(_) => ledger::add(header::SAMPLED, 1),
+            Err(_) => note_estimate(),
         }
         None
     }
@@ -462,6 +475,12 @@ impl Tracker {
         } else {
             Progress::Judged
         };
+    }
+}
+
+fn note_estimate() {
+    if ledger::get(header::SAMPLED) == 0 {
+        ledger::add(header::SAMPLED, 1);
     }
 }
 

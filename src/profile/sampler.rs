@@ -17,6 +17,10 @@ const PLENTY: u64 = 16_384;
 const MOST_THRIFT: u64 = 4;
 /// How many samples may be taken ahead of the clock.
 const BURST: u64 = 16_384;
+/// Once so many samples are kept...
+const MANY_KEPT: usize = 65_536;
+/// ...a new one stands for at least one part in so many of its site's bytes.
+const PARTS_OF_SITE: usize = 8192;
 const SMALLEST_MEAN: f64 = 64.0;
 const LARGEST_MEAN: f64 = (4 * MIB) as f64;
 
@@ -66,6 +70,17 @@ impl Sampler {
         }
         let chance = one_minus_exp(bytes.max(1) as f64 / gap_mean as f64);
         (1.0 / chance + 1.0 - self.uniform()) as u32
+    }
+
+    /// The weight with which to keep a sample, which is zero for most of a large site's. So the
+    /// samples of a leak grow only with its logarithm, however long it is watched.
+    pub fn thin(&mut self, weight: u32, bytes: usize, site_bytes: usize, kept: usize) -> u32 {
+        let stride = site_bytes / PARTS_OF_SITE / bytes.max(1).saturating_mul(weight as usize);
+        let stride = stride.min((u32::MAX / weight) as usize) as u32;
+        if kept < MANY_KEPT || stride <= 1 {
+            return weight;
+        }
+        weight * stride * u32::from(self.uniform() * f64::from(stride) <= 1.0)
     }
 
     /// Notes that a sample was taken at time `now`.
@@ -167,6 +182,20 @@ mod tests {
             (150_000, [50_000; 3])
         );
         assert_eq!(simulate([32, 512, 4096], 5000, 10), (15_000, [5000; 3]));
+    }
+
+    #[test]
+    fn a_long_leak_keeps_few_samples_and_is_estimated_well() {
+        const BLOCKS: usize = 5_000_000;
+        let mut sampler = Sampler::new();
+        let (mut kept, mut estimate) = (0, 0);
+        for _ in 0..BLOCKS {
+            let weight = sampler.thin(1, 240, estimate * 240, kept) as usize;
+            (kept, estimate) = (kept + usize::from(weight > 0), estimate + weight);
+        }
+        assert!(kept < 2 * MANY_KEPT, "{kept}");
+        assert!(estimate.abs_diff(BLOCKS) < BLOCKS / 30, "{estimate}");
+        assert_eq!(sampler.thin(3, 240, MIB, kept), 3, "a small site beside it");
     }
 
     #[test]

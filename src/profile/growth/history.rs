@@ -284,6 +284,10 @@ impl Histories {
         (self.accounts.get(site.0 as usize)).map_or(0, |[in_use, _]| in_use.bytes)
     }
 
+    pub fn lost_bytes(&self, site: SiteId) -> i64 {
+        (self.accounts.get(site.0 as usize)).map_or(0, |[_, lost]| lost.bytes)
+    }
+
     /// Where in the ledger the site's holder goes, if the site has a history.
     pub fn place_for_holder(&self, site: SiteId) -> Option<usize> {
         let [account, _] = self.accounts.get(site.0 as usize)?;

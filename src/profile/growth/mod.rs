@@ -110,6 +110,12 @@ impl Growth {
         self.histories.count(sites, sample, quantity, when, sign);
     }
 
+    /// What the site's tracked blocks stand for. Lost ones stay tracked only in a dry run.
+    pub fn tracked_bytes(&self, site: SiteId, is_dry_run: bool) -> usize {
+        let lost = self.histories.lost_bytes(site) * i64::from(is_dry_run);
+        (self.histories.held_bytes(site) + lost).max(0) as usize
+    }
+
     /// The object must be one that the program has just allocated.
     #[inline]
     pub fn note_origin(&mut self, object: Object, site: SiteId) {
