@@ -179,8 +179,8 @@ impl Tracker {
     }
 
     /// Takes a sample, and tells how many blocks it stands for.
-    fn weigh(&mut self, size: usize, site: Option<SiteId>, now: u64) -> u32 {
-        let site_bytes = site.map_or(0, |it| self.growth.tracked_bytes(it, super::is_dry_run()));
+    fn weigh(&mut self, size: usize, site: Option<SiteId>, now: u64, is_dry_run: bool) -> u32 {
+        let site_bytes = site.map_or(0, |it| self.growth.tracked_bytes(it, is_dry_run));
         let weight = cpu::with_default_floats(|| {
             let weight = self.sampler.weight(size, tls::SAMPLE_MEAN.get());
             self.sampler.pace(now);
@@ -200,6 +200,7 @@ impl Tracker {
         size: usize,
         stack: &Stack,
         weight: Weight,
+        is_dry_run: bool,
     ) -> bool {
         let now = if self.mode == Mode::Exact {
             clock::roughly_now()
@@ -218,7 +219,7 @@ impl Tracker {
         };
         let site = self.sites.intern(stack);
         if self.mode == Mode::Sample && weight == Weight::OfSample {
-            block.weight = self.weigh(size, site.ok(), now);
+            block.weight = self.weigh(size, site.ok(), now, is_dry_run);
         }
         match site {
             Ok(_) if block.weight == 0 => {}

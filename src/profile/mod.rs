@@ -316,7 +316,9 @@ fn track(object: &mut Object, size: usize, weight: Weight) -> bool {
     let is_due = unless_interrupted(|| {
         let mut stack = Stack::EMPTY;
         stack.capture();
-        TRACKER.lock().insert(object, size, &stack, weight)
+        TRACKER
+            .lock()
+            .insert(object, size, &stack, weight, is_dry_run())
     });
     is_due == Some(true)
 }
