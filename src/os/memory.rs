@@ -1,7 +1,7 @@
 //! Mapping, returning and safely reading memory.
 
-use super::sys::Errno;
-use super::{PAGE, file, process};
+use super::sys::{Errno, PAGE};
+use super::{file, process};
 use crate::base::{Address, Extent};
 use crate::syscall;
 
