@@ -1,6 +1,6 @@
 //! Mapping, returning and safely reading memory.
 
-use super::sys::{Errno, PAGE};
+use super::sys::Errno;
 use super::{file, process};
 use crate::base::{Address, Extent};
 use crate::syscall;
@@ -140,28 +140,14 @@ pub fn check_mapped(extent: Extent) -> Result<(), Errno> {
     unsafe { syscall!(SYS_msync, extent.start.0, extent.len(), libc::MS_ASYNC) }.map(drop)
 }
 
-/// The pages of `extent` that come before the first locked one.
-pub fn before_first_lock(extent: Extent) -> Result<Extent, Errno> {
+/// Whether any page is locked.
+pub fn has_lock(extent: Extent) -> Result<bool, Errno> {
     // SAFETY: without `MS_SYNC` the call does nothing but check the range.
-    let has_lock = |bytes: usize| match unsafe {
-        syscall!(SYS_msync, extent.start.0, bytes, libc::MS_INVALIDATE)
-    } {
+    match unsafe { syscall!(SYS_msync, extent.start.0, extent.len(), libc::MS_INVALIDATE) } {
         Ok(_) | Err(Errno::NO_MEMORY) => Ok(false),
         Err(Errno(libc::EBUSY)) => Ok(true),
         Err(error) => Err(error),
-    };
-    if !has_lock(extent.len())? {
-        return Ok(extent);
     }
-    let (mut plain, mut locked) = (0, extent.len() / PAGE);
-    while locked - plain > 1 {
-        let middle = plain.midpoint(locked);
-        match has_lock(middle * PAGE)? {
-            true => locked = middle,
-            false => plain = middle,
-        }
-    }
-    Ok(Extent::new(extent.start, plain * PAGE))
 }
 
 /// Whether the word at `address` can be read. Several times cheaper than a [`copy`].

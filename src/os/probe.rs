@@ -1,7 +1,7 @@
-//! Finding mappings without /proc, after `chroot` or with no descriptor to spare.
+//! Learning about mappings without /proc, as after `chroot` or with no descriptor to spare.
 //!
-//! Two system calls that change nothing tell whether a range is wholly mapped and whether any of
-//! it is. Bisecting with them finds every stretch of mapped addresses.
+//! System calls that change nothing tell whether a range is wholly mapped, and whether any of it is
+//! mapped or locked. Bisecting with them finds every stretch of mapped addresses, or the first lock.
 
 use super::maps::{Backing, Mapping};
 use super::region::Table;
@@ -49,7 +49,7 @@ fn is_any_mapped(extent: Extent) -> bool {
 }
 
 /// The end of the longest start of `extent` that `holds`.
-fn longest_start(extent: Extent, holds: impl Fn(Extent) -> bool) -> Address {
+fn longest_start(extent: Extent, mut holds: impl FnMut(Extent) -> bool) -> Address {
     let (mut good, mut bad) = (extent.start, extent.end + PAGE);
     while bad - good > PAGE {
         let middle = (good + (bad - good) / 2).align_down(PAGE);
@@ -60,6 +60,18 @@ fn longest_start(extent: Extent, holds: impl Fn(Extent) -> bool) -> Address {
         }
     }
     good
+}
+
+/// The pages of `extent` that come before the first locked one.
+pub fn before_first_lock(extent: Extent) -> Result<Extent, Errno> {
+    if !memory::has_lock(extent)? {
+        return Ok(extent);
+    }
+    let mut outcome = Ok(());
+    let end = longest_start(extent, |part| {
+        memory::has_lock(part).map_err(|error| outcome = Err(error)) == Ok(false)
+    });
+    outcome.map(|()| Extent::between(extent.start, end))
 }
 
 /// Lists the stretches of mapped addresses, in order.

@@ -7,7 +7,7 @@ use crate::base::{Address, Extent, KIB};
 use crate::heap::spilled::{self, BARRED, CHUNK_BYTES, Chunk, LASTING, SPILLED, STUCK};
 use crate::heap::{self, slack, tenure};
 use crate::os::region::Region;
-use crate::os::{Errno, HUGE_PAGE, PAGE, fork, gate, memory, thread};
+use crate::os::{Errno, HUGE_PAGE, PAGE, fork, gate, memory, probe, thread};
 use crate::roots::{self, SkipCause};
 use crate::world::{PATIENCE, Stopped, World};
 use core::mem::MaybeUninit;
@@ -187,7 +187,7 @@ impl Effect {
         let minds_locks = flags & BARRED != 0 && emptying != libc::MADV_DONTNEED_LOCKED;
         // SAFETY: the range is empty.
         let reach = match unsafe { memory::advise(Extent::new(extent.start, 0), emptying) } {
-            Ok(()) if minds_locks => memory::before_first_lock(extent),
+            Ok(()) if minds_locks => probe::before_first_lock(extent),
             Ok(()) => Ok(extent),
             Err(Errno::INVALID) => Ok(Extent::EMPTY),
             Err(error) => Err(error),
