@@ -1,10 +1,11 @@
 //! The tracked blocks of this process, and what becomes of them.
 
-use super::format::{Mode, Quantity, counters, header, topic};
-use super::growth::{Growth, Moment, Sample};
+use super::format::{Mode, Quantity, header, topic};
+use super::growth::{Growth, Moment};
 use super::sampler::Sampler;
 use super::schedule::Schedule;
 use super::sites::{SiteId, Sites, Stack};
+use super::tracked::{Fate, Tracked};
 use super::tripwires::Tripwires;
 use super::{fingerprint, ledger};
 use crate::base::{Address, Extent};
@@ -20,32 +21,6 @@ pub enum Weight {
     One,
     /// As follows from the gap that this block has used up.
     OfSample,
-}
-
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Fate {
-    #[default]
-    Reached,
-    Lost,
-    /// Lost, and with a fingerprint.
-    Watched,
-    /// Lost, and then used.
-    Hidden,
-}
-
-#[derive(Clone, Copy, Default)]
-struct Tracked {
-    size: usize,
-    site: SiteId,
-    weight: u32,
-    /// The process that allocated it, by its depth in the tree of forks.
-    generation: u16,
-    fate: Fate,
-    has_tripwire: bool,
-    /// Whether a marking has reached it.
-    is_survivor: bool,
-    fingerprint: u32,
-    born: Moment,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -489,47 +464,4 @@ fn is_condemned(start: Address) -> bool {
     // The state of a tenured block may be on the disk.
     !tenure::covers(start)
         && Object::containing(start).is_some_and(|object| object.state.get().is_condemned())
-}
-
-impl Tracked {
-    fn is_lost(&self) -> bool {
-        matches!(self.fate, Fate::Lost | Fate::Watched)
-    }
-
-    fn sample(&self) -> Sample {
-        Sample {
-            site: self.site,
-            born: self.born,
-            weight: self.weight,
-            bytes: self.size as i64 * i64::from(self.weight),
-        }
-    }
-
-    /// Adds it to the lost blocks, or takes it from them.
-    fn count(&self, sites: &mut Sites, sign: i64) {
-        let blocks = sign * i64::from(self.weight);
-        sites.count(self.site, counters::LOST, blocks, blocks * self.size as i64);
-    }
-
-    /// What a program drops as it ends is lost too late for a collector to help.
-    fn note_lost_last(&self, sites: &mut Sites) {
-        let topic = match self.is_survivor {
-            true => topic::OUTLIVED,
-            false => topic::LOST_LAST,
-        };
-        let note = ledger::Note::new(topic, b"").about(sites.record(self.site));
-        note.add(self.sample().bytes);
-    }
-
-    /// The program has shown that it can reach the block: as `topic` says, or by freeing it.
-    fn note_use(&mut self, topic: Option<u64>, sites: &mut Sites, generation: u16) {
-        if self.is_lost() {
-            self.fate = Fate::Hidden;
-            let blocks = i64::from(self.weight);
-            sites.count_hidden(self.site, topic, blocks, blocks * self.size as i64);
-            if self.generation == generation {
-                self.count(sites, -1);
-            }
-        }
-    }
 }

@@ -21,6 +21,7 @@ mod place;
 mod sampler;
 mod schedule;
 mod sites;
+mod tracked;
 mod tripwires;
 
 pub use growth::PageSource;
