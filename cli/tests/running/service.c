@@ -201,19 +201,19 @@ static void act_deep_in_handler(int signal) {
     CHECK(after.ss_flags == SS_ONSTACK && filler[0] == signal);
 }
 
+static void run_on_signal_stack(void (*handler)(int), size_t size) {
+    CHECK(sigaltstack(&(stack_t){.ss_sp = signal_area.stack, .ss_size = size}, NULL) == 0);
+    sigaction(SIGUSR2, &(struct sigaction){.sa_handler = handler, .sa_flags = SA_ONSTACK}, NULL);
+    raise(SIGUSR2);
+}
+
 static void act_on_full_signal_stack(void) {
     memset(signal_area.below, 'b', sizeof signal_area.below);
-    CHECK(sigaltstack(&(stack_t){.ss_sp = signal_area.stack, .ss_size = sizeof signal_area.stack}, NULL) == 0);
-    sigaction(SIGUSR2, &(struct sigaction){.sa_handler = act_deep_in_handler, .sa_flags = SA_ONSTACK}, NULL);
-    raise(SIGUSR2);
+    run_on_signal_stack(act_deep_in_handler, sizeof signal_area.stack);
     for (size_t i = 0; i < sizeof signal_area.below; i++) CHECK(signal_area.below[i] == 'b');
 }
 
-static void act_on_small_signal_stack(void) {
-    CHECK(sigaltstack(&(stack_t){.ss_sp = signal_area.stack, .ss_size = 16384}, NULL) == 0);
-    sigaction(SIGUSR2, &(struct sigaction){.sa_handler = act_in_handler, .sa_flags = SA_ONSTACK}, NULL);
-    raise(SIGUSR2);
-}
+static void act_on_small_signal_stack(void) { run_on_signal_stack(act_in_handler, 16384); }
 
 static void grow_on_signal(int signal) {
     for (int i = 0; i < 256; i++) remember_session(), memset(sessions + 1, signal, 7000);
