@@ -75,9 +75,12 @@ impl Sampler {
     /// The weight with which to keep a sample, which is zero for most of a large site's. So the
     /// samples of a leak grow only with its logarithm, however long it is watched.
     pub fn thin(&mut self, weight: u32, bytes: usize, site_bytes: usize, kept: usize) -> u32 {
+        if kept < MANY_KEPT {
+            return weight;
+        }
         let stride = site_bytes / PARTS_OF_SITE / bytes.max(1).saturating_mul(weight as usize);
         let stride = stride.min((u32::MAX / weight) as usize) as u32;
-        if kept < MANY_KEPT || stride <= 1 {
+        if stride <= 1 {
             return weight;
         }
         weight * stride * u32::from(self.uniform() * f64::from(stride) <= 1.0)
