@@ -19,7 +19,7 @@ const MOST_THRIFT: u64 = 4;
 const BURST: u64 = 16_384;
 /// Once so many samples are kept...
 const MANY_KEPT: usize = 65_536;
-/// ...a new one stands for at least one part in so many of its site's bytes.
+/// ...a new one is made to stand for about one part in so many of its site's bytes.
 const PARTS_OF_SITE: usize = 8192;
 const SMALLEST_MEAN: f64 = 64.0;
 const LARGEST_MEAN: f64 = (4 * MIB) as f64;
