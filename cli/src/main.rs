@@ -1,19 +1,11 @@
-//! The `cgc` command. Each subcommand is a module with an `Args` type and a `main` function;
-//! `library`, `launch`, `attach`, `stats_log`, `trace`, `html` and `units` are what they share.
+//! The `cgc` command. `commands` holds the subcommands, and the other modules are what they share.
 
 mod attach;
-mod check;
-mod collect;
-mod compare;
+mod commands;
 mod html;
 mod launch;
-mod leaks;
 mod library;
-mod manual;
-mod report;
-mod run;
 mod stats_log;
-mod status;
 mod trace;
 mod units;
 
@@ -21,6 +13,8 @@ use std::io;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+
+use commands::{check, collect, compare, leaks, manual, report, run, status};
 
 /// The status for cgc's own errors, as for clap's usage errors. 1 is left for findings.
 const FAILURE: u8 = 2;
