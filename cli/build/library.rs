@@ -9,9 +9,10 @@ use std::process::Command;
 use std::{env, fs};
 
 const PREBUILT: &str = "LIBCGC_PREBUILT";
-const SOURCES: [&str; 6] = [
+const SOURCES: [&str; 7] = [
     "Cargo.toml",
     "Cargo.lock",
+    "abi",
     "build.rs",
     "cshim",
     "linkage",

@@ -17,7 +17,7 @@ const FILE_NAME: &str = "libcgc.so";
 /// Not a `CGC_*` name: the library would report it as an unknown setting.
 const OVERRIDE: &str = "LIBCGC_PATH";
 /// Relative to the directory of the executable.
-const DIRECTORIES: [&str; 4] = [".", "../lib", "../lib/x86_64-linux-gnu", "../lib64"];
+const DIRECTORIES: [&str; 4] = [".", "../lib", crate::arch::MULTIARCH_LIBRARIES, "../lib64"];
 /// Empty if the build embedded none.
 static EMBEDDED: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/libcgc.so"));
 

@@ -1,5 +1,6 @@
 //! The `cgc` command. `commands` holds the subcommands, and the other modules are what they share.
 
+mod arch;
 mod attach;
 mod commands;
 mod html;

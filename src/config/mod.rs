@@ -3,11 +3,11 @@
 mod nearest;
 mod parse;
 mod settings;
-mod switch;
 #[cfg(test)]
 mod tests;
 
-pub use settings::{Collector, FreeMode, MAX_MARKERS, Pointers, Settings, Stats};
+pub use cgc_abi::settings::MAX_MARKERS;
+pub use settings::{Collector, FreeMode, Pointers, Settings, Stats};
 
 use crate::os::process;
 use core::fmt;

@@ -1,10 +1,10 @@
 //! Turning environment entries into settings.
 
 use super::nearest::nearest;
-use super::settings::{Collector, FreeMode, MAX_MARKERS, Pointers, Settings, Stats};
-use super::switch::{is_off, is_on, is_unlimited};
+use super::settings::{Collector, FreeMode, Pointers, Settings, Stats};
 use crate::base::MIB;
-use crate::base::text::{Shown, number};
+use crate::base::text::Shown;
+use cgc_abi::settings::{MAX_MARKERS, cap, count, is_off, is_on, percent, size, size_or_off};
 use core::fmt;
 
 const PREFIX: &str = "CGC_";
@@ -76,10 +76,7 @@ const VARIABLES: &[Variable] = &[
     Variable {
         name: "GROWTH",
         accepted: "a whole percentage from 1 to 100000",
-        apply: |settings, value| {
-            let digits = value.strip_suffix(b"%").unwrap_or(value).trim_ascii_end();
-            count(digits, 100_000).map(|it| settings.growth_percent = it)
-        },
+        apply: |settings, value| percent(value).map(|it| settings.growth_percent = it),
         otherwise: default_that("the default applies"),
     },
     Variable {
@@ -246,49 +243,4 @@ fn choice<T, const N: usize>(value: &[u8], choices: [(&str, T); N]) -> Option<T>
         .into_iter()
         .find(|(name, _)| value.eq_ignore_ascii_case(name.as_bytes()))
         .map(|(_, choice)| choice)
-}
-
-fn count(value: &[u8], most: usize) -> Option<usize> {
-    number(value, 10).filter(|count| (1..=most).contains(count))
-}
-
-/// Zero, in any unit, is off too.
-fn size_or_off(value: &[u8]) -> Option<Option<usize>> {
-    let bytes = if is_off(value) { 0 } else { size(value)? };
-    Some((bytes > 0).then_some(bytes))
-}
-
-/// Bytes, perhaps with a fraction and a unit. All units are powers of 1024.
-/// A size, or `None` for no cap.
-fn cap(value: &[u8]) -> Option<Option<usize>> {
-    match value {
-        _ if is_unlimited(value) => Some(None),
-        _ if is_on(value) => None,
-        _ => size_or_off(value),
-    }
-}
-
-fn size(value: &[u8]) -> Option<usize> {
-    let digits = value
-        .iter()
-        .take_while(|byte| matches!(byte, b'0'..=b'9' | b'.'))
-        .count();
-    let (amount, unit) = (&value[..digits], value[digits..].trim_ascii_start());
-    let prefix = unit.first().and_then(|letter| {
-        b"KMGT"
-            .iter()
-            .position(|&it| it == letter.to_ascii_uppercase())
-    });
-    let scale: u128 = match prefix {
-        Some(power) => choice(&unit[1..], [("", 1024), ("b", 1024), ("ib", 1024)])? << (10 * power),
-        None => choice(unit, [("", 1), ("b", 1)])?,
-    };
-    let mut parts = amount.splitn(2, |&byte| byte == b'.');
-    let mut bytes = number(parts.next()?, 10)? as u128 * scale;
-    if let Some(fraction) = parts.next() {
-        prefix?;
-        bytes +=
-            number(fraction, 10)? as u128 * scale / 10_u128.checked_pow(fraction.len() as u32)?;
-    }
-    isize::try_from(bytes).ok().map(|bytes| bytes as usize)
 }

@@ -64,8 +64,6 @@ pub struct Settings<'a> {
     pub trace: Option<&'a [u8]>,
 }
 
-pub const MAX_MARKERS: usize = 64;
-
 impl Settings<'_> {
     pub const DEFAULT: Self = Self {
         collector: Collector::MarkDontSweep,

@@ -4,7 +4,6 @@
 //! The command reads the status straight from a `panel` in memory, and writes its `requests` there.
 //! The cold path of `malloc` picks them up. If none comes, the command wakes a thread (`visits`).
 
-pub mod format;
 mod panel;
 mod requests;
 pub mod visits;

@@ -1,7 +1,6 @@
-//! The panel that `format` describes. It points at the counters where they are, so keeping it up to
+//! The panel that `cgc_abi::panel` describes. It points at the counters where they are, so keeping it up to
 //! date costs nothing.
 
-use super::format::{self, Figure, TEXT_BYTES, Term, setting, word};
 use crate::base::Address;
 use crate::base::relaxed::{U8, Word};
 use crate::collect;
@@ -9,12 +8,13 @@ use crate::config::{self, FreeMode, Pointers, Settings, Stats};
 use crate::heap::{footprint, tenure};
 use crate::os::{gate, tls};
 use crate::stats::{counters, last_skip};
+use cgc_abi::panel::{Figure, LOBBY_BYTES, MAGIC, TEXT_BYTES, Term, VERSION, setting, word};
 use core::sync::atomic::{Ordering::Release, fence};
 
 pub static PANEL: [Word; word::END] = {
     let mut words = [const { Word::new(0) }; word::END];
-    words[word::MAGIC] = Word::new(format::MAGIC as usize);
-    words[word::VERSION] = Word::new(format::VERSION as usize);
+    words[word::MAGIC] = Word::new(MAGIC as usize);
+    words[word::VERSION] = Word::new(VERSION as usize);
     words
 };
 
@@ -36,7 +36,7 @@ const FIGURES: &[(Figure, &[&Word], &[&Word])] = &[
 
 // In `cshim/stop/visit.c`.
 unsafe extern "C" {
-    static cgc_lobby: [u8; format::LOBBY_BYTES];
+    static cgc_lobby: [u8; LOBBY_BYTES];
     fn cgc_visit();
 }
 

@@ -7,15 +7,15 @@
 //! Nor does a request wait for the collector's lock: a visited thread blocks every signal, so the
 //! holder could not stop it. The request is then left for the next try.
 
-use super::format::{LEASE_SECONDS, Request, outcome, word};
 use super::panel::PANEL;
 use crate::base::relaxed::Word;
 use crate::collect::{Reason, Turn};
 use crate::heap::room;
 use crate::os::clock::{self, SECOND};
 use crate::os::gate;
-use crate::profile::{self, format::Mode};
-use crate::{config, stats};
+use crate::{config, profile, stats};
+use cgc_abi::ledger::Mode;
+use cgc_abi::panel::{LEASE_SECONDS, Request, outcome, word};
 use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::fence;
 

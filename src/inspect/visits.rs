@@ -1,7 +1,6 @@
 //! Whether a thread that the command has woken may work on a request. `cshim/stop/visit.c` has the
 //! rest of the protocol.
 
-use super::format::word;
 use super::panel::PANEL;
 use super::requests;
 use crate::base::{Address, Extent, KIB, MIB};
@@ -12,6 +11,7 @@ use crate::os::{process, thread, tls};
 use crate::roots::stacks::{self, RED_ZONE};
 use crate::unwind::Frame;
 use crate::world::departures;
+use cgc_abi::panel::word;
 
 /// The stack that a visit may need: a frame with every register, and a cold path of `malloc`.
 const ROOM_BYTES: usize = 48 * KIB;

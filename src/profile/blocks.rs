@@ -1,6 +1,5 @@
 //! The tracked blocks of this process, and what becomes of them.
 
-use super::format::{Mode, Quantity, header, topic};
 use super::growth::{Growth, Moment};
 use super::sampler::Sampler;
 use super::schedule::Schedule;
@@ -14,6 +13,7 @@ use crate::heap::{Object, tenure};
 use crate::os::{Map, clock, cpu, fork, process, tls};
 use crate::roots::View;
 use crate::unwind::Module;
+use cgc_abi::ledger::{Mode, Quantity, header, topic};
 
 /// How many blocks a tracked one stands for.
 #[derive(Clone, Copy, PartialEq, Eq)]

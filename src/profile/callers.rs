@@ -4,12 +4,12 @@
 //! there. So a walk trusts only the part of the thread's own stack that was proved readable
 //! before, and asks the kernel about any other page.
 
-use super::format::STACK_DEPTH;
 use super::modules;
 use crate::base::hash::mix;
 use crate::base::{Address, Extent, MIB, WORD};
 use crate::os::{PAGE, fork, memory, process, tls};
 use crate::unwind::{self, Frame, Module};
+use cgc_abi::ledger::STACK_DEPTH;
 
 /// Further than this below its known part, a stack pointer is on another stack.
 const LARGEST_GROWTH: usize = 64 * MIB;

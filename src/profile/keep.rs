@@ -4,7 +4,6 @@
 //! Each call instruction is compared with those once too, and its verdict cached without a lock.
 
 use super::callers::{self, Caller};
-use super::format::KEEP_DEPTH;
 use super::{elf, modules};
 use crate::base::Address;
 use crate::base::relaxed::Word;
@@ -13,6 +12,7 @@ use crate::os::file::{self, File};
 use crate::os::{Errno, Lock, Map, PAGE, Table, memory};
 use crate::stats::warning;
 use crate::unwind::Module;
+use cgc_abi::ledger::KEEP_DEPTH;
 use core::ffi::CStr;
 
 /// A caller's key, with the lowest bit replaced by the verdict.

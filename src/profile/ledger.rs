@@ -1,7 +1,6 @@
-//! Adds to the ledger that `format` describes. Other processes do the same at the same time and
+//! Adds to the ledger that `cgc_abi::ledger` describes. Other processes do the same at the same time and
 //! may be killed halfway, so nothing here waits or locks.
 
-use super::format::{self, Mode, WORDS, header, record};
 use crate::base::Address;
 use crate::base::hash::{as_words, mix};
 use crate::base::relaxed::Word;
@@ -9,6 +8,7 @@ use crate::os::file::File;
 use crate::os::region::Region;
 use crate::os::{Errno, memory};
 use crate::syscall;
+use cgc_abi::ledger::{MAGIC, Mode, VERSION, WORDS, header, record};
 use core::ffi::CStr;
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -25,8 +25,7 @@ pub fn open(path: &CStr) -> Result<Mode, Errno> {
     let mut start = [[0; 8]; 3];
     file.read_at(start.as_flattened_mut(), 0)?;
     let start = start.map(u64::from_le_bytes);
-    let is_ours = (start[header::MAGIC], start[header::VERSION])
-        == (format::MAGIC, format::VERSION)
+    let is_ours = (start[header::MAGIC], start[header::VERSION]) == (MAGIC, VERSION)
         && file.read_at(&mut [0], BYTES - 1) == Ok(1);
     let mut modes = [Mode::Check, Mode::Sample, Mode::Exact].into_iter();
     let mode = modes
@@ -61,8 +60,8 @@ pub fn create(mode: Mode) -> Result<Address, Errno> {
     MEMORY.reserve(BYTES)?;
     discard();
     MAPPED_WORDS.set(WORDS);
-    set_once(header::MAGIC, format::MAGIC);
-    set_once(header::VERSION, format::VERSION);
+    set_once(header::MAGIC, MAGIC);
+    set_once(header::VERSION, VERSION);
     set_once(header::MODE, mode as u64);
     set_once(header::RECLAIM, 1);
     Ok(MEMORY.base())

@@ -3,12 +3,12 @@
 //! A process that crashes or escapes cannot say so. So the note is made beforehand and taken back
 //! when all has gone well, and the command reports the notes that are left.
 
-use super::format::{header, topic};
 use super::ledger::{self, Note};
 use crate::base::Address;
 use crate::base::relaxed::{Flag, Word};
 use crate::base::text::Text;
 use crate::os::{confinement, process};
+use cgc_abi::ledger::{header, topic};
 use core::ffi::{CStr, c_char};
 use core::fmt::Display;
 

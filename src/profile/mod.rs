@@ -11,7 +11,6 @@ mod budgets;
 mod callers;
 mod elf;
 mod fingerprint;
-pub mod format;
 mod growth;
 mod keep;
 mod ledger;
@@ -37,8 +36,8 @@ use crate::os::{Errno, Guard, Lock, PAGE, clock, thread, tls};
 use crate::roots::{SkipCause, View, declared};
 use crate::stats::warning;
 use blocks::{Tracker, Weight};
+use cgc_abi::ledger::{Mode, header};
 use core::fmt::Display;
-use format::{Mode, header};
 use growth::Growth;
 use sites::{SiteId, Sites, Stack};
 

@@ -1,12 +1,12 @@
 //! Facts about a loaded executable or library: which it is, and where its file lies.
 
-use super::format::record;
 use super::{elf, ledger};
 use crate::base::hash::{as_words, mix};
 use crate::base::text::number;
 use crate::os::file::File;
 use crate::os::{Errno, Table, process};
 use crate::unwind::Module;
+use cgc_abi::ledger::record;
 
 /// Differs between modules, even if one was loaded where another had been.
 #[inline]

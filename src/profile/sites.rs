@@ -2,13 +2,13 @@
 //! first seen, while its libraries are still loaded, and goes into the ledger only if it leaks
 //! or holds much.
 
-use super::format::{FRAME_ADDRESS_BITS, STACK_DEPTH, counters, header, record, topic};
 use super::ledger::Note;
 use super::{callers, ledger, modules};
 use crate::base::Address;
 use crate::base::hash::mix;
 use crate::os::{Errno, Map, Table};
 use crate::unwind::Module;
+use cgc_abi::ledger::{FRAME_ADDRESS_BITS, STACK_DEPTH, counters, header, record, topic};
 
 /// How many of the nearest callers stand for the code that allocates, whatever led there.
 const NEAR_CALLS: usize = 4;

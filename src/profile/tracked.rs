@@ -1,9 +1,9 @@
 //! One tracked block, and what its fate adds to its site's counts in the ledger.
 
-use super::format::{counters, topic};
 use super::growth::{Moment, Sample};
 use super::ledger;
 use super::sites::{SiteId, Sites};
+use cgc_abi::ledger::{counters, topic};
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Fate {

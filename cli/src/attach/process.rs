@@ -8,8 +8,8 @@ use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use cgc_abi::panel::{MAGIC, TEXT_BYTES, VERSION, word};
 
-use super::format::{self, TEXT_BYTES, word};
 use super::threads::{Fields, Thread};
 use super::watchdog::{READ_PATIENCE, within};
 use crate::trace::printable;
@@ -116,17 +116,17 @@ impl Process {
                 .step_by(8)
                 .zip(words.windows(word::ADDRESS + 1))
             {
-                if start[word::MAGIC] == format::MAGIC && start[word::ADDRESS] == address {
+                if start[word::MAGIC] == MAGIC && start[word::ADDRESS] == address {
                     ensure!(
-                        start[word::VERSION] == format::VERSION,
+                        start[word::VERSION] == VERSION,
                         "{self} has another version of the library, with interface {} and not {}; \
                          use the cgc command that came with it",
                         start[word::VERSION],
-                        format::VERSION
+                        VERSION
                     );
                     return Ok(address);
                 }
-                is_starting |= start == [format::MAGIC, format::VERSION, 0];
+                is_starting |= start == [MAGIC, VERSION, 0];
             }
         }
         match files.first().filter(|(_, _, path)| is_named(path)) {

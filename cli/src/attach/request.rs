@@ -9,10 +9,10 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use cgc_abi::panel::{Request, outcome, word};
 use nix::fcntl::{Flock, FlockArg};
 use nix::libc;
 
-use super::format::{Request, outcome, word};
 use super::process::{Panel, Process};
 use super::status::Status;
 use super::threads::{Fields, RUNNING, Thread};

@@ -13,19 +13,19 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use cgc_abi::ledger::{Mode, WORDS, header};
+use cgc_abi::panel::{Request, word};
 use nix::libc;
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::signal::SigSet;
 use nix::sys::signal::Signal::{SIGINT, SIGTERM};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
-use super::format::{Request, word};
 use super::process::Process;
 use super::request::Turn;
 use super::status::since_1970;
 use super::watchdog::{READ_PATIENCE, within};
 use crate::trace::CodeFiles;
-use crate::trace::format::{Mode, WORDS, header};
 use crate::units;
 
 const HEARTBEAT: Duration = Duration::from_millis(250);

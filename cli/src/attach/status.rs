@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::Result;
+use cgc_abi::panel::{Figure, LEASE_SECONDS, Term, setting, word};
 use serde_json::Value;
 
-use super::format::{Figure, LEASE_SECONDS, Term, setting, word};
 use super::process::{Panel, Process};
 use super::watchdog::{READ_PATIENCE, within};
 use crate::trace::printable;

@@ -15,26 +15,22 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use cgc_abi::panel::{LOBBY_BYTES, word};
 use nix::errno::Errno;
-use nix::libc::{self, c_uint, user_regs_struct};
+use nix::libc::{self, c_uint};
 use nix::sys::signal::SigSet;
 use nix::sys::utsname::uname;
 use nix::sys::wait::waitpid;
 use nix::sys::{prctl, ptrace};
 use nix::unistd::{ForkResult, Pid, fork, pipe, setsid};
 
-use super::format::{LOBBY_BYTES, word};
-use super::frame::{Frame, LEGACY_BYTES};
 use super::process::Process;
 use super::threads::{Thread, is_wait};
+use crate::arch::{Frame, Registers, vector_registers};
 
 const STOP_PATIENCE: Duration = Duration::from_secs(2);
 const PTRACE_GETSIGMASK: c_uint = 0x420a;
 const PTRACE_SETSIGMASK: c_uint = 0x420b;
-const SYS_IO_PGETEVENTS: i64 = 333;
-const NT_X86_XSTATE: usize = 0x202;
-const SYSCALL_BYTES: u64 = 2;
-const DIRECTION_FLAG: u64 = 1 << 10;
 
 // The kernel's own results for an interrupted call, which no program sees.
 const ERESTARTSYS: i64 = 512;
@@ -119,13 +115,12 @@ fn await_stop(thread: Pid) -> Result<i32> {
 }
 
 fn use_stop(process: &Process, thread: Pid) -> Result<()> {
-    let stopped = ptrace::getregs(thread)?;
+    let stopped = Registers::read(thread)?;
     // Unless the thread enters the library, the kernel repeats its wait, though with all of its timeout.
-    if stopped.rax == -libc::EINTR as u64 && is_wait(stopped.orig_rax as i64) {
-        let rax = -ERESTARTNOHAND as u64;
-        ptrace::setregs(thread, user_regs_struct { rax, ..stopped })?;
+    if stopped.call_result() == -i64::from(libc::EINTR) && is_wait(stopped.call_number()) {
+        stopped.failing_with(ERESTARTNOHAND).write(thread)?;
     }
-    let block = stopped.fs_base;
+    let block = stopped.thread_pointer();
     // glibc's control block names itself twice. Where the library looks for its variables, a thread
     // without one has other data, as in Go.
     if matches!(process.words(block, 3).as_deref(), Ok(&[first, _, third]) if first == block && third == block)
@@ -141,16 +136,9 @@ fn use_stop(process: &Process, thread: Pid) -> Result<()> {
 }
 
 /// The signal mask that the thread has once its call returns, if the kernel tells it.
-fn lasting_mask(thread: Pid, stopped: &user_regs_struct) -> Option<u64> {
-    let own_mask = match stopped.orig_rax as i64 {
-        libc::SYS_rt_sigsuspend => stopped.rdi,
-        libc::SYS_ppoll => stopped.r10,
-        libc::SYS_epoll_pwait => stopped.r8,
-        libc::SYS_pselect6 | SYS_IO_PGETEVENTS => stopped.r9,
-        _ => 0,
-    };
+fn lasting_mask(thread: Pid, stopped: &Registers) -> Option<u64> {
     // Older kernels give the mask of the call, which a visit would make permanent.
-    if own_mask != 0 && kernel_release() < Some([5, 1]) {
+    if stopped.call_sets_mask() && kernel_release() < Some([5, 1]) {
         return None;
     }
     let mut mask = 0_u64;
@@ -168,49 +156,28 @@ fn kernel_release() -> Option<[u32; 2]> {
 }
 
 /// The thread may have moved on since it was chosen. Unless it is in a call, it stays where it is.
-fn enter_library(
-    process: &Process,
-    thread: Pid,
-    stopped: user_regs_struct,
-    mask: u64,
-) -> Result<()> {
-    let (number, result) = (stopped.orig_rax as i64, stopped.rax as i64);
+fn enter_library(process: &Process, thread: Pid, stopped: Registers, mask: u64) -> Result<()> {
+    let (number, result) = (stopped.call_number(), stopped.call_result());
     // Both reads fail if this is no longer the same program.
     let panel = process.panel()?;
     let takes_stops = Thread::read(process.id, thread.as_raw()).is_some_and(|it| it.takes_stops());
     let has_failed = result == -i64::from(libc::EINTR);
     // In a sandbox, the calls that a visit makes could be fatal.
-    if process.is_sandboxed(&panel)?
-        || number < 0
-        || stopped.rcx != stopped.rip
-        || !takes_stops && !has_failed
-    {
+    if process.is_sandboxed(&panel)? || !stopped.is_in_call() || !takes_stops && !has_failed {
         return Ok(());
     }
     // What the kernel does before it runs a handler that has SA_RESTART.
-    let mut saved = stopped;
-    match result.wrapping_neg() {
-        ERESTARTSYS | ERESTARTNOINTR => {
-            (saved.rax, saved.rip) = (number as u64, saved.rip - SYSCALL_BYTES)
-        }
-        ERESTARTNOHAND | ERESTART_RESTARTBLOCK => saved.rax = -libc::EINTR as u64,
-        _ => {}
-    }
+    let saved = match result.wrapping_neg() {
+        ERESTARTSYS | ERESTARTNOINTR => stopped.repeating_call(),
+        ERESTARTNOHAND | ERESTART_RESTARTBLOCK => stopped.failing_with(libc::EINTR.into()),
+        _ => stopped,
+    };
     let all = u64::MAX;
     let top = panel[word::LOBBY].saturating_add(LOBBY_BYTES as u64);
     let frame = Frame::new(top, &saved, mask, &vector_registers(thread)?)?;
     process.write(frame.address, &frame.bytes)?;
-    let entry = user_regs_struct {
-        rip: panel[word::VISIT],
-        rsp: frame.address - size_of::<u64>() as u64,
-        rdi: frame.address,
-        rsi: number as u64,
-        eflags: stopped.eflags & !DIRECTION_FLAG,
-        // Or the kernel would restart the call.
-        orig_rax: u64::MAX,
-        ..stopped
-    };
-    ptrace::setregs(thread, entry)?;
+    let arguments = [frame.address, number as u64];
+    (stopped.entering(panel[word::VISIT], frame.address, arguments)).write(thread)?;
     // SAFETY: `all` is readable, and of the size given.
     unsafe {
         request(
@@ -228,30 +195,6 @@ fn end_budget(process: &Process, control_block: u64) -> Result<()> {
         process.write(control_block.wrapping_add(offset), &0_u64.to_le_bytes())?;
     }
     Ok(())
-}
-
-fn vector_registers(thread: Pid) -> Result<Vec<u8>> {
-    let mut bytes = vec![0; LOBBY_BYTES / 2];
-    let mut room = libc::iovec {
-        iov_base: bytes.as_mut_ptr().cast(),
-        iov_len: bytes.len(),
-    };
-    // SAFETY: `room` describes `bytes`, which is also longer than the legacy area.
-    unsafe {
-        if is_x86_feature_detected!("xsave") {
-            request(
-                libc::PTRACE_GETREGSET,
-                thread,
-                NT_X86_XSTATE,
-                &raw mut room as usize,
-            )?;
-        } else {
-            request(libc::PTRACE_GETFPREGS, thread, 0, room.iov_base as usize)?;
-            room.iov_len = LEGACY_BYTES;
-        }
-    }
-    bytes.truncate(room.iov_len);
-    Ok(bytes)
 }
 
 /// For what nix has no function.

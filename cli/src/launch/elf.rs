@@ -68,14 +68,18 @@ fn read(path: &Path) -> Result<Linking, String> {
     let file = File::open(path).map_err(|error| format!("cannot be read: {error}"))?;
     let data = ReadCache::new(file);
     if FileKind::parse(&data) == Ok(FileKind::Elf32) {
-        return Err("is a 32-bit program, and cgc needs x86-64".into());
+        return Err(format!(
+            "is a 32-bit program, and cgc needs {}",
+            crate::arch::NAME
+        ));
     }
     let damaged = |error| format!("is not a valid ELF file: {error}");
     let file = Elf::parse(&data).map_err(damaged)?;
-    if file.elf_header().e_machine(file.endian()) != elf::EM_X86_64 {
+    if file.elf_header().e_machine(file.endian()) != crate::arch::ELF_MACHINE {
         let architecture = file.architecture();
         return Err(format!(
-            "is built for {architecture:?}, and cgc needs x86-64"
+            "is built for {architecture:?}, and cgc needs {}",
+            crate::arch::NAME
         ));
     }
     linking(&file).map_err(damaged)

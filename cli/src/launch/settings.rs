@@ -1,9 +1,6 @@
 //! The library's settings as flags. A flag overrides its `CGC_*` variable. Values are checked
 //! here, because the library would only warn and carry on.
 
-#[path = "../../../src/config/switch.rs"]
-mod switch;
-
 use std::env;
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -11,11 +8,12 @@ use std::path::{self, Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
+use cgc_abi::settings::{self as grammar, MAX_MARKERS, is_off, is_on};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use nix::sys::statfs::{FsType, TMPFS_MAGIC, statfs};
 use nix::unistd::{AccessFlags, access};
 
-use switch::{is_off, is_on, is_unlimited};
+const EXPECTED_SIZE: &str = "expected a size, such as 1048576, 64M or 2GiB, or off";
 
 #[derive(clap::Args, Clone, Default)]
 #[command(next_help_heading = "Settings")]
@@ -31,7 +29,7 @@ pub struct Settings {
 
     /// Heap growth over live data before the next collection [CGC_GROWTH]
     #[arg(long, value_name = "PERCENT", value_parser = percent)]
-    pub growth: Option<u32>,
+    pub growth: Option<usize>,
 
     /// Cap the heap, as in 64M, 2GiB or off; past it malloc returns NULL [CGC_MAX_HEAP]
     #[arg(long, value_name = "SIZE", value_parser = cap)]
@@ -173,21 +171,16 @@ fn stats_destination(stats: &Path) -> Result<OsString> {
     Ok(path::absolute(Path::new(&directory).join(stats))?.into())
 }
 
-fn percent(text: &str) -> Result<u32, &'static str> {
-    let digits = text.trim().trim_end_matches('%').trim_end();
-    let percent = digits
-        .parse()
-        .ok()
-        .filter(|percent| (1..=100_000).contains(percent));
-    percent.ok_or("expected a whole percentage from 1 to 100000")
+fn percent(text: &str) -> Result<usize, &'static str> {
+    grammar::percent(text.as_bytes()).ok_or("expected a whole percentage from 1 to 100000")
 }
 
 /// Every spelling of off becomes `none`.
 fn collector() -> impl TypedValueParser<Value = String> {
     let names = [
-        PossibleValue::new("mark-dont-sweep").aliases(switch::ON),
+        PossibleValue::new("mark-dont-sweep").aliases(grammar::ON),
         PossibleValue::new("mark-sweep"),
-        PossibleValue::new("none").aliases(switch::OFF),
+        PossibleValue::new("none").aliases(grammar::OFF),
     ];
     PossibleValuesParser::new(names).map(|name| match is_off(name.as_bytes()) {
         true => "none".to_owned(),
@@ -196,58 +189,26 @@ fn collector() -> impl TypedValueParser<Value = String> {
 }
 
 fn markers(text: &str) -> Result<String, &'static str> {
-    match text.trim().parse::<u32>() {
-        Ok(count @ 1..=64) => Ok(count.to_string()),
-        _ if is_switch(text.as_bytes()) => Ok(text.to_owned()),
-        _ => Err("expected a number of threads from 1 to 64, on or off"),
+    match grammar::count(text.as_bytes(), MAX_MARKERS) {
+        Some(count) => Ok(count.to_string()),
+        None if is_switch(text.as_bytes()) => Ok(text.to_owned()),
+        None => Err("expected a number of threads from 1 to 64, on or off"),
     }
 }
 
 fn cap(text: &str) -> Result<String, &'static str> {
-    match text.as_bytes() {
-        word if is_unlimited(word) => Ok("off".to_owned()),
-        word if is_on(word) => Err("a cap needs a size, such as 64M or 2GiB"),
-        _ => Ok(size(text)?.to_string()),
+    match grammar::cap(text.as_bytes()) {
+        Some(cap) => Ok(cap.map_or("off".to_owned(), |bytes| bytes.to_string())),
+        None if is_on(text.as_bytes()) => Err("a cap needs a size, such as 64M or 2GiB"),
+        None => Err(EXPECTED_SIZE),
     }
 }
 
+/// A size is passed on in bytes, which a library of any release can read.
 fn size_or_switch(text: &str) -> Result<String, &'static str> {
-    match is_switch(text.as_bytes()) {
-        true => Ok(text.to_owned()),
-        false => Ok(size(text)?.to_string()),
-    }
-}
-
-/// Units are powers of 1024 however they are spelled, as in the library.
-fn size(text: &str) -> Result<u64, &'static str> {
-    const EXPECTED: &str = "expected a size, such as 1048576, 64M or 2GiB, or off";
-    let text = text.trim().to_ascii_lowercase();
-    let number = text.trim_end_matches(char::is_alphabetic);
-    let shift = match &text[number.len()..] {
-        "" | "b" => 0,
-        "k" | "kb" | "kib" => 10,
-        "m" | "mb" | "mib" => 20,
-        "g" | "gb" | "gib" => 30,
-        "t" | "tb" | "tib" => 40,
-        _ => return Err(EXPECTED),
-    };
-    let bytes = number.trim_end().parse::<f64>().or(Err(EXPECTED))? * (1u64 << shift) as f64;
-    let in_range = (0.0..i64::MAX as f64).contains(&bytes);
-    in_range.then_some(bytes as u64).ok_or(EXPECTED)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn reads_sizes_as_people_write_them() {
-        assert_eq!(size("4096"), Ok(4096));
-        assert_eq!(size(" 64m "), Ok(64 << 20));
-        assert_eq!(size("1.5 GiB"), Ok(3 << 29));
-        assert_eq!(size("0"), Ok(0));
-        for bad in ["", "-1M", "M", "12 parsecs", "1,5G", "99999999999T"] {
-            assert!(size(bad).is_err(), "{bad:?}");
-        }
+    match grammar::size(text.as_bytes()) {
+        Some(bytes) => Ok(bytes.to_string()),
+        None if is_switch(text.as_bytes()) => Ok(text.to_owned()),
+        None => Err(EXPECTED_SIZE),
     }
 }

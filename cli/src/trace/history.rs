@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use cgc_abi::ledger::{Quantity, history, holder, process};
+
 use super::Place;
-use super::format::{Quantity, history, holder, process};
 use super::site::printable;
 
 /// Innermost first.

@@ -1,4 +1,4 @@
-//! Creates and reads the ledger that `format` describes. It lies in the traced program's memory,
+//! Creates and reads the ledger that `cgc_abi::ledger` describes. It lies in the traced program's memory,
 //! where a wild write can reach it, so nothing in it is trusted.
 
 use std::cell::RefCell;
@@ -17,14 +17,15 @@ use std::time::Duration;
 use std::{env, slice};
 
 use anyhow::{Context, Result, ensure};
+use cgc_abi::ledger::{
+    FRAME_ADDRESS_BITS, MAGIC, Mode, STACK_DEPTH, VERSION, WORDS, counters, header, history,
+    record, topic,
+};
 use memmap2::{Advice, MmapRaw};
 use nix::fcntl::{FallocateFlags, fallocate};
 use nix::sys::statvfs::statvfs;
 use tempfile::{Builder, NamedTempFile, TempDir};
 
-use super::format::{
-    self, FRAME_ADDRESS_BITS, Mode, WORDS, counters, header, history, record, topic,
-};
 use super::history::{Holder, Process, text};
 use super::notes::{Note, Notes};
 use super::site::Tally;
@@ -149,8 +150,8 @@ impl Ledger {
             _directory: directory,
         };
         for (index, value) in [
-            (header::MAGIC, format::MAGIC),
-            (header::VERSION, format::VERSION),
+            (header::MAGIC, MAGIC),
+            (header::VERSION, VERSION),
             (header::MODE, mode as u64),
             (header::RECLAIM, reclaim.into()),
         ] {
@@ -201,7 +202,7 @@ impl Reader<'_> {
     }
 
     fn findings(&self) -> Option<Findings> {
-        (self.word(header::MAGIC)? == format::MAGIC).then_some(())?;
+        (self.word(header::MAGIC)? == MAGIC).then_some(())?;
         let overflow = (header::OVERFLOW..)
             .take(counters::WORDS)
             .map(|index| self.word(index));
@@ -295,7 +296,7 @@ impl Reader<'_> {
 
     fn site(&self, body: &[u64]) -> Option<RawSite> {
         let (tallies, frames) = body.split_at_checked(counters::WORDS)?;
-        (frames.len() <= format::STACK_DEPTH).then_some(())?;
+        (frames.len() <= STACK_DEPTH).then_some(())?;
         let tally = |at: usize| Tally {
             blocks: tallies[at],
             bytes: tallies[at + 1],

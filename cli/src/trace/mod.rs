@@ -5,9 +5,6 @@
 
 mod child;
 mod debug_file;
-#[allow(dead_code, reason = "the library uses the rest")]
-#[path = "../../../src/profile/format.rs"]
-pub mod format;
 pub mod history;
 mod ledger;
 mod notes;
@@ -18,12 +15,12 @@ mod symbols;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use cgc_abi::ledger::Mode;
 
 use crate::launch::{Settings, Target};
 use child::Child;
 pub use child::Ending;
 pub use debug_file::CodeFiles;
-use format::Mode;
 use ledger::Ledger;
 pub use ledger::{Findings, Module, Place, RawSite};
 pub use notes::Subject;

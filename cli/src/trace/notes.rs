@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::format::topic;
+use cgc_abi::ledger::topic;
 
 /// Notes with a count above zero, once those that a race has doubled are added up.
 #[derive(Default)]

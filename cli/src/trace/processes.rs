@@ -1,6 +1,5 @@
 //! The command's own children, as the kernel knows them.
 
-use std::fs;
 use std::mem::MaybeUninit;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
@@ -22,12 +21,12 @@ pub struct Process {
 impl Process {
     /// With the ID of its parent.
     fn read(id: Pid) -> Option<(Self, Pid)> {
-        let stat = fs::read(format!("/proc/{id}/stat")).ok()?;
-        let stat = String::from_utf8_lossy(&stat);
-        let (name, rest) = stat.split_once('(')?.1.rsplit_once(')')?;
-        let parent = rest.split_whitespace().nth(1)?.parse().ok()?;
-        let name = printable(name);
-        Some((Self { id, name }, Pid::from_raw(parent)))
+        let stat = procfs::process::Process::new(id.as_raw())
+            .ok()?
+            .stat()
+            .ok()?;
+        let name = printable(&stat.comm);
+        Some((Self { id, name }, Pid::from_raw(stat.ppid)))
     }
 
     pub fn list(processes: &[Self]) -> String {
@@ -68,9 +67,11 @@ pub fn children() -> Vec<Process> {
     if !has_children() {
         return Vec::new();
     }
-    let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
-    let ids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
-    let all = ids.map(Pid::from_raw).filter_map(Process::read);
+    let all = procfs::process::all_processes()
+        .into_iter()
+        .flatten()
+        .flatten();
+    let all = all.filter_map(|it| Process::read(Pid::from_raw(it.pid)));
     all.filter_map(|(process, parent)| (parent == getpid()).then_some(process))
         .collect()
 }

@@ -138,7 +138,7 @@ impl Symbols {
         {
             outer = rest;
         }
-        let is_whole = stack.len() < super::format::STACK_DEPTH || outer.len() < stack.len();
+        let is_whole = stack.len() < cgc_abi::ledger::STACK_DEPTH || outer.len() < stack.len();
         let innermost_kept = outer.iter().rposition(|place| !place.is_in(LIBC));
         innermost_kept
             .filter(|_| is_whole)

@@ -4,7 +4,7 @@ mod collect;
 mod leaks;
 mod status;
 
-use std::io::{BufRead, BufReader};
+use std::io::{self, BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdout, Command, Output, Stdio};
 use std::sync::LazyLock;
@@ -194,7 +194,8 @@ fn has(is_there: bool, what: &str) -> bool {
             env::var_os("TEST_STRICT").is_none(),
             "this test needs {what}"
         );
-        eprintln!("NOT TESTED: this test needs {what}");
+        // The test runner captures only the printing macros.
+        writeln!(io::stderr(), "NOT TESTED: this test needs {what}").unwrap();
     }
     is_there
 }

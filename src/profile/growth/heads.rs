@@ -7,9 +7,9 @@ use super::walk::{self, Mark, Walk};
 use crate::base::{Address, Extent, KIB};
 use crate::heap::{self, Object};
 use crate::os::{Errno, Map, Table};
-use crate::profile::format::topic;
 use crate::profile::ledger::Note;
 use crate::profile::sites::{SiteId, Sites};
+use cgc_abi::ledger::topic;
 
 /// It takes reading all garbage, so when sampling it is done only while sites of which fewer than
 /// so many blocks have been classified...

@@ -9,9 +9,9 @@ use crate::base::hash::{as_words, mix};
 use crate::heap::footprint;
 use crate::os::clock::MILLISECOND;
 use crate::os::{Table, process};
-use crate::profile::format::{Quantity, WORDS, header, history, process as field, record};
 use crate::profile::ledger;
 use crate::profile::sites::{SiteId, Sites};
+use cgc_abi::ledger::{Quantity, WORDS, header, history, process as field, record};
 
 /// What a process, and then a site, must hold to be given room in the ledger.
 const LEAST_OF_PROCESS: i64 = 128 * KIB as i64;

@@ -15,11 +15,11 @@ use crate::os::clock::MILLISECOND;
 use crate::os::glibc::Layout;
 use crate::os::maps::Backing;
 use crate::os::{Errno, Map, PAGE, memory, pages, process};
-use crate::profile::format::holder;
 use crate::profile::ledger;
 use crate::profile::sites::{SiteId, Sites};
 use crate::roots::View;
 use crate::unwind::Module;
+use cgc_abi::ledger::holder;
 
 /// Work is counted in steps of about a nanosecond, so that a busy machine finds as much.
 const STEPS_OF_OBJECT: i64 = 60;

@@ -4,8 +4,8 @@
 use super::history::{Histories, Sample};
 use crate::base::{Address, Extent, MIB};
 use crate::os::{PAGE, Table, pages};
-use crate::profile::format::Quantity;
 use crate::profile::sites::{SiteId, Sites};
+use cgc_abi::ledger::Quantity;
 
 const MOST_MAPPINGS: usize = 1 << 18;
 /// No more of one mapping is measured.

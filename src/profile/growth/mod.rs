@@ -15,12 +15,12 @@ pub use active_time::Moment;
 pub use history::Sample;
 pub use mappings::PageSource;
 
-use super::format::Quantity;
 use super::sites::{SiteId, Sites};
 use crate::base::{Address, Extent};
 use crate::heap::Object;
 use crate::os::clock;
 use crate::roots::View;
+use cgc_abi::ledger::Quantity;
 use heads::Heads;
 use history::Histories;
 use holders::Holders;

@@ -4,9 +4,9 @@
 use crate::base::hash::mix;
 use crate::heap::origin::Origin;
 use crate::os::{Errno, Map, Table};
-use crate::profile::format::{holder, record};
 use crate::profile::ledger;
 use crate::profile::sites::{SiteId, Sites, Stack};
+use cgc_abi::ledger::{holder, record};
 
 /// Beyond this, objects are taken to be held as their holders are.
 const MOST_NODES: usize = 1 << 17;

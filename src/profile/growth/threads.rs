@@ -6,8 +6,8 @@ use super::mappings::resident_bytes;
 use crate::base::{Address, Extent, KIB};
 use crate::os::Map;
 use crate::os::glibc::Layout;
-use crate::profile::format::Quantity;
 use crate::profile::sites::{SiteId, Sites};
+use cgc_abi::ledger::Quantity;
 
 /// So many threads, and then eight times as many as were last measured, call for a marking.
 const LEAST_SURGE: usize = 64;

@@ -5,10 +5,10 @@ use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 use std::time::Duration;
 
+use cgc_abi::ledger::topic;
 use nix::libc::{SIGALRM, SIGHUP, SIGINT, SIGPIPE, SIGQUIT, SIGTERM};
 
 use crate::launch;
-use crate::trace::format::topic;
 use crate::trace::{Ending, Findings, Subject, counted};
 
 /// An escaped program is taken for a helper only if it is one of the system's, the checked

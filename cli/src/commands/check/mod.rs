@@ -8,9 +8,9 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::Result;
+use cgc_abi::ledger::{KEEP_DEPTH, Mode, topic};
 
 use crate::launch::{Settings, Target};
-use crate::trace::format::{KEEP_DEPTH, Mode, topic};
 use crate::trace::{Findings, RawSite, Site, Symbols, Tally, Trace, counted};
 use doubts::Doubts;
 

@@ -7,8 +7,9 @@ use std::collections::BTreeSet;
 use std::env;
 use std::os::unix::ffi::OsStrExt;
 
+use cgc_abi::ledger::KEEP_DEPTH;
+
 use crate::launch::Settings;
-use crate::trace::format::KEEP_DEPTH;
 use crate::trace::{Findings, Place, Symbols};
 
 const RUNTIMES: [&str; 3] = ["libc.so.", "libstdc++.so.", "libc++"];

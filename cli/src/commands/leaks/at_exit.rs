@@ -2,7 +2,8 @@
 
 use std::collections::{HashMap, HashSet};
 
-use crate::trace::format::Quantity;
+use cgc_abi::ledger::Quantity;
+
 use crate::trace::history::Process;
 use crate::trace::{Findings, Place, RawSite};
 

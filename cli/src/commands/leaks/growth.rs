@@ -6,11 +6,11 @@
 
 use std::collections::BTreeMap;
 
+use cgc_abi::ledger::Quantity;
 use serde::Serialize;
 
 use super::trend::{self, Shape, Trend};
 use crate::trace::Place;
-use crate::trace::format::Quantity;
 use crate::trace::history::{Holder, Levels, Process};
 
 const KIB: f64 = 1024.0;

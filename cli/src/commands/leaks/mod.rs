@@ -18,8 +18,8 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use cgc_abi::ledger::Mode;
 
-use crate::trace::format::Mode;
 use files::Files;
 use report::Report;
 use source::Source;

@@ -4,11 +4,11 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashSet};
 use std::ffi::OsString;
 
+use cgc_abi::ledger::Quantity;
 use serde::Serialize;
 
 use super::growth::{Found, Growth, Kind};
 use super::{at_exit, holder};
-use crate::trace::format::Quantity;
 use crate::trace::history::Process;
 use crate::trace::{Findings, Frame, Place, Site, Symbols, Tally};
 

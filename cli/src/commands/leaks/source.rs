@@ -4,10 +4,10 @@ use std::ffi::OsString;
 use std::time::Duration;
 
 use anyhow::Result;
+use cgc_abi::ledger::Mode;
 
 use crate::attach::Session;
 use crate::launch::{Settings, Target};
-use crate::trace::format::Mode;
 use crate::trace::{Ending, Findings, Symbols, Trace};
 
 #[derive(clap::Args)]

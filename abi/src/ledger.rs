@@ -1,5 +1,5 @@
 //! The ledger: a file of 64-bit words that `cgc check` and `cgc leaks` create, and that every
-//! process under them maps and adds to. The command compiles this file too.
+//! process under them maps and adds to.
 //!
 //! Being shared memory, it needs no descriptor, and what is in it outlasts `chroot`, `exec` and
 //! `SIGKILL`. It holds a header, the buckets of a hash table, and records that are linked into a

@@ -5,7 +5,9 @@ use std::arch::x86_64::__cpuid_count;
 use std::mem::offset_of;
 
 use anyhow::{Context, Result};
-use nix::libc::{mcontext_t, ucontext_t, user_regs_struct};
+use nix::libc::{mcontext_t, ucontext_t};
+
+use super::registers::{LEGACY_BYTES, Registers};
 
 const UC_FP_XSTATE: u64 = 1;
 const UC_SIGCONTEXT_SS: u64 = 2;
@@ -13,7 +15,6 @@ const UC_STRICT_RESTORE_SS: u64 = 4;
 
 /// Room for the kernel's `struct ucontext`, up to the alignment of the vector registers after it.
 const CONTEXT_BYTES: usize = 320;
-pub const LEGACY_BYTES: usize = 512;
 const HEADER_BYTES: usize = 64;
 /// Where the legacy area has room for a description of what follows it.
 const DESCRIPTION_AT: usize = 464;
@@ -31,10 +32,10 @@ pub struct Frame {
 
 impl Frame {
     /// Lays the frame out below `top`. `vectors` is as `xsave` writes it, or `fxsave`.
-    pub fn new(top: u64, registers: &user_regs_struct, mask: u64, vectors: &[u8]) -> Result<Self> {
+    pub fn new(top: u64, registers: &Registers, mask: u64, vectors: &[u8]) -> Result<Self> {
         let vectors = described(vectors).context("the vector registers are of an unknown form")?;
         let vectors_at = (top - vectors.len() as u64) & !63;
-        let r = registers;
+        let r = &registers.0;
         #[rustfmt::skip]
         let general = [
             r.r8, r.r9, r.r10, r.r11, r.r12, r.r13, r.r14, r.r15, r.rdi, r.rsi, r.rbp, r.rbx, r.rdx,

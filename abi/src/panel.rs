@@ -1,6 +1,5 @@
 //! The panel: 64-bit words in the library's data, through which the command inspects a running
-//! process. It reads and writes them in `/proc/PID/mem`, so the kernel decides who may. The command
-//! compiles this file too.
+//! process. It reads and writes them in `/proc/PID/mem`, so the kernel decides who may.
 
 pub const MAGIC: u64 = u64::from_le_bytes(*b"cgcpanel");
 pub const VERSION: u64 = 1;
