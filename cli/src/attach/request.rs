@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
 use std::hash::{BuildHasher, RandomState};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -11,7 +11,6 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use cgc_abi::panel::{Request, outcome, word};
 use nix::fcntl::{Flock, FlockArg};
-use nix::libc;
 
 use super::process::{Panel, Process};
 use super::status::Status;
@@ -85,13 +84,7 @@ impl Process {
     /// Locks one of the process's files in /proc that only its debuggers can open. A container has
     /// a /proc of its own, in which a command that runs there would lock another file.
     pub(super) fn take_turn(&self, name: &str, patience: Duration) -> Result<Option<Turn>> {
-        let open = |folder: &Path| {
-            let flags = libc::O_NONBLOCK | libc::O_NOFOLLOW | libc::O_NOCTTY;
-            File::options()
-                .read(true)
-                .custom_flags(flags)
-                .open(folder.join(name))
-        };
+        let open = |folder: &Path| crate::regular_file::open(folder.join(name));
         let outer = open(&self.folder).with_context(|| format!("{self} has ended"))?;
         let fields = Fields::read(&self.folder).unwrap_or_default();
         let inner_id = fields

@@ -2,12 +2,10 @@
 //! it is copied from there every second, so that little is lost if the process ends.
 
 use std::ffi::{OsStr, OsString};
-use std::fs::{self, File};
+use std::fs;
 use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -15,7 +13,6 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use cgc_abi::ledger::{Mode, WORDS, header};
 use cgc_abi::panel::{Request, word};
-use nix::libc;
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::signal::SigSet;
 use nix::sys::signal::Signal::{SIGINT, SIGTERM};
@@ -26,7 +23,7 @@ use super::request::Turn;
 use super::status::since_1970;
 use super::watchdog::{READ_PATIENCE, within};
 use crate::trace::CodeFiles;
-use crate::units;
+use crate::{regular_file, units};
 
 const HEARTBEAT: Duration = Duration::from_millis(250);
 const COPY_INTERVAL: Duration = Duration::from_secs(1);
@@ -165,16 +162,6 @@ impl Session {
 
     pub fn code_files(&self) -> CodeFiles {
         let folder = &self.process.folder;
-        let open = |path: PathBuf| {
-            let mut options = File::options();
-            path.is_file().then(|| {
-                options
-                    .read(true)
-                    .custom_flags(libc::O_NONBLOCK)
-                    .open(path)
-                    .ok()
-            })?
-        };
         let mappings = self.process.mapped_files().into_iter().flatten();
         let code = mappings.filter(|(_, permissions, _)| permissions == "r-xp");
         let program = fs::read_link(folder.join("exe")).unwrap_or_default();
@@ -186,7 +173,7 @@ impl Session {
             } else {
                 &mapped
             };
-            let file = open(folder.join(way))?;
+            let file = regular_file::open(folder.join(way)).ok()?;
             Some((
                 path.strip_suffix(" (deleted)").unwrap_or(&path).into(),
                 file,

@@ -65,7 +65,8 @@ pub fn check_library(path: &Path) -> Result<()> {
 }
 
 fn read(path: &Path) -> Result<Linking, String> {
-    let file = File::open(path).map_err(|error| format!("cannot be read: {error}"))?;
+    let file =
+        crate::regular_file::open(path).map_err(|error| format!("cannot be read: {error}"))?;
     let data = ReadCache::new(file);
     if FileKind::parse(&data) == Ok(FileKind::Elf32) {
         return Err(format!(

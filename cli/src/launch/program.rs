@@ -2,7 +2,7 @@
 //! decides whether preloading reaches it.
 
 use std::ffi::{OsStr, OsString};
-use std::fs::{self, File};
+use std::fs;
 use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
@@ -99,7 +99,9 @@ fn interpreter_or_obstacle(path: &Path) -> Result<Option<OsString>, String> {
         return Err("is not an executable file".into());
     }
     let mut head = Vec::new();
-    match File::open(path).and_then(|file| file.take(SHEBANG_BYTES).read_to_end(&mut head)) {
+    match crate::regular_file::open(path)
+        .and_then(|file| file.take(SHEBANG_BYTES).read_to_end(&mut head))
+    {
         Ok(_) => {}
         // Execute-only, so a binary; its mode is all there is to go by.
         Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {

@@ -5,6 +5,7 @@
 
 mod child;
 mod debug_file;
+mod dwarf;
 pub mod history;
 mod ledger;
 mod notes;
@@ -20,7 +21,7 @@ use cgc_abi::ledger::Mode;
 use crate::launch::{Settings, Target};
 use child::Child;
 pub use child::Ending;
-pub use debug_file::CodeFiles;
+pub use debug_file::{CodeFiles, DebugDirs};
 use ledger::Ledger;
 pub use ledger::{Findings, Module, Place, RawSite};
 pub use notes::Subject;

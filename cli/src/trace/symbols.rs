@@ -7,11 +7,11 @@ use std::fmt::{self, Display, Formatter};
 use std::ops::Range;
 use std::rc::Rc;
 
-use addr2line::Loader;
 use object::{Object, ObjectSection, ObjectSymbol, SectionKind, SymbolKind};
 use serde::Serialize;
 
-use super::debug_file::{CodeFiles, Image};
+use super::debug_file::{CodeFiles, DebugDirs, Finder, Image};
+use super::dwarf::Dwarf;
 use super::{Module, Place};
 
 const LIBC: &str = "libc.so.";
@@ -69,15 +69,20 @@ impl Display for Frame {
 pub struct Symbols {
     modules: HashMap<Rc<Module>, Names>,
     frames: HashMap<Place, Vec<Frame>>,
-    files: CodeFiles,
+    finder: Finder,
 }
 
 impl Symbols {
     pub fn with_files(files: CodeFiles) -> Self {
         Self {
-            files,
+            finder: Finder::new(files),
             ..Self::default()
         }
+    }
+
+    pub fn searching(mut self, dirs: &DebugDirs) -> Self {
+        self.finder.dirs = dirs.clone();
+        self
     }
 
     /// Innermost first, with inlined calls, and without the C library's frames that start
@@ -102,7 +107,7 @@ impl Symbols {
     /// The name of the global variable that `place` lies in.
     pub fn variable(&mut self, place: &Place) -> Option<String> {
         let names = self.names(place)?;
-        let table = || Table::of(names.richest.as_ref(), SymbolKind::Data);
+        let table = || Table::of(names.images(), SymbolKind::Data);
         names
             .variables
             .get_or_init(table)
@@ -112,7 +117,7 @@ impl Symbols {
 
     /// The same for a thread-local variable of an executable, by its distance below the thread pointer.
     pub fn thread_local(&mut self, place: &Place) -> Option<String> {
-        let image = self.names(place)?.richest.as_ref()?;
+        let image = self.names(place)?.images().next()?;
         let file = image.parse()?;
         let is_local = |kind| matches!(kind, SectionKind::Tls | SectionKind::UninitializedTls);
         let sections: Vec<_> = file.sections().filter(|it| is_local(it.kind())).collect();
@@ -150,7 +155,7 @@ impl Symbols {
         Some(
             self.modules
                 .entry(module.clone())
-                .or_insert_with(|| Names::of(module, &self.files)),
+                .or_insert_with(|| Names::of(module, &self.finder)),
         )
     }
 
@@ -164,11 +169,12 @@ impl Symbols {
             address: place.address,
             ..Frame::default()
         };
-        let Some(names) = self.names(place) else {
+        self.names(place);
+        let Some(names) = place.module.as_ref().map(|it| &self.modules[it]) else {
             return vec![bare];
         };
         // glibc's lines would not repay the tenth of a second that it takes to unpack them.
-        let described = (!place.is_in(LIBC)).then(|| names.source_frames(&bare));
+        let described = (!place.is_in(LIBC)).then(|| names.source_frames(&bare, &self.finder));
         let mut frames = described.flatten().unwrap_or_default();
         let mut outermost = Frame {
             inlined: false,
@@ -209,39 +215,41 @@ impl Place {
 /// What is known of one module.
 struct Names {
     own: Table,
-    /// The separate debug file, or else the module's own.
-    richest: Option<Image>,
+    binary: Option<Image>,
+    debug_file: Option<Image>,
     separate: OnceCell<Table>,
     variables: OnceCell<Table>,
-    dwarf: OnceCell<Option<Loader>>,
+    dwarf: OnceCell<Option<Dwarf>>,
 }
 
 impl Names {
-    fn of(module: &Module, files: &CodeFiles) -> Self {
-        let binary = files.image_of(module);
+    fn of(module: &Module, finder: &Finder) -> Self {
+        let binary = finder.binary(module);
         Self {
-            own: Table::of(binary.as_ref(), SymbolKind::Text),
-            richest: Image::debug_information(module, binary.as_ref()).or(binary),
+            own: Table::of(&binary, SymbolKind::Text),
+            debug_file: finder.debug_information(module, binary.as_ref()),
+            binary,
             separate: OnceCell::new(),
             variables: OnceCell::new(),
             dwarf: OnceCell::new(),
         }
     }
 
-    fn separate(&self) -> &Table {
-        self.separate
-            .get_or_init(|| Table::of(self.richest.as_ref(), SymbolKind::Text))
+    /// The richest first.
+    fn images(&self) -> impl Iterator<Item = &Image> {
+        self.debug_file.iter().chain(&self.binary)
     }
 
-    fn source_frames(&self, bare: &Frame) -> Option<Vec<Frame>> {
-        let image = self.richest.as_ref()?;
-        let load = || Loader::new_with_sup(&image.path, image.supplement()).ok();
-        let mut found = self
-            .dwarf
-            .get_or_init(load)
-            .as_ref()?
-            .find_frames(bare.address)
-            .ok()?;
+    fn separate(&self) -> &Table {
+        let mini = || self.binary.as_ref()?.mini_debug_info();
+        let table = || Table::of(&self.debug_file.clone().or_else(mini), SymbolKind::Text);
+        self.separate.get_or_init(table)
+    }
+
+    fn source_frames(&self, bare: &Frame, finder: &Finder) -> Option<Vec<Frame>> {
+        let load = || Dwarf::load(&Vec::from_iter(self.images()), finder);
+        let dwarf = self.dwarf.get_or_init(load).as_ref()?;
+        let mut found = dwarf.frames(bare.address, finder)?;
         let mut frames = Vec::new();
         while let Some(frame) = found.next().ok()? {
             let location = frame.location.as_ref();
@@ -264,9 +272,9 @@ impl Names {
 struct Table(Vec<(Range<u64>, String)>);
 
 impl Table {
-    fn of(image: Option<&Image>, kind: SymbolKind) -> Self {
+    fn of<'a>(images: impl IntoIterator<Item = &'a Image>, kind: SymbolKind) -> Self {
         let mut symbols = Vec::new();
-        if let Some(file) = image.and_then(Image::parse) {
+        for file in images.into_iter().filter_map(Image::parse) {
             for symbol in file.symbols().chain(file.dynamic_symbols()) {
                 if let (true, 1.., Ok(name)) = (symbol.kind() == kind, symbol.size(), symbol.name())
                 {

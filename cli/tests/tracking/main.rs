@@ -4,6 +4,7 @@ mod check;
 mod growth;
 mod keep;
 mod leaks;
+mod names;
 mod processes;
 mod real_programs;
 mod uses;

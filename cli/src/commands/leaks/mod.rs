@@ -20,6 +20,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use cgc_abi::ledger::Mode;
 
+use crate::trace::DebugDirs;
 use files::Files;
 use report::Report;
 use source::Source;
@@ -66,6 +67,9 @@ pub struct Args {
     interval: Duration,
 
     #[command(flatten)]
+    debug_dirs: DebugDirs,
+
+    #[command(flatten)]
     source: source::Subject,
 }
 
@@ -85,7 +89,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
         Mode::Sample
     };
     let (mut trace, command) = Source::open(&args.source, mode)?;
-    let mut symbols = trace.symbols();
+    let mut symbols = trace.symbols().searching(&args.debug_dirs);
     let started = Instant::now();
     let mut reported = Default::default();
     let ending = loop {
