@@ -21,6 +21,12 @@ struct cgc_symbols {
     const uint32_t *gnu_hash, *sysv_hash;
 };
 
+struct cgc_relocations {
+    const Elf64_Rela *first, *end;
+};
+
+/* The relocations of the module's PLT, or else its others, less most of those that name no symbol. */
+struct cgc_relocations cgc_relocations_of(const struct link_map *module, bool of_plt);
 struct cgc_symbols cgc_symbols_of(const struct link_map *module);
 uint32_t cgc_symbol_count(const struct cgc_symbols *table);
 /* The definition of `name` that follows `previous`, or the first. Each version has one. */
@@ -66,6 +72,14 @@ const struct link_map *cgc_search_for_library(const char *soname);
 const struct link_map *cgc_libpthread(void);
 /* A module's program headers, or NULL if the loader's record of it looks unfamiliar. */
 const Elf64_Phdr *cgc_segments_of(const struct link_map *module, unsigned *count);
+
+/* ---- segments.c ---- */
+
+/* The module's segment of that type which holds `address`, or NULL. */
+const Elf64_Phdr *cgc_segment_at(const struct link_map *module, unsigned type, uintptr_t address);
+/* Changes every page that has a part of the range. */
+bool cgc_protect(uintptr_t start, uintptr_t end, int protection);
+bool cgc_set_symbols_writable(const struct cgc_symbols *table, bool writable);
 
 /* ---- parts.c ---- */
 

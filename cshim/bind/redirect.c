@@ -12,41 +12,18 @@
 #include "../wrap/wrap.h"
 #include "bind.h"
 #include <pthread.h>
-#include <sys/mman.h>
 
 static _Atomic enum { PENDING, DONE, REFUSED } progress;
-
-/* `dl_iterate_phdr` would take a lock that a forked child may never get. */
-static const Elf64_Phdr *segment_at(const struct link_map *module, uintptr_t address) {
-    struct cgc_object found;
-    if (cgc_find_object(module->l_ld, &found) != 0) return NULL;
-    const Elf64_Ehdr *header = (const void *)found.start;
-    if (__builtin_memcmp(header->e_ident, ELFMAG, SELFMAG) != 0) return NULL;
-    /* A tool that edits libraries may have moved the list of segments away from the header. */
-    if (header->e_phoff + header->e_phnum * sizeof(Elf64_Phdr) > PAGE) return NULL;
-    const Elf64_Phdr *segments = (const void *)((const char *)header + header->e_phoff);
-    for (const Elf64_Phdr *segment = segments; segment < segments + header->e_phnum; segment++)
-        if (segment->p_type == PT_LOAD && address - module->l_addr - segment->p_vaddr < segment->p_memsz) return segment;
-    return NULL;
-}
-
-static bool set_writable(const struct cgc_symbols *table, bool writable) {
-    uintptr_t start = (uintptr_t)table->entries, end = (uintptr_t)(table->entries + cgc_symbol_count(table));
-    const Elf64_Phdr *segment = segment_at(table->module, start);
-    if (!segment) return false;
-    int protection = PROT_READ | (writable || segment->p_flags & PF_W ? PROT_WRITE : 0) | (segment->p_flags & PF_X ? PROT_EXEC : 0);
-    return cgc_syscall4(SYS_mprotect, start & -PAGE, end - (start & -PAGE), protection, 0) == 0;
-}
 
 static bool may_redirect(const struct link_map *module, const Elf64_Sym *symbol, const char *name, const char *version) {
     uintptr_t address = module->l_addr + symbol->st_value;
     /* A symbol that leads out of its module has been taken, as by a second copy of cgc. */
-    if (ELF64_ST_TYPE(symbol->st_info) != STT_FUNC || !segment_at(module, address)) return false;
+    if (ELF64_ST_TYPE(symbol->st_info) != STT_FUNC || !cgc_segment_at(module, PT_LOAD, address)) return false;
     struct cgc_next *wrapper = cgc_wrapper_named(name, version);
     if (!wrapper) return true;
     uintptr_t target = (uintptr_t)cgc_resolve(wrapper);
     /* An old glibc has a second copy of some functions in libpthread. Neither calls the other. */
-    return address == target || (wrapper->function && !wrapper->is_interposed && cgc_is_glibc(module) && !segment_at(module, target));
+    return address == target || (wrapper->function && !wrapper->is_interposed && cgc_is_glibc(module) && !cgc_segment_at(module, PT_LOAD, target));
 }
 
 static bool redirect_module(const struct link_map *module, const struct cgc_symbols *ours) {
@@ -57,11 +34,11 @@ static bool redirect_module(const struct link_map *module, const struct cgc_symb
         const char *name = ours->names + own->st_name;
         for (Elf64_Sym *symbol = NULL; (symbol = cgc_definition(&theirs, name, symbol));) {
             if (!may_redirect(module, symbol, name, cgc_version_of(ours, own))) continue;
-            if (!writable && !(writable = set_writable(&theirs, true))) return false;
+            if (!writable && !(writable = cgc_set_symbols_writable(&theirs, true))) return false;
             __atomic_store_n(&symbol->st_value, ours->module->l_addr + own->st_value - module->l_addr, __ATOMIC_RELEASE);
         }
     }
-    if (writable) set_writable(&theirs, false);
+    if (writable) cgc_set_symbols_writable(&theirs, false);
     return true;
 }
 
@@ -71,7 +48,7 @@ static void redirect(void) {
     if (!module) return;
     struct cgc_symbols ours = cgc_symbols_of(module);
     while ((module = module->l_next) != cgc_libc()) redirect_module(module, &ours);
-    progress = segment_at(module, (uintptr_t)module->l_ld) && redirect_module(module, &ours) ? DONE : REFUSED;
+    progress = cgc_segment_at(module, PT_LOAD, (uintptr_t)module->l_ld) && redirect_module(module, &ours) ? DONE : REFUSED;
 }
 
 static __thread const struct link_map *current_part __attribute__((tls_model("initial-exec")));

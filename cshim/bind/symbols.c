@@ -36,6 +36,17 @@ struct cgc_symbols cgc_symbols_of(const struct link_map *module) {
     return table;
 }
 
+struct cgc_relocations cgc_relocations_of(const struct link_map *module, bool of_plt) {
+    const Elf64_Rela *first = NULL;
+    size_t count = 0, relative = 0;
+    for (const Elf64_Dyn *entry = module->l_ld; entry && entry->d_tag != DT_NULL; entry++) {
+        if (entry->d_tag == (of_plt ? DT_JMPREL : DT_RELA)) first = address_in(module, entry);
+        if (entry->d_tag == (of_plt ? DT_PLTRELSZ : DT_RELASZ)) count = entry->d_un.d_val / sizeof *first;
+        if (entry->d_tag == DT_RELACOUNT && !of_plt) relative = entry->d_un.d_val;
+    }
+    return first ? (struct cgc_relocations){first + relative, first + count} : (struct cgc_relocations){0};
+}
+
 bool cgc_same_name(const char *one, const char *other) {
     while (*one && *one == *other) one++, other++;
     return *one == *other;

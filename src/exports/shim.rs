@@ -25,6 +25,8 @@ macro_rules! export_wrappers {
 pub(super) use export_wrappers;
 
 export_wrappers! {
+    // cshim/bind/arrivals.c
+    __gmon_start__
     // cshim/wrap/environment.c
     setenv unsetenv putenv clearenv
     // cshim/wrap/exit.c

@@ -142,7 +142,6 @@ fn imports_nothing_that_it_calls_for_itself() -> Result<()> {
         "_ITM_deregisterTMCloneTable",
         "_ITM_registerTMCloneTable",
         "__cxa_finalize",
-        "__gmon_start__",
         "__stack_chk_fail",
     ];
     let mut imported = symbols("--undefined-only")?;
