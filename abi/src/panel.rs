@@ -11,6 +11,9 @@ pub const LOBBY_BYTES: usize = 64 << 10;
 /// Longer texts are cut.
 pub const TEXT_BYTES: usize = 1024;
 
+/// Why cycles are skipped while [`Figure::Disabled`] is set.
+pub const DISABLED_CAUSE: &str = "collection is turned off by cgc disable";
+
 /// Where each word is. The first three keep their places in every version.
 pub mod word {
     use core::ops::Range;
@@ -84,6 +87,8 @@ pub enum Figure {
     /// Calls of `cgc_pause` that `cgc_resume` has not followed.
     PauseCalls,
     Spilled,
+    /// Has one term, which the command sets to 1 to have every cycle skipped, and back to 0.
+    Disabled,
 }
 
 /// The address of one of the library's counters, with the figure that it is a part of.

@@ -38,8 +38,7 @@ impl Limits {
 
     /// Whether `bytes` more would fit in memory with room to spare. No, if that is not known.
     pub fn has_memory_for(&mut self, bytes: usize) -> bool {
-        let fits_group =
-            |limit| limits::usage().is_some_and(|it| it.private + bytes < limit / 4 * 3);
+        let fits_group = |limit| limits::usage().is_ok_and(|it| it.private + bytes < limit / 4 * 3);
         self.cgroup().memory_bytes.is_none_or(fits_group)
             && limits::available_memory().is_some_and(|available| bytes < available / 4 * 3)
     }

@@ -7,6 +7,7 @@ use crate::collect;
 use crate::config::{self, FreeMode, Pointers, Settings, Stats};
 use crate::heap::{footprint, tenure};
 use crate::os::{gate, tls};
+use crate::roots::skip;
 use crate::stats::{counters, last_skip};
 use cgc_abi::panel::{Figure, LOBBY_BYTES, MAGIC, TEXT_BYTES, Term, VERSION, setting, word};
 use core::sync::atomic::{Ordering::Release, fence};
@@ -32,6 +33,7 @@ const FIGURES: &[(Figure, &[&Word], &[&Word])] = &[
     (Figure::PeakHeap, &[&footprint::PEAK_BYTES], &[]),
     (Figure::PauseCalls, &[&collect::PAUSES], &[]),
     (Figure::Spilled, &tenure::ADDED, &tenure::SUBTRACTED),
+    (Figure::Disabled, &[&skip::DISABLED], &[]),
 ];
 
 // In `cshim/stop/visit.c`.

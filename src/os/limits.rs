@@ -49,20 +49,20 @@ fn may_lock_any_amount() -> bool {
 pub struct Usage {
     pub mapped: usize,
     pub data: usize,
+    pub resident: usize,
     /// Resident, and neither page cache nor shared.
     pub private: usize,
 }
 
-pub fn usage() -> Option<Usage> {
+pub fn usage() -> Result<Usage, Errno> {
     let mut text = [0; 160];
-    let len = File::open(c"/proc/thread-self/statm")
-        .ok()?
-        .read(&mut text)
-        .ok()?;
-    let field = |index| Some(number(words(&text[..len]).nth(index)?, 10)? * PAGE);
-    Some(Usage {
+    let len = File::open(c"/proc/thread-self/statm")?.read(&mut text)?;
+    let pages = |index| number(words(&text[..len]).nth(index)?, 10);
+    let field = |index| Ok(pages(index).ok_or(Errno(libc::EIO))? * PAGE);
+    Ok(Usage {
         mapped: field(0)?,
         data: field(5)?,
+        resident: field(1)?,
         private: field(1)?.saturating_sub(field(2)?),
     })
 }

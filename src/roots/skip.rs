@@ -23,6 +23,7 @@ pub enum SkipCause {
     SocketError,
     Stalled,
     UnfamiliarGlibc,
+    Disabled,
     Refused(Errno),
 }
 
@@ -58,6 +59,7 @@ impl SkipCause {
             Self::Refused(_) => 9,
             Self::Stalled => 10,
             Self::UnfamiliarGlibc => 11,
+            Self::Disabled => 15,
         }
     }
 
@@ -79,6 +81,7 @@ impl SkipCause {
             Self::Swap => "start the program as the user that it ends up as, or turn swap off",
             Self::SocketError | Self::Stalled => "this usually passes, as cgc status will show",
             Self::UnfamiliarGlibc => "please report this, with the output of ldd --version",
+            Self::Disabled => "cgc enable turns it on again",
         }
     }
 }
@@ -99,6 +102,7 @@ impl fmt::Display for SkipCause {
             Self::SocketError => out.write_str("messages wait in a local socket behind an error that the program has not fetched"),
             Self::Stalled => out.write_str("another process holds up a pipe with unread input, a mapped page or the log"),
             Self::UnfamiliarGlibc => out.write_str("this glibc does not keep its threads as expected, so cgc is only an allocator"),
+            Self::Disabled => out.write_str(cgc_abi::panel::DISABLED_CAUSE),
             Self::Refused(error) => write!(out, "the kernel refused a request ({error})"),
         }
     }
@@ -109,6 +113,8 @@ static PERMANENT: [(Flag, SkipCause); 2] = [
     (Flag::new(false), SkipCause::SharedMemoryChild),
     (Flag::new(false), SkipCause::Unrecorded),
 ];
+/// Not zero between `cgc disable` and `cgc enable`, which write it from outside. A child inherits it.
+pub static DISABLED: Word = Word::new(0);
 /// One more than the descriptor of the newest io_uring instance.
 static RING: Word = Word::new(0);
 /// The bounds of the mapping by which a survey last found a queue.
@@ -154,6 +160,9 @@ pub(super) fn check_recorded() -> Result<(), SkipCause> {
     confinement::look_for_unseen_filter();
     if is_sandboxed() {
         return Err(SkipCause::Sandbox);
+    }
+    if DISABLED.get() != 0 {
+        return Err(SkipCause::Disabled);
     }
     if let Some(&(_, reason)) = PERMANENT.iter().find(|entry| entry.0.get()) {
         return Err(reason);
@@ -224,6 +233,7 @@ mod tests {
             SocketError,
             Stalled,
             UnfamiliarGlibc,
+            Disabled,
             Refused(error),
         ];
         for cause in failures.map(Threads).into_iter().chain(others) {

@@ -7,6 +7,8 @@
 //! Callers hold the collector's lock, and no thread is stopped.
 
 mod journal;
+mod resident;
+mod unnoticed;
 
 use super::parked::Parked;
 use super::warning;
@@ -15,9 +17,10 @@ use crate::base::relaxed::Flag;
 use crate::base::text::{Shown, Text};
 use crate::config::{self, Stats};
 use crate::os::file::{self, File};
-use crate::os::signal::Blocked;
-use crate::os::{Errno, Lock, PAGE, clock, errand, gate, process, thread};
+use crate::os::{Errno, Lock, PAGE, clock, gate, process};
 use core::fmt::{Display, Write};
+use resident::Resident;
+use unnoticed::unnoticed;
 
 const FORMAT_VERSION: u32 = 1;
 const APPEND: i32 = libc::O_WRONLY | libc::O_APPEND | libc::O_NONBLOCK;
@@ -30,12 +33,14 @@ struct Log {
     pattern: Text<PAGE>,
     parked: Parked,
     started: u64,
+    resident: Resident,
 }
 
 static LOG: Lock<Log> = Lock::new(Log {
     pattern: Text::new(),
     parked: Parked::NONE,
     started: 0,
+    resident: Resident::UNKNOWN,
 });
 
 static WARNED: Flag = Flag::new(false);
@@ -85,6 +90,7 @@ pub(super) fn after_fork() {
     if given_path().is_some() {
         let mut log = LOG.lock();
         log.started = clock::now();
+        log.resident = Resident::UNKNOWN;
         if log.pattern.as_bytes().windows(2).any(|pair| pair == b"%p") {
             log.parked.release();
         }
@@ -117,21 +123,6 @@ fn create(path: &Path) -> Result<File, Errno> {
 
 fn append((path, line): &(Path, Line)) -> Result<(), Errno> {
     file::write_all(create(path)?.descriptor(), line.as_bytes())
-}
-
-/// Opens the file in an errand's table if the program's is full, or its threads might miss the number.
-fn append_unnoticed(job: (Path, Line)) -> Result<(), Errno> {
-    let _blocked = Blocked::all();
-    match thread::is_alone().then(|| append(&job)) {
-        None | Some(Err(Errno(libc::EMFILE))) => {}
-        Some(outcome) => return outcome,
-    }
-    errand::FOR_LOG
-        .run(job, |job, progress| {
-            progress.keep_only(&[]).ok().map(|()| append(job))
-        })?
-        .flatten()
-        .unwrap_or_else(|| append(&job))
 }
 
 impl Log {
@@ -187,6 +178,9 @@ pub(super) fn event(name: &str, fields: &[(&str, &dyn Display)]) {
     fields
         .iter()
         .for_each(|(key, value)| _ = write!(line, r#","{key}":{value}"#));
+    if let Some(bytes) = log.resident.measure() {
+        let _ = write!(line, r#","rss_bytes":{bytes}"#);
+    }
     line.push(b"}\n");
     let written = match log.parked.get() {
         // The journal's socket is shared with the program, so a write to it would block.
@@ -199,7 +193,7 @@ pub(super) fn event(name: &str, fields: &[(&str, &dyn Display)]) {
         Some((descriptor, _)) => file::write_all(descriptor, line.as_bytes()),
         // The program has closed the descriptor that the name stood for.
         None if !log.can_reopen(libc::S_IFREG) => Err(Errno(libc::EBADF)),
-        None => append_unnoticed((log.path(), line)),
+        None => unnoticed((log.path(), line), append),
     };
     log.complain_of(written);
 }

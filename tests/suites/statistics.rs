@@ -50,6 +50,9 @@ fn lines_are_complete_and_add_up() -> Result<()> {
         {
             ensure!(live <= heap && heap <= peak);
         }
+        let resident = stats.series("rss_bytes")?;
+        ensure!(resident.len() as u64 == count && stats.total("rss_bytes")? > 16_000_000);
+        ensure!(resident.iter().all(|&bytes| bytes < 2 * outcome.peak));
         ensure!(stats.series("threads")?.iter().all(|&threads| threads == 1));
         ensure!(stats.series("root_bytes")?.iter().all(|&bytes| bytes > 0));
         Ok(())

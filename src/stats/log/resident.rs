@@ -1,0 +1,55 @@
+//! The process's resident memory, with each shared page divided among those that share it. So the
+//! figures of a master and its workers add up.
+
+use super::unnoticed::unnoticed;
+use crate::base::KIB;
+use crate::base::text::{number, words};
+use crate::os::file::File;
+use crate::os::{clock, limits};
+
+/// Telling the shared pages takes a walk of the page tables, which gets one part in so many of the time.
+const WALKING_SHARE: u64 = 100;
+
+pub(super) struct Resident {
+    /// What fell to other processes at the last walk.
+    others_bytes: usize,
+    next_walk: u64,
+}
+
+impl Resident {
+    pub const UNKNOWN: Self = Self {
+        others_bytes: 0,
+        next_walk: 0,
+    };
+
+    pub fn measure(&mut self) -> Option<usize> {
+        let started = clock::now();
+        let measured = unnoticed(started >= self.next_walk, |&walks| {
+            let usage = limits::usage()?;
+            Ok((usage.resident, walks.then(others_bytes).flatten()))
+        });
+        let (bytes, others_bytes) = measured.ok()?;
+        if let Some(others_bytes) = others_bytes {
+            self.others_bytes = others_bytes;
+            self.next_walk = started + WALKING_SHARE * (clock::now() - started);
+        }
+        Some(bytes.saturating_sub(self.others_bytes))
+    }
+}
+
+/// Linux before 4.14 does not say.
+fn others_bytes() -> Option<usize> {
+    let (mut whole, mut share) = (None, None);
+    let visit = |line: &[u8]| {
+        let mut words = words(line);
+        match (words.next(), words.next().and_then(|it| number(it, 10))) {
+            (Some(b"Rss:"), kib) => whole = kib,
+            (Some(b"Pss:"), kib) => share = kib,
+            _ => {}
+        }
+        Ok(())
+    };
+    let file = File::open(c"/proc/thread-self/smaps_rollup").ok()?;
+    file.for_each_line(visit).ok()?;
+    Some(whole?.saturating_sub(share?) * KIB)
+}

@@ -1,0 +1,22 @@
+//! Opening files beside a running program.
+
+use crate::os::signal::Blocked;
+use crate::os::{Errno, errand, thread};
+
+/// Does `work` in an errand's table if the program's is full, or its threads might miss a number.
+pub(super) fn unnoticed<J: Copy + 'static, R: Copy + 'static>(
+    job: J,
+    work: fn(&J) -> Result<R, Errno>,
+) -> Result<R, Errno> {
+    let _blocked = Blocked::all();
+    match thread::is_alone().then(|| work(&job)) {
+        None | Some(Err(Errno(libc::EMFILE))) => {}
+        Some(outcome) => return outcome,
+    }
+    errand::FOR_LOG
+        .run((job, work), |(job, work), progress| {
+            progress.keep_only(&[]).ok().map(|()| work(job))
+        })?
+        .flatten()
+        .unwrap_or_else(|| work(&job))
+}
