@@ -1,16 +1,14 @@
 //! A process with the library, and its memory. Nothing that is read from it is trusted.
 
 use std::fmt::{self, Display, Formatter};
-use std::fs::{self, File};
-use std::io::{self, ErrorKind};
-use std::ops::Range;
+use std::io::ErrorKind;
+use std::ops::Deref;
 use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use cgc_abi::panel::{MAGIC, TEXT_BYTES, VERSION, word};
 
-use super::threads::{Fields, Thread};
+use super::debuggee::Debuggee;
 use super::watchdog::{READ_PATIENCE, within};
 use crate::trace::printable;
 
@@ -20,75 +18,32 @@ const LARGEST_DATA: u64 = 64 << 10;
 pub type Panel = [u64; word::END];
 
 pub struct Process {
-    pub id: i32,
-    /// At most 15 bytes, and the process may have chosen it.
-    pub name: String,
-    /// The folder in /proc of a thread that has not ended, as the first may have.
-    pub(super) folder: PathBuf,
-    /// Stays with this program: after an `exec`, or in another process of the same ID, it is empty.
-    memory: File,
+    debuggee: Debuggee,
     panel: u64,
+}
+
+impl Deref for Process {
+    type Target = Debuggee;
+
+    fn deref(&self) -> &Debuggee {
+        &self.debuggee
+    }
 }
 
 impl Display for Process {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
-        write!(out, "{} (process {})", printable(&self.name), self.id)
+        self.debuggee.fmt(out)
     }
 }
 
 impl Process {
     pub fn open(id: i32) -> Result<Self> {
         within(READ_PATIENCE, format!("process {id}"), || {
-            Self::open_or_hang(id)
+            let debuggee = Debuggee::open(id)?;
+            let mut process = Self { debuggee, panel: 0 };
+            process.panel = process.find_panel()?;
+            Ok(process)
         })
-    }
-
-    fn open_or_hang(id: i32) -> Result<Self> {
-        let fields = Fields::read(format!("/proc/{id}").as_ref())
-            .with_context(|| format!("there is no process {id}"))?;
-        let id = fields.number("Tgid").map_or(id, |group| group as i32);
-        let name = fs::read(format!("/proc/{id}/comm")).unwrap_or_default();
-        let name = String::from_utf8_lossy(name.strip_suffix(b"\n").unwrap_or(&name)).into_owned();
-        let who = format!("{} (process {id})", printable(&name));
-        let thread = Thread::all(id).into_iter().find(|it| !it.has_ended());
-        let folder = match thread.with_context(|| format!("{who} has ended"))? {
-            thread if thread.id == id => PathBuf::from(format!("/proc/{id}")),
-            thread => thread.folder,
-        };
-        let path = folder.join("mem");
-        let memory = File::options().read(true).write(true).open(&path);
-        let memory = memory.or_else(|_| File::open(&path)).map_err(|error| match error.kind() {
-            ErrorKind::PermissionDenied => anyhow!(
-                "permission denied: only those who may debug {who} may ask it. That takes root if \
-                 it is another user's or has changed user, or if kernel.yama.ptrace_scope is not 0"
-            ),
-            _ => anyhow!("cannot read the memory of {who}: {error}"),
-        })?;
-        let mut process = Self {
-            id,
-            name,
-            folder,
-            memory,
-            panel: 0,
-        };
-        process.panel = process.find_panel()?;
-        Ok(process)
-    }
-
-    /// The mappings of files, each with its permissions and path.
-    pub(super) fn mapped_files(&self) -> io::Result<Vec<(Range<u64>, String, String)>> {
-        let maps = fs::read(self.folder.join("maps"))?;
-        let parse = |line: &str| {
-            let mut fields = line.split(' ');
-            let (start, end) = fields.next()?.split_once('-')?;
-            let [start, end] = [start, end].map(|bound| u64::from_str_radix(bound, 16).ok());
-            let path = &line[line.find('/')?..];
-            Some((start?..end?, fields.next()?.into(), path.into()))
-        };
-        Ok(String::from_utf8_lossy(&maps)
-            .lines()
-            .filter_map(parse)
-            .collect())
     }
 
     /// Looks in memory and not in the library's file, which may have been renamed or replaced.
@@ -137,7 +92,9 @@ impl Process {
                 printable(path)
             ),
             None => bail!(
-                "{self} does not have the library; start it with cgc run, or with libcgc.so in LD_PRELOAD"
+                "{self} does not have the library; start it with cgc run, or with libcgc.so in LD_PRELOAD. \
+                 As it is, `cgc scan {}` explains its memory",
+                self.id
             ),
         }
     }

@@ -23,7 +23,7 @@ use super::request::Turn;
 use super::status::since_1970;
 use super::watchdog::{READ_PATIENCE, within};
 use crate::trace::CodeFiles;
-use crate::{regular_file, units};
+use crate::units;
 
 const HEARTBEAT: Duration = Duration::from_millis(250);
 const COPY_INTERVAL: Duration = Duration::from_secs(1);
@@ -161,28 +161,7 @@ impl Session {
     }
 
     pub fn code_files(&self) -> CodeFiles {
-        let folder = &self.process.folder;
-        let mappings = self.process.mapped_files().into_iter().flatten();
-        let code = mappings.filter(|(_, permissions, _)| permissions == "r-xp");
-        let program = fs::read_link(folder.join("exe")).unwrap_or_default();
-        let files = code.filter_map(|(range, _, path)| {
-            // Only root may open the first.
-            let mapped = format!("map_files/{:x}-{:x}", range.start, range.end);
-            let way = if program.as_os_str() == &*path {
-                "exe"
-            } else {
-                &mapped
-            };
-            let file = regular_file::open(folder.join(way)).ok()?;
-            Some((
-                path.strip_suffix(" (deleted)").unwrap_or(&path).into(),
-                file,
-            ))
-        });
-        CodeFiles {
-            open: files.collect(),
-            root: Some(folder.join("root")),
-        }
+        self.process.code_files()
     }
 }
 

@@ -4,61 +4,34 @@
 //! Invariant: the thread either goes on untouched or enters the library with a whole frame. Until
 //! its registers are set only the lobby and its budgets are written, and after that it needs
 //! nothing from here.
-//!
-//! Merely stopping a thread makes `epoll_wait` and a few other calls fail, unless the library
-//! then restarts them. So the stop is the work of a child with a session and a name of its own, which
-//! finishes even if the command is killed, by its process group or by its name.
 
-use std::fs::File;
 use std::io::{Read, Write};
-use std::thread::sleep;
-use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, ensure};
 use cgc_abi::panel::{LOBBY_BYTES, word};
-use nix::errno::Errno;
 use nix::libc::{self, c_uint};
-use nix::sys::signal::SigSet;
+use nix::sys::ptrace;
 use nix::sys::utsname::uname;
-use nix::sys::wait::waitpid;
-use nix::sys::{prctl, ptrace};
-use nix::unistd::{ForkResult, Pid, fork, pipe, setsid};
+use nix::unistd::Pid;
 
 use super::process::Process;
-use super::threads::{Thread, is_wait};
+use super::threads::Thread;
+use super::tracer::{ERESTART_RESTARTBLOCK, ERESTARTNOHAND, ERESTARTNOINTR, ERESTARTSYS};
+use super::tracer::{Stop, Tracer, request, stop};
 use crate::arch::{Frame, Registers, vector_registers};
 
-const STOP_PATIENCE: Duration = Duration::from_secs(2);
 const PTRACE_GETSIGMASK: c_uint = 0x420a;
 const PTRACE_SETSIGMASK: c_uint = 0x420b;
 
-// The kernel's own results for an interrupted call, which no program sees.
-const ERESTARTSYS: i64 = 512;
-const ERESTARTNOINTR: i64 = 513;
-const ERESTARTNOHAND: i64 = 514;
-const ERESTART_RESTARTBLOCK: i64 = 516;
-
 /// The caller must have its turn. Success does not say that the thread took the request up.
 pub fn make(process: &Process, thread: i32) -> Result<()> {
-    let (reader, writer) = pipe()?;
-    // SAFETY: the other threads are the heartbeat and watchdogs, which share no lock with this one, and glibc keeps `malloc`
-    // usable in the child.
-    let ForkResult::Parent { child } = (unsafe { fork() })? else {
-        let _ = (
-            SigSet::all().thread_block(),
-            setsid(),
-            prctl::set_name(c"visitor"),
-        );
+    let mut tracer = Tracer::start(c"visitor", |line| {
         if let Err(error) = divert(process, Pid::from_raw(thread)) {
-            let _ = write!(File::from(writer), "{error:#}");
+            let _ = write!(line, "{error:#}");
         }
-        // SAFETY: ends the child, without running what is the parent's to run.
-        unsafe { libc::_exit(0) }
-    };
-    drop(writer);
+    })?;
     let mut complaint = String::new();
-    File::from(reader).read_to_string(&mut complaint)?;
-    let _ = waitpid(child, None);
+    tracer.line.read_to_string(&mut complaint)?;
     ensure!(complaint.is_empty(), complaint);
     Ok(())
 }
@@ -68,21 +41,9 @@ fn divert(process: &Process, thread: Pid) -> Result<()> {
         is_lobby_free(process)?,
         "a thread is running with every signal blocked"
     );
-    ptrace::seize(thread, ptrace::Options::empty()).context("ptrace was refused")?;
-    ptrace::interrupt(thread)?;
-    let mut status = await_stop(thread)?;
-    // A signal that came first is passed on. Even one that the program ignores has ended the wait of a
-    // traced thread, so the thread must stop again before it sees that.
-    while status >> 16 != libc::PTRACE_EVENT_STOP {
-        ptrace::interrupt(thread)?;
-        let signal = libc::WSTOPSIG(status) as usize;
-        // SAFETY: takes no pointer. nix knows no real-time signals.
-        unsafe { request(libc::PTRACE_CONT, thread, 0, signal) }?;
-        status = await_stop(thread)?;
-    }
-    let outcome = match libc::WSTOPSIG(status) {
-        libc::SIGTRAP => use_stop(process, thread),
-        _ => Ok(()),
+    let outcome = match stop(thread)? {
+        Stop::Ours(stopped) => use_stop(process, thread, stopped),
+        Stop::ByJobControl => Ok(()),
     };
     ptrace::detach(thread, None)?;
     outcome
@@ -99,27 +60,7 @@ fn is_lobby_free(process: &Process) -> Result<bool> {
     Ok(Thread::all(process.id).iter().all(is_free_of))
 }
 
-fn await_stop(thread: Pid) -> Result<i32> {
-    let (started, mut status) = (Instant::now(), 0);
-    while started.elapsed() < STOP_PATIENCE {
-        // SAFETY: `status` is writable.
-        match Errno::result(unsafe {
-            libc::waitpid(thread.as_raw(), &mut status, libc::__WALL | libc::WNOHANG)
-        })? {
-            0 => sleep(started.elapsed() / 8),
-            _ if libc::WIFSTOPPED(status) => return Ok(status),
-            _ => bail!("thread {thread} has ended"),
-        }
-    }
-    bail!("thread {thread} would not stop")
-}
-
-fn use_stop(process: &Process, thread: Pid) -> Result<()> {
-    let stopped = Registers::read(thread)?;
-    // Unless the thread enters the library, the kernel repeats its wait, though with all of its timeout.
-    if stopped.call_result() == -i64::from(libc::EINTR) && is_wait(stopped.call_number()) {
-        stopped.failing_with(ERESTARTNOHAND).write(thread)?;
-    }
+fn use_stop(process: &Process, thread: Pid, stopped: Registers) -> Result<()> {
     let block = stopped.thread_pointer();
     // glibc's control block names itself twice. Where the library looks for its variables, a thread
     // without one has other data, as in Go.
@@ -194,15 +135,5 @@ fn end_budget(process: &Process, control_block: u64) -> Result<()> {
     for &offset in &process.panel()?[word::BUDGETS] {
         process.write(control_block.wrapping_add(offset), &0_u64.to_le_bytes())?;
     }
-    Ok(())
-}
-
-/// For what nix has no function.
-///
-/// # Safety
-/// `address` and `data` must be what `kind` takes.
-unsafe fn request(kind: c_uint, thread: Pid, address: usize, data: usize) -> Result<()> {
-    // SAFETY: the caller's promise.
-    Errno::result(unsafe { libc::ptrace(kind, thread.as_raw(), address, data) })?;
     Ok(())
 }

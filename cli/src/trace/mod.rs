@@ -7,6 +7,7 @@ mod child;
 mod debug_file;
 mod dwarf;
 pub mod history;
+pub mod holder;
 mod ledger;
 mod notes;
 mod processes;

@@ -4,7 +4,6 @@ mod at_exit;
 mod files;
 mod flamegraph;
 mod growth;
-mod holder;
 mod page;
 mod pprof;
 mod report;

@@ -2,11 +2,11 @@
 
 use anyhow::Result;
 
+use super::flamegraph;
 use super::report::{Curve, Report};
 use super::text::{DIRECT, GROWING, INDIRECT};
-use super::{flamegraph, holder};
 use crate::html::{Axis, Chart, Page, Series, Unit};
-use crate::trace::{Frame, counted, list_frames, printable};
+use crate::trace::{Frame, counted, holder, list_frames, printable};
 use crate::units;
 
 const MOST_CURVES: usize = 8;

@@ -7,10 +7,10 @@ use std::ffi::OsString;
 use cgc_abi::ledger::Quantity;
 use serde::Serialize;
 
+use super::at_exit;
 use super::growth::{Found, Growth, Kind};
-use super::{at_exit, holder};
 use crate::trace::history::Process;
-use crate::trace::{Findings, Frame, Place, Site, Symbols, Tally};
+use crate::trace::{Findings, Frame, Place, Site, Symbols, Tally, holder};
 
 pub struct Report {
     pub command: Vec<String>,

@@ -1,7 +1,7 @@
 //! Puts the path from a root to growing blocks into words.
 
-use crate::trace::history::{Holder, Root};
-use crate::trace::{Frame, Place, Symbols, printable};
+use super::history::{Holder, Root};
+use super::{Frame, Place, Symbols, printable};
 
 /// Of a longer path, the first links and the last are named.
 const FIRST_LINKS: usize = 2;
@@ -39,7 +39,7 @@ pub fn describe(holder: &Holder, symbols: &mut Symbols) -> String {
     })
 }
 
-fn root(root: &Root, symbols: &mut Symbols) -> String {
+pub fn root(root: &Root, symbols: &mut Symbols) -> String {
     let module = |place: &Place| place.file_name().unwrap_or("an unknown module").to_owned();
     match root {
         Root::Global(place) => match symbols.variable(place) {
