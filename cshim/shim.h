@@ -17,6 +17,10 @@
 #define SYS_epoll_pwait2 441
 #endif
 
+#ifndef SYS_process_madvise
+#define SYS_process_madvise 440
+#endif
+
 #pragma GCC visibility push(hidden)
 
 enum { CGC_CANCEL_SIGNAL = 32, CGC_STOP_SIGNAL = 33, CGC_KERNEL_SET_BYTES = 8, PAGE = 4096 };

@@ -2,13 +2,16 @@
  * glibc would unmap a large block when it is freed, so programs do not undo such changes. */
 #include "wrap.h"
 #include <sys/mman.h>
+#include <sys/param.h>
 #include <sys/shm.h>
+#include <sys/uio.h>
 
 enum { COLD = 20, PAGE_OUT, POPULATE_READ, POPULATE_WRITE, DONT_NEED_LOCKED, COLLAPSE, GUARD_INSTALL = 102 };
 
 __attribute__((visibility("hidden"))) void cgc_note_locked(struct cgc_extent), cgc_note_reprotected(struct cgc_extent),
     cgc_note_moved(struct cgc_extent), cgc_note_dropped(long start), cgc_before_locking_all(void);
 __attribute__((visibility("hidden"))) size_t cgc_unspill(struct cgc_extent, int emptying, bool is_lasting);
+__attribute__((visibility("hidden"))) bool cgc_is_spilling(void);
 
 static struct cgc_extent extent(long start, long size) { return (struct cgc_extent){start, (uintptr_t)start + size}; }
 
@@ -54,6 +57,35 @@ size_t cgc_note_page_call(long number, long a, long b, long c, long d, long e) {
     if (number == SYS_mlockall) cgc_before_locking_all();
     if (number == SYS_shmat && c & SHM_REMAP) bars += note_pages(b & -PAGE, segment_size(a), UNSHOWN);
     return bars;
+}
+
+/* Advice that changes pages is taken only from the process itself, since Linux 6.13.
+ *
+ * Spilled pages are emptied ahead of the call, so it must be sure to reach them. A call without ranges
+ * tells whether the kernel takes this advice for this process. It then gets the ranges one at a time,
+ * because it would stop at the first that fails. */
+long cgc_advise_process(long (*call)(long, long, long, long, long), long process, long ranges, long count, long advice, long flags) {
+    const size_t most_bytes = 0x7ffff000;
+    int error = errno;
+    if (!ranges || count <= 0 || count > UIO_MAXIOV) return call(process, ranges, count, advice, flags);
+    bool is_stepwise = cgc_is_spilling() && (empties_pages(advice) || !acts_once(advice));
+    if (is_stepwise && call(process, ranges, 0, advice, flags) != 0) return -1;
+    long step = is_stepwise ? 1 : count, total = 0;
+    for (const struct iovec *next = (const struct iovec *)ranges; count > 0; next += step, count -= step) {
+        size_t bars = 0;
+        for (const struct iovec *range = next; range < next + step; range++)
+            bars += cgc_note_page_call(SYS_madvise, (long)range->iov_base, MIN(range->iov_len, most_bytes), (int)advice, 0, 0);
+        long done = call(process, (long)next, step, advice, flags);
+        if (bars) cgc_after_page_calls(bars);
+        if (done < 0) return total ? errno = error, total : -1;
+        total += done;
+        if ((size_t)done < next->iov_len) break;
+    }
+    return total;
+}
+
+WRAP(long, process_madvise, long process, long ranges, long count, long advice, long flags) {
+    return cgc_advise_process(NEXT(process_madvise), process, ranges, count, advice, flags);
 }
 
 static bool makes_mapping(long number) { return number == SYS_mmap || number == SYS_mremap; }

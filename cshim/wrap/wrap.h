@@ -80,6 +80,7 @@ void cgc_before_release(struct cgc_extent memory);
 
 /* What that of `syscall` hands whole calls to. */
 int cgc_wrap_sigaltstack(const stack_t *stack, stack_t *old);
+long cgc_advise_process(long (*call)(long, long, long, long, long), long process, long ranges, long count, long advice, long flags);
 long cgc_sleep(long number, long a, long b, long c, long d);
 
 /* growth.c. An unmapping is noted before the call, lest another thread get the same pages meanwhile. */

@@ -103,6 +103,7 @@ share_with_shim! {
     cgc_note_dropped = roots::sharing::note_dropped,
     cgc_before_locking_all = crate::malloc::before_locking_all,
     cgc_note_altered = roots::note_altered,
+    cgc_is_spilling = heap::spilled::is_enabled,
     cgc_unspill = crate::collect::unspill,
     cgc_after_page_calls = heap::bars::after_calls,
     cgc_note_io_uring = skip::note_io_uring,

@@ -49,6 +49,7 @@ export_versions! {
 export_versions! {
     epoll_pwait2: "epoll_pwait2@GLIBC_2.35";
     execveat: "execveat@GLIBC_2.34";
+    process_madvise: "process_madvise@GLIBC_2.36";
     pthread_create: "pthread_create@GLIBC_2.2.5" "pthread_create@GLIBC_2.34";
     thrd_create: "thrd_create@GLIBC_2.28" "thrd_create@GLIBC_2.34";
     thrd_sleep: "thrd_sleep@GLIBC_2.28";
@@ -59,5 +60,5 @@ export_versions! {
 super::shim::export_wrappers! {
     lio_listio lio_listio64 posix_spawn posix_spawnp quick_exit timer_create timer_delete
     timer_getoverrun timer_gettime timer_settime epoll_pwait2 execveat thrd_sleep
-    pthread_create thrd_create
+    process_madvise pthread_create thrd_create
 }

@@ -70,7 +70,7 @@ pub fn enable() {
 }
 
 #[inline]
-pub fn is_enabled() -> bool {
+pub extern "C" fn is_enabled() -> bool {
     IS_ENABLED.get()
 }
 

@@ -15,8 +15,10 @@ pub struct File(i32);
 /// What tells one file from another, and its type.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Identity {
-    device: (u32, u32),
+    pub device: (u32, u32),
     inode: u64,
+    /// The major and minor number of the device that a special file stands for.
+    pub represents: (u32, u32),
     /// The `S_IFMT` bits, which are zero for epoll sets, event counters and their kin.
     pub kind: u32,
     pub links: u32,
@@ -223,6 +225,7 @@ fn status(directory: i32, path: &CStr) -> Result<Identity, Errno> {
     Ok(Identity {
         device: (libc::major(status.st_dev), libc::minor(status.st_dev)),
         inode: status.st_ino,
+        represents: (libc::major(status.st_rdev), libc::minor(status.st_rdev)),
         kind: status.st_mode & libc::S_IFMT,
         links: status.st_nlink as u32,
     })
@@ -248,6 +251,7 @@ fn cached_status(directory: i32, path: &CStr) -> Result<Identity, Errno> {
     Ok(Identity {
         device: (status.stx_dev_major, status.stx_dev_minor),
         inode: status.stx_ino,
+        represents: (status.stx_rdev_major, status.stx_rdev_minor),
         kind: u32::from(status.stx_mode) & libc::S_IFMT,
         links: status.stx_nlink,
     })

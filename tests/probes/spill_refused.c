@@ -1,8 +1,10 @@
 /* Where cgc cannot spill, memory stays where it is. */
+#include "sandbox.h"
 #include "spill.h"
 #include <linux/filter.h>
 #include <linux/seccomp.h>
 #include <sys/prctl.h>
+#include <sys/sysmacros.h>
 
 SCENARIO(grows) { grow(64 * MIB), check_list(); }
 
@@ -30,6 +32,32 @@ SCENARIO(directory_vanishes) {
     REQUIRE(stats().spilled_bytes > 0 && rmdir(getenv("CGC_SPILL")) == 0);
     grows();
 }
+
+SCENARIO(an_open_device_only_puts_it_off) {
+    /* The loop devices' control node has no effect until it is asked something. */
+    int device = mknod("device", S_IFCHR | 0600, makedev(10, 237)) == 0 ? open("device", O_RDONLY) : -1;
+    NEEDS(device >= 0, "the right to make a device node");
+    REQUIRE(open("/dev/urandom", O_RDONLY) >= 0 && posix_openpt(O_RDWR | O_NOCTTY) >= 0);
+    char *block = filled(4 * MIB, 'd');
+    spill();
+    REQUIRE(spilled_mappings() == 0 && close(device) == 0);
+    for (int round = 0; round < 4; round++) spill();
+    REQUIRE(is_spilled(block + MIB) && all_bytes(block, 4 * MIB, 'd'));
+}
+
+/* Starts again, with CGC_SPILL on an overlay whose upper layer is in the folder "layers". */
+static void on_overlay(bool is_in_memory) {
+    if (restarted()) return grow(8 * MIB), spill(), check_list();
+    REQUIRE(mkdir("layers", 0700) == 0 && mkdir("lower", 0700) == 0 && mkdir("merged", 0700) == 0);
+    cover("layers", "layers");
+    NEEDS(!is_in_memory || mount("none", "layers", "tmpfs", 0, NULL) == 0, "the right to mount");
+    REQUIRE(mkdir("layers/upper", 0700) == 0 && mkdir("layers/work", 0700) == 0);
+    NEEDS(mount("none", "merged", "overlay", 0, "lowerdir=lower,upperdir=layers/upper,workdir=layers/work") == 0, "overlays");
+    setenv("CGC_SPILL", "merged", 1), restart();
+}
+
+SCENARIO(overlay_on_a_disk) { on_overlay(false); }
+SCENARIO(overlay_on_tmpfs) { on_overlay(true); }
 
 /* Starts again under a filter that cgc knows nothing of, by which `call` fails for a file of its. */
 static void on_failing_disk(int call, int error) {

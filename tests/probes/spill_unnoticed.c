@@ -142,6 +142,26 @@ SCENARIO(a_refused_emptying_changes_nothing) {
     REQUIRE(all_bytes(block, 4 * MIB, 'r'));
 }
 
+static long advise_by_number(int process, const struct iovec *ranges, size_t count, int advice, unsigned flags) {
+    return syscall(440, (long)process, ranges, count, (long)advice, (long)flags);
+}
+
+static void advise_through(__typeof__(advise_by_number) *advise) {
+    int self = syscall(434, (long)getpid(), 0l), parent = syscall(434, (long)getppid(), 0l);
+    char *block = spilled_block(8 * MIB, 'a'), *page = page_in(block, MIB);
+    struct iovec ranges[] = {{page, PAGE}, {page + MIB, MIB}, {page + 3 * MIB, PAGE}, {page + 4 * MIB, MIB}};
+    NEEDS(advise && advise(self, ranges, 0, MADV_DONTNEED, 0) == 0, "any advice through process_madvise");
+    REQUIRE(advise(parent, ranges, 4, MADV_DONTNEED, 0) == -1 && all_bytes(block, 8 * MIB, 'a'));
+    REQUIRE(mlock(page + 3 * MIB, PAGE) == 0);
+    REQUIRE(advise(self, ranges, 4, MADV_DONTNEED, 0) == PAGE + MIB);
+    REQUIRE(all_bytes(page, PAGE, 0) && page[PAGE] == 'a' && all_bytes(page + MIB, MIB, 0));
+    REQUIRE(all_bytes(page + 2 * MIB, 4 * MIB, 'a') && is_spilled(page + 4 * MIB + MIB / 2));
+    REQUIRE(advise(self, ranges + 3, 1, MADV_WIPEONFORK, 0) == MIB);
+}
+
+SCENARIO(process_madvise_keeps_its_meaning) { advise_through(dlvsym(RTLD_DEFAULT, "process_madvise", "GLIBC_2.36")); }
+SCENARIO(process_madvise_through_syscall) { advise_through(advise_by_number); }
+
 /* With kernel aio the chunks cannot come back. */
 SCENARIO(emptying_stops_at_a_lock_in_the_file) {
     char *block = spilled_block(4 * MIB, 'r'), *start = page_in(block, PAGE), *locked = start + MIB + PAGE;

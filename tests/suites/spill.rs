@@ -77,6 +77,7 @@ scenarios!(goes_unnoticed:
     page_calls_beside_a_thread, secrets_are_never_written, files_are_private, forks_see_their_own,
     core_dumps_have_it, threads_lose_no_write, a_refused_emptying_changes_nothing,
     emptying_stops_at_a_lock_in_the_file, a_child_spills_beside_a_hole,
+    process_madvise_keeps_its_meaning, process_madvise_through_syscall,
 );
 
 fn marks_well(scenario: &str) -> Result<()> {
@@ -214,6 +215,21 @@ fn an_unfit_directory_is_refused() -> Result<()> {
             cause,
         )
     })
+}
+
+#[test]
+fn an_overlay_is_judged_by_its_upper_layer() -> Result<()> {
+    passes_eagerly("spill_refused", "overlay_on_a_disk")?;
+    spills_nothing(eager("spill_refused", "overlay_on_tmpfs")?, "local disk")
+}
+
+#[test]
+fn an_open_device_only_puts_it_off() -> Result<()> {
+    let outcome = eager("spill_refused", "an_open_device_only_puts_it_off")?.finish()?;
+    if !outcome.was_unsupported()? {
+        outcome.warned_once(&["CGC_SPILL", "a device"])?;
+    }
+    Ok(())
 }
 
 #[test]

@@ -142,7 +142,7 @@ impl Spiller {
         reason: Reason,
     ) {
         bars::doubt(heap::extent());
-        obstacles::note_mappings(mappings);
+        obstacles::note_survey(world, mappings);
         if spilled::is_any() && !obstacles::may_be_pinned() {
             if matches!(reason, Reason::OutOfMemory { recalls: true, .. })
                 && pacer.can_recall_spilled()

@@ -8,6 +8,7 @@ use crate::heap::{self, bars};
 use crate::os::file::{self, File};
 use crate::os::maps::{self, Backing, Mapping};
 use crate::os::{Errno, Lock, Table, limits, tls};
+use crate::roots::kernel::descriptors::{self, Kind};
 use crate::roots::kernel::values;
 use crate::roots::skip::{self, SkipCause};
 use crate::world::Stopped;
@@ -15,8 +16,8 @@ use crate::world::Stopped;
 /// A quarter of what Linux allows by default.
 pub const MOST_MAPPINGS: usize = 16 * 1024;
 
-/// A driver need not say which pages it holds, but a program that talks to one maps its registers.
-static MAPS_A_DEVICE: Flag = Flag::new(false);
+/// A driver need not say which pages it holds, but a program that talks to one has it open or mapped.
+static USES_A_DEVICE: Flag = Flag::new(false);
 
 /// Whether a thread, or the kernel on its behalf, may write to `chunk` during the pause. A stopped
 /// thread still runs its handler, and stacks can be blocks of the heap.
@@ -35,7 +36,7 @@ pub fn is_busy(world: &Stopped, chunk: Extent) -> bool {
 
 /// Whether the kernel may hold on to pages, and would go on using the old ones.
 pub fn may_be_pinned() -> bool {
-    values::aio_contexts() > 0 || MAPS_A_DEVICE.get()
+    values::aio_contexts() > 0 || USES_A_DEVICE.get()
 }
 
 pub fn in_process(mappings: &[Mapping]) -> Result<(), Refusal> {
@@ -48,13 +49,31 @@ pub fn in_process(mappings: &[Mapping]) -> Result<(), Refusal> {
     }
 }
 
-/// Takes note of what a collection's survey has found.
-pub fn note_mappings(mappings: &[Mapping]) {
-    MAPS_A_DEVICE.set(
-        mappings
-            .iter()
-            .any(|it| it.backing == Backing::Device && it.shared),
-    );
+/// Whether any descriptor may lead to a driver that keeps the program's buffers, as those of cameras,
+/// accelerators and disk controllers do. Only devices that are known to copy their data are let off.
+fn has_device_open(_: &Stopped) -> bool {
+    static SCRATCH: Lock<Table<u8>> = Lock::new(Table::new());
+    let copies = |device| match device {
+        // /dev/null and its kin, then input events, then terminals and serial lines.
+        (1, _) | (13, _) | (2..=5 | 7 | 128..=143 | 166 | 188 | 204 | 229, _) => true,
+        // The watchdog, the hardware's random numbers, TUN and FUSE.
+        (10, 130 | 183 | 200 | 229) => true,
+        _ => false,
+    };
+    let check = |descriptor, kind, _: &mut _| match kind {
+        Kind::CharacterDevice if !copies(file::identify(descriptor)?.represents) => {
+            Err(Errno(libc::EBUSY))
+        }
+        _ => Ok(()),
+    };
+    descriptors::for_each(&mut SCRATCH.lock(), check).is_err()
+}
+
+/// Takes note of the devices in use, and of what a survey of the mappings has found.
+pub fn note_survey(world: &Stopped, mappings: &[Mapping]) {
+    let is_device =
+        |it: &Mapping| matches!(it.backing, Backing::Device | Backing::IoUring) && it.shared;
+    USES_A_DEVICE.set(mappings.iter().any(is_device) || has_device_open(world));
     let is_plain = |it: &Mapping| it.protection == libc::PROT_READ | libc::PROT_WRITE && !it.shared;
     mappings
         .iter()
@@ -62,17 +81,19 @@ pub fn note_mappings(mappings: &[Mapping]) {
         .for_each(|it| bars::confirm(it.extent.intersect(heap::extent())));
 }
 
-/// Whether the kernel is known to hold pages, by a look at what has been mapped since the last
+/// Whether the kernel is known to hold pages, by a look at what has been mapped or opened since the last
 /// survey. Inline calls may have changed chunks too, which it bars.
-pub fn is_pinned_now(_: &Stopped) -> bool {
+pub fn is_pinned_now(world: &Stopped) -> bool {
     static MAPPINGS: Lock<Table<Mapping>> = Lock::new(Table::new());
     let mappings = &mut *MAPPINGS.lock();
     let list = file::with_spare(|| maps::open(false));
     if list.and_then(|list| maps::read(&list, mappings)).is_ok() {
-        note_mappings(mappings);
+        note_survey(world, mappings);
         if skip::check_mappings(mappings, values::aio_contexts()) == Err(SkipCause::KernelQueue) {
             return true;
         }
+    } else if has_device_open(world) {
+        return true;
     }
     may_be_pinned() || has_pinned_pages() == Ok(true)
 }

@@ -10,7 +10,7 @@ use core::fmt;
 pub enum Refusal {
     Create(Errno),
     InMemory,
-    Remote,
+    NoLocalDisk,
     Write(Errno),
     Full,
     Pinned,
@@ -39,7 +39,7 @@ impl Refusal {
     fn remedy(self) -> &'static str {
         match self {
             Self::Create(_) => "name a directory that the program's user may write",
-            Self::InMemory | Self::Remote => "name a directory on a local disk",
+            Self::InMemory | Self::NoLocalDisk => "name a directory on a local disk",
             Self::Write(_) => "check the disk, its free space, the quota and ulimit -f",
             Self::Full => "raise that, or restart the program",
             Self::Pinned | Self::Mappings | Self::Notified => "use swap for this program",
@@ -66,8 +66,10 @@ impl fmt::Display for Refusal {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::Create(error) => write!(out, "cannot make a file there ({error})"),
-            Self::InMemory => out.write_str("it is on tmpfs or ramfs, which are memory themselves"),
-            Self::Remote => out.write_str("it is on NFS or FUSE, where an open file keeps a name"),
+            Self::InMemory => {
+                out.write_str("it is on tmpfs or a RAM disk, which are memory themselves")
+            }
+            Self::NoLocalDisk => out.write_str("its file system is not known to be a local disk"),
             Self::Write(error) => write!(out, "cannot write there ({error})"),
             Self::Full => out.write_str("the files have reached CGC_SPILL_MAX"),
             Self::Pinned => out.write_str("a device or the kernel may hold the program's pages"),

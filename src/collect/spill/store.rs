@@ -34,22 +34,54 @@ pub fn directory() -> &'static Path {
 
 /// An empty file that only its owner may read, and that nobody can give a name.
 pub fn create() -> Result<File, Refusal> {
-    const RAMFS_MAGIC: i64 = 0x8584_58F6;
     let file = open_new(directory(), libc::O_TMPFILE)
         // Linux before 3.11 lacks that flag, and so do some file systems.
         .or_else(|_| create_and_unlink())
         .map_err(Refusal::Create)?;
-    let mut status = core::mem::MaybeUninit::<libc::statfs>::zeroed();
+    check_disk(&file).map(|()| file)
+}
+
+/// Accepts only what is known to be a local disk. Elsewhere the file would take memory itself, or its
+/// pages could change or vanish with a server.
+fn check_disk(file: &File) -> Result<(), Refusal> {
+    const RAMFS: i64 = 0x8584_58F6;
+    const BCACHEFS: i64 = 0xCA45_1A4E;
+    const JFS: i64 = 0x3153_464A;
+    const ZFS: i64 = 0x2FC1_2FC1;
+    use libc::*;
+    let mut status = core::mem::MaybeUninit::<statfs>::zeroed();
     // SAFETY: `status` is writable, and any bytes make a valid `statfs`.
     let status = unsafe {
         syscall!(SYS_fstatfs, file.descriptor(), status.as_mut_ptr())?;
         status.assume_init()
     };
     match status.f_type {
-        libc::TMPFS_MAGIC | RAMFS_MAGIC | libc::HUGETLBFS_MAGIC => Err(Refusal::InMemory),
-        libc::NFS_SUPER_MAGIC | libc::FUSE_SUPER_MAGIC => Err(Refusal::Remote),
-        _ => Ok(file),
+        TMPFS_MAGIC | RAMFS | HUGETLBFS_MAGIC => Err(Refusal::InMemory),
+        _ if is_on_ram_disk(file) => Err(Refusal::InMemory),
+        EXT4_SUPER_MAGIC | XFS_SUPER_MAGIC | BTRFS_SUPER_MAGIC | F2FS_SUPER_MAGIC => Ok(()),
+        BCACHEFS | JFS | ZFS | REISERFS_SUPER_MAGIC | NILFS_SUPER_MAGIC => Ok(()),
+        OVERLAYFS_SUPER_MAGIC if has_extents(file) => Ok(()),
+        _ => Err(Refusal::NoLocalDisk),
     }
+}
+
+/// An overlay hides the type of its upper layer, but passes this question on. Of the file systems
+/// that can be that layer, only those on disks answer it.
+fn has_extents(file: &File) -> bool {
+    const FS_IOC_FIEMAP: u32 = 0xC020_660B;
+    // A `struct fiemap` for the first byte, with no room for extents.
+    let mut request = [0_u64, 1, 0, 0];
+    let request = request.as_mut_ptr();
+    // SAFETY: the kernel writes only to the request.
+    unsafe { syscall!(SYS_ioctl, file.descriptor(), FS_IOC_FIEMAP, request) }.is_ok()
+}
+
+fn is_on_ram_disk(file: &File) -> bool {
+    let (major, minor) = file::identify(file.descriptor()).map_or((0, 0), |it| it.device);
+    let link = Text::<48>::format(format_args!("/sys/dev/block/{major}:{minor}"));
+    file::read_link(link.as_c_str(), &mut [0; 256])
+        .and_then(|path| path.rsplit(|&byte| byte == b'/').next())
+        .is_some_and(|name| name.starts_with(b"zram") || name.starts_with(b"ram"))
 }
 
 fn open_new(path: &Path, how: i32) -> Result<File, Errno> {

@@ -12,6 +12,7 @@ const SMALLEST_TABLE: usize = 64;
 pub enum Kind {
     Pipe,
     Socket,
+    CharacterDevice,
     /// An epoll set, an event counter, or another object with no file behind it.
     Special,
 }
@@ -26,6 +27,7 @@ pub fn for_each(
     let mut look = |descriptor: i32| match file::kind(descriptor) {
         Ok(libc::S_IFIFO) => visit(descriptor, Kind::Pipe, scratch),
         Ok(libc::S_IFSOCK) => visit(descriptor, Kind::Socket, scratch),
+        Ok(libc::S_IFCHR) => visit(descriptor, Kind::CharacterDevice, scratch),
         Ok(0) => visit(descriptor, Kind::Special, scratch),
         Err(error) if error.is_refusal() => Err(error),
         _ => Ok(()),

@@ -4,7 +4,7 @@
 //! stopped. That costs ordinary I/O nothing, finds pointers however they were written, and lets
 //! go of them as soon as they have been read. The rest is on record in `values` and `messages`.
 
-mod descriptors;
+pub mod descriptors;
 pub mod messages;
 mod pipes;
 mod queues;
@@ -72,7 +72,7 @@ pub fn scan(
                     Input::BehindError => BEHIND_ERROR.set(descriptor as usize + 1),
                 }
             }
-            Kind::Socket => {}
+            Kind::Socket | Kind::CharacterDevice => {}
             Kind::Special => {
                 epoll_is_hidden |=
                     descriptors::for_each_stored_word(descriptor, |word| marker.scan_word(word))
