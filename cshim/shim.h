@@ -82,6 +82,7 @@ void cgc_record_value(enum cgc_carrier carrier, uintptr_t id, const void *value,
 void cgc_forget_value(enum cgc_carrier carrier, uintptr_t id);
 void cgc_note_message(enum cgc_carrier carrier, const void *message, size_t size, bool sent);
 void cgc_note_sent(enum cgc_channel channel, int handle, const void *message, size_t size);
+void cgc_start_recording(void);
 size_t cgc_queue_epoch(void);
 void cgc_note_received(enum cgc_channel channel, int handle, const void *message, size_t size, size_t epoch);
 void cgc_note_epoll(int set, int descriptor, uint64_t data);

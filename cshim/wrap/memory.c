@@ -9,7 +9,7 @@
 enum { COLD = 20, PAGE_OUT, POPULATE_READ, POPULATE_WRITE, DONT_NEED_LOCKED, COLLAPSE, GUARD_INSTALL = 102 };
 
 __attribute__((visibility("hidden"))) void cgc_note_locked(struct cgc_extent), cgc_note_reprotected(struct cgc_extent),
-    cgc_note_moved(struct cgc_extent), cgc_note_dropped(long start), cgc_before_locking_all(void);
+    cgc_note_moved(struct cgc_extent), cgc_note_dropped(struct cgc_extent), cgc_before_locking_all(void);
 __attribute__((visibility("hidden"))) size_t cgc_unspill(struct cgc_extent, int emptying, bool is_lasting);
 __attribute__((visibility("hidden"))) bool cgc_is_spilling(void);
 
@@ -49,7 +49,7 @@ size_t cgc_note_page_call(long number, long a, long b, long c, long d, long e) {
     if (number == SYS_madvise && empties_pages(c)) bars += cgc_unspill(extent(a, b), c, false);
     if (number == SYS_mlock || number == SYS_mlock2) bars += cgc_unspill(extent(a, b), 0, false);
     if (number == SYS_mlockall) bars += cgc_unspill(extent(0, -1), 0, false);
-    if (number == SYS_madvise && drops_pages(c)) cgc_note_dropped(a);
+    if (number == SYS_madvise && drops_pages(c)) cgc_note_dropped(extent(a, b));
     if (number == SYS_mprotect || number == SYS_pkey_mprotect) cgc_note_reprotected(extent(a, b));
     if (number == SYS_mremap) cgc_note_moved(extent(a, b));
     if (number == SYS_mlock || number == SYS_mlock2) cgc_note_locked(extent(a, b));

@@ -3,6 +3,7 @@
 #include "wrap.h"
 #include <errno.h>
 #include <linux/aio_abi.h>
+#include <sys/socket.h>
 #include <sys/uio.h>
 
 static void note_requests(struct iocb *const *requests, long first, long end, bool submitted) {
@@ -26,6 +27,13 @@ static void record_queued(const siginfo_t *info, int signal) {
     cgc_record_value(CGC_SIGNAL, 0, info->si_value.sival_ptr, signal);
 }
 
+static void note_send(long number, long a, long b, long c, long result) {
+    if (number == SYS_write || number == SYS_sendto) cgc_note_send(a, &(struct iovec){(void *)b, c}, result);
+    if (number == SYS_writev) cgc_note_send(a, (const struct iovec *)b, result);
+    if (number == SYS_sendmsg) cgc_note_send(a, ((const struct msghdr *)b)->msg_iov, result);
+    if (number == SYS_sendmmsg) cgc_note_send_batch(a, (const struct mmsghdr *)b, result);
+}
+
 static void note_success(long number, long a, long b, long c, long d, long result) {
     const struct sigevent *event = (const struct sigevent *)b;
     cgc_trace_mapping(number, a, b, c, d, result);
@@ -38,6 +46,7 @@ static void note_success(long number, long a, long b, long c, long d, long resul
     if (number == SYS_timer_delete) cgc_forget_value(CGC_TIMER, (int)a);
     if (number == SYS_epoll_ctl) cgc_note_epoll_ctl(a, b, c, (const struct epoll_event *)d);
     if (number == SYS_mq_notify) cgc_record_event(CGC_NOTIFICATION, (int)a, event);
+    if (cgc_records_sends) note_send(number, a, b, c, result);
     /* Receipts need no note: a message leaves the record when its queue is found empty. */
     if (number == SYS_mq_timedsend) cgc_note_sent(CGC_POSIX_QUEUE, a, (const void *)b, c);
     if (number == SYS_msgsnd) cgc_note_sent(CGC_SYSTEM_V_QUEUE, a, (const void *)b, sizeof(long) + c);

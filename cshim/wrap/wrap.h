@@ -88,11 +88,15 @@ bool cgc_is_tracing(void);
 void cgc_trace_unmapping(long start, long size);
 void cgc_trace_mapping(long number, long a, long b, long c, long d, long result);
 
-/* loopback.c */
+/* messages.c. A receipt takes the `cgc_queue_epoch` from before its call. */
 struct iovec;
-extern volatile bool cgc_has_loopback_connection;
+struct mmsghdr;
+extern volatile bool cgc_records_sends, cgc_has_datagram_socket;
+void cgc_record_sends(void);
 void cgc_note_connect(int socket);
-void cgc_note_loopback_send(int socket, const struct iovec *parts, long sent);
+void cgc_note_send(int socket, const struct iovec *parts, long sent);
+void cgc_note_send_batch(int socket, const struct mmsghdr *batch, long count);
+void cgc_note_receipt(int socket, const struct iovec *parts, long received, int flags, size_t epoch);
 
 /* exit.c: while it watches, a handler of ours stands in for the default action of a fatal signal. */
 extern bool cgc_is_watching;

@@ -103,10 +103,11 @@ fn collect(
         markers: pacer.markers(),
         avx2: cpu::has_avx2(),
     };
-    if inherited::is_set_apart() && (pacer.should_adopt(reason) || profile::is_tracing()) {
+    let survey = roots.survey(world, caller)?;
+    let wants_all = pacer.should_adopt(reason) || profile::is_tracing();
+    if inherited::is_set_apart() && wants_all && survey.allows_adoption() {
         inherited::adopt();
     }
-    let survey = roots.survey(world, caller)?;
     let (unscanned, blocked_threads) = (survey.unscanned, survey.blocked_threads);
     let view = survey.view();
     let may_read_live = survey.small_objects_are_readable();
@@ -121,7 +122,9 @@ fn collect(
         sweep::for_each_old_run(|run| marker.add_root(run));
         spiller.keep_remembered(&mut marker);
         let old_bytes = census.old_bytes + census.spilled_bytes;
-        let mut live_bytes = (marker.finish() + old_bytes).min(census.allocated_bytes);
+        marker.finish();
+        let garbage_bytes = sweep::condemned_bytes();
+        let mut live_bytes = census.allocated_bytes - garbage_bytes;
         profile::judge(&view, live_bytes);
         let [spilled_large, spilled_small] = tenure::spilled_bytes();
         let spilled_bytes = spilled_large + spilled_small;
@@ -129,8 +132,7 @@ fn collect(
         let room = pacer
             .heap_limit(untouched_bytes + spilled_bytes)
             .saturating_sub(live_bytes);
-        let garbage_bytes = census.allocated_bytes - live_bytes;
-        let protected_bytes = sparing::keep_protected(options, unscanned).min(garbage_bytes);
+        let protected_bytes = sparing::keep_protected(garbage_bytes, options, unscanned);
         let young_bytes = live_bytes.saturating_sub(old_bytes + spilled_large);
         let allowance = sparing::allowance(reason, young_bytes, room);
         let rare_bytes = sparing.spare(
@@ -140,7 +142,7 @@ fn collect(
             unscanned,
             may_read_live,
         );
-        let mut spared_bytes = (protected_bytes + rare_bytes).min(garbage_bytes);
+        let mut spared_bytes = protected_bytes + rare_bytes;
         profile::after_sparing(unscanned);
         if profile::is_dry_run() {
             sweep::pardon_all();

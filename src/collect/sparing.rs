@@ -65,7 +65,11 @@ pub fn allowance(reason: Reason, live_bytes: usize, room: usize) -> usize {
 /// # Safety
 /// As for [`Marker::new`], and marking must be done.
 #[inline(never)]
-pub unsafe fn keep_protected(options: Options, unscanned: &[Extent]) -> usize {
+pub unsafe fn keep_protected(
+    garbage_bytes: usize,
+    options: Options,
+    unscanned: &[Extent],
+) -> usize {
     if !ANY_PROTECTED.get() {
         return 0;
     }
@@ -76,7 +80,8 @@ pub unsafe fn keep_protected(options: Options, unscanned: &[Extent]) -> usize {
             marker.keep(object);
         }
     });
-    marker.finish()
+    marker.finish();
+    garbage_bytes - heap::sweep::condemned_bytes()
 }
 
 /// One more than a place in a table, or zero.

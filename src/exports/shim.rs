@@ -47,6 +47,8 @@ export_wrappers! {
     system popen
     // cshim/wrap/memory.c
     mmap mmap64 munmap mremap shmat madvise mlock mlock2 mlockall mprotect pkey_mprotect
+    // cshim/wrap/messages.c
+    bind socketpair
     // cshim/wrap/notifications.c
     sigqueue pthread_sigqueue mq_notify getaddrinfo_a
     aio_read aio_read64 aio_write aio_write64 aio_fsync aio_fsync64 aio_return aio_return64
@@ -93,6 +95,7 @@ share_with_shim! {
     cgc_record_value = values::record_value,
     cgc_forget_value = values::forget_value,
     cgc_note_message = values::note_message,
+    cgc_start_recording = messages::start_recording,
     cgc_note_sent = messages::note_sent,
     cgc_queue_epoch = messages::epoch,
     cgc_note_received = messages::note_received,

@@ -341,6 +341,12 @@ impl Cells {
             [0]
     }
 
+    pub fn count_condemned(self) -> usize {
+        // SAFETY: the cells are mapped, and each byte is read whole.
+        self.count(|cells| unsafe { [_mm_cmplt_epi8(cells.read_volatile(), _mm_setzero_si128())] })
+            [0]
+    }
+
     pub fn count_spared(self) -> usize {
         let spared = State::flagged(Flags::SPARED).0;
         // SAFETY: the cells are mapped, and each byte is read whole.
@@ -386,7 +392,7 @@ impl Cells {
     pub unsafe fn free_condemned(self) {
         // SAFETY: the cells are mapped, and nobody else runs.
         unsafe {
-            if self.count(|cells| [_mm_cmplt_epi8(cells.read(), _mm_setzero_si128())]) != [0] {
+            if self.count_condemned() > 0 {
                 self.count(|cells| {
                     let states = cells.read();
                     cells.write(_mm_and_si128(

@@ -10,7 +10,7 @@
 //! them on only as far as it needs to, and always to the end before the heap grows.
 
 use super::block::Block;
-use super::object::{Object, for_each_object};
+use super::object::{Object, for_each_object, large_objects};
 use super::space::{LARGE, SMALL};
 use super::span::{Kind, Span};
 use super::state::{Flags, State};
@@ -99,6 +99,13 @@ pub unsafe fn condemn_all() -> Census {
         }
     }
     census
+}
+
+/// The exact size of what is still condemned. The world must be stopped.
+pub fn condemned_bytes() -> usize {
+    let small = Block::all().map(|it| it.cells().count_condemned() * it.shape().slot_bytes);
+    let large = large_objects().filter(|it| it.state.get().is_condemned());
+    small.chain(large.map(|it| it.extent.len())).sum()
 }
 
 /// Visits the old objects that may hold pointers, neighbours as one. The world must be stopped.

@@ -6,7 +6,6 @@
 use super::pool;
 use super::scan::Filter;
 use super::tracer::Tracer;
-use crate::base::relaxed::Word;
 use crate::base::{Address, Extent, KIB, MIB};
 use crate::config::MAX_MARKERS;
 use crate::os::region::Region;
@@ -17,7 +16,6 @@ const SOLO_BYTES: usize = MIB;
 const TURN_BYTES: usize = 64 * KIB;
 const HELPER_STACK: usize = 4 * size_of::<Tracer>().next_power_of_two();
 
-static HELPER_BYTES: Word = Word::new(0);
 static HELPER_STACKS: Region = Region::new();
 
 /// Works until marking is done, and returns true; or for about `bytes`, and returns false.
@@ -42,12 +40,10 @@ unsafe extern "C" fn help(arguments: usize) {
     let (filter, unscanned, avx2) = unsafe { *Address(arguments).as_ptr::<Arguments>() };
     let mut tracer = Tracer::new(filter, unscanned, avx2);
     work(&mut tracer, usize::MAX);
-    HELPER_BYTES.add(tracer.take_marked_bytes());
 }
 
-/// Finishes the work of `tracer` and of the pool with up to `markers` threads, and returns the
-/// bytes marked since the last call.
-pub fn drain_together(tracer: &mut Tracer, markers: usize) -> usize {
+/// Finishes the work of `tracer` and of the pool with up to `markers` threads.
+pub fn drain_together(tracer: &mut Tracer, markers: usize) {
     pool::start_round();
     if !work(tracer, SOLO_BYTES) {
         let helpers = markers.clamp(1, MAX_MARKERS) - 1;
@@ -68,5 +64,4 @@ pub fn drain_together(tracer: &mut Tracer, markers: usize) -> usize {
         threads[..helpers].iter().for_each(RawThread::join);
         pool::release_memory();
     }
-    tracer.take_marked_bytes() + HELPER_BYTES.replace(0)
 }

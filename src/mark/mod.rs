@@ -82,25 +82,25 @@ impl<'a> Marker<'a> {
     pub fn follow(&mut self, objects: impl Iterator<Item = Extent>, limit: usize) -> (usize, bool) {
         (self.tracer.limit, self.tracer.met_limit) = (limit, false);
         objects.for_each(|object| self.add_root(object));
-        let bytes = helpers::drain_together(&mut self.tracer, 1);
+        helpers::drain_together(&mut self.tracer, 1);
         self.tracer.limit = usize::MAX;
-        (bytes, !self.tracer.met_limit)
+        (self.tracer.take_marked_bytes(), !self.tracer.met_limit)
     }
 
-    /// Marks everything that the marked objects lead to, and returns the bytes marked in all.
-    pub fn finish(mut self) -> usize {
-        let mut live_bytes = helpers::drain_together(&mut self.tracer, self.markers);
+    /// Marks everything that the marked objects lead to. It gives no count, since two markers may
+    /// both count one object.
+    pub fn finish(mut self) {
+        helpers::drain_together(&mut self.tracer, self.markers);
         // Work that found no room is recovered by scanning every marked object again.
         while pool::take_overflow() {
             heap::for_each_object(|object| {
                 if object.state.get().is_allocated() && !object.flags().has(Flags::POINTER_FREE) {
                     for piece in self.tracer.pieces_of(object.extent) {
                         self.tracer.push(piece);
-                        live_bytes += helpers::drain_together(&mut self.tracer, 1);
+                        helpers::drain_together(&mut self.tracer, 1);
                     }
                 }
             });
         }
-        live_bytes
     }
 }

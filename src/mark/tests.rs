@@ -38,7 +38,8 @@ fn collect(roots: &[Address], options: Options) -> usize {
         let census = sweep::condemn_all();
         let mut marker = Marker::new(options, &[]);
         marker.scan(Extent::of(roots));
-        let live_bytes = marker.finish();
+        marker.finish();
+        let live_bytes = census.allocated_bytes - sweep::condemned_bytes();
         sweep::start(census, live_bytes);
         live_bytes
     }
@@ -152,33 +153,34 @@ fn exactly_the_reachable_objects_survive() {
     });
 }
 
-/// A table of many short chains, with a dead object after each live one.
-fn check_wide_graph(options: Options) {
-    const CHAINS: usize = 100_000;
-    let table = allocate(CHAINS * WORD);
-    let (mut live, mut dead) = (Vec::new(), Vec::new());
-    for chain in 0..CHAINS {
-        let [head, _, tail, _] = [0; 4].map(|_| allocate(32));
-        store(table + chain * WORD, head);
-        store(head, tail);
-        live.extend([head, tail]);
+/// Marks a table of nodes that share their children, so that markers meet, with a dead object after
+/// each node. Returns the live bytes.
+fn mark_shared_graph(markers: usize) -> usize {
+    const NODES: usize = 100_000;
+    let table = allocate(NODES * WORD);
+    let shared: Vec<_> = (0..NODES / 16).map(|_| allocate(200)).collect();
+    let (mut live, mut dead) = (shared.clone(), Vec::new());
+    for index in 0..NODES {
+        let node = allocate(32);
+        store(table + index * WORD, node);
+        store(node, shared[index % shared.len()]);
+        store(node + WORD, live[index * 7919 % live.len()]);
+        live.push(node);
         dead.push(allocate(32));
     }
-    collect(&[table], options);
-    assert!(
-        live.iter()
-            .all(|&start| Object::allocated_at(start).is_some())
-    );
-    assert!(
-        dead.iter()
-            .all(|&start| Object::allocated_at(start).is_none())
-    );
+    let live_bytes = collect(&[table], options(Pointers::Any, markers, true));
+    let size = |&start: &Address| Object::allocated_at(start).map(|it| it.extent.len());
+    assert!(dead.iter().all(|start| size(start).is_none()));
+    live.push(table);
+    assert_eq!(live.iter().map(size).sum::<Option<_>>(), Some(live_bytes));
+    live_bytes
 }
 
 #[test]
 fn several_markers_agree_with_one() {
     let _heap = testing::heap();
-    check_wide_graph(options(Pointers::Any, 4, true));
+    let alone = mark_shared_graph(1);
+    assert_eq!([2, 4, 4].map(mark_shared_graph), [alone; 3]);
 }
 
 #[test]

@@ -16,7 +16,7 @@ pub struct File(i32);
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Identity {
     pub device: (u32, u32),
-    inode: u64,
+    pub inode: u64,
     /// The major and minor number of the device that a special file stands for.
     pub represents: (u32, u32),
     /// The `S_IFMT` bits, which are zero for epoll sets, event counters and their kin.

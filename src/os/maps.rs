@@ -3,18 +3,18 @@
 use super::file::{self, File};
 use super::region::Table;
 use super::sys::Errno;
-use crate::base::text::{number, words};
-use crate::base::{Address, Extent};
+use crate::base::text::{Text, number, words};
+use crate::base::{Address, Extent, KIB};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Backing {
     Anonymous,
     /// Shared memory with no name in any file system: its pages exist only if they were written.
     SharedAnonymous,
-    /// A file that lives in memory, as from `memfd_create` or `shm_open`.
+    /// A file with no block device of its own. If it lives in memory, reading a hole fills it.
     MemoryFile,
     File,
-    /// Device memory or the kernel's own pages, where a read may fault or have effects.
+    /// Memory of a device or of the kernel, where a fault may have effects.
     Device,
     /// A ring through which the program hands pointers to the kernel unseen.
     IoUring,
@@ -27,10 +27,14 @@ pub enum Backing {
 /// What `smaps` adds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Usage {
-    pub resident: bool,
+    pub resident_bytes: usize,
+    /// The counts leave out its pages, which are those of hugetlbfs.
+    pub is_uncounted: bool,
     /// Some resident page is the process's own, not the file's.
     pub anonymous: bool,
     pub swapped: bool,
+    /// `swapped` covers shared memory, as it does on the kernels that count its huge pages.
+    pub counts_shared_swap: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,11 +75,18 @@ fn parse(
     into.clear();
     file::for_each_line(read, |line| match (line.first(), into.last_mut()) {
         (Some(b'A'..=b'Z'), Some(mapping)) => {
-            parse_usage(line, mapping.usage.get_or_insert_default());
+            parse_usage(line, mapping);
             Ok(())
         }
         _ => into.push(parse_mapping(line).ok_or(Errno::INVALID)?),
     })?;
+    // The page of old system calls lies among the kernel's addresses.
+    if into
+        .last()
+        .is_some_and(|it| it.extent.start.0 > isize::MAX as usize)
+    {
+        into.truncate(into.len() - 1);
+    }
     if into.is_empty() {
         Err(Errno::INVALID)
     } else {
@@ -83,18 +94,21 @@ fn parse(
     }
 }
 
-fn parse_usage(line: &[u8], usage: &mut Usage) {
+fn parse_usage(line: &[u8], mapping: &mut Mapping) {
+    let usage = mapping.usage.get_or_insert_default();
     let mut words = words(line);
-    let (name, kibibytes) = (words.next().unwrap_or_default(), words.next());
-    let any = kibibytes != Some(b"0");
+    let name = words.next().unwrap_or_default();
+    let is_file = matches!(mapping.backing, Backing::File | Backing::MemoryFile);
+    if name == b"VmFlags:" && is_file && words.any(|flag| flag == b"io" || flag == b"pf") {
+        mapping.backing = Backing::Device;
+    }
+    let kibibytes = words.next().and_then(|digits| number(digits, 10));
     match name {
-        b"Rss:" => usage.resident |= any,
-        b"Anonymous:" if any => (usage.resident, usage.anonymous) = (true, true),
-        // Those two leave out hugetlbfs pages, which before Linux 4.4 nothing else counts.
-        b"KernelPageSize:" if kibibytes != Some(b"4") => {
-            (usage.resident, usage.anonymous) = (true, true)
-        }
-        b"Swap:" => usage.swapped |= any,
+        b"Rss:" => usage.resident_bytes = kibibytes.unwrap_or(usize::MAX).saturating_mul(KIB),
+        b"Anonymous:" => usage.anonymous = kibibytes != Some(0),
+        b"KernelPageSize:" => usage.is_uncounted = kibibytes != Some(4),
+        b"Swap:" => usage.swapped = kibibytes != Some(0),
+        b"ShmemPmdMapped:" => usage.counts_shared_swap = true,
         _ => {}
     }
 }
@@ -119,40 +133,39 @@ fn parse_mapping(line: &[u8]) -> Option<Mapping> {
             | allowed(write, libc::PROT_WRITE)
             | allowed(execute, libc::PROT_EXEC),
         shared,
-        backing: classify(name, inode != 0 || device != b"00:00", shared),
+        backing: match classify(name, inode != 0 || device != b"00:00", shared) {
+            Backing::File if name.starts_with(b"/dev/") && is_device_node(name, inode) => {
+                Backing::Device
+            }
+            Backing::File if device.starts_with(b"00:") => Backing::MemoryFile,
+            backing => backing,
+        },
         usage: None,
     })
 }
 
+/// Only paths below /dev are looked up: another may lead to a file server among the stopped threads.
+fn is_device_node(path: &[u8], inode: usize) -> bool {
+    let mut text = Text::<128>::format(format_args!(""));
+    text.push(path);
+    file::identify_path(text.as_c_str())
+        .is_ok_and(|it| it.kind == libc::S_IFCHR && it.inode == inode as u64)
+}
+
+/// Goes by the names that the kernel makes up. Any path is that of a [`Backing::File`].
 pub fn classify(name: &[u8], has_file: bool, shared: bool) -> Backing {
-    let starts = |prefixes: &[&str]| {
-        prefixes
-            .iter()
-            .any(|prefix| name.starts_with(prefix.as_bytes()))
-    };
-    if !has_file {
-        let ordinary = name.is_empty() || starts(&["[heap]", "[stack", "[anon:"]);
-        if ordinary {
-            Backing::Anonymous
-        } else {
-            Backing::Device
-        }
-    } else if starts(&["anon_inode:[io_uring]"]) {
-        Backing::IoUring
-    } else if starts(&["/[aio]"]) {
-        Backing::AioRing
-    } else if starts(&["/dev/zero", "/SYSV", "/anon_hugepage", "[anon_shmem:"]) {
-        if shared {
-            Backing::SharedAnonymous
-        } else {
-            Backing::Anonymous
-        }
-    } else if starts(&["/memfd:", "/dev/shm/", "/dev/hugepages/"]) {
-        Backing::MemoryFile
-    } else if starts(&["/dev/", "/sys/", "anon_inode:", "socket:"]) {
-        Backing::Device
-    } else {
-        Backing::File
+    let starts = |prefixes: &[&str]| prefixes.iter().any(|it| name.starts_with(it.as_bytes()));
+    let is_zeros = name == b"/dev/zero"
+        || starts(&["/dev/zero (", "/SYSV", "/anon_hugepage (", "[anon_shmem:"]);
+    match name {
+        b"" | b"[heap]" if !has_file => Backing::Anonymous,
+        _ if !has_file && starts(&["[stack", "[anon:"]) => Backing::Anonymous,
+        b"anon_inode:[io_uring]" => Backing::IoUring,
+        b"/[aio] (deleted)" | b"/[aio]" => Backing::AioRing,
+        _ if is_zeros && shared => Backing::SharedAnonymous,
+        _ if is_zeros => Backing::Anonymous,
+        [b'/', ..] if has_file => Backing::File,
+        _ => Backing::Device,
     }
 }
 

@@ -1,6 +1,6 @@
 //! Mapping, returning and safely reading memory.
 
-use super::sys::Errno;
+use super::sys::{Errno, PAGE};
 use super::{file, process};
 use crate::base::{Address, Extent};
 use crate::syscall;
@@ -167,6 +167,20 @@ pub fn copy_as(thread: i32, from: Address, into: &mut [u8]) -> Result<usize, Err
     match copy_through(thread, from, into) {
         Err(error) if error.is_refusal() => copy_by_pipe(from, into),
         outcome => outcome,
+    }
+}
+
+/// Copies a page that the kernel will not lend to [`copy`], such as one of `memfd_secret`, and tells
+/// whether it could be read. It would read a device's page too.
+pub fn copy_page(page: Address, into: &mut [u8]) -> Result<bool, Errno> {
+    if !is_readable(page) {
+        return Ok(false);
+    }
+    let [output, input] = file::pipe()?;
+    // SAFETY: the kernel checks the page, and only reads it.
+    match unsafe { syscall!(SYS_write, input.descriptor(), page.0, PAGE) } {
+        Err(Errno(libc::EFAULT)) => Ok(false),
+        written => Ok(written.and_then(|_| output.read(into))? == PAGE),
     }
 }
 

@@ -1,8 +1,9 @@
 //! Which pages of a range have ever been touched, so that scanning costs by use and not by size.
 
-use super::confinement;
 use super::file::File;
+use super::maps::{Backing, Mapping};
 use super::sys::{Errno, PAGE};
+use super::{confinement, memory};
 use crate::base::relaxed::Flag;
 use crate::base::{Address, Extent};
 use crate::syscall;
@@ -14,27 +15,30 @@ pub enum Pages {
     Private,
     /// Those too that it merely shares with a file or another process.
     Mapped,
-    /// Guard regions made by `madvise`, which fault although their mapping is readable.
-    Guards,
+    /// Those that are, or look, swapped. Before Linux 6.15 nothing tells a guard made by `madvise`
+    /// from those, and it faults although its mapping is readable.
+    Absent,
 }
 
 impl Pages {
     /// Judges an entry of `pagemap`.
     fn include(self, entry: u64) -> bool {
-        const PRESENT_OR_SWAPPED: u64 = 0b11 << 62;
+        const SWAPPED: u64 = 1 << 62;
         const FILE: u64 = 1 << 61;
         const GUARD: u64 = 1 << 58;
         // Before Linux 4.2, bits 55 to 60 may hold the page shift, 12, which has the guard's bit.
         const PAGE_SHIFT: u64 = 12 << 55;
         let is_guard = entry & PAGE_SHIFT == GUARD;
-        let is_mapped = entry & PRESENT_OR_SWAPPED != 0 && !is_guard;
+        let is_mapped = entry & (PRESENT_BIT | SWAPPED) != 0 && !is_guard;
         match self {
             Self::Private => is_mapped && entry & FILE == 0,
             Self::Mapped => is_mapped,
-            Self::Guards => is_guard,
+            Self::Absent => is_guard || entry & SWAPPED != 0,
         }
     }
 }
+
+const PRESENT_BIT: u64 = 1 << 63;
 
 /// Joins pages into runs for `visit`, and reports the last run when dropped.
 pub struct Runs<F: FnMut(Extent)> {
@@ -104,22 +108,39 @@ impl PageMap {
         visit: impl FnMut(Extent),
     ) -> Result<(), Errno> {
         let mut runs = Runs::new(visit);
+        self.for_each_part(extent, pages, |part, _| runs.add(part))
+    }
+
+    /// As [`Self::for_each_run`], and tells whether each run is present. Only those cannot fault.
+    pub fn for_each_part(
+        &self,
+        extent: Extent,
+        pages: Pages,
+        mut visit: impl FnMut(Extent, bool),
+    ) -> Result<(), Errno> {
         // Linux has the request since 6.7, and knows guards in it since 6.15.
-        while !NO_SCAN.get() && (pages != Pages::Guards || !NO_GUARD_CATEGORY.get()) {
-            match self.scan(extent, pages, &mut runs) {
+        while !NO_SCAN.get() {
+            match self.scan(extent, pages, &mut visit) {
                 Err(Errno::INVALID) if !NO_GUARD_CATEGORY.replace(true) => {}
                 Err(Errno(libc::ENOTTY) | Errno::INVALID) => NO_SCAN.set(true),
                 outcome => return outcome,
             }
         }
-        self.read_entries(extent, pages, &mut runs)
+        self.read_entries(extent, pages, &mut visit)
+    }
+
+    /// Whether the page tables have `page`, as far as can be told.
+    pub fn has(&self, page: Extent) -> Result<bool, Errno> {
+        let mut is_mapped = false;
+        self.for_each_run(page, Pages::Mapped, |_| is_mapped = true)?;
+        Ok(is_mapped)
     }
 
     fn scan(
         &self,
         extent: Extent,
         pages: Pages,
-        runs: &mut Runs<impl FnMut(Extent)>,
+        visit: &mut impl FnMut(Extent, bool),
     ) -> Result<(), Errno> {
         use category::*;
         const PAGEMAP_SCAN: u32 = 0xC060_6610;
@@ -146,7 +167,7 @@ impl PageMap {
         let (any_of, none_of) = match pages {
             Pages::Private => (PRESENT | SWAPPED, guard | ZERO_PAGE | FILE),
             Pages::Mapped => (PRESENT | SWAPPED, guard | ZERO_PAGE),
-            Pages::Guards => (GUARD, 0),
+            Pages::Absent => (SWAPPED | guard, 0),
         };
         let mut found = [Found::default(); 64];
         let mut request = Request {
@@ -157,6 +178,7 @@ impl PageMap {
             inverted: none_of,
             all_of: none_of,
             any_of,
+            returned: PRESENT,
             ..Request::default()
         };
         loop {
@@ -169,7 +191,9 @@ impl PageMap {
                     &raw mut request
                 )
             }?;
-            found[..count].iter().for_each(|run| runs.add(run.0));
+            found[..count]
+                .iter()
+                .for_each(|run| visit(run.0, run.1 != 0));
             if count < found.len() || request.walk_end >= extent.end {
                 return Ok(());
             }
@@ -182,7 +206,7 @@ impl PageMap {
         &self,
         extent: Extent,
         pages: Pages,
-        runs: &mut Runs<impl FnMut(Extent)>,
+        visit: &mut impl FnMut(Extent, bool),
     ) -> Result<(), Errno> {
         let mut buffer = [0; 4 * PAGE];
         for piece in extent.pieces(buffer.len() / 8 * PAGE) {
@@ -190,10 +214,17 @@ impl PageMap {
             if self.0.read_at(entries, piece.start.0 / PAGE * 8)? != entries.len() {
                 return Err(Errno(libc::EIO));
             }
-            for (page, entry) in piece.pieces(PAGE).zip(entries.as_chunks().0) {
-                if pages.include(u64::from_ne_bytes(*entry)) {
-                    runs.add(page);
+            let kind = |entry: &[u8; 8]| {
+                let entry = u64::from_ne_bytes(*entry);
+                pages.include(entry).then_some(entry & PRESENT_BIT != 0)
+            };
+            let mut start = piece.start;
+            for alike in entries.as_chunks().0.chunk_by(|a, b| kind(a) == kind(b)) {
+                let run = Extent::new(start, alike.len() * PAGE);
+                if let Some(is_present) = kind(&alike[0]) {
+                    visit(run, is_present);
                 }
+                start = run.end;
             }
         }
         Ok(())
@@ -204,6 +235,38 @@ fn check_allowed() -> Result<(), Errno> {
     confinement::may_ask_residency()
         .then_some(())
         .ok_or(Errno(libc::EPERM))
+}
+
+/// The bytes in the runs that `walk` visits.
+pub fn total(
+    walk: impl FnOnce(&mut dyn FnMut(Extent)) -> Result<(), Errno>,
+) -> Result<usize, Errno> {
+    let mut bytes = 0;
+    walk(&mut |run| bytes += run.len()).map(|()| bytes)
+}
+
+/// Whether [`for_each_resident_run`] is allowed, and has an answer for `mapping`. Of a file that the
+/// process may not write to, the kernel calls every page resident, even those past its end.
+pub fn tells_residency(mapping: &Mapping) -> bool {
+    let lacks_pages = |extent: Extent| {
+        total(|visit| for_each_resident_run(extent, visit)).is_ok_and(|it| it < extent.len())
+    };
+    let lacks_pages_beyond = || {
+        let (last_page, len) = (mapping.extent.end - PAGE, 16 * PAGE);
+        // SAFETY: with no old length, this makes a second view, which is ours to remove.
+        unsafe {
+            syscall!(SYS_mremap, last_page.0, 0, len, libc::MREMAP_MAYMOVE).is_ok_and(|start| {
+                let view = Extent::new(Address(start), len);
+                (lacks_pages(view), memory::unmap(view)).0
+            })
+        }
+    };
+    confinement::may_ask_residency()
+        && (matches!(
+            mapping.backing,
+            Backing::Anonymous | Backing::SharedAnonymous
+        ) || mapping.shared && mapping.backing != Backing::Device && lacks_pages_beyond()
+            || lacks_pages(mapping.extent))
 }
 
 /// Visits runs of pages that are in memory. For a file that means its cache, mapped here or not.
@@ -274,8 +337,8 @@ mod tests {
     #[test]
     fn the_page_shift_in_an_old_entry_is_no_guard() {
         let (old, guard) = (1 << 63 | 12 << 55, 1 << 62 | 1 << 58);
-        assert!(Pages::Private.include(old) && !Pages::Guards.include(old));
-        assert!(!Pages::Private.include(guard) && Pages::Guards.include(guard));
+        assert!(Pages::Private.include(old) && !Pages::Absent.include(old));
+        assert!(!Pages::Private.include(guard) && Pages::Absent.include(guard));
     }
 
     #[test]
@@ -303,7 +366,7 @@ mod tests {
         let (mut scanned, mut read, mut resident) = (Vec::new(), Vec::new(), Vec::new());
         map.for_each_run(extent, Pages::Private, |run| scanned.push(run))
             .unwrap();
-        map.read_entries(extent, Pages::Private, &mut Runs::new(|run| read.push(run)))
+        map.read_entries(extent, Pages::Private, &mut |run, _| read.push(run))
             .unwrap();
         for_each_resident_run(extent, |run| resident.push(run)).unwrap();
         assert_eq!([&scanned, &read, &resident], [&written; 3]);

@@ -133,14 +133,16 @@ pub fn knows_end_of_file() -> bool {
     unsafe { memory::advise(Extent::EMPTY, MADV_POPULATE_READ) }.is_ok()
 }
 
-/// Whether a page that refused to be copied has had all access taken away, and is not a device.
-/// A page past the end of its file counts too, unless the kernel [`knows_end_of_file`].
-pub fn may_be_inaccessible(page: Address) -> bool {
+/// Whether a page that refused to be copied is one of those from which the vDSO reads the time.
+pub fn is_clock_page(page: Address) -> bool {
     const CLOCK_PAGES: usize = 16 * PAGE;
     let vdso = Address(process::auxiliary_value(libc::AT_SYSINFO_EHDR));
-    if vdso - page <= CLOCK_PAGES && !is_in_page_tables(page) {
-        return false;
-    }
+    vdso - page <= CLOCK_PAGES && !is_in_page_tables(page)
+}
+
+/// Whether another such page has had all access taken away, and is not a device's.
+/// A page past the end of its file counts too, unless the kernel [`knows_end_of_file`].
+pub fn may_be_inaccessible(page: Address) -> bool {
     // SAFETY: populating changes no contents; the mask call reads its set, then fails on `how`.
     unsafe {
         syscall!(SYS_madvise, page.0, PAGE, MADV_POPULATE_READ) == Err(Errno::INVALID)
@@ -148,7 +150,8 @@ pub fn may_be_inaccessible(page: Address) -> bool {
     }
 }
 
-fn is_in_page_tables(page: Address) -> bool {
+/// False for a device's page, and where the kernel will not tell.
+pub fn is_in_page_tables(page: Address) -> bool {
     let mut found = false;
     let _ = super::pages::for_each_mapped_run(Extent::new(page, PAGE), |_| found = true);
     found

@@ -10,8 +10,8 @@ use crate::base::{Extent, MIB};
 use crate::heap::{self, large};
 use crate::mark::Marker;
 use crate::os::maps::{Backing, Mapping};
-use crate::os::pages::{self, PageMap, Pages};
-use crate::os::{Errno, Table, confinement, process};
+use crate::os::pages::{self, PageMap, Pages, Runs};
+use crate::os::{Errno, PAGE, Table, confinement, memory, process};
 
 /// Below this, reading untouched pages is cheaper than asking which they are.
 const WORTH_ASKING: usize = 64 * MIB;
@@ -75,15 +75,12 @@ pub fn find(
     if is_probed(mappings) {
         altered_objects().try_for_each(|object| unscanned.push(object))?;
     }
-    if SMALL_IS_ALTERED.get() && (is_probed(mappings) || HAS_GUARDS.get()) {
-        let mut room = Ok(());
-        let page_map = page_map
-            .filter(|_| !is_probed(mappings))
-            .ok_or(SkipCause::AlteredHeap)?;
-        page_map.for_each_run(small_space(), Pages::Guards, |guard| {
-            room = room.and(unscanned.push(guard))
-        })?;
-        room?;
+    match page_map.filter(|_| !is_probed(mappings)) {
+        Some(page_map) if HAS_GUARDS.get() => add_guards(page_map, unscanned)?,
+        None if SMALL_IS_ALTERED.get() && (is_probed(mappings) || HAS_GUARDS.get()) => {
+            return Err(SkipCause::AlteredHeap);
+        }
+        _ => {}
     }
     altered.clear();
     let among_small = unscanned.iter().map(|part| part.intersect(small_space()));
@@ -102,6 +99,17 @@ pub fn find(
     }
     unscanned.sort_and_join();
     Ok(())
+}
+
+fn add_guards(page_map: &PageMap, unscanned: &mut Table<Extent>) -> Result<(), Errno> {
+    let mut room = Ok(());
+    let mut guards = Runs::new(|guard| room = room.and(unscanned.push(guard)));
+    page_map.for_each_run(heap::extent(), Pages::Absent, |run| {
+        let unreadable = run.pieces(PAGE).filter(|it| !memory::is_readable(it.start));
+        unreadable.for_each(|page| guards.add(page));
+    })?;
+    drop(guards);
+    room
 }
 
 fn add_untouched(
@@ -180,10 +188,7 @@ pub fn for_each_altered_part(
     mappings: &[Mapping],
     mut visit: impl FnMut(&Mapping, Extent) -> Result<(), SkipCause>,
 ) -> Result<(), SkipCause> {
-    for mapping in mappings
-        .iter()
-        .filter(|mapping| mapping.backing != Backing::Device)
-    {
+    for mapping in mappings {
         let part = mapping.extent.intersect(heap::extent());
         if part.is_empty() {
             continue;

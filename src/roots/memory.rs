@@ -1,25 +1,21 @@
 //! Scanning the program's own mappings: only pages that it may have written, and without a fault.
 //!
-//! A private page that the kernel reports as written is read in place. Everything else is copied
-//! by the kernel, which refuses where a read would fault or reach a device.
+//! A private page that the kernel reports as written and present is read in place. Everything else is
+//! copied by the kernel, which refuses where a read would fault or reach a device.
 
+use super::paging;
 use super::skip::SkipCause;
-use super::{paging, sharing, sparse};
-use crate::base::{Address, Extent, KIB, MIB, WORD};
+use super::touched::{Source, Touched};
+use crate::base::{Address, Extent, KIB, WORD};
 use crate::mark::Marker;
 use crate::os::maps::{Backing, Mapping};
-use crate::os::pages::{self, PageMap, Pages};
-use crate::os::{Errno, HUGE_PAGE, PAGE, Table, confinement, fork, memory, probe, process};
+use crate::os::{Errno, HUGE_PAGE, PAGE, Table, memory, pages, probe, process};
 
 pub const COPY_BYTES: usize = 64 * KIB;
-/// A file mapping up to this size is cheap enough to page in, where it is cached.
-const SMALL_MAPPING: usize = 16 * MIB;
-/// When swap hides which pages were touched, a mapping up to this size is read whole.
-const READ_WHOLE: usize = 256 * MIB;
 
 pub struct Reader<'a, 'm> {
     marker: &'a mut Marker<'m>,
-    page_map: Option<&'a PageMap>,
+    touched: Touched<'a>,
     buffer: &'a mut Table<u8>,
     /// Where the last scan ended, and its last word: a pointer may straddle two scans.
     tail: (Address, usize),
@@ -40,13 +36,13 @@ fn try_runs(
 impl<'a, 'm> Reader<'a, 'm> {
     pub fn new(
         marker: &'a mut Marker<'m>,
-        page_map: Option<&'a PageMap>,
+        touched: Touched<'a>,
         buffer: &'a mut Table<u8>,
     ) -> Self {
         buffer.clear();
         Self {
             marker,
-            page_map,
+            touched,
             buffer,
             tail: (Address::NULL, 0),
             bytes: 0,
@@ -61,81 +57,66 @@ impl<'a, 'm> Reader<'a, 'm> {
         if mapping.backing == Backing::Unknown {
             return self.scan_probed(part);
         }
-        let page_map = self.page_map;
-        if page_map.is_some() && holds_only_old_pointers(mapping) {
+        let touched = self.touched;
+        let source = touched.source(mapping)?;
+        if source == Source::Mapped && touched.passes_over(mapping) {
             self.unvisited_bytes += part.len();
         }
-        let source = Source::choose(mapping, page_map.is_some())?.or_allowed(mapping);
-        if let (Source::Resident, Some(page_map)) = (source, page_map) {
+        if let (Source::Resident, Some(page_map)) = (source, touched.page_map) {
             paging::bring_in_cached(pages, page_map)?;
         }
-        let mut unlocked = false;
-        let outcome = try_runs(
-            |visit| match (source, page_map) {
-                (Source::Nothing, _) => Ok(()),
-                (Source::PageMap(_), Some(page_map)) if is_private_and_anonymous(mapping) => {
-                    sparse::for_each_written_run(page_map, pages, visit)
-                }
-                (Source::PageMap(which), Some(page_map)) => {
-                    page_map.for_each_run(pages, which, visit)
-                }
-                (Source::Resident, _) => pages::for_each_resident_run(pages, visit),
-                _ => {
-                    visit(pages);
-                    Ok(())
-                }
-            },
-            |run| {
-                if !mapping.allows(libc::PROT_READ) && !core::mem::replace(&mut unlocked, true) {
-                    // SAFETY: this only adds a right, and the program is stopped until it is undone.
-                    unsafe {
-                        memory::protect(mapping.extent, mapping.protection | libc::PROT_READ)
-                    }?;
-                }
-                if source == Source::Everything {
-                    paging::bring_in(run)?;
-                }
-                if source != Source::PageMap(Pages::Private) {
-                    return self.scan_copies(run.intersect(part), |_, _| Ok(()));
-                }
-                let run = run.intersect(part);
-                // SAFETY: the pages are the process's own, and readable.
+        let (mut unlocked, mut outcome) = (false, Ok(()));
+        let mut scan = |run: Extent, is_safe_in_place: bool| {
+            if !mapping.allows(libc::PROT_READ) && !core::mem::replace(&mut unlocked, true) {
+                // SAFETY: this only adds a right, and the program is stopped until it is undone.
+                unsafe { memory::protect(mapping.extent, mapping.protection | libc::PROT_READ) }?;
+            }
+            if source == Source::Everything {
+                paging::bring_in(run)?;
+            }
+            let run = run.intersect(part);
+            if is_safe_in_place {
+                // SAFETY: the pages are the process's own, present and readable.
                 unsafe {
                     self.scan(run.start, run);
                     self.blank_bytes += estimate_blank_bytes(run);
                 }
-                Ok(())
-            },
-        );
+                return Ok(());
+            }
+            self.scan_copies(
+                run,
+                match (mapping.backing, source) {
+                    (Backing::Device, _) => |_, _| Ok(()),
+                    (_, Source::Everything) => Self::scan_if_mapped,
+                    _ => Self::scan_if_readable,
+                },
+            )
+        };
+        let listed = touched.for_each_run(source, mapping, pages, |run, is_safe_in_place| {
+            outcome = outcome.and_then(|()| scan(run, is_safe_in_place));
+        });
         if unlocked {
             // SAFETY: this is the protection that the program chose.
             unsafe { memory::protect(mapping.extent, mapping.protection) }?;
         }
-        Ok(outcome?)
+        Ok(listed.and(outcome)?)
     }
 
     /// Scans a stretch of which nothing is known but that it is mapped.
     fn scan_probed(&mut self, part: Extent) -> Result<(), SkipCause> {
-        let pages = part.widen_to(PAGE);
+        let (pages, touched) = (part.widen_to(PAGE), self.touched);
         let mut scan = |run: Extent| self.scan_copies(run.intersect(part), Self::scan_if_protected);
         if process::swap_is_in_use() {
-            return if pages.len() <= READ_WHOLE {
+            return if Touched::may_read_whole(pages) {
                 Ok(paging::bring_in(pages).and_then(|()| scan(pages))?)
             } else {
                 Err(SkipCause::Swap)
             };
         }
-        // A long resident run may be a cached file that was never touched. Page tables would tell,
-        // but a forked child starts without those of its shared memory.
-        let can_narrow = |run: Extent| {
-            run.len() > SMALL_MAPPING
-                && !fork::is_fork()
-                && pages::for_each_mapped_run(Extent::new(run.start, PAGE), drop).is_ok()
-        };
         Ok(try_runs(
             |visit| pages::for_each_resident_run(pages, visit),
             |run| {
-                if can_narrow(run) {
+                if touched.can_narrow(run) {
                     try_runs(|visit| pages::for_each_mapped_run(run, visit), &mut scan)
                 } else {
                     scan(run)
@@ -144,9 +125,32 @@ impl<'a, 'm> Reader<'a, 'm> {
         )?)
     }
 
+    /// For a page that refused to be copied. One that the program could not read holds nothing.
+    fn scan_if_readable(&mut self, page: Extent) -> Result<(), Errno> {
+        if memory::copy_page(page.start, &mut self.buffer[..PAGE])? {
+            // SAFETY: the buffer is readable.
+            unsafe { self.scan(page.start, Extent::of(&self.buffer[..PAGE])) };
+        }
+        Ok(())
+    }
+
+    /// As above, where the page may be a device's after all. The page map does not show those.
+    fn scan_if_mapped(&mut self, page: Extent) -> Result<(), Errno> {
+        match self.touched.page_map {
+            Some(page_map) if !page_map.has(page)? => Ok(()),
+            _ => self.scan_if_readable(page),
+        }
+    }
+
     fn scan_if_protected(&mut self, page: Extent) -> Result<(), Errno> {
-        if !probe::may_be_inaccessible(page.start) {
+        if probe::is_clock_page(page.start) {
             return Ok(());
+        }
+        if !probe::may_be_inaccessible(page.start) {
+            return match probe::is_in_page_tables(page.start) {
+                true => self.scan_if_readable(page),
+                false => Ok(()),
+            };
         }
         // SAFETY: a page that had no rights has none again before the program goes on. Another
         // keeps at least the rights to read and write that it had.
@@ -220,81 +224,4 @@ unsafe fn estimate_blank_bytes(run: Extent) -> usize {
         .filter(is_blank)
         .count()
         * STEP
-}
-
-/// How to learn which pages of a mapping may hold what the program wrote.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Source {
-    Nothing,
-    PageMap(Pages),
-    Resident,
-    Everything,
-}
-
-impl Source {
-    /// Does without `mincore` where that would be fatal. If it cannot, the cycle is skipped.
-    fn or_allowed(self, mapping: &Mapping) -> Self {
-        let must_read_whole = self == Self::Resident && !confinement::may_ask_residency();
-        if must_read_whole && mapping.extent.len() <= READ_WHOLE {
-            Self::Everything
-        } else {
-            self
-        }
-    }
-
-    fn choose(mapping: &Mapping, has_page_map: bool) -> Result<Self, SkipCause> {
-        let small = mapping.extent.len() <= SMALL_MAPPING;
-        let usage = mapping.usage.unwrap_or_default();
-        if mapping.shared && !small && sharing::is_only_read(mapping) {
-            return Ok(Self::Nothing);
-        }
-        if has_page_map && holds_only_old_pointers(mapping) {
-            return Ok(Self::PageMap(Pages::Mapped));
-        }
-        if mapping.shared {
-            let in_memory = mapping.backing != Backing::File;
-            return Ok(match may_be_missing_from_page_tables(mapping)? {
-                true if in_memory && small && process::swap_is_in_use() => Self::Everything,
-                // For these, `mincore` too knows only the page tables.
-                true if fork::is_fork() && probe::has_huge_pages(mapping.extent) => {
-                    Self::Everything
-                }
-                true => Self::Resident,
-                false if has_page_map => Self::PageMap(Pages::Mapped),
-                false if usage.resident => Self::Resident,
-                false => Self::Nothing,
-            });
-        }
-        Ok(match (has_page_map, usage.swapped) {
-            (true, _) => Self::PageMap(Pages::Private),
-            (false, false) if usage.anonymous => Self::Resident,
-            (false, false) => Self::Nothing,
-            (false, true) if mapping.extent.len() <= READ_WHOLE => Self::Everything,
-            (false, true) => return Err(SkipCause::Swap),
-        })
-    }
-}
-
-fn is_private_and_anonymous(mapping: &Mapping) -> bool {
-    mapping.backing == Backing::Anonymous && !mapping.shared
-}
-
-/// Whether that is so of the pages that the page tables lack. Swap takes pages out of them too,
-/// which a small mapping can afford to allow for.
-fn holds_only_old_pointers(mapping: &Mapping) -> bool {
-    mapping.shared
-        && sharing::untouched_pages_are_old()
-        && (mapping.extent.len() > SMALL_MAPPING || !process::swap_is_in_use())
-}
-
-/// Whether a shared mapping may have pages that the program wrote and its page tables lack.
-/// `fork` copies no page tables of shared mappings, and `madvise` can drop them.
-fn may_be_missing_from_page_tables(mapping: &Mapping) -> Result<bool, Errno> {
-    if mapping.backing == Backing::SharedAnonymous {
-        Ok(true)
-    } else if fork::is_fork() {
-        probe::could_be_written(mapping)
-    } else {
-        Ok(mapping.allows(libc::PROT_WRITE) && mapping.extent.len() <= SMALL_MAPPING)
-    }
 }

@@ -15,8 +15,10 @@ pub mod skip;
 mod sparse;
 mod spilled_pages;
 pub mod stacks;
+mod touched;
 
 use crate::base::{Address, Extent};
+use crate::heap::inherited;
 use crate::mark::Marker;
 use crate::os::maps::{self, Backing, Mapping};
 use crate::os::pages::PageMap;
@@ -28,6 +30,7 @@ pub use heap_pages::note_altered;
 use kernel::{messages, values};
 use memory::Reader;
 pub use skip::SkipCause;
+use touched::Touched;
 
 /// Tables that are reused from one collection to the next.
 #[derive(Default)]
@@ -123,6 +126,9 @@ impl Roots {
             }
             Err(_) => return Err(SkipCause::NoProc),
         }
+        if page_map.is_some() && touched::needs_usage(&self.mappings) {
+            maps::read(&file::with_spare(|| maps::open(true))?, &mut self.mappings)?;
+        }
         skip::check_mappings(&self.mappings, values::aio_contexts())?;
         spilled_pages::find(&mut self.spilled)?;
         heap_pages::find(
@@ -185,17 +191,34 @@ impl<'a> Survey<'a> {
         self.altered.is_empty()
     }
 
+    /// Whether a forked child would still see every root if it took the inherited heap for its own.
+    pub fn allows_adoption(&self) -> bool {
+        let touched = Touched {
+            page_map: self.page_map.as_ref(),
+            keeps_inherited: true,
+        };
+        let is_scanned = |it: &&Mapping| it.extent.without(self.skipped).next().is_some();
+        self.mappings
+            .iter()
+            .filter(is_scanned)
+            .all(|it| touched.could_adopt(it))
+    }
+
     /// Hands every root to the marker.
     pub fn visit(self, marker: &mut Marker) -> Result<Workload, SkipCause> {
         heap_pages::keep_neighbours(self.altered, marker);
         declared::keep_objects(marker);
         stacks::scan_registers(self.world, self.caller, marker);
 
-        let mut reader = Reader::new(marker, self.page_map.as_ref(), self.buffer);
+        let touched = Touched {
+            page_map: self.page_map.as_ref(),
+            keeps_inherited: inherited::is_set_apart(),
+        };
+        let mut reader = Reader::new(marker, touched, self.buffer);
         for mapping in self
             .mappings
             .iter()
-            .filter(|mapping| !matches!(mapping.backing, Backing::Device | Backing::AioRing))
+            .filter(|it| it.backing != Backing::AioRing)
         {
             mapping
                 .extent
@@ -211,6 +234,7 @@ impl<'a> Survey<'a> {
         let (bytes, unvisited_bytes) = (reader.bytes, reader.unvisited_bytes);
         let blank_bytes = reader.blank_bytes;
 
+        touched.note_all_read();
         drop(self.page_map);
         let descriptors = kernel::scan(self.world, self.buffer, marker)?;
         self.buffer.release_beyond(memory::COPY_BYTES);

@@ -13,12 +13,10 @@ pub fn bring_in(pages: Extent) -> Result<(), Errno> {
 
 /// Brings in the pages that are cached, if the page tables lack any.
 pub fn bring_in_cached(pages: Extent, page_map: &PageMap) -> Result<(), Errno> {
-    let (mut cached, mut mapped) = (0, 0);
-    pages::for_each_resident_run(pages, |run| cached += run.len())?;
-    if cached > 0 {
-        page_map.for_each_run(pages, Pages::Mapped, |run| mapped += run.len())?;
-    }
-    if mapped >= cached {
+    let cached = pages::total(|visit| pages::for_each_resident_run(pages, visit))?;
+    if cached == 0
+        || pages::total(|visit| page_map.for_each_run(pages, Pages::Mapped, visit))? >= cached
+    {
         return Ok(());
     }
     on_errand(pages, |&pages, progress| {

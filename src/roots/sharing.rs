@@ -1,60 +1,75 @@
-//! Which large shared mappings can hold pointers that this process needs. Scanning the others
-//! would cost time, and would page them in.
+//! What the program has done to its shared mappings, which tells where they can hold its pointers.
 
-use crate::base::relaxed::{Flag, Word};
+use crate::base::relaxed::Word;
 use crate::base::{Address, Extent};
-use crate::heap::{self, inherited};
+use crate::heap;
 use crate::os::HUGE_PAGE;
 use crate::os::maps::{Backing, Mapping};
 
 const BITS: usize = 4096;
 
-/// A bit for each 2 MiB where rights may have been taken away. Many addresses share each.
-static REPROTECTED: [Word; BITS / 64] = [const { Word::new(0) }; BITS / 64];
-static HAS_DROPPED_PAGES: Flag = Flag::new(false);
+/// A bit for each 2 MiB of address space. Many addresses share each.
+struct Places([Word; BITS / 64]);
 
-fn bits_of(extent: Extent) -> impl Iterator<Item = (&'static Word, usize)> {
-    let pieces = extent.start.0 / HUGE_PAGE..extent.end.0.div_ceil(HUGE_PAGE);
-    pieces
-        .take(BITS)
-        .map(|piece| (&REPROTECTED[piece % BITS / 64], 1 << (piece % 64)))
+impl Places {
+    const fn new() -> Self {
+        Self([const { Word::new(0) }; BITS / 64])
+    }
+
+    fn bits_of(&self, extent: Extent) -> impl Iterator<Item = (&Word, usize)> {
+        let pieces = extent.start.0 / HUGE_PAGE..extent.end.0.div_ceil(HUGE_PAGE);
+        pieces
+            .take(BITS)
+            .map(|piece| (&self.0[piece % BITS / 64], 1 << (piece % 64)))
+    }
+
+    fn add(&self, extent: Extent) {
+        self.bits_of(extent)
+            .for_each(|(word, bit)| _ = word.or(bit));
+    }
+
+    fn may_overlap(&self, extent: Extent) -> bool {
+        self.bits_of(extent)
+            .any(|(word, bit)| word.get() & bit != 0)
+    }
 }
 
-fn is_reprotected(extent: Extent) -> bool {
-    bits_of(extent).any(|(word, bit)| word.get() & bit != 0)
-}
+/// Where rights may have been taken away.
+static REPROTECTED: Places = Places::new();
+/// Where pages may have been taken out of the page tables.
+static DROPPED: Places = Places::new();
 
 /// Called before the program changes the protection of `extent`.
 pub extern "C" fn note_reprotected(extent: Extent) {
-    bits_of(extent).for_each(|(word, bit)| _ = word.or(bit));
+    REPROTECTED.add(extent);
 }
 
 /// Called before the program moves `extent`, to where is not yet known.
 pub extern "C" fn note_moved(extent: Extent) {
-    if is_reprotected(extent) {
-        note_reprotected(Extent::new(Address::NULL, BITS * HUGE_PAGE));
-    }
+    let affected = [&REPROTECTED, &DROPPED]
+        .into_iter()
+        .filter(|it| it.may_overlap(extent));
+    affected.for_each(|places| places.add(Extent::new(Address::NULL, BITS * HUGE_PAGE)));
 }
 
 /// Called before the program has pages taken out of its page tables.
-pub extern "C" fn note_dropped(start: Address) {
-    if !heap::extent().contains(start) {
-        HAS_DROPPED_PAGES.set(true);
+pub extern "C" fn note_dropped(extent: Extent) {
+    if !heap::extent().contains(extent.start) {
+        DROPPED.add(extent);
     }
 }
 
 pub fn after_fork_in_child() {
-    HAS_DROPPED_PAGES.set(false);
+    DROPPED.0.iter().for_each(|word| word.set(0));
 }
 
 /// Whether the program has only ever read this view of a file.
 pub(super) fn is_only_read(mapping: &Mapping) -> bool {
-    let is_file = matches!(mapping.backing, Backing::File | Backing::MemoryFile);
-    is_file && mapping.protection == libc::PROT_READ && !is_reprotected(mapping.extent)
+    mapping.backing != Backing::SharedAnonymous
+        && mapping.protection == libc::PROT_READ
+        && !REPROTECTED.may_overlap(mapping.extent)
 }
 
-/// Whether the pages that are missing from the page tables can point only to old objects, since
-/// this process has not touched them.
-pub(super) fn untouched_pages_are_old() -> bool {
-    inherited::is_set_apart() && !HAS_DROPPED_PAGES.get()
+pub(super) fn may_have_dropped_pages(extent: Extent) -> bool {
+    DROPPED.may_overlap(extent)
 }

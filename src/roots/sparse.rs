@@ -13,11 +13,11 @@ const STRETCH: usize = 16 * MIB;
 /// A word has a bit for each of its stretches.
 const PIECE: usize = u64::BITS as usize * STRETCH;
 
-/// Visits the runs of written pages in `extent`, which no file backs.
+/// As [`PageMap::for_each_part`], for the written pages in `extent`, which no file backs.
 pub fn for_each_written_run(
     page_map: &PageMap,
     extent: Extent,
-    mut visit: impl FnMut(Extent),
+    mut visit: impl FnMut(Extent, bool),
 ) -> Result<(), Errno> {
     let mut rest = extent;
     while page_map.reads_every_entry() && rest.len() >= PIECE / 4 {
@@ -27,7 +27,7 @@ pub fn for_each_written_run(
         };
         for (index, stretch) in piece.pieces(STRETCH).enumerate() {
             if used >> index & 1 != 0 {
-                page_map.for_each_run(stretch, Pages::Private, &mut visit)?;
+                page_map.for_each_part(stretch, Pages::Private, &mut visit)?;
             }
         }
         rest.start = piece.end;
@@ -35,7 +35,7 @@ pub fn for_each_written_run(
     if rest.is_empty() {
         return Ok(());
     }
-    page_map.for_each_run(rest, Pages::Private, visit)
+    page_map.for_each_part(rest, Pages::Private, visit)
 }
 
 fn used_stretches(piece: Extent) -> Option<u64> {

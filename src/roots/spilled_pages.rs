@@ -5,7 +5,7 @@ use super::memory::Reader;
 use super::skip::SkipCause;
 use crate::base::Extent;
 use crate::heap::{self, spilled, tenure};
-use crate::os::maps::{Backing, Mapping};
+use crate::os::maps::Mapping;
 use crate::os::{Errno, Table};
 
 pub fn find(runs: &mut Table<Extent>) -> Result<(), Errno> {
@@ -32,7 +32,6 @@ pub fn scan(runs: &[Extent], mappings: &[Mapping], reader: &mut Reader) -> Resul
         mappings[first..]
             .iter()
             .take_while(|it| it.extent.start < run.end)
-            .filter(|it| !(it.shared && it.backing == Backing::Device))
             .try_for_each(|it| reader.scan_written(it, it.extent.intersect(run)))?;
         scan_margin(reader, Extent::between(run.end, wide.end))?;
     }

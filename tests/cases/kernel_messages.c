@@ -295,8 +295,8 @@ SCENARIO(system_v_queue_to_a_child_stays_bounded) {
 }
 
 /* A process that shares the socket must never find its peeks moved on. */
-SCENARIO(peeks_of_another_process) {
-    REQUIRE(socketpair(AF_UNIX, SOCK_STREAM, 0, ends) == 0 && write(ends[1], "ab", 2) == 2);
+static void beside_another_that_peeks(int type) {
+    REQUIRE(socketpair(AF_UNIX, type, 0, ends) == 0 && write(ends[1], "ab", 2) == 2 && write(ends[1], "cd", 2) == 2);
     pid_t child = fork();
     for (double start = seconds(); seconds() < start + 0.3;) {
         char first;
@@ -305,4 +305,67 @@ SCENARIO(peeks_of_another_process) {
     }
     if (child == 0) _exit(0);
     reap(child);
+}
+SCENARIO(peeks_of_another_process) { beside_another_that_peeks(SOCK_STREAM); }
+SCENARIO(datagram_peeks_of_another_process) { beside_another_that_peeks(SOCK_DGRAM); }
+
+SCENARIO(datagram_raw_syscall) { through_socket_pair(SOCK_DGRAM, by_raw_write); }
+
+static ssize_t in_a_long_datagram(int file, void *message) {
+    char *padded = calloc(1, 2 * PAGE);
+    ssize_t sent = write(file, memcpy(padded, message, SIZE), 2 * PAGE);
+    return explicit_bzero(padded, SIZE), free(padded), sent > 0 ? SIZE : -1;
+}
+SCENARIO(long_datagrams) {
+    REQUIRE(socketpair(AF_UNIX, SOCK_DGRAM, 0, ends) == 0);
+    pass(in_a_long_datagram, by_read, 8);
+}
+
+static struct sockaddr_in own_port;
+static ssize_t to_own_port(int file, void *message) {
+    return sendto(file, message, SIZE, 0, (struct sockaddr *)&own_port, sizeof own_port);
+}
+SCENARIO(udp_on_all_addresses) {
+    own_port.sin_family = AF_INET;
+    ends[0] = ends[1] = socket(AF_INET, SOCK_DGRAM, 0);
+    NEEDS(bind(ends[0], (struct sockaddr *)&own_port, sizeof own_port) == 0, "local sockets");
+    REQUIRE(getsockname(ends[0], (struct sockaddr *)&own_port, &(socklen_t){sizeof own_port}) == 0);
+    own_port.sin_addr.s_addr = htonl(INADDR_LOOPBACK);
+    pass(to_own_port, by_read, VICTIMS);
+}
+
+/* A peek at a stream ends with the first message that carries a descriptor. */
+static ssize_t with_a_descriptor(int file, void *message) {
+    union {
+        struct cmsghdr header;
+        char room[CMSG_SPACE(sizeof(int))];
+    } rights = {.header = {CMSG_LEN(sizeof(int)), SOL_SOCKET, SCM_RIGHTS}};
+    memcpy(CMSG_DATA(&rights.header), &(int){STDERR_FILENO}, sizeof(int));
+    struct msghdr whole = {.msg_iov = PARTS(message), .msg_iovlen = 2, .msg_control = &rights, .msg_controllen = sizeof rights};
+    return sendmsg(file, &whole, 0);
+}
+SCENARIO(behind_descriptors) { through_socket_pair(SOCK_STREAM, with_a_descriptor); }
+
+SCENARIO(own_peek_offset_stays) {
+    int offset = 5;
+    REQUIRE(socketpair(AF_UNIX, SOCK_STREAM, 0, ends) == 0);
+    REQUIRE(setsockopt(ends[0], SOL_SOCKET, SO_PEEK_OFF, &offset, sizeof offset) == 0);
+    EACH(i) submit(by_write, i);
+    leak_all();
+    REQUIRE(getsockopt(ends[0], SOL_SOCKET, SO_PEEK_OFF, &offset, &(socklen_t){sizeof offset}) == 0 && offset == 5);
+    EACH(i) take(by_read, i);
+}
+
+/* The worker never uses the socket, but collects at the same time. The queue is never empty. */
+SCENARIO(datagrams_beside_a_worker) {
+    REQUIRE(socketpair(AF_UNIX, SOCK_DGRAM, 0, ends) == 0);
+    pid_t worker = fork();
+    for (pid_t parent = getppid(); worker == 0; provoke(), usleep(200))
+        if (getppid() != parent) _exit(0);
+    for (int i = 0; i < JOBS; i++) {
+        void *job = filled(JOB_SIZE, i);
+        REQUIRE(write(ends[1], &job, sizeof job) == sizeof job);
+        if (i >= VICTIMS) REQUIRE(read(ends[0], &job, sizeof job) == sizeof job && all_bytes(job, JOB_SIZE, i - VICTIMS));
+    }
+    REQUIRE(kill(worker, SIGKILL) == 0 && wait(NULL) == worker);
 }

@@ -141,6 +141,14 @@ SCENARIO(guard_regions) {
     keep_in(area);
 }
 
+SCENARIO(guard_regions_in_blocks) {
+    enum { GUARD_INSTALL = 102 };
+    char *small = aligned_alloc(PAGE, 3 * PAGE), *large = aligned_alloc(PAGE, 4 * AREA);
+    NEEDS(madvise(small + PAGE, PAGE, GUARD_INSTALL) == 0 && madvise(large + PAGE, PAGE, GUARD_INSTALL) == 0,
+          "MADV_GUARD_INSTALL (Linux 6.13)");
+    fill((char **)small), keep_in(large), verify((char **)small);
+}
+
 static void keep_while_truncated(int flags) {
     int file = new_file("data", 2 * AREA);
     void *area = memset(map_file(file, 2 * AREA, READ_WRITE, flags), 1, 2 * AREA);

@@ -58,7 +58,7 @@ SCENARIO(file_that_grows_in_a_chroot) {
     escape(memset(area + PAGE, 1, 3 * PAGE));
 }
 
-/* Without a peek offset, only the first datagram can be looked at. */
+/* Before Linux 4.7, UDP has no peek offset to ask about. */
 SCENARIO(datagrams_behind_the_first) {
     restart_without(SYS_getsockopt, 2, SO_PEEK_OFF, SO_PEEK_OFF);
     struct sockaddr_in address = {.sin_family = AF_INET, .sin_addr = {htonl(INADDR_LOOPBACK)}};

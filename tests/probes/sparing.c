@@ -1,5 +1,6 @@
 /* Programs that hide a few pointers beside a large leak, and leaks that try to pass for rare. */
 #include "probe.h"
+#include <malloc.h>
 
 static volatile uintptr_t hidden[VICTIMS];
 
@@ -152,4 +153,20 @@ SCENARIO(all_freed) {
     for (size_t size = 100; size < 5000; size += 100)
         for (int i = 0; i < 1000; i++) free(filled(size, 0));
     REQUIRE(stats().reclaimed_bytes > 64 * MIB && stats().spared_bytes < MIB / 8);
+}
+
+/* Markers that meet in a shared object both count it, which must not hide the one lost block. */
+SCENARIO(alone_beside_a_large_heap) {
+    enum { NODES = 1 << 18, TABLES = 4096 };
+    struct node { struct node *any; void *table; } **nodes = calloc(NODES, sizeof *nodes);
+    uint64_t random = 1;
+    volatile uintptr_t hidden = hide(filled(VICTIM_SIZE, 7));
+    scrub_stack();
+    for (int i = 0; i < NODES; i++) {
+        struct node *node = nodes[i] = calloc(1, 200);
+        node->table = i < TABLES ? calloc(1, 2000) : nodes[next_random(&random) % TABLES]->table;
+        node->any = nodes[next_random(&random) % (i + 1)];
+    }
+    REQUIRE(malloc_usable_size(reveal(hidden)) >= VICTIM_SIZE && all_bytes(reveal(hidden), VICTIM_SIZE, 7));
+    leak_all(), escape(nodes);
 }

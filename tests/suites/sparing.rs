@@ -36,6 +36,12 @@ fn a_call_that_leaks_many_sizes_leaks_any_that_grows() -> Result<()> {
     outcome.reclaimed_garbage()
 }
 
+#[test]
+fn several_markers_do_not_miss_a_lone_hidden_block() -> Result<()> {
+    let run = probe("alone_beside_a_large_heap")?.env("CGC_MARKERS", "4");
+    run.passes()?.reclaimed_garbage()
+}
+
 fn is_protected(scenario: &str) -> Result<()> {
     let outcome = probe(scenario)?.finish()?;
     outcome.warned_once(&["hides pointers", "probes/sparing+0x"])?;

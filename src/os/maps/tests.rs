@@ -88,7 +88,8 @@ fn sixty_thousand_mappings() {
 }
 
 #[test]
-fn names_tell_the_backing() {
+fn a_mapping_is_judged_by_what_it_is() {
+    let null = file::identify_path(c"/dev/null").unwrap().inode;
     for (tail, backing) in [
         ("rw-p 0 00:00 0", Backing::Anonymous),
         ("rw-p 0 00:00 0   [stack]", Backing::Anonymous),
@@ -102,7 +103,11 @@ fn names_tell_the_backing() {
             Backing::SharedAnonymous,
         ),
         ("rw-s 0 00:01 9   /memfd:a b (deleted)", Backing::MemoryFile),
-        ("rw-s 0 00:05 9   /dev/dri/card0", Backing::Device),
+        ("rw-s 0 00:2a 9   /dev/hugepages1G/a", Backing::MemoryFile),
+        ("rw-s 0 00:2a 9   /run/a", Backing::MemoryFile),
+        ("rw-s 0 fe:00 9   /dev/zeros/a", Backing::File),
+        (&format!("rw-s 0 00:05 {null}   /dev/null"), Backing::Device),
+        ("rw-s 0 00:0e 9   anon_inode:[perf_event]", Backing::Device),
         ("rw-s 0 00:0e 9   anon_inode:[io_uring]", Backing::IoUring),
         ("rw-s 0 fe:00 9   /tmp/anon_inode:[io_uring]", Backing::File),
     ] {

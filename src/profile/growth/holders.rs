@@ -8,7 +8,7 @@ use super::history::{self, Histories, Sample};
 use super::mappings::Mappings;
 use super::paths::{Path, Paths};
 use super::walk::{self, Mark, Walk};
-use crate::base::{Address, Extent, KIB, WORD};
+use crate::base::{Address, Extent, KIB, MIB, WORD};
 use crate::heap::Object;
 use crate::heap::state::Flags;
 use crate::os::clock::MILLISECOND;
@@ -178,8 +178,11 @@ impl<F: FnMut(Address) -> Option<Sample>> Search<'_, F> {
         let view = self.view;
         let writable = || {
             let mappings = view.mappings.iter();
-            let plain =
-                mappings.filter(|it| matches!(it.backing, Backing::Anonymous | Backing::File));
+            // Reading a hole of a file in memory would fill it.
+            let plain = mappings.filter(|it| match it.backing {
+                Backing::MemoryFile => it.extent.len() <= 16 * MIB || pages::tells_residency(it),
+                backing => matches!(backing, Backing::Anonymous | Backing::File),
+            });
             plain
                 .filter(|it| !it.shared && it.allows(libc::PROT_READ | libc::PROT_WRITE))
                 .map(|it| it.extent)

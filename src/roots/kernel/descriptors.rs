@@ -29,7 +29,7 @@ pub fn for_each(
         Ok(libc::S_IFSOCK) => visit(descriptor, Kind::Socket, scratch),
         Ok(libc::S_IFCHR) => visit(descriptor, Kind::CharacterDevice, scratch),
         Ok(0) => visit(descriptor, Kind::Special, scratch),
-        Err(error) if error.is_refusal() => Err(error),
+        Err(error) if error.is_refusal() || error.is_shortage() => Err(error),
         _ => Ok(()),
     };
     if let Some(Ok(list)) = (size >= WORTH_LISTING).then(|| File::open(c"/proc/thread-self/fd")) {
@@ -55,7 +55,7 @@ pub fn low_special_ones() -> impl Iterator<Item = i32> {
 /// The cheapest way to pass over closed descriptors.
 fn is_open(&descriptor: &i32) -> bool {
     // SAFETY: reads a flag.
-    unsafe { syscall!(SYS_fcntl, descriptor, libc::F_GETFD) }.is_ok()
+    unsafe { syscall!(SYS_fcntl, descriptor, libc::F_GETFD) != Err(Errno(libc::EBADF)) }
 }
 
 /// A bound on the open descriptors. The size of the kernel's table is a power of two.
@@ -96,20 +96,20 @@ fn is_inside_table(number: usize, set: &mut [u8]) -> Result<bool, Errno> {
     }
 }
 
-pub fn queued(descriptor: i32, request: u64) -> usize {
+pub fn queued(descriptor: i32, request: u64) -> Result<usize, Errno> {
     let mut bytes = 0_i32;
     // SAFETY: both requests that are passed here write one integer.
-    let _ = unsafe { syscall!(SYS_ioctl, descriptor, request, &raw mut bytes) };
-    bytes as usize
+    unsafe { syscall!(SYS_ioctl, descriptor, request, &raw mut bytes) }?;
+    Ok(bytes as usize)
 }
 
 /// Only for what has no file server behind it, since that may be one of the stopped threads.
-pub fn inode(descriptor: i32) -> Option<usize> {
+pub fn inode(descriptor: i32) -> Result<usize, Errno> {
     let mut status = core::mem::MaybeUninit::<libc::stat>::zeroed();
     // SAFETY: `status` is writable, and any bytes make a valid `stat`.
     unsafe {
-        syscall!(SYS_fstat, descriptor, status.as_mut_ptr()).ok()?;
-        Some(status.assume_init().st_ino as usize)
+        syscall!(SYS_fstat, descriptor, status.as_mut_ptr())?;
+        Ok(status.assume_init().st_ino as usize)
     }
 }
 

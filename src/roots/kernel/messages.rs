@@ -1,14 +1,14 @@
-//! A record of pointers in messages that cannot be peeked at: those in message queues, and those
-//! that a loopback connection has yet to deliver. An entry lasts until its message is received
+//! A record of pointers in messages that cannot be peeked at: datagrams, those in message
+//! queues, and those that a loopback connection has yet to deliver. An entry lasts until its message is received
 //! here, or until a collection finds its queue or socket drained.
 
-use super::{queues, sockets};
-use crate::base::relaxed::Word;
+use super::{descriptors, queues, sockets};
+use crate::base::relaxed::{Flag, Word};
 use crate::base::{Address, WORD};
 use crate::heap;
 use crate::mark::{Marker, scan};
 use crate::os::signal::Blocked;
-use crate::os::{Lock, Map};
+use crate::os::{Errno, Lock, Map};
 use crate::roots::skip::{self, SkipCause};
 
 /// Mirrors `enum cgc_channel` in `cshim/shim.h`.
@@ -19,6 +19,8 @@ pub enum Channel {
     Socket = 1,
     PosixQueue,
     SystemVQueue,
+    /// Never named by the shim, which calls any socket a socket.
+    Datagrams,
 }
 
 /// Where a message went.
@@ -40,6 +42,7 @@ enum Whereabouts {
     Delivered,
     /// Their descriptor was closed, but the socket may have another.
     InAnySocket,
+    InAnyDatagramSocket,
     Gone,
 }
 
@@ -56,22 +59,39 @@ struct Entry {
 #[derive(Default)]
 pub(super) struct Sockets {
     pub have_unsent_bytes: bool,
-    /// In connections that are not yet accepted, or behind the only message that a peek shows.
-    pub have_hidden_input: bool,
+    pub have_unaccepted: bool,
+    /// A peek showed only a part of what waits.
+    pub have_cut_streams: bool,
+    pub have_datagrams: bool,
 }
 
 static ENTRIES: Lock<Map<Entry>> = Lock::new(Map::new());
 /// Changes whenever the entries of a drained queue are dropped.
 static EPOCH: Word = Word::new(0);
+static IS_RECORDING: Flag = Flag::new(false);
+static HAS_ENTRIES: Flag = Flag::new(false);
+
+/// Called before the wrappers start to note what is sent to sockets.
+pub extern "C" fn start_recording() {
+    IS_RECORDING.set(true);
+}
+
+pub(super) fn is_recording() -> bool {
+    IS_RECORDING.get()
+}
 
 impl Route {
-    fn find(channel: Channel, handle: i32) -> Option<Self> {
-        let identity = match channel {
-            Channel::Socket => sockets::socket_inode(handle)?,
-            Channel::PosixQueue => queues::posix_queue(handle)?.inode,
-            Channel::SystemVQueue => handle as usize,
+    fn find(channel: Channel, handle: i32) -> Result<Self, Errno> {
+        let (channel, identity) = match channel {
+            Channel::Socket if sockets::is_stream(handle)? => {
+                (channel, descriptors::inode(handle)?)
+            }
+            // Nothing ties the receiver of a datagram to its sender, so all share one route.
+            Channel::Socket | Channel::Datagrams => (Channel::Datagrams, 0),
+            Channel::PosixQueue => (channel, queues::posix_queue(handle)?.inode),
+            Channel::SystemVQueue => (channel, handle as usize),
         };
-        Some(Self {
+        Ok(Self {
             channel,
             handle,
             identity,
@@ -80,19 +100,20 @@ impl Route {
 
     /// The low 43 bits tell all heap addresses apart.
     fn key(self, value: usize) -> usize {
-        value << 21 | (self.identity % (1 << 19)) << 2 | self.channel as usize
+        value << 21 | (self.identity % (1 << 18)) << 3 | self.channel as usize
     }
 
     fn whereabouts(self) -> Whereabouts {
         let is_drained = match self.channel {
-            Channel::Socket if Self::find(self.channel, self.handle) != Some(self) => {
+            Channel::Socket if Self::find(self.channel, self.handle) != Ok(self) => {
                 return Whereabouts::InAnySocket;
             }
             Channel::Socket if sockets::has_unsent_bytes(self.handle) => false,
             Channel::Socket => return Whereabouts::Delivered,
+            Channel::Datagrams => return Whereabouts::InAnyDatagramSocket,
             // A queue that was closed may be opened again by its name.
             Channel::PosixQueue => queues::posix_queue(self.handle)
-                .is_some_and(|queue| queue.inode == self.identity && queue.is_empty),
+                .is_ok_and(|queue| queue.inode == self.identity && queue.is_empty),
             Channel::SystemVQueue => queues::system_v_queue_is_drained(self.handle),
         };
         if is_drained {
@@ -124,9 +145,9 @@ unsafe fn update(
         let route = *route.get_or_insert_with(|| Route::find(channel, handle));
         // Signal handlers may send too.
         let _blocked = route.map(|_| Blocked::all_but_stop());
-        if skip::is_sandboxed() {
+        if skip::is_sandboxed() || route.is_err_and(Errno::is_refusal) {
             skip::note_permanent(SkipCause::Unrecorded);
-        } else if let Some(route) = route {
+        } else if let Ok(route) = route {
             change(&mut ENTRIES.lock(), route, value);
         }
     });
@@ -146,6 +167,7 @@ pub unsafe extern "C" fn note_sent(channel: Channel, handle: i32, message: *cons
         entry.route = is_alone.then_some(route);
         entry.value = value;
         entry.messages += 1;
+        HAS_ENTRIES.set(true);
     };
     // SAFETY: the caller's promise.
     unsafe { update(channel, handle, message, len, add) }
@@ -169,15 +191,19 @@ pub unsafe extern "C" fn note_received(
 ) {
     let remove = |entries: &mut Map<Entry>, route: Route, value| {
         let key = route.key(value);
-        if let Some(entry) = entries.get_mut(key).filter(|_| epoch == EPOCH.get()) {
+        // What a stream has received was sent by another, and leaves the record in `scan`.
+        let is_current = route.channel != Channel::Socket && epoch == EPOCH.get();
+        if let Some(entry) = entries.get_mut(key).filter(|_| is_current) {
             entry.messages -= 1;
             if entry.messages == 0 {
                 entries.remove(key);
             }
         }
     };
-    // SAFETY: the caller's promise.
-    unsafe { update(channel, handle, message, len, remove) }
+    if HAS_ENTRIES.get() {
+        // SAFETY: the caller's promise.
+        unsafe { update(channel, handle, message, len, remove) }
+    }
 }
 
 /// Must come before sockets are peeked at, so that bytes on their way are seen at one end.
@@ -197,15 +223,20 @@ pub(super) fn locate() {
 /// Drops what can no longer come back unseen, and marks the rest. Must follow [`locate`].
 pub(super) fn scan(sockets: &Sockets, marker: &mut Marker) {
     let mut entries = ENTRIES.lock();
+    let have_hidden_input = sockets.have_unaccepted || sockets.have_cut_streams;
     entries.retain(|_, entry| match entry.whereabouts {
         Whereabouts::OutOfReach => true,
-        Whereabouts::Delivered => sockets.have_hidden_input,
-        Whereabouts::InAnySocket => sockets.have_hidden_input || sockets.have_unsent_bytes,
-        Whereabouts::Gone => {
+        Whereabouts::Delivered => have_hidden_input,
+        Whereabouts::InAnySocket => have_hidden_input || sockets.have_unsent_bytes,
+        Whereabouts::InAnyDatagramSocket if sockets.have_datagrams || sockets.have_unsent_bytes => {
+            true
+        }
+        Whereabouts::InAnyDatagramSocket | Whereabouts::Gone => {
             EPOCH.add(1);
             false
         }
     });
+    HAS_ENTRIES.set(entries.iter().next().is_some());
     entries
         .iter()
         .for_each(|(_, entry)| marker.scan_word(entry.value));

@@ -16,7 +16,7 @@ use crate::base::relaxed::Word;
 use crate::base::text::Text;
 use crate::heap;
 use crate::mark::{Marker, scan};
-use crate::os::Table;
+use crate::os::{Errno, Table};
 use crate::world::Stopped;
 use descriptors::Kind;
 use sockets::Input;
@@ -27,7 +27,8 @@ static BEHIND_ERROR: Word = Word::new(0);
 /// What can be told of the descriptors while other threads run.
 pub(super) fn forecast() -> Result<(), SkipCause> {
     if let Some(socket) = BEHIND_ERROR.get().checked_sub(1).map(|it| it as i32) {
-        if sockets::is_local_socket(socket) && matches!(sockets::input(socket), Input::BehindError)
+        if sockets::is_local_socket(socket) == Ok(true)
+            && sockets::input(socket) == Ok(Input::BehindError)
         {
             return Err(SkipCause::SocketError);
         }
@@ -57,20 +58,8 @@ pub fn scan(
         count += 1;
         match kind {
             Kind::Pipe => pipes.add(descriptor)?,
-            Kind::Socket if sockets::is_local_socket(descriptor) => {
-                if sockets::is_listener(descriptor) {
-                    found.have_hidden_input |= sockets::has_input(descriptor);
-                    return Ok(());
-                }
-                found.have_unsent_bytes |= sockets::has_unsent_bytes(descriptor);
-                match sockets::input(descriptor) {
-                    Input::Nothing => {}
-                    Input::Readable => {
-                        found.have_hidden_input |= sockets::hides_later_messages(descriptor);
-                        sockets::peek_socket(descriptor, buffer, |it| scan_queued(it, marker))?
-                    }
-                    Input::BehindError => BEHIND_ERROR.set(descriptor as usize + 1),
-                }
+            Kind::Socket if sockets::is_local_socket(descriptor)? => {
+                scan_socket(descriptor, &mut found, buffer, marker)?
             }
             Kind::Socket | Kind::CharacterDevice => {}
             Kind::Special => {
@@ -81,7 +70,7 @@ pub fn scan(
         }
         Ok(())
     })?;
-    if BEHIND_ERROR.get() != 0 {
+    if BEHIND_ERROR.get() != 0 || found.have_cut_streams && !messages::is_recording() {
         return Err(SkipCause::SocketError);
     }
     pipes.peek(|bytes| scan_queued(bytes, marker))?;
@@ -91,6 +80,37 @@ pub fn scan(
         values::scan_epoll(marker)?;
     }
     Ok(count)
+}
+
+fn scan_socket(
+    socket: i32,
+    found: &mut messages::Sockets,
+    buffer: &mut Table<u8>,
+    marker: &mut Marker,
+) -> Result<(), Errno> {
+    if sockets::is_listener(socket)? {
+        let has_connections = sockets::has_input(socket);
+        found.have_unaccepted |= has_connections;
+        found.have_datagrams |= has_connections && !sockets::is_stream(socket)?;
+        return Ok(());
+    }
+    found.have_unsent_bytes |= sockets::has_unsent_bytes(socket);
+    match sockets::input(socket)? {
+        Input::Nothing => {}
+        Input::Bytes(waiting) => {
+            let shown = sockets::peek(socket, waiting, buffer)?;
+            scan_queued(shown, marker);
+            // Another process may have read some meanwhile.
+            found.have_cut_streams |= shown.len() < waiting
+                && matches!(sockets::input(socket)?, Input::Bytes(left) if left > shown.len());
+        }
+        Input::Datagrams(first) => {
+            found.have_datagrams = true;
+            scan_queued(sockets::peek(socket, first, buffer)?, marker);
+        }
+        Input::BehindError => BEHIND_ERROR.set(socket as usize + 1),
+    }
+    Ok(())
 }
 
 fn scan_queued(bytes: &[u8], marker: &mut Marker) {

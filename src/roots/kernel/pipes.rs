@@ -102,7 +102,7 @@ fn copy_all(tables: &NonNull<Tables>, progress: &Progress) -> Option<Result<(), 
 
 /// Appends what waits in `pipe` to `contents`.
 fn copy(pipe: i32, contents: &mut Table<u8>, goes_on: impl Fn() -> bool) -> Result<(), Errno> {
-    if !goes_on() || queued(pipe, libc::FIONREAD) < WORD {
+    if !goes_on() || queued(pipe, libc::FIONREAD)? < WORD {
         return Ok(());
     }
     let [from, into] = file::pipe()?;

@@ -8,14 +8,14 @@ pub struct PosixQueue {
     pub is_empty: bool,
 }
 
-pub fn posix_queue(descriptor: i32) -> Option<PosixQueue> {
+pub fn posix_queue(descriptor: i32) -> Result<PosixQueue, Errno> {
     // SAFETY: zeroes make valid attributes, and the call only writes them.
     let attributes = unsafe {
         let mut attributes: libc::mq_attr = core::mem::zeroed();
-        syscall!(SYS_mq_getsetattr, descriptor, 0, &raw mut attributes).ok()?;
+        syscall!(SYS_mq_getsetattr, descriptor, 0, &raw mut attributes)?;
         attributes
     };
-    Some(PosixQueue {
+    Ok(PosixQueue {
         inode: super::descriptors::inode(descriptor)?,
         is_empty: attributes.mq_curmsgs == 0,
     })
