@@ -101,6 +101,15 @@ pub mod topic {
     /// reached them, and if not.
     pub const OUTLIVED: u64 = 22;
     pub const LOST_LAST: u64 = 23;
+    /// About a site: indirect bytes in the structures that the site in the text heads. The text is
+    /// that site's record, in decimal.
+    pub const HELD_BY: u64 = 24;
+    /// About a site: lost bytes that have been reclaimed, and not spared.
+    pub const RECLAIMED: u64 = 25;
+    /// About a `RUNNING`, for `cgc check`: bytes outside the heap, in processes where they were most.
+    pub const OUTSIDE_HEAP: u64 = 26;
+    /// Starts of a library that counts [`RECLAIMED`], and the quantities after `Elapsed`.
+    pub const COUNTS_ALL: u64 = 27;
 }
 
 /// A process that has histories. Its *active time* leaves out markings and long idle spells.
@@ -132,7 +141,7 @@ pub mod history {
     pub const SLOTS: usize = 64;
 }
 
-/// In bytes, but for the last. Readers pass over those that they do not know.
+/// In bytes, unless they say otherwise. Readers pass over those that they do not know.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Quantity {
     /// Blocks from their allocation to their `free`, less those that were ever lost.
@@ -153,10 +162,20 @@ pub enum Quantity {
     Older = 8,
     /// Milliseconds by the clock.
     Elapsed = 9,
+    /// The room that held and lost blocks take beyond the sizes that were asked for.
+    HeldRounding = 10,
+    LostRounding = 11,
+    /// The rise of the peak of resident pages that are of files or of shared memory.
+    Shared = 12,
+    /// The size of shared anonymous mappings, which are not among the `Mapped`.
+    SharedMapped = 13,
+    /// How many descriptors are open, and may be.
+    Descriptors = 14,
+    DescriptorLimit = 15,
 }
 
 impl Quantity {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 16] = [
         Self::Held,
         Self::Lost,
         Self::Mapped,
@@ -167,6 +186,12 @@ impl Quantity {
         Self::Resident,
         Self::Older,
         Self::Elapsed,
+        Self::HeldRounding,
+        Self::LostRounding,
+        Self::Shared,
+        Self::SharedMapped,
+        Self::Descriptors,
+        Self::DescriptorLimit,
     ];
 }
 

@@ -6,7 +6,7 @@
 #include <threads.h>
 
 /* Mirrors `PageSource` in src/profile/growth/mappings.rs. */
-enum source { FROM_MMAP, FROM_BREAK, FROM_MOVE };
+enum source { FROM_MMAP, FROM_BREAK, FROM_MOVE, FROM_SHARED };
 
 enum { REMAP_KEEPING_OLD = 4 };
 
@@ -31,7 +31,8 @@ static bool takes_memory(int protection, int flags) {
 }
 
 void cgc_trace_mapping(long number, long a, long b, long c, long d, long result) {
-    if (number == SYS_mmap) cgc_note_pages(pages(result, b), takes_memory(c, d) ? pages(result, b) : NONE, FROM_MMAP);
+    enum source source = d & MAP_SHARED ? FROM_SHARED : FROM_MMAP;
+    if (number == SYS_mmap) cgc_note_pages(pages(result, b), takes_memory(c, d) ? pages(result, b) : NONE, source);
     if (number == SYS_mremap && !(d & REMAP_KEEPING_OLD)) cgc_note_pages(pages(a, b), pages(result, c), FROM_MOVE);
 }
 

@@ -54,6 +54,37 @@ pub struct Usage {
     pub private: usize,
 }
 
+/// The peak of resident memory, less what is now page cache or shared.
+pub fn peak_private() -> Result<usize, Errno> {
+    let mut kib = None;
+    File::open(c"/proc/thread-self/status")?.for_each_line(|line| {
+        if let Some(rest) = line.strip_prefix(b"VmHWM:") {
+            kib = words(rest).next().and_then(|it| number(it, 10));
+        }
+        Ok(())
+    })?;
+    let (peak, now) = (kib.ok_or(Errno(libc::EIO))? << 10, usage()?);
+    Ok((peak + now.private).saturating_sub(now.resident))
+}
+
+/// How many descriptors are open, to within about 1%. It takes none itself. The kernel hands out
+/// the lowest free number, so a wide gap is taken for the end.
+pub fn open_descriptors() -> Result<usize, Errno> {
+    const WIDE_GAP: usize = 32;
+    let (mut number, mut open, mut gap) = (0, 0, 0);
+    while gap < WIDE_GAP && number < 1 << 30 {
+        let stride = 1 + number / 128;
+        // SAFETY: reads a flag.
+        match unsafe { crate::syscall!(SYS_fcntl, number, libc::F_GETFD) } {
+            Ok(_) => (open, gap) = (open + stride, 0),
+            Err(Errno(libc::EBADF)) => gap += 1,
+            Err(error) => return Err(error),
+        }
+        number += stride;
+    }
+    Ok(open)
+}
+
 pub fn usage() -> Result<Usage, Errno> {
     let mut text = [0; 160];
     let len = File::open(c"/proc/thread-self/statm")?.read(&mut text)?;

@@ -1,6 +1,7 @@
 //! The tracked blocks of this process, and what becomes of them.
 
 use super::growth::{Growth, Moment};
+use super::outside::Outside;
 use super::sampler::Sampler;
 use super::schedule::Schedule;
 use super::sites::{SiteId, Sites, Stack};
@@ -45,6 +46,7 @@ pub struct Tracker {
     sampler: Sampler,
     tripwires: Tripwires,
     growth: Growth,
+    outside: Outside,
     /// The process whose histories `growth` writes, or 0.
     owner: usize,
     pub schedule: Schedule,
@@ -68,6 +70,7 @@ impl Tracker {
             sampler: Sampler::new(),
             tripwires: Tripwires::new(),
             growth: Growth::new(),
+            outside: Outside::NONE,
             owner: 0,
             schedule: Schedule::new(),
             generation: 0,
@@ -81,6 +84,7 @@ impl Tracker {
         self.mode = mode;
         self.begin_process();
         ledger::add(header::STARTS, 1);
+        ledger::Note::new(topic::COUNTS_ALL, b"").add(1);
     }
 
     /// Their files may be out of reach by the time that they allocate. Only for start-up, when no
@@ -99,8 +103,9 @@ impl Tracker {
         self.progress = Progress::Judged;
         self.sampler.seed(process::random() as u64);
         self.schedule.start(self.mode == Mode::Check);
-        if self.mode != Mode::Check {
-            self.start_growth();
+        match self.mode {
+            Mode::Check => self.outside.start(),
+            _ => self.start_growth(),
         }
     }
 
@@ -187,6 +192,7 @@ impl Tracker {
         let was_due = object.flags().has(Flags::TRACKED) && self.forget(object.extent.start);
         let mut block = Tracked {
             size,
+            rounding: rounding(*object, size),
             born: self.growth.now(),
             weight: 1,
             generation: self.generation,
@@ -231,6 +237,7 @@ impl Tracker {
             block.note_use(None, &mut self.sites, self.generation);
             block.fate = Fate::Reached;
             block.size = size;
+            block.rounding = Object::containing(start).map_or(0, |it| rounding(it, size));
             let new = *block;
             self.note_history(&old, self.growth.now(), -1);
             self.note_history(&new, self.growth.now(), 1);
@@ -296,6 +303,7 @@ impl Tracker {
         match self.blocks.entry(start.0) {
             Ok(entry) => {
                 *entry = block;
+                self.outside.most_blocks = self.outside.most_blocks.max(self.blocks.len());
                 self.note_history(&block, block.born, 1);
             }
             Err(_) => note_estimate(),
@@ -355,7 +363,7 @@ impl Tracker {
 
     /// # Safety
     /// The world must be stopped, and have been marked from the survey that `view` is of.
-    pub unsafe fn judge(&mut self, is_dry_run: bool, view: &View, live_bytes: usize) {
+    pub unsafe fn judge(&mut self, view: &View, live_bytes: usize) {
         self.catch_up();
         for (start, block) in self.blocks.iter_mut() {
             if block.fate == Fate::Reached && is_condemned(Address(start)) {
@@ -386,22 +394,29 @@ impl Tracker {
                     .explain(&mut self.sites, view, is_exact, sample_at)
             };
         }
-        if !is_dry_run {
-            self.blocks.retain(|_, block| !block.is_lost());
-        }
         self.is_ending = false;
         self.tripwires.hide_from_sparing();
         ledger::add(header::MARKINGS, 1);
     }
 
-    /// Notes which lost blocks sparing has left condemned, and starts to watch the new ones.
+    /// Notes which lost blocks sparing has left condemned. `cgc check` starts to watch the new ones.
     ///
     /// # Safety
     /// As for [`Self::before_marking`], and the collector must have done with reading the heap.
-    pub unsafe fn watch_lost(&mut self, unscanned: &[Extent]) {
+    pub unsafe fn watch_lost(&mut self, is_dry_run: bool, unscanned: &[Extent]) {
+        if !is_dry_run {
+            self.blocks.retain(|start, block| {
+                let is_reclaimed = block.is_lost() && is_condemned(Address(start));
+                if is_reclaimed && block.generation == self.generation {
+                    block.note_reclaimed(&mut self.sites);
+                }
+                !is_reclaimed
+            });
+        }
         if self.mode != Mode::Check {
             return self.growth.resume();
         }
+        self.outside.note();
         let blocks = self.blocks.iter_mut();
         for (start, block) in blocks.filter(|(_, block)| block.fate != Fate::Reached) {
             let start = Address(start);
@@ -452,6 +467,12 @@ impl Tracker {
             Progress::Judged
         };
     }
+}
+
+/// The spare room of a large block is mostly untouched.
+fn rounding(object: Object, size: usize) -> u16 {
+    let spare = object.extent.len().saturating_sub(size);
+    if object.is_large() { 0 } else { spare as u16 }
 }
 
 fn note_estimate() {

@@ -104,7 +104,7 @@ pub fn stop() {
     COUNTED.set(0);
 }
 
-fn about_program(topic: u64, text: &[u8]) -> Note<'_> {
+pub(super) fn about_program(topic: u64, text: &[u8]) -> Note<'_> {
     Note::new(topic, text).about(PROGRAM.get())
 }
 

@@ -16,6 +16,7 @@ mod keep;
 mod ledger;
 pub mod life;
 mod modules;
+mod outside;
 mod place;
 mod sampler;
 mod schedule;
@@ -343,7 +344,7 @@ pub unsafe fn before_marking(unscanned: &[Extent]) {
 pub unsafe fn judge(view: &View, live_bytes: usize) {
     if TRACING.get() {
         // SAFETY: the caller's promise.
-        unsafe { TRACKER.lock().judge(is_dry_run(), view, live_bytes) };
+        unsafe { TRACKER.lock().judge(view, live_bytes) };
         life::note_seen();
     }
 }
@@ -353,7 +354,7 @@ pub unsafe fn judge(view: &View, live_bytes: usize) {
 pub unsafe fn after_sparing(unscanned: &[Extent]) {
     if TRACING.get() {
         // SAFETY: the caller's promise.
-        unsafe { TRACKER.lock().watch_lost(unscanned) };
+        unsafe { TRACKER.lock().watch_lost(is_dry_run(), unscanned) };
     }
 }
 

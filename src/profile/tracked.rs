@@ -19,6 +19,8 @@ pub enum Fate {
 #[derive(Clone, Copy, Default)]
 pub struct Tracked {
     pub size: usize,
+    /// What its slot has beyond that.
+    pub rounding: u16,
     pub site: SiteId,
     pub weight: u32,
     /// The process that allocated it, by its depth in the tree of forks.
@@ -42,6 +44,7 @@ impl Tracked {
             born: self.born,
             weight: self.weight,
             bytes: self.size as i64 * i64::from(self.weight),
+            rounding: i64::from(self.rounding) * i64::from(self.weight),
         }
     }
 
@@ -49,6 +52,11 @@ impl Tracked {
     pub fn count(&self, sites: &mut Sites, sign: i64) {
         let blocks = sign * i64::from(self.weight);
         sites.count(self.site, counters::LOST, blocks, blocks * self.size as i64);
+    }
+
+    pub fn note_reclaimed(&self, sites: &mut Sites) {
+        let note = ledger::Note::new(topic::RECLAIMED, b"").about(sites.record(self.site));
+        note.add(self.sample().bytes);
     }
 
     /// What a program drops as it ends is lost too late for a collector to help.

@@ -119,6 +119,7 @@ pub fn note_collection(cycle: &Cycle, pause_ns: usize) {
             ("heap_bytes", &footprint::bytes()),
             ("root_bytes", &cycle.roots.bytes),
             ("threads", &cycle.roots.threads),
+            ("invalid_frees", &INVALID_FREES.get()),
         ],
     );
 }

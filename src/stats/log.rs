@@ -17,7 +17,7 @@ use crate::base::relaxed::Flag;
 use crate::base::text::{Shown, Text};
 use crate::config::{self, Stats};
 use crate::os::file::{self, File};
-use crate::os::{Errno, Lock, PAGE, clock, gate, process};
+use crate::os::{Errno, Lock, PAGE, clock, gate, limits, process};
 use core::fmt::{Display, Write};
 use resident::Resident;
 use unnoticed::unnoticed;
@@ -178,8 +178,16 @@ pub(super) fn event(name: &str, fields: &[(&str, &dyn Display)]) {
     fields
         .iter()
         .for_each(|(key, value)| _ = write!(line, r#","{key}":{value}"#));
-    if let Some(bytes) = log.resident.measure() {
-        let _ = write!(line, r#","rss_bytes":{bytes}"#);
+    if let Some((bytes, private)) = log.resident.measure() {
+        let _ = write!(line, r#","rss_bytes":{bytes},"private_bytes":{private}"#);
+    }
+    if name == "exit"
+        && let Ok(bytes) = unnoticed((), |()| limits::peak_private())
+    {
+        let _ = write!(line, r#","peak_private_bytes":{bytes}"#);
+    }
+    if let Ok(count) = limits::open_descriptors() {
+        let _ = write!(line, r#","descriptors":{count}"#);
     }
     line.push(b"}\n");
     let written = match log.parked.get() {

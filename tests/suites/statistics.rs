@@ -53,6 +53,9 @@ fn lines_are_complete_and_add_up() -> Result<()> {
         let resident = stats.series("rss_bytes")?;
         ensure!(resident.len() as u64 == count && stats.total("rss_bytes")? > 16_000_000);
         ensure!(resident.iter().all(|&bytes| bytes < 2 * outcome.peak));
+        ensure!((16_000_000..2 * outcome.peak).contains(&stats.total("private_bytes")?));
+        ensure!(stats.total("peak_private_bytes")? >= stats.total("private_bytes")?);
+        ensure!((3..32).contains(&stats.total("descriptors")?));
         ensure!(stats.series("threads")?.iter().all(|&threads| threads == 1));
         ensure!(stats.series("root_bytes")?.iter().all(|&bytes| bytes > 0));
         Ok(())

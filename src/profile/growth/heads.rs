@@ -1,9 +1,10 @@
 //! Tells the heads of lost structures, which are *direct* leaks, from the *indirect* ones that another
 //! lost block points to. Of a cycle, the block at which the search enters is the head.
 
-use super::history::Sample;
+use super::history::{Sample, has_room};
 use super::paths::Paths;
 use super::walk::{self, Mark, Walk};
+use crate::base::text::Text;
 use crate::base::{Address, Extent, KIB};
 use crate::heap::{self, Object};
 use crate::os::{Errno, Map, Table};
@@ -22,6 +23,8 @@ pub struct Heads {
     lost: Table<(Address, Sample)>,
     /// By site, counted from one.
     classified: Map<Classified>,
+    /// For each of `lost`, and each head that leads to one: the head from which it was reached, or 0.
+    reached_from: Map<usize>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -39,6 +42,7 @@ impl Heads {
         Self {
             lost: Table::new(),
             classified: Map::new(),
+            reached_from: Map::new(),
         }
     }
 
@@ -65,6 +69,7 @@ impl Heads {
         paths: &Paths,
         unscanned: &[Extent],
         is_exact: bool,
+        site_of: impl FnMut(Address) -> Option<SiteId>,
     ) -> Result<(), Errno> {
         let mut outcome = Ok(());
         if !self.lost.is_empty() && (is_exact || self.is_worth_it()) {
@@ -73,6 +78,7 @@ impl Heads {
                 .begin()
                 .map(|()| unsafe { self.search(walk, unscanned) });
             outcome = outcome.and_then(|()| self.publish(walk, sites));
+            self.publish_heads(sites, site_of);
             if outcome.is_ok() && self.lost.iter().any(|it| it.1.weight > 1) {
                 self.add_unsampled_heads(walk, sites, paths, unscanned);
             }
@@ -86,9 +92,12 @@ impl Heads {
     unsafe fn search(&mut self, walk: &mut Walk, unscanned: &[Extent]) {
         // A head is mostly allocated first. But to start from samples would make them all heads.
         self.lost.sort_unstable_by_key(|(_, sample)| sample.site.0);
+        for (start, _) in self.lost.iter() {
+            let _ = self.reached_from.entry(start.0);
+        }
         let unsampled = self.lost.iter().filter(|(_, sample)| sample.weight == 1);
         // SAFETY: the caller's promise.
-        let mut enter = |head| unsafe { mark_from(head, walk, unscanned) };
+        let mut enter = |head| unsafe { mark_from(head, walk, &mut self.reached_from, unscanned) };
         unsampled
             .filter_map(|(start, _)| Object::containing(*start))
             .for_each(&mut enter);
@@ -112,6 +121,23 @@ impl Heads {
             }
         }
         Ok(())
+    }
+
+    /// Tells the ledger which site heads the structure that each indirect block is in.
+    fn publish_heads(
+        &mut self,
+        sites: &mut Sites,
+        mut site_of: impl FnMut(Address) -> Option<SiteId>,
+    ) {
+        let mut reached_from = core::mem::take(&mut self.reached_from);
+        for (start, sample) in self.lost.iter().take_while(|_| has_room()) {
+            let head = last_head(&mut reached_from, start.0);
+            if let Some(site) = (head != start.0).then(|| site_of(Address(head))).flatten() {
+                let text = Text::<24>::format(format_args!("{}", sites.record(site)));
+                let note = Note::new(topic::HELD_BY, text.as_bytes());
+                note.about(sites.record(sample.site)).add(sample.bytes);
+            }
+        }
     }
 
     /// Of a long list, only the first block is direct, and a sample will hardly have it. So a head
@@ -138,11 +164,29 @@ impl Heads {
     }
 }
 
+/// A block is only ever reached from a later head, so there is no cycle. Shortens the way that it
+/// takes, since each block of a list may have been a head in its turn.
+fn last_head(reached_from: &mut Map<usize>, mut start: usize) -> usize {
+    let mut head = start;
+    while let Some(&mut later @ 1..) = reached_from.get_mut(head) {
+        head = later;
+    }
+    while let Some(later @ 1..) = reached_from.get_mut(start) {
+        start = core::mem::replace(later, head);
+    }
+    head
+}
+
 /// Marks the lost blocks that `head` leads to, which may include earlier heads.
 ///
 /// # Safety
 /// As for [`Heads::classify`].
-unsafe fn mark_from(head: Object, walk: &mut Walk, unscanned: &[Extent]) {
+unsafe fn mark_from(
+    head: Object,
+    walk: &mut Walk,
+    reached_from: &mut Map<usize>,
+    unscanned: &[Extent],
+) {
     if !head.state.get().is_condemned() || !walk.set(head.extent.start, Mark::Seen) {
         return;
     }
@@ -155,7 +199,12 @@ unsafe fn mark_from(head: Object, walk: &mut Walk, unscanned: &[Extent]) {
                     && target.state.get().is_condemned()
                     && target.extent.start != head.extent.start
                 {
-                    walk.set(target.extent.start, Mark::PointedAt);
+                    if walk.set(target.extent.start, Mark::PointedAt)
+                        && let Some(from) = reached_from.get_mut(target.extent.start.0)
+                    {
+                        *from = head.extent.start.0;
+                        let _ = reached_from.entry(head.extent.start.0);
+                    }
                     if walk.set(target.extent.start, Mark::Seen) {
                         walk.push(target, 0);
                     }

@@ -8,7 +8,8 @@ use crate::base::KIB;
 use crate::base::hash::{as_words, mix};
 use crate::heap::footprint;
 use crate::os::clock::MILLISECOND;
-use crate::os::{Table, process};
+use crate::os::signal::Blocked;
+use crate::os::{Table, limits, process, thread};
 use crate::profile::ledger;
 use crate::profile::sites::{SiteId, Sites};
 use cgc_abi::ledger::{Quantity, WORDS, header, history, process as field, record};
@@ -16,6 +17,7 @@ use cgc_abi::ledger::{Quantity, WORDS, header, history, process as field, record
 /// What a process, and then a site, must hold to be given room in the ledger.
 const LEAST_OF_PROCESS: i64 = 128 * KIB as i64;
 const LEAST_OF_SITE: i64 = 8 * KIB as i64;
+const LEAST_DESCRIPTORS: i64 = 32;
 /// Below this, the blocks from before the histories began are of no account.
 const LEAST_OLDER: i64 = 512 * KIB as i64;
 /// A site surges when it passes this, and each time that it has grown eightfold.
@@ -32,6 +34,7 @@ pub struct Sample {
     /// How many blocks it stands for, and their bytes. Pages have no weight.
     pub weight: u32,
     pub bytes: i64,
+    pub rounding: i64,
 }
 
 #[derive(Clone, Copy)]
@@ -68,6 +71,7 @@ pub struct Histories {
     accounts: Table<[Account; 2]>,
     resident_at_start: usize,
     heap_at_start: i64,
+    shared_at_start: Option<i64>,
     /// The live bytes that were not tracked at the first marking.
     older_at_start: Option<i64>,
     blocks: i64,
@@ -88,6 +92,7 @@ impl Histories {
             accounts: Table::new(),
             resident_at_start: 0,
             heap_at_start: 0,
+            shared_at_start: None,
             older_at_start: None,
             blocks: 0,
             most_blocks: 0,
@@ -103,7 +108,8 @@ impl Histories {
         self.accounts.clear();
         self.resident_at_start = self.time.read_usage().unwrap_or(0);
         self.heap_at_start = footprint::bytes() as i64;
-        self.older_at_start = None;
+        (self.older_at_start, self.shared_at_start) = (None, None);
+        self.read_shared_if_alone();
     }
 
     pub fn now(&self) -> Moment {
@@ -157,11 +163,35 @@ impl Histories {
         ] {
             self.set_total(quantity, value);
         }
+        if let Ok(open) = limits::open_descriptors() {
+            let most = process::limit(libc::RLIMIT_NOFILE).rlim_cur;
+            self.set_total(Quantity::Descriptors, open as i64);
+            self.set_total(Quantity::DescriptorLimit, most.min(i32::MAX as u64) as i64);
+        }
+        self.read_shared_if_alone();
+    }
+
+    /// It takes a descriptor, which a running thread or a signal handler could miss.
+    fn read_shared_if_alone(&mut self) {
+        if thread::is_alone() {
+            let _blocked = Blocked::all();
+            self.read_shared();
+        }
+    }
+
+    fn read_shared(&mut self) {
+        if let Ok(usage) = limits::usage() {
+            let bytes = (usage.resident - usage.private) as i64;
+            let rise = bytes - *self.shared_at_start.get_or_insert(bytes);
+            let peak = self.totals[Quantity::Shared as usize].bytes;
+            self.set_total(Quantity::Shared, rise.max(peak));
+        }
     }
 
     /// Follows a marking. Tracked blocks that only replace older ones must not pass for growth.
     pub fn note_live(&mut self, bytes: usize) {
         self.publish(field::JUDGED, self.now.into());
+        self.read_shared();
         let older = bytes as i64 - self.totals[Quantity::Held as usize].bytes;
         let at_start = *self.older_at_start.get_or_insert(older);
         if at_start.min(self.heap_at_start) >= LEAST_OLDER {
@@ -202,6 +232,15 @@ impl Histories {
         self.blocks += sign * i64::from(sample.weight > 0);
         self.most_blocks = self.most_blocks.max(self.blocks);
         self.add_to_total(quantity, when, change);
+        match quantity {
+            Quantity::Held => {
+                self.add_to_total(Quantity::HeldRounding, when, sign * sample.rounding)
+            }
+            Quantity::Lost => {
+                self.add_to_total(Quantity::LostRounding, when, sign * sample.rounding)
+            }
+            _ => {}
+        }
         if index >= self.accounts.len()
             && (self.accounts.resize(index + 1, [Account::EMPTY; 2])).is_err()
         {
@@ -236,7 +275,11 @@ impl Histories {
     #[cold]
     fn open_total(&mut self, quantity: Quantity, when: Moment) {
         let total = &mut self.totals[quantity as usize];
-        let is_worth_it = quantity <= Quantity::Unjoined && total.bytes >= LEAST_OF_PROCESS;
+        let is_worth_it = match quantity {
+            Quantity::Descriptors => total.bytes >= LEAST_DESCRIPTORS,
+            Quantity::SharedMapped => total.bytes >= LEAST_OF_PROCESS,
+            _ => quantity <= Quantity::Unjoined && total.bytes >= LEAST_OF_PROCESS,
+        };
         if self.process == 0 && is_worth_it && has_room() {
             let name = process::run_as().rsplit(|&byte| byte == b'/').next();
             let fields = [process::id() as u64, 1 << self.level, self.now.into(), 0];

@@ -25,6 +25,7 @@ pub enum PageSource {
     Break,
     /// They take the place of others.
     Move,
+    Shared,
 }
 
 #[derive(Clone, Copy)]
@@ -34,7 +35,7 @@ struct Mapping {
     site: SiteId,
     resident: usize,
     is_settled: bool,
-    is_break: bool,
+    quantity: Quantity,
 }
 
 pub struct Mappings {
@@ -63,17 +64,18 @@ impl Mapping {
             bytes: bytes as i64 - core::mem::replace(&mut self.resident, bytes) as i64,
             ..Sample::default()
         };
-        let quantity = if self.is_break {
-            Quantity::Break
-        } else {
-            Quantity::Mapped
-        };
-        histories.count(sites, sample, quantity, histories.now(), 1);
+        histories.count(sites, sample, self.quantity, histories.now(), 1);
     }
 
     /// Returns about how many nanoseconds that took.
     fn measure(&mut self, histories: &mut Histories, sites: &mut Sites) -> usize {
         let extent = Extent::new(self.extent.start, self.extent.len().min(LONGEST));
+        // Any process may have touched these, and filling a buffer of fixed size is no growth.
+        if self.quantity == Quantity::SharedMapped {
+            self.is_settled = true;
+            self.set_resident(histories, sites, self.extent.len());
+            return NANOSECONDS_PER_CALL;
+        }
         let bytes = resident_bytes(extent);
         self.is_settled = bytes == self.resident || bytes == extent.len();
         self.set_resident(histories, sites, bytes);
@@ -136,8 +138,15 @@ impl Mappings {
                 site,
                 resident: 0,
                 is_settled: false,
-                is_break: source == PageSource::Break,
+                quantity: match source {
+                    PageSource::Break => Quantity::Break,
+                    PageSource::Shared => Quantity::SharedMapped,
+                    PageSource::Mmap | PageSource::Move => Quantity::Mapped,
+                },
             };
+            if source == PageSource::Shared {
+                mapping.measure(histories, sites);
+            }
             if let Some(bytes) = moved.filter(|_| is_move) {
                 mapping.set_resident(histories, sites, bytes.min(extent.len()));
             }
@@ -188,7 +197,7 @@ impl Mappings {
         if let Some(lower) = self
             .all
             .get_mut(end)
-            .filter(|_| new.is_break && first == end)
+            .filter(|_| new.quantity == Quantity::Break && first == end)
             && (lower.site, lower.extent.end) == (new.site, new.extent.start)
             && lower.extent.len() < SHORT / 16
         {

@@ -155,7 +155,7 @@ impl Growth {
         sites: &mut Sites,
         view: &View,
         is_exact: bool,
-        sample_at: impl FnMut(Address) -> Option<Sample>,
+        mut sample_at: impl FnMut(Address) -> Option<Sample>,
     ) {
         self.has_asked = false;
         let Self {
@@ -165,9 +165,11 @@ impl Growth {
         // SAFETY: the caller's promise. A search that finds no memory is merely left out.
         unsafe {
             let paths = &self.holders.paths;
-            let _ = self
-                .heads
-                .classify(walk, sites, paths, view.unscanned, is_exact);
+            let site_of = |head: Address| match sample_at(head) {
+                Some(sample) => Some(sample.site),
+                None => paths.site_of(walk::origin_of(Object::containing(head)?, view.unscanned)?),
+            };
+            let _ = (self.heads).classify(walk, sites, paths, view.unscanned, is_exact, site_of);
             if histories.take_need_for_holders() {
                 let mappings = &self.mappings;
                 let _ = (self.holders).find(walk, histories, sites, mappings, view, sample_at);

@@ -22,18 +22,20 @@ impl Resident {
         next_walk: 0,
     };
 
-    pub fn measure(&mut self) -> Option<usize> {
+    /// Also returns the private bytes.
+    pub fn measure(&mut self) -> Option<(usize, usize)> {
         let started = clock::now();
         let measured = unnoticed(started >= self.next_walk, |&walks| {
             let usage = limits::usage()?;
-            Ok((usage.resident, walks.then(others_bytes).flatten()))
+            let others_bytes = walks.then(others_bytes).flatten();
+            Ok((usage.resident, usage.private, others_bytes))
         });
-        let (bytes, others_bytes) = measured.ok()?;
+        let (bytes, private, others_bytes) = measured.ok()?;
         if let Some(others_bytes) = others_bytes {
             self.others_bytes = others_bytes;
             self.next_walk = started + WALKING_SHARE * (clock::now() - started);
         }
-        Some(bytes.saturating_sub(self.others_bytes))
+        Some((bytes.saturating_sub(self.others_bytes), private))
     }
 }
 
