@@ -46,7 +46,13 @@ fn link_for_preloading() -> std::io::Result<()> {
 
 fn main() -> std::io::Result<()> {
     let mut sources = Vec::new();
-    for folder in ["cshim", "cshim/bind", "cshim/stop", "cshim/wrap"] {
+    for folder in [
+        "cshim",
+        "cshim/allocators",
+        "cshim/bind",
+        "cshim/stop",
+        "cshim/wrap",
+    ] {
         for entry in fs::read_dir(folder)? {
             sources.push(entry?.path());
         }

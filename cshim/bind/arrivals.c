@@ -3,13 +3,14 @@
  * The `_init` that the C compiler puts in every module calls `__gmon_start__`, if anyone defines that.
  * It is the one such moment that needs no frame around `dlopen`. A program that is built with -pg has
  * its own. There our constructor sees what came with the program, and later modules go unnoticed. */
+#include "../allocators/allocators.h"
 #include "rebind.h"
 #include <stddef.h>
 
 /* Any of these may be shown a module twice. */
 static void introduce(const struct link_map *module) {
     struct cgc_symbols library = cgc_symbols_of(module);
-    (void)library;
+    cgc_serve_allocator(&library);
 }
 
 /* The first constructor may call any library, not only one that has had its own. */

@@ -12,6 +12,7 @@ macro_rules! share_with_shim {
     )+};
 }
 
+mod allocators;
 mod api;
 mod malloc;
 cgc_linkage::without_std! { mod panic; }

@@ -8,8 +8,8 @@ use crate::collect::{Reason, collect, pacing};
 use crate::heap::class::{Class, MAX_SMALL};
 use crate::heap::origin::Origin;
 use crate::heap::state::Flags;
-use crate::heap::{GRANULE, Object, cache, large, room, spilled, stale, watch};
-use crate::os::{Errno, tls};
+use crate::heap::{GRANULE, Object, TRAILER_BYTES, cache, large, room, spilled, stale, watch};
+use crate::os::{Errno, PAGE, tls};
 use crate::stats;
 
 #[inline(always)]
@@ -25,7 +25,7 @@ fn from_cache(size: usize, class: Option<Class>, site: CallSite) -> Option<Addre
 
 #[cold]
 #[inline(never)]
-extern "C" fn miss<const ZEROED: bool>(size: usize, site: CallSite) -> Address {
+pub extern "C" fn miss<const ZEROED: bool>(size: usize, site: CallSite) -> Address {
     if scrub::is_from_loader(site) {
         return scrub::keeping_vectors(size, site, serve_miss::<ZEROED>);
     }
@@ -50,7 +50,13 @@ extern "C" fn serve_miss<const ZEROED: bool>(size: usize, site: CallSite) -> Add
 /// Null, with `errno` set, means out of memory; so for the others.
 #[inline(always)]
 pub fn malloc(size: usize, site: CallSite) -> Address {
-    from_cache(size, Class::for_size(size), site).unwrap_or_else(|| miss::<false>(size, site))
+    cached(size, site).unwrap_or_else(|| miss::<false>(size, site))
+}
+
+/// The fast path of `malloc`. Where it fails, [`miss`] must follow.
+#[inline(always)]
+pub fn cached(size: usize, site: CallSite) -> Option<Address> {
+    from_cache(size, Class::for_size(size), site)
 }
 
 #[inline(always)]
@@ -100,11 +106,33 @@ unsafe fn hand_over(slot: Address, class: Class, origin: Origin, zeroed: bool) -
 
 /// `alignment` is a power of two.
 pub fn aligned(size: usize, alignment: usize, site: CallSite) -> Address {
+    any(size, site, alignment, false)
+}
+
+pub extern "C" fn any(size: usize, site: CallSite, alignment: usize, is_zeroed: bool) -> Address {
     if alignment <= GRANULE {
-        return malloc(size, site);
+        return if is_zeroed {
+            zeroed(size, site)
+        } else {
+            malloc(size, site)
+        };
     }
-    from_cache(size, Class::for_aligned(size, alignment), site)
-        .unwrap_or_else(|| scrub::call(size, site, alignment, false, allocate))
+    let class = Class::for_aligned(size, alignment);
+    match (class, from_cache(size, class, site)) {
+        // SAFETY: the slot is not yet the program's.
+        (Some(class), Some(slot)) if is_zeroed => unsafe { clear(slot, class) },
+        (_, Some(slot)) => slot,
+        _ => scrub::call(size, site, alignment, is_zeroed, allocate),
+    }
+}
+
+/// The usable size that [`any`] gives, or 0 if it must fail.
+pub extern "C" fn good_size(size: usize, alignment: usize) -> usize {
+    match Class::for_aligned(size, alignment) {
+        Some(class) => class.usable_bytes(),
+        None if size.max(alignment) > large::MAX_SIZE => 0,
+        None => (size + TRAILER_BYTES).next_multiple_of(PAGE) - TRAILER_BYTES,
+    }
 }
 
 pub fn pointer_free(size: usize, site: CallSite) -> Address {

@@ -1,12 +1,30 @@
 //! What `free` and its kin do with an address that is no block of ours.
 //!
 //! Most are mistakes. But it may be a block of glibc's `malloc`, as from a `dlmopen` namespace. That
-//! stays in its own heap, which is a root like any other memory, and is never reused.
+//! stays in its own heap, which is a root like any other memory, and is never reused. Or the program
+//! is linked with an allocator that has made the block, and takes it back.
 
 use crate::base::{Address, Extent, WORD};
 use crate::os::{Errno, PAGE, memory};
 use crate::roots::skip;
 use crate::{heap, stats};
+use spin::Once;
+
+/// Returns the size of that allocator's block, or 0, and frees it if asked to.
+type Handler = extern "C" fn(start: Address, frees: bool) -> usize;
+
+static HANDLER: Once<Handler> = Once::new();
+
+pub extern "C" fn set_handler(handler: Handler) {
+    HANDLER.call_once(|| handler);
+}
+
+fn in_other_allocator(start: Address, frees: bool) -> Option<Extent> {
+    let handler = HANDLER.get()?;
+    let is_outside = !start.is_null() && !heap::extent().contains(start);
+    let size = if is_outside { handler(start, frees) } else { 0 };
+    (size > 0).then(|| Extent::new(start, size))
+}
 
 const HEADER_BYTES: usize = 2 * WORD;
 const PREVIOUS_IN_USE: usize = 1;
@@ -44,7 +62,10 @@ fn block_at(start: Address) -> Option<Extent> {
 
 #[cold]
 pub fn free(start: Address) {
-    if block_at(start).is_none() {
+    if in_other_allocator(start, true)
+        .or_else(|| block_at(start))
+        .is_none()
+    {
         stats::note_invalid_free(start);
     }
 }
@@ -52,7 +73,7 @@ pub fn free(start: Address) {
 /// Copies the block into one that `malloc` makes.
 #[cold]
 pub fn realloc(start: Address, size: usize, malloc: impl Fn(usize) -> Address) -> Address {
-    let Some(old) = block_at(start) else {
+    let Some(old) = in_other_allocator(start, false).or_else(|| block_at(start)) else {
         stats::note_invalid_free(start);
         Errno::NO_MEMORY.set();
         return Address::NULL;
@@ -64,11 +85,14 @@ pub fn realloc(start: Address, size: usize, malloc: impl Fn(usize) -> Address) -
             new.as_ptr::<u8>()
                 .copy_from_nonoverlapping(start.as_ptr(), size.min(old.len()));
         }
+        in_other_allocator(start, true);
     }
     new
 }
 
 #[cold]
 pub fn usable_size(start: Address) -> usize {
-    block_at(start).map_or(0, |block| block.len())
+    in_other_allocator(start, false)
+        .or_else(|| block_at(start))
+        .map_or(0, |block| block.len())
 }

@@ -4,7 +4,7 @@ pub mod allocate;
 mod budget;
 pub mod call_site;
 mod filter;
-mod foreign;
+pub mod foreign;
 pub mod fork;
 mod hidden;
 pub mod lifecycle;
