@@ -3,7 +3,7 @@
 TEST_CFLAGS := -O2 -g -Wall -Wextra -Werror -pthread -Itests/support -Icshim
 TEST_LIBCGC ?= $(RELEASE)/libcgc.so
 
-.PHONY: test-packages test-programs test-large-programs test-leaks soak
+.PHONY: test-packages test-allocators test-programs test-large-programs test-leaks soak
 
 test-packages:
 	@tests/support/install-packages $$(cat tests/packages.txt)
@@ -18,8 +18,11 @@ status=0; for program in $(or $(PROGRAMS),''); do \
 done; exit $$status
 endef
 
+test-allocators: lib test-packages
+	$(CARGO) test --locked -p cgc-tests --test suites allocators::real -- --ignored
+
 # PROGRAMS="jq redis" chooses some.
-test-programs: lib test-packages
+test-programs: lib test-packages $(if $(PROGRAMS),,test-allocators)
 	$(call run_scripts,tests/programs,,--skip large::)
 	$(if $(PROGRAMS),,$(CARGO) test -p cgc-cli -- --ignored)
 

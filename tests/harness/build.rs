@@ -40,13 +40,12 @@ pub fn bound_library(own_malloc: bool) -> Result<PathBuf> {
         let build = Build::of("tests/support/bound_library.c").flag(name);
         build.flag("-shared").flag("-fPIC").flag("-fno-builtin")
     };
-    let mut build = variant(if own_malloc {
+    let build = variant(if own_malloc {
         "-DOWN_MALLOC"
     } else {
         "-DPLAIN"
     });
-    build.dependency = Some(variant("-DDEPENDENCY").compile()?);
-    build.compile()
+    build.needing(variant("-DDEPENDENCY").compile()?).compile()
 }
 
 /// One way to compile one C file.
@@ -54,7 +53,7 @@ pub struct Build {
     source: PathBuf,
     flags: Vec<&'static str>,
     links_cgc: bool,
-    dependency: Option<PathBuf>,
+    dependencies: Vec<PathBuf>,
 }
 
 impl Build {
@@ -64,12 +63,18 @@ impl Build {
             source: in_repository(source),
             flags: Vec::new(),
             links_cgc: false,
-            dependency: None,
+            dependencies: Vec::new(),
         }
     }
 
     pub fn flag(mut self, flag: &'static str) -> Self {
         self.flags.push(flag);
+        self
+    }
+
+    /// Links with a shared object. Only the flags tell builds of one file apart.
+    pub fn needing(mut self, library: PathBuf) -> Self {
+        self.dependencies.push(library);
         self
     }
 
@@ -105,7 +110,7 @@ impl Build {
         cc.arg("-I").arg(in_repository("tests/support"));
         cc.arg("-I").arg(in_repository("cshim"));
         cc.args(&self.flags).arg(&self.source);
-        if let Some(dependency) = &self.dependency {
+        for dependency in &self.dependencies {
             cc.arg(dependency).arg("-Wl,-rpath,$ORIGIN");
         }
         if self.links_cgc {

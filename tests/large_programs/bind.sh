@@ -1,5 +1,4 @@
 # A name server with libuv's loops on several threads, linked with jemalloc and calling it by name.
-# Frees too little to leave garbage.
 open_to_other_users
 port=$(free_port)
 { printf '%s\n' '$TTL 60' '@ SOA h1 root 1 60 60 60 60' '@ NS h1'; name_records '%s. A %s'; } >zone

@@ -11,6 +11,7 @@ macro_rules! scenarios {
     )+};
 }
 
+mod allocators;
 mod api;
 mod demos;
 mod exports;
