@@ -51,6 +51,7 @@ fn main() -> std::io::Result<()> {
         "cshim/allocators",
         "cshim/bind",
         "cshim/stop",
+        "cshim/uring",
         "cshim/wrap",
     ] {
         for entry in fs::read_dir(folder)? {

@@ -87,7 +87,6 @@ size_t cgc_queue_epoch(void);
 void cgc_note_received(enum cgc_channel channel, int handle, const void *message, size_t size, size_t epoch);
 void cgc_note_epoll(int set, int descriptor, uint64_t data);
 void cgc_note_altered(struct cgc_extent pages, bool is_guard);
-void cgc_note_io_uring(int descriptor);
 void cgc_count_aio(long contexts, long requests);
 void cgc_note_unrecorded(void);
 void cgc_note_clone(int flags);

@@ -4,6 +4,7 @@
  * It is the one such moment that needs no frame around `dlopen`. A program that is built with -pg has
  * its own. There our constructor sees what came with the program, and later modules go unnoticed. */
 #include "../allocators/allocators.h"
+#include "../uring/uring.h"
 #include "rebind.h"
 #include <stddef.h>
 
@@ -11,6 +12,7 @@
 static void introduce(const struct link_map *module) {
     struct cgc_symbols library = cgc_symbols_of(module);
     cgc_serve_allocator(&library);
+    cgc_serve_liburing(&library);
 }
 
 /* The first constructor may call any library, not only one that has had its own. */

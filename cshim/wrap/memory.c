@@ -1,5 +1,6 @@
 /* Wrappers of the calls that may turn pages of a heap block into something other than plain memory.
  * glibc would unmap a large block when it is freed, so programs do not undo such changes. */
+#include "../uring/uring.h"
 #include "wrap.h"
 #include <sys/mman.h>
 #include <sys/param.h>
@@ -94,10 +95,14 @@ static bool makes_mapping(long number) { return number == SYS_mmap || number == 
     WRAP(long, name, long a, long b, long c, long d, long e, long f) {                \
         size_t bars = cgc_note_page_call(number, a, b, c, d, e);                      \
         bool is_traced = makes_mapping(number) && cgc_is_tracing();                   \
-        if (!bars && !is_traced) return NEXT(name)(a, b, c, d, e, f);                 \
+        bool may_be_ring = number == SYS_mmap && cgc_has_rings();                     \
+        if (number == SYS_munmap) cgc_before_ring_call(number, a, b);                 \
+        if (!bars && !is_traced && !may_be_ring) return NEXT(name)(a, b, c, d, e, f); \
         long result = NEXT(name)(a, b, c, d, e, f);                                   \
         if (bars) cgc_after_page_calls(bars);                                         \
         if (is_traced && result != -1) cgc_trace_mapping(number, a, b, c, d, result); \
+        if (may_be_ring && result != -1)                                              \
+            cgc_after_ring_call(number, a, b, c, d, e, f, result);                    \
         return result;                                                                \
     }
 

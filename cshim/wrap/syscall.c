@@ -1,5 +1,6 @@
 /* The wrapper of `syscall`, through which programs hand pointers to the kernel and change their
  * pages and sandbox as by the other wrapped calls, and reach the kernel's asynchronous I/O. */
+#include "../uring/uring.h"
 #include "wrap.h"
 #include <errno.h>
 #include <linux/aio_abi.h>
@@ -37,7 +38,6 @@ static void note_send(long number, long a, long b, long c, long result) {
 static void note_success(long number, long a, long b, long c, long d, long result) {
     const struct sigevent *event = (const struct sigevent *)b;
     cgc_trace_mapping(number, a, b, c, d, result);
-    if (number == SYS_io_uring_setup) cgc_note_io_uring(result);
     if (number == SYS_io_destroy) cgc_count_aio(-1, 0);
     if (number == SYS_io_getevents || number == SYS_io_pgetevents) note_events((const struct io_event *)d, result);
     if (number == SYS_rt_sigqueueinfo) record_queued((const siginfo_t *)c, b);
@@ -79,6 +79,7 @@ WRAP(long, syscall, long number, long a, long b, long c, long d, long e, long f)
     if (number == SYS_io_submit) note_requests((struct iocb *const *)c, 0, b, true);
     /* A collection that found the ring first would take it for one that no wrapper has seen. */
     if (number == SYS_io_setup) cgc_count_aio(1, 0);
+    cgc_before_ring_call(number, a, b);
     bool confines = cgc_before_confining(number, a, b, c);
     long result = STAMPED(forgets_its_start(number), make_call(number, a, b, c, d, e, f));
     if (bars) cgc_after_page_calls(bars);
@@ -87,6 +88,7 @@ WRAP(long, syscall, long number, long a, long b, long c, long d, long e, long f)
     if (number == SYS_io_setup && result != 0) cgc_count_aio(-1, 0);
     if ((unsigned long)result > -4096UL) return errno = -result, -1;
     note_success(number, a, b, c, d, result);
+    cgc_after_ring_call(number, a, b, c, d, e, f, result);
     return result;
 }
 

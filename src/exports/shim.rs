@@ -5,7 +5,7 @@ use crate::inspect::visits;
 use crate::malloc::{fork, sandbox, tracking};
 use crate::os::{confinement, gate};
 use crate::profile::life;
-use crate::roots::kernel::{messages, values};
+use crate::roots::kernel::{io_uring, messages, values};
 use crate::roots::{self, skip};
 use crate::unwind;
 use crate::world::{departures, handshake, signal_stacks};
@@ -109,7 +109,14 @@ share_with_shim! {
     cgc_is_spilling = heap::spilled::is_enabled,
     cgc_unspill = crate::collect::unspill,
     cgc_after_page_calls = heap::bars::after_calls,
-    cgc_note_io_uring = skip::note_io_uring,
+    cgc_has_rings = io_uring::any_exists,
+    cgc_note_ring = io_uring::note_ring,
+    cgc_note_ring_mapping = io_uring::note_mapping,
+    cgc_before_unmapping_rings = io_uring::before_unmapping,
+    cgc_update_ring = io_uring::update,
+    cgc_note_registered = io_uring::note_registered,
+    cgc_note_buffers_unregistered = io_uring::note_buffers_unregistered,
+    cgc_distrust_rings = io_uring::distrust_all,
     cgc_count_aio = values::count_aio,
     cgc_is_sandboxed = gate::is_closed,
     cgc_expect_filter = confinement::expect_filter,

@@ -16,7 +16,7 @@ pub enum Backing {
     File,
     /// Memory of a device or of the kernel, where a fault may have effects.
     Device,
-    /// A ring through which the program hands pointers to the kernel unseen.
+    /// The queues of an io_uring instance.
     IoUring,
     /// The ring of a kernel aio context.
     AioRing,
@@ -44,6 +44,7 @@ pub struct Mapping {
     pub protection: i32,
     pub shared: bool,
     pub backing: Backing,
+    pub inode: u64,
     pub usage: Option<Usage>,
 }
 
@@ -140,6 +141,7 @@ fn parse_mapping(line: &[u8]) -> Option<Mapping> {
             Backing::File if device.starts_with(b"00:") => Backing::MemoryFile,
             backing => backing,
         },
+        inode: inode as u64,
         usage: None,
     })
 }

@@ -115,6 +115,7 @@ pub fn mappings(into: &mut Table<Mapping>) -> Result<(), Errno> {
             protection: 0,
             shared: false,
             backing,
+            inode: 0,
             usage: None,
         })?;
         rest.start = extent.end;

@@ -5,7 +5,7 @@ use super::sys::Errno;
 use super::{futex, memory, process};
 use crate::base::Address;
 use crate::base::relaxed::Word;
-use crate::base::text::Text;
+use crate::base::text::{Text, number, words};
 use crate::syscall;
 use core::arch::asm;
 use core::sync::atomic::AtomicU32;
@@ -42,6 +42,17 @@ pub fn count() -> Option<usize> {
 
 pub fn for_each_in_proc(mut visit: impl FnMut(i32)) -> Result<(), Errno> {
     File::open(c"/proc/self/task")?.for_each_number(|thread| visit(thread as i32))
+}
+
+/// Whether the kernel made the thread for io_uring. It takes no signal, and runs no code of the program.
+pub fn is_io_worker(thread: i32) -> bool {
+    const PF_IO_WORKER: usize = 0x10;
+    let path = Text::<48>::format(format_args!("/proc/self/task/{thread}/stat"));
+    let mut line = [0; 256];
+    let len = File::open(path.as_c_str()).and_then(|file| file.read(&mut line));
+    let after_name = line[..len.unwrap_or(0)].rsplit(|&byte| byte == b')').next();
+    let flags = after_name.and_then(|fields| number(words(fields).nth(6)?, 10));
+    flags.is_some_and(|flags| flags & PF_IO_WORKER != 0)
 }
 
 /// Whether the kernel still lists the thread, if only as a zombie.

@@ -27,7 +27,7 @@ use crate::os::{Errno, Table, confinement, file, probe, process, region};
 use crate::world::Stopped;
 pub use forecast::forecast;
 pub use heap_pages::note_altered;
-use kernel::{messages, values};
+use kernel::{io_uring, messages, values};
 use memory::Reader;
 pub use skip::SkipCause;
 use touched::Touched;
@@ -130,6 +130,7 @@ impl Roots {
             maps::read(&file::with_spare(|| maps::open(true))?, &mut self.mappings)?;
         }
         skip::check_mappings(&self.mappings, values::aio_contexts())?;
+        io_uring::check(&self.mappings)?;
         spilled_pages::find(&mut self.spilled)?;
         heap_pages::find(
             &self.mappings,
@@ -209,6 +210,9 @@ impl<'a> Survey<'a> {
         heap_pages::keep_neighbours(self.altered, marker);
         declared::keep_objects(marker);
         stacks::scan_registers(self.world, self.caller, marker);
+        io_uring::scan(self.mappings, marker)?;
+        // A request under way can move a pointer from a pipe to memory that has been scanned.
+        let early = io_uring::any_exists().then(|| kernel::scan(self.world, self.buffer, marker));
 
         let touched = Touched {
             page_map: self.page_map.as_ref(),
@@ -218,7 +222,7 @@ impl<'a> Survey<'a> {
         for mapping in self
             .mappings
             .iter()
-            .filter(|it| it.backing != Backing::AioRing)
+            .filter(|it| !matches!(it.backing, Backing::AioRing | Backing::IoUring))
         {
             mapping
                 .extent
@@ -236,7 +240,7 @@ impl<'a> Survey<'a> {
 
         touched.note_all_read();
         drop(self.page_map);
-        let descriptors = kernel::scan(self.world, self.buffer, marker)?;
+        let descriptors = early.unwrap_or_else(|| kernel::scan(self.world, self.buffer, marker))?;
         self.buffer.release_beyond(memory::COPY_BYTES);
         Ok(Workload {
             bytes,
@@ -252,6 +256,7 @@ impl<'a> Survey<'a> {
 /// Takes the locks of the tables that threads write to.
 pub fn lock_all() {
     declared::DECLARED.lock_unguarded();
+    io_uring::lock_all();
     values::lock_all();
     messages::lock_all();
 }
@@ -263,6 +268,7 @@ pub unsafe fn unlock_all() {
     unsafe {
         messages::unlock_all();
         values::unlock_all();
+        io_uring::unlock_all();
         declared::DECLARED.unlock();
     }
 }

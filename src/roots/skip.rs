@@ -5,9 +5,7 @@ use crate::base::relaxed::{Flag, Word};
 use crate::base::text::Text;
 use crate::os::maps::{self, Backing, Mapping};
 use crate::os::{Errno, confinement, errand, file, gate};
-use crate::syscall;
 use crate::world::{self, Failure};
-use core::ffi::CStr;
 use core::fmt;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -96,7 +94,7 @@ impl fmt::Display for SkipCause {
             Self::Threads(Failure::Running(thread)) => write!(out, "thread {thread} would not stop"),
             Self::Threads(Failure::Uncounted) => out.write_str("the threads could not be listed, with or without /proc"),
             Self::Threads(Failure::Refused(error)) => write!(out, "a thread could not be signalled ({error})"),
-            Self::KernelQueue => out.write_str("the program uses io_uring, or aio by inline system calls, which hides pointers in the kernel"),
+            Self::KernelQueue => out.write_str("the program uses io_uring or aio in a way that cgc cannot follow, which hides pointers in the kernel"),
             Self::Sandbox => out.write_str("the program installed a seccomp filter, which may forbid the collector's system calls"),
             Self::SharedMemoryChild => out.write_str("another process shares this one's memory"),
             Self::Unrecorded => out.write_str("a pointer handed to the kernel could not be recorded"),
@@ -119,9 +117,7 @@ static PERMANENT: [(Flag, SkipCause); 2] = [
 ];
 /// Not zero between `cgc disable` and `cgc enable`, which write it from outside. A child inherits it.
 pub static DISABLED: Word = Word::new(0);
-/// One more than the descriptor of the newest io_uring instance.
-static RING: Word = Word::new(0);
-/// The bounds of the mapping by which a survey last found a queue.
+/// The bounds of the mapping by which a survey last found an aio context.
 static LAST_QUEUE: [Word; 2] = [const { Word::new(0) }; 2];
 
 pub fn note_permanent(reason: SkipCause) {
@@ -143,20 +139,9 @@ pub extern "C" fn note_clone(flags: i32) {
     }
 }
 
-pub extern "C" fn note_io_uring(descriptor: u32) {
-    RING.set(descriptor as usize + 1);
-}
-
 /// Whether any system call of ours may now be fatal.
 pub fn is_sandboxed() -> bool {
     gate::is_closed()
-}
-
-/// Whether `descriptor` is an io_uring instance.
-fn is_io_uring(descriptor: i32) -> bool {
-    // SAFETY: submits nothing and waits for nothing.
-    let outcome = unsafe { syscall!(SYS_io_uring_enter, descriptor) };
-    !matches!(outcome, Err(Errno(libc::EBADF | libc::EOPNOTSUPP)))
 }
 
 /// What the wrappers know, and whether the last errand is back.
@@ -171,24 +156,19 @@ pub(super) fn check_recorded() -> Result<(), SkipCause> {
     if let Some(&(_, reason)) = PERMANENT.iter().find(|entry| entry.0.get()) {
         return Err(reason);
     }
-    match RING.get().checked_sub(1) {
-        Some(ring) if is_io_uring(ring as i32) => Err(SkipCause::KernelQueue),
-        _ if errand::is_any_stuck() => Err(SkipCause::Stalled),
-        _ => Ok(()),
+    if errand::is_any_stuck() {
+        return Err(SkipCause::Stalled);
     }
+    Ok(())
 }
 
-/// Finds the queues that were set up past our wrappers, or whose descriptor has moved.
+/// Finds the aio contexts that were set up past our wrappers.
 pub fn check_mappings(mappings: &[Mapping], aio_contexts: usize) -> Result<(), SkipCause> {
-    let all = |backing| mappings.iter().filter(move |it| it.backing == backing);
-    let ring = all(Backing::IoUring).next();
-    if let Some(queue) = ring.or_else(|| all(Backing::AioRing).nth(aio_contexts)) {
+    let mut queues = mappings.iter().filter(|it| it.backing == Backing::AioRing);
+    if let Some(queue) = queues.nth(aio_contexts) {
         let Extent { start, end } = queue.extent;
         LAST_QUEUE[0].set(start.0);
         LAST_QUEUE[1].set(end.0);
-        return Err(SkipCause::KernelQueue);
-    }
-    if RING.get() != 0 && all(Backing::Unknown).next().is_some() {
         return Err(SkipCause::KernelQueue);
     }
     check_recorded()
@@ -198,19 +178,11 @@ pub fn check_mappings(mappings: &[Mapping], aio_contexts: usize) -> Result<(), S
 pub(super) fn last_queue_is_mapped() -> bool {
     let [start, end] = LAST_QUEUE.each_ref().map(Word::get);
     let path = Text::<64>::format(format_args!("/proc/self/map_files/{start:x}-{end:x}"));
-    let is_mapped = end != 0 && leads_to_queue(path.as_c_str());
+    let is_queue = |name| maps::classify(name, true, true) == Backing::AioRing;
+    let is_mapped =
+        end != 0 && file::read_link(path.as_c_str(), &mut [0; 64]).is_some_and(is_queue);
     LAST_QUEUE[1].set(if is_mapped { end } else { 0 });
     is_mapped
-}
-
-/// Whether a link in /proc names an io_uring instance or an aio ring.
-pub(super) fn leads_to_queue(link: &CStr) -> bool {
-    file::read_link(link, &mut [0; 64]).is_some_and(|name| {
-        matches!(
-            maps::classify(name, true, true),
-            Backing::IoUring | Backing::AioRing
-        )
-    })
 }
 
 #[cfg(test)]

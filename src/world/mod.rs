@@ -29,6 +29,8 @@ pub struct World {
     handshake: Handshake,
     /// The request of each thread that was asked to stop.
     asked: Map<usize>,
+    /// The threads of io_uring, which cannot be stopped and need not be.
+    io_workers: Map<()>,
     signal_stacks: SignalStacks,
 }
 
@@ -46,6 +48,7 @@ impl World {
         Self {
             handshake: Handshake::new(),
             asked: Map::new(),
+            io_workers: Map::new(),
             signal_stacks: SignalStacks::new(),
         }
     }
@@ -71,6 +74,7 @@ impl World {
             return Err(Failure::Refused(Errno(libc::EPERM)));
         }
         self.asked.clear();
+        self.io_workers.clear();
         let _frozen = self.signal_stacks.survey()?;
         // A stopped thread blocks every signal. The main thread stops last, or others would get its.
         let mut last = signal::program_has_handlers().then(process::id);
@@ -80,15 +84,20 @@ impl World {
             // A thread may start others until it stops, so go round until nobody is new.
             let before = self.handshake.len();
             let mut outcome = Ok(());
-            let mut ask = |thread: i32| {
+            let mut ask = |thread: i32, is_glibcs: bool| {
                 if thread > 0 && thread != me && Some(thread) != last && outcome.is_ok() {
-                    outcome = self.ask(thread);
+                    let is_new = !is_glibcs && self.asked.get_mut(thread as usize).is_none();
+                    outcome = if is_new && thread::is_io_worker(thread) {
+                        self.io_workers.entry(thread as usize).map(drop)
+                    } else {
+                        self.ask(thread)
+                    };
                 }
             };
-            let listed =
-                glibc.is_some_and(|glibc| glibc.for_each_thread(|thread| ask(thread.id)).is_ok());
+            let listed = glibc
+                .is_some_and(|glibc| glibc.for_each_thread(|thread| ask(thread.id, true)).is_ok());
             if look_in_proc {
-                let _ = thread::for_each_in_proc(&mut ask);
+                let _ = thread::for_each_in_proc(|thread| ask(thread, false));
             }
             outcome.map_err(Failure::Refused)?;
             self.wait(patience)?;
@@ -116,7 +125,10 @@ impl World {
 
     /// Stopped threads cannot end, so if the numbers agree there is no other.
     fn accounts_for(&self, count: usize) -> bool {
-        let known = self.handshake.stopped().count() + 1;
+        // A worker that was there before the count, and still is, was counted.
+        let workers = self.io_workers.iter();
+        let workers = workers.filter(|&(worker, ())| thread::is_listed(worker as i32));
+        let known = self.handshake.stopped().count() + workers.count() + 1;
         // A main thread that has ended stays in the count until the process does.
         count == known
             || (count == known + 1

@@ -1,8 +1,7 @@
-# A thread for each client, and InnoDB's background threads.
-# May skip every collection: InnoDB uses io_uring where the kernel allows it.
+# A thread for each client, and InnoDB's background threads, which use io_uring where the kernel allows it.
 open_to_other_users
 options=(--datadir="$PWD/data" --socket="$PWD/socket" --pid-file="$PWD/pid" --log-error="$PWD/log"
-    --skip-networking --skip-name-resolve "${more_options[@]}")
+    --skip-networking --skip-name-resolve)
 "${UNPRIVILEGED[@]}" mariadb-install-db --force --skip-test-db --auth-root-authentication-method=normal \
     "${options[@]}" >/dev/null 2>&1
 LD_PRELOAD=$LIB "${UNPRIVILEGED[@]}" mariadbd "${options[@]}" 2>startup &

@@ -19,6 +19,7 @@ mod filters;
 mod footprint;
 mod heap;
 mod interposed;
+mod io_uring;
 mod layout;
 mod limits;
 mod log_file;

@@ -9,7 +9,7 @@ use crate::os::file::{self, File};
 use crate::os::maps::{self, Backing, Mapping};
 use crate::os::{Errno, Lock, Table, limits, tls};
 use crate::roots::kernel::descriptors::{self, Kind};
-use crate::roots::kernel::values;
+use crate::roots::kernel::{io_uring, values};
 use crate::roots::skip::{self, SkipCause};
 use crate::world::Stopped;
 
@@ -36,7 +36,7 @@ pub fn is_busy(world: &Stopped, chunk: Extent) -> bool {
 
 /// Whether the kernel may hold on to pages, and would go on using the old ones.
 pub fn may_be_pinned() -> bool {
-    values::aio_contexts() > 0 || USES_A_DEVICE.get()
+    values::aio_contexts() > 0 || io_uring::any_exists() || USES_A_DEVICE.get()
 }
 
 pub fn in_process(mappings: &[Mapping]) -> Result<(), Refusal> {

@@ -43,6 +43,7 @@ fn file_line(index: usize, bits: u8, path: &str) -> (String, Mapping) {
             protection,
             shared: bits & 8 != 0,
             backing: Backing::File,
+            inode: 4711,
             usage: None,
         },
     )

@@ -2,18 +2,19 @@
 //!
 //! Pipes, local sockets, epoll sets and event counters are simply looked into while the world is
 //! stopped. That costs ordinary I/O nothing, finds pointers however they were written, and lets
-//! go of them as soon as they have been read. The rest is on record in `values` and `messages`.
+//! go of them as soon as they have been read. The rest is on record in `values`, `messages`
+//! and `io_uring`.
 
 pub mod descriptors;
+pub mod io_uring;
 pub mod messages;
 mod pipes;
 mod queues;
 mod sockets;
 pub mod values;
 
-use super::skip::{self, SkipCause};
+use super::skip::SkipCause;
 use crate::base::relaxed::Word;
-use crate::base::text::Text;
 use crate::heap;
 use crate::mark::{Marker, scan};
 use crate::os::{Errno, Table};
@@ -34,14 +35,7 @@ pub(super) fn forecast() -> Result<(), SkipCause> {
         }
         BEHIND_ERROR.set(0);
     }
-    let is_ring = |descriptor| {
-        let link = Text::<48>::format(format_args!("/proc/thread-self/fd/{descriptor}"));
-        skip::leads_to_queue(link.as_c_str())
-    };
-    if descriptors::low_special_ones().any(is_ring) {
-        return Err(SkipCause::KernelQueue);
-    }
-    Ok(())
+    io_uring::forecast()
 }
 
 /// Returns how many descriptors there were to look into.

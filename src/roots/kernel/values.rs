@@ -54,7 +54,7 @@ fn is_of(key: usize, carrier: Carrier) -> bool {
     key % (1 << CARRIER_BITS) == carrier as usize
 }
 
-fn may_point_into_heap(value: usize) -> bool {
+pub(super) fn may_point_into_heap(value: usize) -> bool {
     let heap = heap::extent();
     Address(value & ADDRESS_BITS) + WORD - heap.start < heap.len() + WORD
 }

@@ -1,0 +1,149 @@
+//! The words that the kernel holds for rings, in groups that it lets go of together.
+
+use crate::base::hash::mix;
+use crate::os::{Errno, Map};
+use crate::roots::kernel::values::may_point_into_heap;
+
+/// Requests whose completions are never seen must not fill the memory.
+const MOST_ENTRIES: usize = 1 << 20;
+
+/// What the id of a group is. Mirrors `enum cgc_ring_use` in `cshim/uring/uring.h`.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[repr(C)]
+pub enum Use {
+    /// The `user_data` of requests.
+    #[default]
+    Request,
+    /// The ids of a provided buffer's group and of the buffer itself.
+    ProvidedBuffer,
+    /// The index of a registered buffer.
+    RegisteredBuffer,
+    /// The id of a group whose buffers are listed in a ring.
+    BufferRing,
+}
+
+/// A ring, by its serial number, and one of its uses for words.
+pub type Owner = (u32, Use);
+
+/// The head of a group, whose word is its id, or a link in its list of other words.
+#[derive(Clone, Copy, Default)]
+struct Entry {
+    owner: Owner,
+    word: usize,
+    /// The key of the next link.
+    next: usize,
+    /// In a head, how many releases the group waits for. Zero in a link.
+    count: usize,
+}
+
+pub struct Record {
+    entries: Map<Entry>,
+    /// What requests were using when their ring was closed. Nothing tells when those have ended.
+    abandoned: Map<()>,
+}
+
+/// Two things with one key are told apart by their entries, and refused.
+fn key(seed: usize, word: usize) -> usize {
+    (mix(0, seed as u64) as usize ^ word).max(1)
+}
+
+fn head_key((ring, usage): Owner, id: usize) -> usize {
+    key((ring as usize) << 8 | usage as usize, id)
+}
+
+impl Record {
+    pub const fn new() -> Self {
+        Self {
+            entries: Map::new(),
+            abandoned: Map::new(),
+        }
+    }
+
+    fn head(&mut self, owner: Owner, id: usize) -> Result<&mut Entry, Errno> {
+        let head = self.entries.get_mut(head_key(owner, id));
+        head.filter(|it| it.count > 0 && (it.owner, it.word) == (owner, id))
+            .ok_or(Errno::INVALID)
+    }
+
+    /// The entry at `key`, and whether it is new.
+    fn claim(&mut self, key: usize, entry: Entry) -> Result<(&mut Entry, bool), Errno> {
+        if self.entries.len() >= MOST_ENTRIES {
+            return Err(Errno::NO_MEMORY);
+        }
+        let is_new = self.entries.get_mut(key).is_none();
+        let slot = self.entries.entry(key)?;
+        if is_new {
+            *slot = entry;
+        }
+        let identity = |it: &Entry| (it.owner, it.word, it.count > 0);
+        let is_same = identity(slot) == identity(&entry);
+        is_same.then_some((slot, is_new)).ok_or(Errno::INVALID)
+    }
+
+    /// Makes a group, or has it wait for one more release.
+    pub fn open(&mut self, owner: Owner, id: usize) -> Result<(), Errno> {
+        let head = Entry {
+            owner,
+            word: id,
+            next: 0,
+            count: 1,
+        };
+        let (head, is_new) = self.claim(head_key(owner, id), head)?;
+        head.count += usize::from(!is_new);
+        Ok(())
+    }
+
+    /// Adds a word to an open group, if it may be a pointer.
+    pub fn hold(&mut self, owner: Owner, id: usize, word: usize) -> Result<(), Errno> {
+        if word == id || !may_point_into_heap(word) {
+            return Ok(());
+        }
+        let link = Entry {
+            owner,
+            word,
+            next: self.head(owner, id)?.next,
+            count: 0,
+        };
+        let key = key(head_key(owner, id), word);
+        if self.claim(key, link)?.1 {
+            self.head(owner, id)?.next = key;
+        }
+        Ok(())
+    }
+
+    /// Fails if there is no such group.
+    pub fn release(&mut self, owner: Owner, id: usize) -> Result<(), Errno> {
+        let head = self.head(owner, id)?;
+        head.count -= 1;
+        let mut key = if head.count == 0 {
+            head_key(owner, id)
+        } else {
+            0
+        };
+        while let Some(entry) = self.entries.remove(key) {
+            key = entry.next;
+        }
+        Ok(())
+    }
+
+    pub fn release_all(&mut self, owner: Owner) {
+        self.entries.retain(|_, entry| entry.owner != owner);
+    }
+
+    /// Forgets a ring that can deliver no more completions. While it `is_busy` the kernel may
+    /// still use its buffers.
+    pub fn close(&mut self, ring: u32, is_busy: bool) -> Result<(), Errno> {
+        for (_, entry) in self.entries.iter() {
+            if is_busy && entry.owner.0 == ring && may_point_into_heap(entry.word) {
+                self.abandoned.entry(entry.word)?;
+            }
+        }
+        self.entries.retain(|_, entry| entry.owner.0 != ring);
+        Ok(())
+    }
+
+    pub fn words(&self) -> impl Iterator<Item = usize> {
+        let abandoned = self.abandoned.iter().map(|(word, ())| word);
+        self.entries.iter().map(|(_, it)| it.word).chain(abandoned)
+    }
+}
