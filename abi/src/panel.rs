@@ -71,7 +71,7 @@ pub mod setting {
 
 /// What the status shows. New ones go at the end, which needs no new version: a figure that has no
 /// terms is zero, and terms of an unknown figure are passed over.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Figure {
     Collections = 1,
     SkippedCollections,

@@ -8,6 +8,7 @@ mod launch;
 mod library;
 mod regular_file;
 mod stats_log;
+mod table;
 mod trace;
 mod units;
 
@@ -16,7 +17,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use commands::{check, collect, compare, leaks, manual, report, run, status};
+use commands::{check, collect, compare, leaks, manual, report, run, status, switch};
 
 /// The status for cgc's own errors, as for clap's usage errors. 1 is left for findings.
 const FAILURE: u8 = 2;
@@ -44,6 +45,8 @@ enum Command {
     Leaks(leaks::Args),
     Status(status::Args),
     Collect(collect::Args),
+    Disable(switch::DisableArgs),
+    Enable(switch::EnableArgs),
     Report(report::Args),
     Compare(compare::Args),
     Completions(manual::CompletionsArgs),
@@ -57,6 +60,8 @@ fn main() -> ExitCode {
         Command::Leaks(args) => leaks::main(args),
         Command::Status(args) => status::main(args),
         Command::Collect(args) => collect::main(args),
+        Command::Disable(args) => switch::disable(args),
+        Command::Enable(args) => switch::enable(args),
         Command::Report(args) => report::main(args),
         Command::Compare(args) => compare::main(args),
         Command::Completions(args) => manual::completions(args),

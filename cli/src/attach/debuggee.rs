@@ -6,8 +6,9 @@ use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Result, anyhow};
 
+use super::missing::Missing;
 use super::threads::{Fields, Thread};
 use crate::regular_file;
 use crate::trace::{CodeFiles, printable};
@@ -32,19 +33,24 @@ impl Debuggee {
     /// May hang, and so needs a watchdog.
     pub fn open(id: i32) -> Result<Self> {
         let fields = Fields::read(format!("/proc/{id}").as_ref())
-            .with_context(|| format!("there is no process {id}"))?;
+            .ok_or_else(|| Missing::Process.error(format!("there is no process {id}")))?;
         let id = fields.number("Tgid").map_or(id, |group| group as i32);
         let name = fs::read(format!("/proc/{id}/comm")).unwrap_or_default();
         let name = String::from_utf8_lossy(name.strip_suffix(b"\n").unwrap_or(&name)).into_owned();
         let who = format!("{} (process {id})", printable(&name));
+        let ended = || Missing::Process.error(format!("{who} has ended"));
         let thread = Thread::all(id).into_iter().find(|it| !it.has_ended());
-        let folder = match thread.with_context(|| format!("{who} has ended"))? {
+        let folder = match thread.ok_or_else(ended)? {
             thread if thread.id == id => PathBuf::from(format!("/proc/{id}")),
             thread => thread.folder,
         };
+        // The files of a process that is ending belong to root.
+        let program = || fs::read_link(folder.join("exe"));
+        let has_no_program = || program().is_err_and(|it| it.kind() == ErrorKind::NotFound);
         let path = folder.join("mem");
         let memory = File::options().read(true).write(true).open(&path);
         let memory = memory.or_else(|_| File::open(&path)).map_err(|error| match error.kind() {
+            _ if has_no_program() => ended(),
             ErrorKind::PermissionDenied => anyhow!(
                 "permission denied: only those who may debug {who} may ask it. That takes root if \
                  it is another user's or has changed user, or if kernel.yama.ptrace_scope is not 0"

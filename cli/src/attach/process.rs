@@ -5,10 +5,11 @@ use std::io::ErrorKind;
 use std::ops::Deref;
 use std::os::unix::fs::FileExt;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Error, Result, anyhow, bail, ensure};
 use cgc_abi::panel::{MAGIC, TEXT_BYTES, VERSION, word};
 
 use super::debuggee::Debuggee;
+use super::missing::Missing;
 use super::watchdog::{READ_PATIENCE, within};
 use crate::trace::printable;
 
@@ -41,7 +42,7 @@ impl Process {
         within(READ_PATIENCE, format!("process {id}"), || {
             let debuggee = Debuggee::open(id)?;
             let mut process = Self { debuggee, panel: 0 };
-            process.panel = process.find_panel()?;
+            process.panel = process.find_panel().map_err(|error| process.blame(error))?;
             Ok(process)
         })
     }
@@ -85,33 +86,42 @@ impl Process {
             }
         }
         match files.first().filter(|(_, _, path)| is_named(path)) {
-            Some(_) if is_starting => bail!("the library has not yet started in {self}"),
+            Some(_) if is_starting => Err(Missing::Library.error(format!("the library has not yet started in {self}"))),
             Some((_, _, path)) => bail!(
                 "{self} has an older version of the library, {}, which cannot be asked; \
                  restart it with this one",
                 printable(path)
             ),
-            None => bail!(
+            None => Err(Missing::Library.error(format!(
                 "{self} does not have the library; start it with cgc run, or with libcgc.so in LD_PRELOAD. \
                  As it is, `cgc scan {}` explains its memory",
                 self.id
-            ),
+            ))),
         }
     }
 
-    fn gone(&self) -> String {
-        format!("{self} has ended, or runs another program")
+    fn gone(&self) -> Error {
+        Missing::Process.error(format!("{self} has ended, or runs another program"))
+    }
+
+    /// Whatever fails in a process that has gone fails for that reason.
+    pub(super) fn blame(&self, error: Error) -> Error {
+        // Reading where nothing is mapped is an error for as long as there is any memory.
+        match self.memory.read_at(&mut [0], 0) {
+            Ok(0) => self.gone(),
+            _ => error,
+        }
     }
 
     pub(super) fn read(&self, address: u64, into: &mut [u8]) -> Result<()> {
-        (self.memory.read_exact_at(into, address)).map_err(|_| anyhow!(self.gone()))
+        (self.memory.read_exact_at(into, address)).map_err(|_| self.gone())
     }
 
     pub(super) fn write(&self, address: u64, bytes: &[u8]) -> Result<()> {
         self.memory
             .write_all_at(bytes, address)
             .map_err(|error| match error.kind() {
-                ErrorKind::WriteZero => anyhow!(self.gone()),
+                ErrorKind::WriteZero => self.gone(),
                 _ => anyhow!("cannot write to the memory of {self}: {error}"),
             })
     }
@@ -128,7 +138,7 @@ impl Process {
         let length = self
             .memory
             .read_at(&mut bytes, address)
-            .with_context(|| self.gone())?;
+            .map_err(|_| self.gone())?;
         let text = bytes[..length].split(|&byte| byte == 0).next();
         Ok(String::from_utf8_lossy(text.unwrap_or_default()).into_owned())
     }

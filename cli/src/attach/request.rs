@@ -44,7 +44,7 @@ pub(super) struct Turn {
 impl Process {
     pub fn ask(&self, request: Request) -> Result<Answer> {
         within(TURN_PATIENCE + WORK_PATIENCE + READ_PATIENCE, self, || {
-            self.ask_in_turn(request)
+            self.ask_in_turn(request).map_err(|error| self.blame(error))
         })
     }
 
@@ -58,7 +58,7 @@ impl Process {
         let panel = self
             .await_answer(request)
             .inspect_err(|_| _ = self.set(word::REQUEST, 0))?;
-        let status = self.status()?;
+        let status = self.counters()?;
         match panel[word::OUTCOME] {
             outcome::DONE => Ok(Answer {
                 request,
@@ -111,9 +111,14 @@ impl Process {
     }
 
     fn check_that_it_can_collect(&self) -> Result<()> {
-        let (status, threads) = (self.status()?, Thread::all(self.id));
+        let (status, threads) = (self.counters()?, Thread::all(self.id));
         if let Some(obstacle) = status.obstacle {
-            bail!("{self} cannot collect while {obstacle}");
+            let remedy = if status.is_disabled() {
+                "; run cgc enable first"
+            } else {
+                ""
+            };
+            bail!("{self} cannot collect while {obstacle}{remedy}");
         }
         ensure!(
             !threads.iter().any(Thread::is_stopped),

@@ -1,10 +1,11 @@
 //! The settings and counters of a process, read while it runs.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use anyhow::Result;
-use cgc_abi::panel::{Figure, LEASE_SECONDS, Term, setting, word};
+use anyhow::{Context, Result};
+use cgc_abi::panel::{DISABLED_CAUSE, Figure, LEASE_SECONDS, Term, setting, word};
 use serde_json::Value;
 
 use super::process::{Panel, Process};
@@ -17,6 +18,8 @@ pub struct Status {
     /// Why nothing is reclaimed now.
     pub cause: Option<String>,
     pub sampling: bool,
+    /// As [`resident_bytes`] counts them.
+    pub resident_bytes: u64,
     /// The part of `cause` for which a collection would not even be tried.
     pub(super) obstacle: Option<&'static str>,
     terms: Vec<(Term, u64)>,
@@ -37,6 +40,30 @@ impl Status {
             _ => value,
         }
     }
+
+    pub fn is_disabled(&self) -> bool {
+        self.get(Figure::Disabled) != 0
+    }
+
+    /// The settings that have a value.
+    pub fn given_settings(&self) -> impl Iterator<Item = (&str, String)> {
+        (self.settings.iter()).filter_map(|(name, value)| match value {
+            Value::Null => None,
+            Value::String(text) => Some((&**name, text.clone())),
+            number => Some((&**name, number.to_string())),
+        })
+    }
+}
+
+/// Each shared page is divided among those that share it, so that processes add up. Before
+/// Linux 4.14 it counts in full.
+pub fn resident_bytes(folder: &Path) -> Option<u64> {
+    let process = procfs::process::Process::new_with_root(folder.into()).ok()?;
+    let share = || {
+        let all = process.smaps_rollup().ok()?.memory_map_rollup.0;
+        all.first()?.extension.map.get("Pss").copied()
+    };
+    share().or_else(|| Some(process.statm().ok()?.resident * procfs::page_size()))
 }
 
 pub fn since_1970() -> Duration {
@@ -70,10 +97,33 @@ impl Process {
     }
 
     pub fn status(&self) -> Result<Status> {
-        within(READ_PATIENCE, self, || self.read_status())
+        within(READ_PATIENCE, self, || {
+            // First, so that a process that ends meanwhile is an error and not a zero.
+            let resident_bytes = resident_bytes(&self.folder).unwrap_or(0);
+            Ok(Status {
+                resident_bytes,
+                ..self.counters()?
+            })
+        })
     }
 
-    fn read_status(&self) -> Result<Status> {
+    /// Takes nothing of the process, which sees the word when a collection is due.
+    pub fn set_disabled(&self, is_disabled: bool) -> Result<()> {
+        within(READ_PATIENCE, self, || {
+            let panel = self.panel()?;
+            let mut terms = panel[word::TERMS].iter().map(|&it| Term(it));
+            let switch = terms.find(|it| it.is_part_of(Figure::Disabled)).with_context(|| {
+                format!(
+                    "{self} has an older version of the library, whose collection cannot be turned \
+                     off or on; restart it with this one, or with CGC_COLLECTOR=none"
+                )
+            })?;
+            self.write(switch.address(), &u64::from(is_disabled).to_le_bytes())
+        })
+    }
+
+    /// The status without the resident memory, which takes a walk of the page tables.
+    pub(super) fn counters(&self) -> Result<Status> {
         let panel = self.panel()?;
         let terms = panel[word::TERMS].iter().take_while(|&&it| it != 0);
         let terms = terms.map(|&it| Ok((Term(it), self.words(Term(it).address(), 1)?[0])));
@@ -82,6 +132,7 @@ impl Process {
             cause: None,
             sampling: panel[word::SESSION] != 0
                 && since_1970().as_secs().abs_diff(panel[word::HEARTBEAT]) <= LEASE_SECONDS,
+            resident_bytes: 0,
             obstacle: None,
             terms: terms.collect::<Result<_>>()?,
         };
@@ -95,14 +146,16 @@ impl Process {
             Some(
                 "the program is under a seccomp filter, which may forbid the collector's system calls",
             )
+        } else if status.is_disabled() {
+            Some(DISABLED_CAUSE)
         } else if status.get(Figure::PauseCalls) > 0 {
             Some("the program has called cgc_pause")
         } else {
             None
         };
         let last_skip = printable(&self.text(panel[word::SKIP_CAUSE], u64::MAX)?);
-        status.cause =
-            (status.obstacle.map(String::from)).or((!last_skip.is_empty()).then_some(last_skip));
+        let still_holds = !last_skip.is_empty() && last_skip != DISABLED_CAUSE;
+        status.cause = (status.obstacle.map(String::from)).or(still_holds.then_some(last_skip));
         Ok(status)
     }
 }

@@ -1,48 +1,81 @@
-//! `cgc collect` makes a running process collect now.
+//! `cgc collect` makes running processes collect now.
 
 use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::Result;
 
-use crate::attach::{Figure, Process, Request};
+use crate::attach::{Answer, Choice, Figure, Member, Request, Service};
+use crate::table::Table;
+use crate::trace::counted;
 use crate::units;
 
 const EXAMPLES: &str = "\
 Examples:
   cgc collect $(pidof server)
+  cgc collect --unit server
 
 Exit status:
-  0 if the process collected; 2 if it could not, with the cause.";
+  0 if every process collected; 2 if one could not, with the cause.";
 
-/// Make a running process collect now
+/// Make running processes collect now
 ///
 /// The collection is an ordinary one: it spares rare garbage, in case its pointers are hidden.
-/// Freed pages go back to the system at once. It takes the right to debug the process.
+/// Freed pages go back to the system at once. Processes collect one after another, so a service
+/// goes on serving. It takes the right to debug them.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    /// The process, which must have the library
-    #[arg(value_parser = clap::value_parser!(i32).range(1..))]
-    pid: i32,
+    #[command(flatten)]
+    choice: Choice,
 }
 
 pub fn main(args: Args) -> Result<ExitCode> {
-    let process = Process::open(args.pid)?;
-    let answer = process.ask(Request::Collect)?;
-    let status = &answer.status;
-    let text = format!(
-        "{process}: reclaimed {} in a pause of {}\n  \
-         heap    {}, from {}\n  \
-         live    {}\n  \
-         spared  {}\n",
-        units::bytes(answer.reclaimed_bytes),
-        units::duration(answer.pause.as_secs_f64()),
-        units::bytes(status.get(Figure::Heap)),
-        units::bytes(answer.heap_bytes_before),
-        units::bytes(status.get(Figure::Live)),
-        units::bytes(status.get(Figure::Spared)),
-    );
+    let mut service = Service::find(&args.choice)?;
+    let survey = service.survey(|process| process.ask(Request::Collect))?;
+    let text = match &survey.answers[..] {
+        [(member, answer)] if service.is_single => summary(member, answer),
+        answers => table(answers),
+    };
     io::stdout().write_all(text.as_bytes())?;
-    Ok(ExitCode::SUCCESS)
+    survey.mention_plain();
+    Ok(service.conclude(&survey))
+}
+
+fn summary(member: &Member, answer: &Answer) -> String {
+    let [reclaimed, before, heap, live, spared, pause] = figures(&[answer]);
+    format!(
+        "{member}: reclaimed {reclaimed} in a pause of {pause}\n  \
+         heap    {heap}, from {before}\n  \
+         live    {live}\n  \
+         spared  {spared}\n"
+    )
+}
+
+fn table(answers: &[(Member, Answer)]) -> String {
+    #[rustfmt::skip]
+    let mut table = Table::new(["PID", "RECLAIMED", "HEAP BEFORE", "HEAP", "LIVE", "SPARED", "PAUSE"]);
+    let mut add = |first: String, answers: &[&Answer], name: &str| {
+        table.add([first].into_iter().chain(figures(answers)), name)
+    };
+    for (member, answer) in answers {
+        add(member.id.to_string(), &[answer], &member.name);
+    }
+    let all = Vec::from_iter(answers.iter().map(|it| &it.1));
+    add("total".into(), &all, &counted(all.len() as u64, "process"));
+    table.text()
+}
+
+fn figures(answers: &[&Answer]) -> [String; 6] {
+    let bytes = |figure: fn(&Answer) -> u64| {
+        units::bytes((answers.iter().map(|it| figure(it))).fold(0, u64::saturating_add))
+    };
+    [
+        bytes(|it| it.reclaimed_bytes),
+        bytes(|it| it.heap_bytes_before),
+        bytes(|it| it.status.get(Figure::Heap)),
+        bytes(|it| it.status.get(Figure::Live)),
+        bytes(|it| it.status.get(Figure::Spared)),
+        units::duration(answers.iter().map(|it| it.pause.as_secs_f64()).sum()),
+    ]
 }

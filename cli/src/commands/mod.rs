@@ -8,3 +8,4 @@ pub mod manual;
 pub mod report;
 pub mod run;
 pub mod status;
+pub mod switch;

@@ -28,6 +28,7 @@ use tempfile::{Builder, NamedTempFile, TempDir};
 
 use super::history::{Holder, Process, text};
 use super::notes::{Note, Notes};
+use super::sampled::Sampled;
 use super::site::Tally;
 
 const BYTES: u64 = (WORDS * size_of::<u64>()) as u64;
@@ -99,6 +100,10 @@ pub struct Findings {
     pub is_reclaiming: bool,
     /// Those that took enough memory to have histories.
     pub processes: Vec<Process>,
+    /// Where several running processes were sampled, each one's part.
+    pub sampled: Vec<Sampled>,
+    /// Sentences on running processes that were left out.
+    pub remarks: Vec<String>,
 }
 
 pub struct Ledger {
@@ -256,6 +261,8 @@ impl Reader<'_> {
             is_half_full: self.word(header::USED)? >= WORDS as u64 / 2,
             is_reclaiming: self.word(header::RECLAIM)? != 0,
             processes: self.processes(&histories),
+            sampled: Vec::new(),
+            remarks: Vec::new(),
         })
     }
 

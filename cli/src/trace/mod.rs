@@ -11,6 +11,7 @@ pub mod holder;
 mod ledger;
 mod notes;
 mod processes;
+mod sampled;
 mod site;
 mod symbols;
 
@@ -26,6 +27,7 @@ pub use debug_file::{CodeFiles, DebugDirs};
 use ledger::Ledger;
 pub use ledger::{Findings, Module, Place, RawSite};
 pub use notes::Subject;
+pub use sampled::Sampled;
 pub use site::{Site, Tally, counted, list_frames, printable};
 pub use symbols::{Frame, Symbols};
 
@@ -95,6 +97,7 @@ impl Findings {
                 counted(self.unfinished, "process")
             ));
         }
+        gaps.extend_from_slice(&self.remarks);
         gaps
     }
 }

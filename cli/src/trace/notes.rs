@@ -45,6 +45,13 @@ impl Notes {
         Self(counts)
     }
 
+    pub(super) fn absorb(&mut self, other: Self) {
+        for (subject, count) in other.0 {
+            let sum = self.0.entry(subject).or_default();
+            *sum = sum.saturating_add(count);
+        }
+    }
+
     pub fn on(&self, topic: u64) -> impl Iterator<Item = (&Subject, u64)> {
         let notes = self.0.iter().filter(move |(it, _)| it.topic == topic);
         notes.map(|(subject, &count)| (subject, count as u64))

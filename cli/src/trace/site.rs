@@ -108,7 +108,12 @@ pub fn counted(count: u64, noun: &str) -> String {
 
 /// Names come from files, and must not steer a terminal or break a line.
 pub fn printable(text: &str) -> String {
-    text.replace(char::is_control, "?")
+    let sets_direction = |it| matches!(it, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    let breaks_line = |it| matches!(it, '\u{2028}' | '\u{2029}');
+    text.replace(
+        |it: char| it.is_control() || sets_direction(it) || breaks_line(it),
+        "?",
+    )
 }
 
 #[cfg(test)]

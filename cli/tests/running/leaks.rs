@@ -1,7 +1,5 @@
 //! `cgc leaks --pid`.
 
-use std::os::unix::fs::FileExt;
-
 use super::*;
 
 /// The report must name the one function that leaks, and nothing that was lost before.
@@ -43,21 +41,10 @@ fn start_sampling(service: &Service) -> Child {
 
 /// Whether the library has a session, which `cgc status` would not say of one without a heartbeat.
 fn is_tracing(service: &Service) -> bool {
-    const SESSION_AT: usize = 12 * 8;
-    let maps = service.file("maps");
-    let data = maps
-        .lines()
-        .find(|it| it.contains("rw-p") && it.contains("libcgc"))
-        .unwrap();
-    let mut bounds = data
-        .split(['-', ' '])
-        .map(|it| u64::from_str_radix(it, 16).unwrap());
-    let (start, end) = (bounds.next().unwrap(), bounds.next().unwrap());
-    let mut bytes = vec![0; (end - start) as usize];
-    let memory = fs::File::open(format!("/proc/{}/mem", service.id)).unwrap();
-    memory.read_exact_at(&mut bytes, start).unwrap();
-    let panel = bytes.windows(8).position(|it| it == b"cgcpanel").unwrap();
-    bytes[panel + SESSION_AT..][..8] != [0; 8]
+    const SESSION_AT: u64 = 12 * 8;
+    let ((memory, panel), mut session) = (service.panel(), [0; 8]);
+    (memory.read_exact_at(&mut session, panel + SESSION_AT)).unwrap();
+    session != [0; 8]
 }
 
 #[test]

@@ -3,8 +3,11 @@
 mod collect;
 mod leaks;
 mod status;
+mod switch;
+mod workers;
 
-use std::io::{self, BufRead, BufReader, Write};
+use std::io::{self, BufRead, BufReader, Seek, Write};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdout, Command, Output, Stdio};
 use std::sync::LazyLock;
@@ -109,6 +112,29 @@ impl Service {
 
     fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.id), signal).unwrap();
+    }
+
+    /// The process's memory, and the address of the panel in it.
+    fn panel(&self) -> (fs::File, u64) {
+        let maps = self.file("maps");
+        let data = maps
+            .lines()
+            .find(|it| it.contains("rw-p") && it.contains("libcgc"))
+            .unwrap();
+        let mut bounds = data
+            .split(['-', ' '])
+            .map(|it| u64::from_str_radix(it, 16).unwrap());
+        let (start, end) = (bounds.next().unwrap(), bounds.next().unwrap());
+        let mut bytes = vec![0; (end - start) as usize];
+        let path = format!("/proc/{}/mem", self.id);
+        let memory = fs::File::options()
+            .read(true)
+            .write(true)
+            .open(path)
+            .unwrap();
+        memory.read_exact_at(&mut bytes, start).unwrap();
+        let panel = bytes.windows(8).position(|it| it == b"cgcpanel").unwrap();
+        (memory, start + panel as u64)
     }
 
     /// What a program could see of the library in /proc, once it waits.

@@ -281,6 +281,37 @@ static void fork_on_signal(int signal) {
     dprintf(1, "%d\n", getpid());
 }
 
+static void become_worker(void) {
+    prctl(PR_SET_PDEATHSIG, SIGKILL), prctl(PR_SET_PTRACER, PR_SET_PTRACER_ANY);
+    prctl(PR_SET_NAME, "w\xe2\x80\xaeker\xc2\x9b");
+    CHECK(freopen("/dev/null", "w", stdout));
+}
+
+/* Waits as a master does. Each SIGHUP replaces its two workers, whose IDs it prints, and SIGWINCH
+ * also runs the program anew. Returns in the workers. */
+static void keep_workers(char **words) {
+    sigset_t reloads;
+    sigemptyset(&reloads), sigaddset(&reloads, SIGHUP), sigaddset(&reloads, SIGWINCH);
+    sigprocmask(SIG_BLOCK, &reloads, NULL);
+    for (;;) {
+        pid_t workers[2];
+        char ignored[64];
+        for (int i = 0; i < 2; i++) {
+            int started[2];
+            CHECK(pipe(started) == 0 && (workers[i] = fork()) >= 0);
+            if (workers[i] == 0) return become_worker(), (void)close(started[1]);
+            close(started[1]);
+            CHECK(read(started[0], ignored, sizeof ignored) == 0 && close(started[0]) == 0);
+        }
+        dprintf(1, "ready\n%d %d\n", workers[0], workers[1]);
+        int reload = sigwaitinfo(&reloads, NULL);
+        for (int i = 0, status; i < 2; i++)
+            CHECK(kill(workers[i], SIGUSR1) == 0 && waitpid(workers[i], &status, 0) > 0 && status == 0);
+        if (reload == SIGWINCH) execv("/proc/self/exe", words);
+        if (reload < 0) CHECK(is_ending), finish();
+    }
+}
+
 int main(int count, char **words) {
     void (*start)(void) = act;
     activity = words[1];
@@ -305,6 +336,7 @@ int main(int count, char **words) {
         if (GIVEN("paused")) ((void (*)(void))dlsym(RTLD_DEFAULT, "cgc_pause"))();
         if (GIVEN("odd-name")) prctl(PR_SET_NAME, "a\"b\\c\n\033}\xff");
         if (GIVEN("forks")) signal(SIGUSR2, fork_on_signal);
+        if (GIVEN("master")) keep_workers(words);
         if (GIVEN("coroutine")) start = act_in_coroutine;
         if (GIVEN("full-signal-stack")) start = act_on_full_signal_stack;
         if (GIVEN("small-signal-stack")) start = act_on_small_signal_stack;

@@ -75,7 +75,7 @@ fn names_stay_text() {
         .lines()
         .find(|line| line.starts_with("cgc_heap_bytes{"))
         .unwrap();
-    assert!(line.contains(r#"program="a\"b\\c\n"#), "{line}");
+    assert!(line.contains(r#"program="a\"b\\c??}"#), "{line}");
     assert!(
         line.ends_with(&format!(" {}", service.number("heap_bytes"))),
         "{line}"
@@ -85,8 +85,8 @@ fn names_stay_text() {
 #[test]
 #[ignore = "needs promtool"]
 fn promtool_accepts_the_metrics() {
-    for line in ["pause", "pause odd-name filter"] {
-        let metrics = succeeds(&mut Service::start(line).cgc("status --prometheus"));
+    for line in ["pause", "pause odd-name filter", "pause master"] {
+        let metrics = succeeds(&mut Service::start(line).cgc("status --prometheus --children"));
         let mut command = Command::new("promtool");
         let promtool = command
             .args(["check", "metrics"])

@@ -12,7 +12,7 @@ use tempfile::{Builder, NamedTempFile};
 
 use super::report::{Balance, Details, Growing, Report};
 use super::{flamegraph, page, pprof};
-use crate::trace::{Site, Tally};
+use crate::trace::{Sampled, Site, Tally};
 
 const JSON_VERSION: u32 = 1;
 
@@ -51,6 +51,8 @@ struct Json<'a> {
     growing: Vec<&'a Growing>,
     growing_until_exit: Vec<&'a Growing>,
     verdict: &'a Balance,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    processes: &'a [Sampled],
 }
 
 type Render = fn(&Report) -> Result<Vec<u8>>;
@@ -108,6 +110,7 @@ fn json(report: &Report) -> Result<Vec<u8>> {
         growing,
         growing_until_exit,
         verdict: &report.balance,
+        processes: &report.findings.sampled,
     })?;
     text.push(b'\n');
     Ok(text)

@@ -31,6 +31,7 @@ Examples:
   cgc leaks --json leaks.json --html leaks.html -- ./server
   cgc leaks --reclaim --interval 5min -- ./server     Watch a service and keep it bounded
   cgc leaks --pid $(pidof server) --for 10m           Sample a service that is already running
+  cgc leaks --unit server --for 10m                   The same with all its workers
 
 Exit status:
   The program's own, or 128 plus its fatal signal, or 0 with --pid; N if --error-exitcode is given

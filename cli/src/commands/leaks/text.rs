@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::growth::Kind;
 use super::report::{Details, Growing, Report};
-use crate::trace::{Ending, Site, Tally, counted, list_frames};
+use crate::trace::{Ending, Sampled, Site, Tally, counted, list_frames};
 use crate::units;
 
 /// How much a report shows while the program is still running.
@@ -33,6 +33,7 @@ impl Report {
             text += "\n";
         }
         text.extend(self.advice().iter().map(|sentences| wrapped(sentences)));
+        text += &Sampled::table(&self.findings.sampled, top);
         text += &self.lists(top, usize::MAX);
         let mut notes = self.notes();
         notes.extend(ending.describe_survivors());
