@@ -33,7 +33,10 @@ void cgc_set_foreign_handler(size_t (*handler)(void *block, bool frees));
 
 /* ---- libraries.c ---- */
 
-void cgc_serve_allocator(const struct cgc_symbols *library);
+/* Does nothing unless the module is one of the allocators or a C++ runtime. */
+void cgc_serve_library(const struct cgc_symbols *library);
+/* Whether the environment has a value for it. */
+bool cgc_is_set(const char *variable);
 /* Makes another `name` for one of our exports. */
 void cgc_alias(struct cgc_rebinding *plan, const char *name, const char *export);
 /* `realloc` for our blocks and NULL, which keeps an alignment, may zero what it adds, and never frees. */

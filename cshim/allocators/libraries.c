@@ -2,6 +2,7 @@
 #include "../wrap/wrap.h"
 #include "allocators.h"
 #include <string.h>
+#include <unistd.h>
 
 static const struct kind {
     /* How the soname begins, and the functions that free and measure a block. */
@@ -65,17 +66,29 @@ __attribute__((noinline)) static void serve(unsigned kind, const struct cgc_symb
     cgc_set_foreign_handler(handle_foreign);
 }
 
-/* Where the program has a `malloc` of its own, `new` and the rest must stay with that. */
-static bool is_program_on_our_heap(void) {
-    const struct link_map *ours = cgc_preloaded_module();
-    return ours && !cgc_first_definer(_r_debug.r_map, ours, "malloc", NULL) && !cgc_first_definer(_r_debug.r_map, ours, "free", NULL);
+bool cgc_is_set(const char *variable) {
+    size_t length = strlen(variable);
+    for (char **each = environ; each && *each; each++)
+        if (strncmp(*each, variable, length) == 0 && (*each)[length] == '=') return (*each)[length + 1];
+    return false;
 }
 
-void cgc_serve_allocator(const struct cgc_symbols *library) {
+static bool may_serve(void) {
+    const struct link_map *ours = cgc_preloaded_module();
+    /* A filter may forbid the calls that this takes, and a plugin's library does well enough unserved. */
+    if (!ours || (cgc_has_opened_libraries && cgc_is_sandboxed())) return false;
+    /* Where the program has a `malloc` of its own, `new` and the rest must stay with that. */
+    return !cgc_first_definer(_r_debug.r_map, ours, "malloc", NULL) && !cgc_first_definer(_r_debug.r_map, ours, "free", NULL);
+}
+
+/* The leak checker of gperftools aborts unless `new` is its own. */
+static bool is_checking(const struct cgc_symbols *library) { return cgc_definition(library, "heap_leak_checker_bcad_variable", NULL) && cgc_is_set("HEAPCHECK"); }
+
+void cgc_serve_library(const struct cgc_symbols *library) {
     for (unsigned kind = 0; kind < KINDS; kind++)
-        if (cgc_is_named(library, kinds[kind].soname) && !is_served(kind) && is_program_on_our_heap()) serve(kind, library);
+        if (cgc_is_named(library, kinds[kind].soname) && !is_served(kind) && may_serve() && !is_checking(library)) serve(kind, library);
     bool is_runtime = cgc_is_named(library, "libstdc++") || cgc_is_named(library, "libc++.") || cgc_is_named(library, "libc++abi");
-    if (is_runtime && is_program_on_our_heap()) cgc_serve_runtime(library);
+    if (is_runtime && may_serve()) cgc_serve_runtime(library);
 }
 
 void *cgc_resize(void *block, size_t size, const void *site, size_t alignment, bool zeroed) {

@@ -4,8 +4,6 @@
  * `new_handler` and throws `bad_alloc`, so nothing here knows how to do those. */
 #include "allocators.h"
 #include <stdlib.h>
-#include <string.h>
-#include <unistd.h>
 
 #define NEW "_Znwm"
 #define NEW_ARRAY "_Znam"
@@ -74,24 +72,16 @@ void cgc_plan_operators(struct cgc_rebinding *plan) {
     plan_basic_new(plan), plan_basic_delete(plan), plan_derived_forms(plan);
 }
 
-/* Whether another module has its own version of a form that a derived one calls. */
+/* Whether a module that is searched first has its own version of a form that a derived one calls. */
 static bool is_any_form_replaced(const struct link_map *runtime) {
     static const char called[][24] = {NEW, NEW_ARRAY, DELETE, DELETE_ARRAY, NEW ALIGNED, NEW_ARRAY ALIGNED, DELETE ALIGNED, DELETE_ARRAY ALIGNED};
-    for (const struct link_map *module = _r_debug.r_map; module; module = module->l_next) {
+    for (const struct link_map *module = _r_debug.r_map; module != runtime; module = module->l_next) {
         struct cgc_symbols table = cgc_symbols_of(module);
-        for (size_t i = 0; module != runtime && i < sizeof called / sizeof *called; i++) {
+        for (size_t i = 0; i < sizeof called / sizeof *called; i++) {
             const Elf64_Sym *form = cgc_definition(&table, called[i], NULL);
             if (form && !cgc_is_own_code((void *)(module->l_addr + form->st_value))) return true;
         }
     }
-    return false;
-}
-
-/* CGC_KEEP may name the runtime or its `new`, which must then stay on the stack. */
-static bool is_keep_set(void) {
-    static const char setting[] = "CGC_KEEP=";
-    for (char **each = environ; each && *each; each++)
-        if (strncmp(*each, setting, sizeof setting - 1) == 0) return (*each)[sizeof setting - 1];
     return false;
 }
 
@@ -103,7 +93,8 @@ void cgc_serve_runtime(const struct cgc_symbols *library) {
     cgc_begin_rebinding(&plan, library);
     plan.keeps_own_calls = false;
     plan_basic_delete(&plan);
-    if (!is_keep_set()) {
+    /* That setting may name the runtime or its `new`, which must then stay on the stack. */
+    if (!cgc_is_set("CGC_KEEP")) {
         plan_basic_new(&plan);
         if (!is_any_form_replaced(library->module)) plan_derived_forms(&plan);
     }
