@@ -66,11 +66,12 @@ class Bench:
         return not self.only or name in self.only
 
     def program(self, source: str) -> str:
-        """Builds a C file, or a folder of them, given from benches/."""
+        """Builds a C or C++ file, or a folder of C files, given from benches/."""
         if source not in self._built:
             path = BENCHES / source
             sources = sorted(path.glob("*.c")) if path.is_dir() else [path]
-            self._built[source] = str(compile_c(self.directory / path.stem, sources))
+            flags = ["-lstdc++", "-lm"] if path.suffix == ".cc" else []
+            self._built[source] = str(compile_c(self.directory / path.stem, sources, *flags))
         return self._built[source]
 
     def measure(

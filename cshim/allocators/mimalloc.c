@@ -44,8 +44,6 @@ static char *mi_strndup(const char *text, size_t most) { return duplicate(text, 
 STAND_IN(void, mi_free, void *block) { cgc_is_foreign(block) ? ORIGINAL(mi_free)(block) : cgc_free(block); }
 STAND_IN(void, mi_cfree, void *block) { cgc_is_foreign(block) ? ORIGINAL(mi_cfree)(block) : cgc_free(block); }
 STAND_IN(size_t, mi_usable_size, const void *block) { return cgc_is_in_heap(block) ? cgc_usable_size(block) : ORIGINAL(mi_usable_size)(block); }
-STAND_IN(bool, mi_is_in_heap_region, const void *block) { return cgc_is_in_heap(block) || ORIGINAL(mi_is_in_heap_region)(block); }
-STAND_IN(bool, mi_check_owned, const void *block) { return cgc_is_in_heap(block) || ORIGINAL(mi_check_owned)(block); }
 static void *mi_expand(void *block, size_t size) { return block && size <= mi_usable_size(block) ? block : NULL; }
 static void *mi__expand(void *block, size_t size) { return mi_expand(block, size) ?: (errno = ENOMEM, NULL); }
 
@@ -54,16 +52,20 @@ static void mi_ufree(void *block, size_t *size) {
     mi_free(block);
 }
 
-/* Our blocks pass for those of the heap that every thread starts with. */
-static void *(*backing_heap)(void);
+/* ---- Whose a block is ---- */
 
-STAND_IN(bool, mi_heap_contains_block, void *heap, const void *block) {
-    return cgc_is_in_heap(block) ? backing_heap && heap == backing_heap() : ORIGINAL(mi_heap_contains_block)(heap, block);
-}
+/* Ours pass for blocks of the heap that a program starts with, which no thread owns and none should move. */
+static void *(*first_heap)(void);
 
-STAND_IN(bool, mi_heap_check_owned, void *heap, const void *block) {
-    return cgc_is_in_heap(block) ? backing_heap && heap == backing_heap() : ORIGINAL(mi_heap_check_owned)(heap, block);
-}
+#define ABOUT_BLOCKS(X)                                                                                        \
+    X(mi_is_in_heap_region, bool, a, true) X(mi_check_owned, bool, a, true) X(mi_any_heap_contains, bool, a, true) \
+    X(mi_heap_of, void *, a, first_heap()) X(mi_thread_id_of, size_t, a, 0)                                    \
+    X(mi_heap_contains_block, bool, b, a == first_heap()) X(mi_heap_check_owned, bool, b, a == first_heap())   \
+    X(mi_heap_contains, bool, b, a == first_heap()) X(mi_unsafe_heap_page_is_under_utilized, bool, b, false)
+
+#define DEFINE_ABOUT_BLOCK(name, result, block, answer) \
+    STAND_IN(result, name, void *a, void *b, size_t c) { return cgc_is_in_heap(block) ? answer : ORIGINAL(name)(a, b, c); }
+ABOUT_BLOCKS(DEFINE_ABOUT_BLOCK)
 
 /* ---- Resizing ---- */
 
@@ -130,7 +132,7 @@ static void *hand_over(any_resizer *original, void *first_two[2], void **block, 
 /* Each with the place of the block among its arguments. */
 #define HANDED_OVER(X)                                                                                                       \
     X(mi_realloc_aligned_at, 0) X(mi_rezalloc_aligned_at, 0) X(mi_recalloc_aligned_at, 0) X(mi_aligned_offset_recalloc, 0) \
-    X(mi_urealloc, 0) X(mi_theap_realloc, 1) X(mi_heap_realloc, 1) X(mi_heap_reallocn, 1)                                    \
+    X(mi_urealloc, 0) X(mi_theap_realloc, 1) X(mi_theap_rezalloc, 1) X(mi_heap_realloc, 1) X(mi_heap_reallocn, 1)            \
     X(mi_heap_realloc_aligned, 1) X(mi_heap_realloc_aligned_at, 1)                                                           \
     X(mi_heap_rezalloc, 1) X(mi_heap_rezalloc_aligned, 1) X(mi_heap_rezalloc_aligned_at, 1)                                  \
     X(mi_heap_recalloc, 1) X(mi_heap_recalloc_aligned, 1) X(mi_heap_recalloc_aligned_at, 1)
@@ -165,17 +167,20 @@ void cgc_plan_mimalloc(struct cgc_rebinding *plan) {
     cgc_alias(plan, "mi_malloc_small", "malloc"), cgc_alias(plan, "_aligned_malloc", "memalign");
     WRAP(mi_zalloc) SERVE_AS(mi_zalloc_small, mi_zalloc) SERVE(mi_mallocn)
     SERVE(mi_malloc_aligned) SERVE(mi_zalloc_aligned) SERVE(mi_calloc_aligned)
-    SERVE(mi_strdup) SERVE(mi_strndup) SERVE_AS(mi_mbsdup, mi_strdup)
+    SERVE(mi_strdup) SERVE(mi_strndup) SERVE_AS(mi_mbsdup, mi_strdup) SERVE_AS(strdup, mi_strdup) SERVE_AS(strndup, mi_strndup)
     SERVE_AS(mi_new, cgc_new) SERVE_AS(mi_new_nothrow, cgc_new_nothrow) SERVE(mi_new_n)
     SERVE_AS(mi_new_aligned, cgc_new_aligned) SERVE_AS(mi_new_aligned_nothrow, cgc_new_aligned_nothrow)
 
-    WRAP(mi_free) WRAP(mi_cfree) SERVE(mi_ufree) SERVE_AS(vfree, mi_free) SERVE_AS(mi_free_small, mi_free)
-    SERVE_AS(mi_free_size, mi_free) SERVE_AS(mi_free_aligned, mi_free) SERVE_AS(mi_free_size_aligned, mi_free)
+    WRAP(mi_free) WRAP(mi_cfree) SERVE(mi_ufree) SERVE_AS(vfree, mi_free)
+    /* Each release adds to the forms that take hints after the block. */
+    const struct cgc_symbols *library = &plan->library;
+    for (const Elf64_Sym *symbol = library->entries + cgc_symbol_count(library); --symbol > library->entries;)
+        if (strncmp(library->names + symbol->st_name, "mi_free_", strlen("mi_free_")) == 0) cgc_stand_in(plan, library->names + symbol->st_name, mi_free);
 
     WRAP(mi_usable_size) SERVE_AS(mi_malloc_size, mi_usable_size) SERVE_AS(mi_malloc_usable_size, mi_usable_size) SERVE_AS(malloc_size, mi_usable_size)
     SERVE(mi_good_size) SERVE_AS(mi_malloc_good_size, mi_good_size) SERVE_AS(malloc_good_size, mi_good_size)
-    WRAP(mi_is_in_heap_region) WRAP(mi_check_owned) WRAP(mi_heap_contains_block) WRAP(mi_heap_check_owned) WRAP(mi_process_info)
-    backing_heap = cgc_lookup(plan->library.module, "mi_heap_get_backing", NULL);
+    ABOUT_BLOCKS(WRAP) WRAP(mi_process_info)
+    first_heap = cgc_lookup(library->module, "mi_heap_get_backing", NULL) ?: cgc_lookup(library->module, "mi_heap_main", NULL);
 
     RESIZERS(WRAP) HANDED_OVER(WRAP)
     SERVE(mi_expand) SERVE(mi__expand) SERVE(mi_new_realloc) SERVE(mi_new_reallocn) SERVE(mi_heap_reallocf)

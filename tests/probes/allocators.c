@@ -75,6 +75,27 @@ static void load_twice(int mode) {
 SCENARIO(loaded_later) { load_twice(RTLD_LAZY); }
 SCENARIO(loaded_deep_bound) { load_twice(RTLD_NOW | RTLD_DEEPBIND); }
 
+/* One reference cannot be changed, so none may be: the allocator must get its own blocks back. */
+SCENARIO(reference_in_code) {
+    void *library = dlopen(getenv("TEST_USER"), RTLD_NOW);
+    REQUIRE(library);
+    void (*release)(void *, size_t, int) = *(void **)symbol(library, "copied_sdallocx");
+    release((*(void *(**)(size_t, int))symbol(library, "mallocx_in_code"))(40, 0), 40, 0);
+    release(((void *(*)(size_t))symbol(library, "make"))(40), 40, 0);
+    release(((void *(*)(size_t, int))symbol(library, "mallocx"))(40, 0), 40, 0);
+    REQUIRE(*(int *)symbol(library, "own_blocks") == 1);
+    hold_on_stack(leak_all);
+}
+
+/* Ubuntu links its libraries with -Bsymbolic-functions. */
+SCENARIO(virtual_table_without_names) {
+    void *library = dlopen(getenv("TEST_USER"), RTLD_NOW), *block = filled(40, 0);
+    REQUIRE(library);
+    size_t (**methods)(void *, void *) = symbol(library, "_ZTV22TCMallocImplementation");
+    REQUIRE(methods[0](NULL, block) == malloc_usable_size(block));
+    hold_on_stack(leak_all);
+}
+
 /* An arena of the program's own stays the allocator's, and what is in it is still a root. */
 SCENARIO(own_arena) {
     enum { ARENA = 2 << 20 };

@@ -34,23 +34,43 @@ fn user() -> Result<PathBuf> {
     build.needing(mock()?).compile()
 }
 
-fn beside_mock(program: Build, scenario: &str) -> Result<()> {
+fn beside_mock(program: Build, user: PathBuf, scenario: &str) -> Result<()> {
     let run = without_sparing(&program)?.arg(scenario);
     symlink(mock()?, run.folder().join("libjemalloc.so.2"))?;
-    is_bounded(run.env("LD_LIBRARY_PATH", ".").env("TEST_USER", user()?))
+    is_bounded(run.env("LD_LIBRARY_PATH", ".").env("TEST_USER", user))
 }
 
 fn linked(scenario: &str) -> Result<()> {
     let build = Build::of(PROBE).flag(KEEP_LIBRARIES);
-    beside_mock(build.needing(user()?).needing(mock()?), scenario)
+    beside_mock(build.needing(user()?).needing(mock()?), user()?, scenario)
 }
 
 fn alone(scenario: &str) -> Result<()> {
-    beside_mock(Build::of(PROBE), scenario)
+    beside_mock(Build::of(PROBE), user()?, scenario)
 }
 
 scenarios!(linked: linked_operator_new, linked_sdallocx, bound_before_cgc_starts, own_arena);
 scenarios!(alone: none_is_found, loaded_later, loaded_deep_bound);
+
+#[test]
+fn reference_in_code() -> Result<()> {
+    let user = mock_part("-DUSER").flag("-DIN_CODE").flag("-Wl,-z,notext");
+    beside_mock(
+        Build::of(PROBE),
+        user.needing(mock()?).compile()?,
+        "reference_in_code",
+    )
+}
+
+#[test]
+fn virtual_table_without_names() -> Result<()> {
+    let library = mock_part("-DTCMALLOC").flag("-Wl,-soname,libtcmalloc.so.4,-Bsymbolic-functions");
+    beside_mock(
+        Build::of(PROBE),
+        library.compile()?,
+        "virtual_table_without_names",
+    )
+}
 
 mod real {
     use super::*;

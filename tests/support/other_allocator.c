@@ -1,5 +1,6 @@
 /* Passes for jemalloc, and aborts on a block that is not its own, as that would. With -DUSER this is
- * instead a library that calls it from a constructor and through a table. */
+ * instead a library that calls it from a constructor and through a table, and with -DTCMALLOC a
+ * part of tcmalloc. */
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
@@ -19,6 +20,15 @@ __attribute__((constructor)) static void start(void) {
 
 void *make(size_t size) { return mallocx(size, 0); }
 void take(void *block) { free(block); }
+
+#ifdef IN_CODE
+__asm__(".text; .globl mallocx_in_code; mallocx_in_code: .quad mallocx");
+#endif
+#elif defined TCMALLOC
+void tc_free(void) { abort(); }
+void tc_malloc_size(void) { abort(); }
+void _ZN22TCMallocImplementation16GetAllocatedSizeEPKv(void) { _Exit(1); }
+void (*const _ZTV22TCMallocImplementation[])(void) = {_ZN22TCMallocImplementation16GetAllocatedSizeEPKv};
 #else
 static _Alignas(16) char heap[512 << 20];
 static size_t used;

@@ -11,6 +11,7 @@ from . import (
     growth,
     leaks,
     memory,
+    operators,
     overhead,
     pauses,
     programs,
@@ -31,6 +32,7 @@ class Section:
 SECTIONS = {
     "core": Section(partial(workloads.with_twins, workloads.CORE), workloads.core),
     "further": Section(partial(workloads.with_twins, workloads.FURTHER), workloads.further),
+    "operators": Section(lambda: operators.NAMES, operators.run, operators.check_installed),
     "programs": Section(programs.names, programs.run, programs.check_installed),
     "costs": Section(lambda: costs.PATTERNS, costs.run),
     "sparing": Section(partial(workloads.with_twins, workloads.CORE), settings.sparing),
