@@ -34,7 +34,7 @@ void cgc_set_foreign_handler(size_t (*handler)(void *block, bool frees));
 /* ---- libraries.c ---- */
 
 /* Does nothing unless the module is one of the allocators or a C++ runtime. */
-void cgc_serve_library(const struct cgc_symbols *library);
+void cgc_serve_allocator(const struct cgc_symbols *library);
 /* Whether the environment has a value for it. */
 bool cgc_is_set(const char *variable);
 /* Makes another `name` for one of our exports. */

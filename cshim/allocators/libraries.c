@@ -84,7 +84,7 @@ static bool may_serve(void) {
 /* The leak checker of gperftools aborts unless `new` is its own. */
 static bool is_checking(const struct cgc_symbols *library) { return cgc_definition(library, "heap_leak_checker_bcad_variable", NULL) && cgc_is_set("HEAPCHECK"); }
 
-void cgc_serve_library(const struct cgc_symbols *library) {
+void cgc_serve_allocator(const struct cgc_symbols *library) {
     for (unsigned kind = 0; kind < KINDS; kind++)
         if (cgc_is_named(library, kinds[kind].soname) && !is_served(kind) && may_serve() && !is_checking(library)) serve(kind, library);
     bool is_runtime = cgc_is_named(library, "libstdc++") || cgc_is_named(library, "libc++.") || cgc_is_named(library, "libc++abi");

@@ -11,7 +11,7 @@
 /* Any of these may be shown a module twice. */
 static void introduce(const struct link_map *module) {
     struct cgc_symbols library = cgc_symbols_of(module);
-    cgc_serve_library(&library);
+    cgc_serve_allocator(&library);
     cgc_serve_liburing(&library);
 }
 
