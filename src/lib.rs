@@ -16,7 +16,8 @@
 //! | `heap`    | Size classes, blocks, large objects, caches, page return         |
 //! | `config`  | The `CGC_*` settings                                             |
 //! | `unwind`  | Walking a stack by `.eh_frame`                                   |
-//! | `os`      | System calls, /proc, glibc's internals, and the processor        |
+//! | `os`      | System calls, /proc and glibc's internals                        |
+//! | `arch`    | The processor: assembly, vectors, registers                      |
 //! | `base`    | Addresses, tables and text, with no Linux in them                |
 //!
 //! The library needs only glibc, never allocates through `malloc`, and never unwinds.
@@ -26,6 +27,7 @@
 #[cfg(any(test, not(feature = "preload")))]
 extern crate std;
 
+pub mod arch;
 pub mod base;
 pub mod collect;
 pub mod config;

@@ -1,13 +1,14 @@
 //! The fast paths, pointer lookup, the scan kernels and marking, each alone.
 
+use cgc_internals::arch::cpu;
 use cgc_internals::base::{Address, Extent, KIB, MIB, WORD};
 use cgc_internals::config::Pointers;
 use cgc_internals::heap::class::Class;
 use cgc_internals::heap::origin::Origin;
 use cgc_internals::heap::{self, Object, cache, room, sweep};
 use cgc_internals::mark::{Marker, Options};
+use cgc_internals::os::PAGE;
 use cgc_internals::os::signal::Blocked;
-use cgc_internals::os::{PAGE, cpu};
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use std::hint::black_box;
 
@@ -79,11 +80,11 @@ fn pointer_lookup(criterion: &mut Criterion) {
 }
 
 /// Marks from `roots` and returns the bytes marked.
-fn mark(roots: &[usize], avx2: bool, markers: usize) -> usize {
+fn mark(roots: &[usize], wide_vectors: bool, markers: usize) -> usize {
     let options = Options {
         pointers: Pointers::Any,
         markers,
-        avx2,
+        wide_vectors,
     };
     let _blocked = (markers > 1).then(Blocked::all);
     // SAFETY: no other thread uses this heap, and signals are blocked for the helpers.
@@ -107,7 +108,7 @@ fn scan_kernels(criterion: &mut Criterion) {
         group.bench_function(format!("baseline/{data}"), |timer| {
             timer.iter(|| mark(words, false, 1))
         });
-        if cpu::has_avx2() {
+        if cpu::has_wide_vectors() {
             group.bench_function(format!("avx2/{data}"), |timer| {
                 timer.iter(|| mark(words, true, 1))
             });
@@ -140,7 +141,7 @@ fn marking(criterion: &mut Criterion) {
                 timer.iter(|| {
                     // SAFETY: no other thread uses this heap, and marking reaches every node.
                     unsafe { sweep::condemn_all() };
-                    assert!(mark(&[nodes[0].0], cpu::has_avx2(), markers) >= NODES * 64);
+                    assert!(mark(&[nodes[0].0], cpu::has_wide_vectors(), markers) >= NODES * 64);
                 });
             });
         }

@@ -1,6 +1,5 @@
 //! Addresses and ranges of addresses, kept apart from sizes and counts.
 
-use core::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
 use core::ops::{Add, Sub};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -38,13 +37,6 @@ impl Address {
     #[inline(always)]
     pub fn align_up(self, alignment: usize) -> Self {
         (self + (alignment - 1)).align_down(alignment)
-    }
-
-    /// Starts to load this address into the processor's cache.
-    #[inline(always)]
-    pub fn prefetch(self) {
-        // SAFETY: a prefetch never faults.
-        unsafe { _mm_prefetch::<_MM_HINT_T0>(self.as_ptr()) }
     }
 
     /// # Safety

@@ -53,13 +53,11 @@ impl<V: Copy + Default, S: Storage> Map<V, S> {
         (self.entries[index].0 != VACANT).then_some(index)
     }
 
-    /// Starts to load the memory that a search for `key` will read.
+    /// The memory that a search for `key` will read first, for a prefetch.
     #[inline]
-    pub fn prefetch(&self, key: usize) {
+    pub fn places_of(&self, key: usize) -> [Address; 2] {
         let index = home(key, self.entries.len().max(1));
-        for entry in [index, index + 2].map(|index| self.entries.as_ptr().wrapping_add(index)) {
-            Address::of(entry).prefetch();
-        }
+        [index, index + 2].map(|index| Address::of(self.entries.as_ptr().wrapping_add(index)))
     }
 
     pub fn get_mut(&mut self, key: usize) -> Option<&mut V> {

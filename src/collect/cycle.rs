@@ -5,11 +5,12 @@ use super::locks;
 use super::pacing::{Pacer, Reason};
 use super::sparing::{self, Sparing};
 use super::spill::Spiller;
+use crate::arch::cpu;
 use crate::base::Extent;
 use crate::heap::{self, cache, inherited, spilled, sweep, tenure};
 use crate::mark::{Marker, Options};
+use crate::os::clock;
 use crate::os::stack::SavedRegisters;
-use crate::os::{clock, cpu};
 use crate::roots::{Roots, SkipCause};
 use crate::stats::{self, Cycle};
 use crate::world::{Failure, PATIENCE, Stopped, World};
@@ -101,7 +102,7 @@ fn collect(
     let options = Options {
         pointers: config::get().pointers,
         markers: pacer.markers(),
-        avx2: cpu::has_avx2(),
+        wide_vectors: cpu::has_wide_vectors(),
     };
     let survey = roots.survey(world, caller)?;
     let wants_all = pacer.should_adopt(reason) || profile::is_tracing();

@@ -9,9 +9,9 @@ use super::space::SMALL;
 use super::span::{Kind, Span};
 use super::state::{self, Cells, State};
 use super::{counters, epoch, spilled, stale};
+use crate::arch::vector::Narrow;
 use crate::base::{Address, Extent};
 use crate::os::PAGE;
-use core::arch::x86_64::{__m128i, _mm_setzero_si128};
 
 /// Changing a block takes the lock of its arena.
 #[derive(Clone, Copy)]
@@ -245,9 +245,9 @@ unsafe fn reserve(slot: Address, size: usize, clear: bool) {
         state::cell(slot).set(State::RESERVED);
         if clear {
             // Volatile, or it would become a call to `memset` for every few bytes.
-            let granules = slot.as_ptr::<__m128i>();
+            let granules = slot.as_ptr::<Narrow>();
             (0..size / GRANULE)
-                .for_each(|index| granules.add(index).write_volatile(_mm_setzero_si128()));
+                .for_each(|index| granules.add(index).write_volatile(Narrow::all(0)));
         }
     }
 }

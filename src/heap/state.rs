@@ -14,11 +14,11 @@
 use super::class::{self, Class};
 use super::layout::{GRANULE, boundary};
 use super::slack;
+use crate::arch::vector::{Narrow, Vector};
 use crate::base::relaxed::{Flag, U8, Word};
 use crate::base::{Address, Extent};
 use crate::os::region::Region;
 use crate::os::{Errno, HUGE_PAGE, PAGE, memory};
-use core::arch::x86_64::*;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct State(pub u8);
@@ -223,6 +223,16 @@ pub(super) unsafe fn discard(free: Extent) {
     unsafe { memory::discard(cells_of(free).shrink_to(PAGE)) }
 }
 
+#[inline(always)]
+fn are_taken(states: Narrow) -> Narrow {
+    states.greater(Narrow::all(0))
+}
+
+#[inline(always)]
+fn are_reserved(states: Narrow) -> Narrow {
+    states.equals(Narrow::all(State::RESERVED.0))
+}
+
 /// The start of `slots`, up to the first one that is taken.
 ///
 /// # Safety
@@ -234,13 +244,8 @@ pub(super) unsafe fn available_start(slots: Extent) -> Extent {
     let mut wanted = u32::MAX << (cells.start - at);
     while at < cells.end {
         // SAFETY: the aligned vector lies among the block's cells, and each byte is read whole.
-        let taken = wanted
-            & unsafe {
-                _mm_movemask_epi8(_mm_cmpgt_epi8(
-                    at.as_ptr::<__m128i>().read_volatile(),
-                    _mm_setzero_si128(),
-                )) as u32
-            };
+        let states = unsafe { at.as_ptr::<Narrow>().read_volatile() };
+        let taken = wanted & are_taken(states).top_bits();
         if taken != 0 {
             let first = Address((at.0 + taken.trailing_zeros() as usize) * GRANULE);
             return Extent::between(slots.start, first.min(slots.end));
@@ -258,17 +263,11 @@ pub(super) unsafe fn available_start(slots: Extent) -> Extent {
 #[inline(always)]
 pub(super) unsafe fn condemned_and_taken(line: Address) -> [u32; 2] {
     // SAFETY: the caller's promise, and each byte is read whole.
-    unsafe {
-        let states = cell_address(line).as_ptr::<__m128i>().read_volatile();
-        let taken = _mm_cmpgt_epi8(states, _mm_setzero_si128());
-        [
-            _mm_movemask_epi8(states) as u32,
-            _mm_movemask_epi8(taken) as u32,
-        ]
-    }
+    let states = unsafe { cell_address(line).as_ptr::<Narrow>().read_volatile() };
+    [states.top_bits(), are_taken(states).top_bits()]
 }
 
-/// The cells of one block, worked on sixteen at a time with SSE2, which every x86-64 has.
+/// The cells of one block, worked on sixteen at a time.
 #[derive(Clone, Copy)]
 pub(super) struct Cells {
     all: Extent,
@@ -288,26 +287,21 @@ impl Cells {
 
     /// A bit for each eighth that is all zero.
     pub fn find_empty_eighths(self) -> u8 {
-        // SAFETY: the cells are mapped, and each byte is read whole.
-        let is_zero = |cells: *mut __m128i| unsafe {
-            [_mm_cmpeq_epi8(cells.read_volatile(), _mm_setzero_si128())]
-        };
         let is_empty = |bit: &u8| {
-            Self {
+            let eighth = Self {
                 empty_eighths: !bit,
                 ..self
-            }
-            .count(is_zero)
-                == [self.all.len() / 8]
+            };
+            eighth.count(|states| states.equals(Narrow::all(0))) == self.all.len() / 8
         };
         (0..8).map(|eighth| 1 << eighth).filter(is_empty).sum()
     }
 
     /// Counts the cells that `select` marks with all ones, for each of `N` questions.
     #[inline(always)]
-    fn count<const N: usize>(
+    fn tally<const N: usize>(
         self,
-        mut select: impl FnMut(*mut __m128i) -> [__m128i; N],
+        mut select: impl FnMut(*mut Narrow) -> [Narrow; N],
     ) -> [usize; N] {
         // So many vectors cannot overflow a byte's count.
         const RUN_BYTES: usize = 128 * 16;
@@ -316,45 +310,39 @@ impl Cells {
         let parts = self.all.pieces(part_bytes).enumerate();
         let parts = parts.filter(|(eighth, _)| self.empty_eighths >> eighth & 1 == 0);
         for run in parts.flat_map(|(_, part)| part.pieces(RUN_BYTES)) {
-            // SAFETY: arithmetic alone; the pointers stay inside the block's cells.
-            unsafe {
-                let mut counts = [_mm_setzero_si128(); N];
-                for line in 0..run.len() / 64 {
-                    for index in 4 * line..4 * line + 4 {
-                        let selected = select(run.start.as_ptr::<__m128i>().add(index));
-                        counts = core::array::from_fn(|n| _mm_sub_epi8(counts[n], selected[n]));
-                    }
+            let mut counts = [Narrow::all(0); N];
+            for line in 0..run.len() / 64 {
+                for index in 4 * line..4 * line + 4 {
+                    // SAFETY: the pointer stays inside the block's cells.
+                    let selected = select(unsafe { run.start.as_ptr::<Narrow>().add(index) });
+                    counts = core::array::from_fn(|n| counts[n].wrapping_sub(selected[n]));
                 }
-                for (total, count) in totals.iter_mut().zip(counts) {
-                    let halves = _mm_sad_epu8(count, _mm_setzero_si128());
-                    *total += (_mm_cvtsi128_si32(halves) + _mm_extract_epi16::<4>(halves)) as usize;
-                }
+            }
+            for (total, count) in totals.iter_mut().zip(counts) {
+                *total += count.sum();
             }
         }
         totals
     }
 
+    #[inline(always)]
+    fn count(self, select: impl Fn(Narrow) -> Narrow) -> usize {
+        // SAFETY: the cells are mapped, and each byte is read whole.
+        self.tally(|cells| [select(unsafe { cells.read_volatile() })])[0]
+    }
+
     /// The slots that are allocated or reserved. Threads may meanwhile turn one into the other.
     pub fn count_taken(self) -> usize {
-        // SAFETY: the cells are mapped, and each byte is read whole.
-        self.count(|cells| unsafe { [_mm_cmpgt_epi8(cells.read_volatile(), _mm_setzero_si128())] })
-            [0]
+        self.count(are_taken)
     }
 
     pub fn count_condemned(self) -> usize {
-        // SAFETY: the cells are mapped, and each byte is read whole.
-        self.count(|cells| unsafe { [_mm_cmplt_epi8(cells.read_volatile(), _mm_setzero_si128())] })
-            [0]
+        self.count(|states| Narrow::all(0).greater(states))
     }
 
     pub fn count_spared(self) -> usize {
         let spared = State::flagged(Flags::SPARED).0;
-        // SAFETY: the cells are mapped, and each byte is read whole.
-        self.count(|cells| unsafe {
-            let mask = _mm_set1_epi8((spared | CONDEMNED) as i8);
-            let bits = _mm_and_si128(cells.read_volatile(), mask);
-            [_mm_cmpeq_epi8(bits, _mm_set1_epi8(spared as i8))]
-        })[0]
+        self.count(|states| (states & Narrow::all(spared | CONDEMNED)).equals(Narrow::all(spared)))
     }
 
     /// Applies [`State::condemned`], and counts the slots that are condemned and that are reserved.
@@ -363,26 +351,18 @@ impl Cells {
     /// The world must be stopped.
     pub unsafe fn condemn(self) -> [usize; 2] {
         // SAFETY: the cells are mapped, and nobody else runs.
-        self.count(|cells| unsafe {
+        self.tally(|cells| unsafe {
             let states = cells.read();
-            let taken = _mm_cmpgt_epi8(states, _mm_setzero_si128());
-            let reserved = _mm_cmpeq_epi8(states, _mm_set1_epi8(State::RESERVED.0 as i8));
-            let allocated = _mm_andnot_si128(reserved, taken);
-            let bit = _mm_and_si128(allocated, _mm_set1_epi8(CONDEMNED as i8));
-            cells.write(_mm_or_si128(_mm_and_si128(states, taken), bit));
+            let (taken, reserved) = (are_taken(states), are_reserved(states));
+            let allocated = reserved.clear_in(taken);
+            cells.write(states & taken | allocated & Narrow::all(CONDEMNED));
             [allocated, reserved]
         })
     }
 
     /// The slots that are reserved. The world must be stopped.
     pub fn count_reserved(self) -> usize {
-        // SAFETY: the cells are mapped.
-        self.count(|cells| unsafe {
-            [_mm_cmpeq_epi8(
-                cells.read(),
-                _mm_set1_epi8(State::RESERVED.0 as i8),
-            )]
-        })[0]
+        self.count(are_reserved)
     }
 
     /// Turns garbage into free slots, and writes nothing where there is none.
@@ -390,18 +370,12 @@ impl Cells {
     /// # Safety
     /// The world must be stopped.
     pub unsafe fn free_condemned(self) {
-        // SAFETY: the cells are mapped, and nobody else runs.
-        unsafe {
-            if self.count_condemned() > 0 {
-                self.count(|cells| {
-                    let states = cells.read();
-                    cells.write(_mm_and_si128(
-                        states,
-                        _mm_cmpgt_epi8(states, _mm_setzero_si128()),
-                    ));
-                    []
-                });
-            }
+        if self.count_condemned() > 0 {
+            self.tally(|cells| {
+                // SAFETY: the cells are mapped, and nobody else runs.
+                unsafe { cells.write(*cells & are_taken(*cells)) };
+                []
+            });
         }
     }
 

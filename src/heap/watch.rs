@@ -6,6 +6,7 @@
 
 use super::layout::boundary;
 use super::space::SMALL;
+use crate::arch::cpu;
 use crate::base::{Address, Extent};
 use crate::os::region::Region;
 use core::sync::atomic::AtomicU32;
@@ -59,7 +60,7 @@ pub(super) fn retain_lines(
                 if will_read(line) {
                     (0..LINE_BYTES)
                         .step_by(64)
-                        .for_each(|offset| (line + offset).prefetch());
+                        .for_each(|offset| cpu::prefetch(line + offset));
                 }
                 ahead &= ahead - 1;
             }

@@ -4,12 +4,11 @@
 //! an atomic operation on each.
 
 use super::pool;
-use super::scan::Filter;
 use super::tracer::Tracer;
-use crate::base::{Address, Extent, KIB, MIB};
+use crate::base::{Extent, KIB, MIB};
 use crate::config::MAX_MARKERS;
 use crate::os::region::Region;
-use crate::os::thread::RawThread;
+use crate::os::thread::{self, Descriptors, Thread};
 
 const SOLO_BYTES: usize = MIB;
 /// How often a tracer looks whether another is idle.
@@ -33,15 +32,6 @@ fn work(tracer: &mut Tracer, bytes: usize) -> bool {
     false
 }
 
-type Arguments<'a> = (Filter, &'a [Extent], bool);
-
-unsafe extern "C" fn help(arguments: usize) {
-    // SAFETY: `drain_together` keeps the arguments in place until this thread has ended.
-    let (filter, unscanned, avx2) = unsafe { *Address(arguments).as_ptr::<Arguments>() };
-    let mut tracer = Tracer::new(filter, unscanned, avx2);
-    work(&mut tracer, usize::MAX);
-}
-
 /// Finishes the work of `tracer` and of the pool with up to `markers` threads.
 pub fn drain_together(tracer: &mut Tracer, markers: usize) {
     pool::start_round();
@@ -50,18 +40,26 @@ pub fn drain_together(tracer: &mut Tracer, markers: usize) {
         let helpers = HELPER_STACKS
             .reserve(helpers * HELPER_STACK)
             .map_or(0, |()| helpers);
-        let threads: [RawThread; MAX_MARKERS] = core::array::from_fn(|_| RawThread::default());
-        let arguments: Arguments = tracer.arguments();
-        for (index, thread) in threads[..helpers].iter().enumerate() {
-            let top = HELPER_STACKS.base() + (index + 1) * HELPER_STACK;
+        let (filter, unscanned, wide_vectors) = tracer.arguments();
+        let help = move || {
+            _ = work(
+                &mut Tracer::new(filter, unscanned, wide_vectors),
+                usize::MAX,
+            )
+        };
+        let stacks = Extent::new(HELPER_STACKS.base(), helpers * HELPER_STACK).pieces(HELPER_STACK);
+        let mut threads: [Option<Thread>; MAX_MARKERS] = [const { None }; MAX_MARKERS];
+        for (thread, stack) in threads.iter_mut().zip(stacks) {
             // SAFETY: the thread is joined below; the marker's maker blocked all signals; and
             // tracing uses no thread-local storage.
-            if !pool::add_tracer(|| unsafe { thread.start(top, help, Address::of(&arguments).0) }) {
+            *thread =
+                pool::add_tracer(|| unsafe { thread::spawn(stack, Descriptors::Shared, help) });
+            if thread.is_none() {
                 break;
             }
         }
         work(tracer, usize::MAX);
-        threads[..helpers].iter().for_each(RawThread::join);
+        threads.into_iter().flatten().for_each(Thread::join);
         pool::release_memory();
     }
 }

@@ -24,7 +24,7 @@ pub struct Options {
     /// The most threads to mark with, the caller included.
     pub markers: usize,
     /// Only if the processor has it.
-    pub avx2: bool,
+    pub wide_vectors: bool,
 }
 
 /// One run of marking over a condemned heap.
@@ -44,7 +44,7 @@ impl<'a> Marker<'a> {
         pool::reset();
         let filter = Filter::new(heap::extent(), options.pointers);
         Self {
-            tracer: Tracer::new(filter, unscanned, options.avx2),
+            tracer: Tracer::new(filter, unscanned, options.wide_vectors),
             markers: options.markers,
         }
     }

@@ -109,10 +109,10 @@ pub fn start_round() {
 }
 
 /// Counts another tracer in, unless `start` fails to start it.
-pub fn add_tracer(start: impl FnOnce() -> bool) -> bool {
+pub fn add_tracer<T>(start: impl FnOnce() -> Option<T>) -> Option<T> {
     POOL.lock().tracers += 1;
     let started = start();
-    POOL.lock().tracers -= usize::from(!started);
+    POOL.lock().tracers -= usize::from(started.is_none());
     started
 }
 

@@ -4,9 +4,9 @@
 //! that pair at once, at every byte offset, and only the hits are loaded as words. Lines are read
 //! whole and aligned, so a scan never touches a page that its range does not.
 
+use crate::arch::vector::{Narrow, Vector};
 use crate::base::{Address, Extent, WORD};
 use crate::config::Pointers;
-use core::arch::x86_64::*;
 
 /// What remains of a word without its tag, which in NaN-boxing interpreters has 17 bits.
 pub const ADDRESS_BITS: usize = (1 << 47) - 1;
@@ -18,16 +18,16 @@ const ALIGNED_HITS: u64 = 0x0101_0101_0101_0101 << PAIR_END;
 /// A range of byte values, in the form that one addition and one signed comparison can test.
 #[derive(Clone, Copy)]
 struct ByteRange {
-    shift: i8,
-    last: i8,
+    shift: u8,
+    last: u8,
 }
 
 impl ByteRange {
     fn new(first: u8, last: u8) -> Self {
         let shift = 0x80_u8.wrapping_sub(first);
         Self {
-            shift: shift as i8,
-            last: last.wrapping_add(shift) as i8,
+            shift,
+            last: last.wrapping_add(shift),
         }
     }
 }
@@ -65,64 +65,46 @@ impl Filter {
     }
 }
 
-pub trait Kernel: Copy {
+/// The filter's pair, with the `shift` and `last` of each byte spread over a vector.
+#[derive(Clone, Copy)]
+pub struct Kernel<V>([(V, V); 2]);
+
+impl<V: Vector> Kernel<V> {
     /// # Safety
-    /// The processor must have the kernel's instructions.
-    unsafe fn new(filter: &Filter) -> Self;
+    /// The processor must have such vectors.
+    #[inline(always)]
+    pub unsafe fn new(filter: &Filter) -> Self {
+        let [first, second] = filter.pair;
+        // SAFETY: the caller's promise.
+        unsafe {
+            Self([
+                (V::splat(first.shift), V::splat(first.last)),
+                (V::splat(second.shift), V::splat(second.last)),
+            ])
+        }
+    }
 
     /// For each byte of the pair, a bit for every byte of the line that is *not* in its range.
     ///
     /// # Safety
     /// The aligned line must be readable.
-    unsafe fn misses(self, line: Address) -> [u64; 2];
-}
-
-macro_rules! kernel {
-    ($(#[$about:meta])* $name:ident: $vector:ty, $splat:ident, $and:ident, $add:ident, $greater:ident, $mask:ident) => {
-        $(#[$about])*
-        #[derive(Clone, Copy)]
-        pub struct $name([($vector, $vector); 2]);
-
-        impl Kernel for $name {
-            #[inline(always)]
-            unsafe fn new(filter: &Filter) -> Self {
-                let [first, second] = filter.pair;
-                // SAFETY: the caller's promise.
-                unsafe {
-                    Self([($splat(first.shift), $splat(first.last)), ($splat(second.shift), $splat(second.last))])
-                }
-            }
-
-            #[inline(always)]
-            unsafe fn misses(self, line: Address) -> [u64; 2] {
-                const WIDTH: usize = size_of::<$vector>();
-                let mut misses = [0; 2];
-                for part in 0..LINE / WIDTH {
-                    // SAFETY: the caller's promise; `self` exists, so the instructions do.
-                    unsafe {
-                        let bytes = (line + part * WIDTH).as_ptr::<$vector>().read();
-                        // The top bit of the second byte may be a tag's.
-                        let bytes = [bytes, $and(bytes, $splat(0x7F))];
-                        for byte in 0..2 {
-                            let (shift, last) = self.0[byte];
-                            let bits = $mask($greater($add(bytes[byte], shift), last)) as u32;
-                            misses[byte] |= u64::from(bits) << (part * WIDTH);
-                        }
-                    }
-                }
-                misses
+    #[inline(always)]
+    unsafe fn misses(self, line: Address) -> [u64; 2] {
+        let mut misses = [0; 2];
+        for part in 0..LINE / size_of::<V>() {
+            let at = part * size_of::<V>();
+            // SAFETY: the caller's promise; `self` exists, so the instructions do.
+            let (bytes, untagged) = unsafe { ((line + at).as_ptr::<V>().read(), V::splat(0x7F)) };
+            // The top bit of the second byte may be a tag's.
+            let bytes = [bytes, bytes & untagged];
+            for byte in 0..2 {
+                let (shift, last) = self.0[byte];
+                let bits = bytes[byte].wrapping_add(shift).greater(last).top_bits();
+                misses[byte] |= u64::from(bits) << at;
             }
         }
-    };
-}
-
-kernel! {
-    /// SSE2, which every x86-64 processor has.
-    Baseline: __m128i, _mm_set1_epi8, _mm_and_si128, _mm_add_epi8, _mm_cmpgt_epi8, _mm_movemask_epi8
-}
-kernel! {
-    /// Fast only when inlined into a function that enables AVX2.
-    Avx2: __m256i, _mm256_set1_epi8, _mm256_and_si256, _mm256_add_epi8, _mm256_cmpgt_epi8, _mm256_movemask_epi8
+        misses
+    }
 }
 
 /// Visits the address of every word wholly inside `range` that has the pair in its place.
@@ -131,7 +113,7 @@ kernel! {
 /// The pages that `range` touches must be readable, and it must be at least a word long.
 #[inline(always)]
 pub unsafe fn for_each_hit(
-    kernel: impl Kernel,
+    kernel: Kernel<impl Vector>,
     filter: &Filter,
     range: Extent,
     mut visit: impl FnMut(Address),
@@ -170,13 +152,18 @@ pub unsafe fn for_each_hit(
 pub fn for_each_pointer(bytes: &[u8], heap: Extent, mut visit: impl FnMut(Address)) {
     let filter = Filter::new(heap, Pointers::Any);
     if bytes.len() >= WORD {
-        // SAFETY: a slice is readable, every hit lies inside it, and the kernel is the baseline.
+        // SAFETY: a slice is readable, every hit lies inside it, and every processor has the kernel.
         unsafe {
-            for_each_hit(Baseline::new(&filter), &filter, Extent::of(bytes), |at| {
-                Some(Address(at.load::<usize>() & ADDRESS_BITS))
-                    .filter(|&word| filter.targets.contains(word))
-                    .map(&mut visit);
-            });
+            for_each_hit(
+                Kernel::<Narrow>::new(&filter),
+                &filter,
+                Extent::of(bytes),
+                |at| {
+                    Some(Address(at.load::<usize>() & ADDRESS_BITS))
+                        .filter(|&word| filter.targets.contains(word))
+                        .map(&mut visit);
+                },
+            );
         }
     }
 }
@@ -184,15 +171,16 @@ pub fn for_each_pointer(bytes: &[u8], heap: Extent, mut visit: impl FnMut(Addres
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::arch::vector::Wide;
     use crate::testing::check;
     use proptest::prelude::*;
     use std::vec::Vec;
 
-    fn hits<K: Kernel>(filter: &Filter, bytes: &[u8]) -> Vec<usize> {
+    fn hits<V: Vector>(filter: &Filter, bytes: &[u8]) -> Vec<usize> {
         let (range, mut found) = (Extent::of(bytes), Vec::new());
         // SAFETY: a slice is readable, and the caller checked the processor.
         unsafe {
-            for_each_hit(K::new(filter), filter, range, |at| {
+            for_each_hit(Kernel::<V>::new(filter), filter, range, |at| {
                 found.push(at - range.start)
             })
         };
@@ -239,13 +227,9 @@ mod tests {
                     )
                 })
                 .collect();
-            assert_eq!(hits::<Baseline>(&filter, bytes), expected);
-            assert_eq!(
-                crate::os::cpu::has_avx2(),
-                std::is_x86_feature_detected!("avx2")
-            );
-            if crate::os::cpu::has_avx2() {
-                assert_eq!(hits::<Avx2>(&filter, bytes), expected);
+            assert_eq!(hits::<Narrow>(&filter, bytes), expected);
+            if crate::arch::cpu::has_wide_vectors() {
+                assert_eq!(hits::<Wide>(&filter, bytes), expected);
             }
         });
     }

@@ -1,12 +1,13 @@
 //! Random object graphs in the real heap, against an exact model of what is reachable.
 
 use super::*;
+use crate::arch::cpu;
 use crate::base::WORD;
 use crate::heap::class::Class;
 use crate::heap::origin::Origin;
 use crate::heap::{room, sweep};
+use crate::os::PAGE;
 use crate::os::signal::Blocked;
-use crate::os::{PAGE, cpu};
 use crate::testing::{self, check};
 use proptest::prelude::*;
 use proptest::sample::Index;
@@ -45,11 +46,11 @@ fn collect(roots: &[Address], options: Options) -> usize {
     }
 }
 
-fn options(pointers: Pointers, markers: usize, avx2: bool) -> Options {
+fn options(pointers: Pointers, markers: usize, wide_vectors: bool) -> Options {
     Options {
         pointers,
         markers,
-        avx2: avx2 && cpu::has_avx2(),
+        wide_vectors: wide_vectors && cpu::has_wide_vectors(),
     }
 }
 
@@ -87,8 +88,8 @@ fn exactly_the_reachable_objects_survive() {
         prop::collection::vec(edge, 0..120),
         any::<[bool; 2]>(),
     );
-    check(inputs, |(sizes, edges, [aligned_only, avx2])| {
-        collect(&[], options(Pointers::Any, 1, avx2));
+    check(inputs, |(sizes, edges, [aligned_only, wide_vectors])| {
+        collect(&[], options(Pointers::Any, 1, wide_vectors));
         let objects: Vec<_> = sizes.iter().map(|&size| allocate(size)).collect();
         let mut fields = std::collections::BTreeMap::new();
         for (from, field, to, shape, skew) in edges {
@@ -133,7 +134,7 @@ fn exactly_the_reachable_objects_survive() {
         } else {
             Pointers::Any
         };
-        let live_bytes = collect(&objects[..1], options(pointers, 1, avx2));
+        let live_bytes = collect(&objects[..1], options(pointers, 1, wide_vectors));
         let survivors: Vec<_> = objects
             .iter()
             .map(|&start| Object::allocated_at(start))

@@ -4,7 +4,9 @@
 //! objects; scan them, prefetching the state byte for each pointer found; then mark.
 
 use super::pool;
-use super::scan::{self, ADDRESS_BITS, Avx2, Baseline, Filter, Kernel};
+use super::scan::{self, ADDRESS_BITS, Filter, Kernel};
+use crate::arch::cpu;
+use crate::arch::vector::{Narrow, Vector, Wide, with_wide_vectors};
 use crate::base::{Address, Extent, KIB, WORD};
 use crate::config::Pointers;
 use crate::heap::class::Class;
@@ -39,7 +41,7 @@ fn dense_class(state: State) -> Option<Class> {
 pub struct Tracer<'a> {
     filter: Filter,
     unscanned: &'a [Extent],
-    avx2: bool,
+    wide_vectors: bool,
     /// Some state bytes are spilled, and reading one could wait for the disk.
     avoids_spilled: bool,
     marked_bytes: usize,
@@ -54,7 +56,7 @@ pub struct Tracer<'a> {
 
 impl<'a> Tracer<'a> {
     #[inline(always)]
-    pub fn new(filter: Filter, unscanned: &'a [Extent], avx2: bool) -> Self {
+    pub fn new(filter: Filter, unscanned: &'a [Extent], wide_vectors: bool) -> Self {
         let (stack, found) = (
             [MaybeUninit::uninit(); STACK_ROOM],
             [MaybeUninit::uninit(); FOUND_ROOM],
@@ -62,7 +64,7 @@ impl<'a> Tracer<'a> {
         Self {
             filter,
             unscanned,
-            avx2,
+            wide_vectors,
             avoids_spilled: spilled::bytes()[1] > 0,
             marked_bytes: 0,
             limit: usize::MAX,
@@ -75,7 +77,7 @@ impl<'a> Tracer<'a> {
 
     /// The arguments that make another tracer like this one.
     pub fn arguments(&self) -> (Filter, &'a [Extent], bool) {
-        (self.filter, self.unscanned, self.avx2)
+        (self.filter, self.unscanned, self.wide_vectors)
     }
 
     pub fn take_marked_bytes(&mut self) -> usize {
@@ -147,10 +149,10 @@ impl<'a> Tracer<'a> {
     pub unsafe fn scan_now(&mut self, range: Extent) {
         // SAFETY: the caller's promise, and the processor was checked.
         unsafe {
-            if self.avx2 {
-                self.scan_now_avx2(range)
+            if self.wide_vectors {
+                self.scan_now_wide(range)
             } else {
-                self.scan_now_with::<Baseline>(range)
+                self.scan_now_with::<Narrow>(range)
             }
         }
     }
@@ -159,31 +161,31 @@ impl<'a> Tracer<'a> {
     pub fn drain(&mut self, bytes: usize) {
         // SAFETY: the processor was checked.
         unsafe {
-            if self.avx2 {
-                self.drain_avx2(bytes)
+            if self.wide_vectors {
+                self.drain_wide(bytes)
             } else {
-                self.drain_with::<Baseline>(bytes)
+                self.drain_with::<Narrow>(bytes)
             }
         }
     }
 
-    #[target_feature(enable = "avx2,bmi1,bmi2,popcnt")]
-    unsafe fn scan_now_avx2(&mut self, range: Extent) {
-        // SAFETY: the caller's promise.
-        unsafe { self.scan_now_with::<Avx2>(range) }
-    }
+    with_wide_vectors! {
+        unsafe fn scan_now_wide(&mut self, range: Extent) {
+            // SAFETY: the caller's promise.
+            unsafe { self.scan_now_with::<Wide>(range) }
+        }
 
-    #[target_feature(enable = "avx2,bmi1,bmi2,popcnt")]
-    unsafe fn drain_avx2(&mut self, bytes: usize) {
-        // SAFETY: the caller's promise.
-        unsafe { self.drain_with::<Avx2>(bytes) }
+        unsafe fn drain_wide(&mut self, bytes: usize) {
+            // SAFETY: the caller's promise.
+            unsafe { self.drain_with::<Wide>(bytes) }
+        }
     }
 
     #[inline(always)]
-    unsafe fn scan_now_with<K: Kernel>(&mut self, mut range: Extent) {
+    unsafe fn scan_now_with<V: Vector>(&mut self, mut range: Extent) {
         let filter = self.filter;
         // SAFETY: the caller's promise.
-        let kernel = unsafe { K::new(&filter) };
+        let kernel = unsafe { Kernel::<V>::new(&filter) };
         while range.len() >= WORD {
             let piece =
                 Extent::between(range.start, range.end.min(range.start + (PIECE + WORD - 1)));
@@ -195,10 +197,10 @@ impl<'a> Tracer<'a> {
     }
 
     #[inline(always)]
-    unsafe fn drain_with<K: Kernel>(&mut self, bytes: usize) {
+    unsafe fn drain_with<V: Vector>(&mut self, bytes: usize) {
         let filter = self.filter;
         // SAFETY: the caller's promise.
-        let kernel = unsafe { K::new(&filter) };
+        let kernel = unsafe { Kernel::<V>::new(&filter) };
         let mut scanned = 0;
         while self.depth > 0 && scanned < bytes {
             if self.depth == 1 {
@@ -262,7 +264,7 @@ impl<'a> Tracer<'a> {
                 };
                 state::cell(start).set(State::plain(class));
                 // Links that were allocated in turn lie at even steps.
-                (start + (start - node.start).wrapping_mul(2 * LOOK_AHEAD)).prefetch();
+                cpu::prefetch(start + (start - node.start).wrapping_mul(2 * LOOK_AHEAD));
                 node = Extent::new(start, class.shape().slot_bytes);
                 self.stack[self.depth].write(node);
                 self.depth += 1;
@@ -275,15 +277,15 @@ impl<'a> Tracer<'a> {
         debug_assert!(entry < self.depth);
         // SAFETY: entries below `depth` are written.
         let range = unsafe { self.stack.get_unchecked(entry).assume_init() };
-        range.start.prefetch();
-        (range.end - 1).prefetch();
+        cpu::prefetch(range.start);
+        cpu::prefetch(range.end - 1);
     }
 
     /// Appends the likely pointers in one piece to the `count` already found.
     #[inline(always)]
     unsafe fn gather(
         &mut self,
-        kernel: impl Kernel,
+        kernel: Kernel<impl Vector>,
         filter: &Filter,
         piece: Extent,
         mut count: usize,
@@ -292,7 +294,7 @@ impl<'a> Tracer<'a> {
         unsafe {
             scan::for_each_hit(kernel, filter, piece, |at| {
                 let word: Address = at.load();
-                state::cell_address(word).prefetch();
+                cpu::prefetch(state::cell_address(word));
                 self.found.get_unchecked_mut(count).write(word);
                 // Only an aligned word may carry a tag.
                 count += usize::from((word.0 <= ADDRESS_BITS) | at.is_aligned(WORD));

@@ -9,7 +9,7 @@
 use super::clock::SECOND;
 use super::region::Region;
 use super::sys::Errno;
-use super::thread::{RawThread, yield_now};
+use super::thread::{self, Descriptors, Thread, yield_now};
 use super::{Lock, confinement, file, futex, gate, glibc, process};
 use crate::base::KIB;
 use crate::base::relaxed::{Flag, Word};
@@ -33,8 +33,8 @@ pub struct Progress {
 pub struct Runner {
     progress: Progress,
     stack: Region,
-    /// The thread and its process.
-    thread: Lock<Option<(RawThread, i32)>>,
+    /// The thread that was left behind, and its process.
+    stuck: Lock<Option<(Thread, i32)>>,
 }
 
 pub static FOR_ROOTS: Runner = Runner::new();
@@ -124,22 +124,6 @@ fn make_room(kept: &[i32]) {
     others.take(2).map(file::File::adopt).for_each(drop);
 }
 
-struct Parcel<J, R> {
-    job: J,
-    work: fn(&J, &Progress) -> R,
-    progress: &'static Progress,
-    result: Option<R>,
-}
-
-unsafe extern "C" fn deliver<J, R>(parcel: usize) {
-    // SAFETY: the parcel is this thread's until it is done.
-    let parcel = unsafe { &mut *(parcel as *mut Parcel<J, R>) };
-    let progress = parcel.progress;
-    parcel.result = Some((parcel.work)(&parcel.job, progress));
-    progress.done.store(1, Release);
-    futex::wake(&progress.done, 1);
-}
-
 impl Runner {
     const fn new() -> Self {
         Self {
@@ -150,21 +134,18 @@ impl Runner {
                 done: AtomicU32::new(0),
             },
             stack: Region::new(),
-            thread: Lock::new(None),
+            stuck: Lock::new(None),
         }
     }
 
     fn is_stuck(&self) -> bool {
-        let mut last = self.thread.lock();
+        let mut stuck = self.stuck.lock();
         // A forked child has no copy of the thread.
-        if let Some((thread, _)) = last.as_ref().filter(|it| it.1 == process::id()) {
-            if self.progress.done.load(Acquire) == 0 {
-                return true;
-            }
+        stuck.take_if(|(_, process)| *process != process::id());
+        if let Some((thread, _)) = stuck.take_if(|_| self.progress.done.load(Acquire) != 0) {
             thread.join();
         }
-        *last = None;
-        false
+        stuck.is_some()
     }
 
     /// Runs `work` on another thread, or returns `None` if there can be none. `work` may use no
@@ -174,17 +155,13 @@ impl Runner {
         job: J,
         work: fn(&J, &Progress) -> R,
     ) -> Result<Option<R>, Errno> {
-        const {
-            assert!(size_of::<Parcel<J, R>>() < STACK_BYTES / 4 && align_of::<Parcel<J, R>>() <= 16)
-        };
         if self.is_stuck() {
             return Err(STUCK);
         }
         if gate::is_closed() || self.stack.reserve(STACK_BYTES).is_err() {
             return Ok(None);
         }
-        let top = (self.stack.extent().end - size_of::<Parcel<J, R>>()).align_down(16);
-        let (parcel, progress) = (top.as_ptr::<Parcel<J, R>>(), &self.progress);
+        let progress = &self.progress;
         progress.left_behind.set(false);
         progress.done.store(0, Relaxed);
         // Copying a whole table is slow, and closing the copy flushes its files: a last resort.
@@ -192,24 +169,27 @@ impl Runner {
             && !can_close_range()
             && file::pipe().err() == Some(Errno(libc::EMFILE));
         progress.has_copied_table.set(must_copy);
-        let mut last = self.thread.lock();
-        let (thread, _) = last.insert((RawThread::new(must_copy), process::id()));
-        // SAFETY: no errand is running, so the stack is ours. It and the thread are in a static.
-        // The result is read once the thread has ended.
-        unsafe {
-            parcel.write(Parcel {
-                job,
-                work,
-                progress,
-                result: None,
-            });
-            if thread.start(top, deliver::<J, R>, top.0) {
-                progress.wait()?;
-                thread.join();
-            }
-            *last = None;
-            Ok((*parcel).result)
+        let descriptors = if must_copy {
+            Descriptors::Copied
+        } else {
+            Descriptors::Shared
+        };
+        let errand = move || {
+            let result = work(&job, progress);
+            progress.done.store(1, Release);
+            futex::wake(&progress.done, 1);
+            result
+        };
+        // SAFETY: no errand is running, so the stack is ours. It and all that is borrowed are static.
+        let Some(thread) = (unsafe { thread::spawn(self.stack.extent(), descriptors, errand) })
+        else {
+            return Ok(None);
+        };
+        if let Err(error) = progress.wait() {
+            *self.stuck.lock() = Some((thread.without_result(), process::id()));
+            return Err(error);
         }
+        Ok(Some(thread.join()))
     }
 }
 

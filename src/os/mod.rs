@@ -1,4 +1,4 @@
-//! System calls, /proc, glibc's internals and the processor.
+//! System calls, /proc and glibc's internals.
 //!
 //! System calls are made raw. glibc's wrappers would change `errno`, act on thread cancellation,
 //! and in some cases be our own wrappers.
@@ -6,7 +6,6 @@
 pub mod cgroup;
 pub mod clock;
 pub mod confinement;
-pub mod cpu;
 pub mod errand;
 pub mod exit_key;
 pub mod file;

@@ -3,11 +3,13 @@
 use super::file::{self, File};
 use super::sys::Errno;
 use super::{futex, memory, process};
-use crate::base::Address;
+use crate::arch::linux;
 use crate::base::relaxed::Word;
 use crate::base::text::{Text, number, words};
+use crate::base::{Address, Extent, KIB};
 use crate::syscall;
-use core::arch::asm;
+use core::marker::PhantomData;
+use core::mem::{MaybeUninit, offset_of};
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::Acquire;
 
@@ -78,89 +80,134 @@ fn has_lost_its_program(thread: i32) -> bool {
         && file::link_is_gone(path("exe").as_c_str())
 }
 
-/// A thread without thread-local storage of its own. It inherits the signal mask.
-#[derive(Default)]
-pub struct RawThread {
-    /// The thread's id, which the kernel clears when the thread ends.
-    running: AtomicU32,
-    id: core::cell::Cell<i32>,
-    has_own_descriptors: bool,
+/// Which table of descriptors a thread starts with.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Descriptors {
+    Shared,
+    Copied,
 }
 
-impl RawThread {
-    /// One that starts with a copy of the table of descriptors if `has_own_descriptors`.
-    pub fn new(has_own_descriptors: bool) -> Self {
-        Self {
-            has_own_descriptors,
-            ..Self::default()
-        }
-    }
+/// A thread of ours, which will yield an `R`. All that it needs lies at the top of its stack, so
+/// the handle can be moved and kept. A forked child has no copy of the thread, and must not join it.
+#[must_use]
+pub struct Thread<R = ()> {
+    id: i32,
+    /// The id again, which the kernel clears when the thread ends.
+    running: Address,
+    result: Address,
+    yields: PhantomData<R>,
+}
 
-    /// Runs `body(argument)` on the stack that ends at `top`.
-    ///
-    /// # Safety
-    /// `self`, the stack and whatever `argument` points at must stay in place until [`Self::join`].
-    /// `body` must not use thread-local storage, and all signals must be blocked.
-    pub unsafe fn start(
-        &self,
-        top: Address,
-        body: unsafe extern "C" fn(usize),
-        argument: usize,
-    ) -> bool {
-        use libc::*;
-        const FLAGS: i32 = CLONE_VM
-            | CLONE_FS
-            | CLONE_SIGHAND
-            | CLONE_THREAD
-            | CLONE_SYSVSEM
-            | CLONE_PARENT_SETTID
-            | CLONE_CHILD_CLEARTID;
-        let flags = FLAGS
-            | if self.has_own_descriptors {
-                0
-            } else {
-                CLONE_FILES
-            };
-        RAW_THREADS.add(1);
-        let id: isize;
-        // SAFETY: the child runs only `body`, on its own stack, and then exits.
-        unsafe {
-            asm!(
-                "syscall",
-                "test eax, eax",
-                "jnz 2f",
-                "xor ebp, ebp",
-                "mov rdi, r13",
-                "call r12",
-                "mov eax, {exit}",
-                "xor edi, edi",
-                "syscall",
-                "2:",
-                exit = const SYS_exit,
-                inlateout("rax") SYS_clone as isize => id,
-                in("rdi") flags as usize, in("rsi") top.0,
-                in("rdx") self.running.as_ptr(), in("r10") self.running.as_ptr(),
-                in("r12") body, in("r13") argument,
-                lateout("rcx") _, lateout("r11") _,
-            );
-        }
-        self.id.set(id.max(0) as i32);
-        RAW_THREADS.sub(usize::from(id <= 0));
-        id > 0
+/// Runs `body` in a thread that glibc knows nothing of, or returns `None` if there can be none.
+///
+/// # Safety
+/// `stack` must be writable and large enough. Until the thread is joined, the stack is the thread's
+/// alone and whatever `body` borrows must last. All signals must be blocked, since the thread
+/// inherits the mask, and `body` must not use thread-local storage, since it has none of its own.
+pub unsafe fn spawn<F: FnOnce() -> R, R>(
+    stack: Extent,
+    descriptors: Descriptors,
+    body: F,
+) -> Option<Thread<R>> {
+    use libc::*;
+    struct Packet<F, R> {
+        body: F,
+        result: MaybeUninit<R>,
+        running: AtomicU32,
     }
+    unsafe extern "C" fn enter<F: FnOnce() -> R, R>(top: Address) {
+        let packet = top.as_ptr::<Packet<F, R>>();
+        // SAFETY: these two fields are this thread's until it ends, and the body is taken once.
+        unsafe { (*packet).result = MaybeUninit::new((&raw const (*packet).body).read()()) }
+    }
+    const { assert!(size_of::<Packet<F, R>>() <= 32 * KIB && align_of::<Packet<F, R>>() <= 16) };
+    let sharing = CLONE_VM | CLONE_FS | CLONE_SIGHAND | CLONE_THREAD | CLONE_SYSVSEM;
+    let files = if descriptors == Descriptors::Shared {
+        CLONE_FILES
+    } else {
+        0
+    };
+    let flags = sharing | files | CLONE_PARENT_SETTID | CLONE_CHILD_CLEARTID;
+    let top = (stack.end - size_of::<Packet<F, R>>()).align_down(16);
+    let running = top + offset_of!(Packet<F, R>, running);
+    let packet = top.as_ptr::<Packet<F, R>>();
+    RAW_THREADS.add(1);
+    // SAFETY: the caller's promise. Without a thread the body is still ours to drop.
+    unsafe {
+        packet.write(Packet {
+            body,
+            result: MaybeUninit::uninit(),
+            running: AtomicU32::new(0),
+        });
+        let id = linux::clone(flags, top, running.as_ptr(), enter::<F, R>) as i32;
+        if id <= 0 {
+            RAW_THREADS.sub(1);
+            packet.drop_in_place();
+        }
+        let result = top + offset_of!(Packet<F, R>, result);
+        (id > 0).then_some(Thread {
+            id,
+            running,
+            result,
+            yields: PhantomData,
+        })
+    }
+}
 
+impl<R> Thread<R> {
     /// Waits until the kernel no longer counts the thread, as `unshare` and the next stop would.
-    pub fn join(&self) {
-        while let id @ 1.. = self.running.load(Acquire) {
-            futex::wait_for_exit(&self.running, id);
+    pub fn join(self) -> R {
+        // SAFETY: the stack lasts until now.
+        let running = unsafe { AtomicU32::from_ptr(self.running.as_ptr()) };
+        while let id @ 1.. = running.load(Acquire) {
+            futex::wait_for_exit(running, id);
         }
-        RAW_THREADS.sub(usize::from(self.id.get() != 0));
+        RAW_THREADS.sub(1);
         // Under a debugger the thread stays listed until the debugger has taken note.
-        for _ in 0..1000 {
-            if self.id.get() == 0 || !is_listed(self.id.get()) {
-                break;
-            }
+        for _ in (0..1000).take_while(|_| is_listed(self.id)) {
             yield_now();
         }
+        // SAFETY: the thread wrote it before it ended.
+        unsafe { self.result.as_ptr::<R>().read() }
+    }
+
+    pub fn without_result(self) -> Thread {
+        Thread {
+            id: self.id,
+            running: self.running,
+            result: self.result,
+            yields: PhantomData,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::os::signal::Blocked;
+    use core::sync::atomic::Ordering::Release;
+
+    #[test]
+    fn a_thread_outlives_the_call_that_starts_it() {
+        static MAY_END: AtomicU32 = AtomicU32::new(0);
+        fn start(stack: Extent, words: [usize; 3]) -> Thread<usize> {
+            let _blocked = Blocked::all();
+            let body = move || {
+                while MAY_END.load(Acquire) == 0 {
+                    yield_now();
+                }
+                words.iter().sum()
+            };
+            // SAFETY: the stack outlives the join, and the body borrows nothing.
+            unsafe { spawn(stack, Descriptors::Shared, body) }.unwrap()
+        }
+        let mut stack = std::vec![0_u8; 64 * KIB];
+        let thread = start(
+            Extent::new(Address::of(stack.as_mut_ptr()), stack.len()),
+            [1, 2, 3],
+        );
+        assert!(!has_ended(thread.id));
+        MAY_END.store(1, Release);
+        assert_eq!(thread.join(), 6);
     }
 }

@@ -8,10 +8,11 @@ use super::sites::{SiteId, Sites, Stack};
 use super::tracked::{Fate, Tracked};
 use super::tripwires::Tripwires;
 use super::{fingerprint, ledger};
+use crate::arch::cpu;
 use crate::base::{Address, Extent};
 use crate::heap::state::Flags;
 use crate::heap::{Object, tenure};
-use crate::os::{Map, clock, cpu, fork, process, tls};
+use crate::os::{Map, clock, fork, process, tls};
 use crate::roots::View;
 use crate::unwind::Module;
 use cgc_abi::ledger::{Mode, Quantity, header, topic};
@@ -269,7 +270,9 @@ impl Tracker {
     /// Most of the cost of tracking would be cache misses in `blocks`, so a change waits its turn
     /// while its part of the table is fetched.
     fn put_off(&mut self, start: Address, block: Option<Tracked>) {
-        self.blocks.prefetch(start.0);
+        for place in self.blocks.places_of(start.0) {
+            cpu::prefetch(place);
+        }
         if self.waiting == self.changes.len() {
             self.apply_oldest();
         }

@@ -8,9 +8,9 @@ use proc_macro2::{Delimiter, TokenStream, TokenTree};
 use std::fs;
 use std::path::Path;
 
-const LAYERS: [&str; 14] = [
+const LAYERS: [&str; 15] = [
     "exports", "malloc", "inspect", "collect", "profile", "stats", "roots", "world", "mark",
-    "heap", "config", "unwind", "os", "base",
+    "heap", "config", "unwind", "os", "arch", "base",
 ];
 
 /// A module's or item's path from the root of the crate.

@@ -3,11 +3,11 @@
 //! memory would grow meanwhile.
 
 use super::refusal::Refusal;
+use crate::base::KIB;
 use crate::base::relaxed::Word;
-use crate::base::{Address, KIB};
 use crate::os::clock::{self, MILLISECOND};
 use crate::os::region::Region;
-use crate::os::thread::{self, RawThread};
+use crate::os::thread::{self, Descriptors};
 use crate::os::{Errno, errand, futex, process};
 use crate::stats::Spill;
 use crate::world::Stopped;
@@ -26,15 +26,6 @@ static AT_WORK_IN: Word = Word::new(0);
 /// Whether the holder of the collector's lock waits for the disk, and for nothing of the program's.
 pub fn is_at_work() -> bool {
     AT_WORK_IN.get() != 0 && AT_WORK_IN.get() == process::id() as usize
-}
-
-unsafe extern "C" fn serve<F: Fn() -> Result<R, Refusal>, R>(job: usize) {
-    // SAFETY: the job is this thread's until it has been joined.
-    let (work, outcome) = unsafe { &mut *(job as *mut (F, Result<R, Refusal>)) };
-    errand::drop_copies();
-    HAS_DROPPED_COPIES.store(1, Release);
-    futex::wake(&HAS_DROPPED_COPIES, 1);
-    *outcome = work();
 }
 
 /// Runs `work`, unless that takes a thread and `stop` fails.
@@ -56,29 +47,32 @@ pub fn run<'a, F: Fn() -> Result<R, Refusal>, R>(
     if let Err(error) = STACK.reserve(STACK_BYTES) {
         return Some(Err(error.into()));
     }
-    let mut job = (work, Err(Errno(libc::EAGAIN).into()));
-    let (thread, paused) = (RawThread::new(true), clock::now());
+    let paused = clock::now();
     let stopped = stop()?;
     if errand::are_copies_forbidden() {
         return Some(Err(Refusal::Notified));
     }
     HAS_DROPPED_COPIES.store(0, Relaxed);
+    let serve = || {
+        errand::drop_copies();
+        HAS_DROPPED_COPIES.store(1, Release);
+        futex::wake(&HAS_DROPPED_COPIES, 1);
+        work()
+    };
     // SAFETY: the collector's lock makes the stack ours, a pause blocks all signals, and the thread
     // is joined here.
-    let is_started = unsafe {
-        let job = Address::of(&raw mut job).0;
-        thread.start(STACK.extent().end, serve::<F, R>, job)
-    };
+    let thread = unsafe { thread::spawn(STACK.extent(), Descriptors::Copied, serve) };
     let deadline = clock::now() + LONGEST_PAUSE;
-    while is_started && HAS_DROPPED_COPIES.load(Acquire) == 0 && clock::now() < deadline {
+    while thread.is_some() && HAS_DROPPED_COPIES.load(Acquire) == 0 && clock::now() < deadline {
         futex::wait(&HAS_DROPPED_COPIES, 0, Some(LONGEST_PAUSE));
     }
     drop(stopped);
     spill.note_pause((clock::now() - paused) as usize);
-    if is_started {
-        AT_WORK_IN.set(process::id() as usize);
-        thread.join();
-        AT_WORK_IN.set(0);
-    }
-    Some(job.1)
+    let Some(thread) = thread else {
+        return Some(Err(Errno(libc::EAGAIN).into()));
+    };
+    AT_WORK_IN.set(process::id() as usize);
+    let outcome = thread.join();
+    AT_WORK_IN.set(0);
+    Some(outcome)
 }

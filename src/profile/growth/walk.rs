@@ -1,6 +1,7 @@
 //! Following pointers after a marking, with marks of its own so that the collector's are left alone.
 //! It reads only aligned words, which is enough to explain a program though not to collect it.
 
+use crate::arch::cpu;
 use crate::base::{Address, Extent, KIB, WORD};
 use crate::heap::origin::Origin;
 use crate::heap::state::Flags;
@@ -85,7 +86,7 @@ impl Walk {
         self.taken += 1;
         // Most of a walk's time would be cache misses.
         if let Some((later, _)) = self.queue.get(self.taken + PREFETCH_DISTANCE) {
-            later.prefetch();
+            cpu::prefetch(*later);
         }
         Some((Object::containing(start)?, note))
     }

@@ -1,7 +1,8 @@
 //! What the processor offers. `cpuid` traps in a virtual machine, so answers are remembered.
 
+use crate::base::Address;
 use core::arch::asm;
-use core::arch::x86_64::__cpuid_count;
+use core::arch::x86_64::{__cpuid_count, _MM_HINT_T0, _mm_prefetch};
 use core::num::NonZeroUsize;
 use once_cell::race::OnceNonZeroUsize;
 
@@ -38,8 +39,15 @@ fn kernel_saves_avx() -> bool {
 }
 
 /// Whether AVX2, BMI1, BMI2 and POPCNT can all be used.
-pub fn has_avx2() -> bool {
+pub fn has_wide_vectors() -> bool {
     features() & AVX2 != 0
+}
+
+/// Starts to load `address` into the cache.
+#[inline(always)]
+pub fn prefetch(address: Address) {
+    // SAFETY: a prefetch never faults.
+    unsafe { _mm_prefetch::<_MM_HINT_T0>(address.as_ptr()) }
 }
 
 /// Runs `body` with access to memory under every protection key.
@@ -73,4 +81,9 @@ pub fn with_default_floats<R>(body: impl FnOnce() -> R) -> R {
     // SAFETY: this restores what the thread had.
     unsafe { asm!("ldmxcsr [{}]", in(reg) &raw const saved, options(nostack)) };
     result
+}
+
+#[test]
+fn wide_vectors_are_found_where_the_standard_library_finds_them() {
+    assert_eq!(has_wide_vectors(), std::is_x86_feature_detected!("avx2"));
 }
