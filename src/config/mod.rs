@@ -22,6 +22,16 @@ pub fn load(complain: fn(fmt::Arguments)) {
     }
 }
 
+/// A privileged program ignores the settings, but one that it runs after `setuid` would obey them.
+/// So they leave its environment, as glibc's own do. Only for the constructor: `malloc` may be called
+/// from within `setenv`.
+pub fn remove_if_privileged() {
+    if process::is_privileged() {
+        // SAFETY: the program has not begun to use its environment.
+        unsafe { process::remove_variables(b"CGC_") };
+    }
+}
+
 #[inline]
 pub fn get() -> &'static Settings<'static> {
     LOADED.get().unwrap_or(&Settings::DEFAULT)

@@ -16,6 +16,7 @@ unsafe extern "C" {
 
 extern "C" fn constructor() {
     lifecycle::configure();
+    config::remove_if_privileged();
     cgc_register_fork_handlers();
     if profile::is_tracing() {
         cgc_watch_exits();

@@ -41,6 +41,24 @@ pub fn environment() -> impl Iterator<Item = &'static [u8]> {
     }
 }
 
+/// Removes the variables whose names begin with `prefix`.
+///
+/// # Safety
+/// Nothing else may use the environment meanwhile.
+pub unsafe fn remove_variables(prefix: &[u8]) {
+    // SAFETY: the caller's promise. Entries only move down, to places that have been read.
+    unsafe {
+        let mut next = environ.cast_mut();
+        for entry in entries_of(Address::of(environ)).filter(|it| !it.starts_with(prefix)) {
+            next.write(entry.as_ptr().cast());
+            next = next.add(1);
+        }
+        if !next.is_null() {
+            next.write(core::ptr::null());
+        }
+    }
+}
+
 /// # Safety
 /// `list` must be null or a NULL-terminated array of C strings, which outlasts their use.
 pub unsafe fn entries_of(list: Address) -> impl Iterator<Item = &'static [u8]> {

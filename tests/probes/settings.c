@@ -138,9 +138,12 @@ SCENARIO(set_uid) {
             setenv("CGC_UNKNOWN", "1", 1);
         restart();
     }
-    REQUIRE(getauxval(AT_SECURE));
     hold_on_stack(leak_all);
-    REQUIRE(stats().reclaimed_bytes > 0);
+    REQUIRE(stats().reclaimed_bytes > 0 && !getenv("CGC_UNKNOWN"));
+    if (getenv("TEST_IS_ROOT")) return;
+    /* What it runs as root is no longer in secure mode, and would obey any setting that was left. */
+    REQUIRE(getauxval(AT_SECURE) && setuid(0) == 0);
+    setenv("TEST_IS_ROOT", "1", 1), restart();
 }
 
 SCENARIO(moves_and_leaks) {
