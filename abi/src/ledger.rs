@@ -13,6 +13,11 @@ pub const WORDS: usize = 4 << 20;
 pub const STACK_DEPTH: usize = 32;
 pub const KEEP_DEPTH: usize = 16;
 
+/// Whether a run may go unjudged for `part` of its markings or its time, and still have a verdict.
+pub fn is_slight_share(part: u64, whole: u64) -> bool {
+    part <= whole / 20
+}
+
 pub mod header {
     pub const MAGIC: usize = 0;
     pub const VERSION: usize = 1;
@@ -76,7 +81,8 @@ pub mod topic {
     pub const RUNNING: u64 = 1;
     /// About a `RUNNING`: processes that aborted.
     pub const ABORTED: u64 = 2;
-    /// About a `RUNNING`: processes whose latest marking judged nothing, for the cause in the text.
+    /// About a `RUNNING`: processes whose latest marking judged nothing, or that went unjudged for
+    /// more than a [slight share](super::is_slight_share) of their life, for the cause in the text.
     pub const UNSEEN: u64 = 3;
     /// Launches of the path in the text in which the library has not started.
     pub const LAUNCHED: u64 = 4;

@@ -7,8 +7,8 @@ use super::ledger::{self, Note};
 use crate::base::Address;
 use crate::base::relaxed::{Flag, Word};
 use crate::base::text::Text;
-use crate::os::{confinement, process};
-use cgc_abi::ledger::{header, topic};
+use crate::os::{clock, confinement, process};
+use cgc_abi::ledger::{header, is_slight_share, topic};
 use core::ffi::{CStr, c_char};
 use core::fmt::Display;
 
@@ -17,8 +17,16 @@ static PROGRAM: Word = Word::new(0);
 /// The process that is counted there. A child of `vfork` shares these words, and is not.
 static COUNTED: Word = Word::new(0);
 static IS_RUNNING: Flag = Flag::new(false);
-/// The record of this process's [`topic::UNSEEN`], until a marking succeeds.
+/// The record of this process's [`topic::UNSEEN`], once a marking has judged nothing.
 static UNSEEN: Word = Word::new(0);
+static IS_UNSEEN: Flag = Flag::new(false);
+/// All markings, and those of them that judged nothing.
+static MARKINGS: Word = Word::new(0);
+static BLIND_MARKINGS: Word = Word::new(0);
+static BEGAN_AT: Word = Word::new(0);
+/// When markings began to fail, or zero if the latest did not; and how long earlier such spells were.
+static BLIND_SINCE: Word = Word::new(0);
+static BLIND_TIME: Word = Word::new(0);
 /// The processor time up to which the ledger has been told.
 static WORKED: Word = Word::new(0);
 
@@ -60,7 +68,16 @@ pub fn start() {
 /// Counts a new process.
 pub fn begin() {
     COUNTED.set(process::id() as usize);
-    UNSEEN.set(0);
+    let counts = [
+        &UNSEEN,
+        &MARKINGS,
+        &BLIND_MARKINGS,
+        &BLIND_SINCE,
+        &BLIND_TIME,
+    ];
+    counts.iter().for_each(|it| it.set(0));
+    IS_UNSEEN.set(false);
+    BEGAN_AT.set(clock::now() as usize);
     WORKED.set(processor_time());
     IS_RUNNING.set(false);
     go_on();
@@ -115,16 +132,27 @@ pub fn note_abort() {
 /// Keeps the first of the causes for which markings in a row judged nothing.
 #[inline(never)]
 pub fn note_unseen(cause: &dyn Display) {
-    if UNSEEN.get() == 0 {
+    MARKINGS.add(1);
+    BLIND_MARKINGS.add(1);
+    if BLIND_SINCE.replace_if(0, clock::now() as usize | 1) && !IS_UNSEEN.replace(true) {
         let cause = Text::<256>::format(format_args!("{cause}"));
         UNSEEN.set(about_program(topic::UNSEEN, cause.as_bytes()).add(1));
     }
 }
 
+/// Takes the note back once only a slight share of the process's life has gone unjudged.
 pub fn note_seen() {
-    let record = UNSEEN.replace(0);
-    if is_counted() {
-        ledger::count(record, -1);
+    let (now, markings) = (clock::now() as usize, MARKINGS.add(1) + 1);
+    if let since @ 1.. = BLIND_SINCE.replace(0) {
+        BLIND_TIME.add(now.saturating_sub(since));
+    }
+    let is_slight = |part: usize, whole: usize| is_slight_share(part as u64, whole as u64);
+    if is_slight(BLIND_MARKINGS.get(), markings)
+        && is_slight(BLIND_TIME.get(), now - BEGAN_AT.get())
+        && IS_UNSEEN.replace(false)
+        && is_counted()
+    {
+        ledger::count(UNSEEN.get(), -1);
     }
 }
 

@@ -5,7 +5,7 @@ use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 use std::time::Duration;
 
-use cgc_abi::ledger::topic;
+use cgc_abi::ledger::{is_slight_share, topic};
 use nix::libc::{SIGALRM, SIGHUP, SIGINT, SIGPIPE, SIGQUIT, SIGTERM};
 
 use crate::launch;
@@ -62,6 +62,14 @@ impl Doubts {
                 };
                 doubts.add(is_helper(&subject.program), sentence);
             }
+        }
+        // An earlier library takes its note back at any marking that succeeds.
+        let markings = findings.markings.saturating_add(findings.skipped);
+        if notes.total(topic::UNSEEN) == 0 && !is_slight_share(findings.skipped, markings) {
+            doubts.grave.push(format!(
+                "{} of {markings} markings could not see everything.",
+                findings.skipped
+            ));
         }
         for (escape, _) in notes.escapes() {
             let is_slight = is_helper(escape.launched_name())
