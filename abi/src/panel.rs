@@ -89,6 +89,8 @@ pub enum Figure {
     Spilled,
     /// Has one term, which the command sets to 1 to have every cycle skipped, and back to 0.
     Disabled,
+    /// The seccomp filters that the library has read.
+    SeenFilters,
 }
 
 /// The address of one of the library's counters, with the figure that it is a part of.

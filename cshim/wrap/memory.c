@@ -34,10 +34,10 @@ static bool acts_once(int advice) {
     return drops_pages(advice) || advice == MADV_WILLNEED || advice == MADV_FREE || (advice >= COLD && advice <= COLLAPSE);
 }
 
+/* Where that cannot be asked, its first page still tells which block it replaces. */
 static long segment_size(int segment) {
-    struct shmid_ds status = {0};
-    cgc_own_call(SYS_shmctl, segment, IPC_STAT, (long)&status, 0, 0);
-    return status.shm_segsz;
+    struct shmid_ds status;
+    return cgc_own_call(SYS_shmctl, segment, IPC_STAT, (long)&status, 0, 0) == 0 ? status.shm_segsz : PAGE;
 }
 
 size_t cgc_note_page_call(long number, long a, long b, long c, long d, long e) {

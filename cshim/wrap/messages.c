@@ -44,7 +44,8 @@ static bool may_lead_back_here(int socket) {
         struct sockaddr_in6 six;
     } own = {0};
     /* Unlike the address that `connect` was given, the socket's own is sure to be readable. */
-    cgc_own_call(SYS_getsockname, socket, (long)&own, (long)&(socklen_t){sizeof own}, 0, 0);
+    long error = cgc_own_call(SYS_getsockname, socket, (long)&own, (long)&(socklen_t){sizeof own}, 0, 0);
+    if (error) return error != -EBADF && error != -ENOTSOCK;
     const struct in6_addr *six = &own.six.sin6_addr;
     struct ucred peer = {0};
     switch (own.four.sin_family) {
@@ -53,8 +54,8 @@ static bool may_lead_back_here(int socket) {
     case AF_INET6:
         return IN6_IS_ADDR_LOOPBACK(six) || (IN6_IS_ADDR_V4MAPPED(six) && six->s6_addr[12] == IN_LOOPBACKNET);
     case AF_UNIX:
-        cgc_own_call(SYS_getsockopt, socket, SOL_SOCKET, SO_PEERCRED, (long)&peer, (long)&(socklen_t){sizeof peer});
-        return peer.pid == cgc_own_call(SYS_getpid, 0, 0, 0, 0, 0);
+        error = cgc_own_call(SYS_getsockopt, socket, SOL_SOCKET, SO_PEERCRED, (long)&peer, (long)&(socklen_t){sizeof peer});
+        return error || peer.pid == cgc_own_call(SYS_getpid, 0, 0, 0, 0, 0);
     default:
         return false;
     }

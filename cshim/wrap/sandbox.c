@@ -8,9 +8,12 @@
 
 enum { LANDLOCK_RESTRICT_SELF = 446 };
 
+static bool sets_limit(int resource, long number, long a, long b, long c) {
+    return (number == SYS_setrlimit && (int)a == resource) || (number == SYS_prlimit64 && (int)b == resource && c);
+}
+
 static bool may_hide_files(long number, long a, long b, long c) {
-    if (number == SYS_setrlimit) return (int)a == RLIMIT_NOFILE;
-    if (number == SYS_prlimit64) return (int)b == RLIMIT_NOFILE && c;
+    if (sets_limit(RLIMIT_NOFILE, number, a, b, c)) return true;
     return number == SYS_chroot || number == SYS_pivot_root || number == SYS_setns || number == SYS_mount ||
            number == SYS_umount2 || number == SYS_setuid || number == SYS_setreuid || number == SYS_setresuid ||
            number == SYS_setfsuid || number == SYS_capset || number == LANDLOCK_RESTRICT_SELF;
@@ -35,8 +38,9 @@ static bool may_install(long number, long a, long b) {
 
 bool cgc_before_confining(long number, long a, long b, long c) {
     if (may_hide_files(number, a, b, c)) return cgc_keep_log_in_reach(true), true;
-    if (enters_strict_mode(number, a, b, c)) return cgc_before_filter(true, true);
-    if (installs_filter(number, a, b, c)) return cgc_before_filter(false, may_install(number, a, b));
+    if (enters_strict_mode(number, a, b, c)) return cgc_before_filter(NULL, true);
+    if (installs_filter(number, a, b, c)) return cgc_before_filter((const void *)c, may_install(number, a, b));
+    if (sets_limit(RLIMIT_LOCKS, number, a, b, c)) cgc_forget_filter_note();
     if (number == SYS_prctl && (int)a == PR_SET_NO_NEW_PRIVS) cgc_expect_filter();
     return false;
 }

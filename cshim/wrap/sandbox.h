@@ -9,8 +9,10 @@
 
 bool cgc_is_sandboxed(void);
 void cgc_expect_filter(void);
-bool cgc_before_filter(bool is_strict, bool is_likely);
+bool cgc_before_filter(const void *filter, bool is_likely);
 void cgc_after_filter(bool is_installed, const void *filter);
+void cgc_forget_filter_note(void);
+uint32_t cgc_filter_note(void);
 void cgc_keep_log_in_reach(bool is_before);
 void cgc_keep_stderr_in_reach(void);
 

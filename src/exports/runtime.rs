@@ -49,9 +49,9 @@ extern "C" fn warn_of_shallow_binding() {
 }
 
 /// A later `dlsym` must not need a system call.
-extern "C" fn before_filter(is_strict: bool, is_likely: bool) -> bool {
+extern "C" fn before_filter(program: *const libc::sock_fprog, is_likely: bool) -> bool {
     cgc_redirect_hidden_symbols();
-    sandbox::before_filter(is_strict, is_likely)
+    sandbox::before_filter(program, is_likely)
 }
 
 share_with_shim! {

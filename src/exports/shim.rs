@@ -121,6 +121,8 @@ share_with_shim! {
     cgc_is_sandboxed = gate::is_closed,
     cgc_expect_filter = confinement::expect_filter,
     cgc_look_for_unseen_filter = confinement::look_for_unseen_filter,
+    cgc_forget_filter_note = confinement::forget_note,
+    cgc_filter_note = confinement::note_for_environment,
     cgc_after_filter = sandbox::after_filter,
     cgc_keep_log_in_reach = sandbox::keep_log_in_reach,
     cgc_keep_stderr_in_reach = sandbox::keep_stderr_in_reach,

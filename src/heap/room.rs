@@ -24,7 +24,7 @@ use super::state::State;
 use super::{arena, cache, counters, epoch, slack, spilled, stale, sweep, thinning};
 use crate::base::relaxed::Word;
 use crate::base::{Address, Extent, KIB};
-use crate::os::{HUGE_PAGE, PAGE, memory};
+use crate::os::{Errno, HUGE_PAGE, PAGE, memory};
 
 /// `None` means that the heap cannot grow; so for the others.
 pub fn allocate_small(class: Class) -> Option<Address> {
@@ -71,12 +71,16 @@ fn draw_on_reserve(units: usize) -> bool {
     let (from, to) = (LARGE.extent_of(source), SMALL.extent_of(target));
     // SAFETY: both spans are in transit, so ours alone.
     let moved = unsafe { memory::move_mapping(from, to) }.is_ok();
-    if !moved {
+    let kind = match moved {
+        true => Kind::Dirty,
         // The kernel may have unmapped the destination before it gave up.
-        let _ = memory::map(to);
-    }
+        false if memory::map(to).is_err() && memory::check_mapped(to) == Err(Errno::NO_MEMORY) => {
+            Kind::Unmapped
+        }
+        false => Kind::Clean,
+    };
     LARGE.release(source, if moved { Kind::Unmapped } else { Kind::Dirty });
-    SMALL.release(target, if moved { Kind::Dirty } else { Kind::Clean });
+    SMALL.release(target, kind);
     moved
 }
 

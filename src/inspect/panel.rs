@@ -6,7 +6,7 @@ use crate::base::relaxed::{U8, Word};
 use crate::collect;
 use crate::config::{self, FreeMode, Pointers, Settings, Stats};
 use crate::heap::{footprint, tenure};
-use crate::os::{gate, tls};
+use crate::os::{confinement, gate, tls};
 use crate::roots::skip;
 use crate::stats::{counters, last_skip};
 use cgc_abi::panel::{Figure, LOBBY_BYTES, MAGIC, TEXT_BYTES, Term, VERSION, setting, word};
@@ -34,6 +34,7 @@ const FIGURES: &[(Figure, &[&Word], &[&Word])] = &[
     (Figure::PauseCalls, &[&collect::PAUSES], &[]),
     (Figure::Spilled, &tenure::ADDED, &tenure::SUBTRACTED),
     (Figure::Disabled, &[&skip::DISABLED], &[]),
+    (Figure::SeenFilters, &[&confinement::SEEN_FILTERS], &[]),
 ];
 
 // In `cshim/stop/visit.c`.

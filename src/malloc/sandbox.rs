@@ -1,119 +1,85 @@
 //! What happens as the program confines itself: by a seccomp filter, or to a part of the files.
 //!
-//! The gate of `os::gate` closes before a filter is installed, since it may bind all threads at
-//! once. Afterwards it opens again if the installation failed, or else to those of `malloc`'s calls
-//! that the filter allows. A filter may bind just one thread, but the gate is the whole process's.
+//! A filter is read before it is installed, since it may bind all threads at once. If it is *mild*,
+//! which means that it allows every call that cgc cannot do without, collections go on. Otherwise the
+//! gate of `os::gate` closes to all but `malloc`'s calls. It opens again if the installation fails.
+//! A filter may bind just one thread, but the gate is the whole process's.
 
 use super::call_site::CallSite;
-use super::filter::{Verdict, judge};
-use super::release;
-use super::{allocate, lifecycle};
-use crate::base::KIB;
+use super::{allocate, filter, lifecycle, release};
+use crate::base::{Address, Extent, KIB};
 use crate::config::{self, Stats};
-use crate::os::confinement::Restrictions;
-use crate::os::{Lock, fork, gate, process, thread};
+use crate::os::confinement::{self, Restrictions};
+use crate::os::{Lock, PAGE, fork, gate, memory, thread};
 use crate::roots::SkipCause;
 use crate::stats::{self, log, summary};
 use crate::{collect, profile};
-use libc::{sock_filter, sock_fprog};
+use libc::sock_fprog;
 
 struct Filters {
     /// Installations that are under way.
     pending: usize,
-    /// The set of `malloc`'s calls that all filters allow, if there is a filter.
-    calls: Option<u8>,
-    /// For programs that this one runs, which collect if they can.
-    handed_down: Restrictions,
-    /// The limit that the note replaces, while notes can be left.
-    original_limit: Option<libc::rlimit>,
+    /// What is left if they all fail.
+    installed: Restrictions,
 }
 
 /// Taken only between collections, and so never held across `fork`.
 static FILTERS: Lock<Filters> = Lock::new(Filters {
     pending: 0,
-    calls: None,
-    handed_down: Restrictions {
-        only_calls: None,
-        no_residency: false,
-    },
-    original_limit: None,
+    installed: Restrictions::NONE,
 });
 
-impl Filters {
-    fn apply(&self) {
-        let (mut calls, mut handed_down) = (self.calls, self.handed_down);
-        if self.pending > 0 {
-            calls = Some(calls.unwrap_or(!0) & gate::MAP_AND_UNMAP);
-            handed_down.only_calls = calls;
-        }
-        self.original_limit.inspect(|&it| handed_down.hand_down(it));
-        gate::restrict(calls);
-    }
+/// `program` is null for strict mode.
+///
+/// # Safety
+/// It must be readable, with its instructions.
+unsafe fn read(program: *const sock_fprog) -> Restrictions {
+    // SAFETY: the caller's promise.
+    let steps = unsafe { program.as_ref() }.map_or(&[][..], |it| unsafe {
+        core::slice::from_raw_parts(it.filter, it.len.into())
+    });
+    filter::restrictions(steps)
+}
 
-    fn add(&mut self, filter: &[sock_filter]) {
-        let allows = |(number, arguments)| judge(filter, number, arguments) == Verdict::Allowed;
-        let allowed = gate::MALLOC_CALLS.into_iter().rev();
-        let calls = self.calls.unwrap_or(!0)
-            & allowed.fold(0, |set, call| set << 1 | u8::from(allows(call)));
-        self.calls = Some(calls);
-
-        // Two unlike guesses at the arguments find the filters that allow only certain values.
-        let punishes = |&number: &i64| {
-            [0, !0]
-                .iter()
-                .any(|&word| judge(filter, number, [word; 6]) == Verdict::Fatal)
-        };
-        let residency = [
-            libc::SYS_mincore,
-            libc::SYS_move_pages,
-            libc::SYS_getrusage,
-            libc::SYS_memfd_create,
-        ];
-        let in_assembly = [
-            libc::SYS_clone,
-            libc::SYS_exit,
-            libc::SYS_rt_sigaction,
-            libc::SYS_rt_sigreturn,
-        ];
-        let needed = gate::own_calls().iter().chain(&in_assembly);
-        // Where both calls of a pair fail, every cycle would be skipped with a warning.
-        let essential = [
-            [libc::SYS_statx, libc::SYS_newfstatat],
-            [libc::SYS_process_vm_readv, libc::SYS_vmsplice],
-            [libc::SYS_pselect6; 2],
-        ];
-        let allows_either = |pair: [i64; 2]| pair.into_iter().any(|it| allows((it, [0; 6])));
-        if self.handed_down.only_calls.is_some()
-            || !essential.into_iter().all(allows_either)
-            || needed.filter(|it| !residency.contains(it)).any(punishes)
+/// What to keep to while `program` is being installed. Behind a closed gate there is no asking whether
+/// it can be read.
+fn foresee(program: *const sock_fprog) -> Restrictions {
+    let is_readable = |start, bytes| {
+        let pages = Extent::new(start, bytes).widen_to(PAGE);
+        // Asked first, since the end of a wild range may have wrapped round.
+        memory::is_readable(start)
+            && start.is_aligned(4)
+            && pages.pieces(PAGE).all(|it| memory::is_readable(it.start))
+    };
+    // SAFETY: the kernel has just found each part readable.
+    unsafe {
+        if program.is_null()
+            || !is_readable(Address::of(program), size_of::<sock_fprog>())
+            || !is_readable(
+                Address::of((*program).filter),
+                8 * usize::from((*program).len).max(1),
+            )
         {
-            self.handed_down.only_calls = Some(calls);
+            return Restrictions::SEVERE;
         }
-        self.handed_down.no_residency |= residency.iter().any(punishes);
-        if !allows((
-            libc::SYS_prlimit64,
-            [0, libc::RLIMIT_LOCKS as usize, !0, 0, 0, 0],
-        )) {
-            self.original_limit = None;
-        }
+        let mut foreseen = read(program);
+        // The kernel may yet refuse the filter, and other threads must not run out of memory meanwhile.
+        foreseen.only_calls = foreseen.only_calls.map(|it| it | gate::MAP_AND_UNMAP);
+        foreseen
     }
 }
 
-/// Called before the program installs a filter or enters strict mode; `is_likely` unless the kernel
-/// is known to refuse. Tells whether [`after_filter`] must follow.
-pub fn before_filter(is_strict: bool, is_likely: bool) -> bool {
+/// Called before the program installs a filter or, if `program` is null, enters strict mode;
+/// `is_likely` unless the kernel is known to refuse. Tells whether [`after_filter`] must follow.
+pub fn before_filter(program: *const sock_fprog, is_likely: bool) -> bool {
     lifecycle::start();
-    if !fork::owns_memory() && !gate::is_closed() {
+    confinement::look_for_unseen_filter();
+    if !gate::is_closed() && !fork::owns_memory() {
         // A child of `vfork` is about to run another program, and its parent stays free.
-        let only_calls = Some(gate::MAP_AND_UNMAP);
-        Restrictions {
-            only_calls,
-            no_residency: true,
-        }
-        .hand_down(process::limit(libc::RLIMIT_LOCKS));
+        confinement::hand_down_after_vfork(|| foresee(program));
         return false;
     }
-    if is_strict {
+    if program.is_null() {
         // Nothing can be mapped from here on. glibc would have some room left too.
         [1, 128 * KIB]
             .map(|size| allocate::malloc(size, CallSite::own()))
@@ -122,45 +88,47 @@ pub fn before_filter(is_strict: bool, is_likely: bool) -> bool {
     }
     let idle = collect::hold_off();
     let mut filters = FILTERS.lock();
-    if !gate::is_closed() {
-        filters.handed_down = Restrictions::inherited();
-        filters.original_limit = Some(process::limit(libc::RLIMIT_LOCKS));
-        if is_likely && idle.is_some() {
-            stats::note_last_words(SkipCause::Sandbox);
-        }
-    } else if filters.pending == 0 && filters.calls.is_none() {
-        // The filter that closed the gate was inherited, or came by an inline call.
-        filters.calls = Some(gate::MAP_AND_UNMAP);
+    if filters.pending == 0 {
+        filters.installed = Restrictions::in_force();
     }
     filters.pending += 1;
+    confinement::SEEN_FILTERS.add(1);
+    let foreseen = Restrictions::in_force().and(foresee(program));
+    if foreseen.only_calls.is_some() && !gate::is_closed() && is_likely && idle.is_some() {
+        stats::note_last_words(SkipCause::Sandbox);
+    }
+    foreseen.hand_down();
     // Other threads make the heap's calls under its locks, and must not be half way to one. But in a
     // child of `_Fork` or `clone`, those locks may be held by threads that did not come along.
     if idle.is_some() && thread::count().map_or(!fork::is_fork(), |threads| threads > 1) {
-        collect::with_all_locks(|| filters.apply());
+        collect::with_all_locks(|| foreseen.enforce());
     } else {
-        filters.apply();
+        foreseen.enforce();
     }
     true
 }
 
-/// `filter` is null for strict mode.
-///
 /// # Safety
-/// If `is_installed`, `filter` must be what the kernel has just accepted.
-pub unsafe extern "C" fn after_filter(is_installed: bool, filter: *const sock_fprog) {
+/// If `is_installed`, `program` must be what the kernel has just accepted, or null for strict mode.
+pub unsafe extern "C" fn after_filter(is_installed: bool, program: *const sock_fprog) {
     let _idle = collect::hold_off();
     let mut filters = FILTERS.lock();
     if is_installed {
-        profile::stop();
-        // SAFETY: the kernel has read both, and the program has not yet regained control.
-        filters.add(unsafe {
-            filter.as_ref().map_or(&[], |it| {
-                core::slice::from_raw_parts(it.filter, it.len.into())
-            })
-        });
+        // SAFETY: the kernel has read it, and the program has not yet regained control.
+        filters.installed = filters.installed.and(unsafe { read(program) });
+    } else {
+        confinement::SEEN_FILTERS.sub(1);
     }
     filters.pending -= 1;
-    filters.apply();
+    let now = match filters.pending {
+        0 => filters.installed,
+        _ => filters.installed.and(Restrictions::in_force()),
+    };
+    now.enforce();
+    now.hand_down();
+    if filters.installed.only_calls.is_some() {
+        profile::stop();
+    }
 }
 
 /// Called round each call that may put the log's path out of reach.

@@ -15,16 +15,16 @@ pub fn limits() -> Limits {
     limits_under(c"/proc/self/cgroup", b"/sys/fs/cgroup")
 }
 
-/// Whether the process belongs to a service of systemd's.
-pub fn is_in_service() -> bool {
+/// Whether the process may belong to a service of systemd's.
+pub fn may_be_in_service() -> bool {
     let mut found = false;
-    let _ = File::open(c"/proc/self/cgroup").and_then(|membership| {
+    let outcome = File::open(c"/proc/self/cgroup").and_then(|membership| {
         membership.for_each_line(|line| {
             found |= names_service(line);
             Ok(())
         })
     });
-    found
+    found || outcome.is_err()
 }
 
 /// The innermost unit counts: a container is a scope, which may lie inside a user's service.

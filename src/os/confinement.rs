@@ -3,57 +3,150 @@
 //! A seccomp filter outlasts `exec`, and no call that asks about it is sure to be allowed. So a
 //! process that installs one leaves a note for the programs that it runs, in the soft
 //! `RLIMIT_LOCKS`: Linux ignores that limit, and glibc reads a limit as it starts in any case.
+//! Where that limit cannot be set or read, or the program sets it too, the wrappers of `exec` and its
+//! kin put the note in the new program's environment.
 
 use super::{cgroup, file, gate, process, sys};
 use crate::base::relaxed::{Flag, Word};
+use crate::base::text::number;
 use crate::syscall;
 
 static HAD_PROC: Flag = Flag::new(false);
-static NO_RESIDENCY: Flag = Flag::new(false);
-/// One more than the seccomp mode when the program gave up new privileges.
-static MODE_BEFORE: Word = Word::new(0);
+/// The program gave up new privileges while it had no filter.
+static EXPECTS_FILTER: Flag = Flag::new(false);
+/// The filters that have come through our wrappers, or are on their way.
+pub static SEEN_FILTERS: Word = Word::new(0);
+/// The note that is known to be in the limit, or zero.
+static IN_LIMIT: Word = Word::new(0);
+/// The notes that children of `vfork` could not leave. Their parent cannot tell them from its own.
+static STRAY: Word = Word::new(0);
 
 /// What the filters that are in force mean for cgc.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Restrictions {
-    /// The set of [`gate::MALLOC_CALLS`] that is left, if collecting would be fatal.
+    /// The set of [`gate::MALLOC_CALLS`] that is left, if cgc cannot collect.
     pub only_calls: Option<u8>,
-    /// One of the calls of [`may_ask_residency`] would be fatal.
-    pub no_residency: bool,
+    /// As for [`gate::REFUSED`].
+    pub refused: u16,
 }
 
 impl Restrictions {
-    const TAG: u64 = 0x6367_6300 << 24;
+    pub const NONE: Self = Self {
+        only_calls: None,
+        refused: 0,
+    };
+    /// For a filter that could not be read.
+    pub const SEVERE: Self = Self {
+        only_calls: Some(gate::MAP_AND_UNMAP),
+        refused: !0,
+    };
+    /// The upper half of a limit whose lower half is a note.
+    const TAG: u64 = 0x63_6763;
 
-    /// From the note, if there is one.
-    pub fn inherited() -> Self {
-        let note = process::limit(libc::RLIMIT_LOCKS).rlim_cur;
-        let [calls, is_closed, no_residency, ..] = note.to_le_bytes();
-        let is_note = note >> 24 == Self::TAG >> 24;
+    pub fn in_force() -> Self {
         Self {
-            only_calls: (is_note && is_closed != 0).then_some(calls),
-            no_residency: is_note && no_residency != 0,
+            only_calls: gate::only_calls(),
+            refused: gate::REFUSED.get() as u16,
         }
     }
 
-    /// Replaces the note, or puts the `original` limit back. The filters must allow `prlimit64`.
-    pub fn hand_down(self, original: libc::rlimit) {
-        let calls = self.only_calls.map_or(0, |calls| 1 << 8 | u64::from(calls));
-        let mut limit = original;
-        if self != Self::default() {
-            limit.rlim_cur = Self::TAG | u64::from(self.no_residency) << 16 | calls;
-        }
-        let arguments = [
-            0,
-            libc::RLIMIT_LOCKS as usize,
-            &raw const limit as usize,
-            0,
-            0,
-            0,
-        ];
-        // SAFETY: `limit` is readable.
-        let _ = unsafe { sys::call_past_gate(libc::SYS_prlimit64, arguments) };
+    pub fn enforce(self) {
+        gate::REFUSED.set(self.refused.into());
+        gate::restrict(self.only_calls);
     }
+
+    /// What is left of both.
+    pub fn and(self, other: Self) -> Self {
+        let refused = self.refused | other.refused;
+        let without_copying = (refused & gate::COPYING == gate::COPYING).then_some(u8::MAX >> 1);
+        let sets = [self.only_calls, other.only_calls, without_copying];
+        Self {
+            only_calls: sets.into_iter().flatten().reduce(|one, other| one & other),
+            refused,
+        }
+    }
+
+    fn from_note(note: usize) -> Self {
+        let [calls, is_closed, ..] = note.to_le_bytes();
+        Self {
+            only_calls: (is_closed != 0).then_some(calls),
+            refused: (note >> 16) as u16,
+        }
+    }
+
+    fn note(self) -> usize {
+        let calls = self.only_calls.map_or(0, |it| 1 << 8 | usize::from(it));
+        usize::from(self.refused) << 16 | calls
+    }
+
+    fn in_limit() -> Self {
+        let limit = process::limit(libc::RLIMIT_LOCKS).rlim_cur;
+        Self::from_note(if limit >> 32 == Self::TAG {
+            limit as usize
+        } else {
+            0
+        })
+    }
+
+    /// Replaces the note in the limit, or puts back what it replaced. Tells whether it could.
+    fn write_to_limit(self) -> bool {
+        static ORIGINAL: Word = Word::new(libc::RLIM_INFINITY as usize);
+        let exchange = |new: *const [u64; 2], old: *mut [u64; 2]| {
+            let arguments = [0, libc::RLIMIT_LOCKS as usize, new.addr(), old.addr(), 0, 0];
+            // SAFETY: each is null or has the layout of an `rlimit`, and no filter forbids the call.
+            !gate::refuses::<{ libc::SYS_prlimit64 }>()
+                && unsafe { sys::call_past_gate(libc::SYS_prlimit64, arguments) }.is_ok()
+        };
+        let mut limit = [0; 2];
+        if !exchange(core::ptr::null(), &raw mut limit) {
+            return false;
+        }
+        if limit[0] >> 32 != Self::TAG {
+            ORIGINAL.set(limit[0] as usize);
+        }
+        limit[0] = match self.note() {
+            0 => ORIGINAL.get() as u64,
+            note => Self::TAG << 32 | note as u64,
+        };
+        exchange(&raw const limit, core::ptr::null_mut())
+    }
+
+    /// Leaves the note for the programs that this one runs.
+    pub fn hand_down(self) {
+        if self.note() != IN_LIMIT.get() && self.write_to_limit() {
+            IN_LIMIT.set(self.note());
+        }
+    }
+}
+
+/// For a child that is about to install a filter, and must leave its parent's gate alone. `foresee`
+/// is not called if an earlier filter of the child's may forbid that.
+pub fn hand_down_after_vfork(foresee: impl FnOnce() -> Restrictions) {
+    let earlier = Restrictions::in_force()
+        .and(Restrictions::in_limit())
+        .and(Restrictions::from_note(STRAY.get()));
+    let all = earlier.and(
+        earlier
+            .only_calls
+            .map_or_else(foresee, |_| Restrictions::SEVERE),
+    );
+    if all != earlier && !all.write_to_limit() {
+        STRAY.set(all.note());
+    }
+}
+
+/// Called before the program sets the limit itself.
+pub extern "C" fn forget_note() {
+    IN_LIMIT.set(0);
+}
+
+/// The note that a new program would not find in the limit, or zero. Makes no system call.
+pub extern "C" fn note_for_environment() -> u32 {
+    let note = Restrictions::in_force()
+        .and(Restrictions::from_note(STRAY.get()))
+        .note();
+    let is_found = note == IN_LIMIT.get() && !gate::refuses::<{ libc::SYS_prlimit64 }>();
+    if is_found { 0 } else { note as u32 }
 }
 
 fn seccomp_mode() -> Option<usize> {
@@ -63,38 +156,42 @@ fn seccomp_mode() -> Option<usize> {
 
 /// Records how the process started. Called once, before any other system call.
 pub fn note_start() {
-    let inherited = Restrictions::inherited();
-    gate::restrict(inherited.only_calls);
+    let mut inherited = process::environment()
+        .filter_map(|entry| number(entry.strip_prefix(b"_CGC_SECCOMP=")?, 16))
+        .map(Restrictions::from_note)
+        .fold(Restrictions::NONE, Restrictions::and);
+    let in_limit = Restrictions::in_limit();
+    IN_LIMIT.set(in_limit.note());
+    inherited = inherited.and(in_limit);
+    inherited.enforce();
     file::streams::note_start();
     HAD_PROC.set(file::identify_path(c"/proc/self").is_ok());
-    let is_filtered = seccomp_mode() == Some(libc::SECCOMP_MODE_FILTER as usize);
-    let no_residency = inherited.no_residency || (is_filtered && is_service());
-    NO_RESIDENCY.set(no_residency);
-    if no_residency != inherited.no_residency {
+    if seccomp_mode() == Some(libc::SECCOMP_MODE_FILTER as usize) && is_service() {
+        inherited.refused |= gate::RESIDENCY;
+        inherited.enforce();
         // For a child that has neither the variable nor a view of its control group.
-        let restrictions = Restrictions {
-            no_residency,
-            ..inherited
-        };
-        restrictions.hand_down(process::limit(libc::RLIMIT_LOCKS));
+        inherited.hand_down();
     }
 }
 
 fn is_service() -> bool {
     process::environment().any(|entry| entry.starts_with(b"INVOCATION_ID="))
-        || cgroup::is_in_service()
+        || cgroup::may_be_in_service()
 }
 
 /// Giving up new privileges is the step before a filter, which may come by an inline call.
 pub extern "C" fn expect_filter() {
-    MODE_BEFORE.set(seccomp_mode().map_or(0, |mode| mode + 1));
+    if seccomp_mode() == Some(0) {
+        EXPECTS_FILTER.set(true);
+    }
 }
 
-/// Closes the gate if an expected filter has come past our wrappers.
+/// Closes the gate if an expected filter has come past our wrappers. Only a first one shows.
 pub extern "C" fn look_for_unseen_filter() {
-    let before = MODE_BEFORE.get().checked_sub(1);
-    if before.is_some() && !gate::is_closed() && seccomp_mode() != before {
-        gate::restrict(Some(gate::MAP_AND_UNMAP));
+    let is_first = || SEEN_FILTERS.get() == 0 && !gate::is_closed();
+    // Asked twice, since another thread may be installing one for all.
+    if EXPECTS_FILTER.get() && is_first() && seccomp_mode() != Some(0) && is_first() {
+        Restrictions::SEVERE.enforce();
     }
 }
 
@@ -107,5 +204,5 @@ pub fn had_proc() -> bool {
 /// `cgc check`. systemd's usual `SystemCallFilter=` leaves some out and kills the caller, whereas
 /// containers allow a call or return an error.
 pub fn may_ask_residency() -> bool {
-    !NO_RESIDENCY.get()
+    !gate::refuses::<{ libc::SYS_mincore }>()
 }

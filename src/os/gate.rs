@@ -3,9 +3,10 @@
 //! Invariant: behind a closed gate, cgc makes only calls that glibc's `malloc` makes too, with the
 //! same flags, and of those only the ones that the filter is known to allow. It holds because every
 //! call of our own passes [`admits`], or `cgc_own_call` in the shim. The others fail with `EPERM`,
-//! which callers must survive anyway, since a container may answer so.
+//! which callers must survive anyway, since a container may answer so. An open gate answers likewise
+//! for those of the [`OPTIONAL_CALLS`] that a filter forbids.
 
-use crate::base::relaxed::U8;
+use crate::base::relaxed::{U8, Word};
 
 const ANONYMOUS: usize = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS) as usize;
 const REPLACING: usize = ANONYMOUS | libc::MAP_FIXED as usize;
@@ -28,6 +29,52 @@ const CLOSED: u8 = 1 << 7;
 
 /// Zero while the gate is open.
 pub static STATE: U8 = U8::new(0);
+
+/// The calls without which collections can go on, in groups that are given up together. A set of
+/// groups has a bit for each. It is passed on across `exec`, so new ones go at the end, up to 16.
+#[rustfmt::skip]
+const OPTIONAL_CALLS: [&[i64]; 11] = {
+    use libc::*;
+    [
+        &[SYS_mincore, SYS_move_pages, SYS_getrusage, SYS_memfd_create],
+        &[SYS_process_vm_readv], &[SYS_vmsplice], &[SYS_statx], &[SYS_close_range], &[SYS_clone],
+        &[SYS_prctl], &[SYS_prlimit64], &[SYS_sysinfo],
+        &[SYS_capget, SYS_getrandom, SYS_sched_getaffinity],
+        &[SYS_fdatasync, SYS_fstatfs, SYS_unlinkat],
+    ]
+};
+pub const RESIDENCY: u16 = 0b1;
+/// Memory that may fault is read by one of these two.
+pub const COPYING: u16 = 0b110;
+/// The set of those groups that is refused.
+pub static REFUSED: Word = Word::new(0);
+
+pub const fn group_of(number: i64) -> usize {
+    let (mut group, mut index) = (0, 0);
+    while group < OPTIONAL_CALLS.len() {
+        if index == OPTIONAL_CALLS[group].len() {
+            (group, index) = (group + 1, 0);
+        } else if OPTIONAL_CALLS[group][index] == number {
+            return 1 << group;
+        } else {
+            index += 1;
+        }
+    }
+    0
+}
+
+#[inline(always)]
+pub fn refuses<const NUMBER: i64>() -> bool {
+    let group = const { group_of(NUMBER) };
+    group != 0 && REFUSED.get() & group != 0
+}
+
+/// The set of [`MALLOC_CALLS`] that is left, if the gate is closed.
+pub fn only_calls() -> Option<u8> {
+    Some(STATE.get())
+        .filter(|&it| it != 0)
+        .map(|it| it & !CLOSED)
+}
 
 /// Closes the gate to all but a set of [`MALLOC_CALLS`], or with `None` opens it.
 pub fn restrict(calls: Option<u8>) {

@@ -48,17 +48,23 @@ impl core::fmt::Display for Errno {
     }
 }
 
+/// Lets the gate look a call up at compile time.
+pub struct Number<const NUMBER: i64>;
+
 /// # Safety
-/// The arguments must be valid for call `number`, and its effect must not break Rust's rules.
+/// The arguments must be valid for the call, and its effect must not break Rust's rules.
 #[inline(always)]
-pub unsafe fn call<const N: usize>(number: i64, given: [usize; N]) -> Result<usize, Errno> {
+pub unsafe fn call<const NUMBER: i64, const N: usize>(
+    _: Number<NUMBER>,
+    given: [usize; N],
+) -> Result<usize, Errno> {
     let mut arguments = [0; 6];
     arguments[..N].copy_from_slice(&given);
-    if gate::is_closed() && !gate::admits(number, &mut arguments) {
+    if gate::refuses::<NUMBER>() || gate::is_closed() && !gate::admits(NUMBER, &mut arguments) {
         return Err(Errno(libc::EPERM));
     }
     // SAFETY: the caller's promise.
-    unsafe { call_past_gate(number, arguments) }
+    unsafe { call_past_gate(NUMBER, arguments) }
 }
 
 /// # Safety
@@ -91,6 +97,9 @@ macro_rules! syscall {
         #[used]
         #[unsafe(link_section = "cgc_calls")]
         static NUMBER: i64 = libc::$number;
-        $crate::os::sys::call(libc::$number, [$($argument as usize),*])
+        $crate::os::sys::call(
+            $crate::os::sys::Number::<{ libc::$number }>,
+            [$($argument as usize),*],
+        )
     }};
 }

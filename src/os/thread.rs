@@ -2,7 +2,7 @@
 
 use super::file::{self, File};
 use super::sys::Errno;
-use super::{futex, memory, process};
+use super::{futex, gate, memory, process};
 use crate::arch::linux;
 use crate::base::relaxed::Word;
 use crate::base::text::{Text, number, words};
@@ -80,6 +80,13 @@ fn has_lost_its_program(thread: i32) -> bool {
         && file::link_is_gone(path("exe").as_c_str())
 }
 
+/// Those of [`spawn`], which adds `CLONE_FILES` for [`Descriptors::Shared`].
+pub const CLONE_FLAGS: i32 = {
+    use libc::*;
+    let sharing = CLONE_VM | CLONE_FS | CLONE_SIGHAND | CLONE_THREAD | CLONE_SYSVSEM;
+    sharing | CLONE_PARENT_SETTID | CLONE_CHILD_CLEARTID
+};
+
 /// Which table of descriptors a thread starts with.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Descriptors {
@@ -121,13 +128,15 @@ pub unsafe fn spawn<F: FnOnce() -> R, R>(
         unsafe { (*packet).result = MaybeUninit::new((&raw const (*packet).body).read()()) }
     }
     const { assert!(size_of::<Packet<F, R>>() <= 32 * KIB && align_of::<Packet<F, R>>() <= 16) };
-    let sharing = CLONE_VM | CLONE_FS | CLONE_SIGHAND | CLONE_THREAD | CLONE_SYSVSEM;
+    if gate::refuses::<SYS_clone>() {
+        return None;
+    }
     let files = if descriptors == Descriptors::Shared {
         CLONE_FILES
     } else {
         0
     };
-    let flags = sharing | files | CLONE_PARENT_SETTID | CLONE_CHILD_CLEARTID;
+    let flags = CLONE_FLAGS | files;
     let top = (stack.end - size_of::<Packet<F, R>>()).align_down(16);
     let running = top + offset_of!(Packet<F, R>, running);
     let packet = top.as_ptr::<Packet<F, R>>();

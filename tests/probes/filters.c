@@ -1,8 +1,11 @@
-/* Programs that install a seccomp filter, which kills them for a call that glibc would not make. */
+/* Programs that install a seccomp filter, which kills them for some calls that glibc would not make. */
 #include "probe.h"
 #include <arpa/inet.h>
 #include <linux/filter.h>
 #include <linux/seccomp.h>
+#include <sched.h>
+#include <spawn.h>
+#include <sys/ioctl.h>
 #include <sys/prctl.h>
 
 #define LOAD(offset) BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offset)
@@ -116,6 +119,65 @@ SCENARIO(inherited_and_failing_calls) {
     hold_on_stack(use_the_heap);
 }
 
+/* Kills for some values of one argument. */
+#define ON_ARGUMENT(call, argument, test, value)                                    \
+    BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_##call, 0, 4), LOAD(16 + 8 * argument), \
+        BPF_JUMP(BPF_JMP | BPF_##test | BPF_K, value, 0, 1), END(KILL_PROCESS), END(ALLOW)
+
+SCENARIO(forbidding_one_advice) {
+    install(FILTER(ON_ARGUMENT(madvise, 2, JEQ, MADV_HUGEPAGE), END(ALLOW))), hold_on_stack(use_the_heap);
+}
+
+#define MILD FILTER(ON(reboot, KILL_PROCESS), END(ALLOW))
+#define NO_SURVEY FILTER(ON(getpid, KILL_PROCESS), ON(pselect6, KILL_PROCESS), END(ALLOW))
+
+SCENARIO(stacked_on_a_mild_one) { install(MILD), install(LEAST), hold_on_stack(use_the_heap); }
+SCENARIO(under_a_mild_one) { install(NO_SURVEY), install(MILD), hold_on_stack(use_the_heap); }
+
+static void *confine_and_allocate(void *unused) { return install(NO_SURVEY), use_the_heap(), unused; }
+SCENARIO(for_one_thread) { install(MILD), join(spawn(confine_and_allocate, NULL)); }
+
+/* Starts this scenario again in each way that there is. */
+static void launch_all(void) {
+    char command[PAGE];
+    pid_t child;
+    snprintf(command, sizeof command, "exec '%s' %s", arguments[0], arguments[1]);
+    REQUIRE(setenv("TEST_RESTARTED", "1", 1) == 0);
+    REQUIRE(posix_spawn(&child, arguments[0], NULL, NULL, arguments, environ) == 0);
+    reap(child);
+    if ((child = vfork()) == 0) execl(arguments[0], arguments[0], arguments[1], NULL), _exit(1);
+    reap(child);
+    if ((child = fork()) == 0) execvp(arguments[0], arguments), _exit(1);
+    reap(child);
+    REQUIRE(!getenv("_CGC_SECCOMP") && system(command) == 0);
+}
+
+#define NO_SELECT FILTER(ON(pselect6, KILL_PROCESS), END(ALLOW))
+
+SCENARIO(inherited_under_a_limit_on_locks) {
+    if (restarted()) return provoke();
+    limit(RLIMIT_LOCKS, 100), install(NO_SELECT), launch_all();
+}
+
+SCENARIO(inherited_after_a_limit_on_locks) {
+    if (restarted()) return provoke();
+    install(NO_SELECT), limit(RLIMIT_LOCKS, 100), launch_all();
+}
+
+SCENARIO(inherited_behind_a_ban_on_limits) {
+    if (restarted()) return provoke();
+    install(FILTER(ON(prlimit64, ERRNO | EPERM), END(ALLOW))), install(NO_SELECT), launch_all();
+}
+
+SCENARIO(inherited_from_a_child_of_vfork) {
+    if (restarted()) return provoke();
+    struct sock_fprog *filter = NO_SELECT;
+    limit(RLIMIT_LOCKS, 100), setenv("TEST_RESTARTED", "1", 1);
+    pid_t child = vfork();
+    if (child == 0) install(filter), execv(arguments[0], arguments), _exit(1);
+    reap(child);
+}
+
 SCENARIO(by_an_inline_call) {
     struct sock_fprog *filter = FILTER(ON(process_vm_readv, KILL_PROCESS), ON(openat, KILL_PROCESS), END(ALLOW));
     long number = SYS_seccomp;
@@ -128,6 +190,66 @@ SCENARIO(by_an_inline_call) {
 
 /* In the rest, collection must go on. */
 
+static void *wait_on_pipe(void *end) {
+    char *job;
+    wait_until_finished();
+    REQUIRE(read(*(int *)end, &job, sizeof job) == sizeof job && intact(job, 1));
+    return NULL;
+}
+
+NOINLINE static void send_job(int end) { REQUIRE(write(end, &(char *){victim(1)}, sizeof(char *)) == sizeof(char *)); }
+
+/* Makes the collector stop a thread, and look into a pipe and a shared mapping. */
+static void leak_with_all_roots(void) {
+    int ends[2];
+    char *volatile *slots = map_anonymous(MIB, MAP_SHARED);
+    uint64_t skipped = stats().skipped_collections;
+    REQUIRE(pipe(ends) == 0);
+    send_job(ends[1]), fill(slots), beside(spawn(wait_on_pipe, ends), leak_all), verify(slots);
+    REQUIRE(skipped == 0 && stats().skipped_collections == 0);
+}
+
+SCENARIO(mild) { install(MILD), leak_with_all_roots(); }
+SCENARIO(mild_and_stacked) { install(MILD), install(MILD), in_child(leak_with_all_roots), leak_all(); }
+
+SCENARIO(mild_by_its_arguments) {
+    install(FILTER(ON_ARGUMENT(ioctl, 1, JEQ, TIOCSTI), ON_ARGUMENT(clone, 0, JSET, CLONE_NEWUSER),
+                   ON_ARGUMENT(mprotect, 2, JSET, PROT_EXEC), END(ALLOW)));
+    leak_with_all_roots();
+}
+
+SCENARIO(mild_but_for_calls_with_substitutes) {
+    if (!restarted()) {
+        install(FILTER(ON(process_vm_readv, KILL_PROCESS), ON(statx, KILL_PROCESS), ON(close_range, KILL_PROCESS),
+                       ON(mincore, KILL_PROCESS), ON(sysinfo, KILL_PROCESS), ON(prctl, KILL_PROCESS), END(ALLOW)));
+        leak_with_all_roots(), restart();
+    }
+    leak_with_all_roots();
+}
+
+SCENARIO(mild_for_all_threads) {
+    pthread_t thread = spawn(collect_until, &finished);
+    for (int round = 0; round < 20; round++) {
+        usleep(1000), give_up_privileges();
+        REQUIRE(syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, SECCOMP_FILTER_FLAG_TSYNC, MILD) == 0);
+    }
+    finished = 1;
+    join(thread), finished = 0;
+    leak_with_all_roots();
+}
+
+static void confine_and_wait(void) { install(MILD), give_up_privileges(), wait_until_finished(); }
+SCENARIO(mild_for_one_thread) { give_up_privileges(), beside(spawn(hold_during, (void *)confine_and_wait), leak_all); }
+
+SCENARIO(mild_from_a_child_of_vfork) {
+    if (restarted()) return leak_with_all_roots();
+    struct sock_fprog *filter = MILD;
+    setenv("TEST_RESTARTED", "1", 1);
+    pid_t child = vfork();
+    if (child == 0) install(filter), execv(arguments[0], arguments), _exit(1);
+    reap(child), leak_all();
+}
+
 SCENARIO(probes_and_failures) {
     struct rlimit before, after;
     REQUIRE(getrlimit(RLIMIT_LOCKS, &before) == 0);
@@ -136,6 +258,7 @@ SCENARIO(probes_and_failures) {
     REQUIRE(syscall(SYS_seccomp, SECCOMP_SET_MODE_STRICT, 1, NULL) == -1 && errno == EINVAL);
     REQUIRE(syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, 1 << 20, LEAST) == -1 && errno == EINVAL);
     REQUIRE(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, FILTER(LOAD(0))) == -1 && errno == EINVAL);
+    REQUIRE(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){1, (void *)-PAGE}) == -1 && errno == EFAULT);
     REQUIRE(getrlimit(RLIMIT_LOCKS, &after) == 0 && after.rlim_cur == before.rlim_cur);
     hold_on_stack(leak_all);
 }

@@ -133,7 +133,7 @@ static void check_neighbours(int signal) {
 
 SCENARIO(handlers_behind_a_filter_see_it_whole) {
     on_signal(SIGALRM, check_neighbours, SA_RESTART);
-    spill_and_forbid(SYS_reboot, 0);
+    spill_and_forbid(SYS_rt_tgsigqueueinfo, 0);
     REQUIRE(setitimer(ITIMER_REAL, &(struct itimerval){{0, 200}, {0, 200}}, NULL) == 0);
     empty_pages();
 }
@@ -146,7 +146,7 @@ SCENARIO(page_calls_need_little_stack) {
     memset(room, 'r', sizeof room);
     REQUIRE(sigaltstack(&(stack_t){.ss_sp = room + sizeof room - STACK, .ss_size = STACK}, NULL) == 0);
     on_signal(SIGUSR1, empty_on_signal, SA_ONSTACK);
-    spill_and_forbid(SYS_reboot, 0), raise(SIGUSR1);
+    spill_and_forbid(SYS_rt_tgsigqueueinfo, 0), raise(SIGUSR1);
     REQUIRE(emptied == 15 * MIB && all_bytes(room, sizeof room - STACK, 'r'));
 }
 

@@ -1,4 +1,5 @@
-//! Behind a seccomp filter, cgc makes no call that glibc's `malloc` would not.
+//! Behind a mild seccomp filter cgc collects. Behind another it makes no call that glibc's `malloc`
+//! would not.
 
 use anyhow::{Result, ensure};
 use cgc_tests::{BOUNDED, Run};
@@ -19,16 +20,21 @@ fn survives(scenario: &str) -> Result<()> {
 }
 
 fn goes_on_collecting(scenario: &str) -> Result<()> {
-    let outcome = Run::probe("filters", scenario)?.passes()?;
+    let run = Run::probe("filters", scenario)?;
+    let outcome = run.env("CGC_SPARE", "0").passes()?;
     outcome.peaked_under(BOUNDED)?;
     outcome.reclaimed_garbage()
 }
 
 scenarios!(survives: by_prctl, for_all_threads, with_an_invalid_free, strict_mode,
     with_threads_forks_and_sockets, inherited_across_exec, inherited_behind_a_lenient_one,
-    by_an_inline_call);
+    by_an_inline_call, forbidding_one_advice, stacked_on_a_mild_one, under_a_mild_one, for_one_thread,
+    inherited_under_a_limit_on_locks, inherited_after_a_limit_on_locks,
+    inherited_behind_a_ban_on_limits, inherited_from_a_child_of_vfork);
 scenarios!(goes_on_collecting: probes_and_failures, lenient_and_inherited, in_a_child_of_vfork,
-    in_children_that_ran_no_fork_handlers);
+    in_children_that_ran_no_fork_handlers, mild, mild_and_stacked, mild_by_its_arguments,
+    mild_but_for_calls_with_substitutes, mild_for_all_threads, mild_for_one_thread,
+    mild_from_a_child_of_vfork);
 
 fn stays_silent(scenario: &str) -> Result<()> {
     Run::probe("filters", scenario)?.passes().map(drop)

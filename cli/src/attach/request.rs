@@ -9,7 +9,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use cgc_abi::panel::{Request, outcome, word};
+use cgc_abi::panel::{Figure, Request, outcome, word};
 use nix::fcntl::{Flock, FlockArg};
 
 use super::process::{Panel, Process};
@@ -130,7 +130,11 @@ impl Process {
         );
         let filters = threads.iter().map(|it| it.fields.filters()).max();
         ensure!(
-            self.has_inherited(filters.unwrap_or(0)),
+            self.has_inherited(
+                filters
+                    .unwrap_or(0)
+                    .saturating_sub(status.get(Figure::SeenFilters))
+            ),
             "{self} has a seccomp filter that the library has not seen, and that may kill it for \
              the collector's system calls"
         );

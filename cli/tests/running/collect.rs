@@ -240,6 +240,11 @@ fn leaves_alone_what_is_not_safe_to_wake() {
 }
 
 #[test]
+fn collects_behind_a_mild_filter() {
+    collects(Service::start("epoll mild-filter"));
+}
+
+#[test]
 fn names_the_debugger_that_is_in_the_way() {
     let service = Service::start("epoll");
     ptrace::seize(Pid::from_raw(service.id), ptrace::Options::empty()).unwrap();

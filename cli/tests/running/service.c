@@ -253,11 +253,10 @@ static void act_in_coroutine(void) {
     makecontext(&coroutine, act, 0), swapcontext(&caller, &coroutine);
 }
 
-/* The collector needs the call that this punishes. */
-static void install_filter(int is_seen) {
+static void install_filter(int is_seen, unsigned forbidden) {
     struct sock_filter rules[] = {
         BPF_STMT(BPF_LD | BPF_W | BPF_ABS, 0),
-        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_statx, 0, 1),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, forbidden, 0, 1),
         BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_KILL_PROCESS),
         BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
     };
@@ -321,7 +320,7 @@ int main(int count, char **words) {
     setsockopt(quiet[1], SOL_SOCKET, SO_RCVTIMEO, &(struct timeval){0, MILLISECONDS * 1000}, sizeof(struct timeval));
 #define GIVEN(name) (strcmp(words[i], name) == 0)
     for (int i = 2; i < count; i++) {
-        if (GIVEN("unseen-filter")) install_filter(0), kept = malloc(1);
+        if (GIVEN("unseen-filter")) install_filter(0, SYS_statx), kept = malloc(1);
         if (GIVEN("unseen-filter") || GIVEN("no-heap")) act(), say("intact\n"), _exit(0);
     }
     make_blocks();
@@ -332,7 +331,8 @@ int main(int count, char **words) {
         if (GIVEN("priority-mutex")) hold_inheriting_mutex(), start_thread(wait_for_mutex);
         if (GIVEN("chroot")) CHECK(chroot(".") == 0);
         if (GIVEN("nobody")) CHECK(setgid(NOBODY) == 0 && setuid(NOBODY) == 0);
-        if (GIVEN("filter")) install_filter(1);
+        if (GIVEN("filter")) install_filter(1, SYS_rt_tgsigqueueinfo);
+        if (GIVEN("mild-filter")) install_filter(1, SYS_statx);
         if (GIVEN("paused")) ((void (*)(void))dlsym(RTLD_DEFAULT, "cgc_pause"))();
         if (GIVEN("odd-name")) prctl(PR_SET_NAME, "a\"b\\c\n\033}\xff");
         if (GIVEN("forks")) signal(SIGUSR2, fork_on_signal);

@@ -81,6 +81,16 @@ fn a_process_that_cannot_be_marked_is_inconclusive() {
 }
 
 #[test]
+fn a_mild_filter_leaves_the_verdict_alone() {
+    bench().cgc("check -- ./launcher mild_filter").ends(0);
+}
+
+#[test]
+fn a_last_marking_does_not_make_up_for_a_life_unjudged() {
+    is_inconclusive(&bench(), "./launcher blind", "would not stop");
+}
+
+#[test]
 fn names_a_program_that_escapes_however_it_is_launched() {
     let bench = bench();
     bench.compile("launcher", "static", &["-static"]);

@@ -4,6 +4,7 @@
 #include <fcntl.h>
 #include <linux/filter.h>
 #include <linux/seccomp.h>
+#include <pthread.h>
 #include <signal.h>
 #include <spawn.h>
 #include <sys/prctl.h>
@@ -32,10 +33,36 @@ static void launch(const char *how, char **words) {
     wait(NULL);
 }
 
-static void allow_everything_by_filter(void) {
-    struct sock_filter allow = BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW);
+static void install_filter(unsigned forbidden) {
+    struct sock_filter steps[] = {
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, 0),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, forbidden, 0, 1),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_KILL_PROCESS),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
+    };
     REQUIRE(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
-    REQUIRE(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){1, &allow}) == 0);
+    REQUIRE(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){4, steps}) == 0);
+}
+
+static volatile int is_deaf, is_done;
+
+static void *refuse_to_stop(void *unused) {
+    syscall(SYS_rt_sigprocmask, SIG_BLOCK, &(uint64_t){UINT64_MAX}, NULL, sizeof(uint64_t));
+    for (is_deaf = 1; !is_done;) usleep(1000);
+    return unused;
+}
+
+/* Only the markings before and after the work can see. */
+static void work_unseen(void) {
+    pthread_t thread;
+    REQUIRE(pthread_create(&thread, NULL, refuse_to_stop, NULL) == 0);
+    while (!is_deaf) usleep(1000);
+    for (int round = 0; round < 10000; round++) {
+        void *volatile block = malloc(1000);
+        free(block);
+    }
+    is_done = 1;
+    REQUIRE(pthread_join(thread, NULL) == 0);
 }
 
 int main(int count, char **arguments) {
@@ -48,7 +75,9 @@ int main(int count, char **arguments) {
     if (!strcmp(how, "kill")) raise(SIGKILL);
     if (!strcmp(how, "exit_group")) syscall(SYS_exit_group, 0);
     if (!strcmp(how, "term")) raise(SIGTERM);
-    if (!strcmp(how, "filter")) allow_everything_by_filter();
+    if (!strcmp(how, "filter")) install_filter(SYS_openat);
+    if (!strcmp(how, "mild_filter")) install_filter(SYS_reboot);
+    if (!strcmp(how, "blind")) work_unseen();
     if (!strcmp(how, "stubborn")) signal(SIGTERM, SIG_IGN);
     if (!strcmp(how, "idle") || !strcmp(how, "stubborn")) printf("%d\n", getpid()), fflush(stdout), sleep(60);
     if (count < 4) return 0;
