@@ -1,6 +1,6 @@
 //! Compiles the C shim into the library.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs};
 
@@ -44,20 +44,19 @@ fn link_for_preloading() -> std::io::Result<()> {
     Ok(())
 }
 
-fn main() -> std::io::Result<()> {
-    let mut sources = Vec::new();
-    for folder in [
-        "cshim",
-        "cshim/allocators",
-        "cshim/bind",
-        "cshim/stop",
-        "cshim/uring",
-        "cshim/wrap",
-    ] {
-        for entry in fs::read_dir(folder)? {
-            sources.push(entry?.path());
+fn files_in(folder: &Path) -> std::io::Result<Vec<PathBuf>> {
+    let mut files = Vec::new();
+    for entry in fs::read_dir(folder)? {
+        match entry?.path() {
+            path if path.is_dir() => files.extend(files_in(&path)?),
+            path => files.push(path),
         }
     }
+    Ok(files)
+}
+
+fn main() -> std::io::Result<()> {
+    let mut sources = files_in(Path::new("cshim"))?;
     sources.retain(|path| {
         path.extension()
             .is_some_and(|ending| ending == "c" || ending == "S")

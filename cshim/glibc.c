@@ -33,8 +33,20 @@ bool cgc_is_thread_listed(void) { return !cgc_is_libc_split() || *(const volatil
 struct layout {
     char *lists[3];
     size_t link_offset, id_offset, block_bytes, static_tls_bytes;
-    bool is_published;
+    bool is_published, is_cache_known;
 };
+
+/* Whether the cases have been run on this release or a later one. */
+static bool is_tested_release(void) {
+    enum { NEWEST_TESTED = 44 };
+    const char *(*version)(void) = cgc_glibc_symbol("gnu_get_libc_version");
+    const char *text = version ? version() : "";
+    if (text[0] != '2' || text[1] != '.') return false;
+    unsigned minor = 0;
+    for (text += 2; *text >= '0' && *text <= '9'; text++) minor = minor * 10 + (*text - '0');
+    /* What is on its way to the next release has a third number. */
+    return minor + (*text == '.') <= NEWEST_TESTED;
+}
 
 /* From the descriptions that glibc has published for debuggers since 2.34. */
 static bool read_descriptions(struct layout *layout) {
@@ -54,6 +66,7 @@ static bool read_descriptions(struct layout *layout) {
         .id_offset = id[OFFSET],
         .block_bytes = *block_bytes,
         .is_published = true,
+        .is_cache_known = is_tested_release(),
     };
     return true;
 }
@@ -91,3 +104,13 @@ void cgc_places_of_thread_lists(struct cgc_extent places[2]) {
 bool cgc_are_old_lists_broken(void) { return __atomic_load_n(&cgc_has_namespaces, __ATOMIC_SEQ_CST); }
 
 bool cgc_are_old_lists_in_use(void) { return !cgc_is_single_threaded() && !cgc_are_old_lists_broken(); }
+
+static _Atomic bool has_unproved_calls;
+
+/* A program's inline call is its own affair, but every program counts on glibc's. */
+void cgc_note_unproved_call(uintptr_t site) {
+    struct cgc_object found;
+    if (cgc_find_object((const void *)site, &found) == 0 && cgc_is_glibc(found.module)) has_unproved_calls = true;
+}
+
+bool cgc_has_unproved_calls(void) { return has_unproved_calls; }

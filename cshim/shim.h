@@ -5,6 +5,7 @@
 #ifndef CGC_SHIM_H
 #define CGC_SHIM_H
 
+#include <errno.h>
 #include <signal.h>
 #include <stdbool.h>
 #include <stddef.h>
@@ -28,11 +29,16 @@ enum { CGC_CANCEL_SIGNAL = 32, CGC_STOP_SIGNAL = 33, CGC_KERNEL_SET_BYTES = 8, P
 /* Either signal may stop a thread. */
 #define CGC_STOP_BITS (1UL << (CGC_STOP_SIGNAL - 1) | 1UL << (CGC_CANCEL_SIGNAL - 1))
 
-/* Returns a negated errno on failure. In stop/syscalls.S. */
+/* Returns a negated errno on failure. In arch/syscalls.S. */
 long cgc_syscall(long number, long a, long b, long c, long d, long e, long f);
 
 static inline long cgc_syscall4(long number, long a, long b, long c, long d) {
     return cgc_syscall(number, a, b, c, d, 0, 0);
+}
+
+static inline bool cgc_is_readable(const void *word) {
+    /* The kernel reads the set before it finds fault with the first argument. */
+    return word && cgc_syscall4(SYS_rt_sigprocmask, -1, (long)word, 0, CGC_KERNEL_SET_BYTES) == -EINVAL;
 }
 
 static inline int64_t cgc_nanoseconds(const struct timespec *time) {
@@ -52,6 +58,8 @@ static inline int64_t cgc_now(void) {
 bool cgc_is_single_threaded(void);
 /* Whether this thread is in glibc's lists. Before 2.34 it is not until libpthread has started. */
 bool cgc_is_thread_listed(void);
+/* A stop has made the call at `site` fail, for want of its number. */
+void cgc_note_unproved_call(uintptr_t site);
 
 /* ---- The Rust side ---- */
 
@@ -71,7 +79,7 @@ struct cgc_extent {
     uintptr_t start, end;
 };
 
-const long *cgc_first_stack_argument(long pc, long sp, long bp);
+struct cgc_extent cgc_function_at(uintptr_t address);
 void cgc_before_fork(bool has_threads);
 void cgc_after_fork(bool in_child);
 void cgc_before_exit(void);

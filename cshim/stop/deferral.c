@@ -62,9 +62,8 @@ static void stand_in(int signal, siginfo_t *info, void *context) {
     }
     if (hand_to_main_thread(signal, info)) {
         /* No handler has run, so this thread's wait must go on. */
-        greg_t *mark = &((ucontext_t *)context)->uc_mcontext.gregs[REG_R11];
-        if (*mark == CGC_REWOUND_MARK) *mark = 0;
-        if (!cgc_interrupts_repeat(context)) return;
+        if (cgc_is_marked_rewound(context)) cgc_unmark_rewound(context);
+        if (!cgc_repeated_call(context)) return;
         cgc_set_mask(UINT64_MAX);
         cgc_leave_nested_handler(context);
     }

@@ -8,17 +8,7 @@
 #include <errno.h>
 #include <sys/mman.h>
 
-enum { RED_ZONE = 128, VECTOR_ALIGNMENT = 64 };
-enum { LEGACY_VECTOR_BYTES = 512, VECTOR_MAGIC_AT = 464, VECTOR_MAGIC = 0x46505853 };
-
 static __thread uintptr_t last_spare_stack __attribute__((tls_model("initial-exec")));
-
-static struct cgc_extent frame_of(const ucontext_t *context) {
-    uintptr_t start = (uintptr_t)context - sizeof(void *), vectors = (uintptr_t)context->uc_mcontext.fpregs;
-    if (!vectors) return (struct cgc_extent){start, (uintptr_t)&context->uc_sigmask + CGC_KERNEL_SET_BYTES};
-    const uint32_t *magic_and_size = (const uint32_t *)(vectors + VECTOR_MAGIC_AT);
-    return (struct cgc_extent){start, vectors + (magic_and_size[0] == VECTOR_MAGIC ? magic_and_size[1] : LEGACY_VECTOR_BYTES)};
-}
 
 static bool is_on_signal_stack(const ucontext_t *context, uintptr_t address) {
     return address - (uintptr_t)context->uc_stack.ss_sp < context->uc_stack.ss_size;
@@ -26,30 +16,16 @@ static bool is_on_signal_stack(const ucontext_t *context, uintptr_t address) {
 
 /* The frame, and the `depth` bytes that the handler has used below it. */
 static struct cgc_extent traces_of(const ucontext_t *context, size_t depth) {
-    struct cgc_extent frame = frame_of(context);
+    struct cgc_extent frame = cgc_frame_of(context);
     uintptr_t floor = is_on_signal_stack(context, frame.start) ? (uintptr_t)context->uc_stack.ss_sp : 0;
     return (struct cgc_extent){frame.start - depth > floor ? frame.start - depth : floor, frame.end};
 }
 
-static void copy_bytes(uintptr_t to, uintptr_t from, size_t size) {
-    __asm__ volatile("rep movsb" : "+D"(to), "+S"(from), "+c"(size) : : "memory");
-}
-
-/* Copies the frame to just below `top`. */
-static ucontext_t *copy_frame(const ucontext_t *context, uintptr_t top) {
-    struct cgc_extent frame = frame_of(context);
-    ptrdiff_t shift = (ptrdiff_t)(top - frame.end) & -VECTOR_ALIGNMENT;
-    copy_bytes(frame.start + shift, frame.start, frame.end - frame.start);
-    ucontext_t *copy = (ucontext_t *)((uintptr_t)context + shift);
-    if (copy->uc_mcontext.fpregs) copy->uc_mcontext.fpregs = (fpregset_t)((uintptr_t)copy->uc_mcontext.fpregs + shift);
-    return copy;
-}
-
 void cgc_leave_handler(const struct cgc_call *call, size_t depth) {
-    struct cgc_extent frame = frame_of(call->context), traces = traces_of(call->context, depth);
-    size_t size = frame.end - frame.start + VECTOR_ALIGNMENT;
+    struct cgc_extent frame = cgc_frame_of(call->context), traces = traces_of(call->context, depth);
+    size_t size = frame.end - frame.start + CGC_FRAME_ALIGNMENT;
     uintptr_t room = cgc_room_for_frame(size);
-    ucontext_t *context = room ? copy_frame(call->context, room + size) : call->context;
+    ucontext_t *context = room ? cgc_copy_frame(call->context, room + size) : call->context;
     if (call->spare_stack) last_spare_stack = 0;
     if (call->owes_confirmation) cgc_confirm_resumed();
     if (!room) cgc_erase_and_return(context, traces.start, frame.start, 0, 0);
@@ -57,12 +33,11 @@ void cgc_leave_handler(const struct cgc_call *call, size_t depth) {
 }
 
 void cgc_leave_nested_handler(const ucontext_t *context) {
-    const greg_t *registers = context->uc_mcontext.gregs;
-    bool has_result = (const char *)registers[REG_RIP] == cgc_repeat_done;
-    /* Without its rcx, the call was ended by one of the program's handlers. */
-    ((struct cgc_call *)registers[REG_RBX])->stopped = !has_result || registers[REG_RCX] == registers[REG_RIP];
+    bool has_result = cgc_is_repeat_done(context);
+    /* A result that is final comes from one of the program's handlers. */
+    cgc_repeated_call(context)->stopped = !has_result || cgc_has_returned(context);
     struct cgc_extent traces = traces_of(context, CGC_PARKING_DEPTH);
-    cgc_leave_repeat(registers, has_result ? registers[REG_RAX] : -EINTR, traces.start, traces.end);
+    cgc_leave_repeat(context, has_result ? cgc_call_result(context) : -EINTR, traces.start, traces.end);
 }
 
 bool cgc_is_on_spare_stack(void) {
@@ -82,7 +57,7 @@ uintptr_t cgc_map_spare_stack(void) {
  * if the collector has found that to be the thread's own. Any other may be tiny. */
 void cgc_go_on_where_handlers_fit(struct cgc_call *call, void (*rest)(struct cgc_call *)) {
     const ucontext_t *context = call->context;
-    uintptr_t interrupted = context->uc_mcontext.gregs[REG_RSP], top = interrupted - RED_ZONE;
+    uintptr_t interrupted = cgc_stack_pointer(context), top = interrupted - CGC_RED_ZONE;
     if (!is_on_signal_stack(context, (uintptr_t)context) || is_on_signal_stack(context, interrupted)) return rest(call);
     if (!call->on_own_stack) {
         if (!(call->spare_stack = cgc_map_spare_stack())) return rest(call);
@@ -90,8 +65,8 @@ void cgc_go_on_where_handlers_fit(struct cgc_call *call, void (*rest)(struct cgc
         top = call->spare_stack + CGC_SPARE_STACK_BYTES;
     }
     struct cgc_extent traces = traces_of(context, CGC_PARKING_DEPTH);
-    call->context = copy_frame(context, top);
-    struct cgc_call *moved = (struct cgc_call *)frame_of(call->context).start - 1;
+    call->context = cgc_copy_frame(context, top);
+    struct cgc_call *moved = (struct cgc_call *)cgc_frame_of(call->context).start - 1;
     *moved = *call;
     cgc_erase_and_call(call->context, traces.start, traces.end, rest, moved);
 }

@@ -10,11 +10,6 @@
 /* How far below its frame the handler keeps registers: while it parks, and while it repeats a call. */
 enum { CGC_PARKING_DEPTH = 896, CGC_WAITING_DEPTH = 2304 };
 
-static inline bool cgc_interrupts_repeat(const ucontext_t *context) {
-    const char *pc = (const char *)context->uc_mcontext.gregs[REG_RIP];
-    return pc >= cgc_repeat_unmasked && pc <= cgc_repeat_done;
-}
-
 static inline void cgc_set_mask(uint64_t mask) {
     cgc_syscall4(SYS_rt_sigprocmask, SIG_SETMASK, (long)&mask, 0, CGC_KERNEL_SET_BYTES);
 }
@@ -29,12 +24,6 @@ void cgc_go_on_where_handlers_fit(struct cgc_call *call, void (*rest)(struct cgc
 /* handler.c. The first returns only if the call needs the second, which takes it to its end. */
 void cgc_leave_unless_restarting(struct cgc_call *call, enum cgc_interruption how);
 void cgc_finish_call(struct cgc_call *call);
-
-/* syscalls.S. Each first zeroes the bytes from `start` to `end`. */
-_Noreturn void cgc_erase_and_return(ucontext_t *context, uintptr_t start, uintptr_t end, uintptr_t unmap, size_t size);
-_Noreturn void cgc_erase_and_call(ucontext_t *context, uintptr_t start, uintptr_t end,
-                                  void (*function)(struct cgc_call *), struct cgc_call *call);
-_Noreturn void cgc_leave_repeat(const greg_t *registers, long result, uintptr_t start, uintptr_t end);
 
 #pragma GCC visibility pop
 

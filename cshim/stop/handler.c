@@ -9,31 +9,21 @@
  * the first handler's context, and then jumps back instead of returning. So frames do not pile up,
  * and the kernel keeps its record of how much of a sleep is left.
  *
- * `syscall` leaves rcx equal to rip, which is how an interrupted call is recognized. Clearing the
- * saved rcx, which no code may rely on, marks a result as final, so none is restarted twice. */
+ * A result that a handler has stored is marked as final, so that no call is restarted twice. */
 #include "frames.h"
 #include "restart.h"
 
 enum { KERNEL_SA_RESTORER = 0x04000000 };
 
-_Static_assert(offsetof(struct cgc_call, unmask) == 56, "syscalls.S has the offsets");
-
 /* glibc's handlers for the same two signals, which cancel a thread and carry `setuid` to each. */
 static void (*volatile glibc_handlers[2])(int, siginfo_t *, void *);
 
 void cgc_finish_call(struct cgc_call *call) {
-    greg_t *registers = call->context->uc_mcontext.gregs;
-    if (registers[REG_RCX] == registers[REG_RIP]) {
-        registers[REG_RAX] = cgc_restart(call);
-    } else if (cgc_terminal_timeout(call)) {
-        registers[REG_RAX] = cgc_restart_terminal_read(call);
-        registers[REG_RIP] = registers[REG_RCX];
-    } else if (cgc_run_waiting_handlers(call)) {
-        registers[REG_RIP] = registers[REG_RCX];
-        registers[REG_RAX] = -EINTR;
-    }
-    /* The result is final, also if the next collection finds the thread at this very spot. */
-    registers[REG_RCX] = 0;
+    if (cgc_has_returned(call->context)) cgc_return_from_call(call->context, cgc_restart(call));
+    else if (cgc_terminal_timeout(call)) cgc_return_from_call(call->context, cgc_restart_terminal_read(call));
+    else if (cgc_run_waiting_handlers(call)) cgc_return_from_call(call->context, -EINTR);
+    /* The next collection may find the thread at this very spot. */
+    cgc_make_call_final(call->context);
     cgc_leave_handler(call, CGC_WAITING_DEPTH);
 }
 
@@ -41,7 +31,7 @@ void cgc_leave_unless_restarting(struct cgc_call *call, enum cgc_interruption ho
     if (how == CGC_UNDISTURBED) cgc_leave_handler(call, CGC_PARKING_DEPTH);
     /* The kernel repeats a rewound call by itself, unaware of signals that came meanwhile. */
     if (how == CGC_REWOUND && !cgc_interrupting_signal_waits(call->context) && !cgc_terminal_timeout(call)) {
-        call->context->uc_mcontext.gregs[REG_R11] = CGC_REWOUND_MARK;
+        cgc_mark_rewound(call->context);
         cgc_leave_handler(call, CGC_PARKING_DEPTH);
     }
 }
@@ -60,17 +50,17 @@ static void pass_to_glibc(int signal, siginfo_t *info, ucontext_t *context) {
 static void on_signal(int signal, siginfo_t *info, void *saved) {
     ucontext_t *context = saved;
     if (info->si_code != SI_TIMER) return pass_to_glibc(signal, info, context);
-    greg_t *registers = context->uc_mcontext.gregs;
     uintptr_t request = (uintptr_t)info->si_value.sival_ptr;
 
-    if (cgc_interrupts_repeat(context)) {
-        struct cgc_call *repeated = (struct cgc_call *)registers[REG_RBX];
+    struct cgc_call *repeated = cgc_repeated_call(context);
+    if (repeated) {
         repeated->owes_confirmation |= cgc_park(request, repeated->context, &repeated->on_own_stack);
         cgc_leave_nested_handler(context);
     }
 
     struct cgc_call call = {.context = context};
     enum cgc_interruption how = cgc_identify(context, &call);
+    if (how == CGC_FAILED && call.number == CGC_NUMBER_UNKNOWN) cgc_note_unproved_call(cgc_call_site(context));
     if (how != CGC_UNDISTURBED && !cgc_can_restart(&call, how)) how = CGC_UNDISTURBED;
     call.owes_confirmation = cgc_park(request, context, &call.on_own_stack);
     cgc_leave_unless_restarting(&call, how);

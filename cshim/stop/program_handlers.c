@@ -6,40 +6,28 @@
  *
  * The reverse happens too. A handler may run just before a stopped wait goes on, when for all that
  * the program knows it never left the kernel. So the same code makes that wait fail, as it would have. */
+#include "../arch/stubs.h"
 #include "stop.h"
-#include <errno.h>
-
-static void fail_call(greg_t *registers, greg_t after) {
-    registers[REG_RIP] = after, registers[REG_RAX] = -EINTR, registers[REG_RCX] = 0;
-}
-
-/* Called by cgc_return_from_interrupting_handler, which is for handlers without SA_RESTART. */
-void cgc_end_rewound_wait(ucontext_t *context) {
-    greg_t *registers = context->uc_mcontext.gregs;
-    if (registers[REG_R11] == CGC_REWOUND_MARK && registers[REG_RIP] + CGC_SYSCALL_BYTES == registers[REG_RCX])
-        fail_call(registers, registers[REG_RCX]);
-}
-
-static bool is_about_to_repeat(const greg_t *registers) {
-    return registers[REG_RIP] >= (greg_t)cgc_repeat_unmasked && registers[REG_RIP] < (greg_t)cgc_repeat_done &&
-           !((const struct cgc_call *)registers[REG_RBX])->obeys_restart_flag;
-}
 
 static bool any_has_returned;
 
 bool cgc_has_handler_returned(void) { return __atomic_exchange_n(&any_has_returned, false, __ATOMIC_RELAXED); }
 
-/* Called by cgc_return_from_handler. `syscall` copies rip to rcx and the flags to r11, and no code
- * expects anything of rcx afterwards. */
 void cgc_make_result_final(ucontext_t *context) {
-    greg_t *registers = context->uc_mcontext.gregs;
     __atomic_store_n(&any_has_returned, true, __ATOMIC_RELAXED);
-    if (is_about_to_repeat(registers)) return fail_call(registers, (greg_t)cgc_repeat_done);
-    if (registers[REG_RCX] != registers[REG_RIP] || registers[REG_R11] != registers[REG_EFL]) return;
-    const uint8_t *after = (const uint8_t *)registers[REG_RIP];
-    if ((uintptr_t)after % PAGE < 2 && !cgc_is_readable(after - 8)) return;
-    if (after[-2] == 0x0F && after[-1] == 0x05) registers[REG_RCX] = 0;
+    const struct cgc_call *repeated = cgc_repeated_call(context);
+    if (repeated && !cgc_is_repeat_done(context) && !repeated->obeys_restart_flag) cgc_fail_repeat(context);
+    else if (cgc_is_fresh_from_kernel(context)) cgc_make_call_final(context);
 }
+
+/* For handlers without SA_RESTART. */
+__attribute__((used)) static void end_wait(ucontext_t *context) {
+    if (cgc_is_marked_rewound(context)) cgc_return_from_call(context, -EINTR), cgc_make_call_final(context);
+    cgc_make_result_final(context);
+}
+
+DEFINE_RESTORER(cgc_return_from_handler, cgc_make_result_final);
+DEFINE_RESTORER(cgc_return_from_interrupting_handler, end_wait);
 
 static uint64_t handled_signals;
 

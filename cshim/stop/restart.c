@@ -154,9 +154,9 @@ static long restart_ring_wait(struct cgc_call *call, long result) {
     return submitted ?: result;
 }
 
-/* Waits for the call's descriptor. Returns its events, 0 at the deadline, or an error. */
-long cgc_await_descriptor(struct cgc_call *call, short events, int64_t deadline) {
-    struct pollfd request = {call->arguments[0], events, 0};
+/* Returns the descriptor's events, 0 at the deadline, or an error. */
+long cgc_await_descriptor(struct cgc_call *call, int descriptor, short events, int64_t deadline) {
+    struct pollfd request = {descriptor, events, 0};
     struct cgc_call attempt = {.number = SYS_ppoll, .arguments = {(long)&request, 1}};
     long mask = with_mask(call, &attempt, 3, false);
     long ready = until(call, attempt, mask, 2, deadline);
@@ -180,7 +180,7 @@ static bool is_among(long number, const short *numbers) {
  * go on after any handler. */
 static bool is_ended_by_handlers(const struct cgc_call *call) {
     static const short waits[] = {SYS_wait4, SYS_waitid, SYS_open, SYS_openat, CGC_OPENAT2, SYS_creat, SYS_flock,
-                                  SYS_fcntl, SYS_ioctl, SYS_mq_timedsend, SYS_mq_timedreceive, SYS_splice, SYS_tee,
+                                  SYS_fcntl, SYS_ioctl, SYS_mq_timedsend, SYS_mq_timedreceive, SYS_tee,
                                   SYS_vmsplice, SYS_preadv2, SYS_pwritev2, CGC_FUTEX_WAITV, CGC_FUTEX_WAIT, 0};
     return cgc_is_transfer(call->number) || is_futex_wait(call) || is_among(call->number, waits);
 }
@@ -200,14 +200,14 @@ static bool was_cut_short(const struct cgc_call *call, long done) {
 /* A call that fails with EINTR has done nothing, so any can be made again. The exception is `close`,
  * which has given up its descriptor by then. */
 bool cgc_can_restart(const struct cgc_call *call, enum cgc_interruption how) {
-    if (how == CGC_CUT_SHORT) return was_cut_short(call, call->context->uc_mcontext.gregs[REG_RAX]);
+    if (how == CGC_CUT_SHORT) return was_cut_short(call, cgc_call_result(call->context));
     if (how == CGC_REWOUND) return is_ended_by_handlers(call);
     return call->number >= 0 && call->number != SYS_close && call->number != SYS_rt_sigreturn;
 }
 
 /* The cases are the calls with a relative timeout, a signal mask or partial results. */
 long cgc_restart(struct cgc_call *call) {
-    long result = call->context->uc_mcontext.gregs[REG_RAX];
+    long result = cgc_call_result(call->context);
     if (cgc_is_transfer(call->number)) return cgc_restart_transfer(call, result > 0 ? result : 0);
     struct cgc_call suspend = {.number = SYS_rt_sigsuspend, .arguments = {call->arguments[0]}};
     switch (call->number) {

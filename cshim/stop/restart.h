@@ -25,7 +25,7 @@ static inline struct timespec time_until(int64_t deadline) {
 
 long cgc_try(struct cgc_call *call, struct cgc_call attempt);
 long cgc_try_unmasked(struct cgc_call *call, struct cgc_call attempt);
-long cgc_await_descriptor(struct cgc_call *call, short events, int64_t deadline);
+long cgc_await_descriptor(struct cgc_call *call, int descriptor, short events, int64_t deadline);
 
 bool cgc_is_transfer(long number);
 bool cgc_was_cut_short(const struct cgc_call *call, long done);

@@ -2,7 +2,7 @@
 #ifndef CGC_STOP_H
 #define CGC_STOP_H
 
-#include "../shim.h"
+#include "../arch/arch.h"
 
 #pragma GCC visibility push(hidden)
 
@@ -24,8 +24,6 @@ void cgc_adopt_handler(int signal);
 /* The signals for which the program has ever set a handler through glibc. */
 uint64_t cgc_handled_signals(void);
 void cgc_make_result_final(ucontext_t *context);
-/* In the saved r11, which `syscall` overwrites: a stop has rewound this wait, and it has yet to go on. */
-#define CGC_REWOUND_MARK 0x646E756F776572L
 bool cgc_interrupting_signal_waits(const ucontext_t *context);
 void cgc_before_setting_handler(int signal);
 void cgc_hide_stand_in(int signal, struct sigaction *action);
@@ -71,7 +69,7 @@ extern __thread struct cgc_stamp cgc_stamp __attribute__((tls_model("initial-exe
 /* The room for control messages in a stamped `recvmsg`, which the kernel overwrites as it returns. */
 extern __thread size_t cgc_control_bytes __attribute__((tls_model("initial-exec")));
 
-/* A system call, as the program made it or as the handler repeats it. syscalls.S knows this layout. */
+/* A system call, as the program made it or as the handler repeats it. `cgc_repeat` knows how it starts. */
 struct cgc_call {
     long number;
     long arguments[6];
@@ -93,24 +91,18 @@ struct cgc_call {
     uintptr_t spare_stack;
 };
 
+_Static_assert(offsetof(struct cgc_call, unmask) == CGC_CALL_MASK_AT, "cgc_repeat has the offset");
+
 enum cgc_interruption { CGC_UNDISTURBED, CGC_REWOUND, CGC_FAILED, CGC_CUT_SHORT };
 
 enum cgc_interruption cgc_identify(ucontext_t *context, struct cgc_call *call);
 long cgc_restart(struct cgc_call *call);
 bool cgc_can_restart(const struct cgc_call *call, enum cgc_interruption how);
 bool cgc_run_waiting_handlers(struct cgc_call *call);
-bool cgc_is_readable(const void *word);
 
 /* One more than a socket whose error a stop had to fetch, and then the error, once. */
 extern volatile int cgc_socket_owed_an_error;
 int cgc_take_owed_error(int socket);
-
-/* syscalls.S. All return a negated errno on failure. */
-long cgc_repeat(struct cgc_call *call);
-void cgc_return_from_signal(void), cgc_return_from_handler(void), cgc_return_from_interrupting_handler(void);
-extern const char cgc_syscall_done[], cgc_repeat_unmasked[], cgc_repeat_done[];
-
-enum { CGC_SYSCALL_BYTES = 2 };
 
 static inline bool cgc_set_action(int signal, const struct cgc_action *action, struct cgc_action *old) {
     return cgc_syscall4(SYS_rt_sigaction, signal, (long)action, (long)old, CGC_KERNEL_SET_BYTES) == 0;

@@ -39,20 +39,19 @@ static void after_moving(struct cgc_call *call) {
     call->context->uc_stack = mine.signal_stack;
     if (mine.works) {
         wipe_stack_below(), cgc_work_on_request(), wipe_stack_below();
-        if (cgc_interrupts_repeat(call->context)) cgc_leave_nested_handler(call->context);
+        if (cgc_repeated_call(call->context)) cgc_leave_nested_handler(call->context);
         cgc_leave_unless_restarting(call, mine.how);
     }
     cgc_finish_call(call);
 }
 
 static uintptr_t stack_for_work(const ucontext_t *wait) {
-    return cgc_stack_for_work(wait, (const char *)wait->uc_mcontext.gregs[REG_RCX] == cgc_syscall_done);
+    return cgc_stack_for_work(wait, cgc_is_own_call(wait));
 }
 
 /* The thread makes its call again, from the start of any timeout. */
 static _Noreturn void leave_to_the_kernel(struct cgc_call *call, long number) {
-    greg_t *registers = call->context->uc_mcontext.gregs;
-    if (!cgc_interrupting_signal_waits(call->context)) registers[REG_RAX] = number, registers[REG_RIP] -= CGC_SYSCALL_BYTES;
+    if (!cgc_interrupting_signal_waits(call->context)) cgc_rewind_call(call->context, number);
     cgc_leave_handler(call, CGC_PARKING_DEPTH);
 }
 
@@ -60,15 +59,14 @@ static _Noreturn void leave_to_the_kernel(struct cgc_call *call, long number) {
 void cgc_visit(ucontext_t *context, long number) {
     cgc_set_mask(UINT64_MAX);
     cgc_syscall4(SYS_sigaltstack, 0, (long)&context->uc_stack, 0, 0);
-    ((void (**)(void))context)[-1] = cgc_return_from_signal;
-    const greg_t *registers = context->uc_mcontext.gregs;
+    cgc_complete_frame(context);
     uintptr_t signal_stack = (uintptr_t)context->uc_stack.ss_sp;
-    bool is_on_signal_stack = registers[REG_RSP] - signal_stack < context->uc_stack.ss_size;
+    bool is_on_signal_stack = cgc_stack_pointer(context) - signal_stack < context->uc_stack.ss_size;
     enum cgc_interruption how = CGC_UNDISTURBED;
     struct cgc_call call = {.context = context};
 
-    if (cgc_interrupts_repeat(context)) {
-        call.on_own_stack = stack_for_work(((const struct cgc_call *)registers[REG_RBX])->context);
+    if (cgc_repeated_call(context)) {
+        call.on_own_stack = stack_for_work(cgc_repeated_call(context)->context);
         if (!call.on_own_stack || is_on_signal_stack) cgc_leave_nested_handler(context);
     } else {
         how = cgc_identify(context, &call);
@@ -79,7 +77,7 @@ void cgc_visit(ucontext_t *context, long number) {
     }
     plan = (struct plan){how, context->uc_stack, call.on_own_stack != 0};
     /* A handler that left its signal stack would have the next one start on top of it. */
-    if (is_on_signal_stack && (plan.works || registers[REG_RSP] - signal_stack >= WAITING_BYTES)) {
+    if (is_on_signal_stack && (plan.works || cgc_stack_pointer(context) - signal_stack >= WAITING_BYTES)) {
         call.on_own_stack = signal_stack;
     } else if (is_on_signal_stack) {
         if (how == CGC_FAILED && number != SYS_restart_syscall) leave_to_the_kernel(&call, number);

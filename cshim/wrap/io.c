@@ -5,11 +5,12 @@
 #include <sys/socket.h>
 #include <sys/uio.h>
 
-static volatile bool has_socket_timeouts;
+static volatile bool has_socket_timeouts, has_low_marks;
 
 WRAP(int, setsockopt, int socket, int level, int name, const void *value, socklen_t size) {
     if (level == SOL_SOCKET && (name == SO_RCVTIMEO || name == SO_SNDTIMEO)) has_socket_timeouts = true;
     if (level == SOL_SOCKET && (name == SO_PEEK_OFF || name == SO_PASSCRED)) cgc_record_sends();
+    if (level == SOL_SOCKET && name == SO_RCVLOWAT) has_low_marks = true;
     return NEXT(setsockopt)(socket, level, name, value, size);
 }
 
@@ -52,7 +53,7 @@ WRAP_IO(sendfile64)
 WRAP(long, recvmsg, int socket, struct msghdr *message, int flags) {
     if (fails_as_owed(socket)) return -1;
     size_t outer_bytes = cgc_control_bytes, epoch = cgc_queue_epoch();
-    cgc_control_bytes = flags & MSG_WAITALL && message ? message->msg_controllen : 0;
+    cgc_control_bytes = (flags & MSG_WAITALL || has_low_marks) && message ? message->msg_controllen : 0;
     long received = STAMPED(has_socket_timeouts || cgc_control_bytes, NEXT(recvmsg)(socket, message, flags));
     cgc_control_bytes = outer_bytes;
     if (cgc_has_datagram_socket && received > 0) cgc_note_receipt(socket, message->msg_iov, received, flags, epoch);

@@ -82,7 +82,7 @@ share_with_shim! {
     cgc_is_signal_stack_shared = signal_stacks::is_shared,
     cgc_arm_exit_key = crate::os::exit_key::arm,
     cgc_arm_exit_key_without_allocating = crate::os::exit_key::arm_without_allocating,
-    cgc_first_stack_argument = unwind::first_stack_argument,
+    cgc_function_at = unwind::function_at,
     cgc_before_fork = fork::before,
     cgc_after_fork = fork::after,
     cgc_before_exit = tracking::before_exit,

@@ -22,6 +22,8 @@ pub struct Layout {
     block_bytes: usize,
     static_tls_bytes: usize,
     is_published: bool,
+    /// This release is known to keep nothing in a cached control block, but for its head.
+    is_cache_known: bool,
 }
 
 /// A thread's control block: what `pthread_self` returns.
@@ -55,10 +57,14 @@ impl Layout {
         Some(layout)
     }
 
-    /// Whether `find` fails although it may look. Under a filter that refuses checked copies it
-    /// cannot, and /proc lists the threads.
+    /// Whether a stop has met a call of glibc's that it could not restart, or `find` fails although
+    /// it may look. Under a filter that refuses checked copies it cannot, and /proc lists the threads.
     pub fn is_unfamiliar() -> bool {
-        Self::find().is_none() && memory::copy(tls::control_block(), &mut [0]).is_ok()
+        unsafe extern "C" {
+            safe fn cgc_has_unproved_calls() -> bool;
+        }
+        cgc_has_unproved_calls()
+            || (Self::find().is_none() && memory::copy(tls::control_block(), &mut [0]).is_ok())
     }
 
     /// Visits the threads that run, or have ended and are not yet joined. While others run, some may
@@ -78,9 +84,13 @@ impl Layout {
         // glibc reuses the head of a cached control block, which points at the thread's TLS table.
         const KEPT_BYTES: usize = 4 * WORD;
         for (list, published) in self.lists.into_iter().zip([Some(false), None, Some(true)]) {
+            // The place of the cache is not published. It must at least be a list of its own.
+            if published == Some(true) && self.walk(list, &mut |_| {}).is_err() {
+                continue;
+            }
             let is_released = |block| {
                 if self.is_published {
-                    published
+                    published.map(|is_cached| is_cached && self.is_cache_known)
                 } else {
                     old_threads::is_stack_released(block)
                 }

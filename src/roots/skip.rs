@@ -103,7 +103,7 @@ impl fmt::Display for SkipCause {
             Self::AlteredHeap => out.write_str("the program protected heap pages and /proc is out of reach"),
             Self::SocketError => out.write_str("messages wait in a local socket behind an error or a descriptor that the program has not fetched"),
             Self::Stalled => out.write_str("another process holds up a pipe with unread input, a mapped page or the log"),
-            Self::UnfamiliarGlibc => out.write_str("this glibc does not keep its threads as expected, so cgc is only an allocator"),
+            Self::UnfamiliarGlibc => out.write_str("this glibc does not keep its threads or make its calls as expected, so cgc is only an allocator"),
             Self::Disabled => out.write_str(cgc_abi::panel::DISABLED_CAUSE),
             Self::Refused(error) => write!(out, "the kernel refused a request ({error})"),
         }

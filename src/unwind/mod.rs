@@ -18,7 +18,7 @@ use core::arch::asm;
 use core::mem::offset_of;
 use core::ops::Range;
 
-use crate::base::{Address, KIB, WORD};
+use crate::base::{Address, Extent, WORD};
 pub use cache::is_known_permanent;
 pub use module::Module;
 use rule::{Cfa, Rule, SavedBp};
@@ -78,17 +78,13 @@ pub fn walk_through_signals(
     climb::<true>(start, Stack(is_readable), visit)
 }
 
-/// Where the seventh argument of the caller of the given frame lies, or null.
-pub extern "C" fn first_stack_argument(pc: usize, sp: usize, bp: usize) -> Address {
-    let (mut depth, mut found) = (0, Address::NULL);
-    walk(Frame { pc, sp, bp }, sp..sp + KIB, |frame| {
-        if depth == 2 {
-            found = Address(frame.sp);
-        }
-        depth += 1;
-        found.is_null()
-    });
-    found
+/// The code of the function that holds `address`, or nothing.
+pub extern "C" fn function_at(address: usize) -> Extent {
+    Module::containing(address)
+        .and_then(|module| tables::Index::of(&module))
+        .and_then(|index| index.description(index.search(address)?)?.function())
+        .filter(|function| function.contains(Address(address)))
+        .unwrap_or(Extent::EMPTY)
 }
 
 #[inline(always)]

@@ -5,6 +5,7 @@ use super::module::Module;
 use super::program::{self, Dialect};
 use super::reader::Reader;
 use super::rule::Rule;
+use crate::base::{Address, Extent};
 
 /// Version 1; a 4-byte address of `.eh_frame`; a 4-byte count; 4-byte offsets from the header.
 /// No linker writes an index in any other form.
@@ -85,6 +86,12 @@ impl Description {
             words.fold(start, |hash, word| mix(hash, u64::from_le_bytes(*word)))
         };
         hash(seed, self.cie) ^ hash(self.fde.address() as u64, self.fde)
+    }
+
+    pub fn function(mut self) -> Option<Extent> {
+        let encoding = Common::parse(self.cie)?.dialect.pointer_encoding;
+        let start = Address(self.fde.pointer(encoding)?);
+        Some(Extent::new(start, self.fde.number(encoding)?))
     }
 
     pub fn rule_at(&self, pc: usize) -> Option<Rule> {

@@ -42,6 +42,47 @@ static void wait_with_number_from_rcx(void) {
 }
 SCENARIO(number_passed_through_rcx) { amid_collections(wait_with_number_from_rcx); }
 
+/* Functions in assembly, for shapes that compilers make but cannot be asked for. */
+#define ASSEMBLY(name, code)                                                                    \
+    __asm__(".pushsection .text; " #name ": .cfi_startproc;" code "; .cfi_endproc; .popsection"); \
+    long name(struct timespec *span)
+
+/* As in glibc 2.44: one function makes every call, and the number is only in its caller's code. */
+ASSEMBLY(bridge, "mov %rsi, %rax; xor %esi, %esi; syscall; ret");
+ASSEMBLY(sleep_by_bridge, "mov $35, %esi; push $0; push $0; call bridge; add $16, %rsp; ret");
+/* As in 2.41, where it is on the caller's stack. */
+ASSEMBLY(relay, "push $231; mov 16(%rsp), %rsi; call bridge; pop %rdx; ret");
+ASSEMBLY(sleep_by_relay, "push $35; call relay; pop %rdx; ret");
+ASSEMBLY(sleep_by_either_path, "mov $35, %eax; test %rdi, %rdi; jnz 1f; mov $35, %eax; 1: xor %esi, %esi; syscall; ret");
+
+static void sleep_in_each_way(void) {
+    struct timespec span = {0, 100000000};
+    REQUIRE(sleep_by_bridge(&span) == 0);
+    REQUIRE(sleep_by_relay(&span) == 0);
+    REQUIRE(sleep_by_either_path(&span) == 0);
+}
+SCENARIO(number_from_a_caller) { amid_collections(sleep_in_each_way); }
+
+/* Each sleeps, but looks at first sight as if it called `exit_group` with a status that is not 0. */
+ASSEMBLY(shared_instruction, "xor %esi, %esi; mov $35, %eax; jmp 1f; mov $231, %eax; 1: syscall; ret");
+ASSEMBLY(jump_from_behind, "xor %esi, %esi; test %rdi, %rdi; jnz 2f; mov $231, %eax; 1: syscall; ret;"
+                           "2: mov $35, %eax; jmp 1b");
+ASSEMBLY(inside_a_constant, "xor %esi, %esi; mov $35, %eax; movabs $0xE7B8000000, %rdx; syscall; ret");
+ASSEMBLY(slot_reused, "xor %esi, %esi; push $35; mov (%rsp), %eax; movl $231, (%rsp); syscall; pop %rdx; ret");
+ASSEMBLY(detour, "mov $35, %esi; jmp bridge");
+ASSEMBLY(changed_on_the_way, "mov $231, %esi; call detour; ret");
+
+static void sleep_in_disguise(void) {
+    long (*const sleeps[])(struct timespec *) = {shared_instruction, jump_from_behind, inside_a_constant,
+                                                 slot_reused, changed_on_the_way};
+    struct timespec spans[2] = {{0, 100000000}, {0, 100000000}};
+    for (size_t i = 0; i < COUNT(sleeps); i++) {
+        long result = sleeps[i](&spans[(uint8_t)(uintptr_t)spans == 0]);
+        REQUIRE(result == 0 || result == -EINTR);
+    }
+}
+SCENARIO(no_call_is_made_on_a_guess) { amid_collections(sleep_in_disguise); }
+
 /* ---- io_uring ---- */
 
 static int ring;

@@ -35,6 +35,22 @@ SCENARIO(unfamiliar_glibc) {
     beside_a_thread(leak_unseen);
 }
 
+static atomic_int interruptions;
+static void *count_interruptions(void *unused) {
+    for (bump(&ready); !finished;)
+        if (poll(NULL, 0, 50) != 0) bump(&interruptions);
+    return unused;
+}
+static void stop_a_wait_and_leak(void) {
+    leak(1);
+    while (cgc_collect() == 0) usleep(1000);
+    leak_unseen();
+}
+SCENARIO(unfamiliar_calls) {
+    alarm(60), beside(spawn(count_interruptions, NULL), stop_a_wait_and_leak);
+    REQUIRE(interruptions == 1);
+}
+
 static void set_kernel_mask(uint64_t mask) {
     register long size __asm__("r10") = sizeof mask;
     long number = SYS_rt_sigprocmask;

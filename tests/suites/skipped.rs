@@ -52,15 +52,25 @@ fn messages_behind_an_error() -> Result<()> {
     is_skipped("messages_behind_an_error", "socket")
 }
 
-/// Runs on a copy of libc in which one description of the lists of threads has another name.
-#[test]
-fn unfamiliar_glibc() -> Result<()> {
-    let (mut libc, name) = (fs::read(glibc_file()?)?, b"_thread_db_pthread_list\0");
-    let place = libc.windows(name.len()).position(|bytes| bytes == name);
+/// Runs on a copy of libc in which the first byte of `part` is different.
+fn is_unfamiliar(scenario: &str, part: &[u8]) -> Result<()> {
+    let mut libc = fs::read(glibc_file()?)?;
+    let place = libc.windows(part.len()).position(|bytes| bytes == part);
     libc[place.context("this test needs glibc 2.34")?] = b'X';
-    let run = Run::probe("skipped", "unfamiliar_glibc")?;
+    let run = Run::probe("skipped", scenario)?;
     let folder = run.folder().to_owned();
     fs::write(folder.join("libc.so.6"), libc)?;
     let outcome = run.env("LD_LIBRARY_PATH", folder).finish()?;
     outcome.warned_once(&["glibc", "only an allocator"])
+}
+
+#[test]
+fn unfamiliar_glibc() -> Result<()> {
+    is_unfamiliar("unfamiliar_glibc", b"_thread_db_pthread_list\0")
+}
+
+/// Without the index of its unwinding tables, no call's number can be proved.
+#[test]
+fn unfamiliar_calls() -> Result<()> {
+    is_unfamiliar("unfamiliar_calls", &[1, 0x1b, 0x03, 0x3b])
 }

@@ -88,9 +88,10 @@ end cgc_repeat
         rep stosb
 .endm
 
-/* Makes an interrupted cgc_repeat, whose saved registers are at rdi, return rsi. */
+/* Makes an interrupted cgc_repeat, whose context is at rdi, return rsi. */
 function cgc_leave_repeat
         .cfi_undefined rip
+        add rdi, 40                     /* the saved registers */
         mov r12, [rdi + 4 * 8]
         mov r13, [rdi + 5 * 8]
         mov r14, [rdi + 6 * 8]
@@ -131,32 +132,6 @@ function cgc_erase_and_call
         call r9
         ud2
 end cgc_erase_and_call
-
-/* Says that DWARF register \number is saved in gregs[\index] of the context at rsp. */
-.macro saved number, index
-        .cfi_escape 0x10, \number, 3, 0x77, ((40 + 8 * \index) & 0x7f) | 0x80, (40 + 8 * \index) >> 7
-.endm
-
-/* Where the program's handlers return to. Unwinders look up the byte before a return address. */
-        .type cgc_signal_frame, @function
-        .p2align 4
-cgc_signal_frame:
-        .cfi_startproc simple
-        .cfi_signal_frame
-        .cfi_escape 0x0f, 4, 0x77, 0xa0, 0x01, 0x06     /* the frame's address is the saved rsp */
-        saved 8, 0; saved 9, 1; saved 10, 2; saved 11, 3; saved 12, 4; saved 13, 5
-        saved 14, 6; saved 15, 7; saved 5, 8; saved 4, 9; saved 6, 10; saved 3, 11
-        saved 1, 12; saved 0, 13; saved 2, 14; saved 7, 15; saved 16, 16
-        nop
-label cgc_return_from_interrupting_handler
-        mov rdi, rsp
-        call cgc_end_rewound_wait
-label cgc_return_from_handler
-        mov rdi, rsp
-        call cgc_make_result_final
-        mov eax, 15                     /* rt_sigreturn */
-        syscall
-end cgc_signal_frame
 
 /* Unwinders and debuggers know a signal frame by exactly these bytes, outside any function. */
         .p2align 4

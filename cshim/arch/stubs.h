@@ -1,0 +1,20 @@
+/* Macros that define functions in assembly. */
+#ifndef CGC_STUBS_H
+#define CGC_STUBS_H
+
+/* Defines code for a signal handler to return to, which first calls `hook(context)`. Its unwinding rules say that
+ * the frame's address is the saved rsp, and where the context at rsp has each register. Unwinders look up the
+ * byte before a return address. */
+#define DEFINE_RESTORER(name, hook)                                                                       \
+    __asm__(".pushsection .text; .p2align 4; .cfi_startproc simple; .cfi_signal_frame\n"                  \
+            ".cfi_escape 0x0f, 4, 0x77, 0xa0, 0x01, 0x06; .set .Lplace, 40\n"                             \
+            ".irp register, 8, 9, 10, 11, 12, 13, 14, 15, 5, 4, 6, 3, 1, 0, 2, 7, 16\n"                   \
+            "  .cfi_escape 0x10, \\register, 3, 0x77, (.Lplace & 0x7f) | 0x80, .Lplace >> 7\n"            \
+            "  .set .Lplace, .Lplace + 8\n"                                                               \
+            ".endr\n"                                                                                     \
+            "nop; .globl " #name "; .hidden " #name "; .type " #name ", @function\n"                      \
+            #name ": mov %rsp, %rdi; call " #hook "; mov $15, %eax; syscall\n" /* rt_sigreturn */         \
+            ".cfi_endproc; .size " #name ", . - " #name "; .popsection");                                 \
+    __attribute__((visibility("hidden"))) void name(void)
+
+#endif
