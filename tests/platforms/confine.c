@@ -3,6 +3,7 @@
  * usage: confine SURROUNDINGS PROGRAM [ARGUMENT ...]
  *
  *   linux-3.10  Calls, flags and /proc files that came later are missing.
+ *   linux-6.14  Guard pages can be made, but a scan of the page map cannot tell them from swapped ones.
  *   docker      No capabilities, and the calls that Docker's default filter refuses fail.
  *   old-docker  Both, as Docker's filter is on that kernel.
  *   process-1   As docker, and the first process of a PID namespace with its own /proc.
@@ -16,9 +17,11 @@
 #include <linux/seccomp.h>
 #include <sched.h>
 #include <stddef.h>
+#include <sys/ioctl.h>
 #include <sys/mount.h>
 #include <sys/prctl.h>
 #include <sys/syscall.h>
+#include <sys/uio.h>
 
 #define FAILS(error) (SECCOMP_RET_ERRNO | (error))
 #define ADD(...) (rules[rule_count++] = (struct sock_filter)__VA_ARGS__)
@@ -108,14 +111,47 @@ static void like_docker(void) {
     REQUIRE(syscall(SYS_capset, &header, (struct __user_cap_data_struct[2]){0}) == 0);
 }
 
+static void end_with(pid_t child) {
+    int status;
+    REQUIRE(waitpid(child, &status, 0) == child);
+    _exit(WIFEXITED(status) ? WEXITSTATUS(status) : 128 + WTERMSIG(status));
+}
+
+/* A filter cannot read the request, so this thread is asked about each scan. */
+static void *answer_scans(void *argument) {
+    enum { PAGE_IS_GUARD = 1 << 8, FIRST_MASK = 8 * sizeof(uint64_t) };
+    for (int listener = (intptr_t)argument;;) {
+        struct seccomp_notif call = {0};
+        if (ioctl(listener, SECCOMP_IOCTL_NOTIF_RECV, &call) != 0) continue;
+        uint64_t masks[4] = {0};
+        process_vm_readv(call.pid, &(struct iovec){masks, sizeof masks}, 1,
+                         &(struct iovec){(char *)call.data.args[2] + FIRST_MASK, sizeof masks}, 1, 0);
+        struct seccomp_notif_resp answer = {.id = call.id};
+        if ((masks[0] | masks[1] | masks[2] | masks[3]) & PAGE_IS_GUARD) answer.error = -EINVAL;
+        else answer.flags = SECCOMP_USER_NOTIF_FLAG_CONTINUE;
+        ioctl(listener, SECCOMP_IOCTL_NOTIF_SEND, &answer);
+    }
+    return NULL;
+}
+
+static void like_linux_6_14(void) {
+    const unsigned pagemap_scan = _IOWR('f', 16, uint64_t[12]);
+    on_argument(SYS_ioctl, 1, ~0u, pagemap_scan, pagemap_scan, SECCOMP_RET_USER_NOTIF);
+    ADD(BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW));
+    REQUIRE(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
+    intptr_t listener = syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, SECCOMP_FILTER_FLAG_NEW_LISTENER,
+                                &(struct sock_fprog){rule_count, rules});
+    NEEDS(listener >= 0, "seccomp's notifications");
+    pid_t child = fork();
+    if (child != 0) spawn(answer_scans, (void *)listener), end_with(child);
+    REQUIRE(prctl(PR_SET_PDEATHSIG, SIGKILL) == 0);
+    rule_count = 0;
+}
+
 static void become_process_1(void) {
     enter_namespaces(CLONE_NEWPID);
     pid_t child = fork();
-    int status;
-    if (child != 0) {
-        REQUIRE(waitpid(child, &status, 0) == child);
-        _exit(WIFEXITED(status) ? WEXITSTATUS(status) : 128 + WTERMSIG(status));
-    }
+    if (child != 0) end_with(child);
     NEEDS(mount("proc", "/proc", "proc", 0, NULL) == 0, "the right to mount /proc");
     REQUIRE(getpid() == 1 && prctl(PR_SET_PDEATHSIG, SIGKILL) == 0);
 }
@@ -126,6 +162,8 @@ int main(int argc, char **argv) {
     (void)!unshare(CLONE_NEWCGROUP);
     if (strcmp(argv[1], "linux-3.10") == 0) {
         like_linux_3_10();
+    } else if (strcmp(argv[1], "linux-6.14") == 0) {
+        like_linux_6_14();
     } else if (strcmp(argv[1], "docker") == 0) {
         like_docker();
     } else if (strcmp(argv[1], "old-docker") == 0) {
