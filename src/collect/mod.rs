@@ -15,12 +15,12 @@ pub use locks::with_all as with_all_locks;
 pub use pacing::Reason;
 
 use crate::arch::cpu;
+use crate::arch::stack::on_stack;
 use crate::base::relaxed::{Flag, Word};
 use crate::base::{Extent, KIB};
 use crate::heap::{bars, spilled};
 use crate::os::region::Region;
 use crate::os::signal::{self, Deferred};
-use crate::os::stack::on_stack;
 use crate::os::{Guard, Lock, clock, confinement, fork, memory, thread};
 use crate::roots::{self, skip};
 use crate::{config, heap, profile, stats};

@@ -53,7 +53,7 @@ extern "C" fn cgc_unpin(pointer: Address) -> i32 {
 }
 
 export_with_site! {
-    fn cgc_malloc_pointer_free (size: usize, site: CallSite) in "rsi" -> Address {
+    fn cgc_malloc_pointer_free (size: usize, site: CallSite) -> Address {
         allocate::pointer_free(size, site)
     }
 }

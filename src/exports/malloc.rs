@@ -20,22 +20,16 @@ macro_rules! export {
     )+};
 }
 
-/// As `export`, for what allocates. The body also gets the stack pointer as it was on entry, in the
-/// register of its last parameter.
+/// As `export`, for what allocates. The body's last parameter is the stack pointer as it was on entry.
 macro_rules! export_with_site {
-    ($(fn $($name:ident)|+ ($($parameters:tt)*) in $register:literal -> $result:ty $body:block)+) => {
+    ($(fn $($name:ident)|+ ($($parameter:ident: $type:ty),+) -> $result:ty $body:block)+) => {
         $(const _: () = {
-            extern "C" fn body($($parameters)*) -> $result $body
-            $(
-                #[unsafe(naked)]
-                #[unsafe(no_mangle)]
-                unsafe extern "C" fn $name() {
-                    core::arch::naked_asm!(
-                        ".cfi_startproc", concat!("mov ", $register, ", rsp"), "jmp {}", ".cfi_endproc", sym body
-                    )
-                }
-            )+
+            extern "C" fn body($($parameter: $type),+) -> $result $body
+            export_with_site!(@each [$($name)+] body [$($parameter)+]);
         };)+
+    };
+    (@each [$($name:ident)+] $body:ident $parameters:tt) => {
+        $($crate::arch::symbols::alias_with_stack_pointer!($name = $body $parameters);)+
     };
 }
 pub(super) use export_with_site;
@@ -53,35 +47,35 @@ fn memalign_any(alignment: usize, size: usize, site: CallSite) -> Address {
 }
 
 export_with_site! {
-    fn malloc | __libc_malloc (size: usize, site: CallSite) in "rsi" -> Address {
+    fn malloc | __libc_malloc (size: usize, site: CallSite) -> Address {
         allocate::malloc(size, site)
     }
 
-    fn calloc | __libc_calloc (count: usize, size: usize, site: CallSite) in "rdx" -> Address {
+    fn calloc | __libc_calloc (count: usize, size: usize, site: CallSite) -> Address {
         allocate::zeroed(count.saturating_mul(size), site)
     }
 
-    fn realloc | __libc_realloc (block: Address, size: usize, site: CallSite) in "rdx" -> Address {
+    fn realloc | __libc_realloc (block: Address, size: usize, site: CallSite) -> Address {
         resize::realloc(block, size, site)
     }
 
-    fn reallocarray | __libc_reallocarray (block: Address, count: usize, size: usize, site: CallSite) in "rcx" -> Address {
+    fn reallocarray | __libc_reallocarray (block: Address, count: usize, size: usize, site: CallSite) -> Address {
         resize::realloc(block, count.saturating_mul(size), site)
     }
 
-    fn memalign | aligned_alloc | __libc_memalign (alignment: usize, size: usize, site: CallSite) in "rdx" -> Address {
+    fn memalign | aligned_alloc | __libc_memalign (alignment: usize, size: usize, site: CallSite) -> Address {
         memalign_any(alignment, size, site)
     }
 
-    fn valloc | __libc_valloc (size: usize, site: CallSite) in "rsi" -> Address {
+    fn valloc | __libc_valloc (size: usize, site: CallSite) -> Address {
         allocate::aligned(size, PAGE, site)
     }
 
-    fn pvalloc | __libc_pvalloc (size: usize, site: CallSite) in "rsi" -> Address {
+    fn pvalloc | __libc_pvalloc (size: usize, site: CallSite) -> Address {
         allocate::aligned(size.checked_next_multiple_of(PAGE).unwrap_or(usize::MAX), PAGE, site)
     }
 
-    fn posix_memalign (result: *mut Address, alignment: usize, size: usize, site: CallSite) in "rcx" -> c_int {
+    fn posix_memalign (result: *mut Address, alignment: usize, size: usize, site: CallSite) -> c_int {
         if !alignment.is_power_of_two() || alignment < WORD {
             return libc::EINVAL;
         }

@@ -3,12 +3,7 @@
 /// Lets the C shim call a Rust function by `name` without exporting it, as `no_mangle` would.
 macro_rules! share_with_shim {
     ($($name:ident = $function:path),+ $(,)?) => {$(
-        core::arch::global_asm!(
-            concat!(".globl ", stringify!($name)),
-            concat!(".hidden ", stringify!($name)),
-            concat!(stringify!($name), ": jmp {}"),
-            sym $function,
-        );
+        $crate::arch::symbols::hidden_alias!($name = $function);
     )+};
 }
 

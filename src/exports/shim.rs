@@ -14,11 +14,7 @@ use crate::world::{departures, handshake, signal_stacks};
 /// Those that need a symbol version are in `versions`.
 macro_rules! export_wrappers {
     ($($name:ident)+) => {$(
-        #[unsafe(naked)]
-        #[unsafe(no_mangle)]
-        unsafe extern "C" fn $name() {
-            core::arch::naked_asm!(".cfi_startproc", concat!("jmp cgc_wrap_", stringify!($name)), ".cfi_endproc")
-        }
+        $crate::arch::symbols::exported_alias!($name = concat!("cgc_wrap_", stringify!($name)));
     )+};
 }
 #[cfg(not(symbol_versions))]

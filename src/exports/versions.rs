@@ -9,12 +9,7 @@
 #[cfg(symbol_versions)]
 macro_rules! export_versions {
     ($($wrapper:ident: $($symbol:literal)+;)+) => {$($(
-        core::arch::global_asm!(
-            ".pushsection .text.cgc_versions, \"ax\", @progbits",
-            concat!(".globl \"", $symbol, "\"; .type \"", $symbol, "\", @function"),
-            concat!("\"", $symbol, "\": .cfi_startproc; jmp cgc_wrap_", stringify!($wrapper), "; .cfi_endproc"),
-            ".popsection",
-        );
+        $crate::arch::symbols::versioned_alias!($symbol = concat!("cgc_wrap_", stringify!($wrapper)));
     )+)+};
 }
 

@@ -3,13 +3,12 @@
 
 use super::panel::PANEL;
 use super::requests;
+use crate::arch::{Context, Frame, RED_ZONE};
 use crate::base::{Address, Extent, KIB, MIB};
 use crate::collect::Turn;
 use crate::os::glibc::Layout;
-use crate::os::signal::Context;
 use crate::os::{process, thread, tls};
-use crate::roots::stacks::{self, RED_ZONE};
-use crate::unwind::Frame;
+use crate::roots::stacks;
 use crate::world::departures;
 use cgc_abi::panel::word;
 
@@ -30,8 +29,7 @@ pub unsafe extern "C" fn stack_for_work(context: Context, is_wrapped: bool) -> A
         departures::prepare(1);
     }
     // SAFETY: the caller's promise.
-    let [pc, sp, bp] =
-        [libc::REG_RIP, libc::REG_RSP, libc::REG_RBP].map(|it| unsafe { context.register(it) });
+    let frame @ Frame { pc, sp, .. } = unsafe { context.frame() };
     let has_room = |stack: &Extent| (stack.start.0 + ROOM_BYTES..stack.end.0).contains(&sp);
     let stack = Some(main_stack()).filter(has_room).or_else(|| {
         Layout::find()?
@@ -41,10 +39,7 @@ pub unsafe extern "C" fn stack_for_work(context: Context, is_wrapped: bool) -> A
     let stack = stack
         .filter(|_| is_wrapped || !process::own_image().contains(Address(pc)))
         .filter(|&stack| {
-            stacks::leads_to_first_frame(
-                Frame { pc, sp, bp },
-                Extent::between(Address(sp) - RED_ZONE, stack.end),
-            )
+            stacks::leads_to_first_frame(frame, Extent::between(Address(sp) - RED_ZONE, stack.end))
         });
     PANEL[word::DECLINED].add(usize::from(stack.is_none()));
     stack.map_or(Address::NULL, |stack| stack.start)

@@ -1,5 +1,6 @@
 //! Reading a seccomp filter, which is a classic BPF program, to learn what it leaves of our calls.
 
+use crate::arch::linux::AUDIT_ARCH;
 use crate::os::confinement::Restrictions;
 use crate::os::gate::{self, RESIDENCY};
 use crate::os::thread;
@@ -72,10 +73,9 @@ enum Verdict {
 
 /// The worst that can happen to a call, whatever its address and the arguments that are not given.
 fn judge(filter: &[sock_filter], number: i64, arguments: [Option<u64>; 6]) -> Verdict {
-    const X86_64: u32 = 0xC000_003E;
     // `struct seccomp_data`.
     let mut data = [None; 16];
-    data[..2].copy_from_slice(&[Some(number as u32), Some(X86_64)]);
+    data[..2].copy_from_slice(&[Some(number as u32), Some(AUDIT_ARCH)]);
     for (halves, argument) in data[4..].chunks_mut(2).zip(arguments) {
         halves.copy_from_slice(&[0, 32].map(|shift| argument.map(|it| (it >> shift) as u32)));
     }

@@ -9,7 +9,7 @@ use crate::base::{Address, Extent, WORD};
 use crate::config::Pointers;
 
 /// What remains of a word without its tag, which in NaN-boxing interpreters has 17 bits.
-pub const ADDRESS_BITS: usize = (1 << 47) - 1;
+pub const ADDRESS_BITS: usize = (1 << crate::arch::ADDRESS_WIDTH) - 1;
 const LINE: usize = 64;
 /// Where in a word the second byte of the pair lies.
 const PAIR_END: usize = 5;

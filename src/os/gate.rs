@@ -108,7 +108,7 @@ pub fn admits(number: i64, arguments: &mut [usize; 6]) -> bool {
     state == 0 || state & 1 << index != 0
 }
 
-core::arch::global_asm!(".hidden __start_cgc_calls", ".hidden __stop_cgc_calls");
+crate::arch::symbols::hide!(__start_cgc_calls, __stop_cgc_calls);
 
 /// The number of every call that `syscall!` makes anywhere in the library.
 pub fn own_calls() -> &'static [i64] {

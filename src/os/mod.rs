@@ -22,7 +22,6 @@ pub mod probe;
 pub mod process;
 pub mod region;
 pub mod signal;
-pub mod stack;
 pub mod sys;
 pub mod thread;
 pub mod tls;

@@ -7,11 +7,13 @@ use super::maps::{Backing, Mapping};
 use super::region::Table;
 use super::sys::{Errno, HUGE_PAGE, PAGE};
 use super::{memory, process};
+use crate::arch::ADDRESS_WIDTH;
 use crate::base::{Address, Extent};
 use crate::syscall;
 
 /// Above the lowest address that programs may map, up to where the kernel maps unasked.
-const ADDRESS_SPACE: Extent = Extent::between(Address(16 * PAGE), Address((1 << 47) - PAGE));
+const ADDRESS_SPACE: Extent =
+    Extent::between(Address(16 * PAGE), Address((1 << ADDRESS_WIDTH) - PAGE));
 /// Enough for the gaps below 16 stacks that grow.
 const MOST_IN_DOUBT: usize = 4096;
 

@@ -1,6 +1,7 @@
 //! The raw system call, which leaves `errno` alone.
 
 use super::gate;
+use crate::arch::linux;
 use crate::base::{KIB, MIB};
 
 pub const PAGE: usize = 4 * KIB;
@@ -71,18 +72,8 @@ pub unsafe fn call<const NUMBER: i64, const N: usize>(
 /// As for [`call`].
 #[inline(always)]
 pub unsafe fn call_past_gate(number: i64, arguments: [usize; 6]) -> Result<usize, Errno> {
-    let result: isize;
-    // SAFETY: this is the kernel's calling convention; the rest is the caller's promise.
-    unsafe {
-        core::arch::asm!(
-            "syscall",
-            inlateout("rax") number as isize => result,
-            in("rdi") arguments[0], in("rsi") arguments[1], in("rdx") arguments[2],
-            in("r10") arguments[3], in("r8") arguments[4], in("r9") arguments[5],
-            lateout("rcx") _, lateout("r11") _,
-            options(nostack),
-        );
-    }
+    // SAFETY: the caller's promise.
+    let result = unsafe { linux::system_call(number, arguments) };
     match result {
         -4095..0 => Err(Errno(-result as i32)),
         _ => Ok(result as usize),

@@ -5,6 +5,7 @@
 
 use super::callers::{self, Caller};
 use super::{elf, modules};
+use crate::arch::code::callee;
 use crate::base::Address;
 use crate::base::relaxed::Word;
 use crate::base::text::Shown;
@@ -62,50 +63,15 @@ pub fn is_on_stack() -> bool {
 fn decide(caller: Caller, cached: &Word) -> bool {
     // A function that ends in `return malloc(n)` jumps there and leaves no frame, but its caller
     // shows that it was called.
-    let mut code = [Some(caller.address), callee(Address(caller.address + 1))]
-        .into_iter()
-        .flatten();
+    let is_readable = |byte: Address| memory::is_readable(byte.align_down(PAGE));
+    // SAFETY: the kernel tells what is readable.
+    let callee = unsafe { callee(Address(caller.address + 1), is_readable) };
+    let mut code = [Some(caller.address), callee].into_iter().flatten();
     let mut named = NAMED.lock();
     // In doubt, keep.
     let verdict = code.any(|address| named.covers(address).unwrap_or(true));
     cached.set(caller.key as usize & !1 | usize::from(verdict));
     verdict
-}
-
-/// The target of the direct call before `next`, also through the PLT or the GOT.
-fn callee(next: Address) -> Option<usize> {
-    let after = |end: Address, offset| {
-        Address(
-            end.0
-                .wrapping_add_signed(i32::from_le_bytes(offset) as isize),
-        )
-    };
-    let slot = match peek::<6>(next - 6)? {
-        [0xff, 0x15, a, b, c, d] => after(next, [a, b, c, d]),
-        [_, 0xe8, a, b, c, d] => {
-            let target = after(next, [a, b, c, d]);
-            // A PLT entry jumps through its slot, perhaps after `endbr64` and a `bnd` prefix.
-            let entry: [u8; 11] = peek(target)?;
-            let jump = entry
-                .strip_prefix(&[0xf3, 0x0f, 0x1e, 0xfa])
-                .unwrap_or(&entry);
-            match *jump.strip_prefix(&[0xf2]).unwrap_or(jump) {
-                [0xff, 0x25, a, b, c, d, ref rest @ ..] => {
-                    after(target + (entry.len() - rest.len()), [a, b, c, d])
-                }
-                _ => return Some(target.0),
-            }
-        }
-        [..] => return None,
-    };
-    peek(slot).map(usize::from_ne_bytes)
-}
-
-/// Bytes that look like a call may be part of another instruction, and lead anywhere.
-fn peek<const N: usize>(address: Address) -> Option<[u8; N]> {
-    let is_readable = |byte: Address| memory::is_readable(byte.align_down(PAGE));
-    // SAFETY: both ends are readable.
-    (is_readable(address) && is_readable(address + (N - 1))).then(|| unsafe { address.load() })
 }
 
 impl Named {

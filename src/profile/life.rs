@@ -4,6 +4,7 @@
 //! when all has gone well, and the command reports the notes that are left.
 
 use super::ledger::{self, Note};
+use crate::arch::linux::LOADER_NAME;
 use crate::base::Address;
 use crate::base::relaxed::{Flag, Word};
 use crate::base::text::Text;
@@ -56,8 +57,9 @@ pub fn start() {
     // `execvp` hands a script without `#!` to the shell, and a loader that is run by name puts its
     // program's name in place of its own.
     let script = process::first_argument().filter(|_| path == b"/bin/sh");
-    let loader = b"ld-linux-x86-64.so.2".as_slice();
-    let mut names = [Some(path), script, Some(loader)].into_iter().flatten();
+    let mut names = [Some(path), script, Some(LOADER_NAME)]
+        .into_iter()
+        .flatten();
     if !names.any(|name| launch_of(name).take()) {
         Note::new(topic::UNANNOUNCED, b"").add(1);
     }

@@ -17,12 +17,12 @@ mod spilled_pages;
 pub mod stacks;
 mod touched;
 
+use crate::arch::stack::SavedRegisters;
 use crate::base::{Address, Extent};
 use crate::heap::inherited;
 use crate::mark::Marker;
 use crate::os::maps::{self, Backing, Mapping};
 use crate::os::pages::PageMap;
-use crate::os::stack::SavedRegisters;
 use crate::os::{Errno, Table, confinement, file, probe, process, region};
 use crate::world::Stopped;
 pub use forecast::forecast;

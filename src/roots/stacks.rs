@@ -5,18 +5,17 @@
 //! beneath. Unwinding all the way to the thread's first frame rules that out; a stack that cannot
 //! be unwound is scanned whole.
 
+use crate::arch::RED_ZONE;
+use crate::arch::stack::SavedRegisters;
 use crate::base::relaxed::{Flag, Word};
 use crate::base::{Address, Extent, MIB};
 use crate::mark::Marker;
 use crate::os::glibc::Layout;
 use crate::os::maps::Mapping;
-use crate::os::stack::SavedRegisters;
 use crate::os::{Errno, PAGE, Table, memory, process, signal, tls};
 use crate::unwind::{self, Frame, WalkEnd};
 use crate::world::Stopped;
 
-/// What a leaf function may use below the stack pointer.
-pub const RED_ZONE: usize = 128;
 /// How far from the stack's base its first frame may lie. No frame of the program fits in that.
 const FIRST_FRAME_SLACK: usize = 128;
 
@@ -123,23 +122,16 @@ pub fn add_dead_parts(
         (control_block.0 == VOUCHED_FOR.get() || leads_to_first_frame(frame, live)).then_some(dead)
     };
 
-    // One before a return address lies in the call, where the rules for unwinding are exact.
-    let own = Frame {
-        pc: caller.return_address - 1,
-        sp: Extent::of(caller).end.0,
-        bp: caller.frame_pointer,
-    };
-    dead.extend_from_slice(dead_part(own, 0, tls::control_block()).as_slice())?;
+    dead.extend_from_slice(dead_part(caller.frame(), 0, tls::control_block()).as_slice())?;
     for thread in world.threads() {
         // SAFETY: the thread stays in its handler.
-        let [pc, sp, bp, after_call] = [libc::REG_RIP, libc::REG_RSP, libc::REG_RBP, libc::REG_RCX]
-            .map(|it| unsafe { thread.context.register(it) });
-        if let Some(part) = dead_part(Frame { pc, sp, bp }, RED_ZONE, thread.control_block) {
+        let (frame, is_blocked) =
+            unsafe { (thread.context.frame(), thread.context.is_in_system_call()) };
+        if let Some(part) = dead_part(frame, RED_ZONE, thread.control_block) {
             dead.push(part)?;
             // SAFETY: the thread stays in its handler.
             unsafe { thread.note_on_own_stack() };
-            // `syscall` leaves the address of the next instruction in rcx.
-            if matches!(after_call.wrapping_sub(pc), 0 | 2) {
+            if is_blocked {
                 blocked.push(thread.control_block)?;
             }
         }
@@ -155,33 +147,18 @@ pub fn add_dead_parts(
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::arch::stack::on_stack;
     use crate::base::KIB;
-
-    extern "C" fn ask() -> bool {
-        is_on_own_stack()
-    }
-
-    #[unsafe(naked)]
-    unsafe extern "C" fn ask_on(top: usize) -> bool {
-        core::arch::naked_asm!(
-            ".cfi_startproc",
-            "push rbp; .cfi_def_cfa_offset 16; .cfi_offset rbp, -16",
-            "mov rbp, rsp; .cfi_def_cfa_register rbp",
-            "mov rsp, rdi; call {ask}",
-            "leave; .cfi_def_cfa rsp, 8",
-            "ret",
-            ".cfi_endproc",
-            ask = sym ask,
-        )
-    }
 
     #[test]
     fn a_stack_that_can_be_unwound_need_not_be_the_threads_own() {
         const BYTES: usize = 128 * KIB;
         // The executable lies below every thread's stack, so the walk only goes up.
         static mut STACK: [u128; BYTES / 16] = [0; BYTES / 16];
-        assert!(ask());
+        assert!(is_on_own_stack());
+        let (top, mut answer) = (Address::of(&raw mut STACK) + BYTES, None);
         // SAFETY: the stack is aligned, and this test's alone.
-        assert!(!unsafe { ask_on(&raw mut STACK as usize + BYTES) });
+        unsafe { on_stack(top, |_| answer = Some(is_on_own_stack())) };
+        assert_eq!(answer, Some(false));
     }
 }

@@ -5,6 +5,7 @@
 //! code that may go away has a witness beside it: which row of the module's index it came from,
 //! and a fingerprint of the entry and that row's description. It counts only while those agree.
 
+use crate::arch::ADDRESS_WIDTH;
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -14,10 +15,9 @@ use super::tables::{Description, Index};
 
 const SLOT_BITS: u32 = 13;
 const SLOTS: usize = 1 << SLOT_BITS;
-const ADDRESS_BITS: u32 = 47;
 const PERMANENT: u64 = 1 << PACKED_BITS;
 const TAG_SHIFT: u32 = PACKED_BITS + 1;
-const _: () = assert!(ADDRESS_BITS - SLOT_BITS + TAG_SHIFT <= u64::BITS);
+const _: () = assert!(ADDRESS_WIDTH - SLOT_BITS + TAG_SHIFT <= u64::BITS);
 const ROW_MASK: u64 = (1 << 22) - 1;
 
 static ENTRIES: [AtomicU64; SLOTS] = [const { AtomicU64::new(0) }; SLOTS];
@@ -83,7 +83,7 @@ fn compute(pc: usize, module: &Module, index: &Index) -> Option<Rule> {
     let row = index.search(pc)?;
     let description = index.description(row)?;
     let rule = description.rule_at(pc).unwrap_or(Rule::Unknown);
-    if let (Some(packed), 0) = (rule.pack(), pc >> ADDRESS_BITS) {
+    if let (Some(packed), 0) = (rule.pack(), pc >> ADDRESS_WIDTH) {
         let mut entry = tag(pc) << TAG_SHIFT | u64::from(packed);
         if module.is_permanent() {
             entry |= PERMANENT;

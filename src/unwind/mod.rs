@@ -1,4 +1,4 @@
-//! Walks an x86-64 stack by the `.eh_frame` tables that every Linux binary carries, stripped or
+//! Walks a stack by the `.eh_frame` tables that every Linux binary carries, stripped or
 //! not, so it needs no frame pointers.
 //!
 //! It neither allocates, locks nor makes a system call, and so may run inside `malloc`, inside a
@@ -14,37 +14,14 @@ mod tables;
 #[cfg(test)]
 mod tests;
 
-use core::arch::asm;
-use core::mem::offset_of;
 use core::ops::Range;
 
+use crate::arch::Context;
+pub use crate::arch::Frame;
 use crate::base::{Address, Extent, WORD};
 pub use cache::is_known_permanent;
 pub use module::Module;
 use rule::{Cfa, Rule, SavedBp};
-
-/// The registers from which a function's caller can be found.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Frame {
-    pub pc: usize,
-    pub sp: usize,
-    pub bp: usize,
-}
-
-impl Frame {
-    /// The frame of the calling function, good until that function returns.
-    #[inline(always)]
-    pub fn current() -> Self {
-        let (pc, sp, bp);
-        // SAFETY: only copies registers. `bp` is read first, since an output may be given rbp.
-        unsafe {
-            asm!("mov {bp}, rbp", "mov {sp}, rsp", "lea {pc}, [rip - 7]",
-                bp = out(reg) bp, sp = out(reg) sp, pc = out(reg) pc,
-                options(nomem, nostack, preserves_flags));
-        }
-        Self { pc, sp, bp }
-    }
-}
 
 /// Why a walk ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -158,14 +135,10 @@ impl<F: FnMut(usize) -> bool> Stack<F> {
 
     /// When a handler returns to the trampoline, the kernel's context is at the top of the stack.
     fn interrupted(&mut self, trampoline: &Frame) -> Option<Frame> {
-        let mut register = |number: i32| {
-            let offset = offset_of!(libc::ucontext_t, uc_mcontext) + number as usize * WORD;
-            self.word(trampoline.sp.wrapping_add(offset))
-        };
+        let frame = Context(Address(trampoline.sp)).frame_by(|at| self.word(at.0))?;
         Some(Frame {
-            pc: register(libc::REG_RIP)?.wrapping_add(1),
-            sp: register(libc::REG_RSP)?,
-            bp: register(libc::REG_RBP)?,
+            pc: frame.pc.wrapping_add(1),
+            ..frame
         })
     }
 }

@@ -1,20 +1,19 @@
-//! Runs DWARF call frame instructions up to an address, following only the frame address, `rbp`
+//! Runs DWARF call frame instructions up to an address, following only the frame address, `bp`
 //! and the return address. The other registers almost never matter for finding a caller.
 
 use super::reader::Reader;
 use super::rule::{Cfa, Rule, SavedBp};
+use crate::arch::dwarf::{FRAME_POINTER, STACK_POINTER, pushed_in_plt};
 use crate::base::WORD;
 
-const RBP: usize = 6;
-const RSP: usize = 7;
 /// Compilers nest `DW_CFA_remember_state` one deep.
 const MOST_REMEMBERED: usize = 4;
 
 const OP_DEREF: u8 = 0x06;
 const OP_PLUS_CONSTANT: u8 = 0x23;
-const OP_LITERAL_0: u8 = 0x30;
-const OP_FROM_RBP: u8 = 0x76;
-const OP_FROM_RSP: u8 = 0x77;
+const OP_FROM_REGISTER_0: u8 = 0x70;
+const OP_FROM_BP: u8 = OP_FROM_REGISTER_0 + FRAME_POINTER as u8;
+const OP_FROM_SP: u8 = OP_FROM_REGISTER_0 + STACK_POINTER as u8;
 
 /// What a CIE says about how to read instructions.
 pub struct Dialect {
@@ -106,7 +105,7 @@ impl Machine<'_> {
             ),
             // DW_CFA_expression and DW_CFA_val_expression
             0x10 | 0x16 => match (code.unsigned()?, code.block()?.0) {
-                (register, [OP_FROM_RBP, 0]) if opcode == 0x10 => self.save(register, Saved::AtBp),
+                (register, [OP_FROM_BP, 0]) if opcode == 0x10 => self.save(register, Saved::AtBp),
                 (register, _) => self.save(register, Saved::Elsewhere),
             },
 
@@ -147,7 +146,7 @@ impl Machine<'_> {
     }
 
     fn save(&mut self, register: usize, place: Saved) {
-        if register == RBP {
+        if register == FRAME_POINTER {
             self.row.bp = place;
         } else if register == self.dialect.return_register {
             self.row.return_address = place;
@@ -156,7 +155,7 @@ impl Machine<'_> {
 
     fn restore(&mut self, register: usize) {
         match register {
-            RBP => self.save(register, self.initial.bp),
+            FRAME_POINTER => self.save(register, self.initial.bp),
             _ => self.save(register, self.initial.return_address),
         }
     }
@@ -171,14 +170,14 @@ impl Row {
         }
         let (cfa, offset) = match (self.cfa_expression, self.cfa_register) {
             (Some(expression), _) => recognize(expression, pc)?,
-            (None, RSP) => (Cfa::FromSp, self.cfa_offset),
-            (None, RBP) => (Cfa::FromBp, self.cfa_offset),
+            (None, STACK_POINTER) => (Cfa::FromSp, self.cfa_offset),
+            (None, FRAME_POINTER) => (Cfa::FromBp, self.cfa_offset),
             _ => return None,
         };
         let bp = match self.bp {
             Saved::Unchanged | Saved::Undefined => SavedBp::Unchanged,
             Saved::NearCfa(offset @ ..0) => SavedBp::BelowCfa(offset.unsigned_abs()),
-            // A realigning function has restored `rbp` by the time it computes from `rsp` again.
+            // A realigning function has restored `bp` by the time it computes from `sp` again.
             Saved::AtBp if cfa == Cfa::FromSp => SavedBp::Unchanged,
             Saved::AtBp => SavedBp::AtBp,
             Saved::NearCfa(_) | Saved::Elsewhere => return None,
@@ -191,17 +190,9 @@ impl Row {
 fn recognize(mut expression: Reader, pc: usize) -> Option<(Cfa, isize)> {
     let (base, offset) = (expression.byte()?, expression.signed()?);
     match (base, expression.0) {
-        (OP_FROM_RBP, [OP_DEREF]) => Some((Cfa::StoredNearBp, offset)),
-        (OP_FROM_RSP, [OP_DEREF, OP_PLUS_CONSTANT, 8]) => Some((Cfa::StoredNearSp, offset)),
-        // A 16-byte PLT entry, which has pushed a word from some point on:
-        // `rsp + offset + ((rip & 15 >= point) << 3)`.
-        (OP_FROM_RSP, [0x80, 0, 0x3f, 0x1a, point, 0x2a, 0x33, 0x24, 0x22]) => {
-            let has_pushed = pc % 16 >= point.checked_sub(OP_LITERAL_0)?.into();
-            Some((
-                Cfa::FromSp,
-                offset.checked_add(isize::from(has_pushed) * 8)?,
-            ))
-        }
+        (OP_FROM_BP, [OP_DEREF]) => Some((Cfa::StoredNearBp, offset)),
+        (OP_FROM_SP, [OP_DEREF, OP_PLUS_CONSTANT, 8]) => Some((Cfa::StoredNearSp, offset)),
+        (OP_FROM_SP, rest) => Some((Cfa::FromSp, offset.checked_add(pushed_in_plt(rest, pc)?)?)),
         _ => None,
     }
 }

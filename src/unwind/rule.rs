@@ -29,7 +29,7 @@ pub enum Cfa {
     StoredNearSp,
 }
 
-/// Where the caller's `rbp` is.
+/// Where the caller's frame pointer is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SavedBp {
     Unchanged,

@@ -8,11 +8,12 @@
 //! or that of a later stop, which it may as well answer. The handler reads the gate before it
 //! counts itself out of `AWAITED`, and gates open only once that is zero, so no opening is missed.
 
+use crate::arch::Context;
 use crate::base::Address;
 use crate::base::relaxed::{Flag, U32, Word};
 use crate::os::clock::{self, MICROSECOND, MILLISECOND};
 use crate::os::region::Region;
-use crate::os::signal::{self, Context};
+use crate::os::signal;
 use crate::os::thread::yield_now;
 use crate::os::{Errno, futex, process, tls};
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Release};

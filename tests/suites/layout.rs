@@ -1,6 +1,7 @@
-//! The library's layers: imports point down, and the files of a folder form no circle.
+//! The library's layers: imports point down, the files of a folder form no circle, and only
+//! `arch` knows the processor.
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use cgc_tests::in_repository;
 use petgraph::algo::tarjan_scc;
 use petgraph::graphmap::DiGraphMap;
@@ -179,16 +180,39 @@ fn a_circle_is_found_however_it_is_written() -> Result<()> {
     Ok(())
 }
 
+/// The first word of `text`, comments included, that belongs to one processor.
+fn processor_word(text: &str) -> Option<&str> {
+    const WORDS: &str = "asm global_asm naked_asm naked target_feature target_arch x86 x86_64 gregs \
+        uc_mcontext mcontext_t rax rbx rcx rdx rsi rdi rbp rsp rip r8 r9 r10 r11 r12 r13 r14 r15 \
+        eax endbr64 0xc000_003e";
+    const PREFIXES: &str =
+        "_mm_ _mm256_ _mm512_ __m128 __m256 __m512 __cpuid REG_ xmm ymm zmm is_x86_";
+    let mut words = text.split(|letter: char| !letter.is_alphanumeric() && letter != '_');
+    let paths = ["core::arch", "std::arch"];
+    paths
+        .into_iter()
+        .find(|path| text.contains(path))
+        .or_else(|| {
+            words.find(|word| {
+                WORDS.split(' ').any(|it| word.eq_ignore_ascii_case(it))
+                    || PREFIXES.split(' ').any(|it| word.starts_with(it))
+            })
+        })
+}
+
 #[test]
-fn the_system_layer_stays_small() -> Result<()> {
-    let lines = |folder| -> Result<usize> {
-        let sources = sources(&in_repository(folder), &[])?;
-        Ok(sources
-            .iter()
-            .map(|source| source.text.lines().count())
-            .sum())
-    };
-    let (os, all) = (lines("src/os")?, lines("src")?);
-    ensure!(os * 5 <= all, "src/os has {os} of {all} lines");
+fn only_arch_knows_the_processor() -> Result<()> {
+    let mut found_in_arch = 0;
+    for Source { module, text } in library()? {
+        match processor_word(&text) {
+            Some(_) if module.first().is_some_and(|layer| layer == "arch") => found_in_arch += 1,
+            Some(word) => bail!(
+                "{} has `{word}`, which belongs in src/arch",
+                module.join("::")
+            ),
+            None => {}
+        }
+    }
+    ensure!(found_in_arch > 5, "the check misses what src/arch holds");
     Ok(())
 }

@@ -27,7 +27,7 @@ pub fn is_busy(world: &Stopped, chunk: Extent) -> bool {
     near.contains(tls::control_block())
         || world.threads().any(|thread| {
             // SAFETY: the thread is in its handler.
-            let stack = Address(unsafe { thread.context.register(libc::REG_RSP) });
+            let stack = Address(unsafe { thread.context.frame().sp });
             [stack, thread.context.0, thread.control_block]
                 .iter()
                 .any(|&address| near.contains(address))

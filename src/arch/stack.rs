@@ -1,14 +1,26 @@
 //! Running on a stack of our own.
 
-use crate::base::Address;
+use super::Frame;
+use crate::base::{Address, Extent};
 use core::arch::naked_asm;
 
 /// What [`on_stack`] leaves on the caller's stack: its callee-saved registers, and the way back.
 #[repr(C)]
 pub struct SavedRegisters {
     pub registers: [usize; 5],
-    pub frame_pointer: usize,
-    pub return_address: usize,
+    frame_pointer: usize,
+    return_address: usize,
+}
+
+impl SavedRegisters {
+    pub fn frame(&self) -> Frame {
+        // One before a return address lies in the call, where the rules for unwinding are exact.
+        Frame {
+            pc: self.return_address - 1,
+            sp: Extent::of(self).end.0,
+            bp: self.frame_pointer,
+        }
+    }
 }
 
 /// Runs `body` on the stack that ends at `top`. The caller's stack may be tiny, and whatever
