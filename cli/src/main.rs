@@ -17,13 +17,14 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use commands::{check, collect, compare, leaks, manual, report, run, status, switch};
+use commands::{check, collect, compare, leaks, manual, report, run, scan, status, switch};
 
 /// The status for cgc's own errors, as for clap's usage errors. 1 is left for findings.
 const FAILURE: u8 = 2;
 
 const EXAMPLES: &str = "\
 Examples:
+  cgc scan $(pidof server)                 Why is it this large, and will cgc help?
   cgc check -- ./server                    Is it safe to collect this program?
   cgc run --stats gc.jsonl -- ./server     Run it with the collector
   cgc report gc.jsonl --html gc.html       Is the collector working?
@@ -40,6 +41,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Scan(scan::Args),
     Run(run::Args),
     Check(check::Args),
     Leaks(leaks::Args),
@@ -55,6 +57,7 @@ enum Command {
 
 fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
+        Command::Scan(args) => scan::main(args),
         Command::Run(args) => run::main(args),
         Command::Check(args) => check::main(args),
         Command::Leaks(args) => leaks::main(args),

@@ -9,6 +9,7 @@ use nix::unistd::Pid;
 const NT_X86_XSTATE: usize = 0x202;
 const SYS_IO_PGETEVENTS: i64 = 333;
 const SYSCALL_BYTES: u64 = 2;
+const RED_ZONE: u64 = 128;
 const DIRECTION_FLAG: u64 = 1 << 10;
 /// What `fxsave` writes, and `xsave` starts with.
 pub(super) const LEGACY_BYTES: usize = 512;
@@ -21,6 +22,35 @@ pub struct Registers(pub(super) user_regs_struct);
 impl Registers {
     pub fn read(thread: Pid) -> Result<Self> {
         Ok(Self(ptrace::getregs(thread)?))
+    }
+
+    /// As a core file stores them.
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let bytes = bytes.get(..size_of::<user_regs_struct>())?;
+        // SAFETY: there are enough bytes, and the structure is all integers.
+        Some(Self(unsafe {
+            std::ptr::read_unaligned(bytes.as_ptr().cast())
+        }))
+    }
+
+    /// Where the part of the stack that is in use begins. glibc keeps nothing in the red zone
+    /// during a system call, while earlier calls have left much there.
+    pub fn stack_start(&self) -> u64 {
+        let below = if self.is_in_call() { 0 } else { RED_ZONE };
+        self.0.rsp.saturating_sub(below)
+    }
+
+    /// Those that the program may read again. In a system call, it has given up what a C function may change.
+    pub fn live_words(&self) -> Vec<u64> {
+        let all = &self.0;
+        let mut words = vec![
+            all.rsp, all.rbx, all.rbp, all.r12, all.r13, all.r14, all.r15,
+        ];
+        if !self.is_in_call() {
+            words.extend([all.rax, all.rcx, all.rdx, all.rsi, all.rdi]);
+            words.extend([all.r8, all.r9, all.r10, all.r11]);
+        }
+        words
     }
 
     pub fn write(self, thread: Pid) -> Result<()> {

@@ -23,6 +23,7 @@ pub mod watchdog;
 
 pub use cgc_abi::panel::{Figure, Request};
 pub use debuggee::Debuggee;
+pub use process::Process;
 pub use request::Answer;
 pub use sampling::Sampling;
 pub use service::{Choice, Member, Service, Survey};

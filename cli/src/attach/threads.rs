@@ -70,7 +70,8 @@ pub struct Thread {
 
 /// A system call in which a thread sleeps.
 pub struct Wait {
-    number: c_long,
+    pub number: c_long,
+    pub arguments: [u64; 6],
     pub stack_pointer: u64,
 }
 
@@ -118,12 +119,15 @@ impl Thread {
     pub fn wait(&self) -> Option<Wait> {
         let line = fs::read_to_string(self.folder.join("syscall")).ok()?;
         let words: Vec<_> = line.split_whitespace().collect();
-        let [number, .., stack_pointer, _] = words[..] else {
+        let [number, ref arguments @ .., stack_pointer, _] = words[..] else {
             return None;
         };
+        let word = |text: &str| u64::from_str_radix(text.strip_prefix("0x")?, 16).ok();
+        let arguments = Vec::from_iter(arguments.iter().filter_map(|text| word(text)));
         Some(Wait {
             number: number.parse().ok().filter(|&number| number >= 0)?,
-            stack_pointer: u64::from_str_radix(stack_pointer.strip_prefix("0x")?, 16).ok()?,
+            arguments: arguments.try_into().ok()?,
+            stack_pointer: word(stack_pointer)?,
         })
     }
 

@@ -7,5 +7,6 @@ pub mod leaks;
 pub mod manual;
 pub mod report;
 pub mod run;
+pub mod scan;
 pub mod status;
 pub mod switch;

@@ -7,7 +7,7 @@ use std::fmt::{self, Display, Formatter};
 use std::ops::Range;
 use std::rc::Rc;
 
-use object::{Object, ObjectSection, ObjectSymbol, SectionKind, SymbolKind};
+use object::{Object, ObjectSection, ObjectSegment, ObjectSymbol, SectionKind, SymbolKind};
 use serde::Serialize;
 
 use super::debug_file::{CodeFiles, DebugDirs, Finder, Image};
@@ -106,13 +106,36 @@ impl Symbols {
 
     /// The name of the global variable that `place` lies in.
     pub fn variable(&mut self, place: &Place) -> Option<String> {
+        self.variables(place)?.at(place.address).map(variable_name)
+    }
+
+    /// The address in the module at which that variable ends.
+    pub fn variable_end(&mut self, place: &Place) -> Option<u64> {
+        Some(self.variables(place)?.entry(place.address)?.0.end)
+    }
+
+    fn variables(&mut self, place: &Place) -> Option<&Table> {
         let names = self.names(place)?;
         let table = || Table::of(names.images(), SymbolKind::Data);
-        names
-            .variables
-            .get_or_init(table)
-            .at(place.address)
-            .map(variable_name)
+        Some(names.variables.get_or_init(table))
+    }
+
+    /// What the module's file holds from `place` to the end of its segment.
+    pub fn contents(&mut self, place: &Place) -> Option<&[u8]> {
+        let file = self.names(place)?.binary.as_ref()?.parse()?;
+        file.segments().find_map(|segment| {
+            let offset = place.address.checked_sub(segment.address())?;
+            let rest = segment.data().ok()?.get(offset as usize..)?;
+            (!rest.is_empty()).then_some(rest)
+        })
+    }
+
+    /// Whether the module of `place` offers this symbol to the others.
+    pub fn exports(&mut self, place: &Place, name: &str) -> bool {
+        let file = self.names(place).and_then(|it| it.binary.as_ref()?.parse());
+        file.is_some_and(|file| {
+            (file.dynamic_symbols()).any(|it| it.is_definition() && it.name() == Ok(name))
+        })
     }
 
     /// The same for a thread-local variable of an executable, by its distance below the thread pointer.
@@ -289,9 +312,12 @@ impl Table {
         Self(symbols)
     }
 
-    fn at(&self, address: u64) -> Option<&str> {
+    fn entry(&self, address: u64) -> Option<&(Range<u64>, String)> {
         let after = self.0.partition_point(|(range, _)| range.start <= address);
-        let (range, name) = &self.0[after.checked_sub(1)?];
-        name.split('@').next().filter(|_| range.contains(&address))
+        Some(&self.0[after.checked_sub(1)?]).filter(|(range, _)| range.contains(&address))
+    }
+
+    fn at(&self, address: u64) -> Option<&str> {
+        self.entry(address)?.1.split('@').next()
     }
 }

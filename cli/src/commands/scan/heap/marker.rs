@@ -1,0 +1,304 @@
+//! Marks the graph, and sorts each block into a group as it does: by its holder, its kind, and the
+//! kind that it points to.
+
+use std::collections::VecDeque;
+use std::hint::black_box;
+
+use foldhash::HashMap;
+
+use super::graph::{Block, Flag, Graph, Label, Note};
+use super::roots::Root;
+use super::space::Edge;
+use super::tables::Bits;
+use crate::commands::scan::glibc::chunks::HEADER;
+use crate::trace::Tally;
+
+/// More pointers than this wait as flags in the graph.
+const QUEUE_ROOM: usize = 1 << 18;
+/// So many blocks go through each step together, so that their cache misses overlap.
+const BATCH: usize = 32;
+/// So many of a block's pointers are searched for one to another kind.
+const TELLING_EDGES: usize = 3;
+/// Beyond so many groups, new ones go by size alone.
+const MOST_GROUPS: usize = 1 << 17;
+/// Up to this, each size is a class. Above it, four classes make a doubling.
+const LARGEST_EXACT: u64 = 1024;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub struct Kind {
+    pub class: u16,
+    pub label: Label,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Holder {
+    Root(Root),
+    /// Lost blocks of this kind that no other block points to.
+    Heads(Kind),
+    /// Lost blocks of this kind that lie on a circle.
+    Circles(Kind),
+    Various {
+        is_lost: bool,
+    },
+}
+
+impl Holder {
+    pub fn is_lost(self) -> bool {
+        !matches!(self, Self::Root(_) | Self::Various { is_lost: false })
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Key {
+    pub holder: Holder,
+    pub kind: Kind,
+    pub points_to: Option<Kind>,
+}
+
+pub struct Group {
+    pub key: Key,
+    pub tally: Tally,
+    /// The least and the greatest size of its chunks.
+    pub sizes: [u64; 2],
+    /// The group that its first block was reached from, which is an earlier one.
+    pub parent: Option<u32>,
+    /// How many of its blocks the holder itself points to, and how many a block of their own kind.
+    pub direct: u64,
+    pub chained: u64,
+    /// The address of a block.
+    pub sample: u64,
+}
+
+#[derive(Clone, Copy)]
+struct Work {
+    edge: Edge,
+    parent: Option<u32>,
+}
+
+pub struct Marker {
+    pub graph: Graph,
+    pub groups: Vec<Group>,
+    /// The most that one lost block holds.
+    pub largest_loss: u64,
+    indexes: HashMap<Key, u32>,
+    latest: u32,
+    queue: VecDeque<Work>,
+    batch: Vec<(Block, Option<u32>)>,
+    /// How many granules are pending, where the search for them stands, and whose the last was.
+    pending: u64,
+    pending_from: u64,
+    pending_parent: Option<u32>,
+    marked_bytes: u64,
+}
+
+impl Marker {
+    pub fn new(graph: Graph) -> Self {
+        Self {
+            graph,
+            groups: Vec::new(),
+            largest_loss: 0,
+            indexes: HashMap::default(),
+            latest: 0,
+            queue: VecDeque::new(),
+            batch: Vec::new(),
+            pending: 0,
+            pending_from: 0,
+            pending_parent: None,
+            marked_bytes: 0,
+        }
+    }
+
+    pub fn mark_from(&mut self, root: Root, edges: impl Iterator<Item = Edge>) {
+        edges.for_each(|edge| self.push(edge, None));
+        self.drain(Holder::Root(root));
+    }
+
+    /// Sorts what is left under its heads.
+    pub fn mark_lost(&mut self) {
+        let mut is_held = Bits::new(self.graph.space.granules);
+        self.for_each_unmarked(|marker, block| {
+            marker.targets(block).for_each(|start| is_held.set(start));
+        });
+        self.for_each_unmarked(|marker, block| {
+            if !is_held.has(block.start) {
+                marker.mark_head(block, Holder::Heads);
+            }
+        });
+        // All the rest hangs on circles.
+        self.for_each_unmarked(|marker, block| {
+            if marker
+                .targets(block)
+                .any(|it| !marker.graph.has(Flag::Marked, it))
+            {
+                marker.mark_head(block, Holder::Circles);
+            }
+        });
+    }
+
+    #[inline]
+    pub fn for_each_unmarked(&mut self, mut visit: impl FnMut(&mut Self, Block)) {
+        let mut from = 0;
+        while let Some(block) = self.graph.next_unmarked(from) {
+            visit(self, block);
+            from = block.start + 1;
+        }
+    }
+
+    /// The other blocks that this one points to.
+    #[inline]
+    fn targets(&self, block: Block) -> impl Iterator<Item = u64> {
+        let edges = self.graph.edges(block).map(|index| self.graph.edge(index));
+        let targets = edges.filter_map(|edge| self.graph.target(edge));
+        targets.filter(move |&start| start != block.start)
+    }
+
+    #[inline]
+    fn mark_head(&mut self, block: Block, holder: impl Fn(Kind) -> Holder) {
+        let (before, holder) = (self.marked_bytes, holder(self.kind(block)));
+        self.graph.set(Flag::Marked, block.start);
+        self.visit(block, None, holder);
+        self.drain(holder);
+        self.largest_loss = self.largest_loss.max(self.marked_bytes - before);
+    }
+
+    #[inline]
+    fn push(&mut self, edge: Edge, parent: Option<u32>) {
+        if self.queue.len() < QUEUE_ROOM {
+            self.queue.push_back(Work { edge, parent });
+        } else if !self.graph.has(Flag::Pending, edge.granule())
+            && (self.graph.target(edge)).is_some_and(|it| !self.graph.has(Flag::Marked, it))
+        {
+            self.graph.set(Flag::Pending, edge.granule());
+            (self.pending, self.pending_parent) = (self.pending + 1, parent);
+        }
+    }
+
+    fn queue_pending(&mut self) {
+        while self.pending > 0 && self.queue.len() < QUEUE_ROOM / 4 {
+            let granule = self.graph.take_pending(self.pending_from);
+            self.pending_from = granule.unwrap_or(0);
+            if let Some(granule) = granule {
+                self.pending -= 1;
+                self.push(Edge::to(granule), self.pending_parent);
+            }
+        }
+    }
+
+    #[inline]
+    fn drain(&mut self, holder: Holder) {
+        while !self.queue.is_empty() || self.pending > 0 {
+            if self.queue.is_empty() {
+                self.queue_pending();
+            }
+            self.mark_batch(holder);
+        }
+    }
+
+    fn mark_batch(&mut self, holder: Holder) {
+        let (mut batch, count) = (std::mem::take(&mut self.batch), self.queue.len().min(BATCH));
+        let graph = &mut self.graph;
+        for work in self.queue.range(..count) {
+            black_box(graph.has(Flag::Start, work.edge.granule()));
+        }
+        for Work { edge, parent } in self.queue.drain(..count) {
+            if let Some(start) = graph
+                .target(edge)
+                .filter(|&it| !graph.has(Flag::Marked, it))
+            {
+                graph.set(Flag::Marked, start);
+                batch.push((graph.block(start), parent));
+            }
+        }
+        if batch.len() > 1 {
+            let edges = |&(block, _): &(Block, _)| graph.edges(block);
+            for first in batch.iter().filter_map(|it| edges(it).next()) {
+                black_box(graph.edge(first));
+            }
+            for index in batch.iter().flat_map(|it| edges(it).take(TELLING_EDGES)) {
+                black_box(graph.has(Flag::Start, graph.edge(index).granule()));
+            }
+        }
+        for (block, parent) in batch.drain(..) {
+            self.visit(block, parent, holder);
+        }
+        self.batch = batch;
+    }
+
+    #[inline]
+    fn kind(&self, block: Block) -> Kind {
+        let class = match block.size {
+            size @ ..=LARGEST_EXACT => size / 16,
+            size => LARGEST_EXACT / 16 + u64::from(4 * size.ilog2()) + (size >> (size.ilog2() - 2)),
+        };
+        let label = match self.graph.note(block.start) {
+            Some(Note::Label(label)) => label,
+            _ => 0,
+        };
+        Kind {
+            class: class as u16,
+            label,
+        }
+    }
+
+    #[inline]
+    fn visit(&mut self, block: Block, parent: Option<u32>, holder: Holder) {
+        let (kind, edges) = (self.kind(block), self.graph.edges(block));
+        let telling = edges.clone().take(TELLING_EDGES);
+        let targets = telling.filter_map(|index| self.graph.target(self.graph.edge(index)));
+        let points_to = targets
+            .map(|it| self.kind(self.graph.block(it)))
+            .find(|&it| it != kind);
+        let key = Key {
+            holder,
+            kind,
+            points_to,
+        };
+        if self
+            .groups
+            .get(self.latest as usize)
+            .is_none_or(|it| it.key != key)
+        {
+            self.latest = self.index_of(key, block, parent);
+        }
+        let is_chained = parent.is_some_and(|it| self.groups[it as usize].key.kind == kind);
+        let group = &mut self.groups[self.latest as usize];
+        group.tally.bytes += block.bytes();
+        group.tally.blocks += 1;
+        group.sizes = [
+            group.sizes[0].min(block.size),
+            group.sizes[1].max(block.size),
+        ];
+        group.direct += u64::from(parent.is_none());
+        group.chained += u64::from(is_chained);
+        self.marked_bytes += block.bytes();
+        for index in edges {
+            self.push(self.graph.edge(index), Some(self.latest));
+        }
+    }
+
+    fn index_of(&mut self, mut key: Key, block: Block, mut parent: Option<u32>) -> u32 {
+        if let Some(&index) = self.indexes.get(&key) {
+            return index;
+        }
+        if self.groups.len() >= MOST_GROUPS {
+            (key.kind.label, key.points_to, parent) = (0, None, None);
+        }
+        if self.groups.len() >= 2 * MOST_GROUPS {
+            key.holder = Holder::Various {
+                is_lost: key.holder.is_lost(),
+            };
+        }
+        *self.indexes.entry(key).or_insert_with(|| {
+            self.groups.push(Group {
+                key,
+                tally: Tally::default(),
+                sizes: [block.size; 2],
+                parent,
+                direct: 0,
+                chained: 0,
+                sample: self.graph.space.address(block.start) + HEADER,
+            });
+            self.groups.len() as u32 - 1
+        })
+    }
+}
