@@ -75,6 +75,10 @@ enum cgc_carrier {
 
 enum cgc_channel { CGC_SOCKET = 1, CGC_POSIX_QUEUE, CGC_SYSTEM_V_QUEUE };
 
+enum cgc_page_change {
+    CGC_PROTECT, CGC_ADVISE, CGC_REPLACE, CGC_MOVE, CGC_GUARD, CGC_EMPTY, CGC_PAGE_OUT, CGC_LOCK, CGC_LOCK_ALL
+};
+
 struct cgc_extent {
     uintptr_t start, end;
 };
@@ -94,7 +98,7 @@ void cgc_start_recording(void);
 size_t cgc_queue_epoch(void);
 void cgc_note_received(enum cgc_channel channel, int handle, const void *message, size_t size, size_t epoch);
 void cgc_note_epoll(int set, int descriptor, uint64_t data);
-void cgc_note_altered(struct cgc_extent pages, bool is_guard);
+size_t cgc_before_page_change(struct cgc_extent pages, enum cgc_page_change change, int advice);
 void cgc_count_aio(long contexts, long requests);
 void cgc_note_unrecorded(void);
 void cgc_note_clone(int flags);

@@ -1,24 +1,28 @@
 //! cgc: a conservative garbage collector that replaces `malloc` in unmodified C programs.
 //!
-//! Each module uses only those below it:
+//! Each module uses only those below it. The four features also use none of each other.
 //!
-//! | Module    | Job                                                              |
-//! |-----------|------------------------------------------------------------------|
-//! | `exports` | The C interface: the malloc family, `cgc_*`, the wrappers        |
-//! | `malloc`  | The malloc family's fast and cold paths; start-up, fork and exit |
-//! | `inspect` | Answering the command: the status, and requests from outside     |
-//! | `collect` | When to collect, the cycle itself, and the two collectors        |
-//! | `profile` | Sampling, call stacks, allocation sites, the ledger, `CGC_KEEP`  |
-//! | `stats`   | Counters, the log, warnings                                      |
-//! | `roots`   | Everywhere outside the heap that a pointer can be                |
-//! | `world`   | Stopping and resuming threads                                    |
-//! | `mark`    | Scanning for pointers and following them                         |
-//! | `heap`    | Size classes, blocks, large objects, caches, page return         |
-//! | `config`  | The `CGC_*` settings                                             |
-//! | `unwind`  | Walking a stack by `.eh_frame`                                   |
-//! | `os`      | System calls, /proc and glibc's internals                        |
-//! | `arch`    | The processor: assembly, vectors, registers                      |
-//! | `base`    | Addresses, tables and text, with no Linux in them                |
+//! | Module    | Job                                                            |
+//! |-----------|----------------------------------------------------------------|
+//! | `exports` | The C interface: the malloc family, `cgc_*`, the wrappers      |
+//! | `malloc`  | The malloc family's fast and cold paths                        |
+//! | `process` | Start-up, `fork`, exit, seccomp, and calls that change pages   |
+//! | `collect` | The phases of a cycle, and the two collectors                  |
+//! | `spare`   | Feature: keeping rare garbage, in case its pointers are hidden |
+//! | `spill`   | Feature: keeping cold memory in files                          |
+//! | `profile` | Feature: sampling, allocation sites, the ledger, `CGC_KEEP`    |
+//! | `inspect` | Feature: the status, and requests from the command             |
+//! | `pace`    | When to collect                                                |
+//! | `stats`   | Counters, the log, warnings                                    |
+//! | `roots`   | Everywhere outside the heap that a pointer can be              |
+//! | `world`   | Stopping and resuming threads                                  |
+//! | `mark`    | Following pointers, and the garbage that is left               |
+//! | `heap`    | Size classes, blocks, large objects, caches, page return       |
+//! | `config`  | The `CGC_*` settings                                           |
+//! | `unwind`  | Walking a stack by `.eh_frame`                                 |
+//! | `os`      | System calls, /proc, and glibc's internals                     |
+//! | `arch`    | All that is x86-64                                             |
+//! | `base`    | Addresses, tables and text, with no Linux in them              |
 //!
 //! The library needs only glibc, never allocates through `malloc`, and never unwinds.
 
@@ -38,8 +42,12 @@ pub mod inspect;
 pub mod malloc;
 pub mod mark;
 pub mod os;
+pub mod pace;
+pub mod process;
 pub mod profile;
 pub mod roots;
+pub mod spare;
+pub mod spill;
 pub mod stats;
 #[cfg(test)]
 mod testing;

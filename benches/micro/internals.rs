@@ -1,12 +1,12 @@
 //! The fast paths, pointer lookup, the scan kernels and marking, each alone.
 
 use cgc_internals::arch::cpu;
-use cgc_internals::base::{Address, Extent, KIB, MIB, WORD};
+use cgc_internals::base::{Address, Extent, KIB, MIB, Stopped, WORD};
 use cgc_internals::config::Pointers;
 use cgc_internals::heap::class::Class;
 use cgc_internals::heap::origin::Origin;
-use cgc_internals::heap::{self, Object, cache, room, sweep};
-use cgc_internals::mark::{Marker, Options};
+use cgc_internals::heap::{self, Object, cache, room};
+use cgc_internals::mark::{Garbage, Marker, Options};
 use cgc_internals::os::PAGE;
 use cgc_internals::os::signal::Blocked;
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
@@ -79,7 +79,7 @@ fn pointer_lookup(criterion: &mut Criterion) {
     }
 }
 
-/// Marks from `roots` and returns the bytes marked.
+/// Marks from `roots`, keeps everything, and returns the bytes that were reached.
 fn mark(roots: &[usize], wide_vectors: bool, markers: usize) -> usize {
     let options = Options {
         pointers: Pointers::Any,
@@ -87,11 +87,19 @@ fn mark(roots: &[usize], wide_vectors: bool, markers: usize) -> usize {
         wide_vectors,
     };
     let _blocked = (markers > 1).then(Blocked::all);
-    // SAFETY: no other thread uses this heap, and signals are blocked for the helpers.
+    // SAFETY: no other thread uses this heap, signals are blocked for the markers, and a slice is readable.
     unsafe {
-        let mut marker = Marker::new(options, &[]);
-        marker.scan(Extent::of(roots));
-        marker.finish()
+        let stopped = Stopped::assume();
+        let scan = |marker: &mut Marker| {
+            marker.scan(Extent::of(roots));
+            Ok::<_, ()>(())
+        };
+        let (mut garbage, ()) = Garbage::find(&stopped, options, &[], scan).unwrap();
+        let reached_bytes = garbage.kept_bytes();
+        if garbage.bytes() > 0 {
+            garbage.clear();
+        }
+        reached_bytes
     }
 }
 
@@ -109,7 +117,7 @@ fn scan_kernels(criterion: &mut Criterion) {
             timer.iter(|| mark(words, false, 1))
         });
         if cpu::has_wide_vectors() {
-            group.bench_function(format!("avx2/{data}"), |timer| {
+            group.bench_function(format!("wide_vectors/{data}"), |timer| {
                 timer.iter(|| mark(words, true, 1))
             });
         }
@@ -139,8 +147,6 @@ fn marking(criterion: &mut Criterion) {
         for markers in [1, 2] {
             group.bench_function(format!("{shape}/{markers}_markers"), |timer| {
                 timer.iter(|| {
-                    // SAFETY: no other thread uses this heap, and marking reaches every node.
-                    unsafe { sweep::condemn_all() };
                     assert!(mark(&[nodes[0].0], cpu::has_wide_vectors(), markers) >= NODES * 64);
                 });
             });

@@ -69,7 +69,7 @@ WRAP(long, syscall, long number, long a, long b, long c, long d, long e, long f)
     if (number == SYS_sigaltstack) return cgc_wrap_sigaltstack((const stack_t *)a, (stack_t *)b);
     if ((number == SYS_nanosleep || number == SYS_clock_nanosleep) && !IS_INTERPOSED(syscall)) return cgc_sleep(number, a, b, c, d);
     if (number == SYS_process_madvise) return cgc_advise_process(advise_process, a, b, c, d, e);
-    size_t bars = cgc_note_page_call(number, a, b, c, d, e);
+    size_t changes = cgc_note_page_call(number, a, b, c, d, e);
     if (number == SYS_clone) cgc_note_clone(a);
     if (number == SYS_exit_group) cgc_before_exit();
     /* These come back on another stack, or twice, so they cannot return through this frame. */
@@ -82,7 +82,7 @@ WRAP(long, syscall, long number, long a, long b, long c, long d, long e, long f)
     cgc_before_ring_call(number, a, b);
     bool confines = cgc_before_confining(number, a, b, c);
     long result = STAMPED(forgets_its_start(number), make_call(number, a, b, c, d, e, f));
-    if (bars) cgc_after_page_calls(bars);
+    if (changes) cgc_after_page_calls(changes);
     if (confines) cgc_after_confining(number, a, b, c, result);
     if (number == SYS_io_submit) note_requests((struct iocb *const *)c, result > 0 ? result : 0, b, false);
     if (number == SYS_io_setup && result != 0) cgc_count_aio(-1, 0);

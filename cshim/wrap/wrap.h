@@ -73,9 +73,9 @@ const sigset_t *cgc_without_stop(const sigset_t *set, sigset_t *room);
 struct epoll_event;
 void cgc_note_epoll_ctl(int set, int operation, int descriptor, const struct epoll_event *event);
 void cgc_record_event(enum cgc_carrier carrier, uintptr_t id, const struct sigevent *event);
-/* Returns how many bars against spilling it has set, which the other is told after the call. */
+/* Returns how many changes it has begun, which the other is told after the call. */
 size_t cgc_note_page_call(long number, long a, long b, long c, long d, long e);
-void cgc_after_page_calls(size_t bars);
+void cgc_after_page_calls(size_t changes);
 void cgc_before_release(struct cgc_extent memory);
 
 /* What that of `syscall` hands whole calls to. */

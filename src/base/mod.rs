@@ -4,9 +4,11 @@ mod address;
 pub mod hash;
 pub mod map;
 pub mod relaxed;
+mod stopped;
 pub mod table;
 pub mod text;
 mod units;
 
 pub use address::{Address, Extent};
-pub use units::{KIB, MIB, Mebibytes, Milliseconds, WORD};
+pub use stopped::Stopped;
+pub use units::{KIB, MIB, MICROSECOND, MILLISECOND, Mebibytes, Milliseconds, SECOND, WORD};

@@ -89,6 +89,15 @@ impl<T: Copy, S: Storage> Table<T, S> {
         Ok(())
     }
 
+    pub fn retain(&mut self, mut stays: impl FnMut(T) -> bool) {
+        let mut kept = 0;
+        for index in 0..self.len() {
+            self[kept] = self[index];
+            kept += usize::from(stays(self[kept]));
+        }
+        self.truncate(kept);
+    }
+
     pub fn truncate(&mut self, len: usize) {
         self.len = self.len.min(len);
     }

@@ -1,10 +1,13 @@
-//! Units of memory, and how amounts are shown.
+//! Units of memory and time, and how amounts are shown.
 
 use core::fmt;
 
 pub const KIB: usize = 1 << 10;
 pub const MIB: usize = 1 << 20;
 pub const WORD: usize = size_of::<usize>();
+pub const MICROSECOND: u64 = 1_000;
+pub const MILLISECOND: u64 = 1_000_000;
+pub const SECOND: u64 = 1_000_000_000;
 
 /// Nanoseconds, shown as milliseconds.
 pub struct Milliseconds(pub usize);

@@ -1,8 +1,8 @@
-//! How much room the heap has below the limits on the process. The world must be stopped.
+//! How much room the heap has below the limits on the process. It is read from files, so in a pause.
 
-use crate::base::MIB;
+use crate::base::{MIB, Stopped};
 use crate::config;
-use crate::heap::footprint;
+use crate::heap::{chunks, footprint, slack};
 use crate::os::clock::{self, SECOND};
 use crate::os::{cgroup, limits};
 
@@ -19,7 +19,11 @@ impl Limits {
         Self { cgroup: None }
     }
 
-    pub fn cgroup(&mut self) -> cgroup::Limits {
+    pub fn processors(&mut self, _: &Stopped) -> usize {
+        self.cgroup().processors.unwrap_or(usize::MAX)
+    }
+
+    fn cgroup(&mut self) -> cgroup::Limits {
         let now = clock::roughly_now();
         let fresh = self
             .cgroup
@@ -36,8 +40,13 @@ impl Limits {
         limits
     }
 
-    /// Whether `bytes` more would fit in memory with room to spare. No, if that is not known.
-    pub fn has_memory_for(&mut self, bytes: usize) -> bool {
+    /// Whether garbage among the spilled blocks could be why an allocation fails, and there is known to
+    /// be memory to bring them back and look.
+    pub fn allow_recall(&mut self, _: &Stopped) -> bool {
+        let bytes: usize = chunks::bytes().iter().sum();
+        if bytes == 0 || config::get().max_heap.is_none() && !slack::is_limited() {
+            return false;
+        }
         let fits_group = |limit| limits::usage().is_ok_and(|it| it.private + bytes < limit / 4 * 3);
         self.cgroup().memory_bytes.is_none_or(fits_group)
             && limits::available_memory().is_some_and(|available| bytes < available / 4 * 3)
@@ -46,7 +55,7 @@ impl Limits {
     /// The most that the heap's objects may come to, or `usize::MAX`. Each limit is reduced by what
     /// it counts outside the heap; for a cgroup that leaves out the page cache, which can be evicted.
     /// `untouched_bytes` of the objects count only as address space.
-    pub fn heap_bytes(&mut self, untouched_bytes: usize) -> usize {
+    pub fn heap_bytes(&mut self, _: &Stopped, untouched_bytes: usize) -> usize {
         let cap = config::get().max_heap.unwrap_or(usize::MAX);
         let (mapped, data) =
             limits::on_mappings().map_or((usize::MAX, usize::MAX), |it| (it.mapped, it.data));

@@ -1,9 +1,11 @@
 //! Taking the locks of every layer, in the order in which threads nest them.
 
+use super::pacing::PACER;
 use crate::{heap, profile, roots};
 
 pub fn lock_all() {
     profile::lock_all();
+    PACER.lock_unguarded();
     roots::lock_all();
     heap::lock_all();
 }
@@ -15,15 +17,15 @@ pub unsafe fn unlock_all() {
     unsafe {
         heap::unlock_all();
         roots::unlock_all();
+        PACER.unlock();
         profile::unlock_all();
     }
 }
 
 /// Runs `body` while no other thread is in the middle of changing anything of ours.
-pub fn with_all<R>(body: impl FnOnce() -> R) -> R {
+pub fn with_all(body: &mut dyn FnMut()) {
     lock_all();
-    let result = body();
+    body();
     // SAFETY: locked just above.
     unsafe { unlock_all() };
-    result
 }

@@ -1,46 +1,35 @@
-//! Collecting: when, and by which collector.
+//! Collecting: whose turn it is, and on which stack. `cycle` has the order of the phases.
 
-mod building;
-mod collector;
+mod collectors;
 mod cycle;
+mod judge;
 mod limits;
 mod locks;
-mod mark_dont_sweep;
-mod mark_sweep;
-pub(crate) mod pacing;
-pub(crate) mod sparing;
-pub(crate) mod spill;
+pub mod pacing;
+mod plan;
+mod reclaim;
+mod trace;
 
 pub use locks::with_all as with_all_locks;
-pub use pacing::Reason;
 
 use crate::arch::cpu;
 use crate::arch::stack::on_stack;
-use crate::base::relaxed::{Flag, Word};
-use crate::base::{Extent, KIB};
-use crate::heap::{bars, spilled};
+use crate::base::KIB;
+use crate::base::relaxed::Flag;
 use crate::os::region::Region;
 use crate::os::signal::{self, Deferred};
-use crate::os::{Guard, Lock, clock, confinement, fork, memory, thread};
+use crate::os::{Guard, Lock, clock, fork, memory, thread};
+use crate::pace::Reason;
 use crate::roots::{self, skip};
-use crate::{config, heap, profile, stats};
-use collector::Collector;
+use crate::stats::counters::SUSPENSIONS;
+use crate::world::World;
+use crate::{heap, profile, spill, stats};
 use cycle::Context;
 
 const STACK_BYTES: usize = 512 * KIB;
 
 static CONTEXT: Lock<Context> = Lock::new(Context::new());
 static STACK: Region = Region::new();
-/// Calls of [`pause`] that [`resume`] has not followed.
-pub static PAUSES: Word = Word::new(0);
-
-fn collector() -> Option<&'static dyn Collector> {
-    match config::get().collector {
-        config::Collector::MarkDontSweep => Some(&mark_dont_sweep::MarkDontSweep),
-        config::Collector::MarkSweep => Some(&mark_sweep::MarkSweep),
-        config::Collector::None => None,
-    }
-}
 
 /// Runs a collection, unless another thread's has just served the same purpose.
 /// Tells whether one ran to its end.
@@ -48,8 +37,8 @@ fn collector() -> Option<&'static dyn Collector> {
 #[inline(never)]
 pub fn collect(reason: Reason) -> bool {
     // A child of `vfork` could neither stop its parent's threads nor see their registers.
-    if collector().is_none()
-        || PAUSES.get() > 0
+    if collectors::chosen().is_none()
+        || SUSPENSIONS.get() > 0
         || profile::is_interrupted()
         || !skip::is_sandboxed() && !fork::owns_memory()
     {
@@ -82,8 +71,9 @@ impl Turn {
 
     #[inline(always)]
     pub fn collect(&mut self, reason: Reason) -> bool {
-        let Some(collector) = collector().filter(|_| PAUSES.get() == 0 && pacing::is_due(reason))
-        else {
+        let Some(collector) = collectors::chosen().filter(|_| {
+            SUSPENSIONS.get() == 0 && pacing::consult(|pacer, usage| pacer.is_due(usage, reason))
+        }) else {
             return false;
         };
         let context = &mut *self.context;
@@ -93,7 +83,7 @@ impl Turn {
             // SAFETY: the lock makes the stack ours, and it is far larger than a cycle needs.
             unsafe {
                 on_stack(STACK.extent().end, |caller| {
-                    outcome = cpu::with_all_keys(|| cycle::run(context, collector, reason, caller));
+                    outcome = cpu::with_all_keys(|| context.collect(collector, reason, caller));
                     if outcome.is_ok() {
                         context.spill();
                     }
@@ -105,7 +95,7 @@ impl Turn {
             }
         }
         if let Err(cause) = outcome {
-            context.pacer.after_skip();
+            pacing::consult(|pacer, usage| pacer.after_skip(usage));
             stats::note_skipped(cause);
             profile::note_skipped(&cause);
         }
@@ -113,47 +103,29 @@ impl Turn {
     }
 }
 
-/// Called before the program changes the pages of `extent`. `emptying` is the advice by which it
-/// empties them, or zero. A change that `is_lasting` does not show in /proc. Returns the count for
-/// [`bars::after_calls`].
-pub extern "C" fn unspill(extent: Extent, emptying: i32, is_lasting: bool) -> usize {
-    let in_heap = spilled::is_enabled().then(|| extent.intersect(heap::extent()));
-    let Some(extent) = in_heap.filter(|it| !it.is_empty()) else {
-        return 0;
-    };
-    let flags = bars::before_call(extent, is_lasting);
-    if flags & (spilled::SPILLED | spilled::CHOSEN) != 0 {
-        confinement::look_for_unseen_filter();
-        recall(extent, spill::Effect::of(extent, emptying, flags));
-    }
-    1
-}
-
-fn recall(extent: Extent, effect: spill::Effect) {
+/// Runs `body` between collections on the collector's stack, which one must have made, and with no
+/// handler of the program's. It gets no world if that cannot be arranged.
+pub fn with_world(mut body: impl FnMut(Option<&mut World>)) {
     let _deferred;
-    // Behind a filter there is no keeping a handler away from a chunk that is half copied.
-    let may_copy = !skip::is_sandboxed() || !signal::program_has_handlers();
-    let Some(mut context) = may_copy.then(wait_until_idle).flatten() else {
-        return spill::recall_for_call(None, extent, effect);
+    // Behind a filter there is no keeping a handler away.
+    let may_defer = !skip::is_sandboxed() || !signal::program_has_handlers();
+    let Some(mut context) = may_defer.then(wait_until_idle).flatten() else {
+        return body(None);
     };
     _deferred = Deferred::all();
-    // SAFETY: as in `collect`, which has made the stack before it chose any chunk.
-    unsafe {
-        on_stack(STACK.extent().end, |_| {
-            spill::recall_for_call(Some(&mut context.world), extent, effect)
-        })
-    };
+    // SAFETY: as in `Turn::collect`.
+    unsafe { on_stack(STACK.extent().end, |_| body(Some(&mut context.world))) };
 }
 
 /// Waits for a collection that is under way, and keeps others from starting.
-pub fn pause() {
+pub fn suspend() {
     let _idle = CONTEXT.lock();
-    PAUSES.add(1);
+    SUSPENSIONS.add(1);
 }
 
 pub fn resume() {
     let _idle = CONTEXT.lock();
-    PAUSES.set(PAUSES.get().saturating_sub(1));
+    SUSPENSIONS.set(SUSPENSIONS.get().saturating_sub(1));
 }
 
 /// Keeps collections away until the result is dropped, for calls that take no lock on glibc.

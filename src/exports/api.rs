@@ -19,7 +19,7 @@ extern "C" fn cgc_collect() -> i32 {
 
 #[unsafe(no_mangle)]
 extern "C" fn cgc_pause() {
-    collect::pause();
+    collect::suspend();
 }
 
 #[unsafe(no_mangle)]

@@ -1,10 +1,10 @@
 //! The library's constructor and destructor, and the hooks for binding symbols.
 
 use crate::base::relaxed::Flag;
-use crate::malloc::{lifecycle, sandbox};
 use crate::os::thread;
+use crate::process::{exit, seccomp, start};
 use crate::stats::warning;
-use crate::{config, profile};
+use crate::{config, malloc, profile};
 
 #[link(name = "c")]
 unsafe extern "C" {
@@ -15,7 +15,7 @@ unsafe extern "C" {
 }
 
 extern "C" fn constructor() {
-    lifecycle::configure();
+    start::configure();
     config::remove_if_privileged();
     cgc_register_fork_handlers();
     if profile::is_tracing() {
@@ -27,7 +27,7 @@ extern "C" fn constructor() {
 }
 
 extern "C" fn destructor() {
-    lifecycle::finish();
+    exit::at_exit();
 }
 
 #[used]
@@ -51,7 +51,10 @@ extern "C" fn warn_of_shallow_binding() {
 /// A later `dlsym` must not need a system call.
 extern "C" fn before_filter(program: *const libc::sock_fprog, is_likely: bool) -> bool {
     cgc_redirect_hidden_symbols();
-    sandbox::before_filter(program, is_likely)
+    if program.is_null() {
+        malloc::lay_in_room();
+    }
+    seccomp::before_filter(program, is_likely)
 }
 
 share_with_shim! {

@@ -2,11 +2,12 @@
 
 use crate::heap;
 use crate::inspect::visits;
-use crate::malloc::{fork, sandbox, tracking};
+use crate::malloc::tracking;
 use crate::os::{confinement, gate};
+use crate::process::{exit, fork, pages, requests, seccomp};
 use crate::profile::life;
 use crate::roots::kernel::{io_uring, messages, values};
-use crate::roots::{self, skip};
+use crate::roots::skip;
 use crate::unwind;
 use crate::world::{departures, handshake, signal_stacks};
 
@@ -72,7 +73,7 @@ share_with_shim! {
     cgc_confirm_resumed = handshake::confirm_resumed,
     cgc_room_for_frame = departures::take,
     cgc_stack_for_work = visits::stack_for_work,
-    cgc_work_on_request = crate::malloc::work_on_request,
+    cgc_work_on_request = requests::work,
     cgc_before_signal_stack_change = signal_stacks::before_change,
     cgc_describe_signal_stack = signal_stacks::describe,
     cgc_is_signal_stack_shared = signal_stacks::is_shared,
@@ -81,13 +82,13 @@ share_with_shim! {
     cgc_function_at = unwind::function_at,
     cgc_before_fork = fork::before,
     cgc_after_fork = fork::after,
-    cgc_before_exit = tracking::before_exit,
-    cgc_after_failed_exit = tracking::after_failed_exit,
+    cgc_before_exit = exit::before_exit,
+    cgc_after_failed_exit = exit::after_failed_exit,
     cgc_is_tracing = tracking::is_tracing,
     cgc_note_pages = tracking::note_pages,
     cgc_note_thread = tracking::note_thread,
     cgc_note_launch = life::note_launch,
-    cgc_before_fatal_signal = tracking::before_fatal_signal,
+    cgc_before_fatal_signal = exit::before_fatal_signal,
     cgc_record_value = values::record_value,
     cgc_forget_value = values::forget_value,
     cgc_note_message = values::note_message,
@@ -96,15 +97,9 @@ share_with_shim! {
     cgc_queue_epoch = messages::epoch,
     cgc_note_received = messages::note_received,
     cgc_note_epoll = values::note_epoll,
-    cgc_note_locked = heap::large::note_locked,
-    cgc_note_reprotected = roots::sharing::note_reprotected,
-    cgc_note_moved = roots::sharing::note_moved,
-    cgc_note_dropped = roots::sharing::note_dropped,
-    cgc_before_locking_all = crate::malloc::before_locking_all,
-    cgc_note_altered = roots::note_altered,
-    cgc_is_spilling = heap::spilled::is_enabled,
-    cgc_unspill = crate::collect::unspill,
-    cgc_after_page_calls = heap::bars::after_calls,
+    cgc_is_spilling = heap::chunks::are_enabled,
+    cgc_before_page_change = pages::before_change,
+    cgc_after_page_calls = heap::altered::after_calls,
     cgc_has_rings = io_uring::any_exists,
     cgc_note_ring = io_uring::note_ring,
     cgc_note_ring_mapping = io_uring::note_mapping,
@@ -119,9 +114,9 @@ share_with_shim! {
     cgc_look_for_unseen_filter = confinement::look_for_unseen_filter,
     cgc_forget_filter_note = confinement::forget_note,
     cgc_filter_note = confinement::note_for_environment,
-    cgc_after_filter = sandbox::after_filter,
-    cgc_keep_log_in_reach = sandbox::keep_log_in_reach,
-    cgc_keep_stderr_in_reach = sandbox::keep_stderr_in_reach,
+    cgc_after_filter = seccomp::after_filter,
+    cgc_keep_log_in_reach = seccomp::keep_log_in_reach,
+    cgc_keep_stderr_in_reach = seccomp::keep_stderr_in_reach,
     cgc_note_unrecorded = skip::note_unrecorded,
     cgc_note_clone = skip::note_clone,
     cgc_heap_epoch = heap::current_epoch,

@@ -8,7 +8,7 @@ use super::class::{self, Class};
 use super::space::SMALL;
 use super::span::{Kind, Span, SpanList};
 use super::state::{self, State};
-use super::{counters, epoch, footprint, inherited};
+use super::{counters, epoch, footprint, old};
 use crate::base::relaxed::Word;
 use crate::base::{Address, KIB};
 use crate::os::{Guard, Lock};
@@ -173,7 +173,7 @@ impl Arena {
         let mut wanted = into.len();
         while let Some(span) = self.blocks[class.index()].first().filter(|_| wanted > 0) {
             let block = Block { span, class };
-            if inherited::is_old(span) && !span.reopened.get() {
+            if old::is_old(span) && !span.reopened.get() {
                 // Its pages are still shared with the parent, or with a file.
                 self.unlist(block);
                 continue;

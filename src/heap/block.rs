@@ -8,9 +8,9 @@ use super::layout::GRANULE;
 use super::space::SMALL;
 use super::span::{Kind, Span};
 use super::state::{self, Cells, State};
-use super::{counters, epoch, spilled, stale};
+use super::{chunks, counters, epoch, stale};
 use crate::arch::vector::Narrow;
-use crate::base::{Address, Extent};
+use crate::base::{Address, Extent, Stopped};
 use crate::os::PAGE;
 
 /// Changing a block takes the lock of its arena.
@@ -34,19 +34,19 @@ impl Block {
         Self::of(SMALL.span_at(address)?)
     }
 
-    /// Every block of which no part is spilled. The world must be stopped for the answer to be whole.
-    pub fn all() -> impl Iterator<Item = Self> {
-        let [_, spilled_bytes] = spilled::bytes();
-        let (ids, searched) = match spilled_bytes {
+    /// Every block of which no part is file-backed.
+    pub fn all(stopped: &Stopped) -> impl Iterator<Item = Self> {
+        let [_, file_backed_bytes] = chunks::bytes();
+        let (ids, searched) = match file_backed_bytes {
             0 => (SMALL.span_count(), Extent::EMPTY),
             _ => (0, SMALL.extent()),
         };
-        let by_address = spilled::runs(searched)
-            .filter(|&(_, is_spilled)| !is_spilled)
+        let by_address = chunks::runs(searched)
+            .filter(|&(_, is_backed)| !is_backed)
             .flat_map(|(run, _)| {
                 let is_inside = move |it: Extent| it.intersect(run) == it;
                 SMALL
-                    .spans_in(run)
+                    .spans_in(stopped, run)
                     .filter(move |span| is_inside(SMALL.extent_of(span)))
             });
         let by_id = (0..ids).filter_map(|id| SMALL.span_numbered(id));

@@ -9,7 +9,7 @@ pub struct SpanBytes {
     pub dirty: Word,
     /// Free and mapped, but not resident.
     pub clean: Word,
-    /// Free, but in spilled chunks.
+    /// Free, but in file-backed chunks.
     pub stranded: Word,
 }
 

@@ -1,5 +1,6 @@
 //! What the latest collection left for the allocator to know.
 
+use crate::base::Stopped;
 use crate::base::relaxed::{Flag, U32};
 
 static EPOCH: U32 = U32::new(0);
@@ -15,8 +16,7 @@ pub fn is_leaking() -> bool {
     IS_LEAKING.get()
 }
 
-/// The world must be stopped.
-pub fn advance(is_leaking: bool) {
+pub fn advance(_: &Stopped, is_leaking: bool) {
     EPOCH.set(EPOCH.get() + 1);
     IS_LEAKING.set(is_leaking);
 }

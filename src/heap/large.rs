@@ -5,7 +5,7 @@ use super::origin::Origin;
 use super::space::LARGE;
 use super::span::{Kind, Span};
 use super::state::{Flags, State};
-use super::{bars, counters, slack, spilled};
+use super::{altered, chunks, counters, slack};
 use crate::base::{Address, Extent, KIB, MIB};
 use crate::os::pages::Runs;
 use crate::os::{PAGE, memory, pages};
@@ -81,11 +81,11 @@ pub(super) unsafe fn clear(extent: Extent) {
 /// Frees a span that the caller has made reserved.
 pub(super) fn release(span: &'static Span) {
     if !span.altered.get() {
-        bars::lift(LARGE.extent_of(span));
+        altered::forget(LARGE.extent_of(span));
         LARGE.release(span, Kind::Dirty);
     // SAFETY: the span is ours alone. glibc would unmap it, so programs need not undo changes.
     } else if unsafe { memory::renew(LARGE.extent_of(span)) }.is_ok() {
-        bars::lift(LARGE.extent_of(span));
+        altered::forget(LARGE.extent_of(span));
         LARGE.release(span, Kind::Clean);
     }
 }
@@ -105,14 +105,14 @@ pub unsafe fn move_contents(from: Address, to: Address) -> bool {
         REMAP_BYTES
     };
     let pays = extent.len() >= least && slack::large_reserve() == 0 && !slack::is_limited();
-    if !pays || source.altered.get() || spilled::overlaps(extent) {
+    if !pays || source.altered.get() || chunks::overlaps_file(extent) {
         return false;
     }
-    // The bar keeps it from being spilled between the look and the move.
-    let is_anonymous = bars::before_call(extent, false) & spilled::SPILLED == 0;
+    // The mark keeps it from becoming file-backed between the look and the move.
+    let is_anonymous = altered::before_call(extent, false) & chunks::FILE_BACKED == 0;
     // SAFETY: the caller's promise.
     let moved = is_anonymous && unsafe { memory::move_pages(extent, to) };
-    bars::after_calls(1);
+    altered::after_calls(1);
     if moved {
         // Renewing it as it is freed joins the mappings again, and counts its pages as gone.
         source.altered.set(true);
@@ -122,19 +122,8 @@ pub unsafe fn move_contents(from: Address, to: Address) -> bool {
 
 /// Records that the program locks pages of `extent`. Freeing unlocks them, unless the program has
 /// asked that large objects never be unmapped.
-pub extern "C" fn note_locked(extent: Extent) {
+pub fn note_locked(extent: Extent) {
     if slack::large_reserve() == 0 {
-        note_altered(extent);
-    }
-}
-
-/// Records that the pages of `extent` may no longer be plain memory.
-pub fn note_altered(extent: Extent) {
-    let mut rest = extent.intersect(LARGE.extent());
-    while !rest.is_empty() {
-        rest.start = LARGE.span_at(rest.start).map_or(rest.start + PAGE, |span| {
-            span.altered.set(true);
-            LARGE.extent_of(span).end
-        });
+        altered::note_large_objects(extent);
     }
 }

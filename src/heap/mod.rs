@@ -7,29 +7,29 @@
 //!
 //! Start reading at `room`, which says how room is found and given back.
 
+pub mod altered;
 mod arena;
-pub mod bars;
 mod block;
 pub mod cache;
+pub mod chunks;
 pub mod class;
 mod counters;
 mod epoch;
 pub mod footprint;
-pub mod garbage;
-pub mod inherited;
 pub mod large;
 mod layout;
+pub mod lost;
 mod object;
+pub mod occupancy;
+pub mod old;
 pub mod origin;
 pub mod room;
 pub mod slack;
 mod space;
 mod span;
-pub mod spilled;
 pub mod stale;
 pub mod state;
 pub mod sweep;
-pub mod tenure;
 mod thinning;
 pub mod watch;
 

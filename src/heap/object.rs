@@ -7,7 +7,7 @@ use super::origin::Origin;
 use super::space::LARGE;
 use super::span::{Kind, Span};
 use super::state::{self, Flags, State, StateCell};
-use crate::base::{Address, Extent};
+use crate::base::{Address, Extent, Stopped};
 use crate::os::PAGE;
 use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::compiler_fence;
@@ -126,34 +126,33 @@ impl Object {
     }
 }
 
-/// Visits every slot and large object. The world must be stopped.
-pub fn for_each_object(mut visit: impl FnMut(Object)) {
-    for block in Block::all() {
+/// Visits every slot and large object.
+pub fn for_each_object(stopped: &Stopped, mut visit: impl FnMut(Object)) {
+    for block in Block::all(stopped) {
         block
             .slots()
             .for_each(|slot| visit(Object::small(slot, block.class)));
     }
-    large_objects().for_each(visit);
+    large_objects(stopped).for_each(visit);
 }
 
-/// The world must be stopped.
-pub fn large_objects() -> impl Iterator<Item = Object> {
-    LARGE.spans(Kind::Large).map(Object::large)
+pub fn large_objects(stopped: &Stopped) -> impl Iterator<Item = Object> {
+    LARGE.spans(stopped, Kind::Large).map(Object::large)
 }
 
-/// The slots and large objects that may have untouched pages. The world must be stopped.
-pub fn sparse_objects() -> impl Iterator<Item = Object> {
-    let blocks = Block::all().filter(|block| block.class.may_be_sparse());
+/// The slots and large objects that may have untouched pages.
+pub fn sparse_objects(stopped: &Stopped) -> impl Iterator<Item = Object> {
+    let blocks = Block::all(stopped).filter(|block| block.class.may_be_sparse());
     let slots = blocks.flat_map(|block| {
         block
             .slots()
             .map(move |slot| Object::small(slot, block.class))
     });
-    slots.chain(large_objects())
+    slots.chain(large_objects(stopped))
 }
 
-/// Visits the slots and large objects that overlap `extent`. The world must be stopped.
-pub fn for_each_object_in(mut extent: Extent, mut visit: impl FnMut(Object)) {
+/// Visits the slots and large objects that overlap `extent`.
+pub fn for_each_object_in(_: &Stopped, mut extent: Extent, mut visit: impl FnMut(Object)) {
     while !extent.is_empty() {
         let object = Object::containing(extent.start);
         let gap = if Block::containing(extent.start).is_some() {

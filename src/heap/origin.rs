@@ -5,8 +5,8 @@
 //! that takes no memory, and an overrun by a byte or two only misfiles the object.
 
 use super::class::Class;
-use crate::base::Address;
 use crate::base::relaxed::{Flag, U8, Word};
+use crate::base::{Address, Stopped};
 use core::sync::atomic::{Ordering::SeqCst, compiler_fence};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -131,8 +131,8 @@ impl Origin {
         Some(Address(record >> u16::BITS))
     }
 
-    /// From now on its garbage is reclaimed unseen. The world must be stopped.
-    pub fn note_leaking(self) {
+    /// From now on its garbage is reclaimed unseen.
+    pub fn note_leaking(self, _: &Stopped) {
         if !ANY_LEAKING.replace(true) {
             let unwatched = STANDINGS.iter().filter(|it| it.get() == UNWATCHED);
             unwatched.for_each(|standing| standing.set(WATCHED));

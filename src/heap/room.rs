@@ -21,7 +21,7 @@ use super::origin::Origin;
 use super::space::{LARGE, SMALL};
 use super::span::Kind;
 use super::state::State;
-use super::{arena, cache, counters, epoch, slack, spilled, stale, sweep, thinning};
+use super::{arena, cache, chunks, counters, epoch, slack, stale, sweep, thinning};
 use crate::base::relaxed::Word;
 use crate::base::{Address, Extent, KIB};
 use crate::os::{Errno, HUGE_PAGE, PAGE, memory};
@@ -191,7 +191,7 @@ pub fn quarantine(object: Object) {
     unsafe {
         match object.home {
             Home::Small(_) => object.extent.fill(0),
-            Home::Large(_) if object.is_altered() || spilled::is_enabled() => {
+            Home::Large(_) if object.is_altered() || chunks::are_enabled() => {
                 _ = memory::renew(object.extent)
             }
             Home::Large(_) => memory::discard(object.extent),

@@ -15,7 +15,7 @@ pub enum Kind {
     Clean,
     /// Free, and unmapped, since it would count against limits on address space.
     Unmapped,
-    /// Free, but in a spilled chunk.
+    /// Free, but in a file-backed chunk.
     Stranded,
     /// On its way from one use to another.
     InTransit,
@@ -49,7 +49,7 @@ pub struct Span {
     pub empty_eighths: U8,
     /// How many of its pages thinning has given back.
     pub thinned: U8,
-    /// It has been spilled, so its objects are old.
+    /// It is or has been file-backed, so its objects are old.
     pub tenured: Flag,
     pub slots: U16,
     /// Slots that are allocated or reserved, and garbage too while `epoch` is out of date.

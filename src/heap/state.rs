@@ -16,7 +16,7 @@ use super::layout::{GRANULE, boundary};
 use super::slack;
 use crate::arch::vector::{Narrow, Vector};
 use crate::base::relaxed::{Flag, U8, Word};
-use crate::base::{Address, Extent};
+use crate::base::{Address, Extent, Stopped};
 use crate::os::region::Region;
 use crate::os::{Errno, HUGE_PAGE, PAGE, memory};
 
@@ -38,7 +38,7 @@ impl Flags {
     /// The program has pinned it at some time.
     pub const PINNED: Self = Self(8);
     /// A collection found nothing pointing at it, and kept it all the same.
-    pub const SPARED: Self = Self(16);
+    pub const UNREACHED: Self = Self(16);
     const ALL: u8 = 31;
 
     pub fn has(self, flag: Self) -> bool {
@@ -340,16 +340,15 @@ impl Cells {
         self.count(|states| Narrow::all(0).greater(states))
     }
 
-    pub fn count_spared(self) -> usize {
-        let spared = State::flagged(Flags::SPARED).0;
-        self.count(|states| (states & Narrow::all(spared | CONDEMNED)).equals(Narrow::all(spared)))
+    pub fn count_unreached(self) -> usize {
+        let unreached = State::flagged(Flags::UNREACHED).0;
+        self.count(|states| {
+            (states & Narrow::all(unreached | CONDEMNED)).equals(Narrow::all(unreached))
+        })
     }
 
     /// Applies [`State::condemned`], and counts the slots that are condemned and that are reserved.
-    ///
-    /// # Safety
-    /// The world must be stopped.
-    pub unsafe fn condemn(self) -> [usize; 2] {
+    pub fn condemn(self, _: &Stopped) -> [usize; 2] {
         // SAFETY: the cells are mapped, and nobody else runs.
         self.tally(|cells| unsafe {
             let states = cells.read();
@@ -360,16 +359,13 @@ impl Cells {
         })
     }
 
-    /// The slots that are reserved. The world must be stopped.
-    pub fn count_reserved(self) -> usize {
+    /// The slots that are reserved.
+    pub fn count_reserved(self, _: &Stopped) -> usize {
         self.count(are_reserved)
     }
 
     /// Turns garbage into free slots, and writes nothing where there is none.
-    ///
-    /// # Safety
-    /// The world must be stopped.
-    pub unsafe fn free_condemned(self) {
+    pub fn free_condemned(self, _: &Stopped) {
         if self.count_condemned() > 0 {
             self.tally(|cells| {
                 // SAFETY: the cells are mapped, and nobody else runs.

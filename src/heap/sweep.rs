@@ -14,8 +14,8 @@ use super::object::{Object, for_each_object, large_objects};
 use super::space::{LARGE, SMALL};
 use super::span::{Kind, Span};
 use super::state::{Flags, State};
-use super::{arena, counters, epoch, inherited, large, spilled, stale, tenure};
-use crate::base::{Extent, KIB, MIB};
+use super::{arena, chunks, counters, epoch, large, old, stale};
+use crate::base::{Extent, KIB, MIB, Stopped};
 use crate::os::pages::Runs;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
@@ -53,46 +53,42 @@ pub struct Census {
     pub allocated_bytes: usize,
     /// The part of those that is old, and was not condemned.
     pub old_bytes: usize,
-    /// The part in spilled blocks, which was not looked at, and so includes their free slots.
-    pub spilled_bytes: usize,
+    /// The part in file-backed blocks, which was not looked at, and so includes their free slots.
+    pub file_backed_bytes: usize,
     /// In blocks, used or not. Their state bytes are work for every collection.
     pub block_bytes: usize,
-    reserved_bytes: usize,
+    /// In thread caches.
+    pub reserved_bytes: usize,
 }
 
 /// Condemns every allocated object that is not old. [`pardon_all`] or [`start`] must follow.
-///
-/// # Safety
-/// The world must be stopped.
-pub unsafe fn condemn_all() -> Census {
-    let [_, spilled_bytes] = tenure::spilled_bytes();
+pub fn condemn_all(stopped: &Stopped) -> Census {
+    let [_, file_backed_bytes] = chunks::used_bytes();
     let mut census = Census {
-        allocated_bytes: spilled_bytes,
-        spilled_bytes,
-        block_bytes: spilled_bytes,
+        allocated_bytes: file_backed_bytes,
+        file_backed_bytes,
+        block_bytes: file_backed_bytes,
         ..Census::default()
     };
-    for block in Block::all() {
+    for block in Block::all(stopped) {
         let (cells, size) = (block.cells(), block.shape().slot_bytes);
-        let [allocated, reserved] = if inherited::is_old(block.span) {
-            // SAFETY: the caller's promise.
-            unsafe { cells.free_condemned() };
-            let reserved = cells.count_reserved();
+        let [allocated, reserved] = if old::is_old(block.span) {
+            cells.free_condemned(stopped);
+            let reserved = cells.count_reserved(stopped);
             let allocated = cells.count_taken() - reserved;
             census.old_bytes += allocated * size;
             [allocated, reserved]
         } else {
-            // SAFETY: the caller's promise.
-            unsafe { cells.condemn() }
+            cells.condemn(stopped)
         };
         census.allocated_bytes += allocated * size;
         census.reserved_bytes += reserved * size;
         census.block_bytes += SMALL.extent_of(block.span).len();
     }
-    for span in LARGE.spans(Kind::Large) {
+    for span in LARGE.spans(stopped, Kind::Large) {
         let (state, size) = (span.state.get(), LARGE.extent_of(span).len());
         census.allocated_bytes += if state.is_allocated() { size } else { 0 };
-        if state.is_allocated() && inherited::is_old(span) {
+        if state.is_allocated() && old::is_old(span) {
             census.old_bytes += size;
         } else {
             span.state.set(state.condemned());
@@ -101,44 +97,47 @@ pub unsafe fn condemn_all() -> Census {
     census
 }
 
-/// The exact size of what is still condemned. The world must be stopped.
-pub fn condemned_bytes() -> usize {
-    let small = Block::all().map(|it| it.cells().count_condemned() * it.shape().slot_bytes);
-    let large = large_objects().filter(|it| it.state.get().is_condemned());
+/// The exact size of what is still condemned.
+pub fn condemned_bytes(stopped: &Stopped) -> usize {
+    let small = Block::all(stopped).map(|it| it.cells().count_condemned() * it.shape().slot_bytes);
+    let large = large_objects(stopped).filter(|it| it.state.get().is_condemned());
     small.chain(large.map(|it| it.extent.len())).sum()
 }
 
-/// Visits the old objects that may hold pointers, neighbours as one. The world must be stopped.
-pub fn for_each_old_run(mut visit: impl FnMut(Extent)) {
-    if !inherited::any_is_old() {
+/// Visits the old objects that may hold pointers, neighbours as one.
+pub fn for_each_old_run(stopped: &Stopped, mut visit: impl FnMut(Extent)) {
+    if !old::exists() {
         return;
     }
     let is_scanned = |state: State| state.is_allocated() && !state.flags().has(Flags::POINTER_FREE);
     let mut runs = Runs::new(&mut visit);
-    for block in Block::all().filter(|block| inherited::is_old(block.span)) {
+    for block in Block::all(stopped).filter(|block| old::is_old(block.span)) {
         let objects = block.slots().map(|slot| Object::small(slot, block.class));
         objects
             .filter(|it| is_scanned(it.state.get()))
             .for_each(|it| runs.add(it.extent));
     }
     let large = LARGE
-        .spans(Kind::Large)
-        .filter(|span| inherited::is_old(span) && is_scanned(span.state.get()));
+        .spans(stopped, Kind::Large)
+        .filter(|span| old::is_old(span) && is_scanned(span.state.get()));
     large.for_each(|span| runs.add(LARGE.extent_of(span)));
 }
 
-/// Undoes [`condemn_all`]. The world must be stopped.
-pub fn pardon_all() {
-    for_each_object(|object| {
+/// Undoes [`condemn_all`].
+pub fn pardon_all(stopped: &Stopped) {
+    for_each_object(stopped, |object| {
         if object.state.get().is_condemned() {
             object.state.set(object.state.get().pardoned());
         }
     });
 }
 
-/// Makes what is still condemned available. The world must be stopped.
-pub fn start(census: Census, live_bytes: usize) {
-    epoch::advance(census.allocated_bytes.saturating_sub(live_bytes) >= 256 * KIB);
+/// Makes what is still condemned available.
+pub fn start(stopped: &Stopped, census: Census, live_bytes: usize) {
+    epoch::advance(
+        stopped,
+        census.allocated_bytes.saturating_sub(live_bytes) >= 256 * KIB,
+    );
     SMALL_CURSOR.restart();
     LARGE_CURSOR.restart();
     arena::report_all();
@@ -177,7 +176,7 @@ fn sweep_large(span: &'static Span) {
         let extent = LARGE.extent_of(span);
         // SAFETY: the span is reserved, so ours alone, and all plain memory.
         unsafe {
-            let is_plain = !span.altered.get() && !spilled::overlaps(extent);
+            let is_plain = !span.altered.get() && !chunks::overlaps_file(extent);
             if is_plain && stale::starts_with_pointers(extent) {
                 large::clear(extent);
             }
@@ -199,20 +198,16 @@ pub fn finish() {
 }
 
 /// Turns every dead slot into a free one.
-///
-/// # Safety
-/// The world must be stopped.
-pub unsafe fn free_dead_slots() {
-    // SAFETY: the caller's promise.
-    Block::all().for_each(|block| unsafe { block.cells().free_condemned() });
+pub fn free_dead_slots(stopped: &Stopped) {
+    Block::all(stopped).for_each(|block| block.cells().free_condemned(stopped));
 }
 
 /// Overwrites the garbage, so that a program that still uses some of it fails at once.
 ///
 /// # Safety
-/// The world must be stopped, and marking done.
-pub unsafe fn poison() {
-    for_each_object(|object| {
+/// Marking must be done.
+pub unsafe fn poison(stopped: &Stopped) {
+    for_each_object(stopped, |object| {
         if object.state.get().is_condemned() && !object.is_altered() {
             // SAFETY: nothing points at the object. A vast one may be mostly untouched.
             unsafe {

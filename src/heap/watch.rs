@@ -7,7 +7,7 @@
 use super::layout::boundary;
 use super::space::SMALL;
 use crate::arch::cpu;
-use crate::base::{Address, Extent};
+use crate::base::{Address, Extent, Stopped};
 use crate::os::region::Region;
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{Relaxed, Release};
@@ -39,9 +39,10 @@ pub(super) fn cover() {
 }
 
 /// Visits the lines of a block that need a look, until `visit` returns false for them. It reads
-/// those that `will_read` names. The world must be stopped.
+/// those that `will_read` names.
 #[inline(always)]
 pub(super) fn retain_lines(
+    _: &Stopped,
     block: Extent,
     will_read: impl Fn(Address) -> bool,
     mut visit: impl FnMut(Address) -> bool,

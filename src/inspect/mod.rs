@@ -9,4 +9,4 @@ mod requests;
 pub mod visits;
 
 pub use panel::publish;
-pub use requests::{after_fork_in_child, poll};
+pub use requests::{Service, after_fork_in_child, poll};

@@ -3,9 +3,8 @@
 
 use crate::base::Address;
 use crate::base::relaxed::{U8, Word};
-use crate::collect;
 use crate::config::{self, FreeMode, Pointers, Settings, Stats};
-use crate::heap::{footprint, tenure};
+use crate::heap::{chunks, footprint};
 use crate::os::{confinement, gate, tls};
 use crate::roots::skip;
 use crate::stats::{counters, last_skip};
@@ -31,8 +30,8 @@ const FIGURES: &[(Figure, &[&Word], &[&Word])] = &[
     (Figure::Reclaimed, &[&counters::RECLAIMED], &[]),
     (Figure::Heap, &footprint::ADDED, &footprint::SUBTRACTED),
     (Figure::PeakHeap, &[&footprint::PEAK_BYTES], &[]),
-    (Figure::PauseCalls, &[&collect::PAUSES], &[]),
-    (Figure::Spilled, &tenure::ADDED, &tenure::SUBTRACTED),
+    (Figure::PauseCalls, &[&counters::SUSPENSIONS], &[]),
+    (Figure::Spilled, &chunks::ADDED, &chunks::SUBTRACTED),
     (Figure::Disabled, &[&skip::DISABLED], &[]),
     (Figure::SeenFilters, &[&confinement::SEEN_FILTERS], &[]),
 ];

@@ -8,16 +8,27 @@
 //! holder could not stop it. The request is then left for the next try.
 
 use super::panel::PANEL;
+use crate::base::Address;
 use crate::base::relaxed::Word;
-use crate::collect::{Reason, Turn};
 use crate::heap::room;
 use crate::os::clock::{self, SECOND};
-use crate::os::gate;
-use crate::{config, profile, stats};
+use crate::os::{Errno, gate};
+use crate::{config, stats};
 use cgc_abi::ledger::Mode;
 use cgc_abi::panel::{LEASE_SECONDS, Request, outcome, word};
 use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::fence;
+
+/// What carries requests out. While one exists, no collection is under way.
+pub trait Service: Sized {
+    /// Never waits.
+    fn try_take() -> Option<Self>;
+    /// Tells whether the cycle ran to its end.
+    fn collect(&mut self) -> bool;
+    /// Returns the address of the ledger.
+    fn start_profile(&mut self, mode: Mode) -> Result<Address, Errno>;
+    fn end_profile();
+}
 
 /// The last heartbeat that was seen, and when by this process's clock.
 static HEARD: Word = Word::new(0);
@@ -25,37 +36,37 @@ static HEARD_AT: Word = Word::new(0);
 
 /// Called where a collection may start.
 #[inline(always)]
-pub fn poll() {
+pub fn poll<S: Service>() {
     if PANEL[word::REQUEST].get() | PANEL[word::SESSION].get() != 0 {
-        attend();
+        attend::<S>();
     }
 }
 
 #[cold]
 #[inline(never)]
-fn attend() {
+fn attend<S: Service>() {
     // In a sandbox even the clock may be forbidden.
     if gate::is_closed() || PANEL[word::REQUEST].get() == 0 && !has_lease_ended() {
         return;
     }
-    if let Some(mut turn) = Turn::try_take() {
-        serve(&mut turn);
+    if let Some(mut service) = S::try_take() {
+        serve(&mut service);
     }
 }
 
-pub(super) fn serve(turn: &mut Turn) {
+pub(super) fn serve<S: Service>(service: &mut S) {
     PANEL[word::SERVING].set(1);
     if has_lease_ended() {
-        end_session();
+        end_session::<S>();
     }
     let request = PANEL[word::REQUEST].get();
     if let Some(kind) = Request::of(request as u64) {
         let outcome = match kind {
-            Request::Collect => collect_and_measure(turn),
-            Request::Sample => begin_session(request, Mode::Sample),
-            Request::TrackAll => begin_session(request, Mode::Exact),
+            Request::Collect => collect_and_measure(service),
+            Request::Sample => begin_session(service, request, Mode::Sample),
+            Request::TrackAll => begin_session(service, request, Mode::Exact),
             Request::LetGo => {
-                end_session();
+                end_session::<S>();
                 outcome::DONE
             }
         };
@@ -67,9 +78,9 @@ pub(super) fn serve(turn: &mut Turn) {
     PANEL[word::SERVING].set(0);
 }
 
-fn collect_and_measure(turn: &mut Turn) -> u64 {
+fn collect_and_measure(service: &mut impl Service) -> u64 {
     let before = stats::totals();
-    if !turn.collect(Reason::Report) {
+    if !service.collect() {
         return outcome::SKIPPED;
     }
     room::give_back_all();
@@ -80,12 +91,12 @@ fn collect_and_measure(turn: &mut Turn) -> u64 {
     outcome::DONE
 }
 
-fn begin_session(request: usize, mode: Mode) -> u64 {
+fn begin_session<S: Service>(service: &mut S, request: usize, mode: Mode) -> u64 {
     if config::get().trace.is_some() {
         return outcome::ALREADY_TRACED;
     }
-    end_session();
-    let Ok(ledger) = profile::attach(mode) else {
+    end_session::<S>();
+    let Ok(ledger) = service.start_profile(mode) else {
         return outcome::NO_MEMORY;
     };
     HEARD_AT.set(clock::roughly_now() as usize);
@@ -94,9 +105,9 @@ fn begin_session(request: usize, mode: Mode) -> u64 {
     outcome::DONE
 }
 
-fn end_session() {
+fn end_session<S: Service>() {
     if PANEL[word::SESSION].replace(0) != 0 {
-        profile::detach();
+        S::end_profile();
     }
 }
 
@@ -112,10 +123,10 @@ fn has_lease_ended() -> bool {
 }
 
 /// What the parent was asked is no concern of its child.
-pub fn after_fork_in_child() {
+pub fn after_fork_in_child<S: Service>() {
     // Most children never write to this page.
     if PANEL[word::REQUEST].get() | PANEL[word::SESSION].get() != 0 && !gate::is_closed() {
         PANEL[word::REQUEST].set(0);
-        end_session();
+        end_session::<S>();
     }
 }

@@ -2,10 +2,9 @@
 //! rest of the protocol.
 
 use super::panel::PANEL;
-use super::requests;
+use super::requests::{self, Service};
 use crate::arch::{Context, Frame, RED_ZONE};
 use crate::base::{Address, Extent, KIB, MIB};
-use crate::collect::Turn;
 use crate::os::glibc::Layout;
 use crate::os::{process, thread, tls};
 use crate::roots::stacks;
@@ -53,8 +52,8 @@ fn main_stack() -> Extent {
 }
 
 /// [`stack_for_work`] must have found one.
-pub fn work() {
-    if let Some(mut turn) = Turn::try_take() {
-        stacks::with_nothing_beneath(|| requests::serve(&mut turn));
+pub fn work<S: Service>() {
+    if let Some(mut service) = S::try_take() {
+        stacks::with_nothing_beneath(|| requests::serve(&mut service));
     }
 }

@@ -1,15 +1,18 @@
 //! `malloc` and its kin: a few inlined instructions, and behind one cold call everything else.
 
 use super::call_site::CallSite;
-use super::tracking::{self, Busy};
-use super::{budget, foreign, lifecycle, scrub};
+use super::tracking;
+use super::{budget, foreign, scrub};
 use crate::base::{Address, Extent, KIB};
-use crate::collect::{Reason, collect, pacing};
+use crate::collect::{collect, pacing};
 use crate::heap::class::{Class, MAX_SMALL};
 use crate::heap::origin::Origin;
 use crate::heap::state::Flags;
-use crate::heap::{GRANULE, Object, TRAILER_BYTES, cache, large, room, spilled, stale, watch};
+use crate::heap::{GRANULE, Object, TRAILER_BYTES, cache, chunks, large, room, stale, watch};
 use crate::os::{Errno, PAGE, tls};
+use crate::pace::Reason;
+use crate::process::busy::Busy;
+use crate::process::start;
 use crate::stats;
 
 #[inline(always)]
@@ -143,7 +146,7 @@ pub fn pointer_free(size: usize, site: CallSite) -> Address {
 
 /// Requests that a class serves have been counted against the budget already.
 extern "C" fn allocate(size: usize, site: CallSite, alignment: usize, zeroed: bool) -> Address {
-    lifecycle::start();
+    start::heap();
     let tracking = Busy::if_tracking();
     if size.max(alignment) <= large::MAX_SIZE {
         let class = Class::for_aligned(size, alignment);
@@ -199,10 +202,13 @@ pub fn after_out_of_memory<T>(bytes: usize, retry: impl Fn() -> Option<T>) -> Op
         });
         let after = stats::totals();
         let would_do = |more: usize| {
-            collected && more > 0 && bytes <= pacing::room_below_limits().saturating_add(more)
+            collected
+                && more > 0
+                && bytes
+                    <= pacing::consult(|pacer, _| pacer.room_below_limits()).saturating_add(more)
         };
         // Chunks can also have come back unasked, after this collection kept their garbage.
-        let has_recalled = recalls || attempt == 0 && collected && spilled::is_enabled();
+        let has_recalled = recalls || attempt == 0 && collected && chunks::are_enabled();
         // Any block may be held by spilled garbage alone.
         recalls = attempt == 0 && after.spilled_bytes > 0 && would_do(after.heap_bytes);
         // A request that nothing could meet must not cost the spared blocks their lives.

@@ -5,13 +5,15 @@
 //! A *careful* budget leaves the fast path nothing, so that each slot is wiped before it is handed
 //! out. That is too slow for all the time, and is kept for when a stale word may start a chain.
 
-use super::hidden;
 use crate::base::MIB;
-use crate::collect::{Reason, collect, pacing};
+use crate::collect::{collect, pacing};
 use crate::heap::origin::Origin;
 use crate::heap::{self, cache, room};
 use crate::os::tls;
-use crate::{config, inspect, profile};
+use crate::pace::Reason;
+use crate::process::requests;
+use crate::spare::hidden;
+use crate::{config, profile};
 
 const BUDGET_BYTES: usize = MIB;
 
@@ -33,10 +35,12 @@ pub fn spend(bytes: usize, origin: Origin) {
     if !tls::BUDGET.spend(bytes) && !has_any_left() {
         let allocated = tls::take_spent_budget();
         profile::note_spent(allocated);
-        pacing::note_allocated(allocated + cache::take_unreported_bytes(), origin).map(collect);
+        let allocated = allocated + cache::take_unreported_bytes();
+        pacing::consult(|pacer, usage| pacer.after_allocation(usage, allocated, origin))
+            .map(collect);
         room::housekeep();
         hidden::warn_if_due();
-        inspect::poll();
+        requests::poll();
     }
     if pacing::has_grown_enough() {
         collect(Reason::Growth);
@@ -50,8 +54,7 @@ pub fn renew() {
         let budget = stress.map_or(BUDGET_BYTES, |period| period.div_ceil(16).min(BUDGET_BYTES));
         let budget = budget.min(profile::budget());
         // What only leaks gets its slots from garbage, which is cleared in batches.
-        let is_careful =
-            cache::take_has_freed() && heap::is_leaking() || pacing::is_young_and_growing();
+        let is_careful = cache::take_has_freed() && heap::is_leaking() || pacing::wipes();
         tls::CAREFUL_BUDGET.set(if is_careful { budget } else { 0 });
         tls::GRANTED.set(if is_careful { 0 } else { budget });
         tls::BUDGET.set(tls::GRANTED.get());

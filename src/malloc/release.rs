@@ -1,15 +1,18 @@
 //! `free`.
 
 use super::call_site::CallSite;
-use super::tracking::{self, Busy};
-use super::{foreign, hidden, scrub};
+use super::tracking;
+use super::{foreign, scrub};
 use crate::base::Address;
-use crate::collect::{Reason, collect, pacing};
+use crate::collect::{collect, pacing};
 use crate::config::{self, FreeMode};
 use crate::heap::class::MAX_SMALL;
 use crate::heap::state::{Flags, State};
 use crate::heap::{Object, cache, room};
+use crate::pace::Reason;
+use crate::process::busy::Busy;
 use crate::roots::{declared, skip};
+use crate::spare::hidden;
 use crate::world::signal_stacks;
 
 #[inline(always)]
@@ -43,7 +46,7 @@ extern "C" fn free_coldly(start: usize, _: CallSite) -> Address {
 #[cold]
 extern "C" fn tidy(_: usize, _: usize, _: usize, _: usize) -> Address {
     if !collect(Reason::Stranded) {
-        pacing::put_off_tidying();
+        pacing::consult(|pacer, usage| pacer.put_off_tidying(usage));
     }
     Address::NULL
 }
@@ -77,7 +80,7 @@ pub fn claim(start: Address) -> Option<Object> {
         config::get().free == FreeMode::Quarantine && object.state.get() == State::QUARANTINED
     };
     let object = Object::allocated_at(start).filter(|object| !is_gone(object))?;
-    if object.flags().has(Flags::SPARED) {
+    if object.flags().has(Flags::UNREACHED) {
         hidden::note_use(object);
     }
     Some(object)

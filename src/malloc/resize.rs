@@ -3,13 +3,14 @@
 use super::allocate::malloc;
 use super::call_site::CallSite;
 use super::release::{self, free};
-use super::tracking::{self, Busy};
+use super::tracking;
 use super::{budget, foreign, scrub};
 use crate::base::{Address, Extent};
 use crate::config::{self, FreeMode};
 use crate::heap::class::MAX_SMALL;
 use crate::heap::state::{self, Flags};
 use crate::heap::{GRANULE, Object, large, room, slack};
+use crate::process::busy::Busy;
 use crate::profile;
 
 /// A slot is kept unless less than half of it would be used.

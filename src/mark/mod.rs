@@ -1,9 +1,12 @@
-//! Marking: finding every object that can be reached from the ranges handed to a [`Marker`].
+//! Marking: finding every object that can be reached from the ranges handed to a [`Marker`]. What
+//! is left is the [`Garbage`].
 //!
 //! `scan` picks out words that may be pointers, `tracer` follows them with an explicit stack, and
 //! `pool` shares that work with `helpers`. Nothing recurses.
 
+mod garbage;
 mod helpers;
+mod marker;
 mod pool;
 pub mod scan;
 mod tracer;
@@ -11,96 +14,5 @@ mod tracer;
 #[cfg(test)]
 mod tests;
 
-use crate::base::{Address, Extent};
-use crate::config::Pointers;
-use crate::heap::state::Flags;
-use crate::heap::{self, Object};
-use scan::Filter;
-use tracer::Tracer;
-
-#[derive(Clone, Copy)]
-pub struct Options {
-    pub pointers: Pointers,
-    /// The most threads to mark with, the caller included.
-    pub markers: usize,
-    /// Only if the processor has it.
-    pub wide_vectors: bool,
-}
-
-/// One run of marking over a condemned heap.
-pub struct Marker<'a> {
-    tracer: Tracer<'a>,
-    markers: usize,
-}
-
-impl<'a> Marker<'a> {
-    /// `unscanned` are the sorted parts of the heap that must not, or need not, be read. Small objects
-    /// that overlap one must be passed to [`Self::keep`] before anything is scanned.
-    ///
-    /// # Safety
-    /// The world must stay stopped, and all signals blocked if there is more than one marker.
-    /// No other marker may exist.
-    pub unsafe fn new(options: Options, unscanned: &'a [Extent]) -> Self {
-        pool::reset();
-        let filter = Filter::new(heap::extent(), options.pointers);
-        Self {
-            tracer: Tracer::new(filter, unscanned, options.wide_vectors),
-            markers: options.markers,
-        }
-    }
-
-    /// Marks what the words in `range` point at. The range is not read after this returns.
-    ///
-    /// # Safety
-    /// The pages that `range` touches must be readable.
-    pub unsafe fn scan(&mut self, range: Extent) {
-        // SAFETY: the caller's promise.
-        unsafe { self.tracer.scan_now(range) }
-    }
-
-    /// Marks what `word` points at.
-    pub fn scan_word(&mut self, word: usize) {
-        let words = [Address(word)];
-        // SAFETY: a local is readable. It is read through its address, so it must be in memory.
-        unsafe { self.scan(Extent::of(core::hint::black_box(&words))) }
-    }
-
-    /// Marks an object although nothing may point at it.
-    pub fn keep(&mut self, object: Object) {
-        self.tracer.mark_in_pieces(object);
-    }
-
-    /// Has a part of the heap scanned as if it were marked.
-    pub fn add_root(&mut self, range: Extent) {
-        self.tracer
-            .pieces_of(range)
-            .for_each(|piece| self.tracer.push(piece));
-    }
-
-    /// Marks up to `limit` bytes of what `objects` lead to. Returns how many, and whether that was
-    /// everything. The marker must have no other work.
-    pub fn follow(&mut self, objects: impl Iterator<Item = Extent>, limit: usize) -> (usize, bool) {
-        (self.tracer.limit, self.tracer.met_limit) = (limit, false);
-        objects.for_each(|object| self.add_root(object));
-        helpers::drain_together(&mut self.tracer, 1);
-        self.tracer.limit = usize::MAX;
-        (self.tracer.take_marked_bytes(), !self.tracer.met_limit)
-    }
-
-    /// Marks everything that the marked objects lead to. It gives no count, since two markers may
-    /// both count one object.
-    pub fn finish(mut self) {
-        helpers::drain_together(&mut self.tracer, self.markers);
-        // Work that found no room is recovered by scanning every marked object again.
-        while pool::take_overflow() {
-            heap::for_each_object(|object| {
-                if object.state.get().is_allocated() && !object.flags().has(Flags::POINTER_FREE) {
-                    for piece in self.tracer.pieces_of(object.extent) {
-                        self.tracer.push(piece);
-                        helpers::drain_together(&mut self.tracer, 1);
-                    }
-                }
-            });
-        }
-    }
-}
+pub use garbage::Garbage;
+pub use marker::{Marker, Options};

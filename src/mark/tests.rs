@@ -2,10 +2,11 @@
 
 use super::*;
 use crate::arch::cpu;
-use crate::base::WORD;
+use crate::base::{Address, Extent, Stopped, WORD};
+use crate::config::Pointers;
 use crate::heap::class::Class;
 use crate::heap::origin::Origin;
-use crate::heap::{room, sweep};
+use crate::heap::{Object, room, sweep};
 use crate::os::PAGE;
 use crate::os::signal::Blocked;
 use crate::testing::{self, check};
@@ -34,15 +35,16 @@ fn store(at: Address, word: Address) {
 /// Collects with `roots` as the only roots, and returns the live bytes.
 fn collect(roots: &[Address], options: Options) -> usize {
     let _blocked = Blocked::all();
-    // SAFETY: the test has the heap to itself.
+    // SAFETY: the test has the heap to itself, and a slice is readable.
     unsafe {
-        let census = sweep::condemn_all();
-        let mut marker = Marker::new(options, &[]);
-        marker.scan(Extent::of(roots));
-        marker.finish();
-        let live_bytes = census.allocated_bytes - sweep::condemned_bytes();
-        sweep::start(census, live_bytes);
-        live_bytes
+        let stopped = Stopped::assume();
+        let scan = |marker: &mut Marker| {
+            marker.scan(Extent::of(roots));
+            Ok::<_, ()>(())
+        };
+        let (garbage, ()) = Garbage::find(&stopped, options, &[], scan).unwrap();
+        sweep::start(&stopped, garbage.census, garbage.kept_bytes());
+        garbage.kept_bytes()
     }
 }
 

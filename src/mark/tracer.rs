@@ -11,7 +11,7 @@ use crate::base::{Address, Extent, KIB, WORD};
 use crate::config::Pointers;
 use crate::heap::class::Class;
 use crate::heap::state::{self, Flags, State};
-use crate::heap::{self, GRANULE, Object, spilled};
+use crate::heap::{self, GRANULE, Object, chunks};
 use core::mem::MaybeUninit;
 
 /// The most bytes scanned at a time, which bounds the pointers that one step can find.
@@ -42,8 +42,8 @@ pub struct Tracer<'a> {
     filter: Filter,
     unscanned: &'a [Extent],
     wide_vectors: bool,
-    /// Some state bytes are spilled, and reading one could wait for the disk.
-    avoids_spilled: bool,
+    /// Some state bytes are file-backed, and reading one could wait for the disk.
+    avoids_files: bool,
     marked_bytes: usize,
     /// What would take `marked_bytes` past this is left unmarked, and sets `met_limit`.
     pub limit: usize,
@@ -65,7 +65,7 @@ impl<'a> Tracer<'a> {
             filter,
             unscanned,
             wide_vectors,
-            avoids_spilled: spilled::bytes()[1] > 0,
+            avoids_files: chunks::bytes()[1] > 0,
             marked_bytes: 0,
             limit: usize::MAX,
             met_limit: false,
@@ -253,7 +253,7 @@ impl<'a> Tracer<'a> {
                 let link = words.find_map(|word| {
                     let state = (word - lowest < small_bytes
                         && word.is_aligned(GRANULE)
-                        && !(self.avoids_spilled && spilled::contains(word)))
+                        && !(self.avoids_files && chunks::is_file_backed(word)))
                     .then(|| state::cell(word).get())?;
                     Some((word, dense_class(state).filter(|_| state.is_condemned())?))
                 });
@@ -305,8 +305,8 @@ impl<'a> Tracer<'a> {
 
     #[inline(always)]
     fn mark_found(&mut self, mut count: usize) {
-        if self.avoids_spilled {
-            count = self.drop_spilled(count);
+        if self.avoids_files {
+            count = self.drop_file_backed(count);
         }
         let unmarked = self.keep_unmarked(count);
         if self.depth >= STACK_ROOM - STEP_ROOM {
@@ -344,18 +344,18 @@ impl<'a> Tracer<'a> {
         self.marked_bytes = marked_bytes;
     }
 
-    /// Drops the words that can only lead to spilled blocks, which are never condemned.
+    /// Drops the words that can only lead to file-backed blocks, which are never condemned.
     #[inline(never)]
-    fn drop_spilled(&mut self, count: usize) -> usize {
+    fn drop_file_backed(&mut self, count: usize) -> usize {
         let mut kept = 0;
         for index in 0..count {
             // SAFETY: `gather` wrote that many.
             let word = unsafe { self.found[index].assume_init() };
             let target = Address(word.0 & ADDRESS_BITS);
             // A word may also stand for the object that starts just after it.
-            let is_spilled = |it: Address| it < heap::boundary() && spilled::contains(it);
+            let is_backed = |it: Address| it < heap::boundary() && chunks::is_file_backed(it);
             self.found[kept].write(word);
-            kept += usize::from(!(is_spilled(target) && is_spilled(target + WORD)));
+            kept += usize::from(!(is_backed(target) && is_backed(target + WORD)));
         }
         kept
     }

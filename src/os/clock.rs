@@ -1,8 +1,6 @@
 //! Clocks, in nanoseconds.
 
-pub const MICROSECOND: u64 = 1_000;
-pub const MILLISECOND: u64 = 1_000_000;
-pub const SECOND: u64 = 1_000_000_000;
+pub use crate::base::{MICROSECOND, MILLISECOND, SECOND};
 
 fn read(clock: libc::clockid_t) -> u64 {
     let mut time = libc::timespec {

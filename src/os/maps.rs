@@ -138,6 +138,9 @@ fn parse_mapping(line: &[u8]) -> Option<Mapping> {
             Backing::File if name.starts_with(b"/dev/") && is_device_node(name, inode) => {
                 Backing::Device
             }
+            Backing::File if name.starts_with(b"/sys/") && device.starts_with(b"00:") => {
+                Backing::Device
+            }
             Backing::File if device.starts_with(b"00:") => Backing::MemoryFile,
             backing => backing,
         },

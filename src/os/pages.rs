@@ -1,6 +1,6 @@
 //! Which pages of a range have ever been touched, so that scanning costs by use and not by size.
 
-use super::file::File;
+use super::file::{self, File};
 use super::maps::{Backing, Mapping};
 use super::sys::{Errno, PAGE};
 use super::{confinement, memory};
@@ -91,8 +91,11 @@ static NO_GUARD_CATEGORY: Flag = Flag::new(false);
 static NO_SCAN: Flag = Flag::new(false);
 
 impl PageMap {
-    pub fn open() -> Result<Self, Errno> {
-        File::open(c"/proc/thread-self/pagemap").map(Self)
+    /// A process that has dropped privileges may not read its own.
+    pub fn open() -> Option<Self> {
+        file::with_spare(|| File::open(c"/proc/thread-self/pagemap"))
+            .ok()
+            .map(Self)
     }
 
     /// Whether [`Self::for_each_run`] has been found to cost by address space and not by use.
@@ -228,6 +231,19 @@ impl PageMap {
             }
         }
         Ok(())
+    }
+}
+
+/// Visits the runs of private memory that the process has written. Without a page map it visits the
+/// resident ones instead, which leaves out those in swap and takes in the cache of a file.
+pub fn for_each_own_run(
+    page_map: Option<&PageMap>,
+    extent: Extent,
+    visit: impl FnMut(Extent),
+) -> Result<(), Errno> {
+    match page_map {
+        Some(page_map) => page_map.for_each_run(extent, Pages::Private, visit),
+        None => for_each_resident_run(extent, visit),
     }
 }
 

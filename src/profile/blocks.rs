@@ -3,17 +3,18 @@
 use super::growth::{Growth, Moment};
 use super::outside::Outside;
 use super::sampler::Sampler;
-use super::schedule::Schedule;
 use super::sites::{SiteId, Sites, Stack};
 use super::tracked::{Fate, Tracked};
 use super::tripwires::Tripwires;
-use super::{fingerprint, ledger};
+use super::{budgets, fingerprint, ledger};
 use crate::arch::cpu;
-use crate::base::{Address, Extent};
+use crate::base::Address;
+use crate::heap::Object;
 use crate::heap::state::Flags;
-use crate::heap::{Object, tenure};
+use crate::mark::Garbage;
 use crate::os::{Map, clock, fork, process, tls};
-use crate::roots::View;
+use crate::pace::Schedule;
+use crate::roots::Roots;
 use crate::unwind::Module;
 use cgc_abi::ledger::{Mode, Quantity, header, topic};
 
@@ -23,6 +24,14 @@ pub enum Weight {
     One,
     /// As follows from the gap that this block has used up.
     OfSample,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Start {
+    WithProcess,
+    /// By `cgc leaks --pid`, and no marking has followed yet.
+    Attaching,
+    Attached,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -38,6 +47,7 @@ type Change = (Address, Option<Tracked>, Moment);
 
 pub struct Tracker {
     mode: Mode,
+    start: Start,
     blocks: Map<Tracked>,
     /// A ring of changes that `blocks` does not have yet.
     changes: [Change; 4],
@@ -63,6 +73,7 @@ impl Tracker {
     pub const fn new() -> Self {
         Self {
             mode: Mode::Exact,
+            start: Start::WithProcess,
             blocks: Map::new(),
             changes: [(Address::NULL, None, 0); 4],
             oldest: 0,
@@ -81,8 +92,8 @@ impl Tracker {
         }
     }
 
-    pub fn start(&mut self, mode: Mode) {
-        self.mode = mode;
+    pub fn start(&mut self, mode: Mode, start: Start) {
+        (self.mode, self.start) = (mode, start);
         self.begin_process();
         ledger::add(header::STARTS, 1);
         ledger::Note::new(topic::COUNTS_ALL, b"").add(1);
@@ -103,7 +114,7 @@ impl Tracker {
     fn begin_process(&mut self) {
         self.progress = Progress::Judged;
         self.sampler.seed(process::random() as u64);
-        self.schedule.start(self.mode == Mode::Check);
+        self.schedule.start(clock::now(), self.mode == Mode::Check);
         match self.mode {
             Mode::Check => self.outside.start(),
             _ => self.start_growth(),
@@ -329,15 +340,18 @@ impl Tracker {
 
     /// Begins a marking. `cgc check` looks for lost blocks that have been written to or read.
     ///
-    /// # Safety
-    /// The world must be stopped, and `unscanned` be its survey's.
-    pub unsafe fn before_marking(&mut self, unscanned: &[Extent]) {
+    pub fn before_marking(&mut self, roots: &Roots) {
+        if self.start == Start::Attaching {
+            self.start = Start::Attached;
+            budgets::end_all(roots.pause);
+        }
+        let unscanned = roots.unscanned;
         self.catch_up();
         if self.mode != Mode::Check {
             return self.growth.pause(&mut self.sites);
         }
         let (sites, generation) = (&mut self.sites, self.generation);
-        // SAFETY: the caller's promise.
+        // SAFETY: the world is stopped, and the roots list what cannot be read.
         let has_changed = |start, block: &Tracked, is_mapped| unsafe {
             block.fate == Fate::Watched
                 && Object::allocated_at(start)
@@ -353,7 +367,8 @@ impl Tracker {
                 block.note_use(Some(how), sites, generation);
             }
         });
-        self.schedule.compare_if_due(|| {
+        let started = clock::now();
+        if self.schedule.is_comparing_due(started) {
             for (start, block) in self.blocks.iter_mut() {
                 let start = Address(start);
                 let is_mapped = block.has_tripwire && self.tripwires.is_mapped(start);
@@ -361,15 +376,14 @@ impl Tracker {
                     block.note_use(Some(topic::WRITTEN), sites, generation);
                 }
             }
-        });
+            self.schedule.after_comparing(started, clock::now());
+        }
     }
 
-    /// # Safety
-    /// The world must be stopped, and have been marked from the survey that `view` is of.
-    pub unsafe fn judge(&mut self, view: &View, live_bytes: usize) {
+    pub fn judge(&mut self, roots: &Roots, garbage: &mut Garbage) {
         self.catch_up();
         for (start, block) in self.blocks.iter_mut() {
-            if block.fate == Fate::Reached && is_condemned(Address(start)) {
+            if block.fate == Fate::Reached && is_garbage(garbage, Address(start)) {
                 block.fate = Fate::Lost;
                 if block.generation == self.generation {
                     block.count(&mut self.sites, 1);
@@ -390,26 +404,20 @@ impl Tracker {
                 (block.generation == self.generation).then(|| block.sample())
             };
             let is_exact = self.mode == Mode::Exact;
-            self.growth.note_live(live_bytes);
-            // SAFETY: the caller's promise.
-            unsafe {
-                self.growth
-                    .explain(&mut self.sites, view, is_exact, sample_at)
-            };
+            self.growth.note_live(garbage.kept_bytes());
+            self.growth
+                .explain(&mut self.sites, roots, garbage, is_exact, sample_at);
         }
         self.is_ending = false;
-        self.tripwires.hide_from_sparing();
+        self.tripwires.hide_from_sparing(garbage);
         ledger::add(header::MARKINGS, 1);
     }
 
     /// Notes which lost blocks sparing has left condemned. `cgc check` starts to watch the new ones.
-    ///
-    /// # Safety
-    /// As for [`Self::before_marking`], and the collector must have done with reading the heap.
-    pub unsafe fn watch_lost(&mut self, is_dry_run: bool, unscanned: &[Extent]) {
+    pub fn watch_lost(&mut self, roots: &Roots, garbage: &Garbage, is_dry_run: bool) {
         if !is_dry_run {
             self.blocks.retain(|start, block| {
-                let is_reclaimed = block.is_lost() && is_condemned(Address(start));
+                let is_reclaimed = block.is_lost() && is_garbage(garbage, Address(start));
                 if is_reclaimed && block.generation == self.generation {
                     block.note_reclaimed(&mut self.sites);
                 }
@@ -423,26 +431,32 @@ impl Tracker {
         let blocks = self.blocks.iter_mut();
         for (start, block) in blocks.filter(|(_, block)| block.fate != Fate::Reached) {
             let start = Address(start);
-            if !self.sites.is_unspared(block.site) && is_condemned(self.tripwires.stand_in(start)) {
+            if !self.sites.is_unspared(block.site)
+                && is_garbage(garbage, self.tripwires.stand_in(start))
+            {
                 self.sites.note_unspared(block.site);
             }
             if block.fate == Fate::Lost
                 && let Some(object) = Object::containing(start)
                 && let is_mapped = self.tripwires.is_mapped(start)
-                // SAFETY: the caller's promise.
-                && let Some(fingerprint) = unsafe { fingerprint::of(object, is_mapped, unscanned) }
+                // SAFETY: the world is stopped, and the roots list what cannot be read.
+                && let Some(fingerprint) = unsafe { fingerprint::of(object, is_mapped, roots.unscanned) }
             {
                 (block.fate, block.fingerprint) = (Fate::Watched, fingerprint);
             }
         }
         let is_lost = |start: Address| self.blocks.get_mut(start.0).is_some_and(|it| it.is_lost());
-        // SAFETY: the caller's promise.
+        // SAFETY: the world is stopped, and the collector has done with reading the heap.
         unsafe { self.tripwires.arm(is_lost) };
     }
 
     /// Tells whether a last marking could find anything. A process that allocates nothing more can
     /// still use a lost block.
     pub fn prepare_last_marking(&mut self) -> bool {
+        // An attached ledger ends with the process, so nobody would read the result.
+        if self.start != Start::WithProcess {
+            return false;
+        }
         self.notice_bare_fork();
         self.schedule.compare_next_time();
         // What exit handlers do is no part of the histories.
@@ -484,8 +498,6 @@ fn note_estimate() {
     }
 }
 
-fn is_condemned(start: Address) -> bool {
-    // The state of a tenured block may be on the disk.
-    !tenure::covers(start)
-        && Object::containing(start).is_some_and(|object| object.state.get().is_condemned())
+fn is_garbage(garbage: &Garbage, start: Address) -> bool {
+    Object::containing(start).is_some_and(|object| garbage.contains(object))
 }

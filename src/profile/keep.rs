@@ -91,7 +91,7 @@ impl Named {
         if self.modules.get_mut(key).is_none() {
             let first = self.code.len();
             if let Err(error) = self.search(module) {
-                let name = Shown(modules::given_name(module));
+                let name = Shown(module.given_name());
                 warning::warn(format_args!(
                     "CGC_KEEP: cannot read the symbols of {name} ({error}), so all that it allocates is kept; make that file readable"
                 ));
@@ -110,7 +110,7 @@ impl Named {
         } = self;
         modules::append_path(module, buffer)?;
         let is_named = |path| entries(list).any(|entry| names_module(entry, path));
-        if is_named(buffer) || is_named(modules::given_name(module)) {
+        if is_named(buffer) || is_named(module.given_name()) {
             return code.push((0, usize::MAX));
         }
         let is_the_kernels =

@@ -17,27 +17,26 @@ mod ledger;
 pub mod life;
 mod modules;
 mod outside;
-mod place;
 mod sampler;
-mod schedule;
 mod sites;
 mod tracked;
 mod tripwires;
 
+pub use cgc_abi::ledger::Mode;
 pub use growth::PageSource;
-pub use place::Place;
 
-use crate::base::relaxed::Flag;
+use crate::base::relaxed::{Flag, U8};
 use crate::base::text::{Shown, Text};
 use crate::base::{Address, Extent, KIB};
 use crate::config;
 use crate::heap::Object;
 use crate::heap::state::Flags;
+use crate::mark::Garbage;
 use crate::os::{Errno, Guard, Lock, PAGE, clock, thread, tls};
-use crate::roots::{SkipCause, View, declared};
+use crate::roots::{Roots, SkipCause, declared};
 use crate::stats::warning;
-use blocks::{Tracker, Weight};
-use cgc_abi::ledger::{Mode, header};
+use blocks::{Start, Tracker, Weight};
+use cgc_abi::ledger::header;
 use core::fmt::Display;
 use growth::Growth;
 use sites::{SiteId, Sites, Stack};
@@ -45,15 +44,9 @@ use sites::{SiteId, Sites, Stack};
 /// How much of a new block is cleared, lest its last user's pointers hide a leak.
 const CLEARED_BYTES: usize = 64 * KIB;
 
-static ON: Flag = Flag::new(false);
+/// A [`Mode`], or zero while there is no ledger.
+static MODE: U8 = U8::new(0);
 static KEEPING: Flag = Flag::new(false);
-static TRACING: Flag = Flag::new(false);
-static SAMPLING: Flag = Flag::new(false);
-static CHECKING: Flag = Flag::new(false);
-/// The tracing is that of `cgc leaks --pid`.
-static ATTACHED: Flag = Flag::new(false);
-/// No marking has yet followed its start.
-static JUST_ATTACHED: Flag = Flag::new(false);
 static DRY: Flag = Flag::new(false);
 static TRACKER: Lock<Tracker> = Lock::new(Tracker::new());
 
@@ -69,7 +62,7 @@ pub fn start() {
 #[inline(never)]
 fn start_keeping(list: &[u8]) {
     match keep::start(list) {
-        Ok(()) => [&KEEPING, &ON].iter().for_each(|flag| flag.set(true)),
+        Ok(()) => KEEPING.set(true),
         Err(error) => give_up(
             format_args!("CGC_KEEP cannot be applied ({error})"),
             "name fewer entries, or raise the program's memory limits",
@@ -84,13 +77,11 @@ fn start_tracing(path: &[u8]) {
     name.push(path);
     match ledger::open(name.as_c_str()) {
         Ok(mode) => {
-            TRACKER.lock().start(mode);
+            TRACKER.lock().start(mode, Start::WithProcess);
             TRACKER.lock().publish_modules();
             life::start();
-            SAMPLING.set(mode == Mode::Sample);
-            CHECKING.set(mode == Mode::Check);
             DRY.set(DRY.get() || ledger::get(header::RECLAIM) == 0);
-            [&TRACING, &ON].iter().for_each(|flag| flag.set(true));
+            MODE.set(mode as u8);
         }
         Err(error) => give_up(
             format_args!(
@@ -109,21 +100,15 @@ pub fn attach(mode: Mode) -> Result<Address, Errno> {
     // A thread may have been on its way to the tracker as the last tracing ended.
     *tracker = Tracker::new();
     let ledger = ledger::create(mode)?;
-    tracker.start(mode);
-    SAMPLING.set(mode == Mode::Sample);
-    for flag in [&ATTACHED, &JUST_ATTACHED, &TRACING, &ON] {
-        flag.set(true);
-    }
+    tracker.start(mode, Start::Attaching);
+    MODE.set(mode as u8);
     Ok(ledger)
 }
 
 /// Undoes [`attach`], and gives back the memory: all that one tracing knows lies in the tracker and
 /// the ledger. Blocks keep their flag, which only sends their `free` down the cold path.
 pub fn detach() {
-    ON.set(KEEPING.get());
-    for flag in [&TRACING, &JUST_ATTACHED, &ATTACHED] {
-        flag.set(false);
-    }
+    MODE.set(0);
     unless_interrupted(|| {
         let mut tracker = TRACKER.lock();
         *tracker = Tracker::new();
@@ -139,20 +124,27 @@ fn give_up(cause: core::fmt::Arguments, remedy: &str) {
 /// Whether allocations are to be shown to [`allocated`].
 #[inline(always)]
 pub fn is_on() -> bool {
-    ON.get()
+    KEEPING.get() || is_tracing()
 }
 
+pub fn mode() -> Option<Mode> {
+    [Mode::Check, Mode::Sample, Mode::Exact]
+        .into_iter()
+        .find(|&mode| mode as u8 == MODE.get())
+}
+
+#[inline(always)]
 pub fn is_tracing() -> bool {
-    TRACING.get()
+    MODE.get() != 0
+}
+
+fn is_sampling() -> bool {
+    mode() == Some(Mode::Sample)
 }
 
 /// Whether [`remapped`] and [`thread_created`] are to be called.
 pub fn follows_growth() -> bool {
-    TRACING.get() && !CHECKING.get()
-}
-
-pub fn is_checking() -> bool {
-    CHECKING.get()
+    mode().is_some_and(|mode| mode != Mode::Check)
 }
 
 /// Whether a collection must pardon what it did not reach.
@@ -161,7 +153,7 @@ pub fn is_dry_run() -> bool {
 }
 
 pub fn only_samples() -> bool {
-    SAMPLING.get() && DRY.get()
+    is_sampling() && DRY.get()
 }
 
 pub fn reclaim_nothing() {
@@ -171,8 +163,8 @@ pub fn reclaim_nothing() {
 /// For when there can be no more collections, and our system calls may be forbidden.
 pub fn stop() {
     reclaim_nothing();
-    ON.set(false);
-    if TRACING.replace(false) {
+    KEEPING.set(false);
+    if MODE.replace(0) != 0 {
         note_skipped(&SkipCause::Sandbox);
         life::stop();
     }
@@ -223,11 +215,11 @@ pub fn budget() -> usize {
 pub fn allocated(object: &mut Object, size: usize, is_new_code: bool) -> bool {
     keep_if_named(*object);
     // The first blocks of each origin are few, and heads and holders are often among them.
-    let is_first = is_new_code && SAMPLING.get() && tls::SAMPLE_MEAN.get() > 0;
-    if !TRACING.get() || tls::SAMPLE_GAP.get() > 0 && !is_first {
+    let is_first = is_new_code && is_sampling() && tls::SAMPLE_MEAN.get() > 0;
+    if !is_tracing() || tls::SAMPLE_GAP.get() > 0 && !is_first {
         return false;
     }
-    if !SAMPLING.get() && object.extent.len() <= CLEARED_BYTES {
+    if !is_sampling() && object.extent.len() <= CLEARED_BYTES {
         // SAFETY: the program has not been given the block yet.
         unsafe { Extent::new(object.extent.start, object.usable_size()).fill(0) };
     }
@@ -248,9 +240,9 @@ pub fn allocated(object: &mut Object, size: usize, is_new_code: bool) -> bool {
 /// Takes note of a `realloc` that left the block where it was.
 pub fn resized(mut object: Object, size: usize, has_new_pages: bool) -> bool {
     keep_if_named(object);
-    if !TRACING.get() {
+    if !is_tracing() {
         false
-    } else if has_new_pages || !SAMPLING.get() {
+    } else if has_new_pages || !is_sampling() {
         // Such a block may come to be of any size without ever being allocated, so none is missed.
         track(&mut object, size, Weight::One)
     } else {
@@ -324,37 +316,24 @@ fn track(object: &mut Object, size: usize, weight: Weight) -> bool {
     is_due == Some(true)
 }
 
-/// # Safety
-/// The world must be stopped, and `unscanned` be its survey's.
-pub unsafe fn before_marking(unscanned: &[Extent]) {
-    if JUST_ATTACHED.replace(false) {
-        // SAFETY: the caller's promise.
-        unsafe { budgets::end_all() };
-    }
-    if TRACING.get() {
-        // SAFETY: the caller's promise.
-        unsafe { TRACKER.lock().before_marking(unscanned) };
+pub fn before_marking(roots: &Roots) {
+    if is_tracing() {
+        TRACKER.lock().before_marking(roots);
     }
 }
 
-/// Counts the tracked blocks that are still condemned, and looks for what holds the others.
-///
-/// # Safety
-/// The world must be stopped, and have been marked from the survey that `view` is of.
-pub unsafe fn judge(view: &View, live_bytes: usize) {
-    if TRACING.get() {
-        // SAFETY: the caller's promise.
-        unsafe { TRACKER.lock().judge(view, live_bytes) };
+/// Counts the tracked blocks that are garbage, and looks for what holds the others.
+pub fn judge(roots: &Roots, garbage: &mut Garbage) {
+    if is_tracing() {
+        TRACKER.lock().judge(roots, garbage);
         life::note_seen();
     }
 }
 
-/// # Safety
-/// As for [`before_marking`], and the collector must have done with reading the heap.
-pub unsafe fn after_sparing(unscanned: &[Extent]) {
-    if TRACING.get() {
-        // SAFETY: the caller's promise.
-        unsafe { TRACKER.lock().watch_lost(is_dry_run(), unscanned) };
+/// The collector must have done with reading the heap.
+pub fn after_sparing(roots: &Roots, garbage: &Garbage) {
+    if is_tracing() {
+        TRACKER.lock().watch_lost(roots, garbage, is_dry_run());
     }
 }
 
@@ -367,7 +346,7 @@ pub fn note_skipped(cause: &dyn Display) {
 pub fn timed(mark: impl FnOnce()) {
     let started = clock::now();
     mark();
-    unless_interrupted(|| TRACKER.lock().schedule.after_marking(started));
+    unless_interrupted(|| TRACKER.lock().schedule.after_marking(started, clock::now()));
 }
 
 /// Runs `mark` if this process has blocks that no last marking has judged.
@@ -376,9 +355,7 @@ pub fn finish(is_final: bool, mark: impl FnOnce() -> bool) {
     if !life::is_counted() && !thread::is_alone() {
         return;
     }
-    // An attached ledger ends with the process, so nobody would read the result.
-    if ATTACHED.get() || unless_interrupted(|| TRACKER.lock().prepare_last_marking()) != Some(true)
-    {
+    if unless_interrupted(|| TRACKER.lock().prepare_last_marking()) != Some(true) {
         return;
     }
     if mark() {
@@ -389,7 +366,7 @@ pub fn finish(is_final: bool, mark: impl FnOnce() -> bool) {
 }
 
 pub fn after_fork_in_child() {
-    if TRACING.get() {
+    if is_tracing() {
         unless_interrupted(|| TRACKER.lock().disown());
         life::begin();
     }

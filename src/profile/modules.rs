@@ -4,7 +4,7 @@ use super::{elf, ledger};
 use crate::base::hash::{as_words, mix};
 use crate::base::text::number;
 use crate::os::file::File;
-use crate::os::{Errno, Table, process};
+use crate::os::{Errno, Table};
 use crate::unwind::Module;
 use cgc_abi::ledger::record;
 
@@ -15,14 +15,6 @@ pub fn identity(module: &Module) -> u64 {
     shape.chain(as_words(module.name().to_bytes())).fold(0, mix)
 }
 
-/// The name by which the module was loaded, or the program was run.
-pub fn given_name(module: &Module) -> &[u8] {
-    match module.name().to_bytes() {
-        [] => process::run_as(),
-        name => name,
-    }
-}
-
 /// The loader has no name for the executable, and a relative one is no good after `chdir`.
 pub fn append_path(module: &Module, text: &mut Table<u8>) -> Result<(), Errno> {
     let before = text.len();
@@ -30,7 +22,7 @@ pub fn append_path(module: &Module, text: &mut Table<u8>) -> Result<(), Errno> {
         let _ = append_mapped_file(module.start(), text);
     }
     if text.len() == before {
-        text.extend_from_slice(given_name(module))
+        text.extend_from_slice(module.given_name())
     } else {
         Ok(())
     }

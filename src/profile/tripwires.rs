@@ -11,7 +11,9 @@
 
 use super::fingerprint;
 use crate::base::{Address, Extent};
-use crate::heap::{Object, large, room};
+use crate::heap::state::Flags;
+use crate::heap::{Object, altered, room};
+use crate::mark::Garbage;
 use crate::os::file::{self, File};
 use crate::os::region::Region;
 use crate::os::{Errno, Map, PAGE, confinement, memory, process};
@@ -117,13 +119,13 @@ impl Tripwires {
         wire.is_some_and(|wire| wire.stage != Stage::Anonymous) && memory::is_readable(start)
     }
 
-    /// Leaves condemned, of each block and its stand-in, only the stand-in of a lost block.
-    pub fn hide_from_sparing(&self) {
+    /// Leaves in the garbage, of each block and its stand-in, only the stand-in of a lost block.
+    pub fn hide_from_sparing(&self, garbage: &mut Garbage) {
         for (start, wire) in self.wires.iter().filter(|(_, wire)| wire.stand_in != 0) {
             let block = Object::containing(Address(start));
-            let lost = block.filter(|block| block.state.get().is_condemned());
+            let lost = block.filter(|&block| garbage.contains(block));
             if let Some(object) = lost.or_else(|| Object::containing(Address(wire.stand_in))) {
-                object.state.set(object.state.get().pardoned());
+                garbage.remove(object, Flags::NONE);
             }
         }
     }
@@ -151,7 +153,7 @@ impl Tripwires {
                 && is_lost(start)
                 && Object::containing(start).is_some_and(|block| !block.is_altered())
             {
-                large::note_altered(Extent::new(start, PAGE));
+                altered::note_large_objects(Extent::new(start, PAGE));
                 // SAFETY: the page is plain memory, and nobody runs.
                 self.mapped += usize::from(unsafe { wire.map(start) }.is_ok());
             }

@@ -86,7 +86,7 @@ pub(super) fn keep_objects(marker: &mut Marker) {
         .iter()
         .for_each(|(start, _)| marker.scan_word(start));
     if ANY_KEPT.get() {
-        heap::for_each_object(|object| {
+        heap::for_each_object(marker.stopped, |object| {
             if object.flags().has(Flags::KEPT) {
                 marker.keep(object);
             }

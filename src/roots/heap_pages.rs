@@ -5,9 +5,8 @@
 //! instead, with the care that foreign memory gets.
 
 use super::skip::SkipCause;
-use crate::base::relaxed::Flag;
-use crate::base::{Extent, MIB};
-use crate::heap::{self, large};
+use crate::base::{Extent, MIB, Stopped};
+use crate::heap::{self, altered, large};
 use crate::mark::Marker;
 use crate::os::maps::{Backing, Mapping};
 use crate::os::pages::{self, PageMap, Pages, Runs};
@@ -16,22 +15,8 @@ use crate::os::{Errno, PAGE, Table, confinement, memory, process};
 /// Below this, reading untouched pages is cheaper than asking which they are.
 const WORTH_ASKING: usize = 64 * MIB;
 
-static SMALL_IS_ALTERED: Flag = Flag::new(false);
-static HAS_GUARDS: Flag = Flag::new(false);
-
 fn small_space() -> Extent {
     Extent::between(heap::extent().start, heap::boundary())
-}
-
-/// Called before the program changes pages. A guard faults without showing in the mappings.
-pub extern "C" fn note_altered(extent: Extent, is_guard: bool) {
-    large::note_altered(extent);
-    if !extent.intersect(small_space()).is_empty() {
-        SMALL_IS_ALTERED.set(true);
-    }
-    if is_guard && !extent.intersect(heap::extent()).is_empty() {
-        HAS_GUARDS.set(true);
-    }
 }
 
 fn is_plain(mapping: &Mapping) -> bool {
@@ -47,18 +32,19 @@ fn is_probed(mappings: &[Mapping]) -> bool {
         .is_some_and(|mapping| mapping.backing == Backing::Unknown)
 }
 
-fn altered_objects() -> impl Iterator<Item = Extent> {
-    heap::large_objects()
+fn altered_objects(stopped: &Stopped) -> impl Iterator<Item = Extent> {
+    heap::large_objects(stopped)
         .filter(|object| object.is_altered())
         .map(|object| object.extent)
 }
 
 /// Fills `unscanned`, and `altered` with those of its parts among the small objects that are not
-/// merely untouched or `spilled`.
+/// merely untouched or `file_backed`.
 pub fn find(
+    stopped: &Stopped,
     mappings: &[Mapping],
     page_map: Option<&PageMap>,
-    spilled: &[Extent],
+    file_backed: &[Extent],
     unscanned: &mut Table<Extent>,
     altered: &mut Table<Extent>,
 ) -> Result<(), SkipCause> {
@@ -69,15 +55,15 @@ pub fn find(
         .filter(|mapping| is_plain(mapping))
         .for_each(|mapping| gaps.cover(mapping.extent));
     gaps.finish()?;
-    let gaps = unscanned.iter().flat_map(|gap| gap.without(spilled));
-    gaps.for_each(large::note_altered);
+    let gaps = unscanned.iter().flat_map(|gap| gap.without(file_backed));
+    gaps.for_each(altered::note_large_objects);
 
     if is_probed(mappings) {
-        altered_objects().try_for_each(|object| unscanned.push(object))?;
+        altered_objects(stopped).try_for_each(|object| unscanned.push(object))?;
     }
     match page_map.filter(|_| !is_probed(mappings)) {
-        Some(page_map) if HAS_GUARDS.get() => add_guards(page_map, unscanned)?,
-        None if SMALL_IS_ALTERED.get() && (is_probed(mappings) || HAS_GUARDS.get()) => {
+        Some(page_map) if altered::any_guards() => add_guards(page_map, unscanned)?,
+        None if altered::any_in_small_space() && (is_probed(mappings) || altered::any_guards()) => {
             return Err(SkipCause::AlteredHeap);
         }
         _ => {}
@@ -86,14 +72,14 @@ pub fn find(
     let among_small = unscanned.iter().map(|part| part.intersect(small_space()));
     among_small
         .filter(|part| !part.is_empty())
-        .flat_map(|part| part.without(spilled))
+        .flat_map(|part| part.without(file_backed))
         .try_for_each(|part| altered.push(part))?;
-    unscanned.extend_from_slice(spilled)?;
+    unscanned.extend_from_slice(file_backed)?;
 
-    if HAS_GUARDS.get() || large::extent().len() >= WORTH_ASKING {
+    if altered::any_guards() || large::extent().len() >= WORTH_ASKING {
         add_untouched(large::extent(), mappings, page_map, unscanned)?;
     }
-    let long_slots = heap::sparse_objects().take_while(|object| !object.is_large());
+    let long_slots = heap::sparse_objects(stopped).take_while(|object| !object.is_large());
     if long_slots.map(|slot| slot.extent.len()).sum::<usize>() >= WORTH_ASKING / 4 {
         add_untouched(small_space(), mappings, page_map, unscanned)?;
     }
@@ -129,20 +115,16 @@ fn add_untouched(
             .usage
             .map_or_else(process::swap_is_in_use, |usage| usage.swapped)
     };
-    let mut gaps = Gaps::new(space, unscanned);
-    match page_map {
-        Some(page_map) => page_map.for_each_run(space, Pages::Mapped, |run| gaps.cover(run))?,
-        None if !confinement::may_ask_residency() || parts().any(|it| may_be_swapped(it.0)) => {
-            return if HAS_GUARDS.get() {
-                Err(SkipCause::Swap)
-            } else {
-                Ok(())
-            };
-        }
-        None => {
-            parts().try_for_each(|it| pages::for_each_resident_run(it.1, |run| gaps.cover(run)))?
-        }
+    let is_blind = || !confinement::may_ask_residency() || parts().any(|it| may_be_swapped(it.0));
+    if page_map.is_none() && is_blind() {
+        return if altered::any_guards() {
+            Err(SkipCause::Swap)
+        } else {
+            Ok(())
+        };
     }
+    let mut gaps = Gaps::new(space, unscanned);
+    parts().try_for_each(|it| pages::for_each_own_run(page_map, it.1, |run| gaps.cover(run)))?;
     Ok(gaps.finish()?)
 }
 
@@ -179,12 +161,13 @@ impl<'a> Gaps<'a> {
 /// Small objects that touch an altered page are never reclaimed: their slots could not be reused.
 pub fn keep_neighbours(altered: &[Extent], marker: &mut Marker) {
     for &part in altered {
-        heap::for_each_object_in(part, |object| marker.keep(object));
+        heap::for_each_object_in(marker.stopped, part, |object| marker.keep(object));
     }
 }
 
 /// Visits the unscanned parts that may have contents, each with its mapping.
 pub fn for_each_altered_part(
+    stopped: &Stopped,
     mappings: &[Mapping],
     mut visit: impl FnMut(&Mapping, Extent) -> Result<(), SkipCause>,
 ) -> Result<(), SkipCause> {
@@ -194,7 +177,7 @@ pub fn for_each_altered_part(
             continue;
         }
         if mapping.backing == Backing::Unknown {
-            let mut objects = altered_objects().map(|object| object.intersect(part));
+            let mut objects = altered_objects(stopped).map(|object| object.intersect(part));
             objects.try_for_each(|object| {
                 if object.is_empty() {
                     Ok(())

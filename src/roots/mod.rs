@@ -5,6 +5,7 @@
 //! holds for the program.
 
 pub mod declared;
+mod file_backed;
 mod forecast;
 mod heap_pages;
 pub mod kernel;
@@ -13,71 +14,49 @@ mod paging;
 pub mod sharing;
 pub mod skip;
 mod sparse;
-mod spilled_pages;
 pub mod stacks;
 mod touched;
 
 use crate::arch::stack::SavedRegisters;
 use crate::base::{Address, Extent};
-use crate::heap::inherited;
+use crate::heap::old;
 use crate::mark::Marker;
 use crate::os::maps::{self, Backing, Mapping};
 use crate::os::pages::PageMap;
 use crate::os::{Errno, Table, confinement, file, probe, process, region};
-use crate::world::Stopped;
+use crate::world::Pause;
 pub use forecast::forecast;
-pub use heap_pages::note_altered;
 use kernel::{io_uring, messages, values};
 use memory::Reader;
 pub use skip::SkipCause;
 use touched::Touched;
 
-/// Tables that are reused from one collection to the next.
-#[derive(Default)]
-pub struct Roots {
+/// Room that is reused from one collection to the next.
+pub struct Tables {
     mappings: Table<Mapping>,
     skipped: Table<Extent>,
-    spilled: Table<Extent>,
+    file_backed: Table<Extent>,
     unscanned: Table<Extent>,
     altered: Table<Extent>,
     blocked_threads: Table<Address>,
     buffer: Table<u8>,
 }
 
-/// What the address space looks like while the world is stopped.
-pub struct Survey<'a> {
+/// Where the roots are, for the length of one pause.
+pub struct Roots<'a> {
+    pub pause: &'a Pause<'a>,
+    pub mappings: &'a [Mapping],
+    /// The parts of the mappings that hold no roots.
+    pub skipped: &'a [Extent],
     /// The parts of the heap that the marker must not, or need not, read.
     pub unscanned: &'a [Extent],
     /// The control blocks of the threads that wait in a system call, outside any signal handler.
     pub blocked_threads: &'a [Address],
     altered: &'a [Extent],
-    spilled: &'a [Extent],
-    mappings: &'a [Mapping],
-    skipped: &'a [Extent],
+    file_backed: &'a [Extent],
     page_map: Option<PageMap>,
     buffer: &'a mut Table<u8>,
-    world: &'a Stopped<'a>,
     caller: &'a SavedRegisters,
-}
-
-/// What a later search needs to go over the roots of a survey again.
-pub struct View<'a> {
-    pub unscanned: &'a [Extent],
-    pub mappings: &'a [Mapping],
-    /// The parts of the mappings that hold no roots.
-    pub skipped: &'a [Extent],
-    world: &'a Stopped<'a>,
-    caller: &'a SavedRegisters,
-}
-
-impl View<'_> {
-    /// Where the registers of all threads are saved.
-    pub fn registers(&self) -> impl Iterator<Item = Extent> {
-        let threads = self.world.threads();
-        // SAFETY: the threads stay in their handlers while the world is stopped.
-        let others = threads.flat_map(|thread| unsafe { thread.context.extents() });
-        others.chain([Extent::of(self.caller)])
-    }
 }
 
 /// How much there was to look at.
@@ -93,12 +72,12 @@ pub struct Workload {
     pub threads: usize,
 }
 
-impl Roots {
+impl Tables {
     pub const fn new() -> Self {
         Self {
             mappings: Table::new(),
             skipped: Table::new(),
-            spilled: Table::new(),
+            file_backed: Table::new(),
             unscanned: Table::new(),
             altered: Table::new(),
             blocked_threads: Table::new(),
@@ -106,19 +85,13 @@ impl Roots {
         }
     }
 
-    /// As the last survey found them.
-    pub fn mappings(&self) -> &[Mapping] {
-        &self.mappings
-    }
-
     /// `caller` is where the collecting thread left the program's stack.
-    pub fn survey<'a>(
+    pub fn capture<'a>(
         &'a mut self,
-        world: &'a Stopped,
+        pause: &'a Pause,
         caller: &'a SavedRegisters,
-    ) -> Result<Survey<'a>, SkipCause> {
-        // A process that has dropped privileges may not read its own page map.
-        let page_map = file::with_spare(PageMap::open).ok();
+    ) -> Result<Roots<'a>, SkipCause> {
+        let page_map = PageMap::open();
         match file::with_spare(|| maps::open(page_map.is_none())) {
             Ok(list) => maps::read(&list, &mut self.mappings)?,
             Err(_) if confinement::had_proc() => {
@@ -131,11 +104,12 @@ impl Roots {
         }
         skip::check_mappings(&self.mappings, values::aio_contexts())?;
         io_uring::check(&self.mappings)?;
-        spilled_pages::find(&mut self.spilled)?;
+        file_backed::find(&mut self.file_backed)?;
         heap_pages::find(
+            pause,
             &self.mappings,
             page_map.as_ref(),
-            &self.spilled,
+            &self.file_backed,
             &mut self.unscanned,
             &mut self.altered,
         )?;
@@ -143,7 +117,7 @@ impl Roots {
         self.skipped.clear();
         self.blocked_threads.clear();
         stacks::add_dead_parts(
-            world,
+            pause,
             caller,
             &self.mappings,
             &mut self.skipped,
@@ -153,39 +127,28 @@ impl Roots {
         self.skipped.push(process::own_image())?;
         region::own_extents().try_for_each(|own| self.skipped.push(own))?;
         self.skipped.sort_and_join();
-        let Self {
-            mappings,
-            skipped,
-            spilled,
-            unscanned,
-            altered,
-            blocked_threads,
-            buffer,
-        } = self;
-        Ok(Survey {
-            unscanned,
-            altered,
-            spilled,
-            blocked_threads,
-            mappings,
-            skipped,
+        Ok(Roots {
+            pause,
+            mappings: &self.mappings,
+            skipped: &self.skipped,
+            unscanned: &self.unscanned,
+            blocked_threads: &self.blocked_threads,
+            altered: &self.altered,
+            file_backed: &self.file_backed,
             page_map,
-            buffer,
-            world,
+            buffer: &mut self.buffer,
             caller,
         })
     }
 }
 
-impl<'a> Survey<'a> {
-    pub fn view(&self) -> View<'a> {
-        View {
-            unscanned: self.unscanned,
-            mappings: self.mappings,
-            skipped: self.skipped,
-            world: self.world,
-            caller: self.caller,
-        }
+impl Roots<'_> {
+    /// Where the registers of all threads are saved.
+    pub fn registers(&self) -> impl Iterator<Item = Extent> {
+        let threads = self.pause.threads();
+        // SAFETY: the threads stay in their handlers while the world is stopped.
+        let others = threads.flat_map(|thread| unsafe { thread.context.extents() });
+        others.chain([Extent::of(self.caller)])
     }
 
     pub fn small_objects_are_readable(&self) -> bool {
@@ -205,18 +168,18 @@ impl<'a> Survey<'a> {
             .all(|it| touched.could_adopt(it))
     }
 
-    /// Hands every root to the marker.
-    pub fn visit(self, marker: &mut Marker) -> Result<Workload, SkipCause> {
+    /// Hands every root to the marker. Called once.
+    pub fn visit(&mut self, marker: &mut Marker) -> Result<Workload, SkipCause> {
         heap_pages::keep_neighbours(self.altered, marker);
         declared::keep_objects(marker);
-        stacks::scan_registers(self.world, self.caller, marker);
+        stacks::scan_registers(self.pause, self.caller, marker);
         io_uring::scan(self.mappings, marker)?;
         // A request under way can move a pointer from a pipe to memory that has been scanned.
-        let early = io_uring::any_exists().then(|| kernel::scan(self.world, self.buffer, marker));
+        let early = io_uring::any_exists().then(|| kernel::scan(self.pause, self.buffer, marker));
 
         let touched = Touched {
             page_map: self.page_map.as_ref(),
-            keeps_inherited: inherited::is_set_apart(),
+            keeps_inherited: old::parent().is_some(),
         };
         let mut reader = Reader::new(marker, touched, self.buffer);
         for mapping in self
@@ -229,18 +192,19 @@ impl<'a> Survey<'a> {
                 .without(self.skipped)
                 .try_for_each(|part| reader.scan_written(mapping, part))?;
         }
-        heap_pages::for_each_altered_part(self.mappings, |mapping, part| {
-            part.without(self.spilled)
+        heap_pages::for_each_altered_part(self.pause, self.mappings, |mapping, part| {
+            part.without(self.file_backed)
                 .try_for_each(|part| reader.scan_written(mapping, part))
         })?;
-        spilled_pages::scan(self.spilled, self.mappings, &mut reader)?;
+        file_backed::scan(self.file_backed, self.mappings, &mut reader)?;
         declared::for_each_added(|range| reader.scan_copies(range, |_, _| Ok::<_, Errno>(())))?;
         let (bytes, unvisited_bytes) = (reader.bytes, reader.unvisited_bytes);
         let blank_bytes = reader.blank_bytes;
 
         touched.note_all_read();
-        drop(self.page_map);
-        let descriptors = early.unwrap_or_else(|| kernel::scan(self.world, self.buffer, marker))?;
+        // Its descriptor is none of the program's.
+        self.page_map = None;
+        let descriptors = early.unwrap_or_else(|| kernel::scan(self.pause, self.buffer, marker))?;
         self.buffer.release_beyond(memory::COPY_BYTES);
         Ok(Workload {
             bytes,
@@ -248,7 +212,7 @@ impl<'a> Survey<'a> {
             blank_bytes,
             mappings: self.mappings.len(),
             descriptors,
-            threads: self.world.threads().count() + 1,
+            threads: self.pause.threads().count() + 1,
         })
     }
 }

@@ -40,12 +40,12 @@ static REPROTECTED: Places = Places::new();
 static DROPPED: Places = Places::new();
 
 /// Called before the program changes the protection of `extent`.
-pub extern "C" fn note_reprotected(extent: Extent) {
+pub fn note_reprotected(extent: Extent) {
     REPROTECTED.add(extent);
 }
 
 /// Called before the program moves `extent`, to where is not yet known.
-pub extern "C" fn note_moved(extent: Extent) {
+pub fn note_moved(extent: Extent) {
     let affected = [&REPROTECTED, &DROPPED]
         .into_iter()
         .filter(|it| it.may_overlap(extent));
@@ -53,7 +53,7 @@ pub extern "C" fn note_moved(extent: Extent) {
 }
 
 /// Called before the program has pages taken out of its page tables.
-pub extern "C" fn note_dropped(extent: Extent) {
+pub fn note_dropped(extent: Extent) {
     if !heap::extent().contains(extent.start) {
         DROPPED.add(extent);
     }

@@ -14,7 +14,7 @@ use crate::os::glibc::Layout;
 use crate::os::maps::Mapping;
 use crate::os::{Errno, PAGE, Table, memory, process, signal, tls};
 use crate::unwind::{self, Frame, WalkEnd};
-use crate::world::Stopped;
+use crate::world::Pause;
 
 /// How far from the stack's base its first frame may lie. No frame of the program fits in that.
 const FIRST_FRAME_SLACK: usize = 128;
@@ -84,14 +84,14 @@ fn is_first_frame(frame: Frame, stack_base: Address) -> bool {
     stack_base.0.abs_diff(frame.sp) <= FIRST_FRAME_SLACK
 }
 
-pub fn scan_registers(world: &Stopped, caller: &SavedRegisters, marker: &mut Marker) {
+pub fn scan_registers(pause: &Pause, caller: &SavedRegisters, marker: &mut Marker) {
     marker.scan_word(signal::alternate_stack().0);
     // SAFETY: the saved registers are readable, and the other threads stay in their handlers.
     unsafe {
         marker.scan(Extent::of(caller));
         marker.scan(signal::Deferred::extent());
         marker.scan_word(Address::of(caller).0);
-        world
+        pause
             .threads()
             .flat_map(|thread| thread.context.extents())
             .for_each(|saved| marker.scan(saved));
@@ -100,7 +100,7 @@ pub fn scan_registers(world: &Stopped, caller: &SavedRegisters, marker: &mut Mar
 
 /// Also lists in `blocked` the threads that wait in a system call, and not in a signal handler.
 pub fn add_dead_parts(
-    world: &Stopped,
+    pause: &Pause,
     caller: &SavedRegisters,
     mappings: &[Mapping],
     dead: &mut Table<Extent>,
@@ -123,7 +123,7 @@ pub fn add_dead_parts(
     };
 
     dead.extend_from_slice(dead_part(caller.frame(), 0, tls::control_block()).as_slice())?;
-    for thread in world.threads() {
+    for thread in pause.threads() {
         // SAFETY: the thread stays in its handler.
         let (frame, is_blocked) =
             unsafe { (thread.context.frame(), thread.context.is_in_system_call()) };

@@ -8,6 +8,7 @@ use super::skip::SkipCause;
 use super::{sharing, sparse};
 use crate::base::relaxed::Word;
 use crate::base::{Extent, MIB};
+use crate::heap;
 use crate::os::maps::{Backing, Mapping};
 use crate::os::pages::{self, PageMap, Pages};
 use crate::os::{Errno, PAGE, fork, probe, process};
@@ -37,7 +38,6 @@ pub enum Source {
 
 #[derive(Clone, Copy)]
 pub struct Touched<'a> {
-    /// A process that has dropped privileges may not read its own.
     pub page_map: Option<&'a PageMap>,
     /// Whatever was allocated before the last fork is kept, so what was written then is no root.
     pub keeps_inherited: bool,
@@ -60,6 +60,8 @@ impl Touched<'_> {
         }
         let most = match mapping.backing {
             Backing::Device => 0,
+            // Files behind the heap have no holes.
+            _ if heap::extent().contains(mapping.extent.start) => READ_WHOLE,
             Backing::MemoryFile if mapping.shared => TINY_MAPPING,
             Backing::MemoryFile => SMALL_MAPPING,
             _ => READ_WHOLE,

@@ -4,7 +4,7 @@ use super::{last_skip, log, summary, warning};
 use crate::base::relaxed::{Flag, Word};
 use crate::base::{Address, Mebibytes, Milliseconds};
 use crate::heap::sweep::Census;
-use crate::heap::{footprint, tenure};
+use crate::heap::{chunks, footprint};
 use crate::roots::{SkipCause, Workload};
 use core::fmt;
 
@@ -26,7 +26,7 @@ pub struct Totals {
 }
 
 /// What one collection found.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Cycle {
     pub live_bytes: usize,
     /// Unreachable, and kept all the same.
@@ -38,6 +38,8 @@ pub struct Cycle {
     /// The part that is spilled.
     pub spilled_bytes: usize,
     pub reclaimed_bytes: usize,
+    /// The most that the heap's objects may come to, or `usize::MAX`.
+    pub heap_limit: usize,
     pub census: Census,
     pub roots: Workload,
 }
@@ -60,6 +62,8 @@ impl Spill {
     }
 }
 
+/// Calls of `cgc_pause` that `cgc_resume` has not followed.
+pub static SUSPENSIONS: Word = Word::new(0);
 pub static COLLECTIONS: Word = Word::new(0);
 pub static SKIPPED: Word = Word::new(0);
 pub static LIVE: Word = Word::new(0);
@@ -81,7 +85,7 @@ pub fn totals() -> Totals {
         max_pause_ns: MAX_PAUSE.get(),
         invalid_frees: INVALID_FREES.get(),
         spared_bytes: SPARED.get(),
-        spilled_bytes: tenure::spilled_bytes().iter().sum(),
+        spilled_bytes: chunks::used_bytes().iter().sum(),
     }
 }
 

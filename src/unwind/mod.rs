@@ -7,6 +7,7 @@
 
 mod cache;
 mod module;
+mod place;
 mod program;
 mod reader;
 mod rule;
@@ -21,6 +22,7 @@ pub use crate::arch::Frame;
 use crate::base::{Address, Extent, WORD};
 pub use cache::is_known_permanent;
 pub use module::Module;
+pub use place::Place;
 use rule::{Cfa, Rule, SavedBp};
 
 /// Why a walk ended.

@@ -82,6 +82,13 @@ impl Module {
     }
 
     /// The path by which it was loaded; empty for the executable.
+    pub fn given_name(&self) -> &[u8] {
+        match self.name().to_bytes() {
+            [] => crate::os::process::run_as(),
+            name => name,
+        }
+    }
+
     pub fn name(&self) -> &CStr {
         // SAFETY: as for `bias`; the loader always sets a name.
         unsafe { CStr::from_ptr((*self.link_map).name) }

@@ -36,7 +36,7 @@ struct Request {
 
 static REQUESTS: Region = Region::new();
 static AWAITED: AtomicU32 = AtomicU32::new(0);
-/// Stopped threads sleep until their gate changes. The main thread has the second to itself.
+/// Pause threads sleep until their gate changes. The main thread has the second to itself.
 static GATES: [AtomicU32; 2] = [const { AtomicU32::new(0) }; 2];
 /// How many threads have confirmed since the last pause ended.
 static RESUMED: AtomicU32 = AtomicU32::new(0);

@@ -9,11 +9,13 @@ mod failure;
 pub mod handshake;
 pub mod signal_stacks;
 
+use crate::base::Stopped;
 use crate::base::relaxed::Flag;
 use crate::os::clock::{self, MICROSECOND, MILLISECOND};
 use crate::os::glibc::Layout;
 use crate::os::signal::Blocked;
 use crate::os::{Errno, Map, process, signal, thread};
+use core::ops::Deref;
 pub use failure::Failure;
 use handshake::Handshake;
 pub use handshake::StoppedThread;
@@ -32,36 +34,69 @@ pub struct World {
     /// The threads of io_uring, which cannot be stopped and need not be.
     io_workers: Map<()>,
     signal_stacks: SignalStacks,
+    /// Runs a function while holding every lock that the program's threads take.
+    with_locks: fn(&mut dyn FnMut()),
 }
 
-/// Proof that no other thread runs. They resume when it is dropped.
-pub struct Stopped<'a>(&'a mut World, Option<Blocked>);
+/// Where the other threads may be when they stop.
+#[derive(Clone, Copy)]
+pub enum Place {
+    /// In a fast path at most, so that every table is whole and every lock free.
+    OutsideLocks,
+    /// For a caller that may itself have interrupted the holder of a lock.
+    Anywhere,
+}
 
-impl Default for World {
-    fn default() -> Self {
-        Self::new()
-    }
+/// No other thread runs until it is dropped.
+pub struct Pause<'a> {
+    world: &'a mut World,
+    started: u64,
+    proof: Stopped,
+    blocked: Option<Blocked>,
 }
 
 impl World {
-    pub const fn new() -> Self {
+    pub const fn new(with_locks: fn(&mut dyn FnMut())) -> Self {
         Self {
             handshake: Handshake::new(),
             asked: Map::new(),
             io_workers: Map::new(),
             signal_stacks: SignalStacks::new(),
+            with_locks,
         }
     }
 
-    /// Gives up when no thread has stopped for `patience` nanoseconds.
-    pub fn stop(&mut self, patience: u64) -> Result<Stopped<'_>, Failure> {
-        let mut stopped = Stopped(self, None);
-        if thread::count() != Some(1) {
-            stopped.0.stop_others(patience)?;
-            departures::prepare(stopped.0.handshake.len());
+    pub fn stop(&mut self, place: Place) -> Result<Pause<'_>, Failure> {
+        let (mut outcome, mut started) = (Ok(()), 0);
+        for patience in PATIENCE {
+            started = clock::now();
+            let with_locks = self.with_locks;
+            let mut attempt = || outcome = self.attempt(patience);
+            match place {
+                Place::OutsideLocks => with_locks(&mut attempt),
+                Place::Anywhere => attempt(),
+            }
+            if outcome.is_ok() {
+                break;
+            }
         }
-        stopped.1 = Some(Blocked::all());
-        Ok(stopped)
+        outcome.map(|()| Pause {
+            world: self,
+            started,
+            blocked: Some(Blocked::all()),
+            // SAFETY: the others have stopped, and signals are blocked, until the pause is dropped.
+            proof: unsafe { Stopped::assume() },
+        })
+    }
+
+    /// Gives up when no thread has stopped for `patience` nanoseconds.
+    fn attempt(&mut self, patience: u64) -> Result<(), Failure> {
+        if thread::count() != Some(1) {
+            self.stop_others(patience)
+                .inspect_err(|_| self.handshake.release_all())?;
+            departures::prepare(self.handshake.len());
+        }
+        Ok(())
     }
 
     fn stop_others(&mut self, patience: u64) -> Result<(), Failure> {
@@ -123,7 +158,7 @@ impl World {
         }
     }
 
-    /// Stopped threads cannot end, so if the numbers agree there is no other.
+    /// Pause threads cannot end, so if the numbers agree there is no other.
     fn accounts_for(&self, count: usize) -> bool {
         // A worker that was there before the count, and still is, was counted.
         let workers = self.io_workers.iter();
@@ -201,13 +236,18 @@ impl World {
 
 /// A thread may be waiting, with all signals blocked, for one that we have stopped. So a stop
 /// starts over a few times before it blames the thread.
-pub const PATIENCE: [u64; 3] = [30 * MILLISECOND, 200 * MILLISECOND, LAST_PATIENCE];
+const PATIENCE: [u64; 3] = [30 * MILLISECOND, 200 * MILLISECOND, LAST_PATIENCE];
 const LAST_PATIENCE: u64 = 1000 * MILLISECOND;
 
-impl Stopped<'_> {
+impl Pause<'_> {
     /// The other threads.
     pub fn threads(&self) -> impl Iterator<Item = StoppedThread> {
-        self.0.handshake.stopped()
+        self.world.handshake.stopped()
+    }
+
+    /// How long it has lasted, in nanoseconds.
+    pub fn length(&self) -> usize {
+        (clock::now() - self.started) as usize
     }
 
     /// The signals that wait for the process or for any of its threads.
@@ -218,10 +258,17 @@ impl Stopped<'_> {
     }
 }
 
-impl Drop for Stopped<'_> {
+impl Drop for Pause<'_> {
     fn drop(&mut self) {
         // Signals that came during the pause are this thread's before any other can take them.
-        self.1 = None;
-        self.0.handshake.release_all();
+        self.blocked = None;
+        self.world.handshake.release_all();
+    }
+}
+
+impl Deref for Pause<'_> {
+    type Target = Stopped;
+    fn deref(&self) -> &Stopped {
+        &self.proof
     }
 }

@@ -9,10 +9,11 @@ use proc_macro2::{Delimiter, TokenStream, TokenTree};
 use std::fs;
 use std::path::Path;
 
-const LAYERS: [&str; 15] = [
-    "exports", "malloc", "inspect", "collect", "profile", "stats", "roots", "world", "mark",
-    "heap", "config", "unwind", "os", "arch", "base",
+const LAYERS: [&str; 19] = [
+    "exports", "malloc", "process", "collect", "spare", "spill", "profile", "inspect", "pace",
+    "stats", "roots", "world", "mark", "heap", "config", "unwind", "os", "arch", "base",
 ];
+const FEATURES: [&str; 4] = ["spare", "spill", "profile", "inspect"];
 
 /// A module's or item's path from the root of the crate.
 type ItemPath = Vec<String>;
@@ -143,6 +144,44 @@ fn imports_point_down() -> Result<()> {
             from.join("::"),
             to.join("::")
         );
+    }
+    Ok(())
+}
+
+#[test]
+fn features_use_none_of_each_other() -> Result<()> {
+    let is_feature = |path: &ItemPath| {
+        path.first()
+            .is_some_and(|it| FEATURES.contains(&it.as_str()))
+    };
+    for (from, to) in imports(&library()?)?
+        .iter()
+        .filter(|it| is_feature(&it.0) && is_feature(&it.1))
+    {
+        ensure!(
+            from[0] == to[0],
+            "{} uses {}",
+            from.join("::"),
+            to.join("::")
+        );
+    }
+    Ok(())
+}
+
+#[test]
+fn the_pacer_is_pure() -> Result<()> {
+    let sources = sources(&in_repository("src/pace"), &[])?;
+    ensure!(sources.len() > 1);
+    for Source { module, text } in sources {
+        let code = text
+            .lines()
+            .filter(|line| !line.trim_start().starts_with("//"));
+        for line in code {
+            let is_impure = ["static ", "unsafe", "crate::os", "crate::config"]
+                .iter()
+                .any(|it| line.contains(it));
+            ensure!(!is_impure, "{module:?}: {line}");
+        }
     }
     Ok(())
 }

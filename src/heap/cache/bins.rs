@@ -114,7 +114,7 @@ impl Cache {
             freed_next,
             Extent::of(&self.freed).start.0,
         )));
-        Class::all().for_each(|class| self.spill(class, 0));
+        Class::all().for_each(|class| self.trim(class, 0));
         let used = Extent::of(&self.storage[1..self.storage_used.max(1)]).shrink_to(PAGE);
         self.reset();
         // SAFETY: no bin lies in that storage any more.
@@ -158,7 +158,7 @@ impl Cache {
     fn make_room(&mut self, slot: Address, class: Class) -> bool {
         let limit = self.limit(class);
         if !self.enlarge(class) && limit > 0 {
-            self.spill(class, limit / 2);
+            self.trim(class, limit / 2);
         } else if limit == 0 {
             arena::give_back(&[slot]);
         }
@@ -211,7 +211,7 @@ impl Cache {
 
     pub fn flush(&mut self) {
         self.sort_freed();
-        Class::all().for_each(|class| self.spill(class, 0));
+        Class::all().for_each(|class| self.trim(class, 0));
     }
 
     pub fn reserved_bytes(&mut self) -> usize {
@@ -266,12 +266,12 @@ impl Cache {
     }
 
     /// Gives back all but the newest `kept` entries.
-    fn spill(&mut self, class: Class, kept: usize) {
+    fn trim(&mut self, class: Class, kept: usize) {
         let entries = self.entries(class);
-        let spilled = entries.len() - kept;
-        if spilled > 0 {
-            arena::give_back(&entries[..spilled]);
-            slide_down(entries, spilled);
+        let excess = entries.len() - kept;
+        if excess > 0 {
+            arena::give_back(&entries[..excess]);
+            slide_down(entries, excess);
             self.tops[class.index()] = entries[kept..].as_mut_ptr();
         }
     }

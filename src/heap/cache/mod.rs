@@ -15,7 +15,7 @@ pub(super) use pool::{lock_all, unlock_all};
 use super::arena;
 use super::class::Class;
 use super::state::{self, State};
-use crate::base::{Address, KIB, WORD};
+use crate::base::{Address, KIB, Stopped, WORD};
 use crate::os::tls;
 use bins::{Cache, Freed, Supply, current, take_one, with_cache};
 use core::sync::atomic::Ordering::SeqCst;
@@ -131,8 +131,8 @@ pub fn flush() {
 /// Takes back all that another thread has in its cache, unless it is in the middle of a change.
 ///
 /// # Safety
-/// The thread must be stopped, and not in a fast path, not even beneath a signal handler.
-pub unsafe fn strip(control_block: Address) {
+/// The thread must not be in a fast path, not even beneath a signal handler.
+pub unsafe fn strip(_: &Stopped, control_block: Address) {
     // SAFETY: the caller's promise, and a thread's words and cache last as long as it does.
     unsafe {
         let cache = tls::CACHE.address_in(control_block).load::<*mut Cache>();

@@ -8,7 +8,7 @@ use super::lookup::Space;
 use crate::base::Address;
 use crate::heap::span::{Kind, Span};
 use crate::heap::state::State;
-use crate::heap::{counters, inherited, spilled};
+use crate::heap::{chunks, counters, old};
 use crate::os::memory;
 
 impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
@@ -92,7 +92,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
     pub fn move_and_extend(&self, span: &'static Span, units: usize) -> Option<Address> {
         let free = &mut *self.free.lock();
         let (first, known) = (span.first.get() as usize, span.len());
-        (!spilled::overlaps(self.extent_of(span))).then_some(())?;
+        (!chunks::overlaps_file(self.extent_of(span))).then_some(())?;
         self.prepare(free, units - known)?;
         let gap = free
             .unmapped
@@ -161,7 +161,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
         span.state.set(State::RESERVED);
         span.altered.set(false);
         span.tenured.set(false);
-        span.generation.set(inherited::generation());
+        span.generation.set(old::generation());
         Self::count(&Self::bytes().used, units as isize);
         span
     }

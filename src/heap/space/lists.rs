@@ -2,8 +2,8 @@
 
 use super::bins::FreeSpans;
 use super::lookup::Space;
+use crate::heap::chunks;
 use crate::heap::span::{Kind, Span};
-use crate::heap::spilled;
 
 impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
     /// Lays in as many descriptors as one operation can need, so that none fails half done.
@@ -72,7 +72,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
     }
 
     pub(super) fn merge_and_list(&self, free: &mut FreeSpans, span: &'static Span, kind: Kind) {
-        let is_stranded = kind != Kind::Unmapped && spilled::overlaps(self.extent_of(span));
+        let is_stranded = kind != Kind::Unmapped && chunks::overlaps_file(self.extent_of(span));
         let kind = if is_stranded { Kind::Stranded } else { kind };
         let (mut first, mut end) = (span.first.get() as usize, span.end());
         let neighbours = [self.ending_at(first), self.starting_at(end)];

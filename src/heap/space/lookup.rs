@@ -2,7 +2,7 @@
 
 use super::bins::FreeSpans;
 use crate::base::relaxed::{U32, Word};
-use crate::base::{Address, Extent};
+use crate::base::{Address, Extent, Stopped};
 use crate::heap::counters::{self, SpanBytes};
 use crate::heap::layout::boundary;
 use crate::heap::span::{Kind, Span};
@@ -105,8 +105,13 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
         (id < self.descriptor_count.get()).then(|| self.descriptor(id as u32))
     }
 
-    /// Every span of `kind`. The world must be stopped for the answer to be whole.
-    pub fn spans(&self, kind: Kind) -> impl Iterator<Item = &'static Span> {
+    /// Every span of `kind`.
+    pub fn spans(&self, _: &Stopped, kind: Kind) -> impl Iterator<Item = &'static Span> {
+        self.spans_now(kind)
+    }
+
+    /// As [`Self::spans`], while other threads may change which those are.
+    pub(super) fn spans_now(&self, kind: Kind) -> impl Iterator<Item = &'static Span> {
         (0..)
             .map_while(|id| self.span_numbered(id))
             .filter(move |span| span.is(kind))

@@ -7,7 +7,7 @@ use crate::base::relaxed::Flag;
 use crate::heap::layout::boundary;
 use crate::heap::slack::{self, LEAST_STEP};
 use crate::heap::span::{Kind, Span};
-use crate::heap::{spilled, state};
+use crate::heap::{chunks, state};
 use crate::os::{Errno, HUGE_PAGE, memory};
 
 const LARGEST_SPACE: usize = 2 << 40;
@@ -79,7 +79,9 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
             return Err(Errno::NO_MEMORY);
         }
         self.labels.reserve(units * size_of::<u32>())?;
-        spilled::cover(DOWN, units * UNIT)?;
+        if chunks::are_enabled() {
+            chunks::FLAGS.cover(DOWN, units * UNIT)?;
+        }
         match DOWN {
             true => state::cover(Self::extent_of_units(0, units)),
             false => self
@@ -145,7 +147,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
     /// Unmaps what it can of the clean spans, which still count against limits.
     pub fn shrink(&self) {
         let free = &mut *self.free.lock();
-        for span in self.spans(Kind::Clean) {
+        for span in self.spans_now(Kind::Clean) {
             let is_last = span.end() == self.mapped_units.get();
             if is_last || self.extent_of(span).len() >= slack::least_unmapped() {
                 self.unmap(free, span);

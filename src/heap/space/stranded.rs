@@ -1,15 +1,16 @@
-//! *Stranded* spans: free ones in spilled chunks. Their pages are a file's, which neither read as
+//! *Stranded* spans: free ones in file-backed chunks. Their pages are a file's, which neither read as
 //! zero once discarded nor can be moved, so they are not used until the chunk is back.
 
 use super::bins::FreeSpans;
 use super::lookup::Space;
-use crate::base::Extent;
+use crate::base::{Extent, Stopped};
+use crate::heap::chunks::{self, FILE_BACKED};
 use crate::heap::span::{Kind, Span, SpanList};
-use crate::heap::spilled::{self, SPILLED};
 
 impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
-    /// The blocks or large objects that overlap `extent`. The world must be stopped.
-    pub fn spans_in(&self, mut extent: Extent) -> impl Iterator<Item = &'static Span> {
+    /// The blocks or large objects that overlap `extent`.
+    pub fn spans_in(&self, _: &Stopped, extent: Extent) -> impl Iterator<Item = &'static Span> {
+        let mut extent = extent.intersect(self.extent());
         core::iter::from_fn(move || {
             while !extent.is_empty() {
                 let span = self.span_at(extent.start);
@@ -30,15 +31,15 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
             .for_each(|span| visit(self.extent_of(span)));
     }
 
-    /// Strands the free spans that overlap spilled chunks, then frees the stranded parts that lie
-    /// outside them. The world must be stopped.
-    pub fn sort_stranded(&self) {
+    /// Strands the free spans that overlap file-backed chunks, then frees the stranded parts that lie
+    /// outside them.
+    pub fn sort_stranded(&self, _: &Stopped) {
         let free = &mut *self.free.lock();
         let mut misfiled = SpanList::EMPTY;
         for kind in [Kind::Dirty, Kind::Clean, Kind::Stranded] {
             let is_misfiled = |span: &Span| {
-                let mut chunks = spilled::chunks(self.extent_of(span));
-                chunks.any(|(_, chunk)| chunk.is(SPILLED) != (kind == Kind::Stranded))
+                let mut chunks = chunks::within(self.extent_of(span));
+                chunks.any(|(_, chunk)| chunk.is(FILE_BACKED) != (kind == Kind::Stranded))
             };
             free.bins(kind).extract(is_misfiled, |span| {
                 Self::count_free(kind, -(span.len() as isize));
@@ -55,7 +56,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
     /// Lists each part of a span in transit as what it is. Without descriptors it stays stranded.
     fn list_by_runs(&self, free: &mut FreeSpans, mut span: &'static Span) {
         loop {
-            let mut runs = spilled::runs(self.extent_of(span));
+            let mut runs = chunks::runs(self.extent_of(span));
             let nearest = if DOWN { runs.last() } else { runs.next() };
             let units = nearest.map_or(span.len(), |(run, _)| run.len() / UNIT);
             if units == span.len() || self.stock_descriptors(free).is_none() {

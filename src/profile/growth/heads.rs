@@ -5,8 +5,9 @@ use super::history::{Sample, has_room};
 use super::paths::Paths;
 use super::walk::{self, Mark, Walk};
 use crate::base::text::Text;
-use crate::base::{Address, Extent, KIB};
-use crate::heap::{self, Object};
+use crate::base::{Address, KIB};
+use crate::heap::Object;
+use crate::mark::Garbage;
 use crate::os::{Errno, Map, Table};
 use crate::profile::ledger::Note;
 use crate::profile::sites::{SiteId, Sites};
@@ -60,48 +61,40 @@ impl Heads {
         unknown * SHARE >= all
     }
 
-    /// # Safety
-    /// The world must be stopped and marked, and `unscanned` be its survey's.
-    pub unsafe fn classify(
+    pub fn classify(
         &mut self,
         walk: &mut Walk,
         sites: &mut Sites,
         paths: &Paths,
-        unscanned: &[Extent],
+        garbage: &Garbage,
         is_exact: bool,
         site_of: impl FnMut(Address) -> Option<SiteId>,
     ) -> Result<(), Errno> {
         let mut outcome = Ok(());
         if !self.lost.is_empty() && (is_exact || self.is_worth_it()) {
-            // SAFETY: the caller's promise.
-            outcome = walk
-                .begin()
-                .map(|()| unsafe { self.search(walk, unscanned) });
+            outcome = walk.begin().map(|()| self.search(walk, garbage));
             outcome = outcome.and_then(|()| self.publish(walk, sites));
             self.publish_heads(sites, site_of);
             if outcome.is_ok() && self.lost.iter().any(|it| it.1.weight > 1) {
-                self.add_unsampled_heads(walk, sites, paths, unscanned);
+                self.add_unsampled_heads(walk, sites, paths, garbage);
             }
         }
         self.lost.release_beyond(64 * KIB);
         outcome
     }
 
-    /// # Safety
-    /// As for [`Self::classify`].
-    unsafe fn search(&mut self, walk: &mut Walk, unscanned: &[Extent]) {
+    fn search(&mut self, walk: &mut Walk, garbage: &Garbage) {
         // A head is mostly allocated first. But to start from samples would make them all heads.
         self.lost.sort_unstable_by_key(|(_, sample)| sample.site.0);
         for (start, _) in self.lost.iter() {
             let _ = self.reached_from.entry(start.0);
         }
         let unsampled = self.lost.iter().filter(|(_, sample)| sample.weight == 1);
-        // SAFETY: the caller's promise.
-        let mut enter = |head| unsafe { mark_from(head, walk, &mut self.reached_from, unscanned) };
+        let mut enter = |head| mark_from(head, walk, &mut self.reached_from, garbage);
         unsampled
             .filter_map(|(start, _)| Object::containing(*start))
             .for_each(&mut enter);
-        heap::for_each_object(enter);
+        garbage.for_each(enter);
     }
 
     fn publish(&mut self, walk: &Walk, sites: &mut Sites) -> Result<(), Errno> {
@@ -147,13 +140,12 @@ impl Heads {
         walk: &Walk,
         sites: &mut Sites,
         paths: &Paths,
-        unscanned: &[Extent],
+        garbage: &Garbage,
     ) {
-        heap::for_each_object(|object| {
-            if object.state.get().is_condemned()
-                && !walk.has(object.extent.start, Mark::PointedAt)
+        garbage.for_each(|object| {
+            if !walk.has(object.extent.start, Mark::PointedAt)
                 && let Some(site) =
-                    walk::origin_of(object, unscanned).and_then(|it| paths.site_of(it))
+                    walk::origin_of(object, garbage.unscanned).and_then(|it| paths.site_of(it))
                 && let Some(classified) = self.classified.get_mut(key(site))
                 && !core::mem::replace(&mut classified.has_head, true)
             {
@@ -178,25 +170,17 @@ fn last_head(reached_from: &mut Map<usize>, mut start: usize) -> usize {
 }
 
 /// Marks the lost blocks that `head` leads to, which may include earlier heads.
-///
-/// # Safety
-/// As for [`Heads::classify`].
-unsafe fn mark_from(
-    head: Object,
-    walk: &mut Walk,
-    reached_from: &mut Map<usize>,
-    unscanned: &[Extent],
-) {
-    if !head.state.get().is_condemned() || !walk.set(head.extent.start, Mark::Seen) {
+fn mark_from(head: Object, walk: &mut Walk, reached_from: &mut Map<usize>, garbage: &Garbage) {
+    if !garbage.contains(head) || !walk.set(head.extent.start, Mark::Seen) {
         return;
     }
     walk.push(head, 0);
     while let Some((object, _)) = walk.pop() {
-        // SAFETY: the caller's promise.
-        for words in unsafe { walk::contents(object, unscanned) } {
+        // SAFETY: the world is stopped, and the garbage knows what cannot be read.
+        for words in unsafe { walk::contents(object, garbage.unscanned) } {
             for &word in words {
                 if let Some(target) = walk.target(word)
-                    && target.state.get().is_condemned()
+                    && garbage.contains(target)
                     && target.extent.start != head.extent.start
                 {
                     if walk.set(target.extent.start, Mark::PointedAt)

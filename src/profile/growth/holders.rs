@@ -17,7 +17,7 @@ use crate::os::maps::Backing;
 use crate::os::{Errno, Map, PAGE, memory, pages, process};
 use crate::profile::ledger;
 use crate::profile::sites::{SiteId, Sites};
-use crate::roots::View;
+use crate::roots::Roots;
 use crate::unwind::Module;
 use cgc_abi::ledger::holder;
 
@@ -82,12 +82,12 @@ struct Search<'a, F> {
     histories: &'a Histories,
     sites: &'a mut Sites,
     mappings: &'a Mappings,
-    view: &'a View<'a>,
+    roots: &'a Roots<'a>,
     sample_at: F,
     allowance: i64,
     steps_left: i64,
     is_cut_short: bool,
-    roots: usize,
+    root_count: usize,
     latest_root: Option<(Address, Path)>,
 }
 
@@ -108,14 +108,14 @@ impl Holders {
     /// A site for which too little is found keeps the holder that it had.
     ///
     /// # Safety
-    /// The world must be stopped, and have been marked from the survey that `view` is of.
+    /// The world must be stopped, and have been marked from the survey that `roots` is of.
     pub unsafe fn find(
         &mut self,
         walk: &mut Walk,
         histories: &Histories,
         sites: &mut Sites,
         mappings: &Mappings,
-        view: &View,
+        roots: &Roots,
         sample_at: impl FnMut(Address) -> Option<Sample>,
     ) -> Result<(), Errno> {
         let now = histories.time.active;
@@ -130,12 +130,12 @@ impl Holders {
             histories,
             sites,
             mappings,
-            view,
+            roots,
             sample_at,
             allowance,
             steps_left: allowance,
             is_cut_short: false,
-            roots: 0,
+            root_count: 0,
             latest_root: None,
         };
         search.run()?;
@@ -175,9 +175,9 @@ impl Holders {
 /// A search is made only by [`Holders::find`], whose promise holds throughout.
 impl<F: FnMut(Address) -> Option<Sample>> Search<'_, F> {
     fn run(&mut self) -> Result<(), Errno> {
-        let view = self.view;
+        let roots = self.roots;
         let writable = || {
-            let mappings = view.mappings.iter();
+            let mappings = roots.mappings.iter();
             // Reading a hole of a file in memory would fill it.
             let plain = mappings.filter(|it| match it.backing {
                 Backing::MemoryFile => it.extent.len() <= 16 * MIB || pages::tells_residency(it),
@@ -210,7 +210,8 @@ impl<F: FnMut(Address) -> Option<Sample>> Search<'_, F> {
         self.for_each_thread(|search, glibc, block| {
             search.read(glibc.stack_of(block).unwrap_or(Extent::EMPTY), other)
         })?;
-        view.registers()
+        roots
+            .registers()
             .try_for_each(|saved| self.copy(saved, Root::Register))?;
         self.follow()?;
 
@@ -239,7 +240,7 @@ impl<F: FnMut(Address) -> Option<Sample>> Search<'_, F> {
         const PIECE: usize = 4096 * PAGE;
         let mut outcome = Ok(());
         for piece in extent
-            .without(self.view.skipped)
+            .without(self.roots.skipped)
             .flat_map(|it| it.pieces(PIECE))
         {
             if self.steps_left <= 0 {
@@ -261,7 +262,7 @@ impl<F: FnMut(Address) -> Option<Sample>> Search<'_, F> {
     fn copy(&mut self, extent: Extent, root: Root) -> Result<(), Errno> {
         let mut buffer = [0; 16 * KIB];
         for piece in extent.shrink_to(WORD).pieces(buffer.len()) {
-            if self.steps_left <= 0 || self.roots >= MOST_ROOTS {
+            if self.steps_left <= 0 || self.root_count >= MOST_ROOTS {
                 break;
             }
             let copied = memory::copy(piece.start, &mut buffer[..piece.len()]).unwrap_or(0);
@@ -297,10 +298,10 @@ impl<F: FnMut(Address) -> Option<Sample>> Search<'_, F> {
         };
         let is_near = |earlier: Address| earlier.align_down(PAGE) == place.align_down(PAGE);
         let path = match self.latest_root {
-            Some((earlier, path)) if self.roots >= DISTINCT_ROOTS && is_near(earlier) => path,
+            Some((earlier, path)) if self.root_count >= DISTINCT_ROOTS && is_near(earlier) => path,
             Some((_, path)) if self.holders.paths.is_root(path, kind, word) => path,
             _ => {
-                self.roots += 1;
+                self.root_count += 1;
                 self.holders.paths.root(kind, word)?
             }
         };
@@ -316,7 +317,7 @@ impl<F: FnMut(Address) -> Option<Sample>> Search<'_, F> {
             && let Some((object, path)) = self.walk.pop()
         {
             // SAFETY: see above.
-            for words in unsafe { walk::contents(object, self.view.unscanned) } {
+            for words in unsafe { walk::contents(object, self.roots.unscanned) } {
                 // One vast table must leave time for what is in it.
                 let mut steps_left = self.steps_left.min(self.allowance / 4);
                 for &word in words {
@@ -362,7 +363,7 @@ impl<F: FnMut(Address) -> Option<Sample>> Search<'_, F> {
             self.holders.vote(sample, path, weight)?;
         }
         let site = sample.map(|it| it.site);
-        let path = match walk::origin_of(object, self.view.unscanned) {
+        let path = match walk::origin_of(object, self.roots.unscanned) {
             Some(origin) => self.holders.paths.extend(path, origin, site)?,
             None => path,
         };

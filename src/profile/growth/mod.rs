@@ -18,8 +18,9 @@ pub use mappings::PageSource;
 use super::sites::{SiteId, Sites};
 use crate::base::{Address, Extent};
 use crate::heap::Object;
+use crate::mark::Garbage;
 use crate::os::clock;
-use crate::roots::View;
+use crate::roots::Roots;
 use cgc_abi::ledger::Quantity;
 use heads::Heads;
 use history::Histories;
@@ -147,13 +148,11 @@ impl Growth {
 
     /// Follows a marking, and changes nothing that the collector reads. `sample_at` finds a
     /// tracked block.
-    ///
-    /// # Safety
-    /// The world must be stopped, and have been marked from the survey that `view` is of.
-    pub unsafe fn explain(
+    pub fn explain(
         &mut self,
         sites: &mut Sites,
-        view: &View,
+        roots: &Roots,
+        garbage: &Garbage,
         is_exact: bool,
         mut sample_at: impl FnMut(Address) -> Option<Sample>,
     ) {
@@ -162,17 +161,17 @@ impl Growth {
             histories, walk, ..
         } = self;
         self.threads.measure(histories, sites);
-        // SAFETY: the caller's promise. A search that finds no memory is merely left out.
+        // SAFETY: the heap has just been marked from these roots. A search that finds no memory is merely left out.
         unsafe {
             let paths = &self.holders.paths;
             let site_of = |head: Address| match sample_at(head) {
                 Some(sample) => Some(sample.site),
-                None => paths.site_of(walk::origin_of(Object::containing(head)?, view.unscanned)?),
+                None => paths.site_of(walk::origin_of(Object::containing(head)?, roots.unscanned)?),
             };
-            let _ = (self.heads).classify(walk, sites, paths, view.unscanned, is_exact, site_of);
+            let _ = (self.heads).classify(walk, sites, paths, garbage, is_exact, site_of);
             if histories.take_need_for_holders() {
                 let mappings = &self.mappings;
-                let _ = (self.holders).find(walk, histories, sites, mappings, view, sample_at);
+                let _ = (self.holders).find(walk, histories, sites, mappings, roots, sample_at);
             }
         }
         walk.release();

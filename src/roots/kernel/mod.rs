@@ -18,7 +18,7 @@ use crate::base::relaxed::Word;
 use crate::heap;
 use crate::mark::{Marker, scan};
 use crate::os::{Errno, Table};
-use crate::world::Stopped;
+use crate::world::Pause;
 use descriptors::Kind;
 use sockets::Input;
 
@@ -40,7 +40,7 @@ pub(super) fn forecast() -> Result<(), SkipCause> {
 
 /// Returns how many descriptors there were to look into.
 pub fn scan(
-    world: &Stopped,
+    pause: &Pause,
     buffer: &mut Table<u8>,
     marker: &mut Marker,
 ) -> Result<usize, SkipCause> {
@@ -69,7 +69,7 @@ pub fn scan(
     }
     pipes.peek(|bytes| scan_queued(bytes, marker))?;
     messages::scan(&found, marker);
-    values::scan(world.pending_signals(), marker);
+    values::scan(pause.pending_signals(), marker);
     if epoll_is_hidden {
         values::scan_epoll(marker)?;
     }

@@ -52,13 +52,7 @@ impl Pipes {
         let mut tables = TABLES.lock();
         if !self.feeds_own_input {
             // Other processes wrote all of it. It is also the pipe that a relay most often locks.
-            let mut kept = 0;
-            for index in 0..tables.ready.len() {
-                let pipe = tables.ready[index];
-                tables.ready[kept] = pipe;
-                kept += usize::from(!streams::is_first_input(pipe));
-            }
-            tables.ready.truncate(kept);
+            tables.ready.retain(|pipe| !streams::is_first_input(pipe));
         }
         if tables.ready.is_empty() {
             return Ok(());

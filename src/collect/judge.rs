@@ -1,0 +1,89 @@
+//! The phase that looks at the garbage, and takes out of it what is to be kept all the same.
+
+use super::limits::Limits;
+use super::plan::Plan;
+use crate::base::Extent;
+use crate::heap::state::Flags;
+use crate::heap::{self, chunks};
+use crate::mark::Garbage;
+use crate::profile;
+use crate::roots::Roots;
+use crate::spare::{self, Sparing, hidden};
+use crate::stats::Cycle;
+
+/// Returns the account of the heap, without the work on the roots.
+pub fn run(
+    plan: &Plan,
+    roots: &Roots,
+    garbage: &mut Garbage,
+    sparing: &mut Sparing,
+    limits: &mut Limits,
+) -> Cycle {
+    let (census, live_bytes) = (garbage.census, garbage.kept_bytes());
+    profile::judge(roots, garbage);
+
+    let [spilled_large, spilled_small] = chunks::used_bytes();
+    let spilled_bytes = spilled_large + spilled_small;
+    let untouched_bytes = untouched_bytes(roots).saturating_sub(spilled_large);
+    let heap_limit = limits.heap_bytes(roots.pause, untouched_bytes + spilled_bytes);
+    let young_bytes = live_bytes.saturating_sub(census.old_bytes + spilled_bytes);
+
+    let unprotected_bytes = garbage.kept_bytes();
+    hidden::protect(garbage);
+    let protected_bytes = garbage.kept_bytes() - unprotected_bytes;
+    let allowance = match plan.spares_as_usual {
+        true => spare::usual_allowance(young_bytes),
+        false => spare::allowance(
+            plan.reason,
+            young_bytes,
+            heap_limit.saturating_sub(live_bytes),
+        ),
+    };
+    // A dry run marks far more often than a real one, so a flag would prove too much.
+    let flags = if plan.is_dry_run {
+        Flags::NONE
+    } else {
+        Flags::UNREACHED
+    };
+    sparing.spare(
+        garbage,
+        allowance,
+        flags,
+        roots.small_objects_are_readable(),
+    );
+
+    profile::after_sparing(roots, garbage);
+    if plan.is_dry_run {
+        garbage.clear();
+    }
+    let live_bytes = if plan.is_dry_run {
+        garbage.kept_bytes()
+    } else {
+        live_bytes
+    };
+    Cycle {
+        live_bytes,
+        spared_bytes: garbage.kept_bytes() - live_bytes,
+        protected_bytes,
+        untouched_bytes,
+        spilled_bytes,
+        reclaimed_bytes: garbage.bytes(),
+        heap_limit,
+        census,
+        ..Cycle::default()
+    }
+}
+
+/// The part of the live objects that the marker did not have to read.
+fn untouched_bytes(roots: &Roots) -> usize {
+    let survivors = heap::sparse_objects(roots.pause).filter(|it| it.state.get().is_allocated());
+    let scanned = |extent: Extent| {
+        extent
+            .without(roots.unscanned)
+            .map(Extent::len)
+            .sum::<usize>()
+    };
+    survivors
+        .map(|it| it.extent.len() - scanned(it.extent))
+        .sum()
+}

@@ -1,0 +1,18 @@
+//! The phase that makes the garbage free space.
+
+use super::plan::Plan;
+use crate::heap::{cache, sweep};
+use crate::mark::Garbage;
+use crate::roots::Roots;
+
+pub fn run(plan: &Plan, roots: &Roots, garbage: Garbage) {
+    if plan.poisons {
+        // SAFETY: the garbage has been judged.
+        unsafe { sweep::poison(garbage.stopped) };
+    }
+    plan.collector.reclaim(garbage);
+    for &thread in roots.blocked_threads {
+        // SAFETY: no fast path makes a system call, so these threads are in none.
+        unsafe { cache::strip(roots.pause, thread) };
+    }
+}

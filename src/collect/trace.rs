@@ -1,0 +1,28 @@
+//! The phase that goes from the roots to the garbage.
+
+use super::plan::Plan;
+use crate::heap::old;
+use crate::mark::Garbage;
+use crate::profile;
+use crate::roots::{Roots, SkipCause, Workload};
+use crate::spill::Spiller;
+
+/// Marks within the pause of the roots.
+pub fn run<'a>(
+    plan: &Plan,
+    roots: &mut Roots<'a>,
+    spiller: &mut Spiller,
+) -> Result<(Garbage<'a>, Workload), SkipCause> {
+    if plan.adopts && roots.allows_adoption() {
+        old::adopt(roots.pause);
+    }
+    profile::before_marking(roots);
+    // SAFETY: the roots list what cannot be read, and the collector's lock allows one marker.
+    unsafe {
+        Garbage::find(roots.pause, plan.marking, roots.unscanned, |marker| {
+            roots
+                .visit(marker)
+                .inspect(|_| spiller.keep_remembered(marker))
+        })
+    }
+}

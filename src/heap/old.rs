@@ -1,0 +1,73 @@
+//! *Old* memory is never condemned, and is scanned as a root instead. Its pages are shared, with a
+//! parent or with a file, and either marking or reuse would make private copies of them.
+//!
+//! A forked child's *inherited* spans are old until it adopts them. A block that has been file-backed
+//! is *tenured*, and stays so when it comes back, since unread pages may still point into it.
+
+use super::space::SMALL;
+use super::span::{Kind, Span};
+use crate::base::relaxed::{Flag, U32, Word};
+use crate::base::{Address, Extent, Stopped};
+
+static GENERATION: U32 = U32::new(0);
+/// One more than the id of the parent, while what was inherited from it is old.
+static PARENT: Word = Word::new(0);
+static HAS_TENURED: Flag = Flag::new(false);
+
+/// Makes every span old. Called in the child of a fork, where it takes no lock.
+pub fn inherit_from(parent: usize) {
+    GENERATION.set(GENERATION.get().wrapping_add(1));
+    PARENT.set(parent + 1);
+}
+
+/// Takes the inherited spans for this process's own.
+pub fn adopt(_: &Stopped) {
+    PARENT.set(0);
+}
+
+/// While there is one, no object from before the last fork is reclaimed.
+pub fn parent() -> Option<usize> {
+    PARENT.get().checked_sub(1)
+}
+
+pub(super) fn generation() -> u32 {
+    GENERATION.get()
+}
+
+#[inline]
+pub(super) fn is_inherited(span: &Span) -> bool {
+    parent().is_some() && span.generation.get() != generation()
+}
+
+#[inline]
+pub(super) fn is_old(span: &Span) -> bool {
+    is_inherited(span) || span.tenured.get()
+}
+
+pub(super) fn exists() -> bool {
+    parent().is_some() || HAS_TENURED.get()
+}
+
+#[inline]
+pub fn is_tenured(address: Address) -> bool {
+    SMALL.span_at(address).is_some_and(|it| it.tenured.get())
+}
+
+/// Tenures the blocks in `extent`, which must hold no garbage. Their free slots then stay unused,
+/// until the program frees into them.
+pub fn tenure(stopped: &Stopped, extent: Extent) {
+    for block in SMALL.spans_in(stopped, extent) {
+        HAS_TENURED.set(true);
+        block.tenured.set(true);
+        block.reopened.set(false);
+    }
+}
+
+/// Makes the tenured blocks young again. No chunk may be file-backed.
+pub fn end_tenure(stopped: &Stopped) {
+    if HAS_TENURED.replace(false) {
+        SMALL
+            .spans(stopped, Kind::Block)
+            .for_each(|block| block.tenured.set(false));
+    }
+}

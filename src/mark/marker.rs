@@ -1,0 +1,104 @@
+//! One run of marking over a condemned heap.
+
+use super::scan::Filter;
+use super::tracer::Tracer;
+use super::{helpers, pool};
+use crate::base::{Address, Extent, Stopped};
+use crate::config::Pointers;
+use crate::heap::state::Flags;
+use crate::heap::{self, Object};
+
+#[derive(Clone, Copy)]
+pub struct Options {
+    pub pointers: Pointers,
+    /// The most threads to mark with, the caller included.
+    pub markers: usize,
+    /// Only if the processor has it.
+    pub wide_vectors: bool,
+}
+
+pub struct Marker<'a> {
+    pub stopped: &'a Stopped,
+    tracer: Tracer<'a>,
+    markers: usize,
+}
+
+impl<'a> Marker<'a> {
+    /// `unscanned` are the sorted parts of the heap that must not, or need not, be read. Small objects
+    /// that overlap one must be passed to [`Self::keep`] before anything is scanned.
+    ///
+    /// # Safety
+    /// The rest of the heap must be readable, and no other marker may exist.
+    pub(super) unsafe fn new(
+        stopped: &'a Stopped,
+        options: Options,
+        unscanned: &'a [Extent],
+    ) -> Self {
+        pool::reset();
+        let filter = Filter::new(heap::extent(), options.pointers);
+        Self {
+            stopped,
+            tracer: Tracer::new(filter, unscanned, options.wide_vectors),
+            markers: options.markers,
+        }
+    }
+
+    /// Marks what the words in `range` point at. The range is not read after this returns.
+    ///
+    /// # Safety
+    /// The pages that `range` touches must be readable.
+    pub unsafe fn scan(&mut self, range: Extent) {
+        // SAFETY: the caller's promise.
+        unsafe { self.tracer.scan_now(range) }
+    }
+
+    /// Marks what `word` points at.
+    pub fn scan_word(&mut self, word: usize) {
+        let words = [Address(word)];
+        // SAFETY: a local is readable. It is read through its address, so it must be in memory.
+        unsafe { self.scan(Extent::of(core::hint::black_box(&words))) }
+    }
+
+    /// Marks an object although nothing may point at it.
+    pub fn keep(&mut self, object: Object) {
+        self.tracer.mark_in_pieces(object);
+    }
+
+    /// Has a part of the heap scanned as if it were marked.
+    pub fn add_root(&mut self, range: Extent) {
+        self.tracer
+            .pieces_of(range)
+            .for_each(|piece| self.tracer.push(piece));
+    }
+
+    /// Marks up to `limit` bytes of what `objects` lead to. Returns how many, and whether that was
+    /// everything. The marker must have no other work.
+    pub(super) fn follow(
+        &mut self,
+        objects: impl Iterator<Item = Extent>,
+        limit: usize,
+    ) -> (usize, bool) {
+        (self.tracer.limit, self.tracer.met_limit) = (limit, false);
+        objects.for_each(|object| self.add_root(object));
+        helpers::drain_together(&mut self.tracer, 1);
+        self.tracer.limit = usize::MAX;
+        (self.tracer.take_marked_bytes(), !self.tracer.met_limit)
+    }
+
+    /// Marks everything that the marked objects lead to. It gives no count, since two markers may
+    /// both count one object.
+    pub(super) fn finish(mut self) {
+        helpers::drain_together(&mut self.tracer, self.markers);
+        // Work that found no room is recovered by scanning every marked object again.
+        while pool::take_overflow() {
+            heap::for_each_object(self.stopped, |object| {
+                if object.state.get().is_allocated() && !object.flags().has(Flags::POINTER_FREE) {
+                    for piece in self.tracer.pieces_of(object.extent) {
+                        self.tracer.push(piece);
+                        helpers::drain_together(&mut self.tracer, 1);
+                    }
+                }
+            });
+        }
+    }
+}

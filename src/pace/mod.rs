@@ -1,0 +1,19 @@
+//! When to collect. Observations go in and decisions come out: nothing here has a static, makes a
+//! system call or looks at the heap, so programs can be simulated.
+//!
+//! The measure is net growth: bytes allocated less bytes freed, so a steady program never gets
+//! there. Each collection grants growth in proportion to the work that it took, which keeps the
+//! cost for each leaked byte level; and more when it found nothing.
+
+mod building;
+mod observations;
+mod pacer;
+mod rounds;
+mod schedule;
+#[cfg(test)]
+mod tests;
+
+pub use observations::{Reason, Tuning, Usage};
+pub use pacer::Pacer;
+pub use rounds::{Round, Scope};
+pub use schedule::Schedule;

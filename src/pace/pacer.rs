@@ -1,0 +1,390 @@
+//! The trigger: the size of the heap at which the next collection is due.
+
+use super::building::Building;
+use super::observations::{LEAST_GROWTH, Reason, Tuning, Usage};
+use super::rounds::{Round, Rounds, Scope};
+use crate::base::{KIB, MIB, SECOND};
+use crate::heap::GRANULE;
+use crate::heap::origin::Origin;
+use crate::stats::Cycle;
+use core::mem::replace;
+
+/// After collections that find nothing, a program that frees may grow by this multiple of the
+/// usual. One that only allocates may be building the data that it will leak beside.
+const MOST_BACKOFF: usize = 2;
+/// What any program may grow by after such collections.
+const BACKED_OFF_GROWTH: usize = 32 * MIB;
+/// A large heap that is only being built up may grow by this multiple of the usual...
+const BUILDING_BACKOFF: usize = 3;
+/// ...but by no more than this beyond it, should the same code begin to leak.
+const MOST_BUILDING_GROWTH: usize = 1024 * MIB;
+/// Where nothing is reclaimed and blocks are only sampled, the profile asks for the markings it needs.
+const SAMPLING_BACKOFF: usize = 16;
+// What each of these costs a collection, in bytes of heap that take as long to mark.
+const MAPPING_COST: usize = 4 * KIB;
+const DESCRIPTOR_COST: usize = 4 * KIB;
+const THREAD_COST: usize = 128 * KIB;
+/// Smaller heaps get no collections for turnover, and no helpers.
+const LARGE_HEAP: usize = 24 * MIB;
+const TURNOVER_MULTIPLE: usize = 4;
+const TURNOVER_INTERVAL: u64 = 3 * SECOND;
+const MOST_DELAY: usize = 1 << 12;
+
+/// What has happened since the last collection.
+struct Period {
+    started: Option<u64>,
+    /// The bytes in use at its start, and the part of those in large objects.
+    base: usize,
+    large_base: usize,
+    /// The trigger that applies once other code than that which has been building allocates.
+    wary_trigger: usize,
+    allocated: usize,
+    most_in_use: usize,
+    /// The bytes allocated since most of `large_base` was freed.
+    since_drop: usize,
+}
+
+pub struct Pacer {
+    tuning: Tuning,
+    trigger: usize,
+    period: Period,
+    /// The most that the heap's objects may come to, as the last collection found.
+    heap_limit: usize,
+    mapping_limit: usize,
+    spared_bytes: usize,
+    fruitless_in_a_row: u32,
+    /// Factors on the wait for turnover, and after a drop. Each grows fourfold when it was in vain.
+    turnover_delay: usize,
+    drop_delay: usize,
+    has_outgrown_old: bool,
+    wipes: bool,
+    building: Building,
+    rounds: Rounds,
+}
+
+fn delay_further(delay: &mut usize) {
+    *delay = (*delay * 4).min(MOST_DELAY);
+}
+
+impl Pacer {
+    /// One that never asks for a collection, until it is [started](Self::start).
+    pub const fn new() -> Self {
+        Self {
+            tuning: Tuning {
+                growth_percent: 0,
+                max_heap: None,
+                stress: None,
+                spills_eagerly: false,
+            },
+            trigger: usize::MAX,
+            period: Period {
+                started: None,
+                base: 0,
+                large_base: 0,
+                wary_trigger: usize::MAX,
+                allocated: 0,
+                most_in_use: 0,
+                since_drop: 0,
+            },
+            heap_limit: usize::MAX,
+            mapping_limit: usize::MAX,
+            spared_bytes: 0,
+            fruitless_in_a_row: 0,
+            turnover_delay: 1,
+            drop_delay: 1,
+            has_outgrown_old: false,
+            wipes: false,
+            building: Building::new(),
+            rounds: Rounds::new(),
+        }
+    }
+
+    pub fn start(&mut self, tuning: Tuning) {
+        self.tuning = tuning;
+        self.trigger = LEAST_GROWTH.min(tuning.max_heap.unwrap_or(usize::MAX) / 4 * 3);
+        self.wipes = true;
+    }
+
+    fn is_started(&self) -> bool {
+        self.trigger < usize::MAX
+    }
+
+    /// A collection is due once more than this is in use...
+    pub fn trigger(&self) -> usize {
+        self.trigger
+    }
+
+    /// ...or more than this is stranded.
+    pub fn stranded_trigger(&self) -> usize {
+        self.rounds.most_stranded
+    }
+
+    /// Whether new blocks are to be wiped, lest a stale word in one start a chain.
+    pub fn wipes(&self) -> bool {
+        self.wipes
+    }
+
+    /// Counts allocation, freed or not, and says whether that calls for a collection. `origin` made the
+    /// last of it.
+    pub fn after_allocation(
+        &mut self,
+        usage: &Usage,
+        bytes: usize,
+        origin: Origin,
+    ) -> Option<Reason> {
+        if !self.is_started() {
+            return None;
+        }
+        let period = &mut self.period;
+        self.wipes = period.started.is_none() && usage.in_use > period.most_in_use;
+        period.allocated += bytes;
+        period.most_in_use = period.most_in_use.max(usage.in_use);
+        self.heed_dropped_objects(usage, bytes);
+        // A limit that was set since the last collection is weighed by the next, which must come in time.
+        if usage.mapping_limit < replace(&mut self.mapping_limit, usage.mapping_limit) {
+            self.collect_by(usage.mapping_limit / 4);
+        }
+        self.building.sample(origin, bytes);
+        if !self
+            .building
+            .explains(self.period.wary_trigger.saturating_sub(self.period.base))
+        {
+            self.collect_by(self.period.wary_trigger);
+        }
+        [Reason::Stress, Reason::Turnover]
+            .into_iter()
+            .find(|&reason| self.is_due(usage, reason))
+    }
+
+    fn collect_by(&mut self, in_use: usize) {
+        self.trigger = self.trigger.min(in_use);
+    }
+
+    /// Large objects that are long gone no longer earn the heap any growth.
+    fn heed_dropped_objects(&mut self, usage: &Usage, allocated: usize) {
+        let period = &mut self.period;
+        if period.large_base < LEAST_GROWTH || usage.large_bytes > period.large_base / 2 {
+            period.since_drop = 0;
+        } else if period.since_drop < LEAST_GROWTH / 2 * self.drop_delay {
+            period.since_drop += allocated.min(MIB);
+        } else {
+            let left = period
+                .base
+                .saturating_sub(period.large_base - usage.large_bytes);
+            let growth =
+                self.trigger.saturating_sub(period.base) / period.base.div_ceil(left + 1).max(1);
+            (period.base, period.large_base) = (left, usage.large_bytes);
+            self.collect_by(left + growth + LEAST_GROWTH);
+            delay_further(&mut self.drop_delay);
+        }
+    }
+
+    pub fn is_due(&self, usage: &Usage, reason: Reason) -> bool {
+        match reason {
+            Reason::Growth => usage.in_use > self.trigger,
+            Reason::Stress => self
+                .tuning
+                .stress
+                .is_some_and(|it| self.period.allocated >= it),
+            Reason::Turnover => self.has_turned_over(usage),
+            Reason::Stranded => usage.stranded_bytes > self.stranded_trigger(),
+            Reason::OutOfMemory { .. } | Reason::Requested | Reason::Report => true,
+        }
+    }
+
+    /// Growth alone would never notice that a program has dropped its data and then holds steady,
+    /// nor, for a long time, that it leaks after freeing a peak. A profile has its own markings for that.
+    fn has_turned_over(&self, usage: &Usage) -> bool {
+        let (period, delay) = (&self.period, self.turnover_delay);
+        let elapsed = usage.now.saturating_sub(period.started.unwrap_or(0));
+        usage.in_use >= LARGE_HEAP
+            && !usage.is_only_sampled
+            && (period.allocated.max(period.most_in_use) / delay
+                >= TURNOVER_MULTIPLE * usage.in_use
+                || period.allocated / delay >= LARGE_HEAP
+                    && elapsed / delay as u64 >= TURNOVER_INTERVAL)
+    }
+
+    /// Whether more than one thread would mark sooner.
+    pub fn is_worth_sharing(usage: &Usage) -> bool {
+        usage.in_use >= LARGE_HEAP
+    }
+
+    /// Whether a worker should take what it inherited for its own: it is asked to find all garbage, or
+    /// its own data has grown so large that a chain held by old garbage would cost more than the
+    /// sharing saves.
+    pub fn wants_old_garbage(&self, reason: Reason) -> bool {
+        self.has_outgrown_old
+            || !matches!(reason, Reason::Growth | Reason::Turnover | Reason::Stranded)
+    }
+
+    /// What the heap could still grow by at the last collection, or zero if nothing limits it.
+    pub fn room_below_limits(&self) -> usize {
+        match self.heap_limit {
+            usize::MAX => 0,
+            limit => limit.saturating_sub(self.period.base),
+        }
+    }
+
+    pub fn is_near_limit(&self, usage: &Usage) -> bool {
+        self.heap_limit.saturating_sub(usage.in_use) < usage.in_memory() / 2
+    }
+
+    /// Sets the trigger. For a program that leaks it returns the goal: the size that the heap will
+    /// reach again, and so had better keep resident.
+    pub fn after_collection(
+        &mut self,
+        usage: &Usage,
+        reason: Reason,
+        cycle: &Cycle,
+    ) -> Option<usize> {
+        let base = usage.in_use;
+        self.heap_limit = cycle.heap_limit;
+        let grown = (base + cycle.reclaimed_bytes).saturating_sub(self.period.base);
+        let newly_spared = cycle
+            .spared_bytes
+            .saturating_sub(replace(&mut self.spared_bytes, cycle.spared_bytes));
+        let is_fruitful =
+            cycle.reclaimed_bytes + newly_spared > grown.max(usage.in_memory() / 4) / 16;
+        self.fruitless_in_a_row = match is_fruitful {
+            true => 0,
+            false => self.fruitless_in_a_row + u32::from(reason == Reason::Growth),
+        };
+        let work = work_of(usage, cycle);
+        let mut growth = self.backed_off_growth(usage, work, grown);
+        if is_fruitful {
+            (self.turnover_delay, self.drop_delay) = (1, 1);
+        } else if reason == Reason::Turnover {
+            delay_further(&mut self.turnover_delay);
+            growth = growth.max(self.trigger.saturating_sub(base));
+        } else {
+            // If the new data is as sparse as the old, this much more of it is as much memory.
+            growth = growth.max(cycle.untouched_bytes / 2);
+        }
+        // A leak that has just begun looks rare. It must not get its growth twice over.
+        if newly_spared > grown / 16 && cycle.spared_bytes < growth {
+            growth = (growth - cycle.spared_bytes).max(growth / 16);
+        }
+        if usage.is_only_sampled {
+            growth = growth.saturating_mul(SAMPLING_BACKOFF);
+        }
+        // Near a limit it takes only part of the room, but never so little that it only collects.
+        let room = self.heap_limit.saturating_sub(base);
+        let most_growth = (room / 4 * 3).max(work / 16).max(256 * KIB);
+        let growth = growth.min(most_growth);
+        self.grant(usage, growth);
+
+        let old_bytes = cycle.census.old_bytes;
+        self.has_outgrown_old = cycle.live_bytes.saturating_sub(old_bytes)
+            > old_bytes / 2 + cycle.roots.unvisited_bytes / 16 + LEAST_GROWTH;
+        let may_be_building = reason == Reason::Growth && !is_fruitful && !usage.is_worker;
+        if may_be_building && work >= 2 * LARGE_HEAP && self.building.explains(grown) {
+            let longer = self.usual_growth(work).saturating_mul(BUILDING_BACKOFF);
+            let longer = longer.min(growth.saturating_add(MOST_BUILDING_GROWTH));
+            self.trigger = self
+                .trigger
+                .max(base.saturating_add(longer.min(most_growth / 2)));
+        }
+        self.building.after_collection(is_fruitful);
+        is_fruitful.then(|| base + growth)
+    }
+
+    fn usual_growth(&self, work: usize) -> usize {
+        (work / 100)
+            .saturating_mul(self.tuning.growth_percent)
+            .saturating_add(LEAST_GROWTH)
+    }
+
+    fn backed_off_growth(&self, usage: &Usage, work: usize, grown: usize) -> usize {
+        let usual = self.usual_growth(work);
+        let frees = self.period.allocated > grown + grown / 4;
+        let most = usual.saturating_mul(if frees { MOST_BACKOFF } else { 1 });
+        // Workers are many, and each would take that much.
+        let doublings = if usage.is_worker {
+            0
+        } else {
+            self.fruitless_in_a_row.min(4)
+        };
+        usual
+            .saturating_mul(1 << doublings)
+            .min(most.max(BACKED_OFF_GROWTH))
+    }
+
+    /// Trying again soon would only cost time.
+    pub fn after_skip(&mut self, usage: &Usage) {
+        delay_further(&mut self.turnover_delay);
+        self.grant(usage, LEAST_GROWTH.max(usage.in_use / 2));
+    }
+
+    /// A child's growth is its own to pay for, so it does not inherit what its parent was granted.
+    pub fn after_fork(&mut self, usage: &Usage) {
+        self.has_outgrown_old = false;
+        if self.period.started.is_some() {
+            let left = self.trigger.saturating_sub(usage.in_use);
+            self.grant(usage, left.min(LEAST_GROWTH + usage.in_use / 10));
+        }
+    }
+
+    fn grant(&mut self, usage: &Usage, growth: usize) {
+        self.trigger = usage.in_use.saturating_add(growth);
+        (self.mapping_limit, self.wipes) = (usage.mapping_limit, false);
+        self.period = Period {
+            started: Some(usage.now),
+            base: usage.in_use,
+            large_base: usage.large_bytes.min(usage.in_use),
+            wary_trigger: self.trigger,
+            allocated: 0,
+            most_in_use: usage.in_use,
+            since_drop: 0,
+        };
+    }
+
+    /// What a collection is to spill, if anything. `has_made_room` says that a file has gone.
+    pub fn plan_round(
+        &mut self,
+        usage: &Usage,
+        reason: Reason,
+        has_made_room: bool,
+    ) -> Option<Scope> {
+        let is_pressed = self.tuning.spills_eagerly || self.is_near_limit(usage);
+        self.rounds.plan(
+            usage,
+            reason,
+            self.tuning.spills_eagerly,
+            is_pressed,
+            has_made_room,
+        )
+    }
+
+    pub fn after_round(&mut self, usage: &Usage, round: Round) {
+        if let Some(growth) = self.rounds.after(usage, round) {
+            self.collect_by(self.period.base + growth);
+        }
+    }
+
+    pub fn put_off_tidying(&mut self, usage: &Usage) {
+        self.rounds.put_off_tidying(usage);
+    }
+}
+
+/// What a collection cost, in bytes of heap that take as long to mark.
+fn work_of(usage: &Usage, cycle: &Cycle) -> usize {
+    let Cycle { roots, census, .. } = cycle;
+    let rare_bytes = cycle.spared_bytes.saturating_sub(cycle.protected_bytes);
+    let traced = usage.in_use.saturating_sub(
+        cycle.untouched_bytes + rare_bytes + census.old_bytes + cycle.spilled_bytes,
+    );
+    // Roots are scanned in order, several times faster than the heap is traced. Each of many
+    // workers pays for its own growth, but not for what it shares, so there they count for less.
+    // So do zeros: with huge pages always on, the kernel has made most of them, not the program.
+    let divisor = if usage.is_worker { 8 } else { 2 };
+    let scanned =
+        (roots.bytes - roots.blank_bytes + census.old_bytes) / divisor + roots.blank_bytes / 8;
+    let empty_slots = census.block_bytes.saturating_sub(census.allocated_bytes);
+    traced
+        + scanned
+        + empty_slots / GRANULE
+        + roots.mappings * MAPPING_COST
+        + roots.descriptors * DESCRIPTOR_COST
+        + (roots.threads - 1) * THREAD_COST
+}

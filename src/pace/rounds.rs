@@ -1,0 +1,127 @@
+//! When a collection is followed by a *round* of spilling, and how soon the next must come.
+
+use super::observations::{LEAST_GROWTH, Reason, Usage};
+use crate::base::MIB;
+
+/// A smaller heap is not worth a file.
+const LEAST_HEAP: usize = 16 * MIB;
+const LARGEST_STEP: usize = 64 * MIB;
+
+/// What a round may move.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    /// The remains of sparse files. A program that holds steady has what it needs, and should pay nothing.
+    Remains,
+    Cold,
+}
+
+/// How a round went.
+#[derive(Clone, Copy)]
+pub enum Round {
+    Empty,
+    /// It moved so many bytes.
+    Done(usize),
+    Failed(usize),
+}
+
+pub(super) struct Rounds {
+    pub most_stranded: usize,
+    /// Rounds that failed one after the other, and how many to leave out before the next try.
+    failures: u32,
+    resting: usize,
+    most_in_use: usize,
+    /// The least that was in use since the last round.
+    base: usize,
+    /// This collection has no round.
+    is_early: bool,
+    /// Rounds since one spilled a fair part of the growth.
+    idle_rounds: u32,
+}
+
+/// Files grow with the total, so that their mappings stay few.
+fn growth_between_rounds(usage: &Usage) -> usize {
+    LEAST_GROWTH
+        .max(usage.in_memory() / 4)
+        .max((usage.spilled_bytes / 256).min(LARGEST_STEP))
+}
+
+impl Rounds {
+    pub const fn new() -> Self {
+        Self {
+            most_stranded: usize::MAX,
+            failures: 0,
+            resting: 0,
+            most_in_use: 0,
+            base: 0,
+            is_early: false,
+            idle_rounds: 0,
+        }
+    }
+
+    pub fn plan(
+        &mut self,
+        usage: &Usage,
+        reason: Reason,
+        is_eager: bool,
+        is_pressed: bool,
+        has_made_room: bool,
+    ) -> Option<Scope> {
+        let in_use = usage.in_use;
+        if has_made_room {
+            self.resting = 0;
+        }
+        // Reports come by the clock. To count them would turn short-lived blocks cold, and so tenure
+        // a leak that can be reclaimed. Yet they put off all other collections, so some must count.
+        self.base = self.base.min(in_use);
+        self.is_early = reason == Reason::Report
+            && in_use < self.base + growth_between_rounds(usage)
+            && !is_pressed;
+        if self.is_early {
+            return None;
+        }
+        self.base = in_use;
+        let is_growing = in_use > self.most_in_use + MIB;
+        if is_growing || in_use < self.most_in_use / 2 {
+            self.most_in_use = in_use;
+        }
+        self.resting = self.resting.saturating_sub(1);
+        let is_worth_it =
+            is_eager || in_use >= LEAST_HEAP || usage.spilled_bytes + usage.stranded_bytes > 0;
+        let is_urgent = matches!(reason, Reason::OutOfMemory { .. });
+        let scope = if is_growing || is_pressed {
+            Scope::Cold
+        } else {
+            Scope::Remains
+        };
+        (is_worth_it && !is_urgent && self.resting == 0).then_some(scope)
+    }
+
+    /// Returns the growth within which the next round must come. While cold memory keeps coming, rounds
+    /// follow each other closely, which keeps memory level.
+    pub fn after(&mut self, usage: &Usage, round: Round) -> Option<usize> {
+        let (moved_bytes, failures) = match round {
+            Round::Empty => (0, self.failures),
+            Round::Done(bytes) => (bytes, 0),
+            Round::Failed(bytes) => (bytes, self.failures + 1),
+        };
+        if failures > core::mem::replace(&mut self.failures, failures) {
+            self.resting = 1 << failures.min(4);
+        }
+        self.put_off_tidying(usage);
+        let growth = growth_between_rounds(usage);
+        self.idle_rounds = match moved_bytes >= growth / 4 {
+            true => 0,
+            false => {
+                self.idle_rounds + u32::from(!self.is_early && usage.in_memory() >= LEAST_HEAP)
+            }
+        };
+        (failures == 0 && self.idle_rounds < 4).then_some(growth)
+    }
+
+    /// Allows for as many more stranded bytes as repay a collection.
+    pub fn put_off_tidying(&mut self, usage: &Usage) {
+        let spilled = usage.spilled_bytes;
+        let step = (LEAST_GROWTH + spilled / 16).min(spilled / 2) + usage.in_memory() / 8;
+        self.most_stranded = usage.stranded_bytes + step;
+    }
+}

@@ -1,0 +1,202 @@
+//! Simulated programs.
+
+use super::*;
+use crate::base::{KIB, MIB, MILLISECOND};
+use crate::heap::origin::Origin;
+use crate::roots::Workload;
+use crate::stats::Cycle;
+
+const TUNING: Tuning = Tuning {
+    growth_percent: 80,
+    max_heap: None,
+    stress: None,
+    spills_eagerly: false,
+};
+
+/// A program that allocates a MiB each millisecond, and a collector that finds all its garbage.
+struct Program {
+    pacer: Pacer,
+    now: u64,
+    origin: Origin,
+    limit: usize,
+    live: usize,
+    garbage: usize,
+    peak: usize,
+    collections: usize,
+    /// The live bytes of all collections.
+    marked: usize,
+}
+
+impl Program {
+    fn new(limit: usize) -> Self {
+        let mut pacer = Pacer::new();
+        pacer.start(TUNING);
+        Self {
+            pacer,
+            now: 0,
+            origin: Origin(1),
+            limit,
+            live: 0,
+            garbage: 0,
+            peak: 0,
+            collections: 0,
+            marked: 0,
+        }
+    }
+
+    /// One that has built up its data, and whose counts start from there.
+    fn with_live(live: usize, limit: usize) -> Self {
+        let mut program = Self::new(limit);
+        program.run(live / MIB, MIB, 0);
+        Self {
+            origin: Origin(2),
+            peak: 0,
+            collections: 0,
+            marked: 0,
+            ..program
+        }
+    }
+
+    fn usage(&self) -> Usage {
+        Usage {
+            now: self.now,
+            in_use: self.live + self.garbage,
+            mapping_limit: usize::MAX,
+            ..Usage::default()
+        }
+    }
+
+    /// Of each MiB it keeps some, leaks some, and frees the rest.
+    fn run(&mut self, mebibytes: usize, kept: usize, leaked: usize) {
+        for _ in 0..mebibytes {
+            self.now += MILLISECOND;
+            (self.live, self.garbage) = (self.live + kept, self.garbage + leaked);
+            let usage = self.usage();
+            self.peak = self.peak.max(usage.in_use);
+            let reason = self
+                .pacer
+                .after_allocation(&usage, MIB, self.origin)
+                .unwrap_or(Reason::Growth);
+            if self.pacer.is_due(&usage, reason) {
+                self.collect(reason);
+            }
+        }
+    }
+
+    fn collect(&mut self, reason: Reason) {
+        let cycle = Cycle {
+            live_bytes: self.live,
+            reclaimed_bytes: core::mem::take(&mut self.garbage),
+            heap_limit: self.limit,
+            roots: Workload {
+                threads: 1,
+                ..Workload::default()
+            },
+            ..Cycle::default()
+        };
+        (self.collections, self.marked) = (self.collections + 1, self.marked + self.live);
+        self.pacer.after_collection(&self.usage(), reason, &cycle);
+    }
+}
+
+#[test]
+fn a_small_steady_program_is_never_collected() {
+    let mut program = Program::with_live(6 * MIB, usize::MAX);
+    program.run(100_000, 0, 0);
+    assert_eq!(program.collections, 0);
+}
+
+#[test]
+fn a_large_steady_program_is_collected_ever_more_seldom() {
+    let mut program = Program::with_live(200 * MIB, usize::MAX);
+    program.run(1_000_000, 0, 0);
+    assert!(
+        (1..=6).contains(&program.collections),
+        "{}",
+        program.collections
+    );
+}
+
+#[test]
+fn dropped_data_is_found_without_growth() {
+    let mut program = Program::with_live(200 * MIB, usize::MAX);
+    program.garbage = core::mem::replace(&mut program.live, 0);
+    program.run(1000, 0, 0);
+    assert_eq!(program.garbage, 0);
+}
+
+#[test]
+fn building_marks_each_byte_about_once() {
+    let mut program = Program::new(usize::MAX);
+    program.run(1024, MIB, 0);
+    assert!(
+        program.marked <= program.live * 5 / 4,
+        "{}",
+        program.marked / MIB
+    );
+}
+
+#[test]
+fn a_leak_stays_near_twice_the_live_data_whatever_its_speed() {
+    for (live, leaked) in [
+        (2 * MIB, MIB),
+        (300 * MIB, MIB),
+        (2 * MIB, 4 * KIB),
+        (300 * MIB, 4 * KIB),
+    ] {
+        let mut program = Program::with_live(live, usize::MAX);
+        program.run(400_000, 0, leaked);
+        assert!(
+            program.peak <= 2 * live + 16 * MIB,
+            "{live} {leaked}: {}",
+            program.peak / MIB
+        );
+    }
+}
+
+#[test]
+fn a_fast_leak_costs_about_a_byte_of_marking_for_each_byte() {
+    let mut program = Program::with_live(300 * MIB, usize::MAX);
+    program.run(20_000, 0, MIB);
+    assert!(
+        program.marked <= 20_000 * MIB * 3 / 2,
+        "{}",
+        program.marked / MIB
+    );
+}
+
+#[test]
+fn near_a_limit_it_stays_below_and_does_not_only_collect() {
+    let mut program = Program::with_live(300 * MIB, 360 * MIB);
+    program.run(4000, 0, MIB);
+    assert!(program.peak <= 360 * MIB, "{}", program.peak / MIB);
+    assert!(program.collections <= 4000 / 32, "{}", program.collections);
+}
+
+#[test]
+fn a_worker_does_not_inherit_its_parents_grant() {
+    let mut program = Program::with_live(300 * MIB, usize::MAX);
+    program.collect(Reason::Growth);
+    program.pacer.after_fork(&program.usage());
+    assert!(program.pacer.trigger() <= 340 * MIB);
+}
+
+#[test]
+fn spilling_rests_after_a_failure_and_keeps_up_while_it_works() {
+    let mut program = Program::with_live(100 * MIB, usize::MAX);
+    let mut round = |outcome| {
+        program.live += 4 * MIB;
+        program.collect(Reason::Growth);
+        let usage = program.usage();
+        let scope = program.pacer.plan_round(&usage, Reason::Growth, false);
+        program.pacer.after_round(&usage, outcome);
+        (
+            scope,
+            program.pacer.trigger() - usage.in_use <= usage.in_use / 4,
+        )
+    };
+    assert_eq!(round(Round::Done(32 * MIB)), (Some(Scope::Cold), true));
+    assert_eq!(round(Round::Failed(0)), (Some(Scope::Cold), false));
+    assert_eq!(round(Round::Empty), (None, false));
+    assert_eq!(round(Round::Done(32 * MIB)), (Some(Scope::Cold), true));
+}

@@ -1,0 +1,253 @@
+//! Sparing: keeping the garbage that may not be garbage.
+//!
+//! Programs hide pointers in more ways than any list could name. But a leak repeats, a hidden
+//! pointer is rare, and memory need only stay bounded. So after marking, lost blocks are tallied by
+//! origin, and the origins that lose least are kept, whole, within an allowance. What those blocks
+//! point to is kept too, with what is left of it.
+
+pub mod hidden;
+
+use crate::base::{Address, KIB, MIB, Stopped};
+use crate::config;
+use crate::heap::origin::Origin;
+use crate::heap::state::Flags;
+use crate::heap::{self, GRANULE, Object};
+use crate::mark::Garbage;
+use crate::os::{Errno, Table};
+use crate::pace::Reason;
+
+/// Room for the hidden blocks of a large toolkit, and no more than a heap may grow by anyway.
+const LEAST_ALLOWANCE: usize = 8 * MIB;
+/// Larger programs hide more, and this adds little to the growth that they are granted.
+const LIVE_SHARE: usize = 4;
+/// Under the default allowance an origin need not fill it to count as a leak. It is enough that it
+/// has lost so many blocks...
+const MANY_BLOCKS: usize = 16 * 1024;
+/// ...and that so many collections have each found more, among several MiB of garbage.
+const REPEATS: u8 = 4;
+/// One call that leaks in so many sizes computes its size. Any other size of its that grows leaks too.
+const MANY_SIZES: u8 = 4;
+
+/// How much an ordinary collection spares, far from any limit.
+pub fn usual_allowance(live_bytes: usize) -> usize {
+    config::get()
+        .spare
+        .unwrap_or(LEAST_ALLOWANCE + live_bytes / LIVE_SHARE)
+}
+
+/// How much a collection may spare. `room` is what the heap may still take below its limits.
+pub fn allowance(reason: Reason, live_bytes: usize, room: usize) -> usize {
+    let allowance = usual_allowance(live_bytes).min(room / 2);
+    match reason {
+        _ if config::get().stress.is_some() && config::get().spare.is_none() => 0,
+        Reason::Requested | Reason::OutOfMemory { failures: 3.., .. } => 0,
+        Reason::OutOfMemory { failures, .. } => allowance >> (2 * failures),
+        _ => allowance,
+    }
+}
+
+/// One more than a place in a table, or zero.
+type Link = u32;
+
+/// A lost object and the one before it of the same origin, in one word.
+#[derive(Clone, Copy)]
+struct Entry(usize);
+
+impl Entry {
+    const LINK_BITS: u32 = 25;
+    const GRANULE_BITS: u32 = usize::BITS - Self::LINK_BITS;
+
+    fn new(object: Address, earlier: Link) -> Self {
+        Self((((object - Self::lowest()) / GRANULE) << Self::LINK_BITS) | earlier as usize)
+    }
+
+    fn lowest() -> Address {
+        heap::boundary() - (GRANULE << (Self::GRANULE_BITS - 1))
+    }
+
+    /// The objects from `last` back to the first of their origin.
+    fn chain(entries: &[Self], last: Link) -> impl Iterator<Item = Object> {
+        let at = |link: usize| entries.get(link.wrapping_sub(1)).copied();
+        core::iter::successors(at(last as usize), move |entry| {
+            at(entry.0 % (1 << Self::LINK_BITS))
+        })
+        .filter_map(|entry| {
+            Object::containing(Self::lowest() + (entry.0 >> Self::LINK_BITS) * GRANULE)
+        })
+    }
+}
+
+/// What an origin has lost.
+#[derive(Clone, Copy)]
+struct Tally {
+    origin: Origin,
+    family: u16,
+    /// With those that were spared before.
+    bytes: usize,
+    blocks: usize,
+    bytes_before: usize,
+    blocks_before: usize,
+    repeats: u8,
+    /// The latest of its entries in `lost`.
+    last: Link,
+    /// Its blocks once held more than could be kept, so their pointers are no longer followed.
+    holds_a_leak: bool,
+}
+
+impl Tally {
+    fn repeats_enough(&self, leaking_sizes: u8) -> bool {
+        self.repeats >= REPEATS && self.blocks >= MANY_BLOCKS
+            || self.repeats >= 2 && leaking_sizes >= MANY_SIZES
+    }
+}
+
+pub struct Sparing {
+    /// For each origin, its tally.
+    places: Table<Link>,
+    tallies: Table<Tally>,
+    /// For each family of origins, how many of them leak.
+    leaking_sizes: Table<u8>,
+    /// The objects that were counted, linked by origin.
+    lost: Table<Entry>,
+}
+
+impl Sparing {
+    pub const fn new() -> Self {
+        Self {
+            places: Table::new(),
+            tallies: Table::new(),
+            leaking_sizes: Table::new(),
+            lost: Table::new(),
+        }
+    }
+
+    /// Takes up to `allowance` bytes out of the garbage. What the rare origins have lost gains `flags`.
+    /// `may_read_live` promises that every small object is readable.
+    #[inline(never)]
+    pub fn spare(
+        &mut self,
+        garbage: &mut Garbage,
+        allowance: usize,
+        flags: Flags,
+        may_read_live: bool,
+    ) {
+        // With no memory for these tables, the program needs the room more.
+        if allowance == 0
+            || garbage.bytes() == 0
+            || self.count(garbage, allowance, may_read_live).is_err()
+        {
+            return;
+        }
+        let own_bytes = self.choose(garbage.stopped, allowance, garbage.bytes());
+        for tally in self.tallies.iter() {
+            Entry::chain(&self.lost, tally.last).for_each(|object| garbage.remove(object, flags));
+        }
+        self.spare_held(garbage, allowance - own_bytes);
+        self.lost.release_beyond(256 * KIB);
+    }
+
+    fn count(
+        &mut self,
+        garbage: &Garbage,
+        allowance: usize,
+        may_read_live: bool,
+    ) -> Result<(), Errno> {
+        // SAFETY: these hold integers, and never shrink.
+        unsafe {
+            self.places.extend_with_zeros(Origin::COUNT)?;
+            self.leaking_sizes.extend_with_zeros(Origin::COUNT)?;
+        }
+        self.lost.clear();
+        self.tallies
+            .iter_mut()
+            .for_each(|it| (it.bytes, it.blocks, it.last) = (0, 0, 0));
+        let mut outcome = Ok(());
+        garbage.for_each_watched(
+            may_read_live,
+            #[inline(always)]
+            |object, origin| {
+                if self.places[origin.index()] == 0 {
+                    outcome = outcome.and(self.add_tally(origin, object.family()));
+                }
+                let place = self.places[origin.index()] as usize;
+                if let Some(tally) = self.tallies.get_mut(place.wrapping_sub(1)) {
+                    tally.blocks += 1;
+                    tally.bytes += object.extent.len();
+                    if tally.bytes <= allowance && self.lost.len() + 1 < 1 << Entry::LINK_BITS {
+                        outcome = outcome
+                            .and(self.lost.push(Entry::new(object.extent.start, tally.last)));
+                        tally.last = self.lost.len() as Link;
+                    }
+                }
+            },
+        );
+        outcome
+    }
+
+    #[cold]
+    fn add_tally(&mut self, origin: Origin, family: u16) -> Result<(), Errno> {
+        self.tallies.push(Tally {
+            origin,
+            family,
+            bytes: 0,
+            blocks: 0,
+            bytes_before: 0,
+            blocks_before: 0,
+            repeats: 0,
+            last: 0,
+            holds_a_leak: false,
+        })?;
+        self.places[origin.index()] = self.tallies.len() as u32;
+        Ok(())
+    }
+
+    /// Decides which origins to spare, and returns their bytes. The others leak from now on.
+    fn choose(&mut self, stopped: &Stopped, allowance: usize, garbage_bytes: usize) -> usize {
+        let spared_before: usize = self.tallies.iter().map(|it| it.bytes_before).sum();
+        let counts_repeats =
+            config::get().spare.is_none() && garbage_bytes >= spared_before + LEAST_ALLOWANCE / 2;
+        let mut chosen = 0;
+        // What is not growing comes first, and one large block before as many bytes in small ones.
+        let new_blocks = |tally: &Tally| tally.blocks.saturating_sub(tally.blocks_before);
+        self.tallies
+            .sort_unstable_by_key(|tally| tally.bytes.saturating_mul(new_blocks(tally) + 1));
+        for (place, tally) in self.tallies.iter_mut().enumerate() {
+            self.places[tally.origin.index()] = place as u32 + 1;
+            tally.repeats = tally
+                .repeats
+                .saturating_add(u8::from(counts_repeats && tally.bytes > tally.bytes_before));
+            let leaking_sizes = &mut self.leaking_sizes[usize::from(tally.family)];
+            let is_spared =
+                !tally.repeats_enough(*leaking_sizes) && chosen + tally.bytes <= allowance;
+            tally.bytes_before = if is_spared { tally.bytes } else { 0 };
+            tally.blocks_before = tally.blocks;
+            chosen += tally.bytes_before;
+            if !is_spared {
+                tally.last = 0;
+                *leaking_sizes = leaking_sizes.saturating_add(u8::from(!tally.origin.is_leaking()));
+                tally.origin.note_leaking(stopped);
+            }
+        }
+        chosen
+    }
+
+    /// Follows the pointers of the chosen. An origin may take half of the room that is left, so one
+    /// that holds a leaked chain starves no other.
+    fn spare_held(&mut self, garbage: &mut Garbage, room: usize) {
+        let at_first = garbage.bytes();
+        for tally in self
+            .tallies
+            .iter_mut()
+            .filter(|it| it.last != 0 && !it.holds_a_leak)
+        {
+            let objects = Entry::chain(&self.lost, tally.last)
+                .filter(|it| !it.flags().has(Flags::POINTER_FREE));
+            let before = garbage.bytes();
+            let is_whole = garbage.remove_reachable(
+                objects.map(|it| it.extent),
+                (room - (at_first - before)) / 2,
+            );
+            tally.holds_a_leak = !is_whole && before - garbage.bytes() > room / 64;
+        }
+    }
+}
