@@ -258,6 +258,112 @@ fn opens_by_saying_whether_the_leak_is_bounded() {
     }
 }
 
+/// Thirty collections, with further fields by their number.
+fn collections_with(fields: impl Fn(u64) -> String) -> String {
+    let line =
+        |number| collection(0, number, 2).replace("}\n", &format!(",{}}}\n", fields(number)));
+    (1..=30).map(line).collect()
+}
+
+#[test]
+fn frees_of_what_may_have_been_reclaimed_come_first() {
+    let fields = r#""invalid_frees":19997,"heap_bytes":1,"peak_heap_bytes":1"#;
+    let exit = record(0, 40, "exit", fields);
+    let before_exit = collections_with(|number| format!(r#""invalid_frees":{}"#, number / 9));
+    for log in [collection(0, 1, 2) + &exit, before_exit] {
+        let said = report(log, &[]).unwrap();
+        assert!(said.starts_with("Live data may have been lost"), "{said}");
+        assert!(
+            said.contains("CGC_KEEP") && !said.contains("CGC_FREE") && !said.contains("is bounded")
+        );
+    }
+    for log in [exit, collections_with(|_| r#""invalid_frees":5"#.into())] {
+        let said = report(log, &[]).unwrap();
+        assert!(
+            said.contains("CGC_FREE") && !said.contains("CGC_KEEP"),
+            "{said}"
+        );
+    }
+}
+
+#[test]
+fn looks_beyond_the_heap_and_tells_a_step_from_a_trend() {
+    let memory = |private: u64, roots: u64| {
+        let (private, roots) = (private << 20, roots << 20);
+        format!(r#""rss_bytes":{roots},"private_bytes":{private},"root_bytes":{roots}"#)
+    };
+    let opening = |fields: &dyn Fn(u64) -> String| report(collections_with(fields), &[]).unwrap();
+    let pool = opening(&|number| memory(10 * number, 10 * number));
+    assert!(
+        pool.starts_with("The growth is not bounded: memory outside"),
+        "{pool}"
+    );
+    let shared = opening(&|number| memory(20, 10 * number));
+    assert!(shared.starts_with("The leak is bounded"), "{shared}");
+    let level = |number| if number < 25 { 200 } else { 900 };
+    let runtime = opening(&|number| memory(level(number), level(number)));
+    assert!(runtime.starts_with("The leak is bounded"), "{runtime}");
+    assert_has(
+        &runtime,
+        &[
+            "stepped up once",
+            "Roots 900 MiB",
+            "pauses come mostly from the roots",
+        ],
+    );
+
+    let page = page(&collections_with(|number| memory(number, number)), &[]);
+    assert_has(&page, &["resident memory", "Roots, which"]);
+}
+
+#[test]
+fn a_leak_that_is_all_spared_shows() {
+    let log = collections_with(|number| format!(r#""spared_bytes":{}"#, number * 40_000));
+    let said = report(log.replace("8388608", "0"), &[]).unwrap();
+    assert!(
+        said.starts_with("A leak shows, and is not yet reclaimed"),
+        "{said}"
+    );
+}
+
+#[test]
+fn a_last_collection_does_not_make_up_for_many_skipped() {
+    let skip = |second| record(0, second, "skipped", r#""cause":"c","heap_bytes":1"#);
+    let log = (1..30).map(skip).collect::<String>() + &collection(0, 30, 2);
+    assert_has(
+        &report(log, &[]).unwrap(),
+        &["not bounded while collections are skipped, as 9 of"],
+    );
+}
+
+#[test]
+fn the_charts_of_a_log_share_their_time_axis() {
+    let fields = r#""invalid_frees":0,"heap_bytes":1,"peak_heap_bytes":1"#;
+    let page = page(
+        &(collection(0, 1, 2) + &record(0, 3600, "exit", fields)),
+        &[],
+    );
+    assert_eq!(
+        page.matches("60 min").count(),
+        page.matches("<svg").count() + 1
+    );
+}
+
+#[test]
+fn gives_up_on_a_line_of_nested_braces_by_a_stated_limit() {
+    for opening in ["{", r#"{"a":"#] {
+        let line = opening.repeat(5_000_000 / opening.len()) + "\n";
+        assert_has(
+            &report(&line, &[]).unwrap_err(),
+            &["more than 100 opening braces"],
+        );
+        assert_has(
+            &report(line + LOG, &[]).unwrap(),
+            &["Collections 4", "gave up in 1 line"],
+        );
+    }
+}
+
 #[test]
 fn tells_containers_with_one_pid_apart_but_follows_a_clock_that_is_set() {
     let pair = |number| collection(100, number, 50) + &collection(103, number, number);

@@ -1,16 +1,17 @@
-//! Makes two tests of every case in `tests/leaks`, each a leak that users of a real program
-//! reported: does `cgc run` bound it, and does `cgc leaks` explain it?
+//! Makes three tests of every case in `tests/leaks`, each a leak that users of a real program
+//! reported: does `cgc run` bound it, does `cgc leaks` explain it, and do `cgc leaks` and
+//! `cgc report` both say of it what `cgc run` does?
 //!
 //! A case takes an iteration count and becomes the leaking program. Comments of the form
 //! `name: value` give its count and the expected answers. A "no" that turns into a "yes" fails
 //! too, so that the cases say what is true.
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use cgc_tests::{Build, MIB, Outcome, Run, files_in, in_repository, library};
 use libtest_mimic::{Arguments, Trial};
 use serde_json::Value;
 use std::path::PathBuf;
-use std::process::ExitCode;
+use std::process::{Command, ExitCode};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 use std::{env, fs};
@@ -20,16 +21,30 @@ const LONGER: u64 = 4;
 const LEAST_GROWTH: u64 = 16 * MIB;
 /// A leak is bounded if its growth shrinks by this factor.
 const BOUNDED_FACTOR: u64 = 5;
+const LOG: &str = "gc.jsonl";
 
 struct Case {
     source: PathBuf,
     text: String,
-    on_glibc: OnceLock<Result<Growth, String>>,
+    on_glibc: Cached<Growth>,
+    on_cgc: Cached<Growth>,
+    /// The JSON of `cgc leaks`.
+    explanation: Cached<Value>,
+}
+
+/// The tests of a case share its runs.
+type Cached<T> = OnceLock<Result<T, String>>;
+
+fn cached<T>(cell: &Cached<T>, make: impl FnOnce() -> Result<T>) -> Result<&T> {
+    let made = cell.get_or_init(|| make().map_err(|error| format!("{error:#}")));
+    made.as_ref().map_err(|error| anyhow!("{error}"))
 }
 
 struct Growth {
     peaks: [u64; 2],
     output: String,
+    /// The first line of `cgc report` for the long run, if that wrote a log.
+    verdict: String,
 }
 
 impl Growth {
@@ -86,19 +101,39 @@ impl Case {
 
     fn growth(&self, cgc_words: &[&str]) -> Result<Growth> {
         let (short, long) = (self.run(cgc_words, 1)?, self.run(cgc_words, LONGER)?);
+        let mut report = Command::new(path_from("TEST_CGC")?);
+        let report = report.arg("report").arg(long.folder().join(LOG)).output()?;
+        let report = String::from_utf8(report.stdout)?;
         Ok(Growth {
+            verdict: report.lines().next().unwrap_or_default().into(),
             peaks: [short.peak, long.peak],
             output: long.stdout,
         })
     }
 
     fn on_glibc(&self) -> Result<&Growth> {
-        let measure = || self.growth(&[]).map_err(|error| format!("{error:#}"));
-        match self.on_glibc.get_or_init(measure) {
-            Ok(growth) if growth.bytes() >= LEAST_GROWTH => Ok(growth),
-            Ok(_) => bail!("this version of the program does not leak"),
-            Err(error) => bail!("on glibc: {error}"),
-        }
+        let growth = cached(&self.on_glibc, || self.growth(&[])).context("on glibc")?;
+        ensure!(
+            growth.bytes() >= LEAST_GROWTH,
+            "this version of the program does not leak"
+        );
+        Ok(growth)
+    }
+
+    fn on_cgc(&self) -> Result<&Growth> {
+        let words = ["run", "--stats", LOG]
+            .into_iter()
+            .chain(self.words("flags"));
+        cached(&self.on_cgc, || self.growth(&Vec::from_iter(words)))
+    }
+
+    fn explanation(&self) -> Result<&Value> {
+        cached(&self.explanation, || {
+            let outcome = self.run(&["leaks", "--json", "report.json"], LONGER)?;
+            self.prints_as_on_glibc(&outcome.stdout)?;
+            let report = fs::read(outcome.folder().join("report.json"))?;
+            Ok(serde_json::from_slice(&report)?)
+        })
     }
 
     fn prints_as_on_glibc(&self, output: &str) -> Result<()> {
@@ -108,9 +143,7 @@ impl Case {
     }
 
     fn is_bounded(&self) -> Result<(bool, String)> {
-        let leak = self.on_glibc()?;
-        let words: Vec<_> = ["run"].into_iter().chain(self.words("flags")).collect();
-        let left = self.growth(&words)?;
+        let (leak, left) = (self.on_glibc()?, self.on_cgc()?);
         self.prints_as_on_glibc(&left.output)?;
         let holds = left.bytes() <= leak.bytes() / BOUNDED_FACTOR;
         Ok((holds, format!("cgc {}", left.figures())))
@@ -119,15 +152,40 @@ impl Case {
     /// The report must name between a third and twice as much as the long run leaked.
     fn is_explained(&self) -> Result<(bool, String)> {
         let leaked = self.on_glibc()?.bytes() * LONGER / (LONGER - 1);
-        let outcome = self.run(&["leaks", "--json", "report.json"], LONGER)?;
-        self.prints_as_on_glibc(&outcome.stdout)?;
-        let report = fs::read(outcome.folder().join("report.json"))?;
-        let report: Value = serde_json::from_slice(&report)?;
+        let report = self.explanation()?;
         let lists = ["sites", "growing"].map(|name| report[name].as_array());
         let entries = lists.into_iter().flatten().flatten();
         let named: u64 = entries.filter_map(|it| it["bytes"].as_u64()).sum();
         let holds = (leaked / 3..=leaked * 2).contains(&named);
         Ok((holds, format!("named {} MiB", named / MIB)))
+    }
+
+    /// `cgc leaks` must promise to reclaim nearly all of the growth just where `cgc run` bounds it.
+    fn verdicts_hold(&self) -> Result<()> {
+        let ((is_bounded, figures), report) = (self.is_bounded()?, self.explanation()?);
+        let bytes = |of: &Value| of.as_u64().unwrap_or(0);
+        let lists = ["growing", "growing_until_exit"].map(|name| report[name].as_array());
+        let entries = lists.into_iter().flatten().flatten();
+        let growing: u64 = entries.map(|it| bytes(&it["bytes"])).sum();
+        let promised = bytes(&report["verdict"]["reclaimable_bytes"]);
+        let is_promised = promised > LEAST_GROWTH.max(growing * (BOUNDED_FACTOR - 1));
+        let headline = &report["headline"];
+        ensure!(
+            is_promised == is_bounded,
+            "{figures}, but cgc leaks says {headline}"
+        );
+
+        let verdict = &self.on_cgc()?.verdict;
+        let expected = if is_bounded {
+            "is bounded:"
+        } else {
+            "is not bounded"
+        };
+        ensure!(
+            verdict.contains(expected),
+            "{figures}, but cgc report says: {verdict}"
+        );
+        Ok(())
     }
 
     fn judge(&self, question: &str, answer: Answer) -> Result<String> {
@@ -168,6 +226,8 @@ fn main() -> Result<ExitCode> {
             text: fs::read_to_string(&source)?,
             source,
             on_glibc: OnceLock::new(),
+            on_cgc: OnceLock::new(),
+            explanation: OnceLock::new(),
         });
         for (question, answer) in QUESTIONS {
             let case = Arc::clone(&case);
@@ -177,6 +237,10 @@ fn main() -> Result<ExitCode> {
                 Ok(())
             }));
         }
+        trials.push(Trial::test(format!("{name}::verdicts"), move || {
+            case.verdicts_hold()
+                .map_err(|error| format!("{error:#}").into())
+        }));
     }
     // One at a time, so that the figures stand beside their names.
     let mut arguments = Arguments::from_args();

@@ -6,7 +6,7 @@ use anyhow::Result;
 use plotters::coord::ranged1d::{KeyPointHint, NoDefaultFormatting, ValueFormatter};
 use plotters::prelude::*;
 
-use super::escape;
+use super::{escape, prose};
 use crate::units;
 
 const SIZE: (u32, u32) = (900, 320);
@@ -47,16 +47,16 @@ pub enum Unit {
 }
 
 impl Chart {
-    pub(super) fn figure(&self) -> Result<String> {
+    pub(super) fn figure(&self, alike: &[Self]) -> Result<String> {
         let mut legend = String::new();
         for (series, color) in self.shown_series() {
-            let name = escape(&series.name);
+            let name = prose(&series.name);
             legend += &format!("<li><i style=\"background:#{color:06x}\"></i>{name}</li>");
         }
         Ok(format!(
             "<figure><figcaption>{}</figcaption>\n<ul class=\"legend\">{legend}</ul>\n{}</figure>\n",
             escape(&self.title),
-            self.svg()?
+            self.svg(alike)?
         ))
     }
 
@@ -70,10 +70,15 @@ impl Chart {
         points.filter(|&(x, y)| self.x.can_show(x) && self.y.can_show(y))
     }
 
-    fn svg(&self) -> Result<String> {
-        let all_points = || self.series.iter().flat_map(|series| self.points(series));
-        let x_scale = Scale::covering(self.x, all_points().map(|(x, _)| x));
-        let y_scale = Scale::covering(self.y, all_points().map(|(_, y)| y));
+    fn all_points(&self) -> impl Iterator<Item = (f64, f64)> {
+        self.series.iter().flat_map(|series| self.points(series))
+    }
+
+    /// The horizontal axis covers the points of all that are `alike`.
+    fn svg(&self, alike: &[Self]) -> Result<String> {
+        let across = alike.iter().flat_map(Self::all_points);
+        let x_scale = Scale::covering(self.x, across.map(|(x, _)| x));
+        let y_scale = Scale::covering(self.y, self.all_points().map(|(_, y)| y));
 
         let mut svg = String::new();
         let area = SVGBackend::with_string(&mut svg, SIZE).into_drawing_area();

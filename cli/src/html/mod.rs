@@ -1,5 +1,5 @@
 //! Self-contained HTML pages: no script, and nothing fetched. Every method takes plain text and
-//! escapes it.
+//! escapes it. In sentences, what stands between backticks is set as code.
 
 mod chart;
 
@@ -34,12 +34,12 @@ impl Page {
     }
 
     pub fn paragraph(&mut self, text: &str) {
-        self.body += &element("p", text);
+        self.body += &format!("<p>{}</p>", prose(text));
     }
 
     /// A paragraph that stands out.
     pub fn lead(&mut self, text: &str) {
-        self.body += &format!("<p class=\"lead\">{}</p>", escape(text));
+        self.body += &format!("<p class=\"lead\">{}</p>", prose(text));
     }
 
     pub fn code(&mut self, text: &str) {
@@ -48,8 +48,9 @@ impl Page {
 
     /// A summary and a line below it, which unfold to show `code`.
     pub fn folded(&mut self, summary: &str, line: &str, code: &str) {
-        let (summary, line, code) = (escape(summary), element("span", line), element("pre", code));
-        self.body += &format!("<details><summary>{summary}{line}</summary>{code}</details>\n");
+        let (summary, line, code) = (prose(summary), prose(line), element("pre", code));
+        self.body +=
+            &format!("<details><summary>{summary}<span>{line}</span></summary>{code}</details>\n");
     }
 
     /// The one exception: `svg` is markup, whose maker has escaped its text.
@@ -75,7 +76,14 @@ impl Page {
     }
 
     pub fn chart(&mut self, chart: &Chart) -> Result<()> {
-        self.body += &chart.figure()?;
+        self.charts(std::slice::from_ref(chart))
+    }
+
+    /// They get the same horizontal axis, so that they can be read against each other.
+    pub fn charts(&mut self, charts: &[Chart]) -> Result<()> {
+        for chart in charts {
+            self.body += &chart.figure(charts)?;
+        }
         Ok(())
     }
 
@@ -94,9 +102,21 @@ impl Page {
     }
 
     fn row(&mut self, tag: &str, cells: &[impl AsRef<str>]) {
-        let cells = cells.iter().map(|cell| element(tag, cell.as_ref()));
+        let cells = cells
+            .iter()
+            .map(|cell| format!("<{tag}>{}</{tag}>", prose(cell.as_ref())));
         self.body += &format!("<tr>{}</tr>\n", cells.collect::<String>());
     }
+}
+
+/// A backtick without a partner stays as it is.
+fn prose(mut text: &str) -> String {
+    let mut markup = String::new();
+    while let [before, code, after] = Vec::from_iter(text.splitn(3, '`'))[..] {
+        markup += &format!("{}{}", escape(before), element("code", code));
+        text = after;
+    }
+    markup + &escape(text)
 }
 
 fn element(tag: &str, text: &str) -> String {

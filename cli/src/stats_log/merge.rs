@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
-use super::reader::{PassedOver, Reader};
+use super::reader::{PassedOver, Reader, TANGLED};
 use super::{Record, unpack};
 
 const STANDARD_INPUT: &str = "-";
@@ -58,7 +58,7 @@ impl Logs {
             }
             let mut reader = open(path)?;
             let Some(first) = reader.next() else {
-                if reader.passed_over.other_lines > 0 {
+                if reader.passed_over.other_lines + reader.passed_over.tangled_lines > 0 {
                     logs.foreign.push(name_of(path));
                 }
                 logs.passed_over += reader.passed_over;
@@ -72,9 +72,13 @@ impl Logs {
             };
             logs.wait(first, log)?;
         }
+        let limit = match logs.passed_over.tangled_lines {
+            0 => String::new(),
+            _ => format!(" before {TANGLED}"),
+        };
         ensure!(
             !logs.waiting.is_empty() || logs.foreign.is_empty(),
-            "{}: not a cgc statistics log: no line holds a whole record; \
+            "{}: not a cgc statistics log: no line holds a whole record{limit}; \
              `cgc run --stats FILE` writes one JSON object a line",
             logs.foreign.join(", ")
         );

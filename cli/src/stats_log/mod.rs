@@ -7,4 +7,5 @@ mod record;
 mod unpack;
 
 pub use merge::{Logs, name_of};
+pub use reader::TANGLED;
 pub use record::{Event, Record};

@@ -18,6 +18,9 @@ use super::Record;
 const VERSION: u64 = 1;
 /// A longer line is read in pieces, which bounds the memory spent on a file that is no log.
 const MAX_LINE_BYTES: u64 = 1 << 20;
+/// Each brace may start a search to the end of the line, so nested ones would take quadratic time.
+const MAX_FALSE_STARTS: u32 = 100;
+pub const TANGLED: &str = "more than 100 opening braces that start no JSON value";
 const RECORD_START: &[u8] = br#"{"version":1,"event":""#;
 const QUOTED_START: &[u8] = br#"{\"version\""#;
 
@@ -29,6 +32,7 @@ pub struct PassedOver {
     pub unknown_records: u64,
     pub repeated_records: u64,
     pub other_lines: u64,
+    pub tangled_lines: u64,
 }
 
 impl AddAssign for PassedOver {
@@ -37,6 +41,7 @@ impl AddAssign for PassedOver {
         self.unknown_records += more.unknown_records;
         self.repeated_records += more.repeated_records;
         self.other_lines += more.other_lines;
+        self.tangled_lines += more.tangled_lines;
     }
 }
 
@@ -45,6 +50,8 @@ pub struct Reader<R> {
     line_number: u64,
     starts_line: bool,
     at_end: bool,
+    /// In this line.
+    false_starts: u32,
     found: VecDeque<Record>,
     pub passed_over: PassedOver,
 }
@@ -56,6 +63,7 @@ impl<R: BufRead> Reader<R> {
             line_number: 0,
             starts_line: true,
             at_end: false,
+            false_starts: 0,
             found: VecDeque::new(),
             passed_over: PassedOver::default(),
         }
@@ -68,6 +76,9 @@ impl<R: BufRead> Reader<R> {
             let mut input = self.input.by_ref().take(MAX_LINE_BYTES);
             let length = input.read_until(b'\n', &mut line)? as u64;
             self.line_number += u64::from(self.starts_line);
+            if self.starts_line {
+                self.false_starts = 0;
+            }
             self.starts_line = line.ends_with(b"\n");
             // What a writer adds after an unfinished line is the rest of that line, not a new one.
             self.at_end = !self.starts_line && length < MAX_LINE_BYTES;
@@ -92,6 +103,9 @@ impl<R: BufRead> Reader<R> {
     fn search_text(&mut self, mut text: &[u8]) -> Result<bool> {
         let mut held_any = false;
         while let Some(start) = text.iter().position(|&byte| byte == b'{') {
+            if self.false_starts > MAX_FALSE_STARTS {
+                return Ok(true);
+            }
             text = &text[start..];
             if text.starts_with(QUOTED_START) {
                 // In a string that is no part of a JSON line, as in logfmt.
@@ -107,6 +121,8 @@ impl<R: BufRead> Reader<R> {
                 let was_cut = starts_like_a_record(text);
                 self.passed_over.cut_records += u64::from(was_cut);
                 held_any |= was_cut;
+                self.false_starts += 1;
+                self.passed_over.tangled_lines += u64::from(self.false_starts > MAX_FALSE_STARTS);
                 text = &text[1..];
             }
         }

@@ -10,6 +10,10 @@ pub struct Record {
     #[serde(deserialize_with = "milliseconds")]
     pub elapsed_ms: f64,
     pub collector: String,
+    /// Older logs lack these, and so does that of a process without /proc.
+    pub rss_bytes: Option<u64>,
+    pub private_bytes: Option<u64>,
+    pub descriptors: Option<u64>,
     #[serde(flatten)]
     pub event: Event,
 }
@@ -37,6 +41,9 @@ pub struct Collection {
     /// By this cycle.
     pub reclaimed_bytes: u64,
     pub heap_bytes: u64,
+    pub root_bytes: Option<u64>,
+    /// So far. Older logs lack it.
+    pub invalid_frees: Option<u64>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -52,6 +59,9 @@ pub struct Exit {
     pub invalid_frees: u64,
     pub heap_bytes: u64,
     pub peak_heap_bytes: u64,
+    pub peak_private_bytes: Option<u64>,
+    /// In all, also by collections whose lines were rotated away.
+    pub reclaimed_bytes: Option<u64>,
 }
 
 fn milliseconds<'de, D: Deserializer<'de>>(field: D) -> Result<f64, D::Error> {

@@ -1,7 +1,7 @@
 //! Puts the path from a root to growing blocks into words.
 
 use super::history::{Holder, Root};
-use super::{Frame, Place, Symbols, printable};
+use super::{Frame, Place, Symbols, printable, telling_frame, title};
 
 /// Of a longer path, the first links and the last are named.
 const FIRST_LINKS: usize = 2;
@@ -61,68 +61,11 @@ pub fn root(root: &Root, symbols: &mut Symbols) -> String {
     }
 }
 
-/// The nearest caller that is more than a wrapper of `malloc`, by name or else by place.
+/// The [`title`] of a stack, in backticks if it is a name.
 pub fn maker(stack: &[Frame]) -> Option<String> {
-    let is_telling = |frame: &&Frame| !frame.function.as_deref().is_some_and(is_allocator);
-    let frame = stack.iter().find(is_telling).or(stack.last())?;
-    Some(match &frame.function {
-        Some(name) => format!("`{}`", printable(without_parameters(name))),
-        None => printable(&frame.place()),
+    let title = title(stack)?;
+    Some(match telling_frame(stack)?.function {
+        Some(_) => format!("`{title}`"),
+        None => title,
     })
-}
-
-fn without_parameters(name: &str) -> &str {
-    let skipped = name.rfind("(anonymous namespace)").map_or(0, |at| at + 1);
-    name[skipped..]
-        .find('(')
-        .map_or(name, |at| &name[..skipped + at])
-}
-
-fn is_allocator(name: &str) -> bool {
-    const WORDS: [&str; 7] = [
-        "malloc",
-        "calloc",
-        "realloc",
-        "memalign",
-        "strdup",
-        "strndup",
-        "operator new",
-    ];
-    const LIBRARIES: [&str; 5] = ["std::", "__gnu_cxx::", "alloc::", "hashbrown::", "__rust_"];
-    let name = without_parameters(name).to_ascii_lowercase();
-    // A template's name follows its result, and a Rust method's a bracket.
-    let head = name
-        .trim_start_matches('<')
-        .split('<')
-        .next()
-        .unwrap_or_default();
-    let head = head.rsplit(' ').next().unwrap_or_default();
-    WORDS.iter().any(|word| name.contains(word))
-        || LIBRARIES.iter().any(|prefix| head.starts_with(prefix))
-        || head.ends_with("zalloc")
-        || matches!(head, "alloc" | "xalloc" | "allocate")
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn names_the_caller_of_wrappers_and_containers() {
-        let maker_of = |names: &[&str]| {
-            let frame = |name: &&str| Frame {
-                function: Some(name.to_string()),
-                ..Frame::default()
-            };
-            maker(&Vec::from_iter(names.iter().map(frame))).unwrap()
-        };
-        assert_eq!(maker_of(&["xmalloc", "table_grow", "main"]), "`table_grow`");
-        let vector = "void std::vector<int, std::allocator<int> >::_M_insert<int>(int&&)";
-        let add = "(anonymous namespace)::Cache::add(std::string const&)";
-        assert_eq!(
-            maker_of(&["operator new(unsigned long)", vector, add]),
-            "`(anonymous namespace)::Cache::add`"
-        );
-        assert_eq!(maker_of(&["xmalloc"]), "`xmalloc`");
-    }
 }

@@ -6,6 +6,7 @@
 mod child;
 mod debug_file;
 mod dwarf;
+mod escapes;
 pub mod history;
 pub mod holder;
 mod ledger;
@@ -14,6 +15,7 @@ mod processes;
 mod sampled;
 mod site;
 mod symbols;
+mod title;
 
 use std::time::Duration;
 
@@ -30,6 +32,7 @@ pub use notes::Subject;
 pub use sampled::Sampled;
 pub use site::{Site, Tally, counted, list_frames, printable};
 pub use symbols::{Frame, Symbols};
+pub use title::{shorten, telling_frame, title};
 
 /// A program that runs with its blocks tracked.
 pub struct Trace {

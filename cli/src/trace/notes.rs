@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use cgc_abi::ledger::topic;
 
-/// Notes with a count above zero, once those that a race has doubled are added up.
+/// The notes, once those that a race has doubled are added up.
 #[derive(Default)]
 pub struct Notes(BTreeMap<Subject, i64>);
 
@@ -41,7 +41,6 @@ impl Notes {
             let count = counts.entry(subject).or_default();
             *count = count.saturating_add(note.count);
         }
-        counts.retain(|_, count| *count > 0);
         Self(counts)
     }
 
@@ -52,8 +51,14 @@ impl Notes {
         }
     }
 
+    /// Also those that have been taken back.
+    pub fn ever_on(&self, topic: u64) -> impl Iterator<Item = &Subject> {
+        self.0.keys().filter(move |it| it.topic == topic)
+    }
+
+    /// Those with a count above zero.
     pub fn on(&self, topic: u64) -> impl Iterator<Item = (&Subject, u64)> {
-        let notes = self.0.iter().filter(move |(it, _)| it.topic == topic);
+        let notes = (self.0.iter()).filter(move |&(it, &count)| it.topic == topic && count > 0);
         notes.map(|(subject, &count)| (subject, count as u64))
     }
 
@@ -78,8 +83,8 @@ impl Subject {
     pub fn describe_escape(&self) -> String {
         let how = match self.topic {
             topic::LAUNCHED => {
-                "without the library: it is static or set-uid, cannot read the library or\n\
-                 TMPDIR, had LD_PRELOAD replaced, or died as it started"
+                "without the library: it is static, 32-bit or set-uid, cannot read the library\n\
+                 or TMPDIR, had LD_PRELOAD replaced, or died as it started"
             }
             topic::WITHOUT_LEDGER => "untracked: CGC_TRACE was taken from its environment",
             _ => "without the library: LD_PRELOAD was taken from its environment",

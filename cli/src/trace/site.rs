@@ -5,14 +5,37 @@ use std::collections::BTreeMap;
 use std::fmt::{self, Display, Formatter};
 use std::iter::Sum;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::{Frame, RawSite, Symbols};
+use crate::units;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Tally {
     pub bytes: u64,
     pub blocks: u64,
+}
+
+impl Tally {
+    /// An estimate has two digits.
+    pub fn describe(self, is_estimate: bool) -> String {
+        let blocks = counted(units::two_digits(self.blocks), "block");
+        match is_estimate {
+            true => format!("about {} in {blocks}", units::bytes_roughly(self.bytes)),
+            false => self.to_string(),
+        }
+    }
+
+    /// Takes away up to `bytes`, with their share of the blocks.
+    pub fn split_off(&mut self, bytes: u64) -> Self {
+        let blocks = match bytes < self.bytes {
+            true => (u128::from(self.blocks) * u128::from(bytes) / u128::from(self.bytes)) as u64,
+            false => self.blocks,
+        };
+        let bytes = bytes.min(self.bytes);
+        (self.bytes, self.blocks) = (self.bytes - bytes, self.blocks - blocks);
+        Self { bytes, blocks }
+    }
 }
 
 impl Sum for Tally {
@@ -35,7 +58,7 @@ impl Display for Tally {
     }
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, Deserialize)]
 pub struct Site {
     #[serde(flatten)]
     pub tally: Tally,

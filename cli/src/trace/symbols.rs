@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use object::{Object, ObjectSection, ObjectSegment, ObjectSymbol, SectionKind, SymbolKind};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::debug_file::{CodeFiles, DebugDirs, Finder, Image};
 use super::dwarf::Dwarf;
@@ -16,7 +16,8 @@ use super::{Module, Place};
 
 const LIBC: &str = "libc.so.";
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Frame {
     pub function: Option<String>,
     pub file: Option<String>,
@@ -42,13 +43,13 @@ impl Frame {
         self.function.clone().unwrap_or_else(|| self.place())
     }
 
+    pub fn module_name(&self) -> Option<&str> {
+        self.module.as_ref()?.rsplit('/').next()
+    }
+
     /// `libjq.so.1+0x1234`
     pub fn place(&self) -> String {
-        match self
-            .module
-            .as_ref()
-            .and_then(|path| path.rsplit('/').next())
-        {
+        match self.module_name() {
             Some(name) => format!("{name}+{:#x}", self.address),
             None => "generated code".into(),
         }
@@ -208,19 +209,24 @@ impl Symbols {
                 .own
                 .at(place.address)
                 .or_else(|| names.separate().at(place.address));
-            symbol.map(|name| addr2line::demangle_auto(name.into(), None).into_owned())
+            symbol.map(demangle)
         });
         frames.push(outermost);
         frames
     }
 }
 
+/// By the name alone: after link-time optimization, a unit's language says little.
+fn demangle(symbol: &str) -> String {
+    addr2line::demangle_auto(symbol.into(), None).into()
+}
+
 /// Compilers number a static variable, as in `count.0`.
 fn variable_name(symbol: &str) -> String {
-    let name = addr2line::demangle_auto(symbol.into(), None);
+    let name = demangle(symbol);
     match name.rsplit_once('.') {
         Some((stem, number)) if number.parse::<u64>().is_ok() => stem.into(),
-        _ => name.into(),
+        _ => name,
     }
 }
 
@@ -279,7 +285,7 @@ impl Names {
             frames.push(Frame {
                 function: frame
                     .function
-                    .and_then(|name| Some(name.demangle().ok()?.into())),
+                    .and_then(|name| Some(demangle(&name.raw_name().ok()?))),
                 file: location.and_then(|location| Some(location.file?.into())),
                 line: location.and_then(|location| location.line),
                 inlined: true,

@@ -236,13 +236,13 @@ fn the_page_is_whole_and_keeps_names_as_text() {
     for wanted in [
         "cgc cannot reclaim",
         "Growth over time",
-        "held by global `sessions` in &lt;img&amp;",
+        "held by global <code>sessions</code> in &lt;img&amp;",
         "[growing in reachable blocks]",
         "&lt;script&gt;alert(1)",
     ] {
         assert!(page.contains(wanted), "{wanted}");
     }
-    for unwanted in ["<script", "<img", "<link", "href", "onload"] {
+    for unwanted in ["`", "<script", "<img", "<link", "href", "onload"] {
         assert!(!page.contains(unwanted), "{unwanted}");
     }
 }

@@ -1,6 +1,7 @@
 //! `cgc check`, `cgc leaks` and `CGC_KEEP` from outside, on C programs with known answers.
 
 mod check;
+mod gates;
 mod growth;
 mod keep;
 mod leaks;
@@ -8,6 +9,7 @@ mod names;
 mod processes;
 mod real_programs;
 mod uses;
+mod verdicts;
 
 use std::fs;
 use std::path::{Path, PathBuf};

@@ -17,6 +17,8 @@ use cgc_abi::ledger::{Quantity, WORDS, header, history, process as field, record
 /// What a process, and then a site, must hold to be given room in the ledger.
 const LEAST_OF_PROCESS: i64 = 128 * KIB as i64;
 const LEAST_OF_SITE: i64 = 8 * KIB as i64;
+/// A process also gets room for so much memory of any kind, or so many descriptors.
+const LEAST_RESIDENT: i64 = 8 * 1024 * KIB as i64;
 const LEAST_DESCRIPTORS: i64 = 32;
 /// Below this, the blocks from before the histories began are of no account.
 const LEAST_OLDER: i64 = 512 * KIB as i64;
@@ -277,6 +279,7 @@ impl Histories {
         let total = &mut self.totals[quantity as usize];
         let is_worth_it = match quantity {
             Quantity::Descriptors => total.bytes >= LEAST_DESCRIPTORS,
+            Quantity::Resident => total.bytes >= LEAST_RESIDENT,
             Quantity::SharedMapped => total.bytes >= LEAST_OF_PROCESS,
             _ => quantity <= Quantity::Unjoined && total.bytes >= LEAST_OF_PROCESS,
         };

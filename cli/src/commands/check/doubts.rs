@@ -1,21 +1,12 @@
 //! Why a run that found no hidden pointer may still have shown nothing.
 
-use std::ffi::OsStr;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
-use std::time::Duration;
 
 use cgc_abi::ledger::{is_slight_share, topic};
 use nix::libc::{SIGALRM, SIGHUP, SIGINT, SIGPIPE, SIGQUIT, SIGTERM};
 
-use crate::launch;
-use crate::trace::{Ending, Findings, Subject, counted};
-
-/// An escaped program is taken for a helper only if it is one of the system's, the checked
-/// processes worked at least so long, and so many times as long as all the rest.
-const SYSTEM_DIRECTORIES: [&str; 4] = ["/usr/", "/bin/", "/sbin/", "/lib/"];
-const REAL_WORK: Duration = Duration::from_millis(100);
-const LEAD_OVER_HELPERS: u32 = 10;
+use crate::trace::{Ending, Findings, counted};
 
 /// Each is a sentence.
 #[derive(Default)]
@@ -72,9 +63,7 @@ impl Doubts {
             ));
         }
         for (escape, _) in notes.escapes() {
-            let is_slight = is_helper(escape.launched_name())
-                || is_launcher(escape, findings)
-                || is_trivial(escape, findings, ending);
+            let is_slight = escape.is_helper(findings, ending, helpers);
             doubts.add(is_slight, escape.describe_escape());
         }
 
@@ -106,24 +95,4 @@ impl Doubts {
 pub fn is_crash(status: ExitStatus) -> bool {
     let orderly = [SIGINT, SIGTERM, SIGHUP, SIGQUIT, SIGPIPE, SIGALRM];
     status.signal().is_some_and(|it| !orderly.contains(&it))
-}
-
-/// A script that is run without the library on purpose, and preloads it where it is wanted.
-fn is_launcher(escape: &Subject, findings: &Findings) -> bool {
-    let notes = &findings.notes;
-    escape.topic == topic::WITHOUT_LIBRARY
-        && notes.total(topic::WITHOUT_LIBRARY) == 1
-        && notes.total(topic::UNANNOUNCED) > 1
-}
-
-/// Without only `CGC_TRACE`, a program is collected and not checked, which is never trivial.
-fn is_trivial(escape: &Subject, findings: &Findings, ending: &Ending) -> bool {
-    let unchecked = ending.processor_time.saturating_sub(findings.worked);
-    let name = escape.text.split_whitespace().next().unwrap_or_default();
-    let is_the_systems = launch::find(OsStr::new(name))
-        .is_ok_and(|path| SYSTEM_DIRECTORIES.iter().any(|it| path.starts_with(it)));
-    escape.topic != topic::WITHOUT_LEDGER
-        && is_the_systems
-        && findings.notes.total(topic::FIRST_REPLACED) == 0
-        && findings.worked >= REAL_WORK.max(unchecked * LEAD_OVER_HELPERS)
 }

@@ -80,6 +80,14 @@ pub fn main(args: Args) -> Result<ExitCode> {
     if doubts.grave.is_empty() {
         paragraphs.extend(findings.gaps());
     }
+    paragraphs.extend(findings.notes.on(topic::OUTSIDE_HEAP).map(|(it, size)| {
+        format!(
+            "Most of the memory of {}, {}, lay outside cgc's heap, as with an allocator that cgc does\n\
+             not replace. A leak there is neither seen nor bounded; `cgc leaks` says whether it grows.",
+            it.program,
+            crate::units::bytes(size)
+        )
+    }));
     if !doubts::is_crash(ending.status) {
         paragraphs.extend(ending.describe_failure());
     }

@@ -7,6 +7,9 @@ use cgc_abi::ledger::Quantity;
 use crate::trace::history::Process;
 use crate::trace::{Findings, Place, RawSite};
 
+/// A marking that reached so much of a site, and found none lost, shows that it did not leak then.
+const TELLING: u64 = 128 << 10;
+
 /// Their stacks: the last marking but one found more of their blocks reachable than lost, or none lost
 /// of those that keep being replaced. Sites that are younger than that go with the majority.
 pub fn stacks(findings: &Findings) -> HashSet<&[Place]> {
@@ -14,7 +17,7 @@ pub fn stacks(findings: &Findings) -> HashSet<&[Place]> {
     let earlier = |site: &RawSite| site.lost.bytes.saturating_sub(site.lost_last);
     let has_outlived = |site: &RawSite| {
         site.outlived > earlier(site).max(site.lost.bytes / 32)
-            || earlier(site) == 0 && renewed.contains(&site.stack[..])
+            || earlier(site) == 0 && (site.outlived >= TELLING || renewed.contains(&site.stack[..]))
     };
     let lost = || findings.sites.iter().filter(|site| site.lost.bytes > 0);
     let bytes = |outlived: bool| -> f64 {

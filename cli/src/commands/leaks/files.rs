@@ -10,11 +10,16 @@ use anyhow::{Context, Result, bail, ensure};
 use serde::Serialize;
 use tempfile::{Builder, NamedTempFile};
 
-use super::report::{Balance, Details, Growing, Report};
+use super::balance::Balance;
+use super::baseline::Comparison;
+use super::descriptors::Descriptors;
+use super::details::Details;
+use super::report::{Growing, Report};
+use super::suppressions::Rule;
 use super::{flamegraph, page, pprof};
 use crate::trace::{Sampled, Site, Tally};
 
-const JSON_VERSION: u32 = 1;
+pub const JSON_VERSION: u32 = 1;
 
 #[derive(clap::Args)]
 pub struct Files {
@@ -41,13 +46,22 @@ struct Json<'a> {
     command: &'a [String],
     r#final: bool,
     exact: bool,
+    conclusive: bool,
+    headline: String,
+    advice: Vec<String>,
+    notes: Vec<String>,
     #[serde(flatten)]
     total: Tally,
     markings: u64,
     skipped_markings: u64,
+    skip_causes: &'a [String],
     unfinished_processes: u64,
+    escaped: &'a [String],
     sites: &'a [Site],
     site_details: &'a [Details],
+    suppressions: &'a [Rule],
+    baseline: Option<&'a Comparison>,
+    descriptors: Option<&'a Descriptors>,
     growing: Vec<&'a Growing>,
     growing_until_exit: Vec<&'a Growing>,
     verdict: &'a Balance,
@@ -72,12 +86,19 @@ impl Files {
     }
 
     /// Fails before the program has run, rather than after.
-    pub fn check(&self) -> Result<()> {
+    pub fn check<'a>(&self, inputs: impl Iterator<Item = &'a Path>) -> Result<()> {
         let wanted = self.wanted();
+        let inputs = Vec::from_iter(inputs.flat_map(fs::canonicalize));
         for (index, (flag, path, _)) in wanted.iter().enumerate() {
             if let Some((other, ..)) = wanted[..index].iter().find(|it| it.1 == *path) {
                 bail!("{other} and {flag} name the same file");
             }
+            let is_input = fs::canonicalize(path).is_ok_and(|it| inputs.contains(&it));
+            ensure!(
+                !is_input,
+                "{flag} would overwrite {}, which this run reads",
+                path.display()
+            );
             draft_for(path).with_context(|| cannot_write(path))?;
         }
         Ok(())
@@ -101,12 +122,21 @@ fn json(report: &Report) -> Result<Vec<u8>> {
         command: &report.command,
         r#final: report.is_final,
         exact: !report.findings.is_estimate,
+        conclusive: report.trust.is_conclusive(),
+        headline: report.headline(),
+        advice: report.advice(),
+        notes: report.notes(),
         total: report.total,
         markings: report.findings.markings,
         skipped_markings: report.findings.skipped,
+        skip_causes: &report.trust.skip_causes,
         unfinished_processes: report.findings.unfinished,
+        escaped: &report.trust.escaped,
         sites: &report.sites,
         site_details: &report.details,
+        suppressions: &report.suppressions,
+        baseline: report.comparison.as_ref(),
+        descriptors: report.descriptors.as_ref(),
         growing,
         growing_until_exit,
         verdict: &report.balance,

@@ -10,7 +10,11 @@ use crate::trace::{Frame, printable};
 const PAGE_WIDTH: usize = 900;
 
 pub fn draw(report: &Report) -> Result<Vec<u8>> {
-    let title = printable(&format!("{}: {}", report.command[0], report.headline()));
+    let title = printable(&format!(
+        "{}: {}",
+        report.command[0],
+        report.headline().replace('`', "")
+    ));
     let mut options = Options::default();
     options.title = title.clone();
     Ok(svg(report, options)?

@@ -23,15 +23,17 @@ const DEPTHS: [usize; 5] = [16, 8, 5, 3, 2];
 pub enum Kind {
     Heap,
     Mmap,
+    SharedMmap,
     Sbrk,
     UnjoinedThreads,
     RunningThreads,
 }
 
 impl Kind {
-    pub const ALL: [(Self, Quantity); 5] = [
+    pub const ALL: [(Self, Quantity); 6] = [
         (Self::Heap, Quantity::Held),
         (Self::Mmap, Quantity::Mapped),
+        (Self::SharedMmap, Quantity::SharedMapped),
         (Self::Sbrk, Quantity::Break),
         (Self::UnjoinedThreads, Quantity::Unjoined),
         (Self::RunningThreads, Quantity::Running),
@@ -43,7 +45,7 @@ impl From<Kind> for &str {
     fn from(kind: Kind) -> Self {
         match kind {
             Kind::Heap => "heap",
-            Kind::Mmap => "mmap",
+            Kind::Mmap | Kind::SharedMmap => "mmap",
             Kind::Sbrk => "sbrk",
             Kind::UnjoinedThreads => "unjoined_threads",
             Kind::RunningThreads => "running_threads",
@@ -115,7 +117,7 @@ impl<'a> Growth<'a> {
             let needs_marking = match kind {
                 // In a process that loses blocks, the newest may yet turn out to be lost.
                 Kind::Heap => process.total(Quantity::Lost)[end] > 0,
-                Kind::Mmap | Kind::Sbrk => false,
+                Kind::Mmap | Kind::SharedMmap | Kind::Sbrk => false,
                 Kind::UnjoinedThreads | Kind::RunningThreads => true,
             };
             let end = if needs_marking {

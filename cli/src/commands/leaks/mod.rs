@@ -1,15 +1,24 @@
 //! `cgc leaks` accounts for a program's growth: the blocks that it lost, and what it holds ever more of.
 
 mod at_exit;
+mod balance;
+mod baseline;
+mod curve;
+mod descriptors;
+mod details;
 mod files;
 mod flamegraph;
+mod gate;
 mod growth;
+mod lists;
 mod page;
 mod pprof;
 mod report;
 mod source;
+mod suppressions;
 mod text;
 mod trend;
+mod trust;
 mod verdict;
 
 use std::io::{self, Write};
@@ -28,6 +37,7 @@ const EXAMPLES: &str = "\
 Examples:
   cgc leaks -- ./server                               Sample, at nearly full speed
   cgc leaks --exact --error-exitcode 1 -- ./tests     Fail a build on any leak
+  cgc leaks --exact --baseline main.json -- ./tests   Fail it only on new or grown leaks
   cgc leaks --json leaks.json --html leaks.html -- ./server
   cgc leaks --reclaim --interval 5min -- ./server     Watch a service and keep it bounded
   cgc leaks --pid $(pidof server) --for 10m           Sample a service that is already running
@@ -35,7 +45,8 @@ Examples:
 
 Exit status:
   The program's own, or 128 plus its fatal signal, or 0 with --pid; N if --error-exitcode is given
-  and it leaked; 126 if it is refused, 127 if it is not found, 2 on any other error.";
+  and it leaked, and then 3 if the run could not tell; --baseline makes N 1 by default. 126 if it
+  is refused, 127 if it is not found, 2 on any other error.";
 
 /// Explain why a program grows
 ///
@@ -54,9 +65,8 @@ pub struct Args {
     #[command(flatten)]
     files: Files,
 
-    /// Exit with N if anything leaked
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..))]
-    error_exitcode: Option<u8>,
+    #[command(flatten)]
+    gate: gate::Args,
 
     /// Print this many sites in each list; the files always have all
     #[arg(long, value_name = "COUNT", default_value_t = 20)]
@@ -82,7 +92,8 @@ fn interval(text: &str) -> Result<Duration> {
 }
 
 pub fn main(args: Args) -> Result<ExitCode> {
-    args.files.check()?;
+    let gate = args.gate.load()?;
+    args.files.check(args.gate.inputs())?;
     let mode = if args.exact {
         Mode::Exact
     } else {
@@ -100,7 +111,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
         let Ok(findings) = trace.findings() else {
             continue;
         };
-        let report = Report::new(&command, findings, &mut symbols, false);
+        let report = Report::new(&command, findings, &mut symbols, &gate, None);
         let _ = args.files.write(&report);
         let totals = (report.total, report.growing_bytes(|_| true));
         if std::mem::replace(&mut reported, totals) != totals {
@@ -109,10 +120,15 @@ pub fn main(args: Args) -> Result<ExitCode> {
         }
     };
 
-    let report = Report::new(&command, trace.finish()?, &mut symbols, true);
+    let report = Report::new(
+        &command,
+        trace.finish()?,
+        &mut symbols,
+        &gate,
+        Some(&ending),
+    );
     // A closed standard error must not cost the files or the exit status.
     let _ = io::stderr().write_all(report.final_text(&ending, args.top).as_bytes());
     args.files.write(&report)?;
-    let for_leaks = args.error_exitcode.filter(|_| report.total.blocks > 0);
-    Ok(for_leaks.map_or(ending.exit_code(), ExitCode::from))
+    Ok(gate.exit_code(&report, &ending))
 }

@@ -2,11 +2,12 @@
 
 use anyhow::Result;
 
+use super::curve::{self, Curve};
 use super::flamegraph;
-use super::report::{Curve, Report};
-use super::text::{DIRECT, GROWING, INDIRECT};
+use super::lists::{List, titled};
+use super::report::Report;
 use crate::html::{Axis, Chart, Page, Series, Unit};
-use crate::trace::{Frame, counted, holder, list_frames, printable};
+use crate::trace::{Sampled, counted, list_frames, printable, title};
 use crate::units;
 
 const MOST_CURVES: usize = 8;
@@ -29,21 +30,20 @@ pub fn render(report: &Report) -> Result<Vec<u8>> {
         .iter()
         .for_each(|advice| page.paragraph(advice));
 
+    if !report.findings.sampled.is_empty() {
+        page.code(Sampled::table(&report.findings.sampled, MOST_STACKS).trim_start_matches('\n'));
+    }
     let chart = chart(report);
     if !chart.series.is_empty() {
         page.chart(&chart)?;
     }
-    let growing = report.growing.iter();
-    let growing = growing.map(|it| (it.caption(), it.holding(), &it.stack));
-    list(&mut page, GROWING, growing.collect());
-    for (title, sites) in [DIRECT, INDIRECT]
-        .into_iter()
-        .zip(report.direct_and_indirect())
-    {
-        let sites = sites.into_iter();
-        let sites =
-            sites.map(|(site, details)| (details.caption(site), String::new(), &site.stack));
-        list(&mut page, title, sites.collect());
+    for it in report.changes().iter().chain(&report.lists()) {
+        list(&mut page, it);
+    }
+    if !report.suppressions.is_empty() {
+        page.heading("Suppressions");
+        let rows = report.suppression_rows().into_iter().map(Vec::from);
+        page.table(&[], &Vec::from_iter(rows));
     }
     if let Some(graph) = flamegraph::for_page(report)? {
         page.heading("Flame graph");
@@ -59,44 +59,53 @@ pub fn render(report: &Report) -> Result<Vec<u8>> {
     Ok(page.document().into())
 }
 
-fn maker(stack: &[Frame]) -> String {
-    holder::maker(stack).map_or("other stacks".into(), |name| name.trim_matches('`').into())
-}
-
-/// Each item is a caption, a line below it, and a stack that unfolds.
-fn list(page: &mut Page, title: &str, items: Vec<(String, String, &Vec<Frame>)>) {
-    if !items.is_empty() {
-        page.heading(title);
+fn list(page: &mut Page, list: &List) {
+    if !list.entries.is_empty() {
+        page.heading(list.heading);
     }
-    for (caption, line, stack) in items.iter().take(MOST_STACKS) {
-        let summary = format!("{}: {caption}", maker(stack));
-        page.folded(&summary, line, &list_frames(stack, usize::MAX));
+    for entry in list.entries.iter().take(MOST_STACKS) {
+        let remark = entry.remark.as_deref().unwrap_or_default();
+        page.folded(
+            &entry.caption,
+            remark,
+            &list_frames(entry.stack, usize::MAX),
+        );
     }
-    if let Some(rest @ 1..) = items.len().checked_sub(MOST_STACKS) {
+    if let Some(rest @ 1..) = list.entries.len().checked_sub(MOST_STACKS) {
         let rest = counted(rest as u64, "smaller site");
         page.paragraph(&format!("Left out here, but not in the JSON: {rest}."));
     }
 }
 
+/// A line is the sum over all processes, and its legend has the figure at which it ends.
 fn chart(report: &Report) -> Chart {
-    let growing = report.growing.iter();
-    let growing = growing.map(|it| (it.bytes, it.kind.words(), &it.stack, &it.curve));
+    let growing = report.growing.iter().take(MOST_CURVES);
+    let growing = growing.map(|it| {
+        (
+            title(&it.stack),
+            it.kind.words(),
+            curve::sum(it.curves.clone()),
+        )
+    });
     let lost = report
-        .sites
+        .details
         .iter()
-        .zip(&report.details)
-        .filter(|it| !it.1.lost_at_exit);
-    let lost =
-        lost.map(|(site, details)| (site.tally.bytes, "unreachable", &site.stack, &details.curve));
-    let mut curves: Vec<(u64, _, _, &Curve)> =
-        growing.chain(lost).filter(|it| !it.3.is_empty()).collect();
-    curves.sort_by_key(|it| std::cmp::Reverse(it.0));
+        .filter(|it| !it.lost_at_exit && !it.curve.is_empty());
+    let lost = lost
+        .take(MOST_CURVES)
+        .map(|it| (it.title.clone(), "unreachable", it.curve.clone()));
+    let end = |curve: &Curve| curve.last().map_or(0, |point| point.1 as u64);
+    let mut curves = Vec::from_iter(growing.chain(lost));
+    curves.sort_by_key(|it| std::cmp::Reverse(end(&it.2)));
     let series = curves
         .into_iter()
         .take(MOST_CURVES)
-        .map(|(bytes, what, stack, curve)| Series {
-            name: format!("{}: {} {what}", maker(stack), units::bytes(bytes)),
-            points: curve.clone(),
+        .map(|(title, what, points)| Series {
+            name: titled(
+                &title,
+                format!("{} {what}", units::bytes_roughly(end(&points))),
+            ),
+            points,
         });
     let axis = |label, unit| Axis {
         label,

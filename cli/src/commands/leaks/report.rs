@@ -1,41 +1,39 @@
 //! What is known at one moment, over all processes and with names.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 
-use cgc_abi::ledger::Quantity;
 use serde::Serialize;
 
 use super::at_exit;
+use super::balance::Balance;
+use super::baseline::{Baseline, Comparison};
+use super::curve::{self, Curve};
+use super::descriptors::Descriptors;
+use super::details::Details;
+use super::gate::Gate;
 use super::growth::{Found, Growth, Kind};
-use crate::trace::history::Process;
-use crate::trace::{Findings, Frame, Place, Site, Symbols, Tally, holder};
+use super::suppressions::Rule;
+use super::trust::Trust;
+use crate::trace::{Ending, Findings, Frame, Site, Symbols, Tally, holder};
 
 pub struct Report {
     pub command: Vec<String>,
     pub findings: Findings,
     pub is_final: bool,
-    /// The lost blocks, largest site first.
+    pub trust: Trust,
+    /// The lost blocks that are not suppressed, largest site first.
     pub total: Tally,
     pub sites: Vec<Site>,
     /// For each of those.
     pub details: Vec<Details>,
+    pub suppressions: Vec<Rule>,
+    pub comparison: Option<Comparison>,
     /// Largest first.
     pub growing: Vec<Growing>,
+    pub descriptors: Option<Descriptors>,
     pub balance: Balance,
-}
-
-/// Seconds since its process was first traced, and bytes.
-pub type Curve = Vec<(f64, f64)>;
-
-#[derive(Default, Serialize)]
-pub struct Details {
-    pub direct_bytes: u64,
-    pub indirect_bytes: u64,
-    pub lost_at_exit: bool,
-    #[serde(skip)]
-    pub curve: Curve,
 }
 
 #[derive(Serialize)]
@@ -48,67 +46,77 @@ pub struct Growing {
     /// If so, its blocks are among the lost ones too.
     #[serde(skip)]
     pub is_lost_at_exit: bool,
-    /// In the process where it grew the most.
+    /// One for each stack and process. Together they end at `bytes`.
     #[serde(skip)]
-    pub curve: Curve,
-}
-
-/// What the processes grew by, until they began to tidy up.
-#[derive(Default, Serialize)]
-pub struct Balance {
-    pub seconds: f64,
-    pub grown_bytes: u64,
-    pub unreachable_bytes: u64,
-    pub growing_bytes: u64,
-    pub level_bytes: u64,
-    pub free_bytes: u64,
-    pub outside_bytes: u64,
-    pub other_bytes: u64,
-    pub replaced_bytes: u64,
-    #[serde(skip)]
-    pub resident_bytes: u64,
+    pub curves: Vec<Curve>,
 }
 
 impl Report {
+    /// Without an `ending`, the program still runs.
     pub fn new(
         command: &[OsString],
         findings: Findings,
         symbols: &mut Symbols,
-        is_final: bool,
+        gate: &Gate,
+        ending: Option<&Ending>,
     ) -> Self {
-        let sites = Site::rank(&findings.sites, |site| site.lost, symbols);
+        let trust = Trust::of(&findings, ending, &gate.helpers);
+        let mut sites = Site::rank(&findings.sites, |site| site.lost, symbols);
         let at_exit = at_exit::stacks(&findings);
-        let details = details(&sites, &findings, &at_exit, symbols);
+        let mut details = Details::of_all(&sites, &findings, &at_exit, symbols);
+        let lost = sites.iter().map(|it| it.tally).sum::<Tally>().bytes;
+        let unreachable = lost - late_bytes(&sites, &details);
+        let reclaimed = findings.sites.iter().map(|it| it.reclaimed as f64);
+        let reclaimed_share = match (findings.is_reclaiming, trust.counts_all) {
+            (false, _) => 0.0,
+            (true, false) => 1.0,
+            (true, true) => (reclaimed.sum::<f64>() / unreachable.max(1) as f64).min(1.0),
+        };
+
         let mut balance = Balance::default();
         let mut growing = Vec::new();
         for process in &findings.processes {
             let growth = Growth::of(process, |stack| at_exit.contains(stack));
-            balance.add(process, &growth, findings.is_reclaiming);
+            balance.add(process, &growth, 1.0 - reclaimed_share);
             let seconds = process.seconds();
-            growing.extend(
-                growth
-                    .found
-                    .iter()
-                    .map(|it| Growing::new(it, &seconds, symbols)),
-            );
+            let found = growth.found.iter();
+            growing.extend(found.map(|it| Growing::new(it, &seconds, symbols)));
         }
-        let too_late = sites.iter().zip(&details).filter(|it| it.1.lost_at_exit);
-        let total: Tally = sites.iter().map(|site| site.tally).sum();
-        balance.unreachable_bytes =
-            total.bytes - too_late.map(|it| it.0.tally).sum::<Tally>().bytes;
+        balance.rounding_bytes *= u64::from(unreachable > 0);
+        balance.unreachable_bytes = unreachable.saturating_add(balance.rounding_bytes);
+        if trust.has_judged() && trust.hidden.blocks == 0 {
+            balance.reclaimable_bytes = balance.unreachable_bytes;
+        }
+        let reclaimed = (balance.unreachable_bytes as f64 * reclaimed_share) as u64;
+        balance.reclaimed_bytes =
+            (trust.counts_all || !findings.is_reclaiming).then_some(reclaimed);
+
+        let suppressions = gate.suppressions.apply(&mut sites, &mut details);
+        let baseline = gate.baseline.as_ref().filter(|_| ending.is_some());
+        let compare = |it: &Baseline| it.compare(&sites, !findings.is_estimate, &gate.suppressions);
         Self {
-            command: command
-                .iter()
-                .map(|word| word.to_string_lossy().into())
-                .collect(),
-            findings,
-            is_final,
-            total,
+            command: Vec::from_iter(command.iter().map(|word| word.to_string_lossy().into())),
+            is_final: ending.is_some(),
+            trust,
+            total: sites.iter().map(|site| site.tally).sum(),
+            comparison: baseline.map(compare),
             sites,
             details,
+            suppressions,
             growing: Growing::rank(growing),
+            descriptors: Descriptors::growing(&findings.processes),
             balance,
+            findings,
         }
+    }
+
+    pub fn suppressed(&self) -> Tally {
+        self.suppressions.iter().map(|rule| rule.tally).sum()
+    }
+
+    /// Of the sites that were lost as the program ended.
+    pub fn late_bytes(&self) -> u64 {
+        late_bytes(&self.sites, &self.details)
     }
 
     /// The growth that the lost sites do not count.
@@ -121,77 +129,30 @@ impl Report {
         meant.map(|it| it.bytes).fold(0, u64::saturating_add)
     }
 
-    /// The sites that head lost structures, by how much they lose directly, and then the others.
+    /// The sites that head lost structures, by how much they lose with all that those hold, and then the others.
     pub fn direct_and_indirect(&self) -> [Vec<(&Site, &Details)>; 2] {
         let sites = self.sites.iter().zip(&self.details);
         let (mut direct, indirect): (Vec<_>, _) = sites.partition(|it| !it.1.is_indirect());
-        direct.sort_by_key(|it| Reverse(it.1.direct_bytes));
+        direct.sort_by_key(|it| {
+            Reverse(
+                it.0.tally
+                    .bytes
+                    .saturating_add(it.1.held_bytes)
+                    .saturating_sub(it.1.bytes_under_others()),
+            )
+        });
         [direct, indirect]
     }
 }
 
-fn key(stack: &[Frame]) -> Vec<Frame> {
+/// What tells one site from another.
+pub fn key(stack: &[Frame]) -> Vec<Frame> {
     stack.iter().map(Frame::by_line).collect()
 }
 
-fn curve(seconds: &[f64], levels: &[i64]) -> Curve {
-    let bytes = levels.iter().map(|&level| level.max(0) as f64);
-    seconds.iter().copied().zip(bytes).collect()
-}
-
-fn details(
-    sites: &[Site],
-    findings: &Findings,
-    at_exit: &HashSet<&[Place]>,
-    symbols: &mut Symbols,
-) -> Vec<Details> {
-    // Direct, indirect, and lost at exit.
-    let mut sums = BTreeMap::<_, [f64; 3]>::new();
-    for raw in findings.sites.iter().filter(|it| it.lost.blocks > 0) {
-        let late = raw.lost.bytes * u64::from(at_exit.contains(&raw.stack[..]));
-        let sums = sums.entry(key(&symbols.describe(&raw.stack))).or_default();
-        for (sum, bytes) in sums.iter_mut().zip([raw.direct, raw.indirect, late]) {
-            *sum += bytes as f64;
-        }
-    }
-    let mut curves = BTreeMap::new();
-    for process in &findings.processes {
-        let seconds = process.seconds();
-        for history in process
-            .histories
-            .iter()
-            .filter(|it| it.quantity == Quantity::Lost)
-        {
-            let largest = curves.entry(key(&symbols.describe(&history.stack)));
-            let (bytes, points) = largest.or_insert((0, Curve::new()));
-            if history.levels[process.last] > *bytes {
-                (*bytes, *points) = (
-                    history.levels[process.last],
-                    curve(&seconds, &history.levels),
-                );
-            }
-        }
-    }
-    let details = sites.iter().map(|site| {
-        let (key, bytes) = (key(&site.stack), site.tally.bytes);
-        let [direct, indirect, late] = sums.get(&key).copied().unwrap_or_default();
-        // Not every marking looks, so the share is applied to all. Without any, a site is direct.
-        let indirect_bytes = (bytes as f64 * (indirect / (direct + indirect))).round() as u64;
-        Details {
-            direct_bytes: bytes.saturating_sub(indirect_bytes),
-            indirect_bytes,
-            lost_at_exit: 2.0 * late > bytes as f64,
-            curve: curves.remove(&key).unwrap_or_default().1,
-        }
-    });
-    details.collect()
-}
-
-impl Details {
-    /// Empty blocks count as direct.
-    pub fn is_indirect(&self) -> bool {
-        self.direct_bytes == 0 && self.indirect_bytes > 0
-    }
+fn late_bytes(sites: &[Site], details: &[Details]) -> u64 {
+    let late = sites.iter().zip(details).filter(|it| it.1.lost_at_exit);
+    late.map(|it| it.0.tally).sum::<Tally>().bytes
 }
 
 impl Growing {
@@ -201,11 +162,12 @@ impl Growing {
             candidate,
             trend,
         } = found;
-        let gain = candidate.levels[trend.to] - candidate.levels[trend.from];
+        let levels = &candidate.levels[..=trend.to];
+        let gain = levels[trend.to] - levels[trend.from];
         let time = (seconds[trend.to] - seconds[trend.from]).max(1e-3);
         let held_by = match kind {
             Kind::Heap => candidate.holder.map(|it| holder::describe(it, symbols)),
-            Kind::Mmap => Some("mappings that are not unmapped".into()),
+            Kind::Mmap | Kind::SharedMmap => Some("mappings that are not unmapped".into()),
             Kind::Sbrk => Some("the program break, which is not lowered".into()),
             Kind::UnjoinedThreads => {
                 Some("threads that have ended, and are neither joined nor detached".into())
@@ -219,7 +181,7 @@ impl Growing {
             held_by,
             stack: symbols.describe(candidate.stack),
             is_lost_at_exit: candidate.is_lost_at_exit,
-            curve: curve(seconds, &candidate.levels),
+            curves: vec![curve::of(seconds, levels, levels[trend.to] - trend.bytes)],
         }
     }
 
@@ -234,6 +196,7 @@ impl Growing {
                 first.bytes_per_second =
                     first.bytes_per_second.saturating_add(next.bytes_per_second);
                 first.held_by = first.held_by.take().or(next.held_by);
+                first.curves.extend(next.curves);
             } else {
                 merged.insert(key, next);
             }
@@ -241,33 +204,5 @@ impl Growing {
         let mut ranked: Vec<_> = merged.into_values().collect();
         ranked.sort_by_key(|it| Reverse(it.bytes));
         ranked
-    }
-}
-
-impl Balance {
-    fn add(&mut self, process: &Process, growth: &Growth, is_reclaiming: bool) {
-        let total = |quantity| process.total(quantity)[growth.end];
-        let in_heap = growth.found.iter().filter(|it| it.kind == Kind::Heap);
-        let growing = in_heap.map(|it| it.trend.bytes).sum::<i64>() - growth.replaced;
-        let held = (growth.held[growth.end] + total(Quantity::Older).min(0)).max(growing);
-        let lost_at_exit = growth.held[growth.end] - total(Quantity::Held);
-        let lost = (total(Quantity::Lost) - lost_at_exit).max(0) * i64::from(!is_reclaiming);
-        let heap = total(Quantity::Heap).max(held + lost);
-        let outside = Kind::ALL.iter().filter(|it| it.0 != Kind::Heap);
-        let outside: i64 = outside.map(|it| total(it.1).max(0)).sum();
-        let other = (total(Quantity::Resident) - heap - outside).max(0);
-        for (sum, bytes) in [
-            (&mut self.grown_bytes, heap + outside + other),
-            (&mut self.growing_bytes, growing),
-            (&mut self.level_bytes, held - growing),
-            (&mut self.free_bytes, heap - held - lost),
-            (&mut self.outside_bytes, outside),
-            (&mut self.other_bytes, other),
-            (&mut self.replaced_bytes, growth.replaced),
-            (&mut self.resident_bytes, total(Quantity::Resident)),
-        ] {
-            *sum = sum.saturating_add(bytes.max(0) as u64);
-        }
-        self.seconds = self.seconds.max(process.seconds()[growth.end]);
     }
 }

@@ -1,4 +1,4 @@
-//! The plots of a report: heap, live, reclaimed, spared and spilled bytes, and pauses, over time.
+//! The plots of a report: memory of each kind, descriptors and pauses, over time.
 
 use super::process::Process;
 use super::summary::Summary;
@@ -8,6 +8,9 @@ use crate::html::{Axis, Chart, Series, Unit};
 type Measure = fn(&Sample) -> Option<f64>;
 
 const HEAP: Measure = |sample| Some(sample.heap_bytes as f64);
+const RESIDENT: Measure = |sample| sample.rss_bytes.map(|bytes| bytes as f64);
+const ROOTS: Measure = |sample| sample.root_bytes.map(|bytes| bytes as f64);
+const DESCRIPTORS: Measure = |sample| sample.descriptors.map(|count| count as f64);
 const LIVE: Measure = |sample| sample.live_bytes.map(|bytes| bytes as f64);
 const SPARED: Measure = |sample| sample.spared_bytes.map(|bytes| bytes as f64);
 const SPILLED: Measure = |sample| sample.spilled_bytes.map(|bytes| bytes as f64);
@@ -36,11 +39,16 @@ pub fn charts(summary: &Summary) -> Vec<Chart> {
 
     let mut charts = match &summary.largest[..] {
         [process] => {
-            let lines = [("heap", HEAP), ("live", LIVE)];
+            let lines = [
+                ("heap", HEAP),
+                ("live", LIVE),
+                ("resident memory", RESIDENT),
+            ];
             let lines = lines.map(|(name, measure)| series(name.into(), process, measure));
             vec![chart("Heap and live data", Unit::Bytes, lines.into())]
         }
         _ => vec![
+            chart("Resident memory", Unit::Bytes, by_process(RESIDENT)),
             chart("Heap", Unit::Bytes, by_process(HEAP)),
             chart("Live data", Unit::Bytes, by_process(LIVE)),
         ],
@@ -49,13 +57,23 @@ pub fn charts(summary: &Summary) -> Vec<Chart> {
         let mut reclaimed: Vec<Series> = by_process(RECLAIMED);
         reclaimed.iter_mut().for_each(accumulate);
         charts.push(chart("Reclaimed so far", Unit::Bytes, reclaimed));
-        let spared: Vec<Series> = by_process(SPARED);
-        let mut points = spared.iter().flat_map(|line| &line.points);
-        if points.any(|&(_, bytes)| bytes > 0.0) {
-            charts.push(chart("Spared", Unit::Bytes, spared));
-        }
-        if summary.total.peak_spilled_bytes > 0 {
-            charts.push(chart("Spilled", Unit::Bytes, by_process(SPILLED)));
+        // Each only if it is ever above so much.
+        for (title, unit, measure, least) in [
+            ("Spared", Unit::Bytes, SPARED, 0),
+            ("Spilled", Unit::Bytes, SPILLED, 0),
+            ("Descriptors", Unit::Count, DESCRIPTORS, 64),
+            (
+                "Roots, which each pause reads",
+                Unit::Bytes,
+                ROOTS,
+                16 << 20,
+            ),
+        ] {
+            let lines: Vec<Series> = by_process(measure);
+            let mut points = lines.iter().flat_map(|line| &line.points);
+            if points.any(|point| point.1 > f64::from(least)) {
+                charts.push(chart(title, unit, lines));
+            }
         }
         charts.push(chart("Pauses", Unit::Seconds, by_process(PAUSE)));
     }

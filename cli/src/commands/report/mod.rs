@@ -2,6 +2,7 @@
 
 mod charts;
 mod process;
+mod rise;
 mod summary;
 mod timeline;
 mod verdict;
@@ -40,7 +41,7 @@ pub struct Args {
     #[arg(value_name = "STATS_FILE")]
     stats_files: Vec<PathBuf>,
 
-    /// Also plot heap, live and reclaimed bytes and pauses on a self-contained page
+    /// Also plot resident, heap, live and reclaimed bytes and pauses on a self-contained page
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
 
@@ -117,14 +118,21 @@ fn text(summary: &Summary, notes: &[String]) -> String {
     let table = rows.iter().map(table_line).collect();
 
     let notes = notes.iter().map(|note| format!("{note}\n")).collect();
-    let mut blocks = vec![wording::verdict(summary) + "\n", facts, table, notes];
+    let mut blocks = vec![
+        wording::verdict(summary).join("\n") + "\n",
+        facts,
+        table,
+        notes,
+    ];
     blocks.retain(|block| !block.is_empty());
     blocks.join("\n")
 }
 
 fn page(name: &str, summary: &Summary, notes: &[String]) -> Result<Page> {
     let mut page = Page::new(&format!("cgc report: {name}"));
-    page.paragraph(&wording::verdict(summary));
+    let verdict = wording::verdict(summary);
+    page.lead(&verdict[0]);
+    verdict[1..].iter().for_each(|it| page.paragraph(it));
     page.table(&[], &wording::facts(summary));
     for note in notes {
         page.paragraph(note);
@@ -134,9 +142,7 @@ fn page(name: &str, summary: &Summary, notes: &[String]) -> Result<Page> {
         page.heading("Processes");
         page.table(&wording::PROCESS_COLUMNS, &rows);
     }
-    for chart in charts::charts(summary) {
-        page.chart(&chart)?;
-    }
+    page.charts(&charts::charts(summary))?;
     if summary
         .largest
         .iter()

@@ -4,7 +4,7 @@
 //! processes have the same one at once. But each record also tells when its process started.
 
 use super::timeline::{Sample, Timeline};
-use super::verdict::History;
+use super::verdict::{History, LastWords};
 use crate::stats_log::{Event, Record};
 
 /// A record's two clocks are read one after the other, so its start time is this uncertain.
@@ -14,10 +14,10 @@ const START_JITTER_MS: f64 = 20.0;
 pub struct Tally {
     pub collections: u64,
     pub skipped: u64,
-    pub invalid_frees: u64,
     pub reclaimed_bytes: u64,
     pub peak_heap_bytes: u64,
     pub peak_spilled_bytes: u64,
+    pub peak_root_bytes: u64,
     pub total_pause_ms: f64,
     pub max_pause_ms: f64,
 }
@@ -33,6 +33,10 @@ pub struct Process {
     pub spilled_bytes: u64,
     pub heap_bytes: u64,
     pub timeline: Timeline,
+    pub invalid_frees: u64,
+    /// Those that came before anything was reclaimed, if the log shows that it was.
+    frees_before_reclaiming: Option<u64>,
+    last_words: Option<LastWords>,
     /// By its first record. The timeline counts from here, whatever is done to the wall clock later.
     started_ms: f64,
     /// By its latest record.
@@ -58,6 +62,7 @@ impl Tally {
                     .reclaimed_bytes
                     .saturating_add(collection.reclaimed_bytes);
                 self.peak_spilled_bytes = self.peak_spilled_bytes.max(collection.spilled_bytes);
+                self.peak_root_bytes = self.peak_root_bytes.max(collection.root_bytes.unwrap_or(0));
                 self.total_pause_ms += collection.pause_ms;
                 self.max_pause_ms = self.max_pause_ms.max(collection.pause_ms);
                 collection.heap_bytes
@@ -66,10 +71,7 @@ impl Tally {
                 self.skipped += 1;
                 skipped.heap_bytes
             }
-            Event::Exit(exit) => {
-                self.invalid_frees = self.invalid_frees.saturating_add(exit.invalid_frees);
-                exit.peak_heap_bytes
-            }
+            Event::Exit(exit) => exit.peak_heap_bytes,
         };
         self.peak_heap_bytes = self.peak_heap_bytes.max(heap_bytes);
     }
@@ -123,6 +125,20 @@ impl Process {
         self.has_start |= collections_before(record) == Some(0);
         self.has_exit |= matches!(record.event, Event::Exit(_));
 
+        self.note_frees(&record.event);
+        let spilled = collection.map_or(self.spilled_bytes, |it| it.spilled_bytes);
+        let mut outside_bytes =
+            (record.private_bytes).map(|it| beyond(it, heap_bytes.saturating_sub(spilled)));
+        if let Event::Exit(exit) = &record.event {
+            let peak = exit
+                .peak_private_bytes
+                .map(|it| beyond(it, exit.peak_heap_bytes));
+            self.last_words = Some(LastWords {
+                peak_outside_bytes: peak.max(outside_bytes.take()).unwrap_or(0),
+                descriptors: record.descriptors.unwrap_or(0),
+            });
+        }
+
         let (first, latest) = self.collected_ms.unwrap_or((time, time));
         if let Some(collection) = collection {
             let live = collection.live_bytes;
@@ -149,9 +165,43 @@ impl Process {
             live_bytes: collection.map(|collection| collection.live_bytes),
             spared_bytes: collection.and_then(|collection| collection.spared_bytes),
             spilled_bytes: collection.map(|collection| collection.spilled_bytes),
+            root_bytes: collection.and_then(|collection| collection.root_bytes),
+            rss_bytes: record.rss_bytes,
+            outside_bytes,
+            descriptors: record.descriptors,
+            collections: collection.is_some().into(),
+            skipped: matches!(record.event, Event::Skipped(_)).into(),
             pause_seconds: collection.map(|collection| collection.pause_ms / 1e3),
             reclaimed_bytes: collection.map_or(0, |collection| collection.reclaimed_bytes),
         });
+    }
+
+    fn note_frees(&mut self, event: &Event) {
+        let (so_far, before_this, reclaimed) = match event {
+            Event::Collection(it) => (it.invalid_frees, it.invalid_frees, it.reclaimed_bytes),
+            Event::Exit(it) => (
+                Some(it.invalid_frees),
+                None,
+                it.reclaimed_bytes.unwrap_or(0),
+            ),
+            Event::Skipped(_) => return,
+        };
+        self.invalid_frees = self.invalid_frees.max(so_far.unwrap_or(0));
+        if reclaimed > 0
+            && (self.tally.reclaimed_bytes == 0 || matches!(event, Event::Collection(_)))
+        {
+            let earlier = self.frees_before_reclaiming.unwrap_or(u64::MAX);
+            self.frees_before_reclaiming = Some(earlier.min(before_this.unwrap_or(0)));
+        }
+    }
+
+    /// A log that lacks the process's start does not show when it began to reclaim.
+    pub fn suspect_frees(&self) -> u64 {
+        let before = self.frees_before_reclaiming;
+        before.map_or(0, |it| {
+            self.invalid_frees
+                .saturating_sub(it * u64::from(self.has_start))
+        })
     }
 
     pub fn has_exited(&self) -> bool {
@@ -171,6 +221,8 @@ impl Process {
             skipped: self.skipped_since_collection,
             reclaimed_bytes: self.tally.reclaimed_bytes,
             peak_heap_bytes: self.tally.peak_heap_bytes,
+            suspect_frees: self.suspect_frees(),
+            exit: self.last_words,
         }
     }
 
@@ -178,6 +230,11 @@ impl Process {
     fn seconds_at(&self, elapsed_ms: f64) -> f64 {
         self.started_ms / 1e3 + elapsed_ms / 1e3
     }
+}
+
+/// What is not the heap's, whose tables take up to an eighth as much again.
+fn beyond(private_bytes: u64, heap_bytes: u64) -> u64 {
+    private_bytes.saturating_sub(heap_bytes.saturating_add(heap_bytes / 8))
 }
 
 fn start_ms(record: &Record) -> f64 {

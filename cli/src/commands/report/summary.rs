@@ -21,6 +21,9 @@ pub struct Summary {
     pub total: Tally,
     pub process_count: u64,
     pub exit_count: u64,
+    pub invalid_frees: u64,
+    /// Those of them that may have been of reclaimed blocks.
+    pub suspect_frees: u64,
     pub collectors: Counts,
     pub skip_causes: Counts,
     /// The times of the first and last record, in seconds since the Unix epoch.
@@ -36,7 +39,7 @@ pub struct Summary {
 /// The judgement of the process that most needs attention, and the largest among equals.
 pub struct Verdict {
     pub pid: u32,
-    pub sentence: String,
+    pub sentences: Vec<String>,
     rank: (Kind, u64),
 }
 
@@ -50,6 +53,8 @@ impl Summary {
             total: Tally::default(),
             process_count: 0,
             exit_count: 0,
+            invalid_frees: 0,
+            suspect_frees: 0,
             collectors: Counts::default(),
             skip_causes: Counts::default(),
             span: None,
@@ -126,12 +131,14 @@ impl Summary {
         let span = self.span.unwrap_or((first, last));
         self.span = Some((span.0.min(first), span.1.max(last)));
 
-        let (kind, sentence) = process.history().judge();
+        self.invalid_frees = self.invalid_frees.saturating_add(process.invalid_frees);
+        self.suspect_frees = self.suspect_frees.saturating_add(process.suspect_frees());
+        let (kind, sentences) = process.history().judge();
         let (pid, rank) = (process.pid, (kind, process.tally.peak_heap_bytes));
         if self.verdict.as_ref().is_none_or(|worst| rank > worst.rank) {
             self.verdict = Some(Verdict {
                 pid,
-                sentence,
+                sentences,
                 rank,
             });
         }

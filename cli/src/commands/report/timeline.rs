@@ -8,13 +8,20 @@ pub struct Sample {
     /// Since the Unix epoch.
     pub seconds: f64,
     pub heap_bytes: u64,
-    /// Only collections measure this and the next three.
+    /// Only collections measure this and the next four.
     pub live_bytes: Option<u64>,
     pub spared_bytes: Option<u64>,
     pub spilled_bytes: Option<u64>,
+    pub root_bytes: Option<u64>,
     pub pause_seconds: Option<f64>,
-    /// By the collections that this sample stands for.
+    pub rss_bytes: Option<u64>,
+    /// Private and resident, but not the heap's. Not at an exit, when a program may have tidied up.
+    pub outside_bytes: Option<u64>,
+    pub descriptors: Option<u64>,
+    /// Sums over the records that this sample stands for.
     pub reclaimed_bytes: u64,
+    pub collections: u64,
+    pub skipped: u64,
 }
 
 #[derive(Default)]
@@ -59,9 +66,19 @@ impl Sample {
         let is_near = later.seconds - self.seconds < resolution;
         if is_near {
             self.heap_bytes = self.heap_bytes.max(later.heap_bytes);
-            self.live_bytes = self.live_bytes.max(later.live_bytes);
-            self.spared_bytes = self.spared_bytes.max(later.spared_bytes);
-            self.spilled_bytes = self.spilled_bytes.max(later.spilled_bytes);
+            for (mine, theirs) in [
+                (&mut self.live_bytes, later.live_bytes),
+                (&mut self.spared_bytes, later.spared_bytes),
+                (&mut self.spilled_bytes, later.spilled_bytes),
+                (&mut self.root_bytes, later.root_bytes),
+                (&mut self.rss_bytes, later.rss_bytes),
+                (&mut self.outside_bytes, later.outside_bytes),
+                (&mut self.descriptors, later.descriptors),
+            ] {
+                *mine = theirs.max(*mine);
+            }
+            self.collections += later.collections;
+            self.skipped += later.skipped;
             if later.pause_seconds > self.pause_seconds {
                 self.pause_seconds = later.pause_seconds;
             }

@@ -4,7 +4,9 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use super::process::Process;
 use super::summary::Summary;
-use crate::stats_log::Logs;
+use super::timeline::Sample;
+use crate::stats_log::{Logs, TANGLED};
+use crate::trace::{counted, printable};
 use crate::units::{bytes, duration, number};
 
 pub const PROCESS_COLUMNS: [&str; 6] = [
@@ -16,16 +18,22 @@ pub const PROCESS_COLUMNS: [&str; 6] = [
     "Longest pause",
 ];
 
-/// Whether the leak is bounded.
-pub fn verdict(summary: &Summary) -> String {
-    match (&summary.verdict, summary.process_count) {
-        (None, _) => "No records yet: a program writes one at each collection and at exit.".into(),
-        (Some(verdict), 1) => verdict.sentence.clone(),
-        (Some(verdict), count) => format!(
-            "{} That is process {}; none of the {count} fares worse.",
-            verdict.sentence, verdict.pid
-        ),
+/// Roots above this are worth a word, if they are also most of what a pause reads.
+const MANY_ROOTS: u64 = 64 << 20;
+
+/// Whether the leak is bounded, and then what else was found.
+pub fn verdict(summary: &Summary) -> Vec<String> {
+    let Some(verdict) = &summary.verdict else {
+        return vec!["No records yet: a program writes one at each collection and at exit.".into()];
+    };
+    let mut sentences = verdict.sentences.clone();
+    if let (count @ 2.., Some(last)) = (summary.process_count, sentences.last_mut()) {
+        *last += &format!(
+            " That is process {}; none of the {count} fares worse.",
+            verdict.pid
+        );
     }
+    sentences
 }
 
 /// Pairs of a label and a value.
@@ -91,6 +99,39 @@ pub fn facts(summary: &Summary) -> Vec<Vec<String>> {
         Some(last) => fact("Heap", format!("{peak} at its peak, {last} at the end")),
         None => fact("Heap", format!("{peak} at the peak of the largest process")),
     }
+    if let Some(process) = only_process {
+        let ends = |measure: fn(&Sample) -> Option<u64>| {
+            let values = process.timeline.samples().iter().filter_map(measure);
+            values.clone().max().zip(values.last())
+        };
+        for (label, ends, write) in [
+            (
+                "Resident",
+                ends(|it| it.rss_bytes),
+                bytes as fn(u64) -> String,
+            ),
+            ("Roots", ends(|it| it.root_bytes), bytes),
+            ("Descriptors", ends(|it| it.descriptors), |count| {
+                count.to_string()
+            }),
+        ] {
+            if let Some((most, last)) = ends {
+                fact(
+                    label,
+                    format!(
+                        "{} at most, {} in the last record",
+                        write(most),
+                        write(last)
+                    ),
+                );
+            }
+        }
+    } else if total.peak_root_bytes >= MANY_ROOTS {
+        fact(
+            "Roots",
+            format!("up to {} in one process", bytes(total.peak_root_bytes)),
+        );
+    }
     if total.peak_spilled_bytes > 0 {
         let peak = bytes(total.peak_spilled_bytes);
         let text = match only_process.map(|process| bytes(process.spilled_bytes)) {
@@ -116,8 +157,8 @@ pub fn facts(summary: &Summary) -> Vec<Vec<String>> {
         };
         fact("Time paused", duration(paused) + &share);
     }
-    if exited > 0 {
-        fact("Invalid frees", total.invalid_frees.to_string());
+    if exited > 0 || summary.invalid_frees > 0 {
+        fact("Invalid frees", summary.invalid_frees.to_string());
     }
     facts
 }
@@ -149,9 +190,23 @@ pub fn notes(summary: &Summary, logs: &Logs) -> Vec<String> {
             "A skipped collection reclaims nothing: the heap grows while its cause lasts.".into(),
         );
     }
-    if total.invalid_frees > 0 {
+    if summary.invalid_frees > 0 && summary.suspect_frees == 0 {
         notes.push(
             "Invalid frees were ignored. If blocks are also used after free, set CGC_FREE=ignore."
+                .into(),
+        );
+    }
+    if total.peak_root_bytes >= MANY_ROOTS.max(total.peak_heap_bytes) {
+        notes.push(format!(
+            "The pauses come mostly from the roots: each reads up to {} outside the heap, such as a \
+             runtime's own heap or shared buffers. A larger CGC_GROWTH makes them rarer, and a program \
+             that leaks little can do without cgc.",
+            bytes(total.peak_root_bytes)
+        ));
+    }
+    if summary.exit_count < summary.process_count {
+        notes.push(
+            "Records come only with collections and exits; `cgc status` shows a running process as it is now."
                 .into(),
         );
     }
@@ -174,6 +229,10 @@ pub fn notes(summary: &Summary, logs: &Logs) -> Vec<String> {
             _ => notes.push(format!("{count} {kind}s were passed over.")),
         }
     }
+    if passed_over.tangled_lines > 0 {
+        let lines = counted(passed_over.tangled_lines, "line");
+        notes.push(format!("The search gave up in {lines} with {TANGLED}."));
+    }
     if !logs.foreign.is_empty() {
         let names = printable(&logs.foreign.join(", "));
         notes.push(format!("No record was found in {names}."));
@@ -185,9 +244,4 @@ fn date(unix_seconds: f64) -> String {
     const END_OF_YEAR_9999: u64 = 253_402_300_799;
     let time = UNIX_EPOCH + Duration::from_secs((unix_seconds as u64).min(END_OF_YEAR_9999));
     humantime::format_rfc3339_seconds(time).to_string()
-}
-
-/// Keeps a log's text from steering the terminal.
-fn printable(text: &str) -> String {
-    text.replace(char::is_control, " ")
 }
