@@ -21,7 +21,7 @@
 //! | `config`  | The `CGC_*` settings                                           |
 //! | `unwind`  | Walking a stack by `.eh_frame`                                 |
 //! | `os`      | System calls, /proc, and glibc's internals                     |
-//! | `arch`    | All that is x86-64                                             |
+//! | `arch`    | The processor: assembly, vectors, registers                    |
 //! | `base`    | Addresses, tables and text, with no Linux in them              |
 //!
 //! The library needs only glibc, never allocates through `malloc`, and never unwinds.

@@ -1,9 +1,10 @@
-//! What the latest collection left for the allocator to know.
+//! What the latest collection, and the latest fork, left for the allocator to know.
 
 use crate::base::Stopped;
 use crate::base::relaxed::{Flag, U32};
 
 static EPOCH: U32 = U32::new(0);
+static GENERATION: U32 = U32::new(0);
 static IS_LEAKING: Flag = Flag::new(false);
 
 /// How many collections have left garbage to find. Nothing is reclaimed before it has advanced.
@@ -19,4 +20,13 @@ pub fn is_leaking() -> bool {
 pub fn advance(_: &Stopped, is_leaking: bool) {
     EPOCH.set(EPOCH.get() + 1);
     IS_LEAKING.set(is_leaking);
+}
+
+/// The depth of this process in the tree of forks.
+pub fn generation() -> u32 {
+    GENERATION.get()
+}
+
+pub fn start_generation() {
+    GENERATION.set(GENERATION.get().wrapping_add(1));
 }

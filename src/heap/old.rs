@@ -4,19 +4,19 @@
 //! A forked child's *inherited* spans are old until it adopts them. A block that has been file-backed
 //! is *tenured*, and stays so when it comes back, since unread pages may still point into it.
 
+use super::epoch;
 use super::space::SMALL;
 use super::span::{Kind, Span};
-use crate::base::relaxed::{Flag, U32, Word};
+use crate::base::relaxed::{Flag, Word};
 use crate::base::{Address, Extent, Stopped};
 
-static GENERATION: U32 = U32::new(0);
 /// One more than the id of the parent, while what was inherited from it is old.
 static PARENT: Word = Word::new(0);
 static HAS_TENURED: Flag = Flag::new(false);
 
 /// Makes every span old. Called in the child of a fork, where it takes no lock.
 pub fn inherit_from(parent: usize) {
-    GENERATION.set(GENERATION.get().wrapping_add(1));
+    epoch::start_generation();
     PARENT.set(parent + 1);
 }
 
@@ -30,13 +30,9 @@ pub fn parent() -> Option<usize> {
     PARENT.get().checked_sub(1)
 }
 
-pub(super) fn generation() -> u32 {
-    GENERATION.get()
-}
-
 #[inline]
 pub(super) fn is_inherited(span: &Span) -> bool {
-    parent().is_some() && span.generation.get() != generation()
+    parent().is_some() && span.generation.get() != epoch::generation()
 }
 
 #[inline]

@@ -8,7 +8,7 @@ use super::lookup::Space;
 use crate::base::Address;
 use crate::heap::span::{Kind, Span};
 use crate::heap::state::State;
-use crate::heap::{chunks, counters, old};
+use crate::heap::{chunks, counters, epoch};
 use crate::os::memory;
 
 impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
@@ -161,7 +161,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
         span.state.set(State::RESERVED);
         span.altered.set(false);
         span.tenured.set(false);
-        span.generation.set(old::generation());
+        span.generation.set(epoch::generation());
         Self::count(&Self::bytes().used, units as isize);
         span
     }
