@@ -15,8 +15,11 @@ const OTHER_CALLS: [i64; 13] = [
     SYS_sendto, SYS_shmctl,
 ];
 
+/// The index of an argument, and some values for it.
+type Values = (usize, &'static [u64]);
+
 /// An argument by which mild filters single out what is dangerous, with all the values that we give it.
-fn known_argument(number: i64) -> Option<(usize, &'static [u64])> {
+fn known_argument(number: i64) -> Option<Values> {
     const PAGEMAP_SCAN: u64 = 0xC060_6610;
     const FS_IOC_FIEMAP: u64 = 0xC020_660B;
     #[rustfmt::skip]
@@ -32,16 +35,29 @@ fn known_argument(number: i64) -> Option<(usize, &'static [u64])> {
     }
 }
 
+/// The options of a call that must work. Any other may fail, as it would on an old kernel.
+fn basic_options(number: i64) -> Option<Values> {
+    #[rustfmt::skip]
+    const OF_SOCKETS: [u64; 8] = [
+        SO_ACCEPTCONN as _, SO_DOMAIN as _, SO_ERROR as _, SO_PEERCRED as _, SO_RCVLOWAT as _,
+        SO_RCVTIMEO as _, SO_SNDTIMEO as _, SO_TYPE as _,
+    ];
+    #[allow(non_upper_case_globals)]
+    match number {
+        SYS_getsockopt => Some((2, &OF_SOCKETS)),
+        SYS_ioctl => Some((1, &[FIONREAD, FIOQSIZE, TCGETS, TIOCGPKT, TIOCOUTQ])),
+        SYS_madvise => Some((2, &[MADV_DONTNEED as _])),
+        _ => None,
+    }
+}
+
 /// What `filter` leaves to cgc. An empty one stands for strict mode.
 pub fn restrictions(filter: &[sock_filter]) -> Restrictions {
     let (mut is_mild, mut refused) = (true, 0);
     for &number in gate::own_calls().iter().chain(&OTHER_CALLS) {
-        let verdict = match known_argument(number) {
-            None => judge(filter, number, [None; 6]),
-            Some((index, values)) => values.iter().fold(Verdict::Allowed, |worst, &value| {
-                let arguments = core::array::from_fn(|at| (at == index).then_some(value));
-                worst.max(judge(filter, number, arguments))
-            }),
+        let verdict = match judge_all(filter, number, known_argument(number)) {
+            Verdict::Fails => judge_all(filter, number, basic_options(number)).min(Verdict::Fails),
+            verdict => verdict,
         };
         match gate::group_of(number) as u16 {
             _ if verdict == Verdict::Allowed => {}
@@ -69,6 +85,16 @@ enum Verdict {
     Fails,
     /// Anything else: a signal, or a decision by a supervisor.
     Fatal,
+}
+
+fn judge_all(filter: &[sock_filter], number: i64, given: Option<Values>) -> Verdict {
+    let Some((index, values)) = given else {
+        return judge(filter, number, [None; 6]);
+    };
+    values.iter().fold(Verdict::Allowed, |worst, &value| {
+        let arguments = core::array::from_fn(|at| (at == index).then_some(value));
+        worst.max(judge(filter, number, arguments))
+    })
 }
 
 /// The worst that can happen to a call, whatever its address and the arguments that are not given.
