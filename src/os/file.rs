@@ -5,7 +5,7 @@ pub mod streams;
 use super::process;
 use super::sys::{Errno, PAGE};
 use crate::base::relaxed::Flag;
-use crate::base::text::{Text, number};
+use crate::base::text::{Text, number, words};
 use crate::syscall;
 use core::ffi::CStr;
 
@@ -90,6 +90,18 @@ impl File {
         visit: impl FnMut(&[u8]) -> Result<(), Errno>,
     ) -> Result<(), Errno> {
         for_each_line(|into| self.read(into), visit)
+    }
+
+    /// The number after each label, in a file with lines such as `VmHWM: 12 kB`.
+    pub fn fields<const N: usize>(&self, labels: [&str; N]) -> Result<[Option<usize>; N], Errno> {
+        let mut values = [None; N];
+        self.for_each_line(|line| {
+            if let Some(at) = labels.iter().position(|it| line.starts_with(it.as_bytes())) {
+                values[at] = words(line).nth(1).and_then(|it| number(it, 10));
+            }
+            Ok(())
+        })?;
+        Ok(values)
     }
 
     /// Visits the entries of a directory whose names are numbers.

@@ -7,10 +7,17 @@ use crate::base::relaxed::{Flag, Word};
 
 static OWNER: Word = Word::new(0);
 static FORKED: Flag = Flag::new(false);
+static CANARY: Canary = Canary {
+    page: Region::new(),
+    vanishes: Flag::new(false),
+};
+
 /// A page that is wiped in the child of any kind of fork, but not after `vfork`.
-static CANARY: Region = Region::new();
-/// Before Linux 4.14 no page can be wiped, so the canary is left out of the child.
-static CANARY_VANISHES: Flag = Flag::new(false);
+struct Canary {
+    page: Region,
+    /// Before Linux 4.14 no page can be wiped, so it is left out of the child.
+    vanishes: Flag,
+}
 
 /// Records the calling process as the owner.
 pub fn claim_memory() {
@@ -20,19 +27,19 @@ pub fn claim_memory() {
 /// Starts to watch for forks that bypass glibc's handlers. Called once.
 pub fn watch() {
     claim_memory();
-    if CANARY.reserve(PAGE).is_ok() {
+    if CANARY.page.reserve(PAGE).is_ok() {
         // SAFETY: the page is ours.
-        let wipes = unsafe { memory::advise(CANARY.extent(), libc::MADV_WIPEONFORK) };
-        CANARY_VANISHES.set(wipes == Err(Errno::INVALID));
+        let wipes = unsafe { memory::advise(CANARY.page.extent(), libc::MADV_WIPEONFORK) };
+        CANARY.vanishes.set(wipes == Err(Errno::INVALID));
         set_canary();
     }
 }
 
 fn set_canary() {
-    let canary = CANARY.extent();
+    let canary = CANARY.page.extent();
     // SAFETY: the page is ours. One that vanishes is never touched, and another is mapped.
     unsafe {
-        if CANARY_VANISHES.get() {
+        if CANARY.vanishes.get() {
             let _ = memory::map(canary);
             let _ = memory::advise(canary, libc::MADV_DONTFORK);
         } else {
@@ -42,8 +49,8 @@ fn set_canary() {
 }
 
 fn canary_is_gone() -> bool {
-    let canary = CANARY.extent();
-    if CANARY_VANISHES.get() {
+    let canary = CANARY.page.extent();
+    if CANARY.vanishes.get() {
         return memory::check_mapped(canary) == Err(Errno::NO_MEMORY);
     }
     // SAFETY: the page is ours and mapped.

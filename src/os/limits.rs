@@ -56,13 +56,7 @@ pub struct Usage {
 
 /// The peak of resident memory, less what is now page cache or shared.
 pub fn peak_private() -> Result<usize, Errno> {
-    let mut kib = None;
-    File::open(c"/proc/thread-self/status")?.for_each_line(|line| {
-        if let Some(rest) = line.strip_prefix(b"VmHWM:") {
-            kib = words(rest).next().and_then(|it| number(it, 10));
-        }
-        Ok(())
-    })?;
+    let [kib] = File::open(c"/proc/thread-self/status")?.fields(["VmHWM:"])?;
     let (peak, now) = (kib.ok_or(Errno(libc::EIO))? << 10, usage()?);
     Ok((peak + now.private).saturating_sub(now.resident))
 }
@@ -101,20 +95,7 @@ pub fn usage() -> Result<Usage, Errno> {
 /// What the machine could give without swapping. Linux before 3.14 does not say, and there only
 /// free memory counts.
 pub fn available_memory() -> Option<usize> {
-    let mut bytes = None;
-    let visit = |line: &[u8]| {
-        let mut words = words(line);
-        if matches!(words.next(), Some(b"MemFree:" | b"MemAvailable:")) {
-            bytes = words
-                .next()
-                .and_then(|it| number(it, 10))
-                .map(|it| it * KIB);
-        }
-        Ok(())
-    };
-    File::open(c"/proc/meminfo")
-        .ok()?
-        .for_each_line(visit)
-        .ok()?;
-    bytes
+    let file = File::open(c"/proc/meminfo").ok()?;
+    let [available, free] = file.fields(["MemAvailable:", "MemFree:"]).ok()?;
+    Some(available.or(free)? * KIB)
 }

@@ -93,9 +93,11 @@ impl Region {
     }
 
     pub fn extent(&self) -> Extent {
-        RECORDS
-            .get(self.record.get().wrapping_sub(1))
-            .map_or(Extent::EMPTY, Record::extent)
+        self.record().map_or(Extent::EMPTY, Record::extent)
+    }
+
+    fn record(&self) -> Option<&'static Record> {
+        RECORDS.get(self.record.get().wrapping_sub(1))
     }
 
     /// Fixes the base, or with `None` takes the next table slot. Only the first call counts.
@@ -132,9 +134,7 @@ impl Region {
 
     /// Grows a placed region at either end until it includes `wanted`.
     pub fn resize(&self, wanted: Extent) -> Result<(), Errno> {
-        let record = RECORDS
-            .get(self.record.get().wrapping_sub(1))
-            .ok_or(Errno::INVALID)?;
+        let record = self.record().ok_or(Errno::INVALID)?;
         let current = record.extent();
         if wanted.start < current.start {
             memory::map(Extent::between(wanted.start, current.start))?;

@@ -3,7 +3,6 @@
 //! Before Linux 6.7 the page map costs eight bytes for every page, used or not. `mincore` is many
 //! times quicker, but takes a page in swap for an untouched one.
 
-use crate::base::text::words;
 use crate::base::{Extent, MIB};
 use crate::os::file::{self, File};
 use crate::os::pages::{self, PageMap, Pages};
@@ -50,14 +49,6 @@ fn used_stretches(piece: Extent) -> Option<u64> {
 }
 
 fn may_have_swapped_pages() -> bool {
-    let mut has_none = !process::swap_is_in_use();
-    if !has_none {
-        let _ = file::with_spare(|| File::open(c"/proc/thread-self/status")).and_then(|status| {
-            status.for_each_line(|line| {
-                has_none |= words(line).eq([&b"VmSwap:"[..], b"0", b"kB"]);
-                Ok(())
-            })
-        });
-    }
-    !has_none
+    let status = || file::with_spare(|| File::open(c"/proc/thread-self/status"));
+    process::swap_is_in_use() && status().and_then(|it| it.fields(["VmSwap:"])) != Ok([Some(0)])
 }

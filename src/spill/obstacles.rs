@@ -139,12 +139,8 @@ pub fn review_altered() -> Result<(), Refusal> {
 }
 
 fn has_pinned_pages() -> Result<bool, Errno> {
-    let mut is_pinned = false;
-    File::open(c"/proc/self/status")?.for_each_line(|line| {
-        is_pinned |= line.starts_with(b"VmPin:") && words(line).nth(1) != Some(b"0");
-        Ok(())
-    })?;
-    Ok(is_pinned)
+    let [kib] = File::open(c"/proc/self/status")?.fields(["VmPin:"])?;
+    Ok(kib.is_some_and(|kib| kib != 0))
 }
 
 fn bounds(word: &[u8]) -> Option<Extent> {

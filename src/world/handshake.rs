@@ -6,7 +6,7 @@
 //! one compare-and-swap, so either the handler answers it or the collector withdraws it, never
 //! both. A signal that comes long after its stop was abandoned thus finds no request of its own,
 //! or that of a later stop, which it may as well answer. The handler reads the gate before it
-//! counts itself out of `AWAITED`, and gates open only once that is zero, so no opening is missed.
+//! counts itself out of `awaited`, and gates open only once that is zero, so no opening is missed.
 
 use crate::arch::Context;
 use crate::base::Address;
@@ -34,14 +34,25 @@ struct Request {
     pending_signals: Word,
 }
 
-static REQUESTS: Region = Region::new();
-static AWAITED: AtomicU32 = AtomicU32::new(0);
-/// Pause threads sleep until their gate changes. The main thread has the second to itself.
-static GATES: [AtomicU32; 2] = [const { AtomicU32::new(0) }; 2];
-/// How many threads have confirmed since the last pause ended.
-static RESUMED: AtomicU32 = AtomicU32::new(0);
-/// A thread that has yet to take a signal sent long ago. Asking again would only queue another.
-static UNRESPONSIVE: U32 = U32::new(0);
+/// What the collector and the handlers both use.
+struct Shared {
+    requests: Region,
+    awaited: AtomicU32,
+    /// Stopped threads sleep until their gate changes. The main thread has the second to itself.
+    gates: [AtomicU32; 2],
+    /// How many threads have confirmed since the last pause ended.
+    resumed: AtomicU32,
+    /// A thread that has yet to take a signal sent long ago. Asking again would only queue another.
+    unresponsive: U32,
+}
+
+static SHARED: Shared = Shared {
+    requests: Region::new(),
+    awaited: AtomicU32::new(0),
+    gates: [const { AtomicU32::new(0) }; 2],
+    resumed: AtomicU32::new(0),
+    unresponsive: U32::new(0),
+};
 
 #[derive(Clone, Copy)]
 pub struct StoppedThread {
@@ -63,13 +74,13 @@ impl StoppedThread {
 }
 
 fn request(number: usize) -> Option<&'static Request> {
-    let mapped = REQUESTS.extent().len() / size_of::<Request>();
+    let mapped = SHARED.requests.extent().len() / size_of::<Request>();
     // SAFETY: the request is mapped for good, and zeroes make a valid one.
-    (number < mapped).then(|| unsafe { &*REQUESTS.base().as_ptr::<Request>().add(number) })
+    (number < mapped).then(|| unsafe { &*SHARED.requests.base().as_ptr::<Request>().add(number) })
 }
 
 pub fn unresponsive() -> Option<i32> {
-    Some(UNRESPONSIVE.get() as i32).filter(|&thread| thread != 0)
+    Some(SHARED.unresponsive.get() as i32).filter(|&thread| thread != 0)
 }
 
 /// The collector's side. Only one may exist.
@@ -97,9 +108,11 @@ impl Handshake {
     }
 
     pub fn add_request(&mut self, thread: i32) -> Result<usize, Errno> {
-        REQUESTS.reserve((self.requests + 1) * size_of::<Request>())?;
+        SHARED
+            .requests
+            .reserve((self.requests + 1) * size_of::<Request>())?;
         let request = request(self.requests).ok_or(Errno::NO_MEMORY)?;
-        AWAITED.fetch_add(1, AcqRel);
+        SHARED.awaited.fetch_add(1, AcqRel);
         request.state.store(thread, Release);
         self.requests += 1;
         Ok(self.requests - 1)
@@ -111,7 +124,7 @@ impl Handshake {
         if request(number)
             .is_some_and(|request| request.state.fetch_update(AcqRel, Acquire, awaits).is_ok())
         {
-            AWAITED.fetch_sub(1, AcqRel);
+            SHARED.awaited.fetch_sub(1, AcqRel);
         }
     }
 
@@ -121,18 +134,18 @@ impl Handshake {
 
     /// Remembers `thread` as unresponsive until its handler runs.
     pub fn give_up_on(&self, thread: i32) {
-        UNRESPONSIVE.replace(thread as u32);
+        SHARED.unresponsive.replace(thread as u32);
         if !self.awaited().any(|(_, awaited)| awaited == thread) {
-            UNRESPONSIVE.set(0);
+            SHARED.unresponsive.set(0);
         }
     }
 
     /// Waits until all have come or the time is up, and returns how many have not.
     pub fn wait(&self, nanoseconds: u64) -> usize {
-        if let awaited @ 1.. = AWAITED.load(Acquire) {
-            futex::wait(&AWAITED, awaited, Some(nanoseconds));
+        if let awaited @ 1.. = SHARED.awaited.load(Acquire) {
+            futex::wait(&SHARED.awaited, awaited, Some(nanoseconds));
         }
-        AWAITED.load(Acquire) as usize
+        SHARED.awaited.load(Acquire) as usize
     }
 
     /// The requests not yet answered, each with its thread.
@@ -159,10 +172,10 @@ impl Handshake {
             return;
         }
         (0..self.requests).for_each(|number| self.withdraw(number));
-        while AWAITED.load(Acquire) > 0 {
+        while SHARED.awaited.load(Acquire) > 0 {
             yield_now();
         }
-        RESUMED.store(0, Release);
+        SHARED.resumed.store(0, Release);
         // The kernel gives a signal for the process to the main thread if it can, and programs
         // count on that. So the main thread goes first, to take those that came during the pause.
         let parked = || {
@@ -172,12 +185,12 @@ impl Handshake {
         if let Some(main) = parked().find(|request| request.is_main.get()) {
             // SAFETY: the thread stays in its handler until its gate opens.
             signal::reserve_for_main(!unsafe { Context(Address(main.context.get())).mask() });
-            open(&GATES[1]);
+            open(&SHARED.gates[1]);
             if signal::program_has_handlers() {
                 await_resumed(1);
             }
         }
-        open(&GATES[0]);
+        open(&SHARED.gates[0]);
         // A thread that lags snatches later signals too, as it unblocks them. To wait for every
         // thread's turn on a processor is slow, and most programs with handlers get hardly a signal.
         let threads = parked().count();
@@ -196,11 +209,11 @@ impl Handshake {
 fn await_resumed(threads: usize) {
     let deadline = clock::now() + 20 * MILLISECOND;
     loop {
-        let resumed = RESUMED.load(Acquire);
+        let resumed = SHARED.resumed.load(Acquire);
         if resumed as usize >= threads || clock::now() > deadline {
             return;
         }
-        futex::wait(&RESUMED, resumed, Some(20 * MICROSECOND));
+        futex::wait(&SHARED.resumed, resumed, Some(20 * MICROSECOND));
     }
 }
 
@@ -220,11 +233,11 @@ pub extern "C" fn park(number: usize, context: Context, on_own_stack: *mut bool)
             .is_ok()
     });
     if unresponsive() == Some(me) {
-        UNRESPONSIVE.set(0);
+        SHARED.unresponsive.set(0);
     }
     let Some(request) = request else { return false };
     let is_main = me == process::id();
-    let gate = &GATES[usize::from(is_main)];
+    let gate = &SHARED.gates[usize::from(is_main)];
     let closed = gate.load(Acquire);
     request.is_main.set(is_main);
     request.on_own_stack.set(Address::of(on_own_stack).0);
@@ -232,8 +245,8 @@ pub extern "C" fn park(number: usize, context: Context, on_own_stack: *mut bool)
     request.control_block.set(tls::control_block().0);
     request.pending_signals.set(signal::pending() as usize);
     request.state.store(PARKED, Release);
-    if AWAITED.fetch_sub(1, AcqRel) == 1 {
-        futex::wake(&AWAITED, 1);
+    if SHARED.awaited.fetch_sub(1, AcqRel) == 1 {
+        futex::wake(&SHARED.awaited, 1);
     }
     while gate.load(Acquire) == closed {
         futex::wait(gate, closed, None);
@@ -245,5 +258,5 @@ pub extern "C" fn park(number: usize, context: Context, on_own_stack: *mut bool)
 }
 
 pub extern "C" fn confirm_resumed() {
-    RESUMED.fetch_add(1, Release);
+    SHARED.resumed.fetch_add(1, Release);
 }

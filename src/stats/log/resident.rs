@@ -3,7 +3,6 @@
 
 use super::unnoticed::unnoticed;
 use crate::base::KIB;
-use crate::base::text::{number, words};
 use crate::os::file::File;
 use crate::os::{clock, limits};
 
@@ -41,17 +40,7 @@ impl Resident {
 
 /// Linux before 4.14 does not say.
 fn others_bytes() -> Option<usize> {
-    let (mut whole, mut share) = (None, None);
-    let visit = |line: &[u8]| {
-        let mut words = words(line);
-        match (words.next(), words.next().and_then(|it| number(it, 10))) {
-            (Some(b"Rss:"), kib) => whole = kib,
-            (Some(b"Pss:"), kib) => share = kib,
-            _ => {}
-        }
-        Ok(())
-    };
     let file = File::open(c"/proc/thread-self/smaps_rollup").ok()?;
-    file.for_each_line(visit).ok()?;
+    let [whole, share] = file.fields(["Rss:", "Pss:"]).ok()?;
     Some(whole?.saturating_sub(share?) * KIB)
 }
