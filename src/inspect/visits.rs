@@ -4,10 +4,11 @@
 use super::panel::PANEL;
 use super::requests::{self, Service};
 use crate::arch::{Context, Frame, RED_ZONE};
-use crate::base::{Address, Extent, KIB, MIB};
+use crate::base::{Address, Extent, KIB, MIB, WORD};
 use crate::os::glibc::Layout;
 use crate::os::{process, thread, tls};
 use crate::roots::stacks;
+use crate::unwind::{self, WalkEnd};
 use crate::world::departures;
 use cgc_abi::panel::word;
 
@@ -18,7 +19,7 @@ const MAIN_STACK_GAP: usize = 64 * MIB;
 
 /// The start of the thread's own stack, if the wait in `context` is on it with room to spare, and
 /// otherwise null. Such a wait holds none of our locks: it could only in our own code, or in a signal
-/// handler that interrupted that, and a walk to the first frame finds any handler. `is_wrapped` says
+/// handler that interrupted that, and a walk to the first frame rules both out. `is_wrapped` says
 /// that a wrapper made the call for the program.
 ///
 /// # Safety
@@ -37,11 +38,27 @@ pub unsafe extern "C" fn stack_for_work(context: Context, is_wrapped: bool) -> A
     });
     let stack = stack
         .filter(|_| is_wrapped || !process::own_image().contains(Address(pc)))
-        .filter(|&stack| {
-            stacks::leads_to_first_frame(frame, Extent::between(Address(sp) - RED_ZONE, stack.end))
+        .filter(|stack| {
+            interrupts_only_the_program(frame, Extent::between(Address(sp) - RED_ZONE, stack.end))
         });
     PANEL[word::DECLINED].add(usize::from(stack.is_none()));
     stack.map_or(Address::NULL, |stack| stack.start)
+}
+
+/// Whether `frame` leads to the first one, with none of ours behind a signal handler. Some processes
+/// never leave the handler in which they were forked, as PostgreSQL's before version 16.
+fn interrupts_only_the_program(frame: Frame, live: Extent) -> bool {
+    let (live, mut handler) = (live.start.0..live.end.0, frame.sp);
+    unwind::walk(frame, live.clone(), |it| {
+        handler = it.sp;
+        true
+    });
+    let end = unwind::walk_through_signals(
+        frame,
+        |word| (live.start..=live.end - WORD).contains(&word),
+        |it| it.sp <= handler || !process::own_image().contains(Address(it.pc.wrapping_sub(1))),
+    );
+    matches!(end, WalkEnd::Outermost(first) if stacks::is_first_frame(first, Address(live.end)))
 }
 
 fn main_stack() -> Extent {

@@ -72,15 +72,15 @@ pub fn leads_to_first_frame(frame: Frame, live: Extent) -> bool {
     matches!(end, WalkEnd::Outermost(first) if is_first_frame(first, live.end))
 }
 
-/// Runs `body` below a signal frame whose interrupted frame [`leads_to_first_frame`]. One thread
-/// at a time may.
+/// Runs `body` below a signal frame whose interrupted frame is known to lead to the first one.
+/// One thread at a time may.
 pub fn with_nothing_beneath(body: impl FnOnce()) {
     VOUCHED_FOR.set(tls::control_block().0);
     body();
     VOUCHED_FOR.set(0);
 }
 
-fn is_first_frame(frame: Frame, stack_base: Address) -> bool {
+pub fn is_first_frame(frame: Frame, stack_base: Address) -> bool {
     stack_base.0.abs_diff(frame.sp) <= FIRST_FRAME_SLACK
 }
 

@@ -10,6 +10,7 @@
 mod debuggee;
 mod missing;
 mod process;
+mod relay;
 mod request;
 mod sampling;
 mod service;

@@ -13,6 +13,7 @@ use cgc_abi::panel::{Figure, Request, outcome, word};
 use nix::fcntl::{Flock, FlockArg};
 
 use super::process::{Panel, Process};
+use super::relay;
 use super::status::Status;
 use super::threads::{Fields, RUNNING, Thread};
 use super::visit;
@@ -21,6 +22,8 @@ use super::watchdog::{READ_PATIENCE, within};
 const POLL: Duration = Duration::from_millis(2);
 /// How long a process has to pick a request up by itself, and then between visits.
 const VISIT_INTERVAL: Duration = Duration::from_millis(20);
+/// How long it may do nothing about a request before the next process is asked.
+const HEAD_START: Duration = Duration::from_millis(100);
 /// How long it may take to pick a request up, and to carry it out.
 const PATIENCE: Duration = Duration::from_secs(3);
 const WORK_PATIENCE: Duration = Duration::from_secs(30);
@@ -104,6 +107,7 @@ impl Process {
                     Err(_) if started.elapsed() >= patience => return Ok(None),
                     Err((same, _)) => file = same,
                 }
+                relay::hand_on();
                 sleep(POLL);
             });
         }
@@ -193,6 +197,9 @@ impl Process {
             } else if last_visit.elapsed() > VISIT_INTERVAL && visits.make_one(self, &panel) {
                 last_visit = Instant::now();
             }
+            if last_work.elapsed() > HEAD_START {
+                relay::hand_on();
+            }
             sleep(POLL);
         }
     }
@@ -258,7 +265,7 @@ impl Visits {
         } else if threads.iter().any(Thread::waits_for_ring) {
             "it uses io_uring, which hides pointers in the kernel".into()
         } else if !self.declined.is_empty() {
-            "it is not safe to wake: it waits in a signal handler, on a small stack, in a coroutine, \
+            "it is not safe to wake: it waits in a signal handler that interrupted cgc, on a small stack, in a coroutine, \
              in a thread that is not glibc's, in code without unwinding tables, \
              or with a signal mask that this kernel does not tell"
                 .into()

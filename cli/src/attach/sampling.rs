@@ -3,7 +3,9 @@
 use std::collections::{BTreeMap, HashSet};
 use std::ffi::OsString;
 use std::io::{self, Write};
+use std::mem;
 use std::os::fd::AsFd;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Error, Result, ensure};
@@ -15,6 +17,7 @@ use nix::sys::signal::Signal::{SIGINT, SIGTERM};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
 use super::missing::Missing;
+use super::relay::Leg;
 use super::service::{Choice, Identity, Member, Service};
 use super::session::{Session, Snapshot};
 use crate::trace::{CodeFiles, Findings, Sampled, counted};
@@ -32,9 +35,10 @@ pub struct Sampling {
     mode: Mode,
     ends_at: Option<Instant>,
     next_round: Instant,
-    interruptions: SignalFd,
+    interruptions: Arc<SignalFd>,
     sessions: Vec<(Member, Session)>,
-    past: Vec<(Member, Snapshot)>,
+    /// Each with whether its process ended first.
+    past: Vec<(Member, Snapshot, bool)>,
     outsiders: BTreeMap<Identity, Outsider>,
     /// Processes that were seen, and ended before their turn.
     fleeting: u64,
@@ -48,6 +52,9 @@ struct Outsider {
     excuse: Excuse,
     due: Instant,
     delay: Duration,
+    /// Its processor time at the last try.
+    worked: u64,
+    attempt: Option<Leg<Result<Session>>>,
 }
 
 #[derive(PartialEq)]
@@ -70,11 +77,20 @@ impl Outsider {
     /// program, which after `vfork` would answer with its parent's memory.
     fn new(member: Member, excuse: Excuse) -> Self {
         Self {
+            worked: member.worked,
+            attempt: None,
             member,
             excuse,
             due: Instant::now() + TICK,
             delay: TICK,
         }
+    }
+
+    /// One that stays idle has leaked nothing since it refused, and each try would disturb its wait.
+    fn is_due(&self) -> bool {
+        let is_idle = self.member.worked <= self.worked + 1;
+        let is_pointless = is_idle && matches!(self.excuse, Excuse::Refusal(_));
+        self.attempt.is_none() && has_come(Some(self.due)) && !is_pointless
     }
 }
 
@@ -87,11 +103,14 @@ impl Sampling {
         service.check_ids()?;
         let signals = SigSet::from_iter([SIGINT, SIGTERM]);
         signals.thread_block()?;
-        let interruptions =
-            SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
-        let survey = service.survey(|process| {
+        let interruptions = Arc::new(SignalFd::with_flags(
+            &signals,
+            SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK,
+        )?);
+        let signals = interruptions.clone();
+        let survey = service.survey(move |process| {
             ensure!(
-                !is_readable(&interruptions, Duration::ZERO),
+                !is_readable(&signals, Duration::ZERO),
                 "interrupted before {process}"
             );
             Session::begin(process, mode)
@@ -143,11 +162,11 @@ impl Sampling {
             if self.interruptions.read_signal()?.is_some() || has_come(self.ends_at) {
                 // A second interruption ends the command.
                 SigSet::from_iter([SIGINT, SIGTERM]).thread_unblock()?;
-                self.in_each_session(Session::judge);
+                self.finish();
                 return Ok(true);
             }
             let started = Instant::now();
-            self.in_each_session(Session::copy);
+            self.copy();
             if !self.service.is_single {
                 self.look_for_members()?;
             }
@@ -162,22 +181,43 @@ impl Sampling {
         }
     }
 
-    /// Where `step` fails, the session is over.
-    fn in_each_session(&mut self, step: fn(&mut Session) -> Result<()>) {
-        for (member, mut session) in std::mem::take(&mut self.sessions) {
-            let Err(error) = step(&mut session) else {
-                self.sessions.push((member, session));
-                continue;
-            };
-            if self.service.is_single || Missing::of(&error).is_none() {
-                say(format_args!("{error:#}, so this is what was known before"));
-            }
-            self.past.push((member.clone(), session.end()));
-            if !self.service.is_single {
-                let outsider = Outsider::new(member, Excuse::Dropped);
-                self.outsiders.insert(outsider.member.identity(), outsider);
+    fn copy(&mut self) {
+        for (member, mut session) in mem::take(&mut self.sessions) {
+            match session.copy() {
+                Ok(()) => self.sessions.push((member, session)),
+                failure => {
+                    self.retire(member.clone(), session.end(), failure);
+                    let outsider = Outsider::new(member, Excuse::Dropped);
+                    if !self.service.is_single {
+                        self.outsiders.insert(outsider.member.identity(), outsider);
+                    }
+                }
             }
         }
+    }
+
+    fn finish(&mut self) {
+        let judge = |(member, mut session): (Member, Session)| {
+            (member, Leg::run(move || (session.judge(), session.end())))
+        };
+        let mut legs = Vec::from_iter(self.sessions.drain(..).map(judge));
+        self.admit(|_| true);
+        legs.extend(self.sessions.drain(..).map(judge));
+        for (member, leg) in legs {
+            let (outcome, snapshot) = leg.result();
+            self.retire(member, snapshot, outcome);
+        }
+    }
+
+    fn retire(&mut self, member: Member, snapshot: Snapshot, outcome: Result<()>) {
+        let has_ended = outcome.as_ref().is_err_and(|it| Missing::of(it).is_some());
+        if let Some(error) = outcome
+            .err()
+            .filter(|_| self.service.is_single || !has_ended)
+        {
+            say(format_args!("{error:#}, so this is what was known before"));
+        }
+        self.past.push((member, snapshot, has_ended));
     }
 
     fn look_for_members(&mut self) -> Result<()> {
@@ -185,8 +225,12 @@ impl Sampling {
         let present = HashSet::<_>::from_iter(members.iter().map(Member::identity));
         self.outsiders.retain(|identity, outsider| {
             let is_present = present.contains(identity);
-            self.fleeting += u64::from(!is_present && outsider.excuse == Excuse::New);
-            is_present || matches!(outsider.excuse, Excuse::Refusal(_))
+            self.fleeting += u64::from(
+                !is_present && outsider.attempt.is_none() && outsider.excuse == Excuse::New,
+            );
+            is_present
+                || outsider.attempt.is_some()
+                || matches!(outsider.excuse, Excuse::Refusal(_))
         });
         let sampled = HashSet::<_>::from_iter(self.sessions.iter().map(|it| it.0.identity()));
         for member in members
@@ -195,7 +239,7 @@ impl Sampling {
         {
             let outsider = self.outsiders.entry(member.identity());
             outsider
-                .and_modify(|it| it.member.name.clone_from(&member.name))
+                .and_modify(|it| it.member = member.clone())
                 .or_insert_with(|| Outsider::new(member, Excuse::New));
         }
         Ok(())
@@ -203,46 +247,44 @@ impl Sampling {
 
     /// As many as there is time for before the next round, and at least one.
     fn try_outsiders(&mut self) {
-        let mut due = Vec::from_iter(
-            self.outsiders
-                .values()
-                .map(|it| (it.due, it.member.identity())),
-        );
-        due.retain(|it| has_come(Some(it.0)));
-        due.sort();
-        for (_, identity) in due {
-            let Some(mut outsider) = self.outsiders.remove(&identity) else {
-                continue;
-            };
-            match outsider
-                .member
-                .open()
-                .and_then(|it| Session::begin(it, self.mode))
-            {
-                Ok(session) => self.sessions.push((outsider.member, session)),
-                Err(error) => {
-                    match (Excuse::of(&error), &outsider.excuse) {
-                        (Excuse::Missing(_), Excuse::Refusal(_)) => {}
-                        (excuse, before) => {
-                            let is_gone = excuse == Excuse::Missing(Missing::Process);
-                            self.fleeting += u64::from(is_gone && *before == Excuse::New);
-                            outsider.excuse = excuse;
-                        }
-                    }
-                    outsider.delay = (2 * outsider.delay).min(LONGEST_DELAY);
-                    outsider.due = Instant::now() + outsider.delay;
-                    self.outsiders.insert(identity, outsider);
-                }
-            }
+        let mut due = Vec::from_iter(self.outsiders.values_mut().filter(|it| it.is_due()));
+        due.sort_by_key(|it| it.due);
+        for outsider in due {
+            let mode = self.mode;
+            outsider.attempt = Some(outsider.member.attempt(move |it| Session::begin(it, mode)));
             if has_come(Some(self.next_round)) {
-                return;
+                break;
             }
         }
+        self.admit(Leg::is_over);
+    }
+
+    /// Takes the results of the attempts that are `ready`.
+    fn admit(&mut self, ready: fn(&Leg<Result<Session>>) -> bool) {
+        self.outsiders.retain(|_, outsider| {
+            let excuse = match outsider.attempt.take_if(|it| ready(it)).map(Leg::result) {
+                None => return true,
+                Some(Err(error)) => Excuse::of(&error),
+                Some(Ok(session)) => {
+                    self.sessions.push((outsider.member.clone(), session));
+                    return false;
+                }
+            };
+            let is_gone = excuse == Excuse::Missing(Missing::Process);
+            self.fleeting += u64::from(is_gone && outsider.excuse == Excuse::New);
+            if !is_gone || !matches!(outsider.excuse, Excuse::Refusal(_)) {
+                outsider.excuse = excuse;
+            }
+            outsider.delay = (2 * outsider.delay).min(LONGEST_DELAY);
+            outsider.due = Instant::now() + outsider.delay;
+            outsider.worked = outsider.member.worked;
+            true
+        });
     }
 
     /// A unit never is, since it may be started again.
     fn is_deserted(&self) -> bool {
-        let may_come = |it: &Outsider| it.member.is_alive();
+        let may_come = |it: &Outsider| it.attempt.is_some() || it.member.is_alive();
         self.sessions.is_empty()
             && self.service.unit_name().is_none()
             && !self.outsiders.values().any(may_come)
@@ -255,7 +297,7 @@ impl Sampling {
             .iter()
             .map(|it| (&it.0, &it.1.snapshot, false));
         let mut copies =
-            Vec::from_iter(current.chain(self.past.iter().map(|it| (&it.0, &it.1, true))));
+            Vec::from_iter(current.chain(self.past.iter().map(|it| (&it.0, &it.1, it.2))));
         copies.sort_by_key(|it| it.0.identity());
         let (mut all, mut damage) = (None::<Findings>, Vec::new());
         for (member, copy, has_ended) in copies {

@@ -10,6 +10,7 @@ use procfs::process::{Process as Entry, all_processes};
 
 use super::missing::Missing;
 use super::process::Process;
+use super::relay::Leg;
 use super::threads::{Fields, Thread};
 use super::unit::Unit;
 use crate::trace::printable;
@@ -42,6 +43,8 @@ pub struct Member {
     /// In clock ticks since boot. It tells this process from a later one of the same ID.
     started: u64,
     parent: i32,
+    /// Its processor time so far, in clock ticks.
+    pub(super) worked: u64,
 }
 
 /// Names a process for as long as the machine is up.
@@ -55,6 +58,7 @@ impl Member {
             name: stat.comm,
             started: stat.starttime,
             parent: stat.ppid,
+            worked: stat.utime + stat.stime,
         })
     }
 
@@ -64,7 +68,15 @@ impl Member {
         Self::read(&Entry::new(group as i32).ok()?)
     }
 
-    pub fn open(&self) -> Result<Process> {
+    pub(super) fn attempt<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(Process) -> Result<T> + Send + 'static,
+    ) -> Leg<Result<T>> {
+        let member = self.clone();
+        Leg::run(move || member.open().and_then(work))
+    }
+
+    fn open(&self) -> Result<Process> {
         let process = Process::open(self.id)?;
         match self.again() {
             Some(_) => Ok(process),
@@ -177,16 +189,21 @@ impl Service {
     }
 
     /// Does `work` on one process after another. It is an error if none has answered.
-    pub fn survey<T>(&mut self, mut work: impl FnMut(Process) -> Result<T>) -> Result<Survey<T>> {
+    pub fn survey<T: Send + 'static>(
+        &mut self,
+        work: impl Fn(Process) -> Result<T> + Clone + Send + 'static,
+    ) -> Result<Survey<T>> {
         let unknown = self.unknown.iter();
         let mut survey = Survey {
             answers: Vec::new(),
             plain: Vec::new(),
             failures: Vec::from_iter(unknown.map(|id| (None, anyhow!("there is no process {id}")))),
         };
-        for member in self.members()? {
+        let members = self.members()?;
+        let legs = Vec::from_iter(members.iter().map(|it| it.attempt(work.clone())));
+        for (member, leg) in members.into_iter().zip(legs) {
             let is_named = self.is_named(&member);
-            match member.open().and_then(&mut work) {
+            match leg.result() {
                 Ok(answer) => survey.answers.push((member, answer)),
                 Err(error) => match Missing::of(&error) {
                     Some(Missing::Process) if !is_named => {}
@@ -203,7 +220,7 @@ impl Service {
         let Some((_, last)) = survey.failures.pop() else {
             bail!(
                 "none of these processes has the library; start the service with cgc run, or with \
-                 libcgc.so in LD_PRELOAD"
+                 libcgc.so in LD_PRELOAD, and see that no script on the way clears the environment"
             );
         };
         survey.complain();

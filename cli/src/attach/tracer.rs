@@ -38,8 +38,8 @@ pub struct Tracer {
 impl Tracer {
     pub fn start(name: &CStr, work: impl FnOnce(&mut UnixStream)) -> Result<Self> {
         let (line, mut other_end) = UnixStream::pair()?;
-        // SAFETY: the other threads are the heartbeat and watchdogs, which share no lock with this
-        // one, and glibc keeps `malloc` usable in the child.
+        // SAFETY: the other threads beat, watch and ask other processes. The child takes none of
+        // their locks, and glibc keeps `malloc` usable in it.
         let ForkResult::Parent { child } = (unsafe { fork() })? else {
             drop(line);
             let _ = (

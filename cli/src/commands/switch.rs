@@ -55,8 +55,8 @@ pub fn enable(args: EnableArgs) -> Result<ExitCode> {
 fn switch(choice: &Choice, is_off: bool) -> Result<ExitCode> {
     let mut service = Service::find(choice)?;
     // Twice, for the children that were forked after the list was made and before their parent's turn.
-    service.survey(|process| process.set_disabled(is_off))?;
-    let survey = service.survey(|process| {
+    service.survey(move |process| process.set_disabled(is_off))?;
+    let survey = service.survey(move |process| {
         process.set_disabled(is_off)?;
         process.status()
     })?;

@@ -31,6 +31,7 @@ fn wakes_every_kind_of_wait_unnoticed() {
         collects(Service::start(wait));
         collects(Service::start(&format!("{wait} threads")));
     }
+    collects(Service::start("epoll handler"));
     collects(Service::start("vectors"));
     collects(Service::start("rounding"));
     collects(Service::start("epoll main-ended"));
@@ -227,7 +228,7 @@ fn leaves_alone_what_is_not_safe_to_wake() {
         service.ends_soundly();
     };
     thread::scope(|scope| {
-        scope.spawn(|| refuses("epoll handler", "not safe to wake"));
+        scope.spawn(|| refuses("epoll handler-in-wrapper", "not safe to wake"));
         scope.spawn(|| refuses("sigwait full-signal-stack", "not safe to wake"));
         scope.spawn(|| refuses("epoll coroutine", "not safe to wake"));
         scope.spawn(|| refuses("read coroutine", "not safe to wake"));
@@ -236,7 +237,7 @@ fn leaves_alone_what_is_not_safe_to_wake() {
         scope.spawn(|| refuses("spin", "no thread is in a wait"));
         scope.spawn(|| refuses("epoll unseen-filter", "seccomp filter"));
     });
-    collects(Service::start("epoll threads handler"));
+    collects(Service::start("epoll threads handler-in-wrapper"));
 }
 
 #[test]

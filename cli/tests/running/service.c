@@ -184,6 +184,14 @@ static void act(void) {
 
 static void act_in_handler(int signal) { (void)signal, act(); }
 
+static void act_in_handler_above_a_wrapper(void) {
+    struct epoll_event event;
+    sigset_t one, none;
+    sigemptyset(&none), sigemptyset(&one), sigaddset(&one, SIGUSR2), sigprocmask(SIG_BLOCK, &one, NULL);
+    signal(SIGUSR2, act_in_handler), raise(SIGUSR2);
+    CHECK(epoll_pwait(poller, &event, 1, 1000000, &none) == -1 && errno == EINTR);
+}
+
 /* The handler waits with little of its signal stack left, too little for a signal or the loader. */
 static struct {
     char below[16384], stack[32768];
@@ -342,6 +350,7 @@ int main(int count, char **words) {
         if (GIVEN("small-signal-stack")) start = act_on_small_signal_stack;
         if (GIVEN("steps")) signal(SIGUSR2, grow_on_signal);
         if (GIVEN("handler")) signal(SIGUSR2, act_in_handler), raise(SIGUSR2), finish();
+        if (GIVEN("handler-in-wrapper")) start = act_in_handler_above_a_wrapper;
         if (GIVEN("main-ended")) start_thread(act_and_finish), pthread_exit(NULL);
     }
     start();

@@ -198,3 +198,17 @@ fn leaks_follows_workers_through_reloads_until_all_have_ended() {
         "{text}"
     );
 }
+
+#[test]
+fn a_process_that_cannot_answer_is_named_and_costs_the_others_nothing() {
+    let (deaf, leaking) = (Service::start("epoll coroutine"), Service::start("leak"));
+    let line = format!("leaks --exact --for 500ms --pid {}", deaf.id);
+    let text = succeeds(&mut leaking.cgc(&line));
+    let omission = format!("Not sampled: service (process {})", deaf.id);
+    assert!(
+        text.contains(&omission) && text.contains("lose_request"),
+        "{text}"
+    );
+    deaf.ends_soundly();
+    leaking.ends_soundly();
+}
