@@ -24,6 +24,7 @@ test-allocators: lib test-packages
 # PROGRAMS="jq redis" chooses some.
 test-programs: lib test-packages $(if $(PROGRAMS),,test-allocators)
 	$(call run_scripts,tests/programs,,--skip large::)
+	@$(if $(PROGRAMS),,tests/support/install-packages apache2-bin php-fpm postgresql)
 	$(if $(PROGRAMS),,$(CARGO) test -p cgc-cli -- --ignored)
 
 test-large-programs: lib
