@@ -2,7 +2,7 @@ CARGO ?= cargo
 TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
 RELEASE := $(TARGET_DIR)/release
 
-.PHONY: all lib test lint bench-micro clean
+.PHONY: all lib test lint shim-header bench-micro clean
 
 all: lib
 	LIBCGC_PREBUILT="$(abspath $(RELEASE))/libcgc.so" $(CARGO) build --release --locked -p cgc-precise -p cgc-cli
@@ -22,6 +22,10 @@ lint:
 	ruff check benches benches/run
 	ruff format --check benches benches/run
 	mypy --strict benches/runner
+
+# After a change to a function that the shim calls.
+shim-header:
+	TEST_WRITE_HEADER=1 $(CARGO) test --locked -p cgc-tests --test suites shim_header::
 
 bench-micro:
 	$(CARGO) bench --locked -p cgc-micro

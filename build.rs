@@ -26,7 +26,7 @@ fn lld_flags() -> Option<Vec<String>> {
 }
 
 fn link_for_preloading() -> std::io::Result<()> {
-    let mut flags = vec!["-Wl,-soname,libcgc.so,-z,nodelete,-z,defs".to_owned()];
+    let mut flags = vec!["-Wl,-soname,libcgc.so,-z,nodelete,-z,defs,-u,cgc_bind_import".to_owned()];
     if let Some(lld) = lld_flags() {
         let versions = env::current_dir()?.join("cshim/versions.map");
         flags.extend(lld);

@@ -1,10 +1,11 @@
-/* What the parts of the shim share with each other and with the Rust side.
+/* What the parts of the shim share. rust.h has what they call in Rust.
  *
  * The shim is the C that Rust cannot say: `pthread_cancel` unwinds through the wrappers of
  * blocking calls, and through the stop handler when that restarts one. */
 #ifndef CGC_SHIM_H
 #define CGC_SHIM_H
 
+#include "rust.h"
 #include <errno.h>
 #include <signal.h>
 #include <stdbool.h>
@@ -51,58 +52,6 @@ static inline int64_t cgc_now(void) {
     clock_gettime(CLOCK_MONOTONIC, &now);
     return cgc_nanoseconds(&now);
 }
-
-/* ---- glibc.c ---- */
-
-/* Whether glibc has never made a thread in this process. */
-bool cgc_is_single_threaded(void);
-/* Whether this thread is in glibc's lists. Before 2.34 it is not until libpthread has started. */
-bool cgc_is_thread_listed(void);
-/* A stop has made the call at `site` fail, for want of its number. */
-void cgc_note_unproved_call(uintptr_t site);
-
-/* ---- The Rust side ---- */
-
-/* Mirrors `Carrier` in src/roots/kernel/values.rs. */
-enum cgc_carrier {
-    CGC_TIMER = 1,
-    CGC_REQUEST,
-    CGC_NOTIFICATION,
-    CGC_SIGNAL,
-    CGC_AIO_EVENT,
-    CGC_AIO_BUFFER,
-};
-
-enum cgc_channel { CGC_SOCKET = 1, CGC_POSIX_QUEUE, CGC_SYSTEM_V_QUEUE };
-
-enum cgc_page_change {
-    CGC_PROTECT, CGC_ADVISE, CGC_REPLACE, CGC_MOVE, CGC_GUARD, CGC_EMPTY, CGC_PAGE_OUT, CGC_LOCK, CGC_LOCK_ALL
-};
-
-struct cgc_extent {
-    uintptr_t start, end;
-};
-
-struct cgc_extent cgc_function_at(uintptr_t address);
-void cgc_before_fork(bool has_threads);
-void cgc_after_fork(bool in_child);
-void cgc_before_exit(void);
-void cgc_after_failed_exit(void);
-void cgc_note_launch(const char *path, const char *command, char *const *environment, bool in_place, long count);
-bool cgc_before_fatal_signal(int signal);
-void cgc_record_value(enum cgc_carrier carrier, uintptr_t id, const void *value, int signal);
-void cgc_forget_value(enum cgc_carrier carrier, uintptr_t id);
-void cgc_note_message(enum cgc_carrier carrier, const void *message, size_t size, bool sent);
-void cgc_note_sent(enum cgc_channel channel, int handle, const void *message, size_t size);
-void cgc_start_recording(void);
-size_t cgc_queue_epoch(void);
-void cgc_note_received(enum cgc_channel channel, int handle, const void *message, size_t size, size_t epoch);
-void cgc_note_epoll(int set, int descriptor, uint64_t data);
-size_t cgc_before_page_change(struct cgc_extent pages, enum cgc_page_change change, int advice);
-void cgc_count_aio(long contexts, long requests);
-void cgc_note_unrecorded(void);
-void cgc_note_clone(int flags);
-uint32_t cgc_heap_epoch(void);
 
 #pragma GCC visibility pop
 

@@ -14,27 +14,13 @@
  * allows a tail call. */
 #define CALL_SITE ((const char *)__builtin_dwarf_cfa() - sizeof(void *))
 
-/* ---- src/exports/allocators.rs. An alignment is a power of two. ---- */
-
-void *cgc_allocate(size_t size, const void *site, size_t alignment, bool zeroed);
-/* The two halves of `malloc`. The first ends in a jump to `on_miss`, which may thus throw. */
-void *cgc_allocate_from_cache(size_t size, const void *site, void *(*on_miss)(size_t size, const void *site));
-void *cgc_allocate_after_miss(size_t size, const void *site);
-void *cgc_reallocate(void *block, size_t size, const void *site);
-void cgc_free(void *block);
-size_t cgc_usable_size(const void *block);
-/* The usable size of a new block, or 0 if there could be none. */
-size_t cgc_good_size(size_t size, size_t alignment);
-bool cgc_is_in_heap(const void *address);
-size_t cgc_bytes_in_use(void), cgc_footprint(void);
-/* From now on `free` and its kin show `handler` the addresses outside the heap. It returns the size
- * of the block there, or 0 if it knows of none. */
-void cgc_set_foreign_handler(size_t (*handler)(void *block, bool frees));
-
 /* ---- libraries.c ---- */
 
 /* Does nothing unless the module is one of the allocators or a C++ runtime. */
 void cgc_serve_allocator(const struct cgc_symbols *library);
+
+/* ---- common.c ---- */
+
 /* Whether the environment has a value for it. */
 bool cgc_is_set(const char *variable);
 /* Makes another `name` for one of our exports. */

@@ -1,8 +1,5 @@
-/* Which libraries are served, and what is the same for all three allocators. */
-#include "../wrap/wrap.h"
+/* Which libraries are served, and how their own blocks get back to them. */
 #include "allocators.h"
-#include <string.h>
-#include <unistd.h>
 
 static const struct kind {
     /* How the soname begins, and the functions that free and measure a block. */
@@ -28,15 +25,11 @@ static _Atomic unsigned first_kind;
 
 static bool is_served(unsigned kind) { return served[kind].is_permanent || cgc_is_rebound(served[kind].free, kinds[kind].free); }
 
-static size_t handle_foreign(void *block, bool frees) {
+static size_t handle_foreign(const void *block, bool frees) {
     unsigned kind = first_kind;
     size_t size = is_served(kind) ? served[kind].size(block, 0) : 0;
-    if (size && frees) served[kind].free(block, 0);
+    if (size && frees) served[kind].free((void *)block, 0);
     return size;
-}
-
-void cgc_alias(struct cgc_rebinding *plan, const char *name, const char *export) {
-    cgc_stand_in(plan, name, cgc_lookup(cgc_preloaded_module(), export, NULL));
 }
 
 /* A plugin that is loaded with RTLD_DEEPBIND would pass our blocks to the library's `free`. */
@@ -66,13 +59,6 @@ __attribute__((noinline)) static void serve(unsigned kind, const struct cgc_symb
     cgc_set_foreign_handler(handle_foreign);
 }
 
-bool cgc_is_set(const char *variable) {
-    size_t length = strlen(variable);
-    for (char **each = environ; each && *each; each++)
-        if (strncmp(*each, variable, length) == 0 && (*each)[length] == '=') return (*each)[length + 1];
-    return false;
-}
-
 static bool may_serve(void) {
     const struct link_map *ours = cgc_preloaded_module();
     /* A filter may forbid the calls that this takes, and a plugin's library does well enough unserved. */
@@ -89,21 +75,4 @@ void cgc_serve_allocator(const struct cgc_symbols *library) {
         if (cgc_is_named(library, kinds[kind].soname) && !is_served(kind) && may_serve() && !is_checking(library)) serve(kind, library);
     bool is_runtime = cgc_is_named(library, "libstdc++") || cgc_is_named(library, "libc++.") || cgc_is_named(library, "libc++abi");
     if (is_runtime && may_serve()) cgc_serve_runtime(library);
-}
-
-void *cgc_resize(void *block, size_t size, const void *site, size_t alignment, bool zeroed) {
-    enum { MALLOC_ALIGNMENT = 16 };
-    /* A program may have asked for this size, and count on keeping as much. */
-    size_t good = cgc_good_size(size, alignment) ?: SIZE_MAX, old = block ? cgc_usable_size(block) : 0, kept = good < old ? good : old;
-    char *new = block;
-    /* New pages are zero without being touched. */
-    if (alignment <= MALLOC_ALIGNMENT && !(zeroed && good / 2 > old)) {
-        new = cgc_reallocate(block, good, site);
-    } else if (good > old || good < old / 2 || (uintptr_t)block & (alignment - 1)) {
-        new = cgc_allocate(size, site, alignment, zeroed);
-        if (new && block) memcpy(new, block, kept), cgc_free(block);
-        return new;
-    }
-    if (new && zeroed) memset(new + kept, 0, cgc_usable_size(new) - kept);
-    return new;
 }

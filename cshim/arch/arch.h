@@ -3,8 +3,25 @@
 #define CGC_ARCH_H
 
 #include "../shim.h"
+#include <elf.h>
 
 #pragma GCC visibility push(hidden)
+
+/* ---- glibc and ELF ---- */
+
+/* The calling thread's control block. */
+static inline const volatile char *cgc_control_block(void) {
+    const char *block;
+    __asm__("mov %%fs:0, %0" : "=r"(block));
+    return block;
+}
+
+/* Its layout before glibc 2.34, when only libpthread's unmapped symbol table described it.
+ * src/os/glibc/old_threads.rs checks these against the running glibc. */
+enum { CGC_OLD_MULTIPLE_THREADS = 0x18, CGC_OLD_LINK = 0x2c0, CGC_OLD_ID = 0x2d0, CGC_OLD_BLOCK_BYTES = 0x900 };
+
+/* The relocations that bind a call, a module's table of addresses, and a pointer in its data. */
+enum { CGC_BINDS_CALL = R_X86_64_JUMP_SLOT, CGC_BINDS_TABLE = R_X86_64_GLOB_DAT, CGC_BINDS_DATA = R_X86_64_64 };
 
 /* ---- A thread's saved registers ---- */
 

@@ -17,4 +17,24 @@
             ".cfi_endproc; .size " #name ", . - " #name "; .popsection");                                 \
     __attribute__((visibility("hidden"))) void name(void)
 
+/* Defines a function that calls `hook(&data, arguments)`, which may change the first six arguments, and goes on to
+ * the function that this returns. That sees the stack and the return address of the original call. */
+#define DEFINE_FORWARDER(name, hook, data)                                                     \
+    __attribute__((naked)) void name(void) {                                                   \
+        __asm__("lea " #data "(%rip), %r11; lea " #hook "(%rip), %r10; jmp cgc_forward"); \
+    }
+
+/* Defines a hidden function that jumps through the first of three words: a pointer, its name, and `extra`.
+ * Until that pointer is set, it forwards to what `bind(words)` returns. */
+#define DEFINE_LAZY_FUNCTION(name, bind, extra)                                                          \
+    __asm__(".pushsection .text.cgc_import_" #name ", \"ax\", @progbits\n"                 \
+            ".globl " #name "; .hidden " #name "; .type " #name ", @function; .balign 8\n" \
+            #name ": .cfi_startproc; jmp *2f(%rip)\n"                                      \
+            "1: lea 2f(%rip), %r11; lea " #bind "(%rip), %r10; jmp cgc_forward\n"        \
+            ".cfi_endproc; .size " #name ", . - " #name "\n"                               \
+            ".section .data.cgc_imports, \"aw\"; .balign 8; 2: .quad 1b, 3f\n"             \
+            ".quad " #extra "\n"                                                        \
+            ".section .rodata; 3: .asciz \"" #name "\"\n"                                  \
+            ".popsection");
+
 #endif

@@ -1,4 +1,4 @@
-/* System calls at addresses that the stop handler recognizes, and its jumps between stacks. */
+/* System calls at addresses that the stop handler recognizes, and jumps between functions and stacks. */
         .intel_syntax noprefix
         .text
 
@@ -68,6 +68,23 @@ label cgc_repeat_done
         .cfi_adjust_cfa_offset -8
         ret
 end cgc_repeat
+
+/* For stubs.h: calls r10 with r11 and the address of the six argument registers, and jumps to its result. */
+function cgc_forward
+        .irp register, rax, r9, r8, rcx, rdx, rsi, rdi
+        push \register
+        .cfi_adjust_cfa_offset 8
+        .endr
+        mov rdi, r11
+        mov rsi, rsp
+        call r10
+        mov r11, rax
+        .irp register, rdi, rsi, rdx, rcx, r8, r9, rax
+        pop \register
+        .cfi_adjust_cfa_offset -8
+        .endr
+        jmp r11
+end cgc_forward
 
 /* Zeroes the bytes from \start to \end, using no stack. It skips leading zeroes, since to write to a
  * page that the handler never reached would cost memory. */

@@ -68,8 +68,6 @@ int cgc_find_object(const void *address, struct cgc_object *found) __asm__("_dl_
 int cgc_find_object_in_list(const void *address, struct cgc_object *found);
 /* One of glibc's libraries, or NULL. Nothing keeps it from being unloaded. */
 const struct link_map *cgc_search_for_library(const char *soname);
-/* The libpthread of a glibc before 2.34, if it is loaded and has started. */
-const struct link_map *cgc_libpthread(void);
 /* A module's program headers, or NULL if the loader's record of it looks unfamiliar. */
 const Elf64_Phdr *cgc_segments_of(const struct link_map *module, unsigned *count);
 
@@ -96,6 +94,30 @@ const struct link_map *cgc_loaded_part(int part);
 /* The part that would define `name`, loaded if need be, or NULL. */
 const struct link_map *cgc_part_with(const char *name);
 
+/* ---- glibc.c ---- */
+
+/* Whether glibc has never made a thread in this process. */
+bool cgc_is_single_threaded(void);
+/* A stop has made the call at `site` fail, for want of its number. */
+void cgc_note_unproved_call(uintptr_t site);
+/* The libpthread of a glibc before 2.34, if it is loaded and has started. */
+const struct link_map *cgc_libpthread(void);
+/* Set before the first `dlmopen` into a new namespace. */
+extern bool cgc_has_namespaces;
+
+/* ---- next.c ---- */
+
+/* What a wrapper replaces. */
+struct __attribute__((aligned(16))) cgc_next {
+    /* Without a version, the default one is meant. */
+    const char *name, *version;
+    void *function;
+    bool is_interposed;
+};
+
+void *cgc_resolve(struct cgc_next *next);
+struct cgc_next *cgc_wrapper_named(const char *name, const char *version);
+
 /* ---- redirect.c ---- */
 
 /* Makes the symbols that ours hide lead to ours from now on. False if libc's cannot be changed. */
@@ -103,13 +125,6 @@ bool cgc_redirect_hidden_symbols(void);
 /* Whether that is yet to be done, and may change what `name` leads to. It does not for a lookup
  * that sees our default version of the name, if we have one. */
 bool cgc_would_redirect(const char *name, bool sees_default);
-
-/* ---- imports.c ---- */
-
-/* Jumped to from a function's entry. Calls the function at r10 with r11 and the address of the six
- * argument registers, which it may change, and goes on to the function that it returns. That sees
- * the stack and the return address of the original call. */
-void cgc_forward(void);
 
 #pragma GCC visibility pop
 

@@ -4,6 +4,7 @@
  * library's, which allocates, takes a lock that a stopped thread holds, or lies about the time. So
  * each name has a hidden definition here, which on its first call finds glibc's own. The library
  * thus asks the loader for no version of these, and what an old libc lacks can come from fallbacks.c. */
+#include "../arch/stubs.h"
 #include "../shim.h"
 #include "bind.h"
 
@@ -13,18 +14,8 @@ struct import {
     void *fallback;
 };
 
-__attribute__((naked)) void cgc_forward(void) {
-    __asm__(".irp register, rax, r9, r8, rcx, rdx, rsi, rdi\n"
-            "  push %\\register; .cfi_adjust_cfa_offset 8\n"
-            ".endr\n"
-            "mov %r11, %rdi; mov %rsp, %rsi; call *%r10; mov %rax, %r11\n"
-            ".irp register, rdi, rsi, rdx, rcx, r8, r9, rax\n"
-            "  pop %\\register; .cfi_adjust_cfa_offset -8\n"
-            ".endr\n"
-            "jmp *%r11");
-}
-
-__attribute__((used)) static void *bind_import(struct import *import) {
+/* build.rs names this to the linker, which would otherwise be content with libc's functions. */
+void *cgc_bind_import(struct import *import) {
     void *function = cgc_glibc_symbol(import->name) ?: import->fallback;
     if (!function) {
         static const char message[] = "cgc: this glibc is too old: it lacks a function that cgc needs\n";
@@ -35,17 +26,7 @@ __attribute__((used)) static void *bind_import(struct import *import) {
     return function;
 }
 
-#define IMPORT_OR(name, fallback)                                                          \
-    __asm__(".pushsection .text.cgc_import_" #name ", \"ax\", @progbits\n"                 \
-            ".globl " #name "; .hidden " #name "; .type " #name ", @function; .balign 8\n" \
-            #name ": .cfi_startproc; jmp *2f(%rip)\n"                                      \
-            "1: lea 2f(%rip), %r11; lea bind_import(%rip), %r10; jmp cgc_forward\n"        \
-            ".cfi_endproc; .size " #name ", . - " #name "\n"                               \
-            ".section .data.cgc_imports, \"aw\"; .balign 8; 2: .quad 1b, 3f\n"             \
-            ".quad " #fallback "\n"                                                        \
-            ".section .rodata; 3: .asciz \"" #name "\"\n"                                  \
-            ".popsection");
-
+#define IMPORT_OR(name, fallback) DEFINE_LAZY_FUNCTION(name, cgc_bind_import, fallback)
 #define IMPORT(name) IMPORT_OR(name, 0)
 
 IMPORT(_IO_list_lock)

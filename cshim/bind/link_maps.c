@@ -9,7 +9,6 @@
  * own memory is read only if the caller is using it, or it is one that stays. */
 #include "../shim.h"
 #include "bind.h"
-#include <gnu/lib-names.h>
 
 extern const Elf64_Ehdr __ehdr_start __attribute__((visibility("hidden")));
 extern const char _end[] __attribute__((visibility("hidden")));
@@ -111,10 +110,3 @@ static bool is_file_of(const struct link_map *entry, void *state) {
 }
 
 const struct link_map *cgc_search_for_library(const char *soname) { return search(is_file_of, (void *)soname); }
-
-const struct link_map *cgc_libpthread(void) {
-    /* It is never unloaded. */
-    static const struct link_map *_Atomic libpthread;
-    if (!libpthread && cgc_is_thread_listed()) libpthread = cgc_search_for_library(LIBPTHREAD_SO);
-    return libpthread;
-}

@@ -5,7 +5,7 @@
  * holds another copy of an address. The list of modules stands still: the program has yet to start,
  * or this thread is in `dlopen`. */
 #include "rebind.h"
-#include "../shim.h"
+#include "../arch/arch.h"
 #include <string.h>
 #include <sys/mman.h>
 
@@ -34,7 +34,7 @@ void *cgc_stand_in(struct cgc_rebinding *plan, const char *name, void *stand_in)
     if (!symbol || ELF64_ST_TYPE(symbol->st_info) != STT_FUNC) return NULL;
     uintptr_t original = plan->library.module->l_addr + symbol->st_value;
     /* One too many is only counted, and fails the plan. */
-    if (plan->count < CGC_MOST_STAND_INS) plan->changes[plan->count] = (struct cgc_change){symbol, original, (uintptr_t)stand_in};
+    if (plan->count < CGC_MOST_STAND_INS) plan->changes[plan->count] = (struct cgc_replacement){symbol, original, (uintptr_t)stand_in};
     plan->count++, plan->kept_count += plan->keeps_own_calls;
     return (void *)original;
 }
@@ -72,14 +72,14 @@ static uintptr_t load(uintptr_t place) {
 /* ---- Finding the stored addresses ---- */
 
 /* Several names may share an address, and have different stand-ins. */
-static const struct cgc_change *change_of(const struct cgc_rebinding *plan, const char *name, uintptr_t address) {
-    for (const struct cgc_change *change = plan->changes; change < plan->changes + plan->count; change++)
+static const struct cgc_replacement *change_of(const struct cgc_rebinding *plan, const char *name, uintptr_t address) {
+    for (const struct cgc_replacement *change = plan->changes; change < plan->changes + plan->count; change++)
         if (change->from == address && (!name || cgc_same_name(plan->library.names + change->symbol->st_name, name))) return change;
     return NULL;
 }
 
-static const struct cgc_change *kept_change_of(const struct cgc_rebinding *plan, const Elf64_Sym *symbol) {
-    for (const struct cgc_change *change = plan->changes; change < plan->changes + plan->kept_count; change++)
+static const struct cgc_replacement *kept_change_of(const struct cgc_rebinding *plan, const Elf64_Sym *symbol) {
+    for (const struct cgc_replacement *change = plan->changes; change < plan->changes + plan->kept_count; change++)
         if (change->symbol == symbol) return change;
     return NULL;
 }
@@ -91,15 +91,15 @@ static void rebind_relocations(const struct cgc_rebinding *plan, struct cgc_exte
     bool is_library = editor->module == plan->library.module;
     for (const Elf64_Rela *entry = list.first; entry < list.end; entry++) {
         unsigned type = ELF64_R_TYPE(entry->r_info);
-        if (type != R_X86_64_JUMP_SLOT && type != R_X86_64_GLOB_DAT && type != R_X86_64_64) continue;
+        if (type != CGC_BINDS_CALL && type != CGC_BINDS_TABLE && type != CGC_BINDS_DATA) continue;
         Elf64_Sym *symbol = &table.entries[ELF64_R_SYM(entry->r_info)];
         uintptr_t place = editor->module->l_addr + entry->r_offset, address = load(place);
-        const struct cgc_change *kept = is_library && type != R_X86_64_64 ? kept_change_of(plan, symbol) : NULL;
+        const struct cgc_replacement *kept = is_library && type != CGC_BINDS_DATA ? kept_change_of(plan, symbol) : NULL;
         /* Left to be bound lazily, the call would find the stand-in. */
         if (kept && address != kept->from && is_in_module(editor->module, address) && is_in_module(editor->module, kept->from))
             store(editor, place, kept->from);
         if (kept || address < originals.start || address >= originals.end) continue;
-        const struct cgc_change *change = change_of(plan, table.names + symbol->st_name, address);
+        const struct cgc_replacement *change = change_of(plan, table.names + symbol->st_name, address);
         if (change) store(editor, place, change->to);
     }
 }
@@ -109,14 +109,14 @@ static void rebind_virtual_table(const struct cgc_rebinding *plan, struct editor
     const Elf64_Sym *table = plan->virtual_table ? cgc_definition(&plan->library, plan->virtual_table, NULL) : NULL;
     for (size_t offset = 0; table && offset < table->st_size; offset += sizeof(uintptr_t)) {
         uintptr_t place = editor->module->l_addr + table->st_value + offset;
-        const struct cgc_change *change = change_of(plan, NULL, load(place));
+        const struct cgc_replacement *change = change_of(plan, NULL, load(place));
         if (change) store(editor, place, change->to);
     }
 }
 
 static bool rebind_modules(const struct cgc_rebinding *plan) {
     struct cgc_extent originals = {UINTPTR_MAX, 0};
-    for (const struct cgc_change *change = plan->changes; change < plan->changes + plan->count; change++) {
+    for (const struct cgc_replacement *change = plan->changes; change < plan->changes + plan->count; change++) {
         if (change->from < originals.start) originals.start = change->from;
         if (change->from >= originals.end) originals.end = change->from + 1;
     }
@@ -134,11 +134,11 @@ static bool rebind_modules(const struct cgc_rebinding *plan) {
 
 bool cgc_rebind(struct cgc_rebinding *plan) {
     if (plan->count > CGC_MOST_STAND_INS || !cgc_set_symbols_writable(&plan->library, true)) return false;
-    struct cgc_change *end = plan->changes + plan->count;
+    struct cgc_replacement *end = plan->changes + plan->count;
     bool succeeded = rebind_modules(plan);
-    for (struct cgc_change *change = plan->changes; change < end; change++) {
+    for (struct cgc_replacement *change = plan->changes; change < end; change++) {
         if (succeeded) __atomic_store_n(&change->symbol->st_value, change->to - plan->library.module->l_addr, __ATOMIC_RELEASE);
-        *change = (struct cgc_change){change->symbol, change->to, change->from};
+        *change = (struct cgc_replacement){change->symbol, change->to, change->from};
     }
     /* Half of a plan would hand one side's objects to the other, so it is now run backwards. */
     if (!succeeded) rebind_modules(plan);

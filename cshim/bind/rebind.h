@@ -29,7 +29,7 @@ struct cgc_rebinding {
     /* The symbol of a C++ virtual table in the library, whose entries are to change too, or NULL. */
     const char *virtual_table;
     unsigned count, kept_count;
-    struct cgc_change {
+    struct cgc_replacement {
         Elf64_Sym *symbol;
         uintptr_t from, to;
     } changes[CGC_MOST_STAND_INS];

@@ -9,7 +9,7 @@
  * already found its target, and that is this very function. Where the target is another library's
  * wrapper, that will look for libc's function and must find it. Each version of a function thus leads
  * to the wrapper of that version. The malloc family passes nothing on, so all its symbols change. */
-#include "../wrap/wrap.h"
+#include "../shim.h"
 #include "bind.h"
 #include <pthread.h>
 

@@ -9,7 +9,7 @@
  *
  * Real-time signals must keep their order, but the one sent anew queues up behind later ones. So it
  * only marks the end: until it comes, each of those hands its place to the one before. */
-#include "../wrap/sandbox.h"
+#include "../bind/bind.h"
 #include "frames.h"
 
 enum { SIGNALS = 64, FIRST_REAL_TIME = 32, END_MARK = 0x636763 };

@@ -10,6 +10,7 @@
  * and the kernel keeps its record of how much of a sleep is left.
  *
  * A result that a handler has stored is marked as final, so that no call is restarted twice. */
+#include "../bind/bind.h"
 #include "frames.h"
 #include "restart.h"
 

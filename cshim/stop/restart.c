@@ -1,72 +1,14 @@
-/* Restarting an interrupted system call, so that it ends when and as it would have.
- *
- * The handler runs with every signal blocked. Each wait takes on the program's mask, atomically
- * where the kernel can, so the program's own signals still end it. */
-#include "frames.h"
+/* Restarting an interrupted system call, so that it ends when and as it would have. */
 #include "restart.h"
 #include <linux/aio_abi.h>
 #include <linux/futex.h>
-#include <poll.h>
-
-/* Makes one attempt at `attempt`, on behalf of `call`. */
-long cgc_try(struct cgc_call *call, struct cgc_call attempt) {
-    attempt.context = call->context;
-    attempt.stopped = attempt.owes_confirmation = false;
-    long result = cgc_repeat(&attempt);
-    /* A handler that ran between two attempts would end neither. */
-    if (attempt.unmask && !attempt.stopped) cgc_set_mask(UINT64_MAX);
-    call->stopped = attempt.stopped;
-    call->owes_confirmation |= attempt.owes_confirmation;
-    return result;
-}
-
-static bool run_handlers_under(struct cgc_call *call, long mask) {
-    long result;
-    do {
-        struct timespec no_wait = {0, 0};
-        result = cgc_try(call, (struct cgc_call){.number = SYS_ppoll,
-                                                 .arguments = {0, 0, (long)&no_wait, mask, CGC_KERNEL_SET_BYTES}});
-    } while (must_retry(call, result));
-    confirm_resumed(call);
-    return result == -EINTR;
-}
-
-/* Delivers the signals that came during the pause, and tells whether a handler ran. */
-bool cgc_run_waiting_handlers(struct cgc_call *call) { return run_handlers_under(call, program_mask(call)); }
-
-/* One attempt at a call that takes no signal mask. */
-long cgc_try_unmasked(struct cgc_call *call, struct cgc_call attempt) {
-    if (cgc_run_waiting_handlers(call)) return call->stopped = false, -EINTR;
-    attempt.unmask = (const void *)program_mask(call);
-    return cgc_try(call, attempt);
-}
-
-/* One attempt at a call that has `mask` among its arguments. Signals that the program ignores queue
- * up while all are blocked, and would end an `epoll_wait`, so they are taken first. */
-static long try_masked(struct cgc_call *call, struct cgc_call attempt, long mask) {
-    if (run_handlers_under(call, mask)) return call->stopped = false, -EINTR;
-    return cgc_try(call, attempt);
-}
 
 /* ---- Waits ---- */
-
-/* Repeats `attempt` with the time until `deadline` as its argument `timeout`. */
-static long until(struct cgc_call *call, struct cgc_call attempt, long mask, int timeout, int64_t deadline) {
-    long result;
-    do {
-        struct timespec left = time_until(deadline);
-        if (deadline != NEVER) attempt.arguments[timeout] = (long)&left;
-        if (deadline != NEVER && attempt.number == SYS_epoll_pwait)
-            attempt.arguments[timeout] = (cgc_nanoseconds(&left) + MILLISECOND - 1) / MILLISECOND;
-        result = mask ? try_masked(call, attempt, mask) : cgc_try_unmasked(call, attempt);
-    } while (must_retry(call, result));
-    return result;
-}
 
 static long repeat(struct cgc_call *call, long number) {
     struct cgc_call attempt = *call;
     attempt.number = number;
-    return until(call, attempt, 0, 0, NEVER);
+    return cgc_try_until(call, attempt, 0, 0, NEVER);
 }
 
 static int64_t deadline_from(int64_t start, long timeout) {
@@ -94,7 +36,7 @@ static long restart_select(struct cgc_call *call) {
         attempt.number = SYS_pselect6;
         attempt.arguments[5] = (long)pair;
     }
-    long result = until(call, attempt, mask, index, deadline);
+    long result = cgc_try_until(call, attempt, mask, index, deadline);
     /* The kernel tolerates a read-only structure, so it makes the first write. */
     if (left && cgc_syscall4(SYS_rt_sigpending, (long)left, CGC_KERNEL_SET_BYTES, 0, 0) == 0) {
         struct timespec rest = time_until(deadline);
@@ -107,14 +49,14 @@ static long restart_epoll(struct cgc_call *call) {
     struct cgc_call attempt = *call;
     long mask = with_mask(call, &attempt, 4, call->number != SYS_epoll_wait && call->arguments[4]);
     if (call->number == SYS_epoll_pwait2)
-        return until(call, attempt, mask, 3, deadline_from(call->started, call->arguments[3]));
+        return cgc_try_until(call, attempt, mask, 3, deadline_from(call->started, call->arguments[3]));
     int milliseconds = call->arguments[3];
     attempt.number = SYS_epoll_pwait;
-    return until(call, attempt, mask, 3, milliseconds < 0 ? NEVER : call->started + (int64_t)milliseconds * MILLISECOND);
+    return cgc_try_until(call, attempt, mask, 3, milliseconds < 0 ? NEVER : call->started + (int64_t)milliseconds * MILLISECOND);
 }
 
 static long restart_with_timeout(struct cgc_call *call, int timeout) {
-    return until(call, *call, 0, timeout, deadline_from(call->started, call->arguments[timeout]));
+    return cgc_try_until(call, *call, 0, timeout, deadline_from(call->started, call->arguments[timeout]));
 }
 
 /* `io_getevents` returns the events that it has, however few were asked for at least. */
@@ -125,7 +67,7 @@ static long restart_aio_wait(struct cgc_call *call, long done) {
     do {
         struct cgc_call attempt = *call;
         attempt.arguments[1] -= done, attempt.arguments[2] -= done, attempt.arguments[3] += done * sizeof(struct io_event);
-        result = until(call, attempt, own ? own[0] : 0, 4, deadline);
+        result = cgc_try_until(call, attempt, own ? own[0] : 0, 4, deadline);
         if (result > 0) done += result;
     } while (result > 0 && call->stopped && done < call->arguments[1]);
     return done ?: result;
@@ -148,19 +90,10 @@ static long restart_ring_wait(struct cgc_call *call, long result) {
     do {
         struct timespec left = time_until(deadline);
         if (deadline != NEVER) extended.timeout = (long)&left;
-        result = extended.mask ? try_masked(call, attempt, extended.mask) : cgc_try_unmasked(call, attempt);
+        result = extended.mask ? cgc_try_masked(call, attempt, extended.mask) : cgc_try_unmasked(call, attempt);
     } while (must_retry(call, result) || (call->stopped && result == 0 && (uint32_t)call->arguments[2] > 1 &&
                                           (deadline == NEVER || cgc_now() < deadline)));
     return submitted ?: result;
-}
-
-/* Returns the descriptor's events, 0 at the deadline, or an error. */
-long cgc_await_descriptor(struct cgc_call *call, int descriptor, short events, int64_t deadline) {
-    struct pollfd request = {descriptor, events, 0};
-    struct cgc_call attempt = {.number = SYS_ppoll, .arguments = {(long)&request, 1}};
-    long mask = with_mask(call, &attempt, 3, false);
-    long ready = until(call, attempt, mask, 2, deadline);
-    return ready > 0 ? request.revents : ready;
 }
 
 /* ---- Which is which ---- */
@@ -221,7 +154,7 @@ long cgc_restart(struct cgc_call *call) {
     case SYS_pause:
     case SYS_rt_sigsuspend: {
         long mask = with_mask(call, &suspend, 0, call->number != SYS_pause);
-        return until(call, suspend, mask, 0, NEVER);
+        return cgc_try_until(call, suspend, mask, 0, NEVER);
     }
     case SYS_select:
     case SYS_pselect6:

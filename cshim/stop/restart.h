@@ -23,10 +23,14 @@ static inline struct timespec time_until(int64_t deadline) {
     return left > 0 ? (struct timespec){left / SECOND, left % SECOND} : (struct timespec){0, 0};
 }
 
+/* attempts.c */
 long cgc_try(struct cgc_call *call, struct cgc_call attempt);
 long cgc_try_unmasked(struct cgc_call *call, struct cgc_call attempt);
+long cgc_try_masked(struct cgc_call *call, struct cgc_call attempt, long mask);
+long cgc_try_until(struct cgc_call *call, struct cgc_call attempt, long mask, int timeout, int64_t deadline);
 long cgc_await_descriptor(struct cgc_call *call, int descriptor, short events, int64_t deadline);
 
+/* transfers.c */
 bool cgc_is_transfer(long number);
 bool cgc_was_cut_short(const struct cgc_call *call, long done);
 long cgc_restart_transfer(struct cgc_call *call, long done);

@@ -35,22 +35,6 @@ uintptr_t cgc_map_spare_stack(void);
 /* Whether the caller runs below a wait that has moved to one. */
 bool cgc_is_on_spare_stack(void);
 
-/* ---- src/world ---- */
-
-bool cgc_park(uintptr_t request, ucontext_t *context, bool *on_own_stack);
-void cgc_confirm_resumed(void);
-uintptr_t cgc_room_for_frame(size_t size);
-uintptr_t cgc_before_signal_stack_change(void);
-void cgc_describe_signal_stack(uintptr_t description);
-bool cgc_is_signal_stack_shared(uintptr_t top);
-
-/* ---- src/os ---- */
-
-void cgc_look_for_unseen_filter(void);
-void cgc_arm_exit_key(void), cgc_arm_exit_key_without_allocating(void);
-/* Called from the exit key's destructor. Returns whether it wants a turn in the next round. */
-bool cgc_at_thread_exit(void);
-
 /* ---- Blocking calls ---- */
 
 /* Calls that older headers lack. */
@@ -68,6 +52,18 @@ struct cgc_stamp {
 extern __thread struct cgc_stamp cgc_stamp __attribute__((tls_model("initial-exec")));
 /* The room for control messages in a stamped `recvmsg`, which the kernel overwrites as it returns. */
 extern __thread size_t cgc_control_bytes __attribute__((tls_model("initial-exec")));
+
+/* Evaluates `call`, first noting the time if `timed`: the kernel forgets how long some calls
+ * have waited when a signal ends them. Even a lone thread may be woken by the command, unless
+ * it is in a sandbox. */
+#define STAMPED(timed, call)                                                   \
+    (!(timed) || cgc_is_sandboxed() ? (call) : ({                              \
+        struct cgc_stamp outer = cgc_stamp;                                    \
+        cgc_stamp = (struct cgc_stamp){(uintptr_t)&outer, cgc_now()};          \
+        __typeof__(call) result = (call);                                      \
+        cgc_stamp = outer;                                                     \
+        result;                                                                \
+    }))
 
 /* A system call, as the program made it or as the handler repeats it. `cgc_repeat` knows how it starts. */
 struct cgc_call {

@@ -15,10 +15,6 @@ enum { LOBBY_BYTES = 64 * 1024, WIPED_BYTES = 4096 };
 /* A frame with every register, and a wait below it. */
 enum { WAITING_BYTES = 16 * 1024 };
 
-/* src/inspect/visits.rs */
-uintptr_t cgc_stack_for_work(const ucontext_t *wait, bool is_wrapped);
-void cgc_work_on_request(void);
-
 char cgc_lobby[LOBBY_BYTES] __attribute__((aligned(64)));
 
 /* Of the thread that is in the lobby. */
@@ -45,7 +41,7 @@ static void after_moving(struct cgc_call *call) {
     cgc_finish_call(call);
 }
 
-static uintptr_t stack_for_work(const ucontext_t *wait) {
+static bool is_on_own_stack(const ucontext_t *wait) {
     return cgc_stack_for_work(wait, cgc_is_own_call(wait));
 }
 
@@ -66,13 +62,13 @@ void cgc_visit(ucontext_t *context, long number) {
     struct cgc_call call = {.context = context};
 
     if (cgc_repeated_call(context)) {
-        call.on_own_stack = stack_for_work(cgc_repeated_call(context)->context);
+        call.on_own_stack = is_on_own_stack(cgc_repeated_call(context)->context);
         if (!call.on_own_stack || is_on_signal_stack) cgc_leave_nested_handler(context);
     } else {
         how = cgc_identify(context, &call);
         if (how == CGC_FAILED || call.number < 0 || call.number == SYS_restart_syscall) call.number = number;
         if (how != CGC_UNDISTURBED && !cgc_can_restart(&call, how)) how = CGC_UNDISTURBED;
-        if (how != CGC_UNDISTURBED) call.on_own_stack = stack_for_work(context);
+        if (how != CGC_UNDISTURBED) call.on_own_stack = is_on_own_stack(context);
         if (!call.on_own_stack) cgc_leave_unless_restarting(&call, how);
     }
     plan = (struct plan){how, context->uc_stack, call.on_own_stack != 0};

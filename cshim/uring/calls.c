@@ -2,8 +2,6 @@
 #include "uring.h"
 #include <sys/mman.h>
 
-__thread bool cgc_is_in_ring_record __attribute__((tls_model("initial-exec")));
-
 static struct cgc_extent pages(long start, long size) { return (struct cgc_extent){start, start + ((size + PAGE - 1UL) & -PAGE)}; }
 
 /* A submission that is missed here shows in the ring's counters. A number that is not the ring's

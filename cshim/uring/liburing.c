@@ -1,7 +1,7 @@
 /* Stand-ins for liburing's functions, whose system calls are inline. Only the first copy of the
  * library is served; the rings of another, or of one that is linked statically, go unseen. */
 #include "../bind/rebind.h"
-#include "../wrap/wrap.h"
+#include "../stop/stop.h"
 #include "uring.h"
 
 enum { OFFSET_OF_SQES = 0x10000000, SETUP_SQE128 = 1 << 10, SQE_BYTES = 64, UNREGISTER_BUFFERS = 1 };

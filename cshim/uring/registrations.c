@@ -3,6 +3,8 @@
 #include "uring.h"
 #include <sys/uio.h>
 
+__thread bool cgc_is_in_ring_record __attribute__((tls_model("initial-exec")));
+
 enum {
     REGISTER_BUFFERS,
     UNREGISTER_BUFFERS,
@@ -30,18 +32,18 @@ struct update {
     const uint64_t *tags;
 };
 
-static void note(int ring, enum cgc_ring_use use, uintptr_t id, uintptr_t address) {
+static void note(int ring, enum cgc_use use, uintptr_t id, uintptr_t address) {
     if (!TELL_RECORD(cgc_note_registered(ring, use, id, address))) cgc_distrust_rings();
 }
 
 void cgc_note_resources(int ring, unsigned first, const struct iovec *buffers, const uint64_t *tags, unsigned count) {
     for (unsigned i = 0; i < count; i++) {
-        if (buffers) note(ring, CGC_REGISTERED_BUFFER, first + i, (uintptr_t)buffers[i].iov_base);
-        if (tags && tags[i]) note(ring, CGC_RING_REQUEST, tags[i], 0);
+        if (buffers) note(ring, CGC_USE_REGISTERED_BUFFER, first + i, (uintptr_t)buffers[i].iov_base);
+        if (tags && tags[i]) note(ring, CGC_USE_REQUEST, tags[i], 0);
     }
 }
 
-void cgc_note_buffer_ring(int ring, uint16_t group, uintptr_t address) { note(ring, CGC_BUFFER_RING, group, address); }
+void cgc_note_buffer_ring(int ring, uint16_t group, uintptr_t address) { note(ring, CGC_USE_BUFFER_RING, group, address); }
 
 /* The top bit, which names a ring by other means than its descriptor, is unknown too. */
 void cgc_before_registering(unsigned opcode) {

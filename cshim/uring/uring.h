@@ -54,20 +54,6 @@ void cgc_note_buffer_ring(int ring, uint16_t group, uintptr_t address);
 struct cgc_symbols;
 void cgc_serve_liburing(const struct cgc_symbols *library);
 
-/* ---- The Rust side ---- */
-
-/* Mirrors `Use` in src/roots/kernel/io_uring/record.rs. */
-enum cgc_ring_use { CGC_RING_REQUEST, CGC_PROVIDED_BUFFER, CGC_REGISTERED_BUFFER, CGC_BUFFER_RING };
-
-bool cgc_has_rings(void);
-void cgc_note_ring(int ring, const struct cgc_ring_parameters *parameters);
-void cgc_note_ring_mapping(int ring, size_t offset, struct cgc_extent memory);
-void cgc_before_unmapping_rings(struct cgc_extent memory);
-void cgc_update_ring(int ring, const void *entries, const uint32_t *prepared);
-void cgc_note_registered(int ring, enum cgc_ring_use use, uintptr_t id, uintptr_t address);
-void cgc_note_buffers_unregistered(int ring);
-void cgc_distrust_rings(void);
-
 #pragma GCC visibility pop
 
 #endif

@@ -13,8 +13,6 @@ static bool is_watched(int signal) {
                                signal == SIGPIPE || signal == SIGALRM || signal == SIGABRT);
 }
 
-int cgc_wrap_sigaction(int signal, const struct sigaction *action, struct sigaction *old);
-
 static void mark_and_die(int signal) {
     if (!cgc_before_fatal_signal(signal)) return;
     cgc_set_action(signal, &(struct cgc_action){0}, NULL);
@@ -26,15 +24,6 @@ sighandler_t cgc_handler_to_install(int signal, sighandler_t wanted) {
 }
 
 sighandler_t cgc_handler_to_show(sighandler_t handler) { return handler == mark_and_die ? SIG_DFL : handler; }
-
-void cgc_watch_exits(void) {
-    cgc_is_watching = true;
-    for (int signal = 1; signal < SIGSYS; signal++) {
-        struct sigaction action;
-        if (is_watched(signal) && cgc_wrap_sigaction(signal, NULL, &action) == 0 && action.sa_handler == SIG_DFL)
-            cgc_wrap_sigaction(signal, &action, NULL);
-    }
-}
 
 #define WRAP_EXIT(name)            \
     WRAP(void, name, int status) { \

@@ -1,5 +1,4 @@
 /* `fork` and `clone`. src/malloc/fork.rs says what the handlers keep true. */
-#include "../bind/bind.h"
 #include "wrap.h"
 
 void _IO_list_lock(void), _IO_list_unlock(void);

@@ -5,13 +5,7 @@
 #include <sys/mman.h>
 #include <threads.h>
 
-/* Mirrors `PageSource` in src/profile/growth/mappings.rs. */
-enum source { FROM_MMAP, FROM_BREAK, FROM_MOVE, FROM_SHARED };
-
 enum { REMAP_KEEPING_OLD = 4 };
-
-__attribute__((visibility("hidden"))) void cgc_note_pages(struct cgc_extent old, struct cgc_extent new, enum source),
-    cgc_note_thread(const void *handle);
 
 static const struct cgc_extent NONE;
 
@@ -22,7 +16,7 @@ static struct cgc_extent pages(uintptr_t start, uintptr_t size) {
 
 void cgc_trace_unmapping(long start, long size) {
     struct cgc_extent gone = pages(start, size);
-    if (start % PAGE == 0 && gone.start < gone.end) cgc_note_pages(gone, NONE, FROM_MMAP);
+    if (start % PAGE == 0 && gone.start < gone.end) cgc_note_pages(gone, NONE, CGC_PAGE_SOURCE_MMAP);
 }
 
 /* The pages of a file are the kernel's to drop, unless the program has its own copies. */
@@ -31,14 +25,14 @@ static bool takes_memory(int protection, int flags) {
 }
 
 void cgc_trace_mapping(long number, long a, long b, long c, long d, long result) {
-    enum source source = d & MAP_SHARED ? FROM_SHARED : FROM_MMAP;
+    enum cgc_page_source source = d & MAP_SHARED ? CGC_PAGE_SOURCE_SHARED : CGC_PAGE_SOURCE_MMAP;
     if (number == SYS_mmap) cgc_note_pages(pages(result, b), takes_memory(c, d) ? pages(result, b) : NONE, source);
-    if (number == SYS_mremap && !(d & REMAP_KEEPING_OLD)) cgc_note_pages(pages(a, b), pages(result, c), FROM_MOVE);
+    if (number == SYS_mremap && !(d & REMAP_KEEPING_OLD)) cgc_note_pages(pages(a, b), pages(result, c), CGC_PAGE_SOURCE_MOVE);
 }
 
 static void trace_break(uintptr_t old, intptr_t change) {
     struct cgc_extent between = change > 0 ? pages(old, change) : pages(old + change, -change);
-    if (between.start < between.end) cgc_note_pages(change > 0 ? NONE : between, change > 0 ? between : NONE, FROM_BREAK);
+    if (between.start < between.end) cgc_note_pages(change > 0 ? NONE : between, change > 0 ? between : NONE, CGC_PAGE_SOURCE_BREAK);
 }
 
 WRAP(void *, sbrk, intptr_t change) {

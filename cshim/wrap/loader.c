@@ -1,13 +1,8 @@
 /* Wrappers of the calls that can look past this library; bind/redirect.c leads them back. The loader
  * takes the caller's run path and the meaning of RTLD_NEXT from the return address, so none of these
  * may leave a frame. */
-#include "../bind/bind.h"
 #include "wrap.h"
 #include <dlfcn.h>
-
-__attribute__((visibility("hidden"))) void cgc_warn_of_shallow_binding(void), cgc_expect_unannounced_threads(void);
-
-bool cgc_has_namespaces;
 
 /* A library on the wrong heap is sure to crash, but one in the usual order seldom minds. */
 static void prepare_binding(long *mode) {

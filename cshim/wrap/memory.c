@@ -9,11 +9,9 @@
 
 enum { COLD = 20, PAGE_OUT, POPULATE_READ, POPULATE_WRITE, DONT_NEED_LOCKED, COLLAPSE, GUARD_INSTALL = 102 };
 
-__attribute__((visibility("hidden"))) bool cgc_is_spilling(void);
-
 static struct cgc_extent extent(long start, long size) { return (struct cgc_extent){start, (uintptr_t)start + size}; }
 
-static size_t change(long start, long size, enum cgc_page_change how) {
+static size_t change(long start, long size, enum cgc_change how) {
     return cgc_before_page_change(extent(start, size), how, 0);
 }
 
@@ -31,37 +29,37 @@ static long segment_size(int segment) {
 }
 
 static size_t advise(long start, long size, int advice) {
-    if (advice == GUARD_INSTALL) return cgc_before_page_change(extent(start, size), CGC_GUARD, advice);
-    if (empties_pages(advice)) return cgc_before_page_change(extent(start, size), CGC_EMPTY, advice);
-    if (advice == PAGE_OUT) return change(start, size, CGC_PAGE_OUT);
-    return acts_once(advice) ? 0 : change(start, size, CGC_ADVISE);
+    if (advice == GUARD_INSTALL) return cgc_before_page_change(extent(start, size), CGC_CHANGE_GUARD, advice);
+    if (empties_pages(advice)) return cgc_before_page_change(extent(start, size), CGC_CHANGE_EMPTY, advice);
+    if (advice == PAGE_OUT) return change(start, size, CGC_CHANGE_PAGE_OUT);
+    return acts_once(advice) ? 0 : change(start, size, CGC_CHANGE_ADVISE);
 }
 
 size_t cgc_note_page_call(long number, long a, long b, long c, long d, long e) {
     switch (number) {
     case SYS_mprotect:
     case SYS_pkey_mprotect:
-        return change(a, b, CGC_PROTECT);
+        return change(a, b, CGC_CHANGE_PROTECT);
     case SYS_munmap: {
-        size_t changes = change(a, b, CGC_REPLACE);
+        size_t changes = change(a, b, CGC_CHANGE_REPLACE);
         cgc_before_release(extent(a, b)), cgc_trace_unmapping(a, b);
         return changes;
     }
     case SYS_mbind:
-        return change(a, b, CGC_REPLACE);
+        return change(a, b, CGC_CHANGE_REPLACE);
     case SYS_mmap:
-        return d & MAP_FIXED ? change(a, b, CGC_REPLACE) : 0;
+        return d & MAP_FIXED ? change(a, b, CGC_CHANGE_REPLACE) : 0;
     case SYS_mremap:
-        return change(a, b, CGC_MOVE) + (d & MREMAP_FIXED ? change(e, c, CGC_REPLACE) : 0);
+        return change(a, b, CGC_CHANGE_MOVE) + (d & MREMAP_FIXED ? change(e, c, CGC_CHANGE_REPLACE) : 0);
     case SYS_shmat:
-        return c & SHM_REMAP ? change(b & -PAGE, segment_size(a), CGC_REPLACE) : 0;
+        return c & SHM_REMAP ? change(b & -PAGE, segment_size(a), CGC_CHANGE_REPLACE) : 0;
     case SYS_madvise:
         return advise(a, b, c);
     case SYS_mlock:
     case SYS_mlock2:
-        return change(a, b, CGC_LOCK);
+        return change(a, b, CGC_CHANGE_LOCK);
     case SYS_mlockall:
-        return change(0, -1, CGC_LOCK_ALL);
+        return change(0, -1, CGC_CHANGE_LOCK_ALL);
     default:
         return 0;
     }

@@ -71,7 +71,7 @@ void cgc_note_connect(int socket) {
 
 void cgc_note_send(int socket, const struct iovec *part, long sent) {
     if (sent <= 0 || (sent > SMALL_MESSAGE && !(cgc_has_datagram_socket && carries_datagrams(socket)))) return;
-    FOR_EACH_PART(part, sent, size) cgc_note_sent(CGC_SOCKET, socket, part->iov_base, size);
+    FOR_EACH_PART(part, sent, size) cgc_note_sent(CGC_CHANNEL_SOCKET, socket, part->iov_base, size);
 }
 
 void cgc_note_send_batch(int socket, const struct mmsghdr *batch, long count) {
@@ -81,5 +81,5 @@ void cgc_note_send_batch(int socket, const struct mmsghdr *batch, long count) {
 void cgc_note_receipt(int socket, const struct iovec *part, long received, int flags, size_t epoch) {
     /* With MSG_TRUNC the count may exceed the buffers. What is not noted leaves the record later. */
     if (received <= 0 || flags & (MSG_PEEK | MSG_TRUNC | MSG_ERRQUEUE)) return;
-    FOR_EACH_PART(part, received, size) cgc_note_received(CGC_SOCKET, socket, part->iov_base, size, epoch);
+    FOR_EACH_PART(part, received, size) cgc_note_received(CGC_CHANNEL_SOCKET, socket, part->iov_base, size, epoch);
 }

@@ -8,18 +8,18 @@
 
 void cgc_record_event(enum cgc_carrier carrier, uintptr_t id, const struct sigevent *event) {
     if (event && event->sigev_notify != SIGEV_NONE)
-        cgc_record_value(carrier, id, event->sigev_value.sival_ptr, event->sigev_signo);
+        cgc_record_value(carrier, id, (uintptr_t)event->sigev_value.sival_ptr, event->sigev_signo);
 }
 
 WRAP(int, timer_create, clockid_t clock, struct sigevent *event, timer_t *timer) {
     int result = NEXT(timer_create)(clock, event, timer);
-    if (result == 0) cgc_record_event(CGC_TIMER, (uintptr_t)*timer, event);
+    if (result == 0) cgc_record_event(CGC_CARRIER_TIMER, (uintptr_t)*timer, event);
     return result;
 }
 
 WRAP(int, timer_delete, timer_t timer) {
     int result = NEXT(timer_delete)(timer);
-    if (result == 0) cgc_forget_value(CGC_TIMER, (uintptr_t)timer);
+    if (result == 0) cgc_forget_value(CGC_CARRIER_TIMER, (uintptr_t)timer);
     return result;
 }
 
@@ -28,13 +28,13 @@ static uintptr_t old_timer_id(int timer) { return (uintptr_t)1 << 48 | (unsigned
 
 WRAP_VERSION(int, old_timer_create, "timer_create", "GLIBC_2.2.5", clockid_t clock, struct sigevent *event, int *timer) {
     int result = NEXT(old_timer_create)(clock, event, timer);
-    if (result == 0) cgc_record_event(CGC_TIMER, old_timer_id(*timer), event);
+    if (result == 0) cgc_record_event(CGC_CARRIER_TIMER, old_timer_id(*timer), event);
     return result;
 }
 
 WRAP_VERSION(int, old_timer_delete, "timer_delete", "GLIBC_2.2.5", int timer) {
     int result = NEXT(old_timer_delete)(timer);
-    if (result == 0) cgc_forget_value(CGC_TIMER, old_timer_id(timer));
+    if (result == 0) cgc_forget_value(CGC_CARRIER_TIMER, old_timer_id(timer));
     return result;
 }
 
@@ -50,13 +50,13 @@ WRAP_TIMER_USE(timer_getoverrun)
 
 WRAP(int, sigqueue, pid_t process, int signal, union sigval value) {
     int result = NEXT(sigqueue)(process, signal, value);
-    if (result == 0) cgc_record_value(CGC_SIGNAL, 0, value.sival_ptr, signal);
+    if (result == 0) cgc_record_value(CGC_CARRIER_SIGNAL, 0, (uintptr_t)value.sival_ptr, signal);
     return result;
 }
 
 WRAP(int, pthread_sigqueue, pthread_t thread, int signal, union sigval value) {
     int error = NEXT(pthread_sigqueue)(thread, signal, value);
-    if (error == 0) cgc_record_value(CGC_SIGNAL, 0, value.sival_ptr, signal);
+    if (error == 0) cgc_record_value(CGC_CARRIER_SIGNAL, 0, (uintptr_t)value.sival_ptr, signal);
     return error;
 }
 
@@ -64,7 +64,7 @@ WRAP(int, mq_notify, mqd_t queue, const struct sigevent *event) {
     /* glibc copies the attributes to a block that only the kernel points at. */
     if (event && event->sigev_notify == SIGEV_THREAD && event->sigev_notify_attributes) cgc_note_unrecorded();
     int result = NEXT(mq_notify)(queue, event);
-    if (result == 0) cgc_record_event(CGC_NOTIFICATION, queue, event);
+    if (result == 0) cgc_record_event(CGC_CARRIER_NOTIFICATION, queue, event);
     return result;
 }
 
@@ -72,7 +72,7 @@ WRAP(int, mq_notify, mqd_t queue, const struct sigevent *event) {
  * leaves the value with the kernel alone. */
 static void record_request(const void *request, const struct sigevent *event) {
     if (event && event->sigev_notify == SIGEV_SIGNAL && event->sigev_signo)
-        cgc_record_event(CGC_REQUEST, (uintptr_t)request, event);
+        cgc_record_event(CGC_CARRIER_REQUEST, (uintptr_t)request, event);
 }
 
 WRAP(int, getaddrinfo_a, int mode, struct gaicb *list[], int count, struct sigevent *event) {
@@ -105,7 +105,7 @@ WRAP(int, getaddrinfo_a, int mode, struct gaicb *list[], int count, struct sigev
     WRAP_LIST(old_lio_listio##suffix, "lio_listio" #suffix, "GLIBC_2.2.5")                                  \
     WRAP(ssize_t, aio_return##suffix, struct aiocb *request) {                                              \
         if (request->aio_sigevent.sigev_notify == SIGEV_SIGNAL && request->aio_sigevent.sigev_signo)        \
-            cgc_forget_value(CGC_REQUEST, (uintptr_t)request);                                                \
+            cgc_forget_value(CGC_CARRIER_REQUEST, (uintptr_t)request);                                                \
         return NEXT(aio_return##suffix)(request);                                                           \
     }
 

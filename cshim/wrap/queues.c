@@ -10,22 +10,22 @@ static int recorded(int result, enum cgc_channel channel, int queue, const void 
 }
 
 WRAP(int, mq_send, mqd_t queue, const char *message, size_t size, unsigned priority) {
-    return recorded(NEXT(mq_send)(queue, message, size, priority), CGC_POSIX_QUEUE, queue, message, size);
+    return recorded(NEXT(mq_send)(queue, message, size, priority), CGC_CHANNEL_POSIX_QUEUE, queue, message, size);
 }
 
 WRAP(int, mq_timedsend, mqd_t queue, const char *message, size_t size, unsigned priority,
      const struct timespec *deadline) {
-    return recorded(NEXT(mq_timedsend)(queue, message, size, priority, deadline), CGC_POSIX_QUEUE, queue, message, size);
+    return recorded(NEXT(mq_timedsend)(queue, message, size, priority, deadline), CGC_CHANNEL_POSIX_QUEUE, queue, message, size);
 }
 
 WRAP(int, msgsnd, int queue, const void *message, size_t size, int flags) {
-    return recorded(NEXT(msgsnd)(queue, message, size, flags), CGC_SYSTEM_V_QUEUE, queue, message, sizeof(long) + size);
+    return recorded(NEXT(msgsnd)(queue, message, size, flags), CGC_CHANNEL_SYSTEM_V_QUEUE, queue, message, sizeof(long) + size);
 }
 
 WRAP(ssize_t, mq_receive, mqd_t queue, char *message, size_t room, unsigned *priority) {
     size_t epoch = cgc_queue_epoch();
     ssize_t size = NEXT(mq_receive)(queue, message, room, priority);
-    if (size >= 0) cgc_note_received(CGC_POSIX_QUEUE, queue, message, size, epoch);
+    if (size >= 0) cgc_note_received(CGC_CHANNEL_POSIX_QUEUE, queue, message, size, epoch);
     return size;
 }
 
@@ -33,7 +33,7 @@ WRAP(ssize_t, mq_timedreceive, mqd_t queue, char *message, size_t room, unsigned
      const struct timespec *deadline) {
     size_t epoch = cgc_queue_epoch();
     ssize_t size = NEXT(mq_timedreceive)(queue, message, room, priority, deadline);
-    if (size >= 0) cgc_note_received(CGC_POSIX_QUEUE, queue, message, size, epoch);
+    if (size >= 0) cgc_note_received(CGC_CHANNEL_POSIX_QUEUE, queue, message, size, epoch);
     return size;
 }
 
@@ -41,7 +41,7 @@ WRAP(ssize_t, msgrcv, int queue, void *message, size_t room, long type, int flag
     size_t epoch = cgc_queue_epoch();
     ssize_t size = NEXT(msgrcv)(queue, message, room, type, flags);
     if (size >= 0 && !(flags & MSG_COPY))
-        cgc_note_received(CGC_SYSTEM_V_QUEUE, queue, message, sizeof(long) + size, epoch);
+        cgc_note_received(CGC_CHANNEL_SYSTEM_V_QUEUE, queue, message, sizeof(long) + size, epoch);
     return size;
 }
 

@@ -7,15 +7,6 @@
 
 #pragma GCC visibility push(hidden)
 
-bool cgc_is_sandboxed(void);
-void cgc_expect_filter(void);
-bool cgc_before_filter(const void *filter, bool is_likely);
-void cgc_after_filter(bool is_installed, const void *filter);
-void cgc_forget_filter_note(void);
-uint32_t cgc_filter_note(void);
-void cgc_keep_log_in_reach(bool is_before);
-void cgc_keep_stderr_in_reach(void);
-
 /* A call that a wrapper makes for cgc's sake. It fails where src/os/gate.rs has closed the gate. */
 static inline long cgc_own_call(long number, long a, long b, long c, long d, long e) {
     return cgc_is_sandboxed() ? -EPERM : cgc_syscall(number, a, b, c, d, e, 0);

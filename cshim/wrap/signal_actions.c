@@ -48,3 +48,14 @@ WRAP(int, siginterrupt, int signal, int interrupts) {
     if (result == 0 && !cgc_is_sandboxed()) cgc_adopt_handler(signal);
     return result;
 }
+
+/* Setting the default action again puts in the handler of exit.c, for the signals that it watches. */
+void cgc_watch_exits(void) {
+    cgc_is_watching = true;
+    for (int signal = 1; signal < SIGSYS; signal++) {
+        struct sigaction action;
+        if (cgc_handler_to_install(signal, SIG_DFL) != SIG_DFL && cgc_wrap_sigaction(signal, NULL, &action) == 0 &&
+            action.sa_handler == SIG_DFL)
+            cgc_wrap_sigaction(signal, &action, NULL);
+    }
+}

@@ -46,7 +46,9 @@ static bool has_lent_stack(void) {
     return thread.lent_stack && (set_stack(NULL, &current) != 0 || current.ss_sp == thread.lent_stack);
 }
 
-/* On its way out, a thread blocks the signal that would stop it in place, and a detached one leaves
+/* Called from the exit key's destructor. Returns whether it wants a turn in the next round.
+ *
+ * On its way out, a thread blocks the signal that would stop it in place, and a detached one leaves
  * glibc's lists. So it gives up a stack that must be avoided, in the last round of destructors. One of
  * its own stays, since the last thread goes on to run the exit handlers. */
 bool cgc_at_thread_exit(void) {

@@ -12,20 +12,20 @@ static void note_requests(struct iocb *const *requests, long first, long end, bo
     for (long i = first; i < end; i++) {
         const struct iocb *request = requests[i];
         bool is_vector = request->aio_lio_opcode == IOCB_CMD_PREADV || request->aio_lio_opcode == IOCB_CMD_PWRITEV;
-        cgc_note_message(CGC_AIO_EVENT, &requests[i], sizeof requests[i], submitted);
-        cgc_note_message(CGC_AIO_EVENT, &request->aio_data, sizeof request->aio_data, submitted);
-        cgc_note_message(CGC_AIO_BUFFER, is_vector ? (const void *)request->aio_buf : &request->aio_buf,
+        cgc_note_message(CGC_CARRIER_AIO_EVENT, &requests[i], sizeof requests[i], submitted);
+        cgc_note_message(CGC_CARRIER_AIO_EVENT, &request->aio_data, sizeof request->aio_data, submitted);
+        cgc_note_message(CGC_CARRIER_AIO_BUFFER, is_vector ? (const void *)request->aio_buf : &request->aio_buf,
                          is_vector ? request->aio_nbytes * sizeof(struct iovec) : sizeof request->aio_buf, submitted);
     }
 }
 
 static void note_events(const struct io_event *events, long count) {
-    cgc_note_message(CGC_AIO_EVENT, events, count * sizeof *events, false);
+    cgc_note_message(CGC_CARRIER_AIO_EVENT, events, count * sizeof *events, false);
     cgc_count_aio(0, -count);
 }
 
 static void record_queued(const siginfo_t *info, int signal) {
-    cgc_record_value(CGC_SIGNAL, 0, info->si_value.sival_ptr, signal);
+    cgc_record_value(CGC_CARRIER_SIGNAL, 0, (uintptr_t)info->si_value.sival_ptr, signal);
 }
 
 static void note_send(long number, long a, long b, long c, long result) {
@@ -42,14 +42,14 @@ static void note_success(long number, long a, long b, long c, long d, long resul
     if (number == SYS_io_getevents || number == SYS_io_pgetevents) note_events((const struct io_event *)d, result);
     if (number == SYS_rt_sigqueueinfo) record_queued((const siginfo_t *)c, b);
     if (number == SYS_rt_tgsigqueueinfo) record_queued((const siginfo_t *)d, c);
-    if (number == SYS_timer_create) cgc_record_event(CGC_TIMER, *(const int *)c, event);
-    if (number == SYS_timer_delete) cgc_forget_value(CGC_TIMER, (int)a);
+    if (number == SYS_timer_create) cgc_record_event(CGC_CARRIER_TIMER, *(const int *)c, event);
+    if (number == SYS_timer_delete) cgc_forget_value(CGC_CARRIER_TIMER, (int)a);
     if (number == SYS_epoll_ctl) cgc_note_epoll_ctl(a, b, c, (const struct epoll_event *)d);
-    if (number == SYS_mq_notify) cgc_record_event(CGC_NOTIFICATION, (int)a, event);
+    if (number == SYS_mq_notify) cgc_record_event(CGC_CARRIER_NOTIFICATION, (int)a, event);
     if (cgc_records_sends) note_send(number, a, b, c, result);
     /* Receipts need no note: a message leaves the record when its queue is found empty. */
-    if (number == SYS_mq_timedsend) cgc_note_sent(CGC_POSIX_QUEUE, a, (const void *)b, c);
-    if (number == SYS_msgsnd) cgc_note_sent(CGC_SYSTEM_V_QUEUE, a, (const void *)b, sizeof(long) + c);
+    if (number == SYS_mq_timedsend) cgc_note_sent(CGC_CHANNEL_POSIX_QUEUE, a, (const void *)b, c);
+    if (number == SYS_msgsnd) cgc_note_sent(CGC_CHANNEL_SYSTEM_V_QUEUE, a, (const void *)b, sizeof(long) + c);
 }
 
 static bool forgets_its_start(long number) {

@@ -2,20 +2,12 @@
 #ifndef CGC_WRAP_H
 #define CGC_WRAP_H
 
+#include "../arch/stubs.h"
+#include "../bind/bind.h"
 #include "../stop/stop.h"
 #include "sandbox.h"
 
 #pragma GCC visibility push(hidden)
-
-struct __attribute__((aligned(16))) cgc_next {
-    /* Without a version, the default one is meant. */
-    const char *name, *version;
-    void *function;
-    bool is_interposed;
-};
-
-void *cgc_resolve(struct cgc_next *next);
-struct cgc_next *cgc_wrapper_named(const char *name, const char *version);
 
 /* Starts the definition of the wrapper for glibc's `name`; `NEXT(name)` is what it replaces. */
 #define WRAP(result, name, ...) WRAP_VERSION(result, name, #name, NULL, __VA_ARGS__)
@@ -34,11 +26,9 @@ struct cgc_next *cgc_wrapper_named(const char *name, const char *version);
 
 /* Defines a wrapper that runs `hook` and then leaves no trace: what it replaces gets the caller's
  * own stack and return address. */
-#define WRAP_FORWARD(name, hook)                                                                 \
-    WRAP(void, name, void) __attribute__((naked));                                               \
-    void cgc_wrap_##name(void) {                                                                 \
-        __asm__("lea next_" #name "(%rip), %r11; lea " #hook "(%rip), %r10; jmp cgc_forward"); \
-    }
+#define WRAP_FORWARD(name, hook) \
+    WRAP(void, name, void);      \
+    DEFINE_FORWARDER(cgc_wrap_##name, hook, next_##name)
 
 /* Starts the definition of such a hook, which may change the first six `arguments`. */
 #define FORWARD_HOOK(hook)                                                            \
@@ -49,22 +39,7 @@ struct cgc_next *cgc_wrapper_named(const char *name, const char *version);
     }                                                                                 \
     static void run_##hook(__attribute__((unused)) long *arguments)
 
-/* loader.c */
-extern bool cgc_has_namespaces;
-
 static inline bool cgc_is_alone(void) { return cgc_is_single_threaded() && !cgc_has_namespaces; }
-
-/* Evaluates `call`, first noting the time if `timed`: the kernel forgets how long some calls
- * have waited when a signal ends them. Even a lone thread may be woken by the command, unless
- * it is in a sandbox. */
-#define STAMPED(timed, call)                                                   \
-    (!(timed) || cgc_is_sandboxed() ? (call) : ({                              \
-        struct cgc_stamp outer = cgc_stamp;                                    \
-        cgc_stamp = (struct cgc_stamp){(uintptr_t)&outer, cgc_now()};          \
-        __typeof__(call) result = (call);                                      \
-        cgc_stamp = outer;                                                     \
-        result;                                                                \
-    }))
 
 /* `set`, or a copy in `room` without the stop signals. glibc's own functions never add them. */
 const sigset_t *cgc_without_stop(const sigset_t *set, sigset_t *room);
@@ -75,7 +50,6 @@ void cgc_note_epoll_ctl(int set, int operation, int descriptor, const struct epo
 void cgc_record_event(enum cgc_carrier carrier, uintptr_t id, const struct sigevent *event);
 /* Returns how many changes it has begun, which the other is told after the call. */
 size_t cgc_note_page_call(long number, long a, long b, long c, long d, long e);
-void cgc_after_page_calls(size_t changes);
 void cgc_before_release(struct cgc_extent memory);
 
 /* What that of `syscall` hands whole calls to. */
@@ -84,7 +58,6 @@ long cgc_advise_process(long (*call)(long, long, long, long, long), long process
 long cgc_sleep(long number, long a, long b, long c, long d);
 
 /* growth.c. An unmapping is noted before the call, lest another thread get the same pages meanwhile. */
-bool cgc_is_tracing(void);
 void cgc_trace_unmapping(long start, long size);
 void cgc_trace_mapping(long number, long a, long b, long c, long d, long result);
 

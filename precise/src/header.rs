@@ -7,7 +7,7 @@
 //! The kind gives the payload its meaning. The other three fields are the collector's.
 
 use crate::TypeId;
-use crate::memory::Address;
+use crate::value::Address;
 
 const MARK: u64 = 1;
 const LISTED: u64 = 1 << 1;

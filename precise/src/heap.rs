@@ -1,16 +1,12 @@
 //! The heap as the program sees it. It checks each request, keeps the root stack and the counters,
 //! and runs the one policy that all collectors share: try, collect, try again, give up.
 
-use std::ops::RangeInclusive;
 use std::time::Instant;
 
 use crate::collectors::{self, Collector, Goal, Scope};
 use crate::header::{FIELD_MAX, Header, Kind};
 use crate::memory::{Address, Memory};
-use crate::{Error, Root, Statistics, TypeId, Value, print};
-
-/// The sizes that a heap may have, in words of 8 bytes.
-pub const HEAP_WORDS: RangeInclusive<usize> = 16..=1 << 29;
+use crate::{Error, HEAP_WORDS, Root, Statistics, TypeId, Value, print};
 
 /// How many roots the root stack holds unless [`Heap::set_root_limit`] says otherwise.
 pub const DEFAULT_ROOT_LIMIT: usize = 1 << 16;

@@ -25,6 +25,7 @@
 #![deny(unsafe_code)]
 #![warn(missing_docs)]
 
+mod choices;
 mod collectors;
 mod error;
 #[allow(unsafe_code)]
@@ -37,9 +38,9 @@ mod statistics;
 mod types;
 mod value;
 
-pub use collectors::{COLLECTORS, VARIANTS};
+pub use choices::{COLLECTORS, HEAP_WORDS, VARIANTS};
 pub use error::Error;
-pub use heap::{DEFAULT_ROOT_LIMIT, HEAP_WORDS, Heap};
+pub use heap::{DEFAULT_ROOT_LIMIT, Heap};
 pub use statistics::{Sources, Statistics};
 pub use types::TypeId;
 pub use value::{Root, Value};

@@ -9,10 +9,8 @@ use std::slice;
 
 use crate::header::{Header, Kind};
 use crate::types::{Descriptor, Types};
+pub use crate::value::Address;
 use crate::{Error, TypeId, Value};
-
-/// The number of a cell, counted from the start of the heap.
-pub type Address = usize;
 
 /// A header and one field, which is also room for a free block's link.
 pub const MIN_OBJECT_WORDS: usize = 2;

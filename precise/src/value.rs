@@ -48,3 +48,6 @@ impl Value {
 /// A variable that keeps its object alive while it is on the root stack, and follows it when a
 /// collector moves it.
 pub type Root = Cell<Value>;
+
+/// The number of a cell, counted from the start of the heap.
+pub type Address = usize;

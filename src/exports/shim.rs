@@ -22,7 +22,7 @@ macro_rules! export_wrappers {
 pub(super) use export_wrappers;
 
 export_wrappers! {
-    // cshim/bind/arrivals.c
+    // cshim/wrap/arrivals.c
     __gmon_start__
     // cshim/wrap/environment.c
     setenv unsetenv putenv clearenv
@@ -119,5 +119,5 @@ share_with_shim! {
     cgc_keep_stderr_in_reach = seccomp::keep_stderr_in_reach,
     cgc_note_unrecorded = skip::note_unrecorded,
     cgc_note_clone = skip::note_clone,
-    cgc_heap_epoch = heap::current_epoch,
+    cgc_heap_epoch = heap::epoch::current,
 }

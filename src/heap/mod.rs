@@ -14,7 +14,7 @@ pub mod cache;
 pub mod chunks;
 pub mod class;
 mod counters;
-mod epoch;
+pub mod epoch;
 pub mod footprint;
 pub mod large;
 mod layout;
@@ -33,7 +33,7 @@ pub mod sweep;
 mod thinning;
 pub mod watch;
 
-pub use epoch::{current as current_epoch, is_leaking};
+pub use epoch::is_leaking;
 pub use layout::{GRANULE, TRAILER_BYTES, boundary};
 pub use object::{Object, for_each_object, for_each_object_in, large_objects, sparse_objects};
 pub use space::{extent, prefer_huge_page};

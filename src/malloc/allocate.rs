@@ -112,6 +112,7 @@ pub fn aligned(size: usize, alignment: usize, site: CallSite) -> Address {
     any(size, site, alignment, false)
 }
 
+/// `alignment` is a power of two.
 pub extern "C" fn any(size: usize, site: CallSite, alignment: usize, is_zeroed: bool) -> Address {
     if alignment <= GRANULE {
         return if is_zeroed {

@@ -15,6 +15,7 @@ type Handler = extern "C" fn(start: Address, frees: bool) -> usize;
 
 static HANDLER: Once<Handler> = Once::new();
 
+/// From now on `free` and its kin show `handler` the addresses outside the heap.
 pub extern "C" fn set_handler(handler: Handler) {
     HANDLER.call_once(|| handler);
 }
@@ -52,8 +53,9 @@ fn block_at(start: Address) -> Option<Extent> {
     }
     let next = start.0.checked_add(chunk_bytes)?;
     if word & MAPPED != 0 {
-        let end = next - HEADER_BYTES;
-        (end.is_multiple_of(PAGE) && size_word(end).is_some())
+        // Older releases count the header in a mapping's size, and 2.44 does not.
+        let end = next - next % PAGE;
+        (next - end <= HEADER_BYTES && end > start.0 && size_word(end).is_some())
             .then(|| Extent::between(start, Address(end)))
     } else {
         (size_word(next)? & PREVIOUS_IN_USE != 0).then(|| Extent::new(start, chunk_bytes - WORD))

@@ -10,7 +10,7 @@ use super::sys::{Errno, PAGE};
 use super::{memory, process, tls};
 use crate::base::{Address, Extent, WORD};
 
-/// Filled in by `cshim/glibc.c`.
+/// Filled in by `cshim/bind/glibc.c`.
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
 pub struct Layout {

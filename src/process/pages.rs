@@ -6,7 +6,6 @@ use crate::os::limits;
 use crate::roots::sharing;
 use crate::{collect, spill};
 
-/// Mirrors `enum cgc_page_change` in `cshim/shim.h`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(C)]
 pub enum Change {

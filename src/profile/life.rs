@@ -166,7 +166,7 @@ pub fn note_seen() {
 pub unsafe extern "C" fn note_launch(
     path: *const c_char,
     command: *const c_char,
-    environment: *const *const c_char,
+    environment: *const *mut c_char,
     in_place: bool,
     count: i64,
 ) {

@@ -259,7 +259,12 @@ static void own_in_handler(int number) { (void)number, own(); }
 static void *outlive_with_coroutine(void *first) {
     return join(*(pthread_t *)first), switch_once(NULL), raise(SIGUSR1), NULL;
 }
-static void leak_in_thread(void) { join(spawn(hold_during, (void *)leak_all)); }
+/* It must not end: as the last thread it would call `exit` again, which blocks on a newer glibc. */
+static void *leak_and_stay(void *unused) {
+    for (hold_on_stack(leak_all), bump(&finished);;) pause();
+    return unused;
+}
+static void leak_in_thread(void) { spawn(leak_and_stay, NULL), wait_for(&finished, 1); }
 SCENARIO(a_lent_stack_is_disabled_before_it_goes) {
     static pthread_t first;
     first = pthread_self(), on_signal(SIGUSR1, own_in_handler, 0);

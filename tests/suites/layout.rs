@@ -1,6 +1,8 @@
 //! The library's layers: imports point down, the files of a folder form no circle, and only
 //! `arch` knows the processor.
 
+mod shim;
+
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use cgc_tests::in_repository;
 use petgraph::algo::tarjan_scc;
@@ -84,6 +86,15 @@ fn imports(sources: &[Source]) -> Result<Vec<(ItemPath, ItemPath)>> {
         path.last()
             .is_some_and(|name| name == "tests" || name == "testing")
     };
+    // What the top of the crate exports counts as the file that defines it.
+    let mut exports = Vec::new();
+    for Source { text, .. } in sources.iter().filter(|source| source.module.is_empty()) {
+        add_paths(
+            text.parse().map_err(|error| anyhow!("{error}"))?,
+            &[],
+            &mut exports,
+        );
+    }
     let mut imports = Vec::new();
     for Source { module, text } in sources.iter().filter(|source| !is_test(&source.module)) {
         let text = text.replace("#[cfg(test)]\nmod tests;", "");
@@ -99,6 +110,13 @@ fn imports(sources: &[Source]) -> Result<Vec<(ItemPath, ItemPath)>> {
                 "crate" => path[1..].to_vec(),
                 _ => [&module[..module.len() - ups], &path[ups..]].concat(),
             };
+            if !is_module(&target[..target.len().min(1)])
+                && let Some(export) = exports
+                    .iter()
+                    .find(|it| it.len() > 1 && it.last() == target.first())
+            {
+                target.clone_from(export);
+            }
             while !is_module(&target) {
                 target.pop();
             }
@@ -188,8 +206,13 @@ fn the_pacer_is_pure() -> Result<()> {
 
 #[test]
 fn files_form_no_circle() -> Result<()> {
-    let circles = circles(&imports(&library()?)?);
-    ensure!(circles.is_empty(), "these use each other: {circles:?}");
+    for folder in ["src", "precise/src"] {
+        let circles = circles(&imports(&sources(&in_repository(folder), &[])?)?);
+        ensure!(
+            circles.is_empty(),
+            "these use each other in {folder}: {circles:?}"
+        );
+    }
     Ok(())
 }
 
@@ -202,18 +225,19 @@ fn a_circle_is_found_however_it_is_written() -> Result<()> {
     let sources = [
         Source {
             module: Vec::new(),
-            text: String::new(),
+            text: "pub use heap::b::B;".into(),
         },
         source("heap", "mod a; fn f() { a::g() }"),
-        source("heap/a", "use super::{b::{self, B}};"),
+        source("heap/a", "use crate::B;"),
         source("heap/b", "fn g() { call!(crate::heap::c::h()) }"),
-        source("heap/c", "use super::f;"),
+        source("heap/c", "use super::{e::{self, E}};"),
+        source("heap/e", "use super::f;"),
         source("heap/d", "use super::a;"),
     ];
     let mut found = circles(&imports(&sources)?).concat();
     found.sort();
     ensure!(
-        found == ["heap", "heap::a", "heap::b", "heap::c"],
+        found == ["heap", "heap::a", "heap::b", "heap::c", "heap::e"],
         "{found:?}"
     );
     Ok(())

@@ -26,6 +26,7 @@ mod log_file;
 mod precision;
 mod quarantine;
 mod settings;
+mod shim_header;
 mod skipped;
 mod sparing;
 mod spill;

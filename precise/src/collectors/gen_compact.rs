@@ -7,9 +7,9 @@
 //! While the old space has room for the whole nursery, a collection only copies the nursery's
 //! survivors there. Otherwise it marks both, and slides everything to the bottom of the heap.
 
+use super::collector::{Collector, CollectorStatistics, Cycle, Goal};
 use super::generations::Generations;
 use super::mark_compact::Compactor;
-use super::{Collector, CollectorStatistics, Cycle, Goal};
 use crate::Value;
 use crate::header::Header;
 use crate::memory::{Address, Memory, Region};

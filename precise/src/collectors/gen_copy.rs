@@ -10,9 +10,9 @@
 use std::mem;
 use std::ops::Range;
 
+use super::collector::{Collector, CollectorStatistics, Cycle, Goal};
 use super::generations::Generations;
 use super::stop_copy::{Copier, halves};
-use super::{Collector, CollectorStatistics, Cycle, Goal};
 use crate::Value;
 use crate::header::Header;
 use crate::memory::{Address, Memory, Region};

@@ -12,8 +12,8 @@
 
 use std::ops::Range;
 
+use super::collector::{Cycle, Goal, Scope};
 use super::stop_copy::Copier;
-use super::{Cycle, Goal, Scope};
 use crate::Value;
 use crate::header::Header;
 use crate::memory::{Address, Memory, Region};

@@ -5,8 +5,8 @@
 //! it reaches the end every block is marked, so flipping the meaning of the bit unmarks them all
 //! at once, and a collection only has to mark from the roots.
 
+use super::collector::{Collector, CollectorStatistics, Cycle, Goal};
 use super::marker::Marker;
-use super::{Collector, CollectorStatistics, Cycle, Goal};
 use crate::Value;
 use crate::header::Header;
 use crate::memory::{Address, Memory, Region};

@@ -6,8 +6,8 @@
 
 use std::ops::Range;
 
+use super::collector::{Collector, CollectorStatistics, Cycle, Goal};
 use super::marker::Marker;
-use super::{Collector, CollectorStatistics, Cycle, Goal};
 use crate::Value;
 use crate::header::Header;
 use crate::memory::{Address, MIN_OBJECT_WORDS, Memory};

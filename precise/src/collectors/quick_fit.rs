@@ -7,8 +7,8 @@
 
 use std::ops::Range;
 
+use super::collector::{Collector, CollectorStatistics, Cycle, Goal};
 use super::mark_sweep::{Fit, FreeList, sweep};
-use super::{Collector, CollectorStatistics, Cycle, Goal};
 use crate::header::Header;
 use crate::memory::{Address, Memory, Region};
 use crate::{Sources, Value};

@@ -6,8 +6,8 @@
 //! hold it. A collection counts the roots in and frees what is still at zero. Each free lowers the
 //! counts of the object's children, and those that reach zero join the table: the cascade.
 
+use super::collector::{Collector, CollectorStatistics, Cycle, Goal};
 use super::mark_sweep::{Fit, FreeList, sweep};
-use super::{Collector, CollectorStatistics, Cycle, Goal};
 use crate::Value;
 use crate::header::Header;
 use crate::memory::{Address, Memory};

@@ -8,7 +8,7 @@
 use std::mem;
 use std::ops::Range;
 
-use super::{Collector, CollectorStatistics, Cycle, Goal};
+use super::collector::{Collector, CollectorStatistics, Cycle, Goal};
 use crate::Value;
 use crate::header::{Header, Kind};
 use crate::memory::{Address, Memory, Region};

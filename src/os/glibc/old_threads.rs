@@ -8,7 +8,7 @@ use crate::base::relaxed::Word;
 use crate::base::{Address, Extent, WORD};
 use crate::os::{memory, thread, tls};
 
-// Offsets in glibc's `struct pthread`; `cshim/glibc.c` has those that later releases publish.
+// Offsets in glibc's `struct pthread`; `cshim/bind/glibc.c` has those that later releases publish.
 const CANCEL_STATE: usize = 0x308;
 const FIRST_KEYS: usize = 0x310;
 const KEY_TABLES: usize = 0x510;

@@ -16,7 +16,7 @@ const SHORT: usize = 16 * MIB;
 const SHARE: u64 = 100;
 const NANOSECONDS_PER_CALL: usize = 1000;
 
-/// Where new pages come from. Mirrored in `cshim/wrap/growth.c`.
+/// Where new pages come from.
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(C)]
 #[allow(dead_code, reason = "the shim makes them")]

@@ -11,7 +11,6 @@ use crate::os::signal::Blocked;
 use crate::os::{Errno, Lock, Map};
 use crate::roots::skip::{self, SkipCause};
 
-/// Mirrors `enum cgc_channel` in `cshim/shim.h`.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 #[repr(C)]
 pub enum Channel {

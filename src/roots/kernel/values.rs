@@ -10,7 +10,7 @@ use crate::os::signal::{self, Blocked};
 use crate::os::{Errno, Lock, Map, errand, tls};
 use crate::roots::skip::{self, SkipCause};
 
-/// Who has the pointer. Mirrors `enum cgc_carrier` in `cshim/shim.h`.
+/// Who has the pointer.
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(C)]
 pub enum Carrier {

@@ -7,7 +7,7 @@ use crate::roots::kernel::values::may_point_into_heap;
 /// Requests whose completions are never seen must not fill the memory.
 const MOST_ENTRIES: usize = 1 << 20;
 
-/// What the id of a group is. Mirrors `enum cgc_ring_use` in `cshim/uring/uring.h`.
+/// What the id of a group is.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 #[repr(C)]
 pub enum Use {

@@ -1,7 +1,7 @@
 /* Finding the functions that the wrappers replace, each on its first call. */
-#include "../bind/bind.h"
-#include "wrap.h"
+#include "bind.h"
 #include <errno.h>
+#include <stddef.h>
 
 /* What a function does that this glibc lacks. */
 static long lacking(void) { return errno = ENOSYS, -1; }

@@ -4,8 +4,8 @@
  * It is the one such moment that needs no frame around `dlopen`. A program that is built with -pg has
  * its own. There our constructor sees what came with the program, and later modules go unnoticed. */
 #include "../allocators/allocators.h"
+#include "../bind/rebind.h"
 #include "../uring/uring.h"
-#include "rebind.h"
 #include <stddef.h>
 
 /* Any of these may be shown a module twice. */

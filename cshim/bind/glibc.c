@@ -1,17 +1,10 @@
 /* What glibc knows of threads: whether there are several, and where it lists them. Everything is
  * looked up by name, so the library loads on a glibc that lacks it. */
-#include "bind/bind.h"
-#include "wrap/wrap.h"
+#include "../arch/arch.h"
+#include "bind.h"
+#include <gnu/lib-names.h>
 
-/* A thread's control block before 2.34, when only libpthread's unmapped symbol table described it.
- * src/os/glibc/old_threads.rs checks these against the running glibc. */
-enum { OLD_MULTIPLE_THREADS = 0x18, OLD_LINK = 0x2c0, OLD_ID = 0x2d0, OLD_BLOCK_BYTES = 0x900 };
-
-static const volatile char *control_block(void) {
-    const char *block;
-    __asm__("mov %%fs:0, %0" : "=r"(block));
-    return block;
-}
+bool cgc_has_namespaces;
 
 /* Before 2.32 the answer is a flag in each control block, by which glibc's own `fork` and locks go. */
 bool cgc_is_single_threaded(void) {
@@ -24,10 +17,18 @@ bool cgc_is_single_threaded(void) {
         const char *in_libc = cgc_lookup(cgc_libc(), name, NULL);
         known = flag = in_libc ? cgc_lookup(_r_debug.r_map, name, NULL) ?: in_libc : &absent;
     }
-    return flag != &absent ? *flag : !*(const volatile int *)(control_block() + OLD_MULTIPLE_THREADS);
+    return flag != &absent ? *flag : !*(const volatile int *)(cgc_control_block() + CGC_OLD_MULTIPLE_THREADS);
 }
 
-bool cgc_is_thread_listed(void) { return !cgc_is_libc_split() || *(const volatile uintptr_t *)(control_block() + OLD_LINK); }
+/* Before 2.34 a thread is not in the lists until libpthread has started. */
+static bool is_thread_listed(void) { return !cgc_is_libc_split() || *(const volatile uintptr_t *)(cgc_control_block() + CGC_OLD_LINK); }
+
+const struct link_map *cgc_libpthread(void) {
+    /* It is never unloaded. */
+    static const struct link_map *_Atomic libpthread;
+    if (!libpthread && is_thread_listed()) libpthread = cgc_search_for_library(LIBPTHREAD_SO);
+    return libpthread;
+}
 
 /* Mirrors `Layout` in src/os/glibc.rs. */
 struct layout {
@@ -77,7 +78,7 @@ bool cgc_glibc_layout(struct layout *layout) {
     if (!get_static_tls) return false;
     if (!read_descriptions(layout)) {
         if (!cgc_is_libc_split()) return false;
-        *layout = (struct layout){.link_offset = OLD_LINK, .id_offset = OLD_ID, .block_bytes = OLD_BLOCK_BYTES};
+        *layout = (struct layout){.link_offset = CGC_OLD_LINK, .id_offset = CGC_OLD_ID, .block_bytes = CGC_OLD_BLOCK_BYTES};
     }
     size_t size, alignment;
     get_static_tls(&size, &alignment);
