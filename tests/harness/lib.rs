@@ -12,6 +12,7 @@ pub use run::Run;
 pub use stats::Stats;
 
 use anyhow::{Context, Result};
+use std::io::Write;
 use std::path::{Path, PathBuf};
 
 pub const MIB: u64 = 1 << 20;
@@ -58,4 +59,15 @@ pub fn with_each_collector(mut check: impl FnMut(&str) -> Result<()>) -> Result<
 /// Whether the programs themselves are being validated, on glibc's allocator.
 pub fn on_glibc() -> bool {
     std::env::var_os("TEST_LIBCGC").is_some_and(|library| library == "none")
+}
+
+/// Says so where a test cannot be made for want of something, or with `TEST_STRICT` fails.
+pub fn has(is_there: bool, what: &str) -> bool {
+    if !is_there {
+        let is_strict = std::env::var_os("TEST_STRICT").is_some();
+        assert!(!is_strict, "this test needs {what}");
+        // The test runner captures only the printing macros.
+        let _ = writeln!(std::io::stderr(), "NOT TESTED: this test needs {what}");
+    }
+    is_there
 }

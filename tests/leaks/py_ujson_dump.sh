@@ -5,6 +5,7 @@
 # count: 250000
 # bounded: yes
 # explained: yes
+# unseen: by cgc scan, in Python's pool
 exec /usr/bin/python3 - "$1" <<'END'
 import sys, ujson
 class Full:

@@ -5,6 +5,7 @@
 # count: 120000
 # bounded: no, the script cache still points to them
 # explained: yes
+# unseen: by cgc scan, in jemalloc's heap
 d=$(mktemp -d)
 ( unset LD_PRELOAD; (
   while [ ! -S "$d/s" ]; do sleep 0.05; done

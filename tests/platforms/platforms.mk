@@ -1,6 +1,6 @@
-# make test-platforms and its short form. See docs/platforms.md.
+# make test-platforms, its short form, and make test-scan. See docs/platforms.md.
 
-.PHONY: platform-packages test-platforms test-platforms-short
+.PHONY: platform-packages test-platforms test-platforms-short test-scan
 
 platform-packages:
 	@tests/support/install-packages mmdebstrap debian-archive-keyring e2fsprogs python3-venv
@@ -19,3 +19,9 @@ test-platforms-short: lib platform-packages
 	CARGO='$(CARGO)' RELEASE=$(RELEASE) packaging/dist.sh $(PLATFORMS)/dist; \
 	built=$$?; wait $$! && exit $$built
 	@tests/platforms/run $(PLATFORMS)/dist $(PLATFORMS) short newest-short
+
+test-scan: platform-packages
+	@tests/support/install-packages gdb g++
+	@tests/platforms/prepare root bullseye $(PLATFORMS) && tests/platforms/prepare glibc experimental $(PLATFORMS)
+	TEST_DAMAGE_ROUNDS=1000 $(CARGO) test -q --locked -p cgc-cli --test scan -- --include-ignored
+	@CARGO='$(CARGO)' tests/platforms/scan $(PLATFORMS)

@@ -1,6 +1,6 @@
-//! Makes three tests of every case in `tests/leaks`, each a leak that users of a real program
-//! reported: does `cgc run` bound it, does `cgc leaks` explain it, and do `cgc leaks` and
-//! `cgc report` both say of it what `cgc run` does?
+//! Makes four tests of every case in `tests/leaks`, each a leak that users of a real program
+//! reported: does `cgc run` bound it, does `cgc leaks` explain it, do `cgc leaks` and
+//! `cgc report` both say of it what `cgc run` does, and does `cgc scan`?
 //!
 //! A case takes an iteration count and becomes the leaking program. Comments of the form
 //! `name: value` give its count and the expected answers. A "no" that turns into a "yes" fails
@@ -188,6 +188,32 @@ impl Case {
         Ok(())
     }
 
+    /// `cgc scan` sees the long run on glibc shortly before its end. It may leave the question open
+    /// only where the case says that the leak lies outside glibc's heap.
+    fn scan_holds(&self) -> Result<String> {
+        let count: u64 = self.field("count").context("no count")?.parse()?;
+        let outcome = Run::new(in_repository("tests/support/scan-grown"))?
+            .arg(path_from("TEST_CGC")?)
+            .arg((self.on_glibc()?.peaks[1] / 1024 * 3 / 4).to_string())
+            .arg(self.program()?)
+            .arg((LONGER * count).to_string())
+            .env("PYTHONPATH", path_from("TEST_PYTHONPATH")?)
+            .time_limit(Duration::from_secs(300))
+            .finish()?;
+        outcome.succeeded()?;
+        self.prints_as_on_glibc(&outcome.stdout)?;
+        let report: Value = serde_json::from_slice(&fs::read(outcome.folder().join("scan.json"))?)?;
+        let ((is_bounded, figures), headline) = (self.is_bounded()?, &report["headline"]);
+        let promise = report["would_reclaim"].as_bool();
+        let promise = promise.map(|it| it && report["verdict"] == "unreachable");
+        let expected = self.field("unseen").is_none().then_some(is_bounded);
+        ensure!(
+            promise == expected,
+            "{figures}, but cgc scan says {headline}"
+        );
+        Ok(headline.to_string())
+    }
+
     fn judge(&self, question: &str, answer: Answer) -> Result<String> {
         let expected = self.field(question).context("no expected answer")?;
         let (holds, figures) = answer(self)?;
@@ -237,6 +263,12 @@ fn main() -> Result<ExitCode> {
                 Ok(())
             }));
         }
+        let scanned = Arc::clone(&case);
+        trials.push(Trial::test(format!("{name}::scan"), move || {
+            let headline = scanned.scan_holds();
+            print!("{} ... ", headline.map_err(|error| format!("{error:#}"))?);
+            Ok(())
+        }));
         trials.push(Trial::test(format!("{name}::verdicts"), move || {
             case.verdicts_hold()
                 .map_err(|error| format!("{error:#}").into())

@@ -15,6 +15,7 @@ from . import (
     overhead,
     pauses,
     programs,
+    scan,
     settings,
     spilling,
     workloads,
@@ -46,4 +47,5 @@ SECTIONS = {
     "retention": Section(memory.CONTENTS.keys, memory.retention),
     "stale": Section(memory.SHAPES.keys, memory.stale_words),
     "leaks": Section(leaks.names, leaks.run, leaks.check_installed),
+    "scan": Section(scan.HEAPS.keys, scan.run, scan.check_installed),
 }

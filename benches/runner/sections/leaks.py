@@ -37,11 +37,11 @@ def names() -> list[str]:
 
 
 def check_installed(bench: Bench) -> None:
-    if not _command(bench).is_file():
-        raise SetupError(f"no command at {_command(bench)}; run make")
+    if not command(bench).is_file():
+        raise SetupError(f"no command at {command(bench)}; run make")
     needs = [programs.NEEDS[name] for name in PROGRAMS if bench.chosen(name)]
     needs += [(tool, tool) for tool in ("heaptrack", "valgrind") if bench.chosen(SERVICE)]
-    if absent := [package for command, package in needs if not shutil.which(command)]:
+    if absent := [package for tool, package in needs if not shutil.which(tool)]:
         raise missing_packages(absent)
 
 
@@ -112,12 +112,12 @@ def _time(result: Result) -> Figure:
     return result.median("cpu_seconds")
 
 
-def _command(bench: Bench) -> Path:
+def command(bench: Bench) -> Path:
     return Path(bench.allocators[CGC]).with_name("cgc")
 
 
 def _cgc_leaks(bench: Bench, *flags: str) -> list[str]:
-    return ["env", f"LIBCGC_PATH={bench.allocators[CGC]}", str(_command(bench)), "leaks", *flags]
+    return ["env", f"LIBCGC_PATH={bench.allocators[CGC]}", str(command(bench)), "leaks", *flags]
 
 
 def _silenced(words: Sequence[str], more: str = "") -> list[str]:

@@ -15,6 +15,7 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
+use cgc_tests::has;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, geteuid};
 use serde_json::Value;
@@ -213,18 +214,6 @@ fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
         );
         thread::sleep(Duration::from_millis(10));
     }
-}
-
-fn has(is_there: bool, what: &str) -> bool {
-    if !is_there {
-        assert!(
-            env::var_os("TEST_STRICT").is_none(),
-            "this test needs {what}"
-        );
-        // The test runner captures only the printing macros.
-        writeln!(io::stderr(), "NOT TESTED: this test needs {what}").unwrap();
-    }
-    is_there
 }
 
 fn is_root() -> bool {

@@ -14,6 +14,11 @@ use crate::trace::{Module, Place, Symbols, printable};
 
 const LARGEST_TLS: u64 = 16 << 20;
 
+pub fn is_libc(path: &Path) -> bool {
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    name.starts_with("libc.so.") || name.starts_with("libc-2.")
+}
+
 pub struct Loaded {
     pub module: Rc<Module>,
     /// With the variables that start as zero.
@@ -106,6 +111,15 @@ impl Modules {
 
     pub fn place(&self, address: u64) -> Option<Place> {
         Some(self.at(address)?.place(address))
+    }
+
+    pub fn libc(&self) -> Option<&Loaded> {
+        // Those of `dlmopen` come later, and so lie lower.
+        self.all.iter().rfind(|it| is_libc(&it.module.path))
+    }
+
+    pub fn has(&self, prefix: &str) -> bool {
+        self.all.iter().any(|it| it.file_name().starts_with(prefix))
     }
 
     pub fn program(&self) -> Option<&Loaded> {

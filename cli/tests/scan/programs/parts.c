@@ -9,15 +9,19 @@ void *buffers[THREADS + 1];
 __thread struct node *history;
 static pthread_barrier_t built;
 
-// Frees `bytes` in blocks of `size`, with a live block after every `run`, so that glibc keeps the room.
-static APART void fragment(struct node **pinned, long bytes, size_t size, int run) {
-    struct node *doomed = NULL, *next;
+// A list of `bytes` to be freed, with a live block after every `run`, so that glibc keeps the room.
+static APART struct node *doomed(struct node **pinned, long bytes, size_t size, int run) {
+    struct node *head = NULL, *next;
     for (long made = 0; made * (long)(size + 16) < bytes; made++) {
-        next = block(FREE, size), next->next = doomed, doomed = next;
+        next = block(FREE, size), next->next = head, head = next;
         if (made % run == 0) next = block(REACHABLE, 24), next->next = *pinned, *pinned = next;
     }
     next = block(REACHABLE, size), next->next = *pinned, *pinned = next;
-    for (; doomed; doomed = next) next = doomed->next, free(doomed);
+    return head;
+}
+
+static APART void free_all(struct node *head) {
+    for (struct node *next; head; head = next) next = head->next, free(head);
 }
 
 static APART void lose_chains(long bytes) {
@@ -33,8 +37,10 @@ static APART void build(long index) {
     history = list(REACHABLE, MIB, 88, 0);
     buffers[index] = block(REACHABLE, MIB);
     *(void **)mapping(4 * MIB) = list(REACHABLE, MIB, 104, 0);
-    // The fast bins come last, because a large request would merge them.
-    fragment(&pins[index], 3 * MIB, 3000, 4), fragment(&pins[index], 2 * MIB, 40, 1000);
+    struct node *large = doomed(&pins[index], 3 * MIB, 3000, 4);
+    struct node *small = doomed(&pins[index], 2 * MIB, 40, 1000);
+    // Fast bins come last, because freeing a large block would empty them.
+    free_all(large), free_all(small);
 }
 
 static void *work(void *index) {
@@ -69,6 +75,22 @@ static void caches(void) {
     pthread_barrier_wait(&built);
 }
 
+// A little of everything, for cores that are scanned many times.
+static void *build_little(void *index) {
+    lose_chains(20000), lose_blocks(1, 140000), history = list(REACHABLE, 20000, 64, 200);
+    struct node *large = doomed(&pins[(long)index], 30000, 3000, 2);
+    struct node *small = doomed(&pins[(long)index], 10000, 40, 100);
+    free_all(large), free_all(small), pthread_barrier_wait(&built);
+    while (index) pause();
+    return NULL;
+}
+
+static void small(void) {
+    pthread_barrier_init(&built, NULL, 2);
+    for (int i = 0; i < 20; i++) setenv("ID", (char[]){'a' + i, 0}, 1);
+    start(build_little, 1), build_little(0);
+}
+
 static void *fill_heaps(void *unused) {
     lose_blocks(70 * MIB, 30000), history = list(REACHABLE, 70 * MIB, 20000, 0);
     pthread_barrier_wait(&built);
@@ -83,7 +105,7 @@ static void several_heaps(void) {
 
 // Neither room that was given back nor pages that were never written take memory.
 static void untouched(void) {
-    fragment(pins, 32 * MIB, 100000, 8), malloc_trim(0), totals[FREE] = 0;
+    free_all(doomed(pins, 32 * MIB, 100000, 8)), malloc_trim(0), totals[FREE] = 0;
     buffers[0] = calloc(1, 64 * MIB);
     for (long at = 0; at < 64 * MIB; at += 4096) REQUIRE(!((volatile char *)buffers[0])[at]);
     buffers[1] = (char *)calloc(1, 64 * MIB) + 32 * MIB;
@@ -152,7 +174,13 @@ static void damaged(void) {
     char *overrun = buffers[0] = block(REACHABLE, 100);
     sessions[0] = list(REACHABLE, 4 * MIB, 200, 0), lose_blocks(4 * MIB, 400);
     __asm__ volatile("" : "+r"(overrun));
-    memset(overrun, 'x', 120);
+    memset(overrun, 'x', MIB), totals[REACHABLE] -= MIB, totals[OUTSIDE] += MIB;
+}
+
+static void old_environment(void) {
+    char value[160];
+    for (int i = 0; i < 40000; i++) snprintf(value, sizeof value, "%0150d", i), setenv("ID", value, 1);
+    count(UNREACHABLE, 40000 * (176 + 32));
 }
 
 static void secret(void) {
@@ -169,6 +197,7 @@ int main(int argc, char **argv) {
         SCENARIO(mixed),         SCENARIO(caches),           SCENARIO(several_heaps), SCENARIO(untouched),
         SCENARIO(blocked_break), SCENARIO(shares_the_break), SCENARIO(odd_pointers),  SCENARIO(in_a_register),
         SCENARIO(stale_word),    SCENARIO(unjoined),         SCENARIO(damaged),       SCENARIO(secret),
+        SCENARIO(old_environment), SCENARIO(small),
     };
     static char output[256];
     setvbuf(stdout, output, _IOFBF, sizeof output);

@@ -3,8 +3,9 @@
 
 use super::HEAP_ALIGNMENT;
 use super::chunks::{Area, HEADER};
+use crate::commands::scan::modules::is_libc;
 use crate::commands::scan::spans::{Span, WORD};
-use crate::commands::scan::target::{ADDRESS_END, Backing, Memory, Region};
+use crate::commands::scan::target::{ADDRESS_END, Backing, Memory};
 use crate::commands::scan::window::word_at;
 
 /// Where the bins start: in 2.27 to 2.42, before that, and without fast bins. The order matters,
@@ -33,16 +34,12 @@ fn is_empty_bin(address: u64, links: [u64; 2]) -> bool {
 impl Arena {
     /// In the C library's data, or in that of a static program.
     pub fn find_main(memory: &Memory) -> Option<Self> {
-        let is_libc = |region: &Region| {
-            matches!(&region.backing, Backing::File { path, .. } if path.file_name().is_some_and(|name| {
-                let name = name.to_string_lossy();
-                name.starts_with("libc.so") || name.starts_with("libc-")
-            }))
-        };
         let data = memory.regions.iter().rev();
         let data = data.filter(|it| it.is_writable && matches!(it.backing, Backing::File { .. }));
         let mut data = Vec::from_iter(data);
-        data.sort_by_key(|region| !is_libc(region));
+        data.sort_by_key(
+            |region| !matches!(&region.backing, Backing::File { path, .. } if is_libc(path)),
+        );
         let mut window = memory.window();
         data.iter().find_map(|region| {
             let mut found = None;

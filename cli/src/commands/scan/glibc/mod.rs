@@ -3,6 +3,7 @@
 
 mod arena;
 pub mod chunks;
+pub mod environment;
 pub mod free_lists;
 mod threads;
 

@@ -10,6 +10,7 @@ use anyhow::Result;
 
 use super::space::{Edge, GRANULE, Space};
 use super::tables::{Packed, with_room};
+use crate::arch::prefetch;
 use crate::commands::scan::glibc::free_lists::Chunks;
 use crate::commands::scan::spans::WORD;
 
@@ -207,16 +208,36 @@ impl Graph {
             .filter(|it| it.granules.start <= granule)
     }
 
+    /// The start of the chunk around `granule`, which lies in an earlier line.
+    fn earlier_start(&self, granule: u64) -> Option<u64> {
+        let mut lines = (0..granule / 64)
+            .rev()
+            .take((LARGE / GRANULE / 64) as usize);
+        let near = lines.find_map(|line| {
+            Some(line * 64 + u64::from(self.bits(Flag::Start, line).checked_ilog2()?))
+        });
+        near.or_else(|| Some(self.large_at(granule)?.granules.start))
+    }
+
+    #[inline]
+    pub fn prefetch_target(&self, edge: Edge) {
+        prefetch(&self.table.lines[(edge.granule() / 64) as usize]);
+    }
+
+    #[inline]
+    pub fn prefetch_edge(&self, index: u64) {
+        self.table.edges.prefetch(index);
+    }
+
     /// The start of the block in use that `edge` leads into.
     #[inline]
     pub fn target(&self, edge: Edge) -> Option<u64> {
         let granule = edge.granule();
-        let mut mask = u64::MAX >> (63 - granule % 64);
-        let near = (0..=granule / 64).rev().take(3).find_map(|line| {
-            let found = self.bits(Flag::Start, line) & std::mem::replace(&mut mask, u64::MAX);
-            Some(line * 64 + u64::from(found.checked_ilog2()?))
-        });
-        let start = near.or_else(|| Some(self.large_at(granule)?.granules.start))?;
+        let near = self.bits(Flag::Start, granule / 64) & u64::MAX >> (63 - granule % 64);
+        let start = match near.checked_ilog2() {
+            Some(bit) => granule / 64 * 64 + u64::from(bit),
+            None => self.earlier_start(granule)?,
+        };
         (!self.has(Flag::Unused, start) && (start == granule || !edge.is_tagged())).then_some(start)
     }
 

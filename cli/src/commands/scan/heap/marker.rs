@@ -2,7 +2,7 @@
 //! kind that it points to.
 
 use std::collections::VecDeque;
-use std::hint::black_box;
+use std::ops::Range;
 
 use foldhash::HashMap;
 
@@ -18,7 +18,7 @@ const QUEUE_ROOM: usize = 1 << 18;
 /// So many blocks go through each step together, so that their cache misses overlap.
 const BATCH: usize = 32;
 /// So many of a block's pointers are searched for one to another kind.
-const TELLING_EDGES: usize = 3;
+const TELLING_EDGES: usize = 4;
 /// Beyond so many groups, new ones go by size alone.
 const MOST_GROUPS: usize = 1 << 17;
 /// Up to this, each size is a class. Above it, four classes make a doubling.
@@ -37,6 +37,7 @@ pub enum Holder {
     Heads(Kind),
     /// Lost blocks of this kind that lie on a circle.
     Circles(Kind),
+    OldEnvironment,
     Various {
         is_lost: bool,
     },
@@ -78,12 +79,12 @@ struct Work {
 pub struct Marker {
     pub graph: Graph,
     pub groups: Vec<Group>,
-    /// The most that one lost block holds.
+    /// The most that hangs on a few lost blocks.
     pub largest_loss: u64,
     indexes: HashMap<Key, u32>,
     latest: u32,
     queue: VecDeque<Work>,
-    batch: Vec<(Block, Option<u32>)>,
+    batch: Vec<(Block, Range<u64>, Option<u32>)>,
     /// How many granules are pending, where the search for them stands, and whose the last was.
     pending: u64,
     pending_from: u64,
@@ -108,29 +109,42 @@ impl Marker {
         }
     }
 
-    pub fn mark_from(&mut self, root: Root, edges: impl Iterator<Item = Edge>) {
+    pub fn mark_from(&mut self, holder: Holder, edges: impl Iterator<Item = Edge>) {
         edges.for_each(|edge| self.push(edge, None));
-        self.drain(Holder::Root(root));
+        self.drain(holder);
     }
 
     /// Sorts what is left under its heads.
     pub fn mark_lost(&mut self) {
         let mut is_held = Bits::new(self.graph.space.granules);
-        self.for_each_unmarked(|marker, block| {
-            marker.targets(block).for_each(|start| is_held.set(start));
-        });
-        self.for_each_unmarked(|marker, block| {
-            if !is_held.has(block.start) {
-                marker.mark_head(block, Holder::Heads);
+        self.for_each_unmarked(|Self { graph, .. }, block| {
+            for edge in graph.edges(block).map(|index| graph.edge(index)) {
+                let is_own = (block.start..block.end).contains(&edge.granule());
+                if !is_own && (!edge.is_tagged() || graph.target(edge).is_some()) {
+                    is_held.set(edge.granule());
+                }
             }
         });
+        let mut kind = Kind::default();
+        self.for_each_unmarked(|marker, block| {
+            if !is_held.any(block.start..block.end) {
+                let own = marker.kind(block);
+                if own != kind || marker.queue.len() == BATCH {
+                    marker.drain_lost(Holder::Heads(std::mem::replace(&mut kind, own)));
+                }
+                marker.push(Edge::to(block.start), None);
+            }
+        });
+        self.drain_lost(Holder::Heads(kind));
         // All the rest hangs on circles.
         self.for_each_unmarked(|marker, block| {
-            if marker
-                .targets(block)
-                .any(|it| !marker.graph.has(Flag::Marked, it))
-            {
-                marker.mark_head(block, Holder::Circles);
+            let graph = &marker.graph;
+            let mut targets = graph
+                .edges(block)
+                .filter_map(|index| graph.target(graph.edge(index)));
+            if targets.any(|it| it != block.start && !graph.has(Flag::Marked, it)) {
+                marker.push(Edge::to(block.start), None);
+                marker.drain_lost(Holder::Circles(marker.kind(block)));
             }
         });
     }
@@ -144,19 +158,8 @@ impl Marker {
         }
     }
 
-    /// The other blocks that this one points to.
-    #[inline]
-    fn targets(&self, block: Block) -> impl Iterator<Item = u64> {
-        let edges = self.graph.edges(block).map(|index| self.graph.edge(index));
-        let targets = edges.filter_map(|edge| self.graph.target(edge));
-        targets.filter(move |&start| start != block.start)
-    }
-
-    #[inline]
-    fn mark_head(&mut self, block: Block, holder: impl Fn(Kind) -> Holder) {
-        let (before, holder) = (self.marked_bytes, holder(self.kind(block)));
-        self.graph.set(Flag::Marked, block.start);
-        self.visit(block, None, holder);
+    fn drain_lost(&mut self, holder: Holder) {
+        let before = self.marked_bytes;
         self.drain(holder);
         self.largest_loss = self.largest_loss.max(self.marked_bytes - before);
     }
@@ -198,7 +201,7 @@ impl Marker {
         let (mut batch, count) = (std::mem::take(&mut self.batch), self.queue.len().min(BATCH));
         let graph = &mut self.graph;
         for work in self.queue.range(..count) {
-            black_box(graph.has(Flag::Start, work.edge.granule()));
+            graph.prefetch_target(work.edge);
         }
         for Work { edge, parent } in self.queue.drain(..count) {
             if let Some(start) = graph
@@ -206,20 +209,17 @@ impl Marker {
                 .filter(|&it| !graph.has(Flag::Marked, it))
             {
                 graph.set(Flag::Marked, start);
-                batch.push((graph.block(start), parent));
+                let block = graph.block(start);
+                let edges = graph.edges(block);
+                graph.prefetch_edge(edges.start);
+                batch.push((block, edges, parent));
             }
         }
-        if batch.len() > 1 {
-            let edges = |&(block, _): &(Block, _)| graph.edges(block);
-            for first in batch.iter().filter_map(|it| edges(it).next()) {
-                black_box(graph.edge(first));
-            }
-            for index in batch.iter().flat_map(|it| edges(it).take(TELLING_EDGES)) {
-                black_box(graph.has(Flag::Start, graph.edge(index).granule()));
-            }
+        for index in batch.iter().flat_map(|it| it.1.clone().take(TELLING_EDGES)) {
+            graph.prefetch_target(graph.edge(index));
         }
-        for (block, parent) in batch.drain(..) {
-            self.visit(block, parent, holder);
+        for (block, edges, parent) in batch.drain(..) {
+            self.visit(block, edges, parent, holder);
         }
         self.batch = batch;
     }
@@ -241,8 +241,8 @@ impl Marker {
     }
 
     #[inline]
-    fn visit(&mut self, block: Block, parent: Option<u32>, holder: Holder) {
-        let (kind, edges) = (self.kind(block), self.graph.edges(block));
+    fn visit(&mut self, block: Block, edges: Range<u64>, parent: Option<u32>, holder: Holder) {
+        let kind = self.kind(block);
         let telling = edges.clone().take(TELLING_EDGES);
         let targets = telling.filter_map(|index| self.graph.target(self.graph.edge(index)));
         let points_to = targets

@@ -11,7 +11,7 @@ mod tables;
 
 use anyhow::Result;
 
-use super::glibc::{Layout, free_lists};
+use super::glibc::{Layout, environment, free_lists};
 use super::modules::Modules;
 use super::stacks::Stacks;
 use super::target::{Target, Thread};
@@ -23,7 +23,7 @@ pub use marker::{Group, Holder, Kind};
 pub use reading::Rest;
 use roots::Roots;
 pub use roots::{Root, Sources};
-use space::Space;
+use space::{Edge, Space};
 use tables::Bits;
 
 /// All that is needed of the process, which may go on once this is taken.
@@ -31,6 +31,7 @@ pub struct Snapshot {
     graph: Graph,
     roots: Roots,
     pub rest: Rest,
+    old_environment: Option<Edge>,
     has_broken_lists: bool,
     /// The blocks that a second reading found again.
     remaining: Option<Bits>,
@@ -41,7 +42,7 @@ pub struct Heap {
     pub groups: Vec<Group>,
     pub labels: Vec<u64>,
     pub free_bytes: u64,
-    /// The most that one lost block holds.
+    /// The most that hangs on a few lost blocks.
     pub largest_loss: u64,
 }
 
@@ -58,6 +59,8 @@ impl Snapshot {
         // First, since a root that is read later may point to a block that the walk did not see.
         let mut roots = Roots::new(&graph.space)?;
         roots.add_all(&graph.space, sources, symbols);
+        let old_environment =
+            environment::old_values(memory, modules).and_then(|it| graph.space.edge(it));
         let rest = reading::read(memory, modules, layout, &readable, &mut graph);
         let thread_locals = sources.stacks.thread_locals.iter().cloned();
         let has_broken_lists = !free_lists::release(memory, layout, thread_locals, &mut graph);
@@ -75,6 +78,7 @@ impl Snapshot {
             graph,
             roots,
             rest,
+            old_environment,
             has_broken_lists,
             remaining: None,
         })
@@ -109,8 +113,9 @@ impl Snapshot {
 
     pub fn mark(self) -> Heap {
         let mut marker = Marker::new(self.graph);
+        marker.mark_from(Holder::OldEnvironment, self.old_environment.into_iter());
         for (root, edges) in self.roots.iter() {
-            marker.mark_from(root, edges);
+            marker.mark_from(Holder::Root(root), edges);
         }
         drop(self.roots);
         if self.has_broken_lists || self.remaining.is_some() {

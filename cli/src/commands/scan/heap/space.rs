@@ -40,6 +40,8 @@ struct Stretch {
     /// The end of the untouched pages that follow. No chunk starts there, so they are the last one's.
     reach: u64,
     offset: u64,
+    /// The end of its area. A pointer to that is one to the next mapping.
+    limit: u64,
 }
 
 pub struct Space {
@@ -64,6 +66,7 @@ impl Space {
                     span,
                     reach,
                     offset,
+                    limit: area.limit,
                 });
                 offset += length;
             }
@@ -109,7 +112,8 @@ impl Space {
     #[inline]
     pub fn untagged_edge(&self, pointer: u64) -> Option<Edge> {
         let address = pointer.wrapping_sub(HEADER);
-        let Stretch { span, offset, .. } = self.stretch_at(address)?;
+        let Stretch { span, offset, .. } =
+            self.stretch_at(address).filter(|it| pointer < it.limit)?;
         Some(Edge::to(
             (offset + address.min(span.end - 1) - span.start) / GRANULE,
         ))
@@ -182,6 +186,6 @@ mod tests {
         assert_eq!(found(START + 0x2010, 0), [(256, false)]);
         assert_eq!(space.address(256), START + 0x2000);
         assert_eq!(found(START, 0), []);
-        assert_eq!(found(START + 0x3010, 0), []);
+        assert_eq!(found(START + 0x3000, 0), []);
     }
 }

@@ -1,8 +1,11 @@
 //! Compact tables, of which a heap needs very long ones.
 
+use std::ops::Range;
+
 use anyhow::{Context, Result};
 use nix::libc;
 
+use crate::arch::prefetch;
 use crate::commands::scan::spans::PAGE;
 
 /// An empty vector that asks for huge pages, since it will be read at random.
@@ -54,6 +57,11 @@ impl Packed {
     }
 
     #[inline]
+    pub fn prefetch(&self, index: u64) {
+        prefetch(&self.words[(index * self.width / 64) as usize]);
+    }
+
+    #[inline]
     pub fn get(&self, index: u64) -> u64 {
         let bit = index * self.width;
         let pair = &self.words[(bit / 64) as usize..][..2];
@@ -72,6 +80,11 @@ impl Bits {
     #[inline]
     pub fn has(&self, index: u64) -> bool {
         self.0[(index / 64) as usize] >> (index % 64) & 1 != 0
+    }
+
+    #[inline]
+    pub fn any(&self, mut indexes: Range<u64>) -> bool {
+        indexes.any(|index| self.has(index))
     }
 
     #[inline]

@@ -108,6 +108,9 @@ impl<'a> Gatherer<'a> {
                     .root(root, total(&groups).bytes < tally.bytes / 200),
                 Holder::Heads(kind) => shape(kind),
                 Holder::Circles(kind) => format!("{}, in circles", shape(kind)),
+                Holder::OldEnvironment => {
+                    "the old values that glibc's setenv keeps, and cgc's does not".into()
+                }
                 Holder::Various { .. } => "various others".into(),
             };
             by_words.entry(words).or_default().extend(groups);

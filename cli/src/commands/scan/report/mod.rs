@@ -32,6 +32,8 @@ pub struct Report {
     is_estimate: bool,
     /// The largest part.
     verdict: Verdict,
+    /// Whether cgc would reclaim a part worth having. Unknown where the blocks cannot be seen.
+    would_reclaim: Option<bool>,
     headline: String,
     /// Why the heap could not be read, if it could not.
     reason: Option<String>,

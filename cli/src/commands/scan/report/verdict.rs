@@ -6,13 +6,14 @@ use serde::Serialize;
 
 use super::Report;
 use crate::commands::scan::findings::{Findings, Obstacle};
-use crate::commands::scan::modules::{Loaded, Modules};
+use crate::commands::scan::heap::{Holder, Root};
+use crate::commands::scan::modules::Loaded;
 use crate::commands::scan::outside::{Kind, Part};
 use crate::commands::scan::target::Facts;
 use crate::trace::{counted, printable};
 use crate::units::bytes;
 
-/// Under cgc a program gathers this much garbage between collections, so it would gain nothing.
+/// Less than this is not worth advice, unless it is a leak and a good share of the whole.
 const NOTABLE: u64 = 8 << 20;
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize)]
@@ -73,62 +74,102 @@ impl Report {
     }
 
     pub(super) fn judge(&mut self, facts: &Facts, findings: &Findings) {
-        let allocator = &findings.allocator;
         let reason = findings.heap.as_ref().err();
-        self.reason =
-            reason.map(|&obstacle| explain(obstacle, facts, findings, allocator.as_deref()));
+        self.reason = reason.map(|&obstacle| explain(obstacle, facts, findings));
         let mut sizes = self.sizes();
         sizes.sort_by_key(|it| Reverse(it.1));
         if self.reason.is_none() {
             self.verdict = sizes[0].0;
         }
+        let is_seen =
+            self.reason.is_none() && findings.allocator.is_none() && self.pool(findings).is_none();
+        self.would_reclaim = match self.leaks_notably() {
+            true => Some(!is_static(findings)),
+            false => is_seen.then_some(false),
+        };
         self.notes = self.doubts(facts, findings);
         self.is_estimate = !self.notes.is_empty();
+        self.notes
+            .extend(self.slight_damage(findings).filter(|_| !self.is_estimate));
         self.notes.extend(self.stale_words());
-        self.headline = self.headline(facts, sizes[0].1);
+        self.headline = self.headline(facts, findings, sizes[0].1);
+        self.next_steps = self.next_steps(facts, findings, sizes);
+    }
 
-        let least = (self.total_bytes / 5).max(NOTABLE);
-        let notable = sizes
+    fn leaks_notably(&self) -> bool {
+        self.unreachable_bytes >= (self.total_bytes / 10).clamp(NOTABLE / 8, NOTABLE)
+    }
+
+    fn outside_of(&self, kind: Kind) -> u64 {
+        self.outside
             .iter()
-            .filter(|it| it.1 >= least || it.0 == Verdict::Unreachable && it.1 >= NOTABLE);
-        let step =
-            |it: &(Verdict, u64)| self.next_step(it.0, &findings.modules, allocator.as_deref());
-        self.next_steps = notable.map(step).collect();
-        if facts.missing_bytes > 0 {
-            self.next_steps =
-                vec!["Scan the running process, or take a whole core with `gcore`.".into()];
-        } else if self.next_steps.is_empty() {
-            self.next_steps
-                .push("Nothing here is large. Scan again once the process has grown.".into());
+            .find(|it| it.kind == kind)
+            .map_or(0, |it| it.bytes)
+    }
+
+    /// The runtime whose private pool holds much. `cgc run` sends such a pool to `malloc`, and a leak
+    /// in it shows only then.
+    fn pool(&self, findings: &Findings) -> Option<&str> {
+        let (modules, heap) = (&findings.modules, findings.heap.as_ref().ok()?);
+        let held_by = |is_it: &dyn Fn(Root) -> bool| {
+            let groups = heap.groups.iter();
+            let groups =
+                groups.filter(|it| matches!(it.key.holder, Holder::Root(root) if is_it(root)));
+            groups.map(|it| it.tally.bytes).sum::<u64>()
+        };
+        let in_module = |root: Root, prefixes: &[&str]| {
+            let (Root::Global(address) | Root::Globals(address)) = root else {
+                return false;
+            };
+            let name = modules
+                .at(address)
+                .map(Loaded::file_name)
+                .unwrap_or_default();
+            prefixes.iter().any(|prefix| name.starts_with(prefix))
+        };
+        let python = ["python", "libpython"];
+        let python_holds = held_by(&|root| root == Root::Mapping || in_module(root, &python));
+        let is_much = |bytes: u64| bytes > (self.total_bytes / 5).max(NOTABLE);
+        if python.iter().any(|it| modules.has(it))
+            && is_much(self.outside_of(Kind::Anonymous) + python_holds)
+        {
+            Some("Python")
+        } else {
+            is_much(held_by(&|root| in_module(root, &["libglib-2"]))).then_some("GLib")
         }
     }
 
-    fn headline(&self, facts: &Facts, largest: u64) -> String {
+    fn headline(&self, facts: &Facts, findings: &Findings, largest: u64) -> String {
         let uses = if facts.is_core { "used" } else { "uses" };
         let about = if self.is_estimate { "about " } else { "" };
-        let opening = format!(
-            "{} (process {}) {uses} {about}{}",
-            printable(&self.name),
-            self.pid,
-            bytes(self.total_bytes)
-        );
-        let share = (100 * u128::from(largest) / u128::from(self.total_bytes.max(1))) as u64;
-        let lost = bytes(self.unreachable_bytes);
+        let (name, total) = (printable(&self.name), bytes(self.total_bytes));
+        let opening = format!("{name} (process {}) {uses} {about}{total}", self.pid);
+        let share = 100 * largest / self.total_bytes.max(1);
         let what = match self.verdict {
             Verdict::Unknown => return format!("{opening}, but its heap cannot be read."),
-            Verdict::Unreachable => {
-                return format!("{opening}, and {share}% of that is leaked: cgc would reclaim it.");
-            }
+            Verdict::Unreachable => "is leaked",
             Verdict::Reachable => "is still reachable",
             Verdict::Free => "is free room that glibc keeps",
             Verdict::Outside => "lies outside the heap",
         };
-        let outlook = match self.verdict {
-            _ if self.unreachable_bytes >= NOTABLE => {
-                format!("cgc would reclaim another part, of {lost}")
+        let lost = bytes(self.unreachable_bytes);
+        let outlook = match (self.verdict, self.pool(findings)) {
+            _ if is_static(findings) => {
+                "cgc cannot be preloaded into it, as it is linked statically".into()
             }
-            Verdict::Free => "That is no leak, but cgc's allocator may give it back".into(),
-            _ => "cgc would reclaim little or nothing of it as it is".into(),
+            (Verdict::Unreachable, _) => "cgc would reclaim that".into(),
+            _ if self.leaks_notably() => {
+                format!("Another {lost} is leaked, and cgc would reclaim that")
+            }
+            (Verdict::Free, _) => "That is no leak, but cgc's allocator may give it back".into(),
+            (_, Some(name)) => {
+                format!("Whether cgc would help depends on what is in {name}'s own pool")
+            }
+            _ if findings.allocator.is_some() => {
+                "Whether cgc would help depends on what is in the heap of its other allocator"
+                    .into()
+            }
+            _ => "cgc would reclaim little or nothing".into(),
         };
         format!("{opening}, and {share}% of that {what}. {outlook}.")
     }
@@ -151,30 +192,37 @@ impl Report {
         let Ok(heap) = &findings.heap else {
             return doubts;
         };
-        let unreadable = self
-            .outside
-            .iter()
-            .find(|it| it.kind == Kind::UnreadableHeap);
         if findings.was_busy {
             doubts.push(format!(
                 "This is an estimate, because the process ran while it was read.{remedy}"
             ));
-        } else if let Some(part) = unreadable {
+        } else if self.outside_of(Kind::UnreadableHeap) > self.total_bytes / 100 {
+            let damage = bytes(self.outside_of(Kind::UnreadableHeap));
             doubts.push(format!(
-                "This is an estimate, because {} of the heap is damaged, or was in the middle of a change.",
-                bytes(part.bytes)
+                "This is a partial answer, because {damage} of the heap is damaged."
             ));
         }
         // A register holds one block, which matters only if much hangs on that.
         if findings.unread_threads > 0 && heap.largest_loss > self.total_bytes / 100 {
             doubts.push(format!(
-                "This is an estimate, because {} could not be stopped without harm. A pointer in a \
-                 register may hold blocks that are counted as unreachable; {} hangs on one block.{remedy}",
+                "This is an estimate, because {} could not be stopped, or not without harm. A \
+                 register may point to a block that is counted as unreachable, and up to {} hangs on one.",
                 counted(findings.unread_threads, "thread"),
                 bytes(heap.largest_loss)
             ));
         }
         doubts
+    }
+
+    /// A thread that is stopped inside `malloc` leaves the same traces.
+    fn slight_damage(&self, findings: &Findings) -> Option<String> {
+        let size = self.outside_of(Kind::UnreadableHeap);
+        (size > 0 && findings.heap.is_ok()).then(|| {
+            format!(
+                "{} of the heap is damaged, or was in the middle of a change.",
+                bytes(size)
+            )
+        })
     }
 
     fn stale_words(&self) -> Option<String> {
@@ -190,69 +238,109 @@ impl Report {
         })
     }
 
-    fn next_step(&self, part: Verdict, modules: &Modules, allocator: Option<&str>) -> String {
-        match part {
-            Verdict::Unreachable => {
-                "Run `cgc check -- PROGRAM` to see that it is safe to collect, and then start it with \
-                 `cgc run`. `cgc leaks -- PROGRAM` names the code that leaks."
-            }
-            Verdict::Reachable => {
-                "Bound or prune what holds the reachable blocks. `cgc leaks -- PROGRAM` tells which of \
-                 them grow, and `cgc run --spill DIR` can move those that are no longer used to disk."
-            }
-            Verdict::Free => {
-                "For the free room, try `cgc run`, whose allocator gives empty pages back. A program \
-                 that can be changed may call malloc_trim(0)."
-            }
-            Verdict::Outside | Verdict::Unknown => return self.step_outside(modules, allocator),
+    /// `sizes` has the largest first.
+    fn next_steps(
+        &self,
+        facts: &Facts,
+        findings: &Findings,
+        sizes: [(Verdict, u64); 4],
+    ) -> Vec<String> {
+        if facts.missing_bytes > 0 {
+            return vec!["Scan the running process, or take a whole core with `gcore`.".into()];
         }
-        .into()
+        let pool = self.pool(findings).map(|name| {
+            format!(
+                "{name} keeps small objects in a pool, where a leak does not show from outside. cgc sends \
+                 that pool to malloc, so `cgc leaks -- PROGRAM` tells whether it would help."
+            )
+        });
+        let (least, mut steps) = ((self.total_bytes / 5).max(NOTABLE), Vec::new());
+        for (part, size) in sizes {
+            let step = match (part, &pool) {
+                (Verdict::Unreachable, _) if self.leaks_notably() => {
+                    "Run `cgc check -- PROGRAM` to see that it is safe to collect, and then start it \
+                     with `cgc run`. `cgc leaks -- PROGRAM` names the code that leaks."
+                }
+                _ if size < least => continue,
+                (Verdict::Free, _) => {
+                    "For the free room, try `cgc run`, whose allocator gives empty pages back. A \
+                     program that can be changed may call malloc_trim(0)."
+                }
+                (Verdict::Reachable, None) => {
+                    "Bound or prune what holds the reachable blocks. `cgc leaks -- PROGRAM` tells which \
+                     of them grow, and `cgc run --spill DIR` can move those that are no longer used to disk."
+                }
+                (Verdict::Reachable, Some(pool)) => pool,
+                (_, Some(pool)) if self.outside[0].kind == Kind::Anonymous => pool,
+                _ => self.step_outside(findings),
+            };
+            if !steps.iter().any(|known| known == step) {
+                steps.push(step.to_owned());
+            }
+        }
+        if steps.is_empty() {
+            steps.push("Nothing here is large. Scan again once the process has grown.".into());
+        } else if is_static(findings) {
+            steps.insert(
+                0,
+                "Link the program dynamically, which every other command of cgc's needs.".into(),
+            );
+        }
+        steps
     }
 
-    fn step_outside(&self, modules: &Modules, allocator: Option<&str>) -> String {
-        let has = |prefix: &str| {
-            modules
-                .all
-                .iter()
-                .any(|it| it.file_name().starts_with(prefix))
-        };
-        match (self.outside.first().map(|it| it.kind), allocator) {
-            (Some(Kind::EndedStacks), _) => "Join or detach the threads that end. `cgc leaks -- PROGRAM` names the code that creates them.",
-            (Some(Kind::Stacks), _) => "Bound the number of threads, or what they keep on their stacks. cgc cannot help with that.",
-            (Some(Kind::Anonymous | Kind::Sbrk), _) if has("libcgc.") => "Ask a running process with `cgc status`, or read its log with `cgc report`.",
-            (Some(Kind::Anonymous | Kind::Sbrk), Some(name)) => {
-                return format!("The mappings are probably the heap of the malloc in {name}. `cgc leaks -- PROGRAM` puts cgc's in its place if it can, and tells whether that helps.");
+    fn step_outside(&self, findings: &Findings) -> &'static str {
+        match self.outside[0].kind {
+            Kind::EndedStacks => {
+                "Join or detach the threads that end. `cgc leaks -- PROGRAM` names the code that \
+                 creates them."
             }
-            (Some(Kind::Anonymous), _) if has("python") || has("libpython") => {
-                "The mappings are probably Python's pool of small objects. cgc sends that to malloc, so it may \
-                 help after all: `cgc leaks -- PROGRAM` tells."
+            Kind::Stacks => {
+                "Bound the number of threads, or what they keep on their stacks. cgc cannot help \
+                 with that."
             }
-            (Some(Kind::Anonymous | Kind::Sbrk), _) => {
-                "The program takes memory from the system itself, where cgc cannot help. `cgc leaks -- PROGRAM` \
-                 names the code that does. If that is an allocator of its own, switch it to malloc (in PHP, by \
-                 USE_ZEND_ALLOC=0) and scan again."
+            Kind::Anonymous | Kind::Sbrk if findings.modules.has("libcgc.") => {
+                "Ask a running process with `cgc status`, or read its log with `cgc report`."
             }
-            (Some(Kind::UnreadableHeap), _) => "Scan again with `--stop`. If that fails too, look for a write past the end of a block, as Valgrind does.",
-            _ => "cgc cannot help with code, globals, files or shared memory. `pmap -x` lists them.",
+            Kind::Anonymous | Kind::Sbrk if findings.allocator.is_some() => {
+                "The mappings are probably the other allocator's heap. `cgc leaks -- PROGRAM` puts \
+                 cgc in its place if it can, and tells whether that helps."
+            }
+            Kind::Anonymous | Kind::Sbrk => {
+                "The program takes memory from the system itself, where cgc cannot help. \
+                 `cgc leaks -- PROGRAM` names the code that does. If that is an allocator of its own, \
+                 switch it to malloc (in PHP, by USE_ZEND_ALLOC=0) and scan again."
+            }
+            Kind::UnreadableHeap if findings.was_busy => "Scan again with `--stop`.",
+            Kind::UnreadableHeap => "Look for a write past the end of a block, as Valgrind does.",
+            Kind::Globals | Kind::Code | Kind::Files | Kind::Shared => {
+                "cgc cannot help with code, globals, files or shared memory. `pmap -x` lists them."
+            }
         }
-        .into()
     }
 }
 
-fn explain(
-    obstacle: Obstacle,
-    facts: &Facts,
-    findings: &Findings,
-    allocator: Option<&str>,
-) -> String {
-    let is_musl = |module: &Loaded| module.file_name().contains("musl");
-    match (obstacle, allocator) {
-        (Obstacle::Damaged, _) if findings.was_busy => "Most of the heap changed while it was read.".into(),
-        (_, None) if facts.missing_bytes > 0 => "The core file lacks glibc's record of the heap.".into(),
-        (Obstacle::Damaged, _) => "Most of the heap does not parse as glibc's: it is damaged.".into(),
-        (_, Some(name)) => format!("It has another allocator: its malloc is in {name}."),
-        _ if findings.modules.all.iter().any(is_musl) => "It has another allocator: it runs on musl, and not on glibc.".into(),
-        (Obstacle::Unused, _) => "glibc's malloc has no memory: the program has another allocator, or needs none.".into(),
-        (Obstacle::NoArena, _) => "No heap of glibc's was found: the program has another allocator, or the heap is damaged.".into(),
-    }
+fn is_static(findings: &Findings) -> bool {
+    let modules = &findings.modules;
+    findings.heap.is_ok() && modules.program().is_some() && modules.all.len() == 1
+}
+
+fn explain(obstacle: Obstacle, facts: &Facts, findings: &Findings) -> String {
+    let is_musl = findings.modules.has("ld-musl") || findings.modules.has("libc.musl");
+    let text = match (obstacle, &findings.allocator) {
+        (Obstacle::Damaged, _) if findings.was_busy => {
+            "Most of the heap changed while it was read."
+        }
+        (_, None) if facts.missing_bytes > 0 => "The core file lacks glibc's record of the heap.",
+        (Obstacle::Damaged, _) => "Most of the heap does not parse as glibc's: it is damaged.",
+        _ if is_musl => "It has another allocator: it runs on musl, and not on glibc.",
+        (_, Some(name)) => return format!("It has another allocator: its malloc is in {name}."),
+        (Obstacle::Unused, _) => {
+            "glibc's malloc has no memory: the program has another allocator, or needs none."
+        }
+        (Obstacle::NoArena, _) => {
+            "No heap of glibc's was found: the program has another allocator, or its heap is damaged."
+        }
+    };
+    text.into()
 }
