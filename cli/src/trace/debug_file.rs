@@ -1,5 +1,6 @@
 //! Finds a module's file and its separate debug information, in the places that gdb looks in: under
-//! the process's own root, and then under ours. The process chose every path that is tried here.
+//! the process's own root, under ours, and last on the user's servers.
+//! The process chose every path that is tried here.
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
@@ -11,6 +12,7 @@ use memmap2::Mmap;
 use object::{Object, ObjectSection};
 
 use super::Module;
+use super::debuginfod::Servers;
 use crate::regular_file::{self, Root};
 
 const DEBUG_ROOT: &str = "/usr/lib/debug";
@@ -45,6 +47,7 @@ pub(super) struct Finder {
     open: Vec<(PathBuf, File)>,
     root: Option<Root>,
     pub dirs: DebugDirs,
+    servers: Servers,
 }
 
 /// An ELF file. It stays in memory until the command ends, so that its readers can borrow from it.
@@ -60,7 +63,7 @@ impl Finder {
         Self {
             open: files.open,
             root: files.root.and_then(|path| Root::at(&path).ok()),
-            dirs: DebugDirs::default(),
+            ..Self::default()
         }
     }
 
@@ -98,7 +101,9 @@ impl Finder {
         let mut paths = self.by_build_id(&module.build_id);
         paths.extend((folders.iter()).flat_map(|it| names.iter().map(|name| it.join(name))));
         let with = |section| self.find(paths.clone(), |it| has_section(it, section) && is_it(it));
-        with(".debug_info").or_else(|| with(".symtab"))
+        with(".debug_info")
+            .or_else(|| self.fetch(&module.build_id))
+            .or_else(|| with(".symtab"))
     }
 
     /// The file into which `dwz` moved what several modules of a package share.
@@ -110,7 +115,12 @@ impl Finder {
             paths.extend(self.debug_roots().map(|root| root.join(rest)));
         }
         paths.extend(self.by_build_id(id));
-        self.find(paths, |bytes| has_id(bytes, id))
+        (self.find(paths, |bytes| has_id(bytes, id))).or_else(|| self.fetch(id))
+    }
+
+    fn fetch(&self, id: &[u8]) -> Option<Image> {
+        let image = |file: &File| Image::of(file, "".as_ref(), |bytes| has_id(bytes, id));
+        self.servers.fetch(&hexadecimal(id), image)
     }
 
     /// The `.dwp` file that holds a module's split DWARF.

@@ -5,6 +5,7 @@
 
 mod child;
 mod debug_file;
+mod debuginfod;
 mod dwarf;
 mod escapes;
 pub mod history;

@@ -115,6 +115,7 @@ impl Bench {
         let mut command = Command::new(env!("CARGO_BIN_EXE_cgc"));
         command.args(line.split_whitespace()).current_dir(&self.0);
         command.env("LIBCGC_PATH", cgc_tests::library().unwrap());
+        command.env_remove("DEBUGINFOD_URLS");
         command
     }
 

@@ -1,7 +1,8 @@
 //! Where the names of frames come from.
 
-use std::fs;
-use std::io::Write;
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpListener;
+use std::{fs, thread};
 
 use lzma_rust2::{XzOptions, XzWriter};
 use nix::sys::stat::Mode;
@@ -86,4 +87,55 @@ fn reads_mini_debug_info() {
     fs::write(bench.path("kept"), packer.finish().unwrap()).unwrap();
     bench.tool("objcopy", &["--add-section=.gnu_debugdata=kept", "leaks"]);
     bench.leaks("").says("by leak_large (leaks+0x");
+}
+
+/// Answers on loopback with `file` for the program's build ID, and with 404 for any other.
+fn serve(file: Vec<u8>) -> String {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://{}/", listener.local_addr().unwrap());
+    thread::spawn(move || {
+        for mut stream in listener.incoming().flatten() {
+            let lines = BufReader::new(&stream).lines().map(Result::unwrap);
+            let head = Vec::from_iter(lines.take_while(|line| !line.is_empty()));
+            let (status, body) =
+                match head[0] == format!("GET /buildid/{BUILD_ID}/debuginfo HTTP/1.1") {
+                    true => ("200 OK", &file[..]),
+                    false => ("404 Not Found", &[][..]),
+                };
+            let length = body.len();
+            let head = format!(
+                "HTTP/1.1 {status}\r\nContent-Length: {length}\r\nConnection: close\r\n\r\n"
+            );
+            stream.write_all(&[head.as_bytes(), body].concat()).unwrap();
+        }
+    });
+    url
+}
+
+#[test]
+fn asks_the_users_debuginfod_servers_and_keeps_what_is_right() {
+    let bench = stripped();
+    let with = |urls: &str| {
+        let mut command = bench.command("leaks -- ./leaks plain");
+        command
+            .env("DEBUGINFOD_URLS", urls)
+            .env("DEBUGINFOD_TIMEOUT", "5");
+        command
+            .env("DEBUGINFOD_CACHE_PATH", bench.path("cache"))
+            .env("NO_PROXY", "*");
+        Ran::from(command.output().unwrap()).ends(0)
+    };
+    let cached = bench.path(&format!("cache/{BUILD_ID}/debuginfo"));
+    let wrong = serve(b"not ELF".into());
+    with(&wrong).says(WITHOUT_NAMES);
+    assert!(!cached.exists());
+
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let silent = format!("http://{}", listener.local_addr().unwrap());
+    let right = serve(fs::read(bench.path("kept")).unwrap());
+    let ran = with(&format!("{silent} {wrong} {right}")).says(WITH_LINES);
+    assert_eq!(ran.stderr.matches("no more debug files from").count(), 1);
+    assert!(cached.exists());
+    with(&wrong).says(WITH_LINES);
+    with("").says(WITHOUT_NAMES);
 }
