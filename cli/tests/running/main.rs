@@ -66,7 +66,7 @@ impl Service {
         service
     }
 
-    /// In mount and PID namespaces of its own, where its file has a path that does not exist outside.
+    /// In mount and PID namespaces of its own, where its file and debug file have paths that do not exist outside.
     fn in_container(line: &str) -> Option<Self> {
         let unshare = || {
             let mut command = Command::new("unshare");
@@ -76,7 +76,8 @@ impl Service {
         let is_allowed = unshare().arg("true").status().is_ok_and(|it| it.success());
         has(is_allowed, "user namespaces").then_some(())?;
         let script = format!(
-            "mkdir -p inside && mount -t tmpfs none inside && cp service \"$0\" inside && \
+            "mkdir -p inside && mount -t tmpfs none inside && cp \"$0\" inside && \
+             objcopy --only-keep-debug service inside/service.debug && strip service -o inside/service && \
              LD_PRELOAD=$PWD/inside/libcgc.so exec inside/service {line}"
         );
         let mut command = unshare();
