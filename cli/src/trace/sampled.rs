@@ -19,14 +19,14 @@ pub struct Sampled {
     ended: bool,
     #[serde(flatten)]
     lost: Tally,
-    /// Allocated meanwhile, and neither freed nor lost.
+    /// Allocated meanwhile, and neither freed nor lost at its latest marking.
     held_bytes: u64,
 }
 
 impl Sampled {
     pub fn new(pid: i32, name: &str, age: Duration, ended: bool, findings: &Findings) -> Self {
         let processes = findings.processes.iter();
-        let held: i64 = processes.map(|it| it.total(Quantity::Held)[it.last]).sum();
+        let held: i64 = processes.map(|it| it.total(Quantity::Held)[it.judged]).sum();
         Self {
             pid,
             program: printable(name),

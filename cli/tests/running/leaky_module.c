@@ -6,9 +6,11 @@
 
 enum { LOST_BYTES = 20000, APR_HOOK_MIDDLE = 10, DECLINED = -1 };
 
+static void *volatile lost;
+
 __attribute__((noinline)) int lose_request(void *request) {
-    void *volatile lost = memset(malloc(LOST_BYTES), 'l', LOST_BYTES);
-    (void)request, (void)lost, lost = NULL;
+    lost = memset(malloc(LOST_BYTES), 'l', LOST_BYTES);
+    (void)request, lost = NULL;
     return DECLINED;
 }
 
