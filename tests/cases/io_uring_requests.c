@@ -1,6 +1,7 @@
 /* As MariaDB does, a program keeps an io_uring open for life. The only pointers to its waiting requests are in
  * the kernel: the ring is so small that later entries have overwritten theirs. */
 #include "ring.h"
+#include <sys/socket.h>
 
 enum { REQUEST_SIZE = 8192, REQUESTS = LEAK_MIB * MIB / REQUEST_SIZE };
 
@@ -49,6 +50,34 @@ SCENARIO(threads_share_a_ring) {
     }
     finished = 1;
     for (int i = 0; i < SUBMITTERS; i++) join(threads[i]);
+}
+
+static void *send_requests(void *unused) {
+    for (int i = 0; i < REQUESTS; i++) REQUIRE(write(wake[1], &(void *){filled(REQUEST_SIZE, 's')}, sizeof(void *)) == sizeof(void *));
+    return unused;
+}
+
+/* The kernel's workers go on emptying the channel while the program is stopped. */
+static void receive_requests(void) {
+    static char *received[32];
+    open_ring(COUNT(received), 0);
+    pthread_t sender = spawn(send_requests, NULL);
+    for (size_t i = 0; i < REQUESTS + COUNT(received); i++) {
+        size_t slot = i < COUNT(received) ? i : complete().user_data;
+        REQUIRE(i < COUNT(received) || all_bytes(received[slot], REQUEST_SIZE, 's'));
+        if (i < REQUESTS) SUBMIT(READ, .flags = IOSQE_ASYNC, .fd = wake[0], .addr = WORD(&received[slot]), .len = sizeof(void *), .user_data = slot);
+    }
+    join(sender);
+}
+
+SCENARIO(pointers_from_a_pipe) {
+    REQUIRE(pipe(wake) == 0 && fcntl(wake[0], F_SETPIPE_SZ, PAGE) == PAGE);
+    receive_requests();
+}
+
+SCENARIO(pointers_from_a_socket) {
+    REQUIRE(socketpair(AF_UNIX, SOCK_STREAM, 0, wake) == 0);
+    receive_requests();
 }
 
 /* The child goes on with the ring that its parent has set up. */

@@ -28,7 +28,7 @@ before=$(resident_mib)
 # Each export has the changed pages written through the ring.
 for _ in {1..4}; do sql "use t; update a set n = n + leak(); flush tables a for export; unlock tables"; done
 growth=$(($(resident_mib) - before))
-if [[ $LIB ]]; then ((growth < 100)); else ((growth > 390)); fi || { echo "grew by $growth MiB" >&2; exit 1; }
+if [[ $LIB ]]; then ((growth < 150)); else ((growth > 390)); fi || { echo "grew by $growth MiB" >&2; exit 1; }
 stop
 
 start

@@ -1,4 +1,5 @@
 /* Where cgc cannot spill, memory stays where it is. */
+#include "ring.h"
 #include "sandbox.h"
 #include "spill.h"
 #include <linux/filter.h>
@@ -43,6 +44,16 @@ SCENARIO(an_open_device_only_puts_it_off) {
     REQUIRE(spilled_mappings() == 0 && close(device) == 0);
     for (int round = 0; round < 4; round++) spill();
     REQUIRE(is_spilled(block + MIB) && all_bytes(block, 4 * MIB, 'd'));
+}
+
+SCENARIO(a_ring_only_puts_it_off) {
+    open_ring(4, 0);
+    char *block = filled(4 * MIB, 'r');
+    spill(), spill();
+    REQUIRE(spilled_mappings() == 0);
+    close_ring();
+    for (int round = 0; round < 4; round++) spill();
+    REQUIRE(is_spilled(block + MIB) && all_bytes(block, 4 * MIB, 'r'));
 }
 
 /* Starts again, with CGC_SPILL on an overlay whose upper layer is in the folder "layers". */

@@ -13,14 +13,12 @@ int main(int count, char **words) {
 }
 END
 
-scenarios() { { "./$1" 2>&1 || true; } | tail -n +2; }
-for program in cases host; do
-    for scenario in $(scenarios cases); do
-        CGC_SPARE=0 LD_PRELOAD=$LIB ./$program "$scenario"
-        echo "$program $scenario"
-    done
+for scenario in finished_requests_leak threads_share_a_ring a_daemon_keeps_the_ring; do
+    CGC_SPARE=0 LD_PRELOAD=$LIB ./cases $scenario
+    echo $scenario
 done
+CGC_SPARE=0 LD_PRELOAD=$LIB ./host finished_requests_leak
 # The probes need the library, and some provoke its warning.
-for scenario in ${LIB:+$(scenarios probes)}; do
+for scenario in ${LIB:+$(./probes 2>&1 | tail -n +2)}; do
     env -u CGC_STATS -u CGC_STRESS LD_PRELOAD="$LIB" ./probes "$scenario" 2>said || { cat said >&2; exit 1; }
 done

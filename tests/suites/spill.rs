@@ -223,9 +223,10 @@ fn an_overlay_is_judged_by_its_upper_layer() -> Result<()> {
     spills_nothing(eager("spill_refused", "overlay_on_tmpfs")?, "local disk")
 }
 
-#[test]
-fn an_open_device_only_puts_it_off() -> Result<()> {
-    let outcome = eager("spill_refused", "an_open_device_only_puts_it_off")?.finish()?;
+scenarios!(is_put_off: an_open_device_only_puts_it_off, a_ring_only_puts_it_off);
+
+fn is_put_off(scenario: &str) -> Result<()> {
+    let outcome = eager("spill_refused", scenario)?.finish()?;
     if !outcome.was_unsupported()? {
         outcome.warned_once(&["CGC_SPILL", "a device"])?;
     }

@@ -262,8 +262,6 @@ impl Visits {
             format!("cannot be woken while process {tracer} is tracing it")
         } else if let Some(failure) = self.failure.take() {
             format!("cannot be woken: {failure}")
-        } else if threads.iter().any(Thread::waits_for_ring) {
-            "it uses io_uring, which hides pointers in the kernel".into()
         } else if !self.declined.is_empty() {
             "it is not safe to wake: it waits in a signal handler that interrupted cgc, on a small stack, in a coroutine, \
              in a thread that is not glibc's, in code without unwinding tables, \

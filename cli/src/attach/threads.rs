@@ -21,7 +21,7 @@ const WAITS: &[c_long] = &[
     libc::SYS_semop, libc::SYS_semtimedop, libc::SYS_flock, libc::SYS_fcntl, libc::SYS_openat,
     libc::SYS_open, libc::SYS_futex_waitv, libc::SYS_io_getevents, libc::SYS_msgsnd,
     libc::SYS_recvfrom, libc::SYS_recvmsg, libc::SYS_recvmmsg, libc::SYS_sendto, libc::SYS_sendmsg,
-    libc::SYS_read, libc::SYS_readv, libc::SYS_write, libc::SYS_writev,
+    libc::SYS_read, libc::SYS_readv, libc::SYS_write, libc::SYS_writev, libc::SYS_io_uring_enter,
 ];
 
 /// The rank of a thread that is not waiting.
@@ -129,11 +129,6 @@ impl Thread {
             arguments: arguments.try_into().ok()?,
             stack_pointer: word(stack_pointer)?,
         })
-    }
-
-    pub fn waits_for_ring(&self) -> bool {
-        self.wait()
-            .is_some_and(|it| it.number == libc::SYS_io_uring_enter)
     }
 
     /// `None` if it cannot be visited now, and otherwise the lower the better. A thread that runs

@@ -42,6 +42,16 @@ fn wakes_every_kind_of_wait_unnoticed() {
 }
 
 #[test]
+fn wakes_a_wait_for_io_uring() {
+    // SAFETY: without parameters the call fails, by EFAULT unless it is forbidden.
+    unsafe { nix::libc::syscall(nix::libc::SYS_io_uring_setup, 1, 0_usize) };
+    if nix::errno::Errno::last() != nix::errno::Errno::EFAULT {
+        return eprintln!("NOT TESTED: this needs io_uring");
+    }
+    collects(Service::start("ring"));
+}
+
+#[test]
 fn a_wait_with_its_own_mask_is_left_alone_on_an_old_kernel() {
     let as_if_old = |service: &Service| {
         let mut command = Command::new("setarch");

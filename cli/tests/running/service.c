@@ -15,6 +15,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/epoll.h>
+#include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/select.h>
 #include <sys/socket.h>
@@ -78,6 +79,14 @@ static NOINLINE long wait_with_foreign_fs(void) {
     return errno = -result, -1;
 }
 
+static long wait_for_ring(void) {
+    enum { SETUP = 425, ENTER, GET_EVENTS = 1, REQUESTS = 0x10000000 };
+    int ring = syscall(SETUP, 4, (uint32_t[30]){0});
+    CHECK(mmap(NULL, 4096, PROT_READ, MAP_SHARED, ring, 0) != MAP_FAILED);
+    CHECK(mmap(NULL, 4096, PROT_READ, MAP_SHARED, ring, REQUESTS) != MAP_FAILED);
+    return syscall(ENTER, ring, 0, 1, GET_EVENTS, NULL, 0);
+}
+
 /* Every register is the program's across a system call. */
 static NOINLINE long pause_with_vectors(void) {
     static const char pattern[32] = "the upper half must live as well";
@@ -113,6 +122,7 @@ static void wait_for_ever(void) {
                   : is("sigsuspend") ? sigsuspend(&none)
                   : is("sigwait")    ? sigwaitinfo(&none, NULL)
                   : is("semaphore")  ? sem_wait(&never)
+                  : is("ring")       ? wait_for_ring()
                   : is("foreign-fs") ? wait_with_foreign_fs()
                   : is("vectors")    ? pause_with_vectors()
                   : is("rounding")   ? pause_while_rounding()

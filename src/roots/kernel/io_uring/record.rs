@@ -22,7 +22,7 @@ pub enum Use {
     BufferRing,
 }
 
-/// A ring, by its serial number, and one of its uses for words.
+/// A ring, by its serial number from 1 up, and one of its uses for words.
 pub type Owner = (u32, Use);
 
 /// The head of a group, whose word is its id, or a link in its list of other words.
@@ -70,8 +70,8 @@ impl Record {
         if self.entries.len() >= MOST_ENTRIES {
             return Err(Errno::NO_MEMORY);
         }
-        let is_new = self.entries.get_mut(key).is_none();
         let slot = self.entries.entry(key)?;
+        let is_new = slot.owner.0 == 0;
         if is_new {
             *slot = entry;
         }

@@ -257,7 +257,7 @@ impl Ring {
 
     /// Brings the record up to date. liburing has `prepared` requests up to a position of its own.
     pub fn follow(&mut self, record: &mut Record, prepared: Option<u32>) {
-        if self.is_followed() {
+        if self.is_complete() {
             self.thread.note(tls::control_block().0);
             let outcome = self.read_completions(record);
             self.is_lost = outcome
