@@ -117,7 +117,7 @@ SCENARIO(minimum_of_a_terminal) {
     }
 }
 
-enum { PIPED_BYTES = 15 * PAGE };
+enum { PIPED_BYTES = 60 * PAGE };
 static void *drain_slowly(void *unused) {
     static char part[PIPED_BYTES / 3];
     for (int i = 0; i < 3; i++) {
@@ -129,7 +129,8 @@ static void *drain_slowly(void *unused) {
 static void splice_a_full_pipe(void) {
     int ends[2];
     REQUIRE(setsockopt(writer, SOL_SOCKET, SO_SNDBUF, &(int){PAGE}, sizeof(int)) == 0);
-    REQUIRE(pipe(ends) == 0 && write(ends[1], filled(PIPED_BYTES, 'p'), PIPED_BYTES) == PIPED_BYTES);
+    REQUIRE(pipe(ends) == 0 && fcntl(ends[1], F_SETPIPE_SZ, PIPED_BYTES) > 0);
+    REQUIRE(write(ends[1], filled(PIPED_BYTES, 'p'), PIPED_BYTES) == PIPED_BYTES);
     pthread_t thread = spawn(drain_slowly, NULL);
     REQUIRE(splice(ends[0], NULL, writer, NULL, 2 * PIPED_BYTES, 0) == PIPED_BYTES);
     join(thread);
