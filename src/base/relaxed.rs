@@ -30,6 +30,13 @@ macro_rules! relaxed {
             pub fn replace(&self, value: $value) -> $value {
                 self.0.swap(value, Relaxed)
             }
+
+            /// Atomically replaces the value if it is `expected`, and tells whether it was.
+            pub fn replace_if(&self, expected: $value, value: $value) -> bool {
+                self.0
+                    .compare_exchange(expected, value, Relaxed, Relaxed)
+                    .is_ok()
+            }
         }
     )+};
 }
@@ -52,13 +59,6 @@ impl Word {
     #[inline(always)]
     pub fn sub(&self, amount: usize) {
         self.0.fetch_sub(amount, Relaxed);
-    }
-
-    /// Atomically replaces the value if it is `expected`, and tells whether it was.
-    pub fn replace_if(&self, expected: usize, value: usize) -> bool {
-        self.0
-            .compare_exchange(expected, value, Relaxed, Relaxed)
-            .is_ok()
     }
 
     /// Sets bits atomically and returns the value from before.

@@ -3,9 +3,9 @@
 
 use crate::base::relaxed::{Flag, Word};
 use crate::config::{self, Collector};
-use crate::heap::{chunks, footprint, old, slack};
+use crate::heap::{chunks, footprint, old, slack, stale};
 use crate::os::{Lock, clock};
-use crate::pace::{Pacer, Tuning, Usage};
+use crate::pace::{Pacer, Tuning, Usage, Wipe};
 use crate::profile;
 
 pub(super) static PACER: Lock<Pacer> = Lock::new(Pacer::new());
@@ -13,13 +13,13 @@ pub(super) static PACER: Lock<Pacer> = Lock::new(Pacer::new());
 struct Decisions {
     trigger: Word,
     stranded_trigger: Word,
-    wipes: Flag,
+    wipes_everything: Flag,
 }
 
 static DECISIONS: Decisions = Decisions {
     trigger: Word::new(usize::MAX),
     stranded_trigger: Word::new(usize::MAX),
-    wipes: Flag::new(false),
+    wipes_everything: Flag::new(false),
 };
 
 pub fn start() {
@@ -50,7 +50,10 @@ pub fn consult<R>(ask: impl FnOnce(&mut Pacer, &Usage) -> R) -> R {
     let answer = ask(&mut pacer, &usage);
     DECISIONS.trigger.set(pacer.trigger());
     DECISIONS.stranded_trigger.set(pacer.stranded_trigger());
-    DECISIONS.wipes.set(pacer.wipes());
+    DECISIONS
+        .wipes_everything
+        .set(pacer.wipe() == Wipe::Everything);
+    stale::set_wiping(pacer.wipe() != Wipe::Nothing);
     answer
 }
 
@@ -65,6 +68,6 @@ pub fn is_tidying_due() -> bool {
 }
 
 #[inline]
-pub fn wipes() -> bool {
-    DECISIONS.wipes.get()
+pub fn wipes_everything() -> bool {
+    DECISIONS.wipes_everything.get()
 }

@@ -8,7 +8,7 @@ use super::class::{self, Class};
 use super::space::SMALL;
 use super::span::{Kind, Span, SpanList};
 use super::state::{self, State};
-use super::{counters, epoch, footprint, old};
+use super::{counters, epoch, footprint, old, stale};
 use crate::base::relaxed::Word;
 use crate::base::{Address, KIB};
 use crate::os::{Guard, Lock};
@@ -197,7 +197,7 @@ impl Arena {
             return false;
         }
         let left = &mut self.clearing[block.class.index()];
-        if *left == 0 && epoch::is_leaking() && block.next_has_pointers() {
+        if *left == 0 && stale::is_wiping() && block.next_has_pointers() {
             *left = BATCHES;
         }
         core::mem::replace(left, left.saturating_sub(1)) > 0

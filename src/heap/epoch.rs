@@ -12,7 +12,7 @@ pub extern "C" fn current() -> u32 {
     EPOCH.get()
 }
 
-/// Whether the last collection found enough garbage for its stale pointers to matter.
+/// Whether the last collection found more than a little garbage.
 pub fn is_leaking() -> bool {
     IS_LEAKING.get()
 }

@@ -13,16 +13,18 @@ use core::sync::atomic::{Ordering::SeqCst, compiler_fence};
 #[repr(transparent)]
 pub struct Origin(pub u16);
 
-// What is known of an origin. From `UNWATCHED` on, it may take the fast path.
+// What is known of an origin. Up to `RARE_USES` it is a count of uses, and from `UNWATCHED` on the
+// origin may take the fast path.
 const UNSEEN: u8 = 0;
 const SEEN_ONCE: u8 = 1;
+const RARE_USES: u8 = 250;
 /// Others leak and it does not, so its objects must be noted in `watch`.
-const WATCHED: u8 = 2;
-const UNWATCHED: u8 = 3;
-const LEAKING: u8 = 4;
+const WATCHED: u8 = 251;
+const UNWATCHED: u8 = 252;
+const LEAKING: u8 = 253;
 
 /// Seldom written, so threads share its lines without cost.
-static STANDINGS: [U8; Origin::COUNT] = [const { U8::new(UNSEEN) }; Origin::COUNT];
+static STATUSES: [U8; Origin::COUNT] = [const { U8::new(UNSEEN) }; Origin::COUNT];
 static ANY_LEAKING: Flag = Flag::new(false);
 
 /// Return addresses, each above its origin.
@@ -81,41 +83,51 @@ impl Origin {
     }
 
     #[inline(always)]
-    fn standing(self) -> &'static U8 {
-        &STANDINGS[self.index()]
+    fn status(self) -> &'static U8 {
+        &STATUSES[self.index()]
     }
 
     /// Whether storing it in a new object is all that there is to do.
     #[inline(always)]
     pub fn needs_no_note(self) -> bool {
-        self.standing().get() >= UNWATCHED
+        self.status().get() >= UNWATCHED
     }
 
     /// Whether it has been used twice.
     #[inline(always)]
     pub fn is_familiar(self) -> bool {
-        self.standing().get() > SEEN_ONCE
+        self.status().get() > SEEN_ONCE
     }
 
     #[inline(always)]
     pub fn is_leaking(self) -> bool {
-        self.standing().get() == LEAKING
+        self.status().get() == LEAKING
     }
 
     /// True for the first use.
     pub fn note_use(self) -> bool {
-        let standing = self.standing().get();
-        if standing == UNSEEN {
-            self.standing().set(SEEN_ONCE);
-        } else if standing == SEEN_ONCE {
-            self.standing().set(UNWATCHED);
+        let status = self.status().get();
+        if status <= SEEN_ONCE {
+            self.status().set(status + 1);
+        }
+        status == UNSEEN
+    }
+
+    /// Counts a later use, and tells whether there have been only few. Threads may miss each other's.
+    #[inline]
+    pub fn count_use(self) -> bool {
+        let status = self.status().get();
+        if status == RARE_USES {
+            self.status().replace_if(status, UNWATCHED);
             // In this order it does not matter where a collection comes between.
             compiler_fence(SeqCst);
             if ANY_LEAKING.get() {
-                self.standing().set(WATCHED);
+                self.status().replace_if(UNWATCHED, WATCHED);
             }
+        } else if (SEEN_ONCE + 1..RARE_USES).contains(&status) {
+            self.status().replace_if(status, status + 1);
         }
-        standing == UNSEEN
+        status <= RARE_USES
     }
 
     pub fn record_call(self, return_address: Address) {
@@ -134,10 +146,10 @@ impl Origin {
     /// From now on its garbage is reclaimed unseen.
     pub fn note_leaking(self, _: &Stopped) {
         if !ANY_LEAKING.replace(true) {
-            let unwatched = STANDINGS.iter().filter(|it| it.get() == UNWATCHED);
-            unwatched.for_each(|standing| standing.set(WATCHED));
+            let unwatched = STATUSES.iter().filter(|it| it.get() == UNWATCHED);
+            unwatched.for_each(|status| status.set(WATCHED));
         }
-        self.standing().set(LEAKING);
+        self.status().set(LEAKING);
     }
 }
 

@@ -97,13 +97,13 @@ fn is_growing_densely(class: Class, units: usize) -> bool {
     SPARSE_BYTES.get() < HUGE_PAGE / 8 && !slack::is_limited()
 }
 
-/// With `is_careful`, pages whose last owner left pointers at their start are cleared.
+/// With `wipes`, pages whose last owner left pointers at their start are cleared.
 /// `size` and `alignment` must not exceed [`large::MAX_SIZE`].
 pub fn allocate_large(
     size: usize,
     alignment: usize,
     zeroed: bool,
-    is_careful: bool,
+    wipes: bool,
     origin: Origin,
 ) -> Option<Address> {
     let pages = large::pages_for(size);
@@ -117,7 +117,7 @@ pub fn allocate_large(
                         .intersect(Extent::new(span.start(), 32 * KIB)),
                 )
             };
-            let zeroed = zeroed || is_careful && is_stale();
+            let zeroed = zeroed || wipes && is_stale();
             return Some(large::format(span, zeroed, origin));
         }
         if !sweep::advance_large() {
@@ -136,8 +136,9 @@ fn grow<T>(allocate: impl FnOnce() -> Option<T>) -> Option<T> {
     allocated
 }
 
-/// Gives a large object room for `size` bytes where it lies, if that can be done.
-pub fn resize_large(object: Address, size: usize) -> bool {
+/// Gives a large object room for `size` bytes where it lies, if that can be done. What it gains may
+/// be `zeroed`.
+pub fn resize_large(object: Address, size: usize, zeroed: bool) -> bool {
     let Some(span) = LARGE.span_at(object) else {
         return false;
     };
@@ -148,6 +149,10 @@ pub fn resize_large(object: Address, size: usize) -> bool {
         let spare_faults = old * PAGE < REMAP_BYTES && new - old >= old / 4;
         if LARGE.extend(span, new, spare_faults).is_none() {
             return false;
+        }
+        if zeroed {
+            // SAFETY: the pages were free, and the program has not been told of them yet.
+            unsafe { large::clear(Extent::new(object + old * PAGE, (new - old) * PAGE)) };
         }
     // What is within its headroom stays: the object may be growing into it.
     } else if new + headroom(new) + 1 < old && !span.altered.get() {

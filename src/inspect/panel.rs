@@ -55,7 +55,7 @@ pub fn publish() {
     publish_settings();
     let budgets = [
         tls::BUDGET.address_in(Address::NULL).0,
-        tls::CAREFUL_BUDGET.address_in(Address::NULL).0,
+        tls::WIPING_BUDGET.address_in(Address::NULL).0,
     ];
     fill(word::BUDGETS, budgets);
     PANEL[word::LOBBY].set(Address::of(&raw const cgc_lobby).0);

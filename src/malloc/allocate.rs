@@ -91,15 +91,17 @@ unsafe fn hand_over(slot: Address, class: Class, origin: Origin, zeroed: bool) -
     // SAFETY: the caller's promise.
     unsafe {
         origin.store(slot, class);
-        if !origin.needs_no_note() {
+        // A block that is seldom allocated often lasts, and a stale word in it would too.
+        let is_rare = !origin.needs_no_note() && {
             watch::note(slot);
-        }
+            origin.count_use()
+        };
         // A long slot may be mostly untouched, and should stay so.
         let is_stale = || {
             class.usable_bytes() <= KIB
                 || stale::has_pointers(Extent::new(slot, class.usable_bytes()))
         };
-        if zeroed || budget::is_careful() && is_stale() {
+        if zeroed || (is_rare || budget::is_wiping()) && is_stale() {
             clear(slot, class)
         } else {
             slot
@@ -180,7 +182,14 @@ fn try_allocate(
     origin: Origin,
 ) -> Option<Address> {
     let Some(class) = class else {
-        return room::allocate_large(size, alignment, zeroed, budget::is_careful(), origin);
+        let (zeroed, is_rare) = (zeroed || pacing::wipes_everything(), origin.count_use());
+        return room::allocate_large(
+            size,
+            alignment,
+            zeroed,
+            is_rare || budget::is_wiping(),
+            origin,
+        );
     };
     let slot = room::allocate_small(class)?;
     // SAFETY: the slot is not yet the program's.

@@ -2,13 +2,13 @@
 //! although its cache could have served, which is how collections, housekeeping and sampling see a
 //! program that only ever recycles.
 //!
-//! A *careful* budget leaves the fast path nothing, so that each slot is wiped before it is handed
-//! out. That is too slow for all the time, and is kept for when a stale word may start a chain.
+//! A *wiping* budget leaves the fast path nothing, so that each slot is wiped before it is handed
+//! out. That is too slow for all the time, and `pace` says when it is done.
 
 use crate::base::MIB;
 use crate::collect::{collect, pacing};
 use crate::heap::origin::Origin;
-use crate::heap::{self, cache, room};
+use crate::heap::{cache, room, stale};
 use crate::os::tls;
 use crate::pace::Reason;
 use crate::process::requests;
@@ -17,15 +17,15 @@ use crate::{config, profile};
 
 const BUDGET_BYTES: usize = MIB;
 
-/// Whether any budget is left, careful or not. If so, the thread has a cache.
+/// Whether any budget is left, wiping or not. If so, the thread has a cache.
 #[inline(always)]
 pub fn has_any_left() -> bool {
-    tls::BUDGET.get().wrapping_add(tls::CAREFUL_BUDGET.get()) as isize > 0
+    tls::BUDGET.get().wrapping_add(tls::WIPING_BUDGET.get()) as isize > 0
 }
 
 /// Whether the cold path is to wipe the slot that it hands out. Between budgets it does.
 #[inline(always)]
-pub fn is_careful() -> bool {
+pub fn is_wiping() -> bool {
     tls::GRANTED.get() == 0
 }
 
@@ -49,14 +49,14 @@ pub fn spend(bytes: usize, origin: Origin) {
 
 #[inline]
 pub fn renew() {
-    if tls::GRANTED.get() + tls::CAREFUL_BUDGET.get() == 0 && (cache::exists() || cache::create()) {
+    if tls::GRANTED.get() + tls::WIPING_BUDGET.get() == 0 && (cache::exists() || cache::create()) {
         let stress = config::get().stress;
         let budget = stress.map_or(BUDGET_BYTES, |period| period.div_ceil(16).min(BUDGET_BYTES));
         let budget = budget.min(profile::budget());
         // What only leaks gets its slots from garbage, which is cleared in batches.
-        let is_careful = cache::take_has_freed() && heap::is_leaking() || pacing::wipes();
-        tls::CAREFUL_BUDGET.set(if is_careful { budget } else { 0 });
-        tls::GRANTED.set(if is_careful { 0 } else { budget });
+        let wipes = cache::take_has_freed() && stale::is_wiping() || pacing::wipes_everything();
+        tls::WIPING_BUDGET.set(if wipes { budget } else { 0 });
+        tls::GRANTED.set(if wipes { 0 } else { budget });
         tls::BUDGET.set(tls::GRANTED.get());
     }
 }

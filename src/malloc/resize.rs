@@ -6,6 +6,7 @@ use super::release::{self, free};
 use super::tracking;
 use super::{budget, foreign, scrub};
 use crate::base::{Address, Extent};
+use crate::collect::pacing;
 use crate::config::{self, FreeMode};
 use crate::heap::class::MAX_SMALL;
 use crate::heap::state::{self, Flags};
@@ -49,7 +50,7 @@ extern "C" fn realloc_unusual(old: Address, size: usize, site: CallSite, _: usiz
     let may_resize = config::get().free == FreeMode::Honor || size > usable;
     if object.is_large() && may_resize && (MAX_SMALL + 1..=large::MAX_SIZE).contains(&size) {
         budget::spend(size.saturating_sub(usable), site.origin(size, None));
-        let resized = room::resize_large(old, size);
+        let resized = room::resize_large(old, size, pacing::wipes_everything());
         budget::renew();
         if resized {
             return in_place();

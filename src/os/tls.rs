@@ -17,7 +17,7 @@ pub const IN_EPOLL_RECORD: Slot<32> = Slot;
 pub const FREED_NEXT: Slot<40> = Slot;
 pub const FREED_END: Slot<48> = Slot;
 /// What is added to a budget that was set to zero so that every allocation leaves the fast path.
-pub const CAREFUL_BUDGET: Slot<56> = Slot;
+pub const WIPING_BUDGET: Slot<56> = Slot;
 /// Describes the thread's signal stack; see `world::signal_stacks`.
 pub const SIGNAL_STACK: Slot<120> = Slot;
 /// Bytes until the thread's next sample, and the mean that they were drawn with.
@@ -35,7 +35,7 @@ pub const PUT_OFF_SIGNAL: Slot<104> = Slot;
 pub fn take_spent_budget() -> usize {
     let spent = GRANTED.get().wrapping_sub(BUDGET.get());
     GRANTED.set(0);
-    CAREFUL_BUDGET.set(0);
+    WIPING_BUDGET.set(0);
     BUDGET.set(0);
     spent
 }

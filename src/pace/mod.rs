@@ -12,8 +12,10 @@ mod rounds;
 mod schedule;
 #[cfg(test)]
 mod tests;
+mod wiping;
 
 pub use observations::{Reason, Tuning, Usage};
 pub use pacer::Pacer;
 pub use rounds::{Round, Scope};
 pub use schedule::Schedule;
+pub use wiping::Wipe;

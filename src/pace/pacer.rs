@@ -3,6 +3,7 @@
 use super::building::Building;
 use super::observations::{LEAST_GROWTH, Reason, Tuning, Usage};
 use super::rounds::{Round, Rounds, Scope};
+use super::wiping::{Wipe, Wiping};
 use crate::base::{KIB, MIB, SECOND};
 use crate::heap::GRANULE;
 use crate::heap::origin::Origin;
@@ -57,7 +58,7 @@ pub struct Pacer {
     turnover_delay: usize,
     drop_delay: usize,
     has_outgrown_old: bool,
-    wipes: bool,
+    wiping: Wiping,
     building: Building,
     rounds: Rounds,
 }
@@ -93,7 +94,7 @@ impl Pacer {
             turnover_delay: 1,
             drop_delay: 1,
             has_outgrown_old: false,
-            wipes: false,
+            wiping: Wiping::new(Wipe::Nothing),
             building: Building::new(),
             rounds: Rounds::new(),
         }
@@ -102,7 +103,7 @@ impl Pacer {
     pub fn start(&mut self, tuning: Tuning) {
         self.tuning = tuning;
         self.trigger = LEAST_GROWTH.min(tuning.max_heap.unwrap_or(usize::MAX) / 4 * 3);
-        self.wipes = true;
+        self.wiping = Wiping::new(Wipe::Everything);
     }
 
     fn is_started(&self) -> bool {
@@ -119,9 +120,8 @@ impl Pacer {
         self.rounds.most_stranded
     }
 
-    /// Whether new blocks are to be wiped, lest a stale word in one start a chain.
-    pub fn wipes(&self) -> bool {
-        self.wipes
+    pub fn wipe(&self) -> Wipe {
+        self.wiping.level
     }
 
     /// Counts allocation, freed or not, and says whether that calls for a collection. `origin` made the
@@ -136,9 +136,12 @@ impl Pacer {
             return None;
         }
         let period = &mut self.period;
-        self.wipes = period.started.is_none() && usage.in_use > period.most_in_use;
+        let risen = usage.in_use.saturating_sub(period.most_in_use);
         period.allocated += bytes;
-        period.most_in_use = period.most_in_use.max(usage.in_use);
+        period.most_in_use += risen;
+        let growth = [usage.in_use, period.base].map(|from| self.trigger.saturating_sub(from));
+        self.wiping
+            .after_allocation([bytes, period.allocated], risen, growth);
         self.heed_dropped_objects(usage, bytes);
         // A limit that was set since the last collection is weighed by the next, which must come in time.
         if usage.mapping_limit < replace(&mut self.mapping_limit, usage.mapping_limit) {
@@ -250,6 +253,11 @@ impl Pacer {
             true => 0,
             false => self.fruitless_in_a_row + u32::from(reason == Reason::Growth),
         };
+        self.wiping.after_collection(
+            base,
+            cycle.reclaimed_bytes + newly_spared,
+            self.period.allocated,
+        );
         let work = work_of(usage, cycle);
         let mut growth = self.backed_off_growth(usage, work, grown);
         if is_fruitful {
@@ -327,7 +335,7 @@ impl Pacer {
 
     fn grant(&mut self, usage: &Usage, growth: usize) {
         self.trigger = usage.in_use.saturating_add(growth);
-        (self.mapping_limit, self.wipes) = (usage.mapping_limit, false);
+        self.mapping_limit = usage.mapping_limit;
         self.period = Period {
             started: Some(usage.now),
             base: usage.in_use,

@@ -25,6 +25,8 @@ struct Program {
     collections: usize,
     /// The live bytes of all collections.
     marked: usize,
+    /// The MiB that were allocated while anything, and while everything, was wiped.
+    wiped: [usize; 2],
 }
 
 impl Program {
@@ -41,6 +43,7 @@ impl Program {
             peak: 0,
             collections: 0,
             marked: 0,
+            wiped: [0; 2],
         }
     }
 
@@ -53,6 +56,7 @@ impl Program {
             peak: 0,
             collections: 0,
             marked: 0,
+            wiped: [0; 2],
             ..program
         }
     }
@@ -70,6 +74,8 @@ impl Program {
     fn run(&mut self, mebibytes: usize, kept: usize, leaked: usize) {
         for _ in 0..mebibytes {
             self.now += MILLISECOND;
+            self.wiped[0] += usize::from(self.pacer.wipe() != Wipe::Nothing);
+            self.wiped[1] += usize::from(self.pacer.wipe() == Wipe::Everything);
             (self.live, self.garbage) = (self.live + kept, self.garbage + leaked);
             let usage = self.usage();
             self.peak = self.peak.max(usage.in_use);
@@ -199,4 +205,24 @@ fn spilling_rests_after_a_failure_and_keeps_up_while_it_works() {
     assert_eq!(round(Round::Failed(0)), (Some(Scope::Cold), false));
     assert_eq!(round(Round::Empty), (None, false));
     assert_eq!(round(Round::Done(32 * MIB)), (Some(Scope::Cold), true));
+}
+
+#[test]
+fn wiping_ends_with_growth_and_with_a_leak() {
+    let mut program = Program::with_live(20 * MIB, usize::MAX);
+    program.run(64, 0, MIB);
+    program.run(100_000, 0, 0);
+    assert!(program.wiped[0] <= 1000, "{:?}", program.wiped);
+}
+
+/// A chain looks like live data that grows.
+#[test]
+fn slow_growth_without_garbage_is_wiped_in_long_stretches() {
+    let mut program = Program::new(usize::MAX);
+    program.run(100_000, KIB, 0);
+    assert!(
+        program.wiped.iter().all(|it| (3_000..15_000).contains(it)),
+        "{:?}",
+        program.wiped
+    );
 }

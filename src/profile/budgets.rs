@@ -11,7 +11,7 @@ pub fn end_all(_: &Stopped) {
     let _ = glibc.for_each_thread(|thread| {
         let words = [
             tls::BUDGET.address_in(thread.block),
-            tls::CAREFUL_BUDGET.address_in(thread.block),
+            tls::WIPING_BUDGET.address_in(thread.block),
             tls::SAMPLE_GAP.address_in(thread.block),
             tls::SAMPLE_MEAN.address_in(thread.block),
         ];

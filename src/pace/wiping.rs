@@ -1,0 +1,97 @@
+//! When to wipe new blocks.
+//!
+//! A block that takes another's place has its bytes, and a stale pointer among those that the program
+//! never writes can chain each leaked block to the one before, so that no garbage is ever found. To
+//! wipe always would slow every program. But a chain makes the heap grow, and one clean link ends it.
+//! So growth pays for wiping, and while what collections keep goes on growing, each is preceded by a
+//! stretch in which nothing is left unwiped. That stretch grows with the heap, so no link is too long.
+
+use crate::base::{KIB, MIB};
+
+/// Each byte of growth pays for wiping one, and so many before the first collection, when most of the
+/// blocks that last are made.
+const BYTES_PER_EARLY_GROWTH: usize = 8;
+/// The most that growth can save up.
+const MOST_SAVED: isize = 4 * MIB as isize;
+/// Less garbage than this is no sign of a leak.
+const LEAST_GARBAGE: usize = 256 * KIB;
+/// The thorough stretch is this part of the growth between two collections.
+const THOROUGH_SHARE: usize = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Wipe {
+    Nothing,
+    /// What threads have freed, and other room that seems to hold pointers.
+    Reused,
+    Everything,
+}
+
+#[derive(Clone, Copy)]
+enum Thorough {
+    Off,
+    Due,
+    /// Until so much has been allocated since the last collection, should the heap stop growing.
+    Until(usize),
+}
+
+pub(super) struct Wiping {
+    pub level: Wipe,
+    /// The allocation that is still to be wiped. A whole budget may be wiped for a little of it.
+    credit: isize,
+    thorough: Thorough,
+    /// The least that a collection has kept since the last thorough stretch.
+    kept: usize,
+}
+
+impl Wiping {
+    pub const fn new(level: Wipe) -> Self {
+        Self {
+            level,
+            credit: 0,
+            thorough: Thorough::Off,
+            kept: 0,
+        }
+    }
+
+    /// The last `bytes` of `allocated` took the heap `risen` above its highest. It has `left` to go of
+    /// the `granted` growth.
+    pub fn after_allocation(
+        &mut self,
+        [bytes, allocated]: [usize; 2],
+        risen: usize,
+        [left, granted]: [usize; 2],
+    ) {
+        let rate = if self.kept == 0 { BYTES_PER_EARLY_GROWTH } else { 1 };
+        if self.level != Wipe::Nothing {
+            self.credit = (self.credit - bytes as isize).max(-(MIB as isize));
+        }
+        self.credit = self
+            .credit
+            .max(MOST_SAVED.min(self.credit + (risen * rate) as isize));
+        if matches!(self.thorough, Thorough::Due) && left <= granted / THOROUGH_SHARE {
+            self.thorough = Thorough::Until(allocated + allocated / 4);
+        }
+        self.level = match self.thorough {
+            Thorough::Until(end) if allocated < end => Wipe::Everything,
+            _ if self.credit > 0 => Wipe::Reused,
+            _ => Wipe::Nothing,
+        };
+    }
+
+    /// `allocated` since the last collection, of which this one found `garbage`.
+    pub fn after_collection(&mut self, kept: usize, garbage: usize, allocated: usize) {
+        // A leak is likely to go on, and its blocks are full of pointers.
+        if garbage >= LEAST_GARBAGE {
+            self.credit = self.credit.max((2 * allocated + 32 * MIB) as isize);
+        }
+        let has_grown = kept >= self.kept + (self.kept / 16).max(MIB);
+        let is_due = has_grown || matches!(self.thorough, Thorough::Due);
+        self.thorough = if is_due { Thorough::Due } else { Thorough::Off };
+        self.kept = if has_grown { kept } else { self.kept.min(kept) };
+        self.level = if self.credit > 0 {
+            Wipe::Reused
+        } else {
+            Wipe::Nothing
+        };
+    }
+}
