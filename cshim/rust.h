@@ -134,7 +134,7 @@ void cgc_before_exit(void);
 
 void cgc_after_failed_exit(void);
 
-bool cgc_is_tracing(void);
+bool cgc_is_profiling(void);
 
 void cgc_note_pages(struct cgc_extent old, struct cgc_extent new_, enum cgc_page_source source);
 

@@ -17,7 +17,7 @@
 //! | `roots`   | Everywhere outside the heap that a pointer can be              |
 //! | `world`   | Stopping and resuming threads                                  |
 //! | `mark`    | Following pointers, and the garbage that is left               |
-//! | `heap`    | Size classes, blocks, large objects, caches, page return       |
+//! | `heap`    | Size classes, slabs, large objects, caches, page return        |
 //! | `config`  | The `CGC_*` settings                                           |
 //! | `unwind`  | Walking a stack by `.eh_frame`                                 |
 //! | `os`      | System calls, /proc, and glibc's internals                     |
@@ -27,6 +27,8 @@
 //! The library needs only glibc, never allocates through `malloc`, and never unwinds.
 
 #![no_std]
+// What lives in a static needs a `const fn new`, and has no use for `Default`.
+#![allow(clippy::new_without_default)]
 
 #[cfg(any(test, not(feature = "preload")))]
 extern crate std;

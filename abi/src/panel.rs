@@ -7,7 +7,7 @@ pub const VERSION: u64 = 1;
 /// Sampling ends when the heartbeat has not changed for so long.
 pub const LEASE_SECONDS: u64 = 5;
 /// The size of the memory in which a visit starts.
-pub const LOBBY_BYTES: usize = 64 << 10;
+pub const LANDING_STACK_BYTES: usize = 64 << 10;
 /// Longer texts are cut.
 pub const TEXT_BYTES: usize = 1024;
 
@@ -46,10 +46,10 @@ pub mod word {
     pub const LEDGER: usize = 13;
 
     // Addresses.
-    pub const LOBBY: usize = 14;
+    pub const LANDING_STACK: usize = 14;
     pub const VISIT: usize = 15;
     /// Of a byte that is not zero in a sandbox.
-    pub const GATE: usize = 16;
+    pub const SANDBOX: usize = 16;
     /// Of the C string that says why the last cycle was skipped, which is empty if it was not.
     pub const SKIP_CAUSE: usize = 17;
 

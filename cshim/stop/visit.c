@@ -1,23 +1,23 @@
 /* Lending a thread that waits in a system call to the command, and hiding that it was.
  *
- * The command stops the thread with ptrace, writes into the lobby the frame that a signal would have
+ * The command stops the thread with ptrace, writes on the landing stack the frame that a signal would have
  * made, points the thread at `cgc_visit` with every signal blocked, and lets go. So no handler is
  * ever installed, and nothing further depends on the command.
  *
  * Invariant: from there on the thread is in the state in which the stop handler finds one, so it
- * leaves the same way and its call ends as it would have. The lobby is never scanned, but the thread
+ * leaves the same way and its call ends as it would have. The landing stack is never scanned, but the thread
  * cannot be stopped in it either. Before it works or waits again, it moves the frame to its own
  * stack or, if that is not known to have room, to a spare one. The command sends no other thread
- * while one that blocks the stop signal runs, or sleeps in the lobby. */
+ * while one that blocks the stop signal runs, or sleeps on the landing stack. */
 #include "frames.h"
 
-enum { LOBBY_BYTES = 64 * 1024, WIPED_BYTES = 4096 };
+enum { LANDING_STACK_BYTES = 64 * 1024, WIPED_BYTES = 4096 };
 /* A frame with every register, and a wait below it. */
 enum { WAITING_BYTES = 16 * 1024 };
 
-char cgc_lobby[LOBBY_BYTES] __attribute__((aligned(64)));
+char cgc_landing_stack[LANDING_STACK_BYTES] __attribute__((aligned(64)));
 
-/* Of the thread that is in the lobby. */
+/* Of the thread that is on the landing stack. */
 static struct plan {
     enum cgc_interruption how;
     stack_t signal_stack;
@@ -80,7 +80,7 @@ void cgc_visit(ucontext_t *context, long number) {
         /* Only we can finish this call. The kernel restores the stack from the frame afterwards. */
         cgc_syscall4(SYS_sigaltstack, (long)&(stack_t){.ss_flags = SS_DISABLE}, 0, 0, 0);
     }
-    /* The thread leaves the lobby as it would a signal stack. */
-    context->uc_stack = (stack_t){.ss_sp = cgc_lobby, .ss_size = LOBBY_BYTES};
+    /* The thread leaves the landing stack as it would a signal stack. */
+    context->uc_stack = (stack_t){.ss_sp = cgc_landing_stack, .ss_size = LANDING_STACK_BYTES};
     cgc_go_on_where_handlers_fit(&call, after_moving);
 }

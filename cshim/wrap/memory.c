@@ -42,7 +42,7 @@ size_t cgc_note_page_call(long number, long a, long b, long c, long d, long e) {
         return change(a, b, CGC_CHANGE_PROTECT);
     case SYS_munmap: {
         size_t changes = change(a, b, CGC_CHANGE_REPLACE);
-        cgc_before_release(extent(a, b)), cgc_trace_unmapping(a, b);
+        cgc_before_release(extent(a, b)), cgc_profile_unmapping(a, b);
         return changes;
     }
     case SYS_mbind:
@@ -99,13 +99,13 @@ static bool makes_mapping(long number) { return number == SYS_mmap || number == 
 #define WRAP_PAGES(name, number)                                                      \
     WRAP(long, name, long a, long b, long c, long d, long e, long f) {                \
         size_t changes = cgc_note_page_call(number, a, b, c, d, e);                      \
-        bool is_traced = makes_mapping(number) && cgc_is_tracing();                   \
+        bool is_profiled = makes_mapping(number) && cgc_is_profiling();                   \
         bool may_be_ring = number == SYS_mmap && cgc_has_rings();                     \
         if (number == SYS_munmap) cgc_before_ring_call(number, a, b);                 \
-        if (!changes && !is_traced && !may_be_ring) return NEXT(name)(a, b, c, d, e, f); \
+        if (!changes && !is_profiled && !may_be_ring) return NEXT(name)(a, b, c, d, e, f); \
         long result = NEXT(name)(a, b, c, d, e, f);                                   \
         if (changes) cgc_after_page_calls(changes);                                         \
-        if (is_traced && result != -1) cgc_trace_mapping(number, a, b, c, d, result); \
+        if (is_profiled && result != -1) cgc_profile_mapping(number, a, b, c, d, result); \
         if (may_be_ring && result != -1)                                              \
             cgc_after_ring_call(number, a, b, c, d, e, f, result);                    \
         return result;                                                                \

@@ -7,7 +7,7 @@
 
 #pragma GCC visibility push(hidden)
 
-/* A call that a wrapper makes for cgc's sake. It fails where src/os/gate.rs has closed the gate. */
+/* A call that a wrapper makes for cgc's sake. It fails where src/os/sandbox.rs is active. */
 static inline long cgc_own_call(long number, long a, long b, long c, long d, long e) {
     return cgc_is_sandboxed() ? -EPERM : cgc_syscall(number, a, b, c, d, e, 0);
 }

@@ -37,7 +37,7 @@ static void note_send(long number, long a, long b, long c, long result) {
 
 static void note_success(long number, long a, long b, long c, long d, long result) {
     const struct sigevent *event = (const struct sigevent *)b;
-    cgc_trace_mapping(number, a, b, c, d, result);
+    cgc_profile_mapping(number, a, b, c, d, result);
     if (number == SYS_io_destroy) cgc_count_aio(-1, 0);
     if (number == SYS_io_getevents || number == SYS_io_pgetevents) note_events((const struct io_event *)d, result);
     if (number == SYS_rt_sigqueueinfo) record_queued((const siginfo_t *)c, b);

@@ -58,8 +58,8 @@ long cgc_advise_process(long (*call)(long, long, long, long, long), long process
 long cgc_sleep(long number, long a, long b, long c, long d);
 
 /* growth.c. An unmapping is noted before the call, lest another thread get the same pages meanwhile. */
-void cgc_trace_unmapping(long start, long size);
-void cgc_trace_mapping(long number, long a, long b, long c, long d, long result);
+void cgc_profile_unmapping(long start, long size);
+void cgc_profile_mapping(long number, long a, long b, long c, long d, long result);
 
 /* messages.c. A receipt takes the `cgc_queue_epoch` from before its call. */
 struct iovec;

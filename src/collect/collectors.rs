@@ -19,7 +19,7 @@ impl Collector for MarkDontSweep {
     }
 }
 
-/// The pause marks, then sweeps the whole heap. Every dead slot becomes free, and empty blocks and
+/// The pause marks, then sweeps the whole heap. Every dead slot becomes free, and empty slabs and
 /// dead large objects merge with their free neighbours. The pause is longer for it, but afterwards the
 /// heap holds no garbage.
 struct MarkSweep;

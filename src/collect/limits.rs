@@ -2,7 +2,7 @@
 
 use crate::base::{MIB, Stopped};
 use crate::config;
-use crate::heap::{chunks, footprint, slack};
+use crate::heap::{address_space, chunks, footprint};
 use crate::os::clock::{self, SECOND};
 use crate::os::{cgroup, limits};
 
@@ -44,7 +44,7 @@ impl Limits {
     /// be memory to bring them back and look.
     pub fn allow_recall(&mut self, _: &Stopped) -> bool {
         let bytes: usize = chunks::bytes().iter().sum();
-        if bytes == 0 || config::get().max_heap.is_none() && !slack::is_limited() {
+        if bytes == 0 || config::get().max_heap.is_none() && !address_space::is_limited() {
             return false;
         }
         let fits_group = |limit| limits::usage().is_ok_and(|it| it.private + bytes < limit / 4 * 3);
@@ -66,7 +66,7 @@ impl Limits {
         let usage = limits::usage().unwrap_or_default();
         let left = |limit: usize, used: usize, by_heap: usize, reserve: usize| match limit {
             usize::MAX => limit,
-            // A sixteenth goes to state bytes, and as much to partly filled blocks.
+            // A sixteenth goes to state bytes, and as much to partly filled slabs.
             _ => limit.saturating_sub(used.saturating_sub(by_heap) + reserve) / 9 * 8,
         };
         let left_to_map = |limit: usize, used| {

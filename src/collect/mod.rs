@@ -18,9 +18,9 @@ use crate::base::KIB;
 use crate::base::relaxed::Flag;
 use crate::os::region::Region;
 use crate::os::signal::{self, Deferred};
-use crate::os::{Guard, Lock, clock, fork, memory, thread};
+use crate::os::{Guard, Lock, clock, fork, memory, sandbox, thread};
 use crate::pace::Reason;
-use crate::roots::{self, skip};
+use crate::roots;
 use crate::stats::counters::SUSPENSIONS;
 use crate::world::World;
 use crate::{heap, profile, spill, stats};
@@ -40,7 +40,7 @@ pub fn collect(reason: Reason) -> bool {
     if collectors::chosen().is_none()
         || SUSPENSIONS.get() > 0
         || profile::is_interrupted()
-        || !skip::is_sandboxed() && !fork::owns_memory()
+        || !sandbox::is_active() && !fork::owns_memory()
     {
         return false;
     }
@@ -62,7 +62,7 @@ impl Turn {
     /// Never waits, and keeps the program's handlers away until the turn is over.
     pub fn try_take() -> Option<Self> {
         let context = CONTEXT.try_lock()?;
-        let may_work = !profile::is_interrupted() && !skip::is_sandboxed() && fork::owns_memory();
+        let may_work = !profile::is_interrupted() && !sandbox::is_active() && fork::owns_memory();
         may_work.then(|| Self {
             context,
             deferred: Some(Deferred::all()),
@@ -108,7 +108,7 @@ impl Turn {
 pub fn with_world(mut body: impl FnMut(Option<&mut World>)) {
     let _deferred;
     // Behind a filter there is no keeping a handler away.
-    let may_defer = !skip::is_sandboxed() || !signal::program_has_handlers();
+    let may_defer = !sandbox::is_active() || !signal::program_has_handlers();
     let Some(mut context) = may_defer.then(wait_until_idle).flatten() else {
         return body(None);
     };

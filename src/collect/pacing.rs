@@ -3,7 +3,7 @@
 
 use crate::base::relaxed::{Flag, Word};
 use crate::config::{self, Collector};
-use crate::heap::{chunks, footprint, old, slack, stale};
+use crate::heap::{address_space, chunks, footprint, old, stale};
 use crate::os::{Lock, clock};
 use crate::pace::{Pacer, Tuning, Usage, Wipe};
 use crate::profile;
@@ -43,7 +43,7 @@ pub fn consult<R>(ask: impl FnOnce(&mut Pacer, &Usage) -> R) -> R {
         large_bytes: footprint::large_bytes(),
         spilled_bytes: chunks::used_bytes().iter().sum(),
         stranded_bytes: chunks::stranded_bytes(),
-        mapping_limit: slack::limit(),
+        mapping_limit: address_space::limit(),
         is_worker: old::parent().is_some(),
         is_only_sampled: profile::only_samples(),
     };

@@ -2,7 +2,7 @@
 
 use crate::base::text::Text;
 use crate::base::{Address, WORD};
-use crate::heap::{footprint, room, slack};
+use crate::heap::{address_space, footprint, room};
 use crate::malloc::call_site::CallSite;
 use crate::malloc::{allocate, release, resize};
 use crate::os::{Errno, PAGE, file};
@@ -112,7 +112,7 @@ export! {
 
     // Most of glibc's tuning has no meaning here, but programs may treat a refusal as fatal.
     fn mallopt | __libc_mallopt (parameter: c_int, value: c_int) -> c_int {
-        slack::tune(parameter, value);
+        address_space::tune(parameter, value);
         1
     }
 

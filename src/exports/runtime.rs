@@ -18,7 +18,7 @@ extern "C" fn constructor() {
     start::configure();
     config::remove_if_privileged();
     cgc_register_fork_handlers();
-    if profile::is_tracing() {
+    if profile::is_profiling() {
         cgc_watch_exits();
     }
     if config::get().stats == config::Stats::Summary {

@@ -3,13 +3,13 @@
 use crate::heap;
 use crate::inspect::visits;
 use crate::malloc::tracking;
-use crate::os::{confinement, gate};
+use crate::os::{confinement, sandbox};
 use crate::process::{exit, fork, pages, requests, seccomp};
 use crate::profile::life;
 use crate::roots::kernel::{io_uring, messages, values};
 use crate::roots::skip;
 use crate::unwind;
-use crate::world::{departures, handshake, signal_stacks};
+use crate::world::{exit_frames, handshake, signal_stacks};
 
 /// Exports each wrapper under glibc's name. Rust exports only the symbols that it defines.
 /// Those that need a symbol version are in `versions`.
@@ -71,7 +71,7 @@ export_wrappers! {
 share_with_shim! {
     cgc_park = handshake::park,
     cgc_confirm_resumed = handshake::confirm_resumed,
-    cgc_room_for_frame = departures::take,
+    cgc_room_for_frame = exit_frames::take,
     cgc_stack_for_work = visits::stack_for_work,
     cgc_work_on_request = requests::work,
     cgc_before_signal_stack_change = signal_stacks::before_change,
@@ -84,7 +84,7 @@ share_with_shim! {
     cgc_after_fork = fork::after,
     cgc_before_exit = exit::before_exit,
     cgc_after_failed_exit = exit::after_failed_exit,
-    cgc_is_tracing = tracking::is_tracing,
+    cgc_is_profiling = tracking::is_profiling,
     cgc_note_pages = tracking::note_pages,
     cgc_note_thread = tracking::note_thread,
     cgc_note_launch = life::note_launch,
@@ -109,7 +109,7 @@ share_with_shim! {
     cgc_note_buffers_unregistered = io_uring::note_buffers_unregistered,
     cgc_distrust_rings = io_uring::distrust_all,
     cgc_count_aio = values::count_aio,
-    cgc_is_sandboxed = gate::is_closed,
+    cgc_is_sandboxed = sandbox::is_active,
     cgc_expect_filter = confinement::expect_filter,
     cgc_look_for_unseen_filter = confinement::look_for_unseen_filter,
     cgc_forget_filter_note = confinement::forget_note,

@@ -1,10 +1,10 @@
-//! Arenas: sets of blocks under one lock each, which thread caches draw from and return to.
+//! Arenas: sets of slabs under one lock each, which thread caches draw from and return to.
 //!
 //! Threads are spread over the arenas, so they seldom share a lock or a cache line. A slot always
-//! goes back to its own block, whichever thread frees it.
+//! goes back to its own slab, whichever thread frees it.
 
-use super::block::Block;
 use super::class::{self, Class};
+use super::slab::Slab;
 use super::space::SMALL;
 use super::span::{Kind, Span, SpanList};
 use super::state::{self, State};
@@ -18,11 +18,11 @@ pub const MAX_ARENAS: usize = 64;
 const UNREPORTED_BYTES: usize = 64 * KIB;
 
 struct Arena {
-    /// For each class, the blocks that are worth searching.
-    blocks: [SpanList; class::COUNT + 1],
+    /// For each class, the slabs that are worth searching.
+    slabs: [SpanList; class::COUNT + 1],
     /// For each class, how many more batches to clear before stale pointers must show again.
     clearing: [u8; class::COUNT + 1],
-    /// For each class, how many blocks it has had.
+    /// For each class, how many slabs it has had.
     made: [u8; class::COUNT + 1],
     unreported: isize,
 }
@@ -32,7 +32,7 @@ struct Padded(Lock<Arena>);
 
 static ARENAS: [Padded; MAX_ARENAS] = [const {
     Padded(Lock::new(Arena {
-        blocks: [SpanList::EMPTY; class::COUNT + 1],
+        slabs: [SpanList::EMPTY; class::COUNT + 1],
         clearing: [0; class::COUNT + 1],
         made: [0; class::COUNT + 1],
         unreported: 0,
@@ -72,8 +72,8 @@ pub fn report_all() {
 }
 
 /// Fills `into` from its end with reserved slots, lowest address last, and returns how many. The
-/// arena first makes a block of `fresh`, a span in transit. If it has none, it returns the length
-/// of the block that it needs.
+/// arena first makes a slab of `fresh`, a span in transit. If it has none, it returns the length
+/// of the slab that it needs.
 #[inline]
 pub fn take(
     number: u8,
@@ -83,50 +83,49 @@ pub fn take(
 ) -> Result<usize, usize> {
     let mut arena = lock(number);
     if let Some(span) = fresh {
-        arena.list(Block::format(span, class, number));
+        arena.list(Slab::format(span, class, number));
         arena.made[class.index()] = arena.made[class.index()].saturating_add(1);
     }
-    let units = class.shape().block_units(arena.made[class.index()]);
+    let units = class.shape().slab_units(arena.made[class.index()]);
     Some(arena.take(class, into))
         .filter(|&taken| taken > 0)
         .ok_or(units)
 }
 
-/// Takes over a block that another arena can spare, and tells whether there was one.
-pub fn adopt_block(number: u8, class: Class) -> bool {
-    lock(number).adopt_block(number, class)
+/// Takes over a slab that another arena can spare, and tells whether there was one.
+pub fn steal_slab(number: u8, class: Class) -> bool {
+    lock(number).steal_slab(number, class)
 }
 
 /// Makes reserved slots of one class free again.
 pub fn give_back(mut slots: &[Address]) {
     let mut locked: Option<(u8, Guard<Arena>)> = None;
     let mut emptied = false;
-    while let Some(block) = slots.first().and_then(|&slot| Block::containing(slot)) {
-        let owner = block.span.arena.get();
+    while let Some(slab) = slots.first().and_then(|&slot| Slab::containing(slot)) {
+        let owner = slab.span.arena.get();
         locked.take_if(|(number, _)| *number != owner);
         let (_, arena) = locked.get_or_insert_with(|| (owner, lock(owner)));
-        if block.span.arena.get() != owner {
+        if slab.span.arena.get() != owner {
             continue;
         }
-        let extent = SMALL.extent_of(block.span);
+        let extent = SMALL.extent_of(slab.span);
         let mut count = 0;
         while let Some(&slot) = slots
             .get(count)
             .filter(|&&slot| slot - extent.start < extent.len())
         {
-            // SAFETY: the slot lies in the block.
+            // SAFETY: the slot lies in the slab.
             unsafe { state::cell(slot) }.set(State::FREE);
             count += 1;
         }
         slots = &slots[count..];
-        block
-            .span
+        slab.span
             .taken
-            .set(block.span.taken.get().saturating_sub(count as u16));
-        arena.count(-((count * block.shape().slot_bytes) as isize));
-        block.span.reopened.set(true);
-        block.span.idle_rounds.set(0);
-        emptied |= arena.file(block);
+            .set(slab.span.taken.get().saturating_sub(count as u16));
+        arena.count(-((count * slab.shape().slot_bytes) as isize));
+        slab.span.reopened.set(true);
+        slab.span.idle_rounds.set(0);
+        emptied |= arena.file(slab);
     }
     drop(locked);
     if emptied {
@@ -134,56 +133,52 @@ pub fn give_back(mut slots: &[Address]) {
     }
 }
 
-/// Runs `body` on `span` with its arena locked, if it is a block and `is_due`.
-fn with_block(
-    span: &'static Span,
-    is_due: impl Fn() -> bool,
-    body: impl FnOnce(&mut Arena, Block),
-) {
+/// Runs `body` on `span` with its arena locked, if it is a slab and `is_due`.
+fn with_slab(span: &'static Span, is_due: impl Fn() -> bool, body: impl FnOnce(&mut Arena, Slab)) {
     let owner = span.arena.get();
-    if span.is(Kind::Block) && is_due() {
+    if span.is(Kind::Slab) && is_due() {
         let mut arena = lock(owner);
-        // A block that has changed hands is listed, and is counted when it is searched.
-        let is_still_due = span.is(Kind::Block) && span.arena.get() == owner && is_due();
-        if let Some(block) = Block::of(span).filter(|_| is_still_due) {
-            body(&mut arena, block);
+        // A slab that has changed hands is listed, and is counted when it is searched.
+        let is_still_due = span.is(Kind::Slab) && span.arena.get() == owner && is_due();
+        if let Some(slab) = Slab::of(span).filter(|_| is_still_due) {
+            body(&mut arena, slab);
         }
     }
 }
 
-/// Makes the garbage in `span` available, if it is a block that has not been looked at yet.
-pub fn sweep_block(span: &'static Span) {
-    with_block(
+/// Makes the garbage in `span` available, if it is a slab that has not been looked at yet.
+pub fn sweep_slab(span: &'static Span) {
+    with_slab(
         span,
         || span.may_hold_garbage(),
-        |arena, block| {
-            block.recount();
-            arena.file(block);
+        |arena, slab| {
+            slab.recount();
+            arena.file(slab);
         },
     );
 }
 
-/// Runs `body` while no slot of `span` can be taken, if it is a block and `is_due`.
-pub fn while_locked(span: &'static Span, is_due: impl Fn() -> bool, body: impl FnOnce(Block)) {
-    with_block(span, is_due, |_, block| body(block));
+/// Runs `body` while no slot of `span` can be taken, if it is a slab and `is_due`.
+pub fn while_locked(span: &'static Span, is_due: impl Fn() -> bool, body: impl FnOnce(Slab)) {
+    with_slab(span, is_due, |_, slab| body(slab));
 }
 
 impl Arena {
     fn take(&mut self, class: Class, into: &mut [Address]) -> usize {
         let mut wanted = into.len();
-        while let Some(span) = self.blocks[class.index()].first().filter(|_| wanted > 0) {
-            let block = Block { span, class };
+        while let Some(span) = self.slabs[class.index()].first().filter(|_| wanted > 0) {
+            let slab = Slab { span, class };
             if old::is_old(span) && !span.reopened.get() {
                 // Its pages are still shared with the parent, or with a file.
-                self.unlist(block);
+                self.unlist(slab);
                 continue;
             }
-            block.recount();
-            let count = wanted.min(block.available());
-            block.take(&mut into[wanted - count..wanted], self.must_clear(block));
+            slab.recount();
+            let count = wanted.min(slab.available());
+            slab.take(&mut into[wanted - count..wanted], self.must_clear(slab));
             wanted -= count;
-            if block.available() == 0 {
-                self.unlist(block);
+            if slab.available() == 0 {
+                self.unlist(slab);
             }
         }
         let taken = into.len() - wanted;
@@ -191,66 +186,66 @@ impl Arena {
         taken
     }
 
-    fn must_clear(&mut self, block: Block) -> bool {
+    fn must_clear(&mut self, slab: Slab) -> bool {
         const BATCHES: u8 = 64;
-        if block.span.zero_ahead.get() {
+        if slab.span.zero_ahead.get() {
             return false;
         }
-        let left = &mut self.clearing[block.class.index()];
-        if *left == 0 && stale::is_wiping() && block.next_has_pointers() {
+        let left = &mut self.clearing[slab.class.index()];
+        if *left == 0 && stale::is_wiping() && slab.next_has_pointers() {
             *left = BATCHES;
         }
         core::mem::replace(left, left.saturating_sub(1)) > 0
     }
 
-    /// Takes over a block that another arena can spare, so that room made by a collection serves
+    /// Takes over a slab that another arena can spare, so that room made by a collection serves
     /// whichever thread needs it.
-    fn adopt_block(&mut self, number: u8, class: Class) -> bool {
+    fn steal_slab(&mut self, number: u8, class: Class) -> bool {
         let spare = in_use().filter_map(Lock::try_lock).find_map(|mut other| {
-            let block = Block {
-                span: other.blocks[class.index()].iter().nth(1)?,
+            let slab = Slab {
+                span: other.slabs[class.index()].iter().nth(1)?,
                 class,
             };
-            other.unlist(block);
-            block.span.arena.set(number);
-            Some(block)
+            other.unlist(slab);
+            slab.span.arena.set(number);
+            Some(slab)
         });
-        spare.map(|block| self.list(block)).is_some()
+        spare.map(|slab| self.list(slab)).is_some()
     }
 
-    /// Lists a block that has gained room, or gives up an empty one and returns true.
+    /// Lists a slab that has gained room, or gives up an empty one and returns true.
     #[inline]
-    fn file(&mut self, block: Block) -> bool {
-        let empty = block.span.taken.get() == 0;
+    fn file(&mut self, slab: Slab) -> bool {
+        let empty = slab.span.taken.get() == 0;
         if empty {
-            self.give_up(block);
-        } else if !block.span.listed.get() && block.is_worth_searching() {
-            self.list(block);
+            self.give_up(slab);
+        } else if !slab.span.listed.get() && slab.is_worth_searching() {
+            self.list(slab);
         }
         empty
     }
 
-    fn give_up(&mut self, block: Block) {
-        if block.span.listed.get() {
-            self.unlist(block);
+    fn give_up(&mut self, slab: Slab) {
+        if slab.span.listed.get() {
+            self.unlist(slab);
         }
-        block.forget_thinning();
+        slab.forget_thinning();
         if epoch::current() > 0 {
             // SAFETY: no slot is taken, though some may still read as garbage.
-            unsafe { block.cells().clear() };
+            unsafe { slab.cells().clear() };
         }
-        SMALL.release(block.span, Kind::Dirty);
+        SMALL.release(slab.span, Kind::Dirty);
     }
 
-    /// At the back, where the block has time to gain more room before it is searched.
-    fn list(&mut self, block: Block) {
-        block.span.listed.set(true);
-        self.blocks[block.class.index()].push_back(block.span);
+    /// At the back, where the slab has time to gain more room before it is searched.
+    fn list(&mut self, slab: Slab) {
+        slab.span.listed.set(true);
+        self.slabs[slab.class.index()].push_back(slab.span);
     }
 
-    fn unlist(&mut self, block: Block) {
-        block.span.listed.set(false);
-        self.blocks[block.class.index()].remove(block.span);
+    fn unlist(&mut self, slab: Slab) {
+        slab.span.listed.set(false);
+        self.slabs[slab.class.index()].remove(slab.span);
     }
 
     fn count(&mut self, bytes: isize) {

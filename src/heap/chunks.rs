@@ -120,7 +120,7 @@ pub fn bytes() -> [usize; 2] {
     ADDED.map(Word::get)
 }
 
-/// The part of those that is in large objects, and in blocks.
+/// The part of those that is in large objects, and in slabs.
 pub fn used_bytes() -> [usize; 2] {
     [0, 1].map(|space| ADDED[space].get().saturating_sub(SUBTRACTED[space].get()))
 }

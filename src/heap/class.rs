@@ -9,10 +9,10 @@ use super::layout::{GRANULE, TRAILER_BYTES};
 use crate::base::{KIB, WORD};
 use crate::os::PAGE;
 
-/// Blocks are whole multiples of this, and aligned to it.
-pub const BLOCK_UNIT: usize = 8 * KIB;
-/// Full-grown blocks are multiples of this, so that one class can reuse those of another.
-pub const FULL_BLOCK_STEP: usize = 32 * KIB;
+/// Slabs are whole multiples of this, and aligned to it.
+pub const SLAB_UNIT: usize = 8 * KIB;
+/// Full-grown slabs are multiples of this, so that one class can reuse those of another.
+pub const FULL_SLAB_STEP: usize = 32 * KIB;
 const LINE: usize = 64;
 const LARGEST_SLOT: usize = 32 * KIB + LINE;
 /// The largest request that a class serves.
@@ -29,7 +29,7 @@ pub struct Class(u8);
 pub struct Shape {
     pub slot_bytes: usize,
     reciprocal: usize,
-    full_block_units: usize,
+    full_slab_units: usize,
     /// The most slots that one thread's cache keeps.
     pub cache_limit: usize,
 }
@@ -53,10 +53,10 @@ const fn next_slot_size(size: usize) -> usize {
 impl Shape {
     const fn of(slot_bytes: usize) -> Self {
         let mut steps = 1;
-        // A word stays unused at the end of each block. A pointer just before an object keeps it
+        // A word stays unused at the end of each slab. A pointer just before an object keeps it
         // alive, so without a gap, objects that point at their own ends would chain for ever.
         loop {
-            let bytes = steps * FULL_BLOCK_STEP;
+            let bytes = steps * FULL_SLAB_STEP;
             let slots = (bytes - WORD) / slot_bytes;
             let waste = bytes - slots * slot_bytes;
             if slots >= 4 && (waste * 24 <= bytes || steps == 16) {
@@ -68,7 +68,7 @@ impl Shape {
         Self {
             slot_bytes,
             reciprocal: (1_usize << RECIPROCAL_SHIFT).div_ceil(slot_bytes),
-            full_block_units: steps * FULL_BLOCK_STEP / BLOCK_UNIT,
+            full_slab_units: steps * FULL_SLAB_STEP / SLAB_UNIT,
             cache_limit: if cached < 4 {
                 4
             } else if cached > 512 {
@@ -79,18 +79,18 @@ impl Shape {
         }
     }
 
-    /// The length of a block, when an arena has made `earlier` ones of the class. The first are
+    /// The length of a slab, when an arena has made `earlier` ones of the class. The first are
     /// short, so that a program that uses many sizes a little maps little.
-    pub fn block_units(&self, earlier: u8) -> usize {
-        let least = (self.slot_bytes + WORD).div_ceil(BLOCK_UNIT);
-        (least << earlier.min(8)).min(self.full_block_units)
+    pub fn slab_units(&self, earlier: u8) -> usize {
+        let least = (self.slot_bytes + WORD).div_ceil(SLAB_UNIT);
+        (least << earlier.min(8)).min(self.full_slab_units)
     }
 
-    pub fn slots_in(&self, block_bytes: usize) -> usize {
-        self.slot_at(block_bytes - WORD)
+    pub fn slots_in(&self, slab_bytes: usize) -> usize {
+        self.slot_at(slab_bytes - WORD)
     }
 
-    /// The number of the slot that contains byte `offset` of a block.
+    /// The number of the slot that contains byte `offset` of a slab.
     #[inline(always)]
     pub fn slot_at(&self, offset: usize) -> usize {
         offset.wrapping_mul(self.reciprocal) >> RECIPROCAL_SHIFT
@@ -159,7 +159,7 @@ impl Class {
         (Self::for_size(size)?.0..=COUNT as u8)
             .map(Self)
             .find(|class| class.shape().slot_bytes & (alignment - 1) == 0)
-            .filter(|_| alignment <= BLOCK_UNIT)
+            .filter(|_| alignment <= SLAB_UNIT)
     }
 
     #[inline(always)]
@@ -225,10 +225,10 @@ mod tests {
     }
 
     #[test]
-    fn the_reciprocal_divides_exactly_within_a_block() {
+    fn the_reciprocal_divides_exactly_within_a_slab() {
         for shape in Class::all().map(Class::shape) {
-            assert!(shape.slots_in(shape.block_units(0) * BLOCK_UNIT) > 0);
-            let bytes = shape.block_units(u8::MAX) * BLOCK_UNIT;
+            assert!(shape.slots_in(shape.slab_units(0) * SLAB_UNIT) > 0);
+            let bytes = shape.slab_units(u8::MAX) * SLAB_UNIT;
             assert!(shape.slots_in(bytes) * shape.slot_bytes + WORD <= bytes);
             for edge in (shape.slot_bytes..bytes).step_by(shape.slot_bytes) {
                 assert_eq!(shape.slot_at(edge), edge / shape.slot_bytes);

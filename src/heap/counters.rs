@@ -29,7 +29,7 @@ pub static LARGE: SpanBytes = SpanBytes {
 pub static CAP: Word = Word::new(0);
 /// Clean memory that has come into use since the footprint last took note.
 pub static COMMITTED: Word = Word::new(0);
-/// Pages inside blocks that have been given back.
+/// Pages inside slabs that have been given back.
 pub static THINNED: Word = Word::new(0);
 static IN_USE: Word = Word::new(0);
 
@@ -47,7 +47,7 @@ pub fn set_in_use(bytes: usize) {
     IN_USE.set(bytes);
 }
 
-/// Bytes in blocks and large objects.
+/// Bytes in slabs and large objects.
 pub fn used() -> usize {
     SMALL.used.get() + LARGE.used.get()
 }

@@ -4,8 +4,8 @@
 //! in again earns a larger allowance, and loses whatever part of it lies idle for a second. No
 //! thread is needed for that: allocation does the bookkeeping.
 
+use super::address_space;
 use super::counters::{self, dirty, used};
-use super::slack;
 use super::space::{LARGE, SMALL};
 use crate::base::MIB;
 use crate::base::relaxed::Word;
@@ -36,7 +36,7 @@ pub const ADDED: [&Word; 4] = [
 ];
 pub const SUBTRACTED: [&Word; 1] = [&counters::THINNED];
 
-/// Memory that the heap holds: its blocks, its large objects, and free pages still resident.
+/// Memory that the heap holds: its slabs, its large objects, and free pages still resident.
 pub fn bytes() -> usize {
     let sum = |terms: &[&Word]| terms.iter().map(|term| term.get()).sum::<usize>();
     sum(&ADDED).saturating_sub(sum(&SUBTRACTED))
@@ -81,19 +81,22 @@ pub fn trim() {
     MOST_DIRTY.raise_to(dirty);
     LEAST_DIRTY.set(LEAST_DIRTY.get().min(dirty));
     // Free pages in the wrong places must not lift the total far above what was ever needed.
-    let slack = PEAK_USED.get() / 16 + ALWAYS_KEPT;
+    let margin = PEAK_USED.get() / 16 + ALWAYS_KEPT;
     // More is earned by faulting pages in again, as replacing large buffers of all sizes does.
-    let most_regretted = slack.max((PEAK_USED.get() / 3).min(128 * MIB));
+    let most_regretted = margin.max((PEAK_USED.get() / 3).min(128 * MIB));
     let ceiling =
-        (PEAK_USED.get() + slack + most_regretted.min(REGRETTED.get())).min(counters::CAP.get());
+        (PEAK_USED.get() + margin + most_regretted.min(REGRETTED.get())).min(counters::CAP.get());
     let expected = EXPECTED.get().saturating_sub(used);
     let allowance =
         (ALWAYS_KEPT + used / 8 + EARNED.get() + expected).min(ceiling.saturating_sub(used));
-    let allowance = allowance.min(slack::most_kept());
+    let allowance = allowance.min(address_space::most_kept());
     PEAK_BYTES.raise_to((used + dirty.min(allowance)).saturating_sub(counters::THINNED.get()));
     if dirty > allowance {
         // A little more than is due, so that the next free does not land here again.
-        let reserves = [slack::small_reserve(), slack::large_reserve()];
+        let reserves = [
+            address_space::small_reserve(),
+            address_space::large_reserve(),
+        ];
         let returned = give_back(dirty - allowance + allowance.min(ALWAYS_KEPT) / 4, reserves);
         LATELY_RETURNED.set(LATELY_RETURNED.get() + returned);
     }
@@ -123,7 +126,7 @@ pub(super) fn decay() {
     let now = clock::roughly_now() as usize;
     if now.wrapping_sub(PERIOD_START.get()) >= SECOND as usize {
         PERIOD_START.set(now);
-        slack::update();
+        address_space::update();
         let idle = LEAST_DIRTY.replace(usize::MAX).min(dirty());
         let swing = MOST_DIRTY.replace(0).saturating_sub(idle);
         EXPECTED.set(EXPECTED.get().saturating_sub(idle / 2));

@@ -5,7 +5,7 @@ use super::origin::Origin;
 use super::space::LARGE;
 use super::span::{Kind, Span};
 use super::state::{Flags, State};
-use super::{altered, chunks, counters, slack};
+use super::{address_space, altered, chunks, counters};
 use crate::base::{Address, Extent, KIB, MIB};
 use crate::os::pages::Runs;
 use crate::os::{PAGE, memory, pages};
@@ -54,7 +54,7 @@ pub(super) unsafe fn clear(extent: Extent) {
     let mut done = extent.start;
     // SAFETY: the caller's promise. A page that is not resident may be in swap, so it is discarded.
     unsafe {
-        if extent.len() < MAY_BE_SPARSE_BYTES || slack::large_reserve() >= extent.len() {
+        if extent.len() < MAY_BE_SPARSE_BYTES || address_space::large_reserve() >= extent.len() {
             return extent.fill(0);
         }
         if extent.len() < REMAP_BYTES {
@@ -104,7 +104,9 @@ pub unsafe fn move_contents(from: Address, to: Address) -> bool {
     } else {
         REMAP_BYTES
     };
-    let pays = extent.len() >= least && slack::large_reserve() == 0 && !slack::is_limited();
+    let pays = extent.len() >= least
+        && address_space::large_reserve() == 0
+        && !address_space::is_limited();
     if !pays || source.altered.get() || chunks::overlaps_file(extent) {
         return false;
     }
@@ -123,7 +125,7 @@ pub unsafe fn move_contents(from: Address, to: Address) -> bool {
 /// Records that the program locks pages of `extent`. Freeing unlocks them, unless the program has
 /// asked that large objects never be unmapped.
 pub fn note_locked(extent: Extent) {
-    if slack::large_reserve() == 0 {
+    if address_space::large_reserve() == 0 {
         altered::note_large_objects(extent);
     }
 }

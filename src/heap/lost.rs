@@ -1,10 +1,10 @@
 //! Going through the *lost* objects: those that marking has left condemned, and that the program
 //! has not freed.
 
-use super::block::Block;
 use super::layout::GRANULE;
 use super::object::{Object, large_objects};
 use super::origin::{self, Origin};
+use super::slab::Slab;
 use super::space::SMALL;
 use super::state::{self, State};
 use super::watch::{self, LINE_BYTES};
@@ -17,11 +17,11 @@ fn is_lost(state: State) -> bool {
 
 /// Visits the slots of a line that `bits` stand for.
 #[inline(always)]
-fn for_each_slot(block: Block, line: Address, mut bits: u32, mut visit: impl FnMut(Object)) {
+fn for_each_slot(slab: Slab, line: Address, mut bits: u32, mut visit: impl FnMut(Object)) {
     while bits != 0 {
         visit(Object::small(
             line + bits.trailing_zeros() as usize * GRANULE,
-            block.class,
+            slab.class,
         ));
         bits &= bits - 1;
     }
@@ -33,11 +33,11 @@ pub fn for_each(stopped: &Stopped, mut visit: impl FnMut(Object, Origin)) {
             visit(object, object.origin());
         }
     };
-    for block in Block::all(stopped) {
-        for line in SMALL.extent_of(block.span).pieces(LINE_BYTES) {
-            // SAFETY: the line lies in a block.
+    for slab in Slab::all(stopped) {
+        for line in SMALL.extent_of(slab.span).pieces(LINE_BYTES) {
+            // SAFETY: the line lies in a slab.
             let [condemned, _] = unsafe { state::condemned_and_taken(line.start) };
-            for_each_slot(block, line.start, condemned, &mut visit_if_lost);
+            for_each_slot(slab, line.start, condemned, &mut visit_if_lost);
         }
     }
     large_objects(stopped).for_each(visit_if_lost);
@@ -55,20 +55,20 @@ pub fn for_each_watched(
     if learns {
         watch::cover();
     }
-    for block in Block::all(stopped) {
+    for slab in Slab::all(stopped) {
         watch::retain_lines(
             stopped,
-            SMALL.extent_of(block.span),
-            // SAFETY: the line lies in a block.
+            SMALL.extent_of(slab.span),
+            // SAFETY: the line lies in a slab.
             |line| unsafe { state::condemned_and_taken(line) }[0] != 0,
             #[inline(always)]
             |line| {
-                // SAFETY: the line lies in a block.
+                // SAFETY: the line lies in a slab.
                 let [condemned, taken] = unsafe { state::condemned_and_taken(line) };
                 // Live objects alone are not worth fetching from memory.
                 let mut has_watched = !learns || condemned == 0 && taken != 0;
                 for_each_slot(
-                    block,
+                    slab,
                     line,
                     condemned,
                     #[inline(always)]
@@ -82,7 +82,7 @@ pub fn for_each_watched(
                 );
                 if !has_watched {
                     // A reserved slot is noted when it is allocated.
-                    for_each_slot(block, line, taken, |object| {
+                    for_each_slot(slab, line, taken, |object| {
                         has_watched |=
                             object.state.get().is_allocated() && !object.origin().is_leaking();
                     });

@@ -1,15 +1,15 @@
 //! The heap: objects that never move, and side tables that find one from any address inside it.
 //!
-//! Small objects lie below the boundary, in blocks of one size class each; large ones lie above it,
+//! Small objects lie below the boundary, in slabs of one size class each; large ones lie above it,
 //! in whole pages. No header or link is stored among them, so a stray write cannot damage the
 //! allocator and nothing of ours keeps garbage alive. The heap never starts a collection: it
 //! reports what is in use and when it is out of room, and its caller decides.
 //!
 //! Start reading at `room`, which says how room is found and given back.
 
+pub mod address_space;
 pub mod altered;
 mod arena;
-mod block;
 pub mod cache;
 pub mod chunks;
 pub mod class;
@@ -24,7 +24,7 @@ pub mod occupancy;
 pub mod old;
 pub mod origin;
 pub mod room;
-pub mod slack;
+mod slab;
 mod space;
 mod span;
 pub mod stale;

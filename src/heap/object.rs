@@ -1,9 +1,9 @@
 //! An object found from an address, small or large alike.
 
-use super::block::Block;
 use super::class::Class;
 use super::layout::{GRANULE, TRAILER_BYTES};
 use super::origin::Origin;
+use super::slab::Slab;
 use super::space::LARGE;
 use super::span::{Kind, Span};
 use super::state::{self, Flags, State, StateCell};
@@ -29,7 +29,7 @@ pub(super) enum Home {
 impl Object {
     #[inline(always)]
     pub(super) fn small(slot: Address, class: Class) -> Self {
-        // SAFETY: callers pass a slot of a block.
+        // SAFETY: callers pass a slot of a slab.
         let state = unsafe { state::cell(slot) };
         Self {
             extent: Extent::new(slot, class.shape().slot_bytes),
@@ -49,8 +49,8 @@ impl Object {
 
     #[inline(always)]
     pub fn containing(address: Address) -> Option<Self> {
-        match Block::containing(address) {
-            Some(block) => Some(Self::small(block.slot_containing(address)?, block.class)),
+        match Slab::containing(address) {
+            Some(slab) => Some(Self::small(slab.slot_containing(address)?, slab.class)),
             None => LARGE.span_at(address).map(Self::large),
         }
     }
@@ -128,10 +128,9 @@ impl Object {
 
 /// Visits every slot and large object.
 pub fn for_each_object(stopped: &Stopped, mut visit: impl FnMut(Object)) {
-    for block in Block::all(stopped) {
-        block
-            .slots()
-            .for_each(|slot| visit(Object::small(slot, block.class)));
+    for slab in Slab::all(stopped) {
+        slab.slots()
+            .for_each(|slot| visit(Object::small(slot, slab.class)));
     }
     large_objects(stopped).for_each(visit);
 }
@@ -142,11 +141,10 @@ pub fn large_objects(stopped: &Stopped) -> impl Iterator<Item = Object> {
 
 /// The slots and large objects that may have untouched pages.
 pub fn sparse_objects(stopped: &Stopped) -> impl Iterator<Item = Object> {
-    let blocks = Block::all(stopped).filter(|block| block.class.may_be_sparse());
-    let slots = blocks.flat_map(|block| {
-        block
-            .slots()
-            .map(move |slot| Object::small(slot, block.class))
+    let slabs = Slab::all(stopped).filter(|slab| slab.class.may_be_sparse());
+    let slots = slabs.flat_map(|slab| {
+        slab.slots()
+            .map(move |slot| Object::small(slot, slab.class))
     });
     slots.chain(large_objects(stopped))
 }
@@ -155,7 +153,7 @@ pub fn sparse_objects(stopped: &Stopped) -> impl Iterator<Item = Object> {
 pub fn for_each_object_in(_: &Stopped, mut extent: Extent, mut visit: impl FnMut(Object)) {
     while !extent.is_empty() {
         let object = Object::containing(extent.start);
-        let gap = if Block::containing(extent.start).is_some() {
+        let gap = if Slab::containing(extent.start).is_some() {
             GRANULE
         } else {
             PAGE

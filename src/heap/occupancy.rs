@@ -1,22 +1,22 @@
 //! What the spans in a chunk hold, for whoever changes its backing. No lock of the heap may be held.
 
-use super::block::Block;
 use super::chunks::CHUNK_BYTES;
+use super::slab::Slab;
 use super::space::{LARGE, SMALL};
 use super::span::Span;
 use super::{arena, old};
 use crate::base::{Extent, Stopped, WORD};
 
-fn blocks_in(stopped: &Stopped, chunk: Extent) -> impl Iterator<Item = Block> {
-    SMALL.spans_in(stopped, chunk).filter_map(Block::of)
+fn slabs_in(stopped: &Stopped, chunk: Extent) -> impl Iterator<Item = Slab> {
+    SMALL.spans_in(stopped, chunk).filter_map(Slab::of)
 }
 
 /// Turns the chunk's garbage into free room.
 pub fn sweep(stopped: &Stopped, chunk: Extent) {
-    for block in blocks_in(stopped, chunk).filter(|block| !block.span.tenured.get()) {
-        arena::sweep_block(block.span);
+    for slab in slabs_in(stopped, chunk).filter(|slab| !slab.span.tenured.get()) {
+        arena::sweep_slab(slab.span);
     }
-    blocks_in(stopped, chunk).for_each(|block| block.cells().free_condemned(stopped));
+    slabs_in(stopped, chunk).for_each(|slab| slab.cells().free_condemned(stopped));
 }
 
 /// Visits the free spans that are mapped.
@@ -35,7 +35,7 @@ pub fn bytes_in_use(stopped: &Stopped, chunk: Extent, free_bytes: usize) -> Opti
             in_use += extent.intersect(chunk).len() * taken / slots;
         }
     };
-    for Block { span, .. } in blocks_in(stopped, chunk) {
+    for Slab { span, .. } in slabs_in(stopped, chunk) {
         let (taken, slots) = (span.taken.get().into(), span.slots.get().into());
         count(span, SMALL.extent_of(span), taken, slots);
     }
@@ -46,13 +46,13 @@ pub fn bytes_in_use(stopped: &Stopped, chunk: Extent, free_bytes: usize) -> Opti
     (covered == CHUNK_BYTES).then_some(in_use)
 }
 
-/// The bytes in the chunk's blocks that a collection found unreachable, and kept.
+/// The bytes in the chunk's slabs that a collection found unreachable, and kept.
 pub fn unreached_bytes(stopped: &Stopped, chunk: Extent) -> usize {
-    let share = |block: Block| {
-        let bytes = SMALL.extent_of(block.span).intersect(chunk).len();
-        bytes * block.cells().count_unreached() / usize::from(block.span.slots.get())
+    let share = |slab: Slab| {
+        let bytes = SMALL.extent_of(slab.span).intersect(chunk).len();
+        bytes * slab.cells().count_unreached() / usize::from(slab.span.slots.get())
     };
-    blocks_in(stopped, chunk).map(share).sum()
+    slabs_in(stopped, chunk).map(share).sum()
 }
 
 /// Brings the free lists into line with the chunks that are file-backed.
@@ -61,11 +61,11 @@ pub fn sort_free_spans(stopped: &Stopped) {
     LARGE.sort_stranded(stopped);
 }
 
-/// A run of chunks with the rest of the blocks at its ends, and at least a word on either side.
+/// A run of chunks with the rest of the slabs at its ends, and at least a word on either side.
 pub fn with_margins(run: Extent) -> Extent {
-    let block_at = |address| SMALL.span_at(address).map_or(run, |it| SMALL.extent_of(it));
+    let slab_at = |address| SMALL.span_at(address).map_or(run, |it| SMALL.extent_of(it));
     Extent::between(
-        block_at(run.start).start.min(run.start - WORD),
-        block_at(run.end - 1).end.max(run.end + WORD),
+        slab_at(run.start).start.min(run.start - WORD),
+        slab_at(run.end - 1).end.max(run.end + WORD),
     )
 }

@@ -1,7 +1,7 @@
 //! *Old* memory is never condemned, and is scanned as a root instead. Its pages are shared, with a
 //! parent or with a file, and either marking or reuse would make private copies of them.
 //!
-//! A forked child's *inherited* spans are old until it adopts them. A block that has been file-backed
+//! A forked child's *inherited* spans are old until it adopts them. A slab that has been file-backed
 //! is *tenured*, and stays so when it comes back, since unread pages may still point into it.
 
 use super::epoch;
@@ -49,21 +49,21 @@ pub fn is_tenured(address: Address) -> bool {
     SMALL.span_at(address).is_some_and(|it| it.tenured.get())
 }
 
-/// Tenures the blocks in `extent`, which must hold no garbage. Their free slots then stay unused,
+/// Tenures the slabs in `extent`, which must hold no garbage. Their free slots then stay unused,
 /// until the program frees into them.
 pub fn tenure(stopped: &Stopped, extent: Extent) {
-    for block in SMALL.spans_in(stopped, extent) {
+    for slab in SMALL.spans_in(stopped, extent) {
         HAS_TENURED.set(true);
-        block.tenured.set(true);
-        block.reopened.set(false);
+        slab.tenured.set(true);
+        slab.reopened.set(false);
     }
 }
 
-/// Makes the tenured blocks young again. No chunk may be file-backed.
+/// Makes the tenured slabs young again. No chunk may be file-backed.
 pub fn end_tenure(stopped: &Stopped) {
     if HAS_TENURED.replace(false) {
         SMALL
-            .spans(stopped, Kind::Block)
-            .for_each(|block| block.tenured.set(false));
+            .spans(stopped, Kind::Slab)
+            .for_each(|slab| slab.tenured.set(false));
     }
 }

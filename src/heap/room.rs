@@ -3,17 +3,17 @@
 //! A small object comes from the first of these that has room:
 //!
 //! 1. the thread's cache;
-//! 2. the blocks of its arena;
+//! 2. the slabs of its arena;
 //! 3. free pages that are still resident;
 //! 4. garbage that the sweep has yet to reach;
-//! 5. while the program leaks, a block that another arena can spare;
+//! 5. while the program leaks, a slab that another arena can spare;
 //! 6. clean pages, for which the heap may grow.
 //!
 //! A large object skips the steps that concern slots. Room goes back the same way: from a full
-//! cache to the blocks, from an empty block or a large object to the free pages, and from those to
+//! cache to the slabs, from an empty slab or a large object to the free pages, and from those to
 //! the kernel when `footprint` finds that they exceed their allowance.
 
-use super::class::{BLOCK_UNIT, Class, FULL_BLOCK_STEP};
+use super::class::{Class, FULL_SLAB_STEP, SLAB_UNIT};
 use super::footprint::{self, ALWAYS_KEPT};
 use super::large::{self, REMAP_BYTES};
 use super::object::{Home, Object};
@@ -21,7 +21,7 @@ use super::origin::Origin;
 use super::space::{LARGE, SMALL};
 use super::span::Kind;
 use super::state::State;
-use super::{arena, cache, chunks, counters, epoch, slack, stale, sweep, thinning};
+use super::{address_space, arena, cache, chunks, counters, epoch, stale, sweep, thinning};
 use crate::base::relaxed::Word;
 use crate::base::{Address, Extent, KIB};
 use crate::os::{Errno, HUGE_PAGE, PAGE, memory};
@@ -39,13 +39,13 @@ fn find_slots(arena: u8, class: Class, into: &mut [Address]) -> usize {
             Ok(taken) => return taken,
             Err(units) => units,
         };
-        if SMALL.dirty_bytes() >= units * BLOCK_UNIT {
-            fresh = SMALL.allocate_dirty(units, BLOCK_UNIT);
+        if SMALL.dirty_bytes() >= units * SLAB_UNIT {
+            fresh = SMALL.allocate_dirty(units, SLAB_UNIT);
         }
-        let adopts = || epoch::is_leaking() && arena::adopt_block(arena, class);
-        if fresh.is_none() && !sweep::advance_small() && !adopts() && !draw_on_reserve(units) {
+        let steals = || epoch::is_leaking() && arena::steal_slab(arena, class);
+        if fresh.is_none() && !sweep::advance_small() && !steals() && !draw_on_reserve(units) {
             fresh =
-                grow(|| SMALL.allocate_clean(units, BLOCK_UNIT, is_growing_densely(class, units)));
+                grow(|| SMALL.allocate_clean(units, SLAB_UNIT, is_growing_densely(class, units)));
             if fresh.is_none() {
                 return 0;
             }
@@ -56,15 +56,15 @@ fn find_slots(arena: u8, class: Class, into: &mut [Address]) -> usize {
 /// Moves resident pages from the large space to the small one, for a program that has faulted in a
 /// reserve by one large block and asked to keep it. Tells whether it did.
 fn draw_on_reserve(units: usize) -> bool {
-    let bytes = HUGE_PAGE.max(units * BLOCK_UNIT);
-    let has_reserve = slack::large_reserve() >= bytes && LARGE.dirty_bytes() >= bytes;
+    let bytes = HUGE_PAGE.max(units * SLAB_UNIT);
+    let has_reserve = address_space::large_reserve() >= bytes && LARGE.dirty_bytes() >= bytes;
     let Some(source) = has_reserve
         .then(|| LARGE.allocate_dirty(bytes / PAGE, PAGE))
         .flatten()
     else {
         return false;
     };
-    let Some(target) = SMALL.allocate_clean(bytes / BLOCK_UNIT, BLOCK_UNIT, false) else {
+    let Some(target) = SMALL.allocate_clean(bytes / SLAB_UNIT, SLAB_UNIT, false) else {
         LARGE.release(source, Kind::Dirty);
         return false;
     };
@@ -84,17 +84,17 @@ fn draw_on_reserve(units: usize) -> bool {
     moved
 }
 
-/// Whether the recent growth of the small space, with this block, is nearly all in slots that get
+/// Whether the recent growth of the small space, with this slab, is nearly all in slots that get
 /// touched whole. A huge page would make the untouched parts of the others resident.
 fn is_growing_densely(class: Class, units: usize) -> bool {
-    /// Rises with sparse blocks, and falls an eighth as fast with dense ones.
+    /// Rises with sparse slabs, and falls an eighth as fast with dense ones.
     static SPARSE_BYTES: Word = Word::new(0);
-    let (bytes, before) = (units * BLOCK_UNIT, SPARSE_BYTES.get());
+    let (bytes, before) = (units * SLAB_UNIT, SPARSE_BYTES.get());
     SPARSE_BYTES.set(match class.may_be_sparse() {
         true => (before + bytes).min(HUGE_PAGE / 2),
         false => before.saturating_sub(bytes / 8),
     });
-    SPARSE_BYTES.get() < HUGE_PAGE / 8 && !slack::is_limited()
+    SPARSE_BYTES.get() < HUGE_PAGE / 8 && !address_space::is_limited()
 }
 
 /// With `wipes`, pages whose last owner left pointers at their start are cleared.
@@ -165,7 +165,11 @@ pub fn resize_large(object: Address, size: usize, zeroed: bool) -> bool {
 
 /// What to add for an object that moves to grow by a small step, as it is likely to do again.
 pub fn headroom(size: usize) -> usize {
-    if slack::is_limited() { 0 } else { size / 4 }
+    if address_space::is_limited() {
+        0
+    } else {
+        size / 4
+    }
 }
 
 /// Moves a large object to where it has room for `size` bytes, without ever mapping both places.
@@ -211,7 +215,7 @@ pub fn housekeep() {
     // When most of the heap has died, the allocator would never need to look at it all.
     let mostly_garbage = used > 4 * (counters::in_use() + ALWAYS_KEPT);
     sweep::advance(if mostly_garbage {
-        used / FULL_BLOCK_STEP / 2
+        used / FULL_SLAB_STEP / 2
     } else {
         16
     });
@@ -224,13 +228,13 @@ pub fn housekeep() {
 pub fn give_back_all() -> bool {
     cache::flush();
     sweep::finish();
-    slack::update();
+    address_space::update();
     thinning::finish() | footprint::give_back_all()
 }
 
 /// Gives back the address space that a new limit would count, as far as `mallopt` allows.
 pub fn unmap_unused() {
-    slack::update();
+    address_space::update();
     footprint::trim();
     SMALL.shrink();
     LARGE.shrink();

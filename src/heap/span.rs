@@ -1,4 +1,4 @@
-//! Spans: runs of a space's units that hold one block, one large object, or nothing.
+//! Spans: runs of a space's units that hold one slab, one large object, or nothing.
 
 use super::epoch;
 use super::state::StateCell;
@@ -19,7 +19,7 @@ pub enum Kind {
     Stranded,
     /// On its way from one use to another.
     InTransit,
-    Block,
+    Slab,
     Large,
 }
 
@@ -35,17 +35,17 @@ pub struct Span {
     pub id: U32,
     kind: U8,
 
-    // For a block, guarded by the lock of its arena:
+    // For a slab, guarded by the lock of its arena:
     pub class: U8,
     pub arena: U8,
     pub listed: Flag,
     /// The span was made of clean pages, and nothing from the cursor on has ever been taken.
     pub zero_ahead: Flag,
-    /// This process has freed into the block, so it may use it even if it was inherited.
+    /// This process has freed into the slab, so it may use it even if it was inherited.
     pub reopened: Flag,
     /// How often thinning has come by since a slot was taken or freed.
     pub idle_rounds: U8,
-    /// A bit for each eighth of the block in which all states are known to be zero.
+    /// A bit for each eighth of the slab in which all states are known to be zero.
     pub empty_eighths: U8,
     /// How many of its pages thinning has given back.
     pub thinned: U8,
@@ -89,7 +89,7 @@ impl Span {
         self.kind.set(kind as u8);
     }
 
-    /// Whether a block has yet to be looked at since the latest collection.
+    /// Whether a slab has yet to be looked at since the latest collection.
     #[inline]
     pub fn may_hold_garbage(&self) -> bool {
         self.epoch.get() != epoch::current() && !self.tenured.get()

@@ -11,9 +11,9 @@
 //! allocated with its address in a register, which a collection marks. So a pause changes nothing
 //! that the interrupted path has read, and its late store undoes nothing that the pause did.
 
+use super::address_space;
 use super::class::{self, Class};
 use super::layout::{GRANULE, boundary};
-use super::slack;
 use crate::arch::vector::{Narrow, Vector};
 use crate::base::relaxed::{Flag, U8, Word};
 use crate::base::{Address, Extent, Stopped};
@@ -199,7 +199,7 @@ pub(super) fn set_fast_free(enabled: bool) {
 pub(super) fn cover(space: Extent) -> Result<(), Errno> {
     let (mut cells, before) = (cells_of(space), MAP.extent());
     // Rounding up to a huge page must be a small part of the whole.
-    let huge = cells.len() >= 4 * HUGE_PAGE && !slack::is_limited();
+    let huge = cells.len() >= 4 * HUGE_PAGE && !address_space::is_limited();
     if huge {
         cells.start = cells.start.align_down(HUGE_PAGE);
     }
@@ -217,7 +217,7 @@ pub(super) fn cover(space: Extent) -> Result<(), Errno> {
 /// Gives back the pages of the map that only `free` needed.
 ///
 /// # Safety
-/// `free` must be a part of the small space that holds no block.
+/// `free` must be a part of the small space that holds no slab.
 pub(super) unsafe fn discard(free: Extent) {
     // SAFETY: those cells are all zero, and nobody writes them.
     unsafe { memory::discard(cells_of(free).shrink_to(PAGE)) }
@@ -236,14 +236,14 @@ fn are_reserved(states: Narrow) -> Narrow {
 /// The start of `slots`, up to the first one that is taken.
 ///
 /// # Safety
-/// `slots` must lie in a block, and start at a slot.
+/// `slots` must lie in a slab, and start at a slot.
 #[inline]
 pub(super) unsafe fn available_start(slots: Extent) -> Extent {
     let cells = cells_of(slots);
     let mut at = cells.start.align_down(16);
     let mut wanted = u32::MAX << (cells.start - at);
     while at < cells.end {
-        // SAFETY: the aligned vector lies among the block's cells, and each byte is read whole.
+        // SAFETY: the aligned vector lies among the slab's cells, and each byte is read whole.
         let states = unsafe { at.as_ptr::<Narrow>().read_volatile() };
         let taken = wanted & are_taken(states).top_bits();
         if taken != 0 {
@@ -259,7 +259,7 @@ pub(super) unsafe fn available_start(slots: Extent) -> Extent {
 /// for each that starts a taken one.
 ///
 /// # Safety
-/// `line` must lie in a block, and be aligned to those granules.
+/// `line` must lie in a slab, and be aligned to those granules.
 #[inline(always)]
 pub(super) unsafe fn condemned_and_taken(line: Address) -> [u32; 2] {
     // SAFETY: the caller's promise, and each byte is read whole.
@@ -267,7 +267,7 @@ pub(super) unsafe fn condemned_and_taken(line: Address) -> [u32; 2] {
     [states.top_bits(), are_taken(states).top_bits()]
 }
 
-/// The cells of one block, worked on sixteen at a time.
+/// The cells of one slab, worked on sixteen at a time.
 #[derive(Clone, Copy)]
 pub(super) struct Cells {
     all: Extent,
@@ -277,10 +277,10 @@ pub(super) struct Cells {
 
 impl Cells {
     /// # Safety
-    /// `block` must be the extent of a block.
-    pub unsafe fn of(block: Extent, empty_eighths: u8) -> Self {
+    /// `slab` must be the extent of a slab.
+    pub unsafe fn of(slab: Extent, empty_eighths: u8) -> Self {
         Self {
-            all: cells_of(block),
+            all: cells_of(slab),
             empty_eighths,
         }
     }
@@ -313,7 +313,7 @@ impl Cells {
             let mut counts = [Narrow::all(0); N];
             for line in 0..run.len() / 64 {
                 for index in 4 * line..4 * line + 4 {
-                    // SAFETY: the pointer stays inside the block's cells.
+                    // SAFETY: the pointer stays inside the slab's cells.
                     let selected = select(unsafe { run.start.as_ptr::<Narrow>().add(index) });
                     counts = core::array::from_fn(|n| counts[n].wrapping_sub(selected[n]));
                 }
@@ -376,7 +376,7 @@ impl Cells {
     }
 
     /// # Safety
-    /// No slot of the block may be taken.
+    /// No slot of the slab may be taken.
     pub unsafe fn clear(self) {
         // SAFETY: the cells are mapped, and no other thread has a slot to write about.
         unsafe { self.all.fill(State::FREE.0) }

@@ -9,8 +9,8 @@
 //! After a collection, one cursor for each space goes once over all its spans. Allocation moves
 //! them on only as far as it needs to, and always to the end before the heap grows.
 
-use super::block::Block;
 use super::object::{Object, for_each_object, large_objects};
+use super::slab::Slab;
 use super::space::{LARGE, SMALL};
 use super::span::{Kind, Span};
 use super::state::{Flags, State};
@@ -53,10 +53,10 @@ pub struct Census {
     pub allocated_bytes: usize,
     /// The part of those that is old, and was not condemned.
     pub old_bytes: usize,
-    /// The part in file-backed blocks, which was not looked at, and so includes their free slots.
+    /// The part in file-backed slabs, which was not looked at, and so includes their free slots.
     pub file_backed_bytes: usize,
-    /// In blocks, used or not. Their state bytes are work for every collection.
-    pub block_bytes: usize,
+    /// In slabs, used or not. Their state bytes are work for every collection.
+    pub slab_bytes: usize,
     /// In thread caches.
     pub reserved_bytes: usize,
 }
@@ -67,12 +67,12 @@ pub fn condemn_all(stopped: &Stopped) -> Census {
     let mut census = Census {
         allocated_bytes: file_backed_bytes,
         file_backed_bytes,
-        block_bytes: file_backed_bytes,
+        slab_bytes: file_backed_bytes,
         ..Census::default()
     };
-    for block in Block::all(stopped) {
-        let (cells, size) = (block.cells(), block.shape().slot_bytes);
-        let [allocated, reserved] = if old::is_old(block.span) {
+    for slab in Slab::all(stopped) {
+        let (cells, size) = (slab.cells(), slab.shape().slot_bytes);
+        let [allocated, reserved] = if old::is_old(slab.span) {
             cells.free_condemned(stopped);
             let reserved = cells.count_reserved(stopped);
             let allocated = cells.count_taken() - reserved;
@@ -83,7 +83,7 @@ pub fn condemn_all(stopped: &Stopped) -> Census {
         };
         census.allocated_bytes += allocated * size;
         census.reserved_bytes += reserved * size;
-        census.block_bytes += SMALL.extent_of(block.span).len();
+        census.slab_bytes += SMALL.extent_of(slab.span).len();
     }
     for span in LARGE.spans(stopped, Kind::Large) {
         let (state, size) = (span.state.get(), LARGE.extent_of(span).len());
@@ -99,7 +99,7 @@ pub fn condemn_all(stopped: &Stopped) -> Census {
 
 /// The exact size of what is still condemned.
 pub fn condemned_bytes(stopped: &Stopped) -> usize {
-    let small = Block::all(stopped).map(|it| it.cells().count_condemned() * it.shape().slot_bytes);
+    let small = Slab::all(stopped).map(|it| it.cells().count_condemned() * it.shape().slot_bytes);
     let large = large_objects(stopped).filter(|it| it.state.get().is_condemned());
     small.chain(large.map(|it| it.extent.len())).sum()
 }
@@ -111,8 +111,8 @@ pub fn for_each_old_run(stopped: &Stopped, mut visit: impl FnMut(Extent)) {
     }
     let is_scanned = |state: State| state.is_allocated() && !state.flags().has(Flags::POINTER_FREE);
     let mut runs = Runs::new(&mut visit);
-    for block in Block::all(stopped).filter(|block| old::is_old(block.span)) {
-        let objects = block.slots().map(|slot| Object::small(slot, block.class));
+    for slab in Slab::all(stopped).filter(|slab| old::is_old(slab.span)) {
+        let objects = slab.slots().map(|slot| Object::small(slot, slab.class));
         objects
             .filter(|it| is_scanned(it.state.get()))
             .for_each(|it| runs.add(it.extent));
@@ -148,7 +148,7 @@ pub fn start(stopped: &Stopped, census: Census, live_bytes: usize) {
 pub(super) fn advance_small() -> bool {
     SMALL_CURSOR
         .advance(|id| SMALL.span_numbered(id))
-        .map(arena::sweep_block)
+        .map(arena::sweep_slab)
         .is_some()
 }
 
@@ -199,7 +199,7 @@ pub fn finish() {
 
 /// Turns every dead slot into a free one.
 pub fn free_dead_slots(stopped: &Stopped) {
-    Block::all(stopped).for_each(|block| block.cells().free_condemned(stopped));
+    Slab::all(stopped).for_each(|slab| slab.cells().free_condemned(stopped));
 }
 
 /// Overwrites the garbage, so that a program that still uses some of it fails at once.

@@ -1,12 +1,12 @@
-//! Giving back the empty pages inside blocks that a few survivors keep in use.
+//! Giving back the empty pages inside slabs that a few survivors keep in use.
 //!
-//! While blocks hold far more than is in use, a cursor goes round them. One that it finds twice
+//! While slabs hold far more than is in use, a cursor goes round them. One that it finds twice
 //! without a slot having been taken in between is not about to fill up again.
 
-use super::block::Block;
+use super::slab::Slab;
 use super::space::SMALL;
 use super::span::Span;
-use super::{arena, counters, slack, state};
+use super::{address_space, arena, counters, state};
 use crate::base::relaxed::Word;
 use crate::base::{Extent, MIB};
 use crate::os::{PAGE, memory};
@@ -18,7 +18,7 @@ static CURSOR: Word = Word::new(0);
 /// The waste that was left after the last two rounds, which further ones would not lessen.
 static SETTLED_WASTE: Word = Word::new(0);
 
-/// The resident bytes of blocks and large objects beyond what is, or is `expected` to be, in use.
+/// The resident bytes of slabs and large objects beyond what is, or is `expected` to be, in use.
 fn waste(expected: usize) -> usize {
     let resident = counters::used().saturating_sub(counters::THINNED.get());
     resident.saturating_sub(counters::in_use().max(expected))
@@ -28,7 +28,7 @@ fn waste(expected: usize) -> usize {
 pub fn advance(expected: usize) {
     let waste = waste(expected);
     SETTLED_WASTE.set(SETTLED_WASTE.get().min(waste));
-    let tolerated = (counters::in_use() / 4 + 4 * MIB).max(slack::small_reserve());
+    let tolerated = (counters::in_use() / 4 + 4 * MIB).max(address_space::small_reserve());
     if CURSOR.get() == 0 && waste - SETTLED_WASTE.get().min(waste) <= tolerated {
         return;
     }
@@ -40,9 +40,9 @@ pub fn advance(expected: usize) {
         arena::while_locked(
             span,
             || is_sparse(span) && span.idle_rounds.get() < 2,
-            |block| {
+            |slab| {
                 if span.idle_rounds.replace(span.idle_rounds.get() + 1) == 1 {
-                    thin(block);
+                    thin(slab);
                 }
             },
         );
@@ -53,7 +53,7 @@ pub fn advance(expected: usize) {
     }
 }
 
-/// Thins every sparse block at once, and tells whether that gave anything back.
+/// Thins every sparse slab at once, and tells whether that gave anything back.
 pub fn finish() -> bool {
     let before = counters::THINNED.get();
     for span in (0..).map_while(|id| SMALL.span_numbered(id)) {
@@ -66,31 +66,30 @@ fn is_sparse(span: &Span) -> bool {
     span.taken.get() <= span.slots.get() / 4
 }
 
-fn thin(block: Block) {
-    let (size, whole) = (block.shape().slot_bytes, SMALL.extent_of(block.span));
+fn thin(slab: Slab) {
+    let (size, whole) = (slab.shape().slot_bytes, SMALL.extent_of(slab.span));
     let empty_runs = || {
         let mut rest = whole;
         core::iter::from_fn(move || {
-            // SAFETY: the range lies in the block, and starts at a slot.
+            // SAFETY: the range lies in the slab, and starts at a slot.
             let run = (!rest.is_empty()).then(|| unsafe { state::available_start(rest) })?;
             rest.start = run.end + size;
             Some(run.shrink_to(PAGE))
         })
     };
-    block
-        .span
+    slab.span
         .empty_eighths
-        .set(block.cells().find_empty_eighths());
+        .set(slab.cells().find_empty_eighths());
     let pages = empty_runs().map(Extent::len).sum::<usize>() / PAGE;
-    if pages > block.span.thinned.get().into() {
+    if pages > slab.span.thinned.get().into() {
         SMALL.withdraw_huge_advice();
         for run in empty_runs().filter(|run| !run.is_empty()) {
             // SAFETY: no slot on these pages is taken, and none can be while the arena is locked.
             // The kernel refuses pages that are locked, and those may stay.
             let _ = unsafe { memory::advise(run, libc::MADV_DONTNEED) };
         }
-        block.forget_thinning();
-        block.span.thinned.set(pages as u8);
+        slab.forget_thinning();
+        slab.span.thinned.set(pages as u8);
         counters::THINNED.add(pages * PAGE);
     }
 }

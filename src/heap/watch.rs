@@ -38,19 +38,16 @@ pub(super) fn cover() {
     let _ = BITS.reserve(SMALL.extent().len() / WORD_BYTES * size_of::<u32>());
 }
 
-/// Visits the lines of a block that need a look, until `visit` returns false for them. It reads
+/// Visits the lines of a slab that need a look, until `visit` returns false for them. It reads
 /// those that `will_read` names.
 #[inline(always)]
 pub(super) fn retain_lines(
     _: &Stopped,
-    block: Extent,
+    slab: Extent,
     will_read: impl Fn(Address) -> bool,
     mut visit: impl FnMut(Address) -> bool,
 ) {
-    for start in (block.start.0..block.end.0)
-        .step_by(WORD_BYTES)
-        .map(Address)
-    {
+    for start in (slab.start.0..slab.end.0).step_by(WORD_BYTES).map(Address) {
         let word = word(start);
         let (mut left, mut done) = (!word.map_or(0, |word| word.load(Relaxed)), 0);
         // Scattered lines would each wait for memory in turn.

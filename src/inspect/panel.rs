@@ -5,10 +5,12 @@ use crate::base::Address;
 use crate::base::relaxed::{U8, Word};
 use crate::config::{self, FreeMode, Pointers, Settings, Stats};
 use crate::heap::{chunks, footprint};
-use crate::os::{confinement, gate, tls};
+use crate::os::{confinement, sandbox, tls};
 use crate::roots::skip;
 use crate::stats::{counters, last_skip};
-use cgc_abi::panel::{Figure, LOBBY_BYTES, MAGIC, TEXT_BYTES, Term, VERSION, setting, word};
+use cgc_abi::panel::{
+    Figure, LANDING_STACK_BYTES, MAGIC, TEXT_BYTES, Term, VERSION, setting, word,
+};
 use core::sync::atomic::{Ordering::Release, fence};
 
 pub static PANEL: [Word; word::END] = {
@@ -38,7 +40,7 @@ const FIGURES: &[(Figure, &[&Word], &[&Word])] = &[
 
 // In `cshim/stop/visit.c`.
 unsafe extern "C" {
-    static cgc_lobby: [u8; LOBBY_BYTES];
+    static cgc_landing_stack: [u8; LANDING_STACK_BYTES];
     fn cgc_visit();
 }
 
@@ -58,9 +60,9 @@ pub fn publish() {
         tls::WIPING_BUDGET.address_in(Address::NULL).0,
     ];
     fill(word::BUDGETS, budgets);
-    PANEL[word::LOBBY].set(Address::of(&raw const cgc_lobby).0);
+    PANEL[word::LANDING_STACK].set(Address::of(&raw const cgc_landing_stack).0);
     PANEL[word::VISIT].set(cgc_visit as *const () as usize);
-    PANEL[word::GATE].set(Address::of(&gate::STATE).0);
+    PANEL[word::SANDBOX].set(Address::of(&sandbox::STATE).0);
     PANEL[word::SKIP_CAUSE].set(Address::of(last_skip::CAUSE.as_ptr()).0);
     fence(Release);
     PANEL[word::ADDRESS].set(Address::of(PANEL.as_ptr()).0);

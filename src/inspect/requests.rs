@@ -12,7 +12,7 @@ use crate::base::Address;
 use crate::base::relaxed::Word;
 use crate::heap::room;
 use crate::os::clock::{self, SECOND};
-use crate::os::{Errno, gate};
+use crate::os::{Errno, sandbox};
 use crate::{config, stats};
 use cgc_abi::ledger::Mode;
 use cgc_abi::panel::{LEASE_SECONDS, Request, outcome, word};
@@ -46,7 +46,7 @@ pub fn poll<S: Service>() {
 #[inline(never)]
 fn attend<S: Service>() {
     // In a sandbox even the clock may be forbidden.
-    if gate::is_closed() || PANEL[word::REQUEST].get() == 0 && !has_lease_ended() {
+    if sandbox::is_active() || PANEL[word::REQUEST].get() == 0 && !has_lease_ended() {
         return;
     }
     if let Some(mut service) = S::try_take() {
@@ -125,7 +125,7 @@ fn has_lease_ended() -> bool {
 /// What the parent was asked is no concern of its child.
 pub fn after_fork_in_child<S: Service>() {
     // Most children never write to this page.
-    if PANEL[word::REQUEST].get() | PANEL[word::SESSION].get() != 0 && !gate::is_closed() {
+    if PANEL[word::REQUEST].get() | PANEL[word::SESSION].get() != 0 && !sandbox::is_active() {
         PANEL[word::REQUEST].set(0);
         end_session::<S>();
     }

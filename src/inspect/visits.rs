@@ -9,7 +9,7 @@ use crate::os::glibc::Layout;
 use crate::os::{process, thread, tls};
 use crate::roots::stacks;
 use crate::unwind::{self, WalkEnd};
-use crate::world::departures;
+use crate::world::exit_frames;
 use cgc_abi::panel::word;
 
 /// The stack that a visit may need: a frame with every register, and a cold path of `malloc`.
@@ -26,7 +26,7 @@ const MAIN_STACK_GAP: usize = 64 * MIB;
 /// `context` must be that of a wait of this thread.
 pub unsafe extern "C" fn stack_for_work(context: Context, is_wrapped: bool) -> Address {
     if thread::count().map_or(thread::is_alone(), |threads| threads == 1) {
-        departures::prepare(1);
+        exit_frames::prepare(1);
     }
     // SAFETY: the caller's promise.
     let frame @ Frame { pc, sp, .. } = unsafe { context.frame() };

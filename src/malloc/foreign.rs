@@ -5,8 +5,7 @@
 //! is linked with an allocator that has made the block, and takes it back.
 
 use crate::base::{Address, Extent, WORD};
-use crate::os::{Errno, PAGE, memory};
-use crate::roots::skip;
+use crate::os::{Errno, PAGE, memory, sandbox};
 use crate::{heap, stats};
 use spin::Once;
 
@@ -35,7 +34,7 @@ const FLAGS: usize = 7;
 /// The word before a block: the size of its chunk, and flags. Any address may be asked about, which
 /// takes a system call that a sandbox may punish.
 fn size_word(block: usize) -> Option<usize> {
-    (!skip::is_sandboxed()).then_some(())?;
+    (!sandbox::is_active()).then_some(())?;
     let mut bytes = [0; WORD];
     let copied = memory::copy(Address(block.checked_sub(WORD)?), &mut bytes);
     (copied == Ok(WORD)).then_some(usize::from_ne_bytes(bytes))

@@ -9,9 +9,10 @@ use crate::config::{self, FreeMode};
 use crate::heap::class::MAX_SMALL;
 use crate::heap::state::{Flags, State};
 use crate::heap::{Object, cache, room};
+use crate::os::sandbox;
 use crate::pace::Reason;
 use crate::process::busy::Busy;
-use crate::roots::{declared, skip};
+use crate::roots::declared;
 use crate::spare::hidden;
 use crate::world::signal_stacks;
 
@@ -67,7 +68,7 @@ extern "C" fn free_object(start: Address, _: usize, _: usize, _: usize) -> Addre
     match config::get().free {
         FreeMode::Honor => room::free(object),
         // No collection would ever end the quarantine.
-        FreeMode::Quarantine if skip::is_sandboxed() => room::free(object),
+        FreeMode::Quarantine if sandbox::is_active() => room::free(object),
         FreeMode::Quarantine => room::quarantine(object),
         FreeMode::Ignore => object.abandon(),
     }

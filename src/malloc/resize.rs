@@ -10,7 +10,7 @@ use crate::collect::pacing;
 use crate::config::{self, FreeMode};
 use crate::heap::class::MAX_SMALL;
 use crate::heap::state::{self, Flags};
-use crate::heap::{GRANULE, Object, large, room, slack};
+use crate::heap::{GRANULE, Object, address_space, large, room};
 use crate::process::busy::Busy;
 use crate::profile;
 
@@ -65,9 +65,10 @@ extern "C" fn realloc_unusual(old: Address, size: usize, site: CallSite, _: usiz
     let may_move = is_growing && honors_free && lasting == object.flags() && tracking.is_none();
     drop(tracking);
     // Moving first extends the heap's tables, which a hopeless request must not leave vast.
-    if let Some(moved) = (may_move && slack::is_limited() && size - usable <= slack::limit())
-        .then(|| room::move_large(old, size))
-        .flatten()
+    if let Some(moved) =
+        (may_move && address_space::is_limited() && size - usable <= address_space::limit())
+            .then(|| room::move_large(old, size))
+            .flatten()
     {
         return moved;
     }

@@ -4,7 +4,7 @@ use crate::base::{Address, Extent, KIB, WORD};
 use crate::collect::collect;
 use crate::heap::Object;
 use crate::os::signal::{self, Blocked};
-use crate::os::{confinement, gate, memory, tls};
+use crate::os::{confinement, memory, sandbox, tls};
 use crate::pace::Reason;
 use crate::process::busy::Busy;
 use crate::profile::{self, PageSource};
@@ -30,8 +30,8 @@ pub fn freed(object: Object) {
     mark_if(profile::freed(object));
 }
 
-pub extern "C" fn is_tracing() -> bool {
-    profile::is_tracing()
+pub extern "C" fn is_profiling() -> bool {
+    profile::is_profiling()
 }
 
 pub extern "C" fn note_pages(old: Extent, new: Extent, source: PageSource) {
@@ -58,7 +58,7 @@ fn note_growth(note: impl FnOnce()) {
     }
     // On glibc these calls make no other, so a filter may well forbid ours.
     confinement::look_for_unseen_filter();
-    if !gate::is_closed() && !signal::is_short_of_stack(STACK_BYTES) {
+    if !sandbox::is_active() && !signal::is_short_of_stack(STACK_BYTES) {
         let _blocked = Blocked::all_but_stop();
         let _busy = Busy::if_tracking();
         note();
@@ -67,7 +67,7 @@ fn note_growth(note: impl FnOnce()) {
 
 fn mark_if(is_due: bool) {
     // Any deeper, this is a signal handler, and what it interrupted may hold a lock.
-    if is_due && profile::is_tracing() && tls::BUSY.get() == 1 {
+    if is_due && profile::is_profiling() && tls::BUSY.get() == 1 {
         profile::timed(|| _ = collect(Reason::Report));
     }
 }

@@ -63,7 +63,7 @@ impl<'a> Garbage<'a> {
     }
 
     pub fn contains(&self, object: Object) -> bool {
-        // The state of a tenured block may be on a disk.
+        // The state of a tenured slab may be on a disk.
         !old::is_tenured(object.extent.start) && object.state.get().is_condemned()
     }
 

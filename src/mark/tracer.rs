@@ -344,7 +344,7 @@ impl<'a> Tracer<'a> {
         self.marked_bytes = marked_bytes;
     }
 
-    /// Drops the words that can only lead to file-backed blocks, which are never condemned.
+    /// Drops the words that can only lead to file-backed slabs, which are never condemned.
     #[inline(never)]
     fn drop_file_backed(&mut self, count: usize) -> usize {
         let mut kept = 0;

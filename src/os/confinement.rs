@@ -6,7 +6,7 @@
 //! Where that limit cannot be set or read, or the program sets it too, the wrappers of `exec` and its
 //! kin put the note in the new program's environment.
 
-use super::{cgroup, file, gate, process, sys};
+use super::{cgroup, file, process, sandbox, sys};
 use crate::base::relaxed::{Flag, Word};
 use crate::base::text::number;
 use crate::syscall;
@@ -24,9 +24,9 @@ static STRAY: Word = Word::new(0);
 /// What the filters that are in force mean for cgc.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Restrictions {
-    /// The set of [`gate::MALLOC_CALLS`] that is left, if cgc cannot collect.
+    /// The set of [`sandbox::MALLOC_CALLS`] that is left, if cgc cannot collect.
     pub only_calls: Option<u8>,
-    /// As for [`gate::REFUSED`].
+    /// As for [`sandbox::REFUSED`].
     pub refused: u16,
 }
 
@@ -37,7 +37,7 @@ impl Restrictions {
     };
     /// For a filter that could not be read.
     pub const SEVERE: Self = Self {
-        only_calls: Some(gate::MAP_AND_UNMAP),
+        only_calls: Some(sandbox::MAP_AND_UNMAP),
         refused: !0,
     };
     /// The upper half of a limit whose lower half is a note.
@@ -45,20 +45,21 @@ impl Restrictions {
 
     pub fn in_force() -> Self {
         Self {
-            only_calls: gate::only_calls(),
-            refused: gate::REFUSED.get() as u16,
+            only_calls: sandbox::only_calls(),
+            refused: sandbox::REFUSED.get() as u16,
         }
     }
 
     pub fn enforce(self) {
-        gate::REFUSED.set(self.refused.into());
-        gate::restrict(self.only_calls);
+        sandbox::REFUSED.set(self.refused.into());
+        sandbox::restrict(self.only_calls);
     }
 
     /// What is left of both.
     pub fn and(self, other: Self) -> Self {
         let refused = self.refused | other.refused;
-        let without_copying = (refused & gate::COPYING == gate::COPYING).then_some(u8::MAX >> 1);
+        let without_copying =
+            (refused & sandbox::COPYING == sandbox::COPYING).then_some(u8::MAX >> 1);
         let sets = [self.only_calls, other.only_calls, without_copying];
         Self {
             only_calls: sets.into_iter().flatten().reduce(|one, other| one & other),
@@ -94,8 +95,8 @@ impl Restrictions {
         let exchange = |new: *const [u64; 2], old: *mut [u64; 2]| {
             let arguments = [0, libc::RLIMIT_LOCKS as usize, new.addr(), old.addr(), 0, 0];
             // SAFETY: each is null or has the layout of an `rlimit`, and no filter forbids the call.
-            !gate::refuses::<{ libc::SYS_prlimit64 }>()
-                && unsafe { sys::call_past_gate(libc::SYS_prlimit64, arguments) }.is_ok()
+            !sandbox::refuses::<{ libc::SYS_prlimit64 }>()
+                && unsafe { sys::call_unchecked(libc::SYS_prlimit64, arguments) }.is_ok()
         };
         let mut limit = [0; 2];
         if !exchange(core::ptr::null(), &raw mut limit) {
@@ -119,7 +120,7 @@ impl Restrictions {
     }
 }
 
-/// For a child that is about to install a filter, and must leave its parent's gate alone. `foresee`
+/// For a child that is about to install a filter, and must leave its parent's sandbox alone. `foresee`
 /// is not called if an earlier filter of the child's may forbid that.
 pub fn hand_down_after_vfork(foresee: impl FnOnce() -> Restrictions) {
     let earlier = Restrictions::in_force()
@@ -145,7 +146,7 @@ pub extern "C" fn note_for_environment() -> u32 {
     let note = Restrictions::in_force()
         .and(Restrictions::from_note(STRAY.get()))
         .note();
-    let is_found = note == IN_LIMIT.get() && !gate::refuses::<{ libc::SYS_prlimit64 }>();
+    let is_found = note == IN_LIMIT.get() && !sandbox::refuses::<{ libc::SYS_prlimit64 }>();
     if is_found { 0 } else { note as u32 }
 }
 
@@ -167,7 +168,7 @@ pub fn note_start() {
     file::streams::note_start();
     HAD_PROC.set(file::identify_path(c"/proc/self").is_ok());
     if seccomp_mode() == Some(libc::SECCOMP_MODE_FILTER as usize) && is_service() {
-        inherited.refused |= gate::RESIDENCY;
+        inherited.refused |= sandbox::RESIDENCY;
         inherited.enforce();
         // For a child that has neither the variable nor a view of its control group.
         inherited.hand_down();
@@ -186,9 +187,9 @@ pub extern "C" fn expect_filter() {
     }
 }
 
-/// Closes the gate if an expected filter has come past our wrappers. Only a first one shows.
+/// Activates the sandbox if an expected filter has come past our wrappers. Only a first one shows.
 pub extern "C" fn look_for_unseen_filter() {
-    let is_first = || SEEN_FILTERS.get() == 0 && !gate::is_closed();
+    let is_first = || SEEN_FILTERS.get() == 0 && !sandbox::is_active();
     // Asked twice, since another thread may be installing one for all.
     if EXPECTS_FILTER.get() && is_first() && seccomp_mode() != Some(0) && is_first() {
         Restrictions::SEVERE.enforce();
@@ -204,5 +205,5 @@ pub fn had_proc() -> bool {
 /// `cgc check`. systemd's usual `SystemCallFilter=` leaves some out and kills the caller, whereas
 /// containers allow a call or return an error.
 pub fn may_ask_residency() -> bool {
-    !gate::refuses::<{ libc::SYS_mincore }>()
+    !sandbox::refuses::<{ libc::SYS_mincore }>()
 }

@@ -67,7 +67,7 @@ impl File {
     }
 
     /// Takes over closing `descriptor`.
-    pub fn adopt(descriptor: i32) -> Self {
+    pub fn own(descriptor: i32) -> Self {
         Self(descriptor)
     }
 

@@ -66,8 +66,8 @@ impl Drop for Blocked {
                 0,
                 0,
             ];
-            // SAFETY: the set is valid. The mask must come back even if the gate has closed since.
-            let _ = unsafe { sys::call_past_gate(libc::SYS_rt_sigprocmask, arguments) };
+            // SAFETY: the set is valid. The mask must come back even if a sandbox has begun since.
+            let _ = unsafe { sys::call_unchecked(libc::SYS_rt_sigprocmask, arguments) };
         }
     }
 }

@@ -1,6 +1,6 @@
 //! The raw system call, which leaves `errno` alone.
 
-use super::gate;
+use super::sandbox;
 use crate::arch::linux;
 use crate::base::{KIB, MIB};
 
@@ -49,7 +49,7 @@ impl core::fmt::Display for Errno {
     }
 }
 
-/// Lets the gate look a call up at compile time.
+/// Lets `sandbox` look a call up at compile time.
 pub struct Number<const NUMBER: i64>;
 
 /// # Safety
@@ -61,17 +61,19 @@ pub unsafe fn call<const NUMBER: i64, const N: usize>(
 ) -> Result<usize, Errno> {
     let mut arguments = [0; 6];
     arguments[..N].copy_from_slice(&given);
-    if gate::refuses::<NUMBER>() || gate::is_closed() && !gate::admits(NUMBER, &mut arguments) {
+    if sandbox::refuses::<NUMBER>()
+        || sandbox::is_active() && !sandbox::admits(NUMBER, &mut arguments)
+    {
         return Err(Errno(libc::EPERM));
     }
     // SAFETY: the caller's promise.
-    unsafe { call_past_gate(NUMBER, arguments) }
+    unsafe { call_unchecked(NUMBER, arguments) }
 }
 
 /// # Safety
 /// As for [`call`].
 #[inline(always)]
-pub unsafe fn call_past_gate(number: i64, arguments: [usize; 6]) -> Result<usize, Errno> {
+pub unsafe fn call_unchecked(number: i64, arguments: [usize; 6]) -> Result<usize, Errno> {
     // SAFETY: the caller's promise.
     let result = unsafe { linux::system_call(number, arguments) };
     match result {
@@ -81,7 +83,7 @@ pub unsafe fn call_past_gate(number: i64, arguments: [usize; 6]) -> Result<usize
 }
 
 /// `syscall!(SYS_close, fd)`: [`call`] with each argument cast to a word. The number goes on
-/// record for [`gate::own_calls`].
+/// record for [`sandbox::own_calls`].
 #[macro_export]
 macro_rules! syscall {
     ($number:ident $(, $argument:expr)* $(,)?) => {{

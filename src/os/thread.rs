@@ -2,7 +2,7 @@
 
 use super::file::{self, File};
 use super::sys::Errno;
-use super::{futex, gate, memory, process};
+use super::{futex, memory, process, sandbox};
 use crate::arch::linux;
 use crate::base::relaxed::Word;
 use crate::base::text::{Text, number, words};
@@ -128,7 +128,7 @@ pub unsafe fn spawn<F: FnOnce() -> R, R>(
         unsafe { (*packet).result = MaybeUninit::new((&raw const (*packet).body).read()()) }
     }
     const { assert!(size_of::<Packet<F, R>>() <= 32 * KIB && align_of::<Packet<F, R>>() <= 16) };
-    if gate::refuses::<SYS_clone>() {
+    if sandbox::refuses::<SYS_clone>() {
         return None;
     }
     let files = if descriptors == Descriptors::Shared {

@@ -388,7 +388,7 @@ fn work_of(usage: &Usage, cycle: &Cycle) -> usize {
     let divisor = if usage.is_worker { 8 } else { 2 };
     let scanned =
         (roots.bytes - roots.blank_bytes + census.old_bytes) / divisor + roots.blank_bytes / 8;
-    let empty_slots = census.block_bytes.saturating_sub(census.allocated_bytes);
+    let empty_slots = census.slab_bytes.saturating_sub(census.allocated_bytes);
     traced
         + scanned
         + empty_slots / GRANULE

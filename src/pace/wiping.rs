@@ -61,7 +61,11 @@ impl Wiping {
         risen: usize,
         [left, granted]: [usize; 2],
     ) {
-        let rate = if self.kept == 0 { BYTES_PER_EARLY_GROWTH } else { 1 };
+        let rate = if self.kept == 0 {
+            BYTES_PER_EARLY_GROWTH
+        } else {
+            1
+        };
         if self.level != Wipe::Nothing {
             self.credit = (self.credit - bytes as isize).max(-(MIB as isize));
         }

@@ -2,12 +2,12 @@
 
 use crate::arch::linux::AUDIT_ARCH;
 use crate::os::confinement::Restrictions;
-use crate::os::gate::{self, RESIDENCY};
+use crate::os::sandbox::{self, RESIDENCY};
 use crate::os::thread;
 use libc::*;
 
 /// The calls that the shim and our assembly make of their own accord, or in place of one that a stop
-/// has interrupted. The others are on record in [`gate::own_calls`].
+/// has interrupted. The others are on record in [`sandbox::own_calls`].
 #[rustfmt::skip]
 const OTHER_CALLS: [i64; 13] = [
     SYS_clock_gettime, SYS_clone, SYS_epoll_pwait, SYS_exit, SYS_lseek, SYS_recvmsg,
@@ -54,12 +54,12 @@ fn basic_options(number: i64) -> Option<Values> {
 /// What `filter` leaves to cgc. An empty one stands for strict mode.
 pub fn restrictions(filter: &[sock_filter]) -> Restrictions {
     let (mut is_mild, mut refused) = (true, 0);
-    for &number in gate::own_calls().iter().chain(&OTHER_CALLS) {
+    for &number in sandbox::own_calls().iter().chain(&OTHER_CALLS) {
         let verdict = match judge_all(filter, number, known_argument(number)) {
             Verdict::Fails => judge_all(filter, number, basic_options(number)).min(Verdict::Fails),
             verdict => verdict,
         };
-        match gate::group_of(number) as u16 {
+        match sandbox::group_of(number) as u16 {
             _ if verdict == Verdict::Allowed => {}
             // An error from one of these is no reason to do without the others.
             RESIDENCY if verdict == Verdict::Fails => {}
@@ -70,7 +70,7 @@ pub fn restrictions(filter: &[sock_filter]) -> Restrictions {
     let allows = |(number, arguments): (i64, [usize; 6])| {
         judge(filter, number, arguments.map(|it| Some(it as u64))) == Verdict::Allowed
     };
-    let calls = gate::MALLOC_CALLS.into_iter().rev();
+    let calls = sandbox::MALLOC_CALLS.into_iter().rev();
     let only_calls = (!is_mild).then(|| calls.fold(0, |set, it| set << 1 | u8::from(allows(it))));
     Restrictions {
         only_calls,

@@ -11,7 +11,7 @@ use crate::unwind::{self, Frame};
 use crate::{config, stats};
 
 fn may_mark() -> bool {
-    profile::is_tracing() && tls::BUSY.get() == 0 && fork::owns_memory()
+    profile::is_profiling() && tls::BUSY.get() == 0 && fork::owns_memory()
 }
 
 /// Before `_exit`, `exec` and their kin, some of which may fail.
@@ -25,13 +25,13 @@ pub extern "C" fn before_exit() {
 }
 
 pub extern "C" fn after_failed_exit() {
-    if profile::is_tracing() {
+    if profile::is_profiling() {
         life::go_on();
     }
 }
 
 fn note_end() {
-    if profile::is_tracing() {
+    if profile::is_profiling() {
         life::end();
     }
 }

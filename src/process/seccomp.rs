@@ -2,14 +2,14 @@
 //!
 //! A filter is read before it is installed, since it may bind all threads at once. If it is *mild*,
 //! which means that it allows every call that cgc cannot do without, collections go on. Otherwise the
-//! gate of `os::gate` closes to all but `malloc`'s calls. It opens again if the installation fails.
-//! A filter may bind just one thread, but the gate is the whole process's.
+//! sandbox of `os::sandbox` allows only `malloc`'s calls. It is lifted if the installation fails.
+//! A filter may bind just one thread, but the sandbox is the whole process's.
 
 use super::{bpf, start};
 use crate::base::{Address, Extent};
 use crate::config::{self, Stats};
 use crate::os::confinement::{self, Restrictions};
-use crate::os::{Lock, PAGE, fork, gate, memory, thread};
+use crate::os::{Lock, PAGE, fork, memory, sandbox, thread};
 use crate::roots::SkipCause;
 use crate::stats::{self, log, summary};
 use crate::{collect, profile};
@@ -40,7 +40,7 @@ unsafe fn read(program: *const sock_fprog) -> Restrictions {
     bpf::restrictions(steps)
 }
 
-/// What to keep to while `program` is being installed. Behind a closed gate there is no asking whether
+/// What to keep to while `program` is being installed. In an active sandbox there is no asking whether
 /// it can be read.
 fn foresee(program: *const sock_fprog) -> Restrictions {
     let is_readable = |start, bytes| {
@@ -63,7 +63,7 @@ fn foresee(program: *const sock_fprog) -> Restrictions {
         }
         let mut foreseen = read(program);
         // The kernel may yet refuse the filter, and other threads must not run out of memory meanwhile.
-        foreseen.only_calls = foreseen.only_calls.map(|it| it | gate::MAP_AND_UNMAP);
+        foreseen.only_calls = foreseen.only_calls.map(|it| it | sandbox::MAP_AND_UNMAP);
         foreseen
     }
 }
@@ -73,7 +73,7 @@ fn foresee(program: *const sock_fprog) -> Restrictions {
 pub fn before_filter(program: *const sock_fprog, is_likely: bool) -> bool {
     start::heap();
     confinement::look_for_unseen_filter();
-    if !gate::is_closed() && !fork::owns_memory() {
+    if !sandbox::is_active() && !fork::owns_memory() {
         // A child of `vfork` is about to run another program, and its parent stays free.
         confinement::hand_down_after_vfork(|| foresee(program));
         return false;
@@ -86,7 +86,7 @@ pub fn before_filter(program: *const sock_fprog, is_likely: bool) -> bool {
     filters.pending += 1;
     confinement::SEEN_FILTERS.add(1);
     let foreseen = Restrictions::in_force().and(foresee(program));
-    if foreseen.only_calls.is_some() && !gate::is_closed() && is_likely && idle.is_some() {
+    if foreseen.only_calls.is_some() && !sandbox::is_active() && is_likely && idle.is_some() {
         stats::note_last_words(SkipCause::Sandbox);
     }
     foreseen.hand_down();
@@ -125,7 +125,8 @@ pub unsafe extern "C" fn after_filter(is_installed: bool, program: *const sock_f
 
 /// Called round each call that may put the log's path out of reach.
 pub extern "C" fn keep_log_in_reach(is_before: bool) {
-    if matches!(config::get().stats, Stats::File(_)) && !gate::is_closed() && fork::owns_memory() {
+    if matches!(config::get().stats, Stats::File(_)) && !sandbox::is_active() && fork::owns_memory()
+    {
         collect::if_idle(if is_before {
             log::hold
         } else {
@@ -136,7 +137,7 @@ pub extern "C" fn keep_log_in_reach(is_before: bool) {
 
 /// Called when the program closes the `stderr` stream or starts to exit.
 pub extern "C" fn keep_stderr_in_reach() {
-    if config::get().stats == Stats::Summary && !gate::is_closed() && fork::owns_memory() {
+    if config::get().stats == Stats::Summary && !sandbox::is_active() && fork::owns_memory() {
         collect::if_idle(summary::hold_stderr);
     }
 }

@@ -1,11 +1,11 @@
-//! Bringing every thread to the cold path when tracing starts in a running process. One that
+//! Bringing every thread to the cold path when profiling starts in a running process. One that
 //! allocates slowly would otherwise go unseen for as long as its budget lasts.
 
 use crate::base::Stopped;
 use crate::os::glibc::Layout;
 use crate::os::tls;
 
-/// Also forgets the gaps of an earlier tracing.
+/// Also forgets the gaps of an earlier profile.
 pub fn end_all(_: &Stopped) {
     let Some(glibc) = Layout::find() else { return };
     let _ = glibc.for_each_thread(|thread| {

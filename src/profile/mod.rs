@@ -55,7 +55,7 @@ static TRACKER: Lock<Tracker> = Lock::new(Tracker::new());
 pub fn start() {
     let settings = config::get();
     settings.keep.map(start_keeping);
-    settings.trace.map(start_tracing);
+    settings.trace.map(start_profiling);
 }
 
 #[cold]
@@ -72,7 +72,7 @@ fn start_keeping(list: &[u8]) {
 
 #[cold]
 #[inline(never)]
-fn start_tracing(path: &[u8]) {
+fn start_profiling(path: &[u8]) {
     let mut name = Text::<PAGE>::new();
     name.push(path);
     match ledger::open(name.as_c_str()) {
@@ -93,11 +93,11 @@ fn start_tracing(path: &[u8]) {
     }
 }
 
-/// Starts tracing in a process that has been running without, and returns the address of its ledger.
+/// Starts profiling in a process that has been running without, and returns the address of its ledger.
 /// Threads take part from the next marking on. No collection may be under way.
 pub fn attach(mode: Mode) -> Result<Address, Errno> {
     let mut tracker = TRACKER.lock();
-    // A thread may have been on its way to the tracker as the last tracing ended.
+    // A thread may have been on its way to the tracker as the last profile ended.
     *tracker = Tracker::new();
     let ledger = ledger::create(mode)?;
     tracker.start(mode, Start::Attaching);
@@ -105,7 +105,7 @@ pub fn attach(mode: Mode) -> Result<Address, Errno> {
     Ok(ledger)
 }
 
-/// Undoes [`attach`], and gives back the memory: all that one tracing knows lies in the tracker and
+/// Undoes [`attach`], and gives back the memory: all that one profile knows lies in the tracker and
 /// the ledger. Blocks keep their flag, which only sends their `free` down the cold path.
 pub fn detach() {
     MODE.set(0);
@@ -124,7 +124,7 @@ fn give_up(cause: core::fmt::Arguments, remedy: &str) {
 /// Whether allocations are to be shown to [`allocated`].
 #[inline(always)]
 pub fn is_on() -> bool {
-    KEEPING.get() || is_tracing()
+    KEEPING.get() || is_profiling()
 }
 
 pub fn mode() -> Option<Mode> {
@@ -134,7 +134,7 @@ pub fn mode() -> Option<Mode> {
 }
 
 #[inline(always)]
-pub fn is_tracing() -> bool {
+pub fn is_profiling() -> bool {
     MODE.get() != 0
 }
 
@@ -216,7 +216,7 @@ pub fn allocated(object: &mut Object, size: usize, is_new_code: bool) -> bool {
     keep_if_named(*object);
     // The first blocks of each origin are few, and heads and holders are often among them.
     let is_first = is_new_code && is_sampling() && tls::SAMPLE_MEAN.get() > 0;
-    if !is_tracing() || tls::SAMPLE_GAP.get() > 0 && !is_first {
+    if !is_profiling() || tls::SAMPLE_GAP.get() > 0 && !is_first {
         return false;
     }
     if !is_sampling() && object.extent.len() <= CLEARED_BYTES {
@@ -240,7 +240,7 @@ pub fn allocated(object: &mut Object, size: usize, is_new_code: bool) -> bool {
 /// Takes note of a `realloc` that left the block where it was.
 pub fn resized(mut object: Object, size: usize, has_new_pages: bool) -> bool {
     keep_if_named(object);
-    if !is_tracing() {
+    if !is_profiling() {
         false
     } else if has_new_pages || !is_sampling() {
         // Such a block may come to be of any size without ever being allocated, so none is missed.
@@ -317,14 +317,14 @@ fn track(object: &mut Object, size: usize, weight: Weight) -> bool {
 }
 
 pub fn before_marking(roots: &Roots) {
-    if is_tracing() {
+    if is_profiling() {
         TRACKER.lock().before_marking(roots);
     }
 }
 
 /// Counts the tracked blocks that are garbage, and looks for what holds the others.
 pub fn judge(roots: &Roots, garbage: &mut Garbage) {
-    if is_tracing() {
+    if is_profiling() {
         TRACKER.lock().judge(roots, garbage);
         life::note_seen();
     }
@@ -332,7 +332,7 @@ pub fn judge(roots: &Roots, garbage: &mut Garbage) {
 
 /// The collector must have done with reading the heap.
 pub fn after_sparing(roots: &Roots, garbage: &Garbage) {
-    if is_tracing() {
+    if is_profiling() {
         TRACKER.lock().watch_lost(roots, garbage, is_dry_run());
     }
 }
@@ -366,7 +366,7 @@ pub fn finish(is_final: bool, mark: impl FnOnce() -> bool) {
 }
 
 pub fn after_fork_in_child() {
-    if is_tracing() {
+    if is_profiling() {
         unless_interrupted(|| TRACKER.lock().disown());
         life::begin();
     }

@@ -197,7 +197,7 @@ impl Wire {
         // keeps mappings from merging, and so a fault from mapping the neighbours.
         unsafe {
             let create = || syscall!(SYS_memfd_create, c"cgc".as_ptr(), libc::MFD_CLOEXEC);
-            let copy = File::adopt(file::with_spare(create)? as i32);
+            let copy = File::own(file::with_spare(create)? as i32);
             let contents = core::slice::from_raw_parts(page.as_ptr(), PAGE);
             file::write_all(copy.descriptor(), contents)?;
             self.contents = fingerprint::of_part(Extent::new(page, PAGE));

@@ -1,5 +1,5 @@
 //! The file-backed parts of the heap. The marker steps round them, and the pages that have been written
-//! since are roots. So is the rest of a block that is partly file-backed.
+//! since are roots. So is the rest of a slab that is partly file-backed.
 
 use super::memory::Reader;
 use super::skip::SkipCause;

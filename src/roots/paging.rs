@@ -1,14 +1,14 @@
 //! Faulting pages in before they are scanned. A fault can wait for a file server or a `userfaultfd`
-//! handler, which may even be a stopped thread, so an errand takes it in the collector's place.
+//! handler, which may even be a stopped thread, so a proxy takes it in the collector's place.
 
 use crate::base::Extent;
-use crate::os::errand::{self, Progress};
 use crate::os::pages::{self, PageMap, Pages};
+use crate::os::proxy::{self, Progress};
 use crate::os::{Errno, PAGE, memory, process};
 
 /// Brings in every page that can be read.
 pub fn bring_in(pages: Extent) -> Result<(), Errno> {
-    on_errand(pages, |&pages, progress| touch(pages, progress))
+    by_proxy(pages, |&pages, progress| touch(pages, progress))
 }
 
 /// Brings in the pages that are cached, if the page tables lack any.
@@ -19,20 +19,20 @@ pub fn bring_in_cached(pages: Extent, page_map: &PageMap) -> Result<(), Errno> {
     {
         return Ok(());
     }
-    on_errand(pages, |&pages, progress| {
+    by_proxy(pages, |&pages, progress| {
         let _ = pages::for_each_resident_run(pages, |run| touch(run, progress));
     })
 }
 
 /// Without a thread to spare, the scan takes the faults itself.
-fn on_errand(pages: Extent, work: fn(&Extent, &Progress)) -> Result<(), Errno> {
-    errand::FOR_ROOTS.run(pages, work).map(drop)
+fn by_proxy(pages: Extent, work: fn(&Extent, &Progress)) -> Result<(), Errno> {
+    proxy::FOR_ROOTS.run(pages, work).map(drop)
 }
 
 fn touch(pages: Extent, progress: &Progress) {
     let thread = process::thread_id();
     for page in pages.pieces(PAGE).take_while(|_| progress.goes_on()) {
-        // The other way to copy takes descriptors, which an errand that is left behind would keep.
+        // The other way to copy takes descriptors, which a proxy that is left behind would keep.
         if memory::copy_through(thread, page.start, &mut [0]).is_err() {
             memory::is_readable(page.start);
         }

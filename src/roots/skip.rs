@@ -4,7 +4,7 @@ use crate::base::Extent;
 use crate::base::relaxed::{Flag, Word};
 use crate::base::text::Text;
 use crate::os::maps::{self, Backing, Mapping};
-use crate::os::{Errno, confinement, errand, file, gate};
+use crate::os::{Errno, confinement, file, proxy, sandbox};
 use crate::world::{self, Failure};
 use core::fmt;
 
@@ -28,7 +28,7 @@ pub enum SkipCause {
 
 impl From<Errno> for SkipCause {
     fn from(error: Errno) -> Self {
-        if error == errand::STUCK {
+        if error == proxy::STUCK {
             Self::Stalled
         } else {
             Self::Refused(error)
@@ -139,15 +139,10 @@ pub extern "C" fn note_clone(flags: i32) {
     }
 }
 
-/// Whether any system call of ours may now be fatal.
-pub fn is_sandboxed() -> bool {
-    gate::is_closed()
-}
-
-/// What the wrappers know, and whether the last errand is back.
+/// What the wrappers know, and whether the last proxy is back.
 pub(super) fn check_recorded() -> Result<(), SkipCause> {
     confinement::look_for_unseen_filter();
-    if is_sandboxed() {
+    if sandbox::is_active() {
         return Err(SkipCause::Sandbox);
     }
     if DISABLED.get() != 0 {
@@ -156,7 +151,7 @@ pub(super) fn check_recorded() -> Result<(), SkipCause> {
     if let Some(&(_, reason)) = PERMANENT.iter().find(|entry| entry.0.get()) {
         return Err(reason);
     }
-    if errand::is_any_stuck() {
+    if proxy::is_any_stuck() {
         return Err(SkipCause::Stalled);
     }
     Ok(())

@@ -44,7 +44,7 @@ fn used_stretches(piece: Extent) -> Option<u64> {
         used |= (u64::MAX << first) & (u64::MAX >> (63 - last));
     })
     .ok()?;
-    // Asked last, as a page may go to swap at any time. Pause threads bring none back.
+    // Asked last, as a page may go to swap at any time. Stopped threads bring none back.
     (!may_have_swapped_pages()).then_some(used)
 }
 

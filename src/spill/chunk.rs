@@ -25,7 +25,7 @@ pub struct Record {
     pub own_pages: Word,
 }
 
-/// An eighth of a chunk. That is as long as most blocks, so it often holds one kind of object.
+/// An eighth of a chunk. That is as long as most slabs, so it often holds one kind of object.
 pub struct Part {
     pub fingerprint: U16,
     /// For how many collections that has stayed the same.

@@ -37,12 +37,12 @@ use crate::base::relaxed::Word;
 use crate::base::{Extent, MIB, Stopped};
 use crate::config;
 use crate::heap::chunks::{self, CHUNK_BYTES};
-use crate::heap::{self, altered, occupancy, old, slack};
+use crate::heap::{self, address_space, altered, occupancy, old};
 use crate::mark::Marker;
 use crate::os::{HUGE_PAGE, Table, clock};
 use crate::pace::{Round, Scope};
 use crate::roots::{self, Roots};
-use crate::stats::{self, Spill};
+use crate::stats::{self, SpillRound};
 use crate::world::{Pause, Place, World};
 use batch::Batch;
 use chunk::Chunk;
@@ -159,7 +159,7 @@ impl Spiller {
     /// Spills what was chosen, and brings back what is in use. The world runs, and no handler may
     /// run in this thread.
     pub fn carry_out(&mut self, world: &mut World) -> Round {
-        let (started, mut spill, mut round) = (clock::now(), Spill::default(), Round::Empty);
+        let (started, mut spill, mut round) = (clock::now(), SpillRound::default(), Round::Empty);
         if !self.chosen.is_empty() {
             let outcome = self
                 .refusal
@@ -193,12 +193,13 @@ impl Spiller {
         round
     }
 
-    fn spill(&mut self, world: &mut World, spill: &mut Spill) -> Result<(), Refusal> {
+    fn spill(&mut self, world: &mut World, spill: &mut SpillRound) -> Result<(), Refusal> {
         let mut rest = &self.chosen[..];
         self.files.release_unused();
         while !rest.is_empty() {
             // While it is on its way, a file is mapped twice over.
-            let most = (LARGEST_FILE.min(slack::limit() / 128) / CHUNK_BYTES).clamp(1, rest.len());
+            let most =
+                (LARGEST_FILE.min(address_space::limit() / 128) / CHUNK_BYTES).clamp(1, rest.len());
             let count = batch::fitting(&rest[..most], self.files.room());
             let chunks = rest.split_off(..count).filter(|it| !it.is_empty());
             let chunks = chunks.ok_or(Refusal::Full)?;
@@ -224,7 +225,7 @@ impl Spiller {
         Ok(())
     }
 
-    fn recall_rewritten(&mut self, world: &mut World, mut gaps: Gaps, spill: &mut Spill) {
+    fn recall_rewritten(&mut self, world: &mut World, mut gaps: Gaps, spill: &mut SpillRound) {
         for step in heap::extent().widen_to(HUGE_PAGE).pieces(STEP) {
             let mut chunks = Chunk::within(step.intersect(heap::extent()));
             if chunks.any(|it| warmth::is_rewritten(it) && !it.is_altered()) {

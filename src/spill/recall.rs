@@ -6,9 +6,9 @@ use super::obstacles::{self, MOST_MAPPINGS};
 use super::warmth;
 use crate::base::{Address, Extent, KIB, Stopped};
 use crate::heap::chunks::{self, ALTERED, ALTERED_ON_FILE, CHUNK_BYTES, FILE_BACKED, UNLISTED};
-use crate::heap::{self, slack};
+use crate::heap::{self, address_space};
 use crate::os::region::Region;
-use crate::os::{Errno, HUGE_PAGE, PAGE, confinement, fork, gate, memory, probe, thread};
+use crate::os::{Errno, HUGE_PAGE, PAGE, confinement, fork, memory, probe, sandbox, thread};
 use crate::roots::{self, SkipCause};
 use crate::world::{Pause, Place, World};
 use core::mem::MaybeUninit;
@@ -65,8 +65,8 @@ fn can_return(pause: &Pause, chunk: Chunk) -> bool {
 /// Brings back those of `chunks` that can be, and tells whether any came.
 pub fn each(pause: &Pause, chunks: impl Iterator<Item = Chunk>, gaps: &mut Gaps) -> bool {
     let due = chunks.filter(|&it| can_return(pause, it) && gaps.admit(it.extent));
-    // SAFETY: it is not altered, and the world is stopped. A failure leaves it spilled.
     due.fold(false, |any, it| {
+        // SAFETY: it is not altered, and the world is stopped. A failure leaves it spilled.
         any | unsafe { bring_back(pause, it.extent) }.is_ok()
     })
 }
@@ -128,7 +128,7 @@ pub fn is_due(pause: &Pause, chunk: Chunk) -> bool {
     warmth::is_rewritten(chunk) && can_return(pause, chunk)
 }
 
-/// Brings back the chunks of `extent` that the program has rewritten. Small blocks get their huge
+/// Brings back the chunks of `extent` that the program has rewritten. Slabs get their huge
 /// pages again, without which a hot heap is a tenth slower.
 pub fn rewritten(pause: &Pause, extent: Extent, gaps: &mut Gaps) {
     let buffer = Region::new();
@@ -136,7 +136,7 @@ pub fn rewritten(pause: &Pause, extent: Extent, gaps: &mut Gaps) {
         let due = || Chunk::within(page.intersect(heap::extent())).filter(|&it| is_due(pause, it));
         let is_whole = due().count() == HUGE_PAGE / CHUNK_BYTES
             && page.start < heap::boundary()
-            && !slack::is_limited()
+            && !address_space::is_limited()
             && buffer.reserve(HUGE_PAGE).is_ok();
         if is_whole && gaps.admit(page) {
             page.pieces(CHUNK_BYTES).for_each(read_ahead);
@@ -200,11 +200,11 @@ pub fn for_call(world: Option<&mut World>, extent: Extent, effect: Effect) {
     if movable().next().is_some() {
         let is_shared = match roots::forecast() {
             Err(SkipCause::KernelQueue | SkipCause::SharedMemoryChild) => true,
-            _ => obstacles::may_be_pinned() || !gate::is_closed() && !fork::owns_memory(),
+            _ => obstacles::may_be_pinned() || !sandbox::is_active() && !fork::owns_memory(),
         };
         // SAFETY: there is no other thread, and with a world no handler runs.
         let alone = (world.is_some() && thread::is_alone()).then(|| unsafe { Stopped::assume() });
-        let world = world.filter(|_| !is_shared && !gate::is_closed());
+        let world = world.filter(|_| !is_shared && !sandbox::is_active());
         let pause = world.and_then(|world| world.stop(Place::Anywhere).ok());
         let is_shared = is_shared || pause.as_ref().is_some_and(obstacles::is_pinned_now);
         for Chunk {

@@ -89,7 +89,7 @@ fn open_new(path: &Path, how: i32) -> Result<File, Errno> {
     let path = path.as_c_str().as_ptr();
     // SAFETY: `path` is a C string.
     unsafe { syscall!(SYS_openat, libc::AT_FDCWD, path, flags, 0o600) }
-        .map(|descriptor| File::adopt(descriptor as i32))
+        .map(|descriptor| File::own(descriptor as i32))
 }
 
 fn create_and_unlink() -> Result<File, Errno> {

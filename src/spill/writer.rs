@@ -1,5 +1,5 @@
 //! Where a file is written: out of the program's sight, so that it can neither miss a descriptor nor
-//! close ours. Unlike an errand the writer is never left behind: a busy disk can take seconds, and
+//! close ours. Unlike a proxy the writer is never left behind: a busy disk can take seconds, and
 //! memory would grow meanwhile.
 
 use super::refusal::Refusal;
@@ -8,8 +8,8 @@ use crate::base::relaxed::Word;
 use crate::os::clock::{self, MILLISECOND};
 use crate::os::region::Region;
 use crate::os::thread::{self, Descriptors};
-use crate::os::{Errno, errand, futex, process};
-use crate::stats::Spill;
+use crate::os::{Errno, futex, process, proxy};
+use crate::stats::SpillRound;
 use crate::world::Pause;
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -36,7 +36,7 @@ pub fn is_at_work() -> bool {
 pub fn run<'a, F: Fn() -> Result<R, Refusal>, R>(
     work: F,
     stop: impl FnOnce() -> Option<Pause<'a>>,
-    spill: &mut Spill,
+    spill: &mut SpillRound,
 ) -> Option<Result<R, Refusal>> {
     if thread::is_alone() {
         match work() {
@@ -48,12 +48,12 @@ pub fn run<'a, F: Fn() -> Result<R, Refusal>, R>(
         return Some(Err(error.into()));
     }
     let pause = stop()?;
-    if errand::are_copies_forbidden() {
+    if proxy::are_copies_forbidden() {
         return Some(Err(Refusal::Notified));
     }
     HAS_DROPPED_COPIES.store(0, Relaxed);
     let serve = || {
-        errand::drop_copies();
+        proxy::drop_copies();
         HAS_DROPPED_COPIES.store(1, Release);
         futex::wake(&HAS_DROPPED_COPIES, 1);
         work()

@@ -46,7 +46,7 @@ pub struct Cycle {
 
 /// What one round of spilling did.
 #[derive(Default)]
-pub struct Spill {
+pub struct SpillRound {
     pub moved_bytes: usize,
     /// The size of all the files afterwards.
     pub file_bytes: usize,
@@ -55,7 +55,7 @@ pub struct Spill {
     max_pause_ns: usize,
 }
 
-impl Spill {
+impl SpillRound {
     pub fn note_pause(&mut self, nanoseconds: usize) {
         self.pause_ns += nanoseconds;
         self.max_pause_ns = self.max_pause_ns.max(nanoseconds);
@@ -128,7 +128,7 @@ pub fn note_collection(cycle: &Cycle, pause_ns: usize) {
     );
 }
 
-pub fn note_spill(spill: &Spill) {
+pub fn note_spill(spill: &SpillRound) {
     TOTAL_PAUSE.add(spill.pause_ns);
     MAX_PAUSE.raise_to(spill.max_pause_ns);
     if spill.pause_ns > 0 {

@@ -17,7 +17,7 @@ use crate::base::relaxed::Flag;
 use crate::base::text::{Shown, Text};
 use crate::config::{self, Stats};
 use crate::os::file::{self, File};
-use crate::os::{Errno, Lock, PAGE, clock, gate, limits, process};
+use crate::os::{Errno, Lock, PAGE, clock, limits, process, sandbox};
 use core::fmt::{Display, Write};
 use resident::Resident;
 use unnoticed::unnoticed;
@@ -52,7 +52,7 @@ pub(super) fn stop_complaining() {
 
 fn given_path() -> Option<&'static [u8]> {
     match config::get().stats {
-        Stats::File(path) if !gate::is_closed() => Some(path),
+        Stats::File(path) if !sandbox::is_active() => Some(path),
         _ => None,
     }
 }

@@ -8,7 +8,7 @@ pub mod summary;
 pub mod warning;
 
 pub use counters::{
-    Cycle, Spill, Totals, note_collection, note_exit, note_invalid_free, note_last_words,
+    Cycle, SpillRound, Totals, note_collection, note_exit, note_invalid_free, note_last_words,
     note_skipped, note_spill, reset, totals,
 };
 

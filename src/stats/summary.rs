@@ -6,7 +6,7 @@ use super::warning::write_if_room;
 use crate::base::text::Text;
 use crate::config::{self, Stats};
 use crate::os::file::{self, File, Identity};
-use crate::os::{Lock, gate};
+use crate::os::{Lock, sandbox};
 use core::fmt::Display;
 use libc::STDERR_FILENO;
 
@@ -24,7 +24,7 @@ static STDERR: Lock<Stderr> = Lock::new(Stderr {
 });
 
 fn is_wanted() -> bool {
-    config::get().stats == Stats::Summary && !gate::is_closed()
+    config::get().stats == Stats::Summary && !sandbox::is_active()
 }
 
 pub(super) fn note_stderr() {

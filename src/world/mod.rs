@@ -4,7 +4,7 @@
 //! kernel's count then confirms that none is missing; only if one is do we list /proc. A parked
 //! thread can neither end nor start another, so once the count agrees it stays true.
 
-pub mod departures;
+pub mod exit_frames;
 mod failure;
 pub mod handshake;
 pub mod signal_stacks;
@@ -94,7 +94,7 @@ impl World {
         if thread::count() != Some(1) {
             self.stop_others(patience)
                 .inspect_err(|_| self.handshake.release_all())?;
-            departures::prepare(self.handshake.len());
+            exit_frames::prepare(self.handshake.len());
         }
         Ok(())
     }
@@ -158,7 +158,7 @@ impl World {
         }
     }
 
-    /// Pause threads cannot end, so if the numbers agree there is no other.
+    /// Stopped threads cannot end, so if the numbers agree there is no other.
     fn accounts_for(&self, count: usize) -> bool {
         // A worker that was there before the count, and still is, was counted.
         let workers = self.io_workers.iter();

@@ -74,9 +74,9 @@ pub fn since_1970() -> Duration {
 
 impl Process {
     pub(super) fn is_sandboxed(&self, panel: &Panel) -> Result<bool> {
-        let mut gate = [0];
-        self.read(panel[word::GATE], &mut gate)?;
-        Ok(gate != [0])
+        let mut sandbox = [0];
+        self.read(panel[word::SANDBOX], &mut sandbox)?;
+        Ok(sandbox != [0])
     }
 
     fn settings(&self, panel: &Panel) -> Result<BTreeMap<String, Value>> {

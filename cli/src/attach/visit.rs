@@ -2,13 +2,13 @@
 //! `cshim/stop/visit.c`, and any other finds the request in its next `malloc`.
 //!
 //! Invariant: the thread either goes on untouched or enters the library with a whole frame. Until
-//! its registers are set only the lobby and its budgets are written, and after that it needs
+//! its registers are set only the landing stack and its budgets are written, and after that it needs
 //! nothing from here.
 
 use std::io::{Read, Write};
 
 use anyhow::{Result, ensure};
-use cgc_abi::panel::{LOBBY_BYTES, word};
+use cgc_abi::panel::{LANDING_STACK_BYTES, word};
 use nix::libc::{self, c_uint};
 use nix::sys::ptrace;
 use nix::sys::utsname::uname;
@@ -38,7 +38,7 @@ pub fn make(process: &Process, thread: i32) -> Result<()> {
 
 fn divert(process: &Process, thread: Pid) -> Result<()> {
     ensure!(
-        is_lobby_free(process)?,
+        is_landing_stack_free(process)?,
         "a thread is running with every signal blocked"
     );
     let outcome = match stop(thread)? {
@@ -50,11 +50,11 @@ fn divert(process: &Process, thread: Pid) -> Result<()> {
 }
 
 /// A thread blocks every signal while it is there, and makes no call between leaving and erasing it.
-fn is_lobby_free(process: &Process) -> Result<bool> {
-    let lobby = process.panel()?[word::LOBBY];
+fn is_landing_stack_free(process: &Process) -> Result<bool> {
+    let landing_stack = process.panel()?[word::LANDING_STACK];
     let is_free_of = |thread: &Thread| match thread.wait() {
         _ if thread.has_ended() => true,
-        Some(wait) => wait.stack_pointer.wrapping_sub(lobby) > LOBBY_BYTES as u64,
+        Some(wait) => wait.stack_pointer.wrapping_sub(landing_stack) > LANDING_STACK_BYTES as u64,
         None => thread.takes_stops(),
     };
     Ok(Thread::all(process.id).iter().all(is_free_of))
@@ -114,7 +114,7 @@ fn enter_library(process: &Process, thread: Pid, stopped: Registers, mask: u64) 
         _ => stopped,
     };
     let all = u64::MAX;
-    let top = panel[word::LOBBY].saturating_add(LOBBY_BYTES as u64);
+    let top = panel[word::LANDING_STACK].saturating_add(LANDING_STACK_BYTES as u64);
     let frame = Frame::new(top, &saved, mask, &vector_registers(thread)?)?;
     process.write(frame.address, &frame.bytes)?;
     let arguments = [frame.address, number as u64];

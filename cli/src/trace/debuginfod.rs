@@ -115,7 +115,10 @@ fn cache() -> Option<PathBuf> {
         .or_else(|| below("HOME", ".cache/debuginfod_client"))
 }
 
-#[allow(deprecated, reason = "the other provider takes minutes to build, for public files")]
+#[allow(
+    deprecated,
+    reason = "the other provider takes minutes to build, for public files"
+)]
 fn agent() -> Agent {
     let trusted = rustls_native_certs::load_native_certs().certs;
     let trusted = trusted

@@ -26,7 +26,9 @@ pub struct Sampled {
 impl Sampled {
     pub fn new(pid: i32, name: &str, age: Duration, ended: bool, findings: &Findings) -> Self {
         let processes = findings.processes.iter();
-        let held: i64 = processes.map(|it| it.total(Quantity::Held)[it.judged]).sum();
+        let held: i64 = processes
+            .map(|it| it.total(Quantity::Held)[it.judged])
+            .sum();
         Self {
             pid,
             program: printable(name),

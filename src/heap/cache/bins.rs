@@ -90,7 +90,7 @@ fn slide_down(entries: &mut [Address], by: usize) {
 
 impl Cache {
     /// Makes this the calling thread's cache, with empty bins.
-    pub fn adopt(&mut self) {
+    pub fn install(&mut self) {
         self.reset();
         tls::CACHE.set(Address::of(self).0);
         tls::FREED_NEXT.set(Extent::of(&self.freed).start.0);

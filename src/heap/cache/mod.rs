@@ -123,7 +123,7 @@ pub(super) fn free(slot: Address, class: Class) {
     cached.unwrap_or_else(|| arena::give_back(&[slot]));
 }
 
-/// Returns everything in this thread's cache to the blocks.
+/// Returns everything in this thread's cache to the slabs.
 pub fn flush() {
     with_cache(Cache::flush);
 }

@@ -36,7 +36,7 @@ pub fn create() -> bool {
     let Some(cache) = POOL.lock().lend() else {
         return false;
     };
-    cache.adopt();
+    cache.install();
     // This may call `calloc`, which now finds the cache.
     exit_key::arm();
     true

@@ -72,7 +72,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
         Extent::new(start, units * UNIT)
     }
 
-    /// The block or large object that contains `address`.
+    /// The slab or large object that contains `address`.
     #[inline(always)]
     pub fn span_at(&self, address: Address) -> Option<&'static Span> {
         let unit = if DOWN {
@@ -83,7 +83,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
         if unit >= self.mapped_units.get() {
             return None;
         }
-        let kind = if DOWN { Kind::Block } else { Kind::Large };
+        let kind = if DOWN { Kind::Slab } else { Kind::Large };
         let confirmed = |label: &U32| {
             Some(self.descriptor(label.get())).filter(|span| span.is(kind) && span.covers(unit))
         };

@@ -10,13 +10,13 @@ mod lookup;
 mod pages;
 mod stranded;
 
-use super::class::BLOCK_UNIT;
+use super::class::SLAB_UNIT;
 use crate::base::Extent;
 use crate::os::PAGE;
 use lookup::Space;
 pub use pages::prefer_huge_page;
 
-pub static SMALL: Space<BLOCK_UNIT, true> = Space::new();
+pub static SMALL: Space<SLAB_UNIT, true> = Space::new();
 pub static LARGE: Space<PAGE, false> = Space::new();
 
 /// All the addresses at which an object might be.

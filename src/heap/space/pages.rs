@@ -4,8 +4,8 @@ use super::bins::FreeSpans;
 use super::lookup::{CHUNK_UNITS, Space};
 use crate::base::Extent;
 use crate::base::relaxed::Flag;
+use crate::heap::address_space::{self, LEAST_STEP};
 use crate::heap::layout::boundary;
-use crate::heap::slack::{self, LEAST_STEP};
 use crate::heap::span::{Kind, Span};
 use crate::heap::{chunks, state};
 use crate::os::{Errno, HUGE_PAGE, memory};
@@ -25,10 +25,10 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
 
     /// Maps at least `units` more, and returns the clean span that now ends the space.
     pub(super) fn grow(&self, free: &mut FreeSpans, units: usize) -> Option<&'static Span> {
-        slack::update();
+        address_space::update();
         let mapped = self.mapped_units.get();
-        let generous = units.max((mapped / 8).min(slack::largest_step() / UNIT));
-        let end = [(generous, slack::step()), (units, LEAST_STEP)]
+        let generous = units.max((mapped / 8).min(address_space::largest_step() / UNIT));
+        let end = [(generous, address_space::step()), (units, LEAST_STEP)]
             .into_iter()
             .map(|(more, step)| (mapped + more).next_multiple_of(step / UNIT))
             .find(|&end| self.map(end).is_ok())?;
@@ -122,7 +122,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
             // SAFETY: the merged span is free, and stays so while the lock is held.
             unsafe { state::discard(with_edges) };
         }
-        if self.extent_of(span).len() >= slack::least_unmapped() {
+        if self.extent_of(span).len() >= address_space::least_unmapped() {
             self.unmap(free, span);
         }
         extent.len()
@@ -149,18 +149,20 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
         let free = &mut *self.free.lock();
         for span in self.spans_now(Kind::Clean) {
             let is_last = span.end() == self.mapped_units.get();
-            if is_last || self.extent_of(span).len() >= slack::least_unmapped() {
+            if is_last || self.extent_of(span).len() >= address_space::least_unmapped() {
                 self.unmap(free, span);
             }
         }
     }
 
-    /// Unmaps a clean span. Without a limit, a gap among the blocks is not worth its mapping.
+    /// Unmaps a clean span. Without a limit, a gap among the slabs is not worth its mapping.
     fn unmap(&self, free: &mut FreeSpans, span: &'static Span) {
         if span.end() == self.mapped_units.get() {
-            self.unmap_end(free, span);
+            return self.unmap_end(free, span);
+        }
+        let is_worth_it = !DOWN || address_space::is_limited();
         // SAFETY: the span is free, and the lock is held.
-        } else if (!DOWN || slack::is_limited()) && unsafe { memory::unmap(self.extent_of(span)) } {
+        if is_worth_it && unsafe { memory::unmap(self.extent_of(span)) } {
             self.unlist(free, span);
             self.merge_and_list(free, span, Kind::Unmapped);
         }
@@ -168,7 +170,9 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
 
     fn unmap_end(&self, free: &mut FreeSpans, last: &'static Span) {
         let first = last.first.get() as usize;
-        let end = first.next_multiple_of(slack::step() / UNIT).min(last.end());
+        let end = first
+            .next_multiple_of(address_space::step() / UNIT)
+            .min(last.end());
         let unused = Self::extent_of_units(end, last.end() - end);
         // SAFETY: the range is free, and the lock is held.
         if !unused.is_empty() && unsafe { self.memory.cut(unused) } {

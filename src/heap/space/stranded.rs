@@ -8,7 +8,7 @@ use crate::heap::chunks::{self, FILE_BACKED};
 use crate::heap::span::{Kind, Span, SpanList};
 
 impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
-    /// The blocks or large objects that overlap `extent`.
+    /// The slabs or large objects that overlap `extent`.
     pub fn spans_in(&self, _: &Stopped, extent: Extent) -> impl Iterator<Item = &'static Span> {
         let mut extent = extent.intersect(self.extent());
         core::iter::from_fn(move || {

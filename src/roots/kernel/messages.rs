@@ -8,7 +8,7 @@ use crate::base::{Address, WORD};
 use crate::heap;
 use crate::mark::{Marker, scan};
 use crate::os::signal::Blocked;
-use crate::os::{Errno, Lock, Map};
+use crate::os::{Errno, Lock, Map, sandbox};
 use crate::roots::skip::{self, SkipCause};
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -144,7 +144,7 @@ unsafe fn update(
         let route = *route.get_or_insert_with(|| Route::find(channel, handle));
         // Signal handlers may send too.
         let _blocked = route.map(|_| Blocked::all_but_stop());
-        if skip::is_sandboxed() || route.is_err_and(Errno::is_refusal) {
+        if sandbox::is_active() || route.is_err_and(Errno::is_refusal) {
             skip::note_permanent(SkipCause::Unrecorded);
         } else if let Ok(route) = route {
             change(&mut ENTRIES.lock(), route, value);

@@ -1,12 +1,12 @@
 //! Peeking at pipes, by way of a second one that `tee` copies them to.
 //!
 //! A process that splices into a pipe holds the pipe's lock while it waits for input, and every
-//! call but `poll` waits for that lock. So the collector only polls, and an errand does the rest.
+//! call but `poll` waits for that lock. So the collector only polls, and a proxy does the rest.
 
 use super::descriptors::queued;
 use crate::base::{KIB, WORD};
-use crate::os::errand::{self, Progress};
 use crate::os::file::{self, File, streams};
+use crate::os::proxy::{self, Progress};
 use crate::os::{Errno, Lock, Table};
 use crate::syscall;
 use core::ptr::NonNull;
@@ -17,7 +17,7 @@ struct Tables {
     contents: Table<u8>,
 }
 
-/// An errand that was left behind still uses these. No cycle starts until it has ended.
+/// A proxy that was left behind still uses these. No cycle starts until it has ended.
 static TABLES: Lock<Tables> = Lock::new(Tables {
     ready: Table::new(),
     contents: Table::new(),
@@ -58,7 +58,7 @@ impl Pipes {
             return Ok(());
         }
         tables.contents.clear();
-        match errand::FOR_ROOTS
+        match proxy::FOR_ROOTS
             .run(NonNull::from(&mut *tables), copy_all)?
             .flatten()
         {
@@ -78,7 +78,7 @@ impl Pipes {
 }
 
 fn copy_all(tables: &NonNull<Tables>, progress: &Progress) -> Option<Result<(), Errno>> {
-    // SAFETY: the tables are in a static, and this errand's until it ends.
+    // SAFETY: the tables are in a static, and this proxy's until it ends.
     let Tables { ready, contents } = unsafe { &mut *tables.as_ptr() };
     if progress.keep_only(ready).is_err() {
         // The collector must do the copying, but need not be the one to find a pipe locked.
@@ -88,7 +88,7 @@ fn copy_all(tables: &NonNull<Tables>, progress: &Progress) -> Option<Result<(), 
     }
     // The program must not find a pipe still open after it has closed it, so each is closed here.
     let outcomes = ready.iter().map(|&pipe| {
-        let pipe = File::adopt(pipe);
+        let pipe = File::own(pipe);
         copy(pipe.descriptor(), contents, || progress.goes_on())
     });
     Some(outcomes.fold(Ok(()), Result::and))

@@ -7,7 +7,7 @@ use crate::heap;
 use crate::mark::Marker;
 use crate::mark::scan::{self, ADDRESS_BITS};
 use crate::os::signal::{self, Blocked};
-use crate::os::{Errno, Lock, Map, errand, tls};
+use crate::os::{Errno, Lock, Map, proxy, sandbox, tls};
 use crate::roots::skip::{self, SkipCause};
 
 /// Who has the pointer.
@@ -62,7 +62,7 @@ pub(super) fn may_point_into_heap(value: usize) -> bool {
 /// Signal handlers may call the wrapped functions too, so they are kept out meanwhile.
 fn update(change: impl FnOnce(&mut Map<Entry>) -> Result<(), Errno>) {
     let _blocked = Blocked::all_but_stop();
-    if skip::is_sandboxed() || change(&mut ENTRIES.lock()).is_err() {
+    if sandbox::is_active() || change(&mut ENTRIES.lock()).is_err() {
         skip::note_permanent(SkipCause::Unrecorded);
     }
 }
@@ -86,7 +86,7 @@ fn demote(entries: &mut Map<Entry>, key: usize) -> Result<(), Errno> {
 /// Records that `carrier` may deliver `value` with `signal`.
 pub extern "C" fn record_value(carrier: Carrier, id: usize, value: usize, signal: i32) {
     if carrier == Carrier::Notification {
-        errand::forbid_copies();
+        proxy::forbid_copies();
     }
     let entry = Entry {
         value,

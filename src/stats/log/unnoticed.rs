@@ -1,9 +1,9 @@
 //! Opening files beside a running program.
 
 use crate::os::signal::Blocked;
-use crate::os::{Errno, errand, thread};
+use crate::os::{Errno, proxy, thread};
 
-/// Does `work` in an errand's table if the program's is full, or its threads might miss a number.
+/// Does `work` in a proxy's table if the program's is full, or its threads might miss a number.
 pub(super) fn unnoticed<J: Copy + 'static, R: Copy + 'static>(
     job: J,
     work: fn(&J) -> Result<R, Errno>,
@@ -13,7 +13,7 @@ pub(super) fn unnoticed<J: Copy + 'static, R: Copy + 'static>(
         None | Some(Err(Errno(libc::EMFILE))) => {}
         Some(outcome) => return outcome,
     }
-    errand::FOR_LOG
+    proxy::FOR_LOG
         .run((job, work), |(job, work), progress| {
             progress.keep_only(&[]).ok().map(|()| work(job))
         })?

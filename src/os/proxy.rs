@@ -1,6 +1,6 @@
-//! Errands: work that may wait on another process, done by a thread that can be left behind.
+//! Proxies: work that may wait on another process, done by a thread that can be left behind.
 //!
-//! Invariant: an errand that was left behind touches nothing that anyone else uses. Its job is a
+//! Invariant: a proxy that was left behind touches nothing that anyone else uses. Its job is a
 //! copy on its own stack, it makes no further step once told, and its runner starts no other until it
 //! has ended. One that uses descriptors first takes a table of its own, so that it neither takes a
 //! number from the program nor keeps the program's other files open. Before Linux 5.9 it gets one
@@ -10,14 +10,14 @@ use super::clock::SECOND;
 use super::region::Region;
 use super::sys::Errno;
 use super::thread::{self, Descriptors, Thread, yield_now};
-use super::{Lock, confinement, file, futex, gate, glibc, process};
+use super::{Lock, confinement, file, futex, glibc, process, sandbox};
 use crate::base::KIB;
 use crate::base::relaxed::{Flag, Word};
 use crate::syscall;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicI32, AtomicU32};
 
-/// An errand made no step for a second, or one that was left behind has yet to end.
+/// A proxy made no step for a second, or one that was left behind has yet to end.
 pub const STUCK: Errno = Errno(libc::ETIME);
 const STACK_BYTES: usize = 128 * KIB;
 
@@ -29,7 +29,7 @@ pub struct Progress {
     done: AtomicU32,
 }
 
-/// Runs one errand at a time. Only the holder of the collector's lock uses one.
+/// Runs one proxy at a time. Only the holder of the collector's lock uses one.
 pub struct Runner {
     progress: Progress,
     stack: Region,
@@ -40,13 +40,13 @@ pub struct Runner {
 pub static FOR_ROOTS: Runner = Runner::new();
 pub static FOR_LOG: Runner = Runner::new();
 
-/// Whether an errand that was left behind has yet to end. Its thread could not be stopped.
+/// Whether a proxy that was left behind has yet to end. Its thread could not be stopped.
 pub fn is_any_stuck() -> bool {
     FOR_ROOTS.is_stuck() || FOR_LOG.is_stuck()
 }
 
 static COPIES_ARE_FORBIDDEN: AtomicBool = AtomicBool::new(false);
-/// The id of the process while an errand has copies of its descriptors to close, or zero.
+/// The id of the process while a proxy has copies of its descriptors to close, or zero.
 static CLOSING: AtomicI32 = AtomicI32::new(0);
 
 /// For a program that uses `mq_notify`. Any thread that closes a descriptor of a queue cancels
@@ -71,7 +71,7 @@ impl Progress {
         !self.left_behind.get()
     }
 
-    /// Gives the calling errand a table of descriptors of its own, with room for a pipe beside
+    /// Gives the calling proxy a table of descriptors of its own, with room for a pipe beside
     /// `kept`, which is sorted.
     pub fn keep_only(&self, kept: &[i32]) -> Result<(), Errno> {
         if self.has_copied_table.get() {
@@ -112,7 +112,7 @@ pub fn drop_copies() {
         let _ = file::File::open(c"/proc/thread-self/fd").and_then(|list| {
             list.for_each_number(|descriptor| {
                 if descriptor as i32 != list.descriptor() {
-                    drop(file::File::adopt(descriptor as i32));
+                    drop(file::File::own(descriptor as i32));
                 }
             })
         });
@@ -121,7 +121,7 @@ pub fn drop_copies() {
 
 fn make_room(kept: &[i32]) {
     let others = (0..).filter(|descriptor| !kept.contains(descriptor));
-    others.take(2).map(file::File::adopt).for_each(drop);
+    others.take(2).map(file::File::own).for_each(drop);
 }
 
 impl Runner {
@@ -158,7 +158,7 @@ impl Runner {
         if self.is_stuck() {
             return Err(STUCK);
         }
-        if gate::is_closed() || self.stack.reserve(STACK_BYTES).is_err() {
+        if sandbox::is_active() || self.stack.reserve(STACK_BYTES).is_err() {
             return Ok(None);
         }
         let progress = &self.progress;
@@ -174,14 +174,14 @@ impl Runner {
         } else {
             Descriptors::Shared
         };
-        let errand = move || {
+        let proxy = move || {
             let result = work(&job, progress);
             progress.done.store(1, Release);
             futex::wake(&progress.done, 1);
             result
         };
-        // SAFETY: no errand is running, so the stack is ours. It and all that is borrowed are static.
-        let Some(thread) = (unsafe { thread::spawn(self.stack.extent(), descriptors, errand) })
+        // SAFETY: no proxy is running, so the stack is ours. It and all that is borrowed are static.
+        let Some(thread) = (unsafe { thread::spawn(self.stack.extent(), descriptors, proxy) })
         else {
             return Ok(None);
         };

@@ -1,4 +1,4 @@
-//! A block: a span of the small space, cut into slots of one class.
+//! A slab: a span of the small space, cut into slots of one class.
 //!
 //! There is no free list. The state bytes say which slots are available, and a cursor roves over
 //! them, taking garbage as readily as slots that were freed.
@@ -13,14 +13,14 @@ use crate::arch::vector::Narrow;
 use crate::base::{Address, Extent, Stopped};
 use crate::os::PAGE;
 
-/// Changing a block takes the lock of its arena.
+/// Changing a slab takes the lock of its arena.
 #[derive(Clone, Copy)]
-pub struct Block {
+pub struct Slab {
     pub span: &'static Span,
     pub class: Class,
 }
 
-impl Block {
+impl Slab {
     #[inline(always)]
     pub fn of(span: &'static Span) -> Option<Self> {
         Some(Self {
@@ -34,7 +34,7 @@ impl Block {
         Self::of(SMALL.span_at(address)?)
     }
 
-    /// Every block of which no part is file-backed.
+    /// Every slab of which no part is file-backed.
     pub fn all(stopped: &Stopped) -> impl Iterator<Item = Self> {
         let [_, file_backed_bytes] = chunks::bytes();
         let (ids, searched) = match file_backed_bytes {
@@ -51,12 +51,12 @@ impl Block {
             });
         let by_id = (0..ids).filter_map(|id| SMALL.span_numbered(id));
         by_id
-            .filter(|span| span.is(Kind::Block))
+            .filter(|span| span.is(Kind::Slab))
             .chain(by_address)
             .filter_map(Self::of)
     }
 
-    /// Makes an empty block of a span in transit, whose state bytes are all zero.
+    /// Makes an empty slab of a span in transit, whose state bytes are all zero.
     pub fn format(span: &'static Span, class: Class, arena: u8) -> Self {
         span.class.set(class.number());
         span.arena.set(arena);
@@ -70,7 +70,7 @@ impl Block {
         span.taken.set(0);
         span.cursor.set(0);
         span.epoch.set(epoch::current());
-        span.set_kind(Kind::Block);
+        span.set_kind(Kind::Slab);
         Self { span, class }
     }
 
@@ -93,7 +93,7 @@ impl Block {
     }
 
     pub fn cells(self) -> Cells {
-        // SAFETY: the span is a block.
+        // SAFETY: the span is a slab.
         unsafe { Cells::of(SMALL.extent_of(self.span), self.span.empty_eighths.get()) }
     }
 
@@ -134,7 +134,7 @@ impl Block {
     pub fn next_has_pointers(self) -> bool {
         let size = self.shape().slot_bytes;
         let next = usize::from(self.span.cursor.get()) * GRANULE / size;
-        // SAFETY: the slots lie in this block, and nobody writes to an available one.
+        // SAFETY: the slots lie in this slab, and nobody writes to an available one.
         unsafe {
             let mut available = self
                 .slots()
@@ -184,14 +184,14 @@ impl Block {
             let run = if self.span.zero_ahead.get() {
                 wanted
             } else {
-                // SAFETY: the range lies in this block.
+                // SAFETY: the range lies in this slab.
                 unsafe { state::available_start(wanted) }
             };
             let count = shape.slot_at(run.len());
             let (rest, filled) = into.split_at_mut(into.len() - count);
             for (index, next) in filled.iter_mut().rev().enumerate() {
                 *next = run.start + index * shape.slot_bytes;
-                // SAFETY: the slot lies in this block, and is available.
+                // SAFETY: the slot lies in this slab, and is available.
                 unsafe { reserve(*next, shape.slot_bytes, clear) };
             }
             into = rest;
@@ -208,7 +208,7 @@ impl Block {
         (ahead.start, into)
     }
 
-    /// Looks at one slot after another, round the block if need be. Returns the new cursor.
+    /// Looks at one slot after another, round the slab if need be. Returns the new cursor.
     fn take_scattered(
         self,
         mut slot: Address,
@@ -224,11 +224,11 @@ impl Block {
                 slot = self.span.start();
             }
             *next = slot;
-            // SAFETY: the slot lies in this block.
+            // SAFETY: the slot lies in this slab.
             wanted -= usize::from(unsafe { state::cell(slot) }.get().is_available());
             slot = slot + size;
         }
-        // SAFETY: the slots lie in this block, and are available.
+        // SAFETY: the slots lie in this slab, and are available.
         into.iter()
             .rev()
             .for_each(|&slot| unsafe { reserve(slot, size, clear) });

@@ -1,9 +1,9 @@
 //! What is left of our system calls once the program has installed a seccomp filter.
 //!
-//! Invariant: behind a closed gate, cgc makes only calls that glibc's `malloc` makes too, with the
+//! Invariant: in an active sandbox, cgc makes only calls that glibc's `malloc` makes too, with the
 //! same flags, and of those only the ones that the filter is known to allow. It holds because every
 //! call of our own passes [`admits`], or `cgc_own_call` in the shim. The others fail with `EPERM`,
-//! which callers must survive anyway, since a container may answer so. An open gate answers likewise
+//! which callers must survive anyway, since a container may answer so. An open sandbox answers likewise
 //! for those of the [`OPTIONAL_CALLS`] that a filter forbids.
 
 use crate::base::relaxed::{U8, Word};
@@ -25,9 +25,9 @@ pub const MALLOC_CALLS: [(i64, [usize; 6]); 5] = [
 ];
 /// The set that no program which allocates can do without.
 pub const MAP_AND_UNMAP: u8 = 0b11;
-const CLOSED: u8 = 1 << 7;
+const ACTIVE: u8 = 1 << 7;
 
-/// Zero while the gate is open.
+/// Zero while the sandbox is not active.
 pub static STATE: U8 = U8::new(0);
 
 /// The calls without which collections can go on, in groups that are given up together. A set of
@@ -69,24 +69,24 @@ pub fn refuses<const NUMBER: i64>() -> bool {
     group != 0 && REFUSED.get() & group != 0
 }
 
-/// The set of [`MALLOC_CALLS`] that is left, if the gate is closed.
+/// The set of [`MALLOC_CALLS`] that is left, if the sandbox is active.
 pub fn only_calls() -> Option<u8> {
     Some(STATE.get())
         .filter(|&it| it != 0)
-        .map(|it| it & !CLOSED)
+        .map(|it| it & !ACTIVE)
 }
 
-/// Closes the gate to all but a set of [`MALLOC_CALLS`], or with `None` opens it.
+/// Allows only a set of [`MALLOC_CALLS`], or with `None` lifts the sandbox.
 pub fn restrict(calls: Option<u8>) {
-    STATE.set(calls.map_or(0, |calls| calls | CLOSED));
+    STATE.set(calls.map_or(0, |calls| calls | ACTIVE));
 }
 
 #[inline(always)]
-pub extern "C" fn is_closed() -> bool {
+pub extern "C" fn is_active() -> bool {
     STATE.get() != 0
 }
 
-/// Whether a call may pass the closed gate. Takes flags off it that it can do without.
+/// Whether a call is allowed in the active sandbox. Takes flags off it that it can do without.
 #[cold]
 #[inline(never)]
 pub fn admits(number: i64, arguments: &mut [usize; 6]) -> bool {
