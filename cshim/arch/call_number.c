@@ -6,7 +6,8 @@
  *
  * Invariant: a number is given only if every path to the call yields that same one. A function is decoded
  * whole, from the start that its unwinding tables give, so that no instruction is misread and none of
- * its direct jumps is missed. Whatever is not understood ends the search without a number. */
+ * its direct jumps is missed. Whatever is not understood ends the search without a number. Compilers are
+ * trusted not to enter the few instructions in question from outside, or by a table as well as from above. */
 #include "arch.h"
 #include "instructions.h"
 
@@ -91,7 +92,7 @@ static long by_caller(struct search *search, struct path path) {
     path.at = *top - CALL_BYTES, path.stack_pointer += sizeof *top;
     path.function = cgc_function_at((uintptr_t)path.at);
     struct cgc_instruction call = cgc_decode(path.at, (const uint8_t *)path.function.end);
-    bool is_direct = call.length == CALL_BYTES && call.kind == CALL && *top + call.value == callee;
+    bool is_direct = call.length == CALL_BYTES && call.kind == DIRECT_CALL && *top + call.value == callee;
     long number = is_direct ? follow(search, path) : CGC_NUMBER_UNKNOWN;
     return number < 0 && path.holder == RDI ? CGC_NUMBER_WAS_ARGUMENT : number;
 }

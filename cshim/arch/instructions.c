@@ -168,7 +168,7 @@ static void note_moves(const struct parts *parts, struct cgc_instruction *found)
 static void note_flow(char shape, const struct parts *parts, struct cgc_instruction *found) {
     int opcode = parts->map << 8 | parts->opcode;
     if (shape == 'j' || shape == 'J') {
-        found->kind = opcode == 0xE8 ? CALL : opcode == 0xE9 || opcode == 0xEB ? JUMP : BRANCH;
+        found->kind = opcode == 0xE8 ? DIRECT_CALL : opcode == 0xE9 || opcode == 0xEB ? JUMP : BRANCH;
         found->value = parts->constant;
     }
     /* `ret`, `int3`, `hlt`, `ud2`, and a jump to a computed address. */

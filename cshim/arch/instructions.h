@@ -14,9 +14,9 @@ struct cgc_instruction {
     /* Zero if the bytes are no instruction that we know. */
     uint8_t length;
     /* CONSTANT, COPY and LOAD set the one register in `written`: to `value`, to `source`, or to the word
-     * at `source` plus `value`. STORE may write `size` bytes there. BRANCH, JUMP and CALL lead `value`
-     * bytes past their end. */
-    enum __attribute__((packed)) { OTHER, NOP, CONSTANT, COPY, LOAD, STORE, BRANCH, JUMP, CALL, DEAD_END } kind;
+     * at `source` plus `value`. STORE may write `size` bytes there. BRANCH, JUMP and DIRECT_CALL lead
+     * `value` bytes past their end. */
+    enum __attribute__((packed)) { OTHER, NOP, CONSTANT, COPY, LOAD, STORE, BRANCH, JUMP, DIRECT_CALL, DEAD_END } kind;
     uint8_t source, size;
     /* A bit for each register that it may change. Where `pushed` says how, rsp is left out. */
     uint16_t written;

@@ -1,4 +1,4 @@
-/* What handler.c shares with restart.c, which repeats calls, and transfers.c, which finishes I/O. */
+/* What the files share that repeat calls and finish I/O. */
 #ifndef CGC_RESTART_H
 #define CGC_RESTART_H
 
