@@ -172,13 +172,18 @@ fn header() -> Result<String> {
         source += &function.to_token_stream().to_string();
     }
 
-    let mut config = Config::default();
-    config.language = Language::C;
-    config.header = Some(TOP.into());
-    config.trailer = Some("#pragma GCC visibility pop\n\n#endif".into());
-    (config.no_includes, config.usize_is_size_t) = (true, true);
-    (config.style, config.line_length, config.tab_width) = (Style::Tag, 120, 4);
-    config.documentation_style = DocumentationStyle::C99;
+    let mut config = Config {
+        language: Language::C,
+        header: Some(TOP.into()),
+        trailer: Some("#pragma GCC visibility pop\n\n#endif".into()),
+        no_includes: true,
+        usize_is_size_t: true,
+        style: Style::Tag,
+        line_length: 120,
+        tab_width: 4,
+        documentation_style: DocumentationStyle::C99,
+        ..Config::default()
+    };
     config.enumeration.rename_variants = RenameRule::ScreamingSnakeCase;
     config.enumeration.prefix_with_name = true;
     let renamed = &mut config.export.rename;
