@@ -317,6 +317,15 @@ fn looks_beyond_the_heap_and_tells_a_step_from_a_trend() {
 }
 
 #[test]
+fn growth_that_outlasts_the_collections_shows_though_the_program_tidies_up() {
+    let log: String = (1..=4).map(|it| collection(0, it, 20 * it)).collect();
+    let fields = r#""invalid_frees":0,"heap_bytes":1,"peak_heap_bytes":200000000"#;
+    let ending_at = |second| report(log.clone() + &record(0, second, "exit", fields), &[]).unwrap();
+    assert_has(&ending_at(10), &["not bounded: data", "went on to 191 MiB"]);
+    assert!(!ending_at(3600).contains("not bounded"));
+}
+
+#[test]
 fn a_leak_that_is_all_spared_shows() {
     let log = collections_with(|number| format!(r#""spared_bytes":{}"#, number * 40_000));
     let said = report(log.replace("8388608", "0"), &[]).unwrap();

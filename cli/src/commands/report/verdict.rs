@@ -96,7 +96,7 @@ impl History<'_> {
                 let of_live =
                     self.trend("live data", &live, &LIVE_NOISE, |it| self.live_growth(it));
                 let of_heap = self.trend("the heap", &self.heap(&live), &HEAP_NOISE, heap_growth);
-                of_live.max(of_heap)
+                of_live.max(of_heap).max(self.growth_until_exit(&live))
             }
         };
         let (series, is_private) = self.outside();
@@ -204,7 +204,32 @@ impl History<'_> {
         (Kind::LiveGrows, sentence)
     }
 
-    /// Collections grow rare while they find nothing, so much can have come before the third.
+    /// Live data that keeps growing leaves the last third without a collection, and may be freed
+    /// before the exit. The peak of the heap then shows whether it kept its pace.
+    fn growth_until_exit(&self, live: &Series) -> Option<Finding> {
+        let (&(start, first), &(time, last)) = (live.first()?, live.last()?);
+        let (end, heap) = (
+            self.samples.last()?.seconds,
+            self.series(|it| it.live_bytes.and(Some(it.heap_bytes))),
+        );
+        let gain = self
+            .peak_heap_bytes
+            .saturating_sub(heap.iter().map(|it| it.1).max()?);
+        let expected = last.saturating_sub(first) as f64 * (end - time) / (time - start);
+        let has_gone_on = time < self.last_third()
+            && rise::of(live, time - (time - start) / 3.0, &LIVE_NOISE) != Rise::None
+            && gain as f64 > expected / 4.0;
+        let sentence = format!(
+            "The leak is not bounded: data that the program still points to grew from {} to {}, and \
+             the heap went on to {}; `cgc leaks` shows where it is allocated.",
+            bytes(first),
+            bytes(last),
+            bytes(self.peak_heap_bytes)
+        );
+        has_gone_on.then_some((Kind::LiveGrows, sentence))
+    }
+
+    /// Collections become rare while they find nothing, so much can come before the third.
     fn early_growth(&self, live: &Series) -> Option<Finding> {
         let (last, heap) = (live.last()?.1, self.samples.last()?.heap_bytes);
         let is_growing = last > self.reclaimed_bytes.max(HEAP_NOISE.amount)
