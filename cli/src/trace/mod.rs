@@ -33,7 +33,7 @@ pub use notes::Subject;
 pub use sampled::Sampled;
 pub use site::{Site, Tally, counted, list_frames, printable};
 pub use symbols::{Frame, Symbols};
-pub use title::{shorten, telling_frame, title};
+pub use title::{named_frame, shorten, telling_frame, title};
 
 /// A program that runs with its blocks tracked.
 pub struct Trace {

@@ -23,6 +23,7 @@ const WRAPPER_NAMES: [&str; 5] = [
     "g_slice_alloc",
     "g_slice_alloc0",
 ];
+const POOL_WORDS: [&str; 5] = ["memory", "mem_", "pool", "arena", "slab"];
 const NAMESPACES: [&str; 8] = [
     "std::",
     "__gnu_cxx::",
@@ -44,15 +45,17 @@ pub fn title(stack: &[Frame]) -> Option<String> {
     Some(printable(&name.unwrap_or_else(|| frame.place())))
 }
 
-/// In a stripped library, that is the exported function through which the call came.
+/// An unnamed frame is judged by the exported function through which the call entered its module.
 pub fn telling_frame(stack: &[Frame]) -> Option<&Frame> {
-    let mut telling = stack.iter().filter(|frame| !is_plumbing(frame));
-    let Some(first) = telling.clone().next() else {
-        return stack.last();
-    };
-    let in_module = telling.by_ref().take_while(|it| it.module == first.module);
-    let mut named = in_module.filter(|it| it.function.is_some());
-    named.next().or(Some(first))
+    let mut frames = (0..stack.len()).map(|index| named_frame(&stack[index..]));
+    (frames.find(|it| !it.is_some_and(is_plumbing)).flatten()).or(stack.last())
+}
+
+/// The first frame or, if that has no name, the nearest in its module that has one.
+pub fn named_frame(stack: &[Frame]) -> Option<&Frame> {
+    let first = stack.first()?;
+    let mut in_module = stack.iter().take_while(|it| it.module == first.module);
+    in_module.find(|it| it.function.is_some()).or(Some(first))
 }
 
 fn is_plumbing(frame: &Frame) -> bool {
@@ -61,6 +64,7 @@ fn is_plumbing(frame: &Frame) -> bool {
     let file = frame.file.as_deref().unwrap_or_default();
     let module = frame.module_name().unwrap_or_default();
     WRAPPER_WORDS.iter().any(|word| last.contains(word))
+        || last.contains("alloc") && POOL_WORDS.iter().any(|word| last.contains(word))
         || WRAPPER_NAMES.contains(&last)
         || NAMESPACES
             .iter()
@@ -147,6 +151,10 @@ mod tests {
             "x_open"
         );
         assert_eq!(title_of(&["@libx.so", "main@a"]), "libx.so+0x0");
+        assert_eq!(
+            title_of(&["@libx.so", "x_pool_alloc@libx.so", "load@a"]),
+            "load"
+        );
         assert_eq!(title_of(&["xmalloc"]), "xmalloc");
     }
 

@@ -7,7 +7,10 @@ use super::trend::{self, Shape};
 use crate::trace::history::Process;
 use crate::units::{duration, number};
 
-const LEAST_RISE: i64 = 16;
+/// A quick job opens dozens of files as it goes, so a small rise must have taken a while.
+const LEAST_RISE: i64 = 64;
+const LEAST_SLOW_RISE: i64 = 16;
+const SLOW_SECONDS: f64 = 30.0;
 /// A history of so few slots shows no trend, so it must have risen by this much.
 const FEW_SLOTS: usize = 12;
 const LEAST_QUICK_RISE: i64 = 100;
@@ -36,7 +39,9 @@ impl Descriptors {
         // Those that are closed again at the end were in use, as connections are.
         let trend = trend::find(&levels, 0).filter(|it| {
             let rise = levels[it.to] - levels[it.from];
-            it.to == last && it.shape != Shape::Stepwise && rise >= LEAST_RISE
+            let is_slow = seconds[it.to] - seconds[it.from] >= SLOW_SECONDS;
+            let least = if is_slow { LEAST_SLOW_RISE } else { LEAST_RISE };
+            it.to == last && it.shape != Shape::Stepwise && rise >= least
         });
         let from = (trend.map(|it| it.from)).or((is_full || is_quick).then_some(first))?;
         Some(Self {

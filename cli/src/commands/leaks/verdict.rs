@@ -5,7 +5,7 @@
 
 use super::growth::Kind;
 use super::report::Report;
-use crate::trace::{counted, printable, telling_frame, title};
+use crate::trace::{counted, named_frame, printable, shorten};
 use crate::units::{bytes, duration};
 
 /// Less than this is not worth advice on its own, and may all be spared.
@@ -285,17 +285,21 @@ impl Report {
             .iter()
             .filter(|it| matches!(it.kind, Kind::Mmap | Kind::Sbrk));
         let stack = mappings.next().map_or(&[][..], |it| &it.stack);
-        let mapper = title(stack).zip(telling_frame(stack).and_then(|it| it.module_name()));
-        let mapper = mapper.map_or("The program".into(), |(name, module)| {
-            format!("`{name}` in {}", printable(module))
+        let mapper = named_frame(stack).and_then(|frame| {
+            let module = frame.module_name()?;
+            let name = frame.function.as_deref().map(shorten);
+            Some(printable(&name.map_or(module.into(), |name| {
+                format!("`{name}` in {module}")
+            })))
         });
+        let mapper = mapper.unwrap_or("the program".into());
         let share = match size > self.balance.grown_bytes / 2 {
             true => "Most",
             false => "Some",
         };
         format!(
-            "{share} of the growth is not bounded by cgc: {mapper} takes it from the system itself, as \
-             an allocator does that cgc does not replace. If that can be switched to malloc (in PHP, by \
+            "{share} of the growth is not bounded by cgc: {mapper} takes it from the system itself, like \
+             an allocator that cgc does not replace. If that can be switched to malloc (in PHP, by \
              USE_ZEND_ALLOC=0), do so and run this again to see what holds the memory."
         )
     }

@@ -394,12 +394,14 @@ fn heap_growth(span: String) -> Finding {
 
 fn outside_growth(span: String, is_private: bool) -> Finding {
     let doubt = match is_private {
-        true => "",
-        false => " In a log of this age, shared buffers that are being filled look the same.",
+        true => "A runtime's heap that is still filling looks the same.",
+        false => {
+            "So far as this older log tells, shared buffers that are being filled look the same."
+        }
     };
     let sentence = format!(
         "The growth is not bounded: memory outside cgc's heap, as in the program's own pools or \
-         another allocator, grew {span} and was still growing; `cgc leaks` shows what maps it.{doubt}"
+         another allocator, grew {span} and was still growing; `cgc leaks` shows what maps it. {doubt}"
     );
     (Kind::OutsideGrows, sentence)
 }
