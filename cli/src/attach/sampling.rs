@@ -45,7 +45,7 @@ pub struct Sampling {
     remarks: Vec<String>,
 }
 
-/// A member without a session. It is tried again ever more seldom, since it may yet run another
+/// A member without a session. It is tried again at ever longer intervals, since it may yet run another
 /// program or reach a place where it can answer.
 struct Outsider {
     member: Member,

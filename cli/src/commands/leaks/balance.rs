@@ -69,7 +69,12 @@ impl Balance {
             0 => 0,
             change => (change - held_rounding).min(0),
         };
-        let held = (growth.held[end] + held_rounding + older).max(growing);
+        // Where blocks get lost, those that no marking has seen cannot be called reachable.
+        let marked = match total(Quantity::Lost) {
+            ..=0 => end,
+            _ => end.min(process.judged),
+        };
+        let held = (growth.held[marked] + held_rounding + older).max(growing);
         let heap = total(Quantity::Heap).max(held + lost);
 
         let outside_at = |index| -> i64 { OUTSIDE.iter().map(|&it| at(it, index).max(0)).sum() };

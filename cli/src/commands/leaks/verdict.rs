@@ -257,6 +257,12 @@ impl Report {
             (
                 self.if_dominant(balance.free_bytes),
                 match self.trust.counts_all {
+                    _ if self.findings.is_reclaiming
+                        && balance.unreachable_bytes > balance.free_bytes =>
+                    {
+                        "Most of the growth is the room that lost blocks take between collections. It \
+                         is used again."
+                    }
                     true => {
                         "Most of the growth is room that the program has freed, or that lies between \
                              its blocks. Later blocks can use it."
