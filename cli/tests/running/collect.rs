@@ -46,7 +46,8 @@ fn wakes_a_wait_for_io_uring() {
     // SAFETY: without parameters the call fails, by EFAULT unless it is forbidden.
     unsafe { nix::libc::syscall(nix::libc::SYS_io_uring_setup, 1, 0_usize) };
     if nix::errno::Errno::last() != nix::errno::Errno::EFAULT {
-        return eprintln!("NOT TESTED: this needs io_uring");
+        has(false, "io_uring");
+        return;
     }
     collects(Service::start("ring"));
 }

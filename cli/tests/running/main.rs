@@ -1,4 +1,4 @@
-//! `cgc status`, `cgc collect` and `cgc leaks --pid`, on a service started with a bare `LD_PRELOAD`.
+//! The subcommands for running processes, on a service started with a bare `LD_PRELOAD`.
 
 mod collect;
 mod leaks;
@@ -7,7 +7,7 @@ mod status;
 mod switch;
 mod workers;
 
-use std::io::{self, BufRead, BufReader, Seek, Write};
+use std::io::{self, BufRead, BufReader, Seek};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdout, Command, Output, Stdio};

@@ -6,6 +6,9 @@ use serde::Serialize;
 use super::growth::{Growth, Kind};
 use crate::trace::history::Process;
 
+/// What sampling and collecting may add to each process.
+const OWN_TABLES: i64 = 1 << 20;
+
 const OUTSIDE: [Quantity; 4] = [
     Quantity::Mapped,
     Quantity::Break,
@@ -93,6 +96,10 @@ impl Balance {
             Kind::RunningThreads,
             Kind::UnjoinedThreads,
         ]);
+        // Or the tables of a hundred workers would add up to a finding.
+        let unexplained = Some(late - explained)
+            .filter(|&it| it > OWN_TABLES)
+            .unwrap_or(0);
         let outside = outside + found(&[Kind::SharedMmap]);
         for (sum, bytes) in [
             (&mut self.grown_bytes, heap + outside + other),
@@ -104,7 +111,7 @@ impl Balance {
             (&mut self.replaced_bytes, growth.replaced),
             (&mut self.rounding_bytes, lost_rounding),
             (&mut self.resident_bytes, total(Quantity::Resident)),
-            (&mut self.unexplained_bytes, late - explained),
+            (&mut self.unexplained_bytes, unexplained),
         ] {
             *sum = sum.saturating_add(bytes.max(0) as u64);
         }
