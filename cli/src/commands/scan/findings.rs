@@ -29,6 +29,8 @@ pub struct Findings {
     pub was_busy: bool,
     /// How many threads' registers are not known.
     pub unread_threads: u64,
+    /// How many threads' stacks a core lacks.
+    pub missing_stacks: u64,
 }
 
 impl Findings {
@@ -39,42 +41,35 @@ impl Findings {
         let mut threads = target.threads()?;
         let unread_threads = threads.iter().filter(|it| it.registers.is_none()).count() as u64;
         let (facts, memory) = (target.facts(), &target.memory()?);
+        let pointers = threads.iter().filter_map(|it| it.thread_pointer);
+        let is_missing =
+            |&at: &u64| facts.is_core && at != 0 && memory.touched.around(at).is_none();
+        let missing_stacks = pointers.filter(is_missing).count() as u64;
         let layout = &Layout::survey(memory, &modules, facts.may_run);
-        let stacks = &Stacks::new(memory, &modules, layout, facts, &threads);
+        let sources = &Sources {
+            memory,
+            modules: &modules,
+            layout,
+            stacks: &Stacks::new(memory, &modules, layout, facts, &threads),
+            threads: &threads,
+            kernel_words: &target.kernel_words(),
+        };
         let mut snapshot = if layout.arenas.is_empty() {
             Err(Obstacle::NoArena)
         } else if layout.areas.is_empty() {
             Err(Obstacle::Unused)
         } else {
-            let sources = Sources {
-                memory,
-                modules: &modules,
-                layout,
-                stacks,
-                threads: &threads,
-                kernel_words: &target.kernel_words(),
-            };
-            Ok(Snapshot::take(&sources, symbols)?)
+            Ok(Snapshot::take(sources, symbols)?)
         };
 
-        let (heap, nothing) = (layout.spans(), Rest::default());
-        let rest = snapshot.as_ref().map_or(&nothing, |it| &it.rest);
-        let outside = if bytes_in(memory, &rest.unreadable) > bytes_in(memory, &heap) / 2 {
-            snapshot = Err(Obstacle::Damaged);
-            let unreadable = heap.clone();
-            outside::split(
-                memory,
-                &modules,
-                stacks,
-                &heap,
-                &Rest {
-                    unreadable,
-                    ..nothing
-                },
-            )
-        } else {
-            outside::split(memory, &modules, stacks, &heap, rest)
-        };
+        let (heap, mut whole) = (layout.spans(), Rest::default());
+        let is_damaged =
+            |it: &Snapshot| bytes_in(memory, &it.rest.unreadable) > bytes_in(memory, &heap) / 2;
+        if snapshot.as_ref().is_ok_and(is_damaged) {
+            (snapshot, whole.unreadable) = (Err(Obstacle::Damaged), heap.clone());
+        }
+        let rest = snapshot.as_ref().map_or(&whole, |it| &it.rest);
+        let outside = outside::split(sources, &heap, rest, facts.is_core);
 
         let changed = target.threads_if_changed();
         let was_busy = changed.is_some();
@@ -91,6 +86,7 @@ impl Findings {
             outside,
             was_busy,
             unread_threads,
+            missing_stacks,
         })
     }
 }

@@ -8,7 +8,7 @@ use object::LittleEndian as LE;
 use object::elf::{self, FileHeader64};
 use object::read::elf::{FileHeader, ProgramHeader};
 
-use super::spans::{PAGE, Span};
+use super::spans::{PAGE, Span, Spans};
 use super::target::{ADDRESS_END, Backing, Reader, Target};
 use crate::trace::{Module, Place, Symbols, printable};
 
@@ -21,8 +21,9 @@ pub fn is_libc(path: &Path) -> bool {
 
 pub struct Loaded {
     pub module: Rc<Module>,
-    /// With the variables that start as zero.
-    pub span: Span,
+    pub start: u64,
+    /// With the variables that start as zero. Other mappings may lie between them.
+    pub segments: Spans,
     /// What is added to an address in the file.
     bias: u64,
     /// Of its thread-local variables, with room to align them.
@@ -39,8 +40,11 @@ impl Loaded {
         let headers = header.program_headers(LE, data).ok()?;
         let of_type = |kind| headers.iter().filter(move |it| it.p_type(LE) == kind);
         let first = of_type(elf::PT_LOAD).map(|it| it.p_vaddr(LE)).min()? / PAGE * PAGE;
-        let ends = of_type(elf::PT_LOAD).map(|it| it.p_vaddr(LE).saturating_add(it.p_memsz(LE)));
-        let size = Some(ends.max()? - first).filter(|&size| size <= ADDRESS_END - start)?;
+        let address = |in_file: u64| start.saturating_add(in_file - first).min(ADDRESS_END);
+        let segments = of_type(elf::PT_LOAD).map(|it| {
+            let end = it.p_vaddr(LE).saturating_add(it.p_memsz(LE));
+            address(it.p_vaddr(LE)) / PAGE * PAGE..address(end).next_multiple_of(PAGE)
+        });
         let tls = of_type(elf::PT_TLS).map(|it| it.p_memsz(LE).saturating_add(it.p_align(LE)));
         let notes = of_type(elf::PT_NOTE).filter_map(|it| it.notes(LE, data).ok()?);
         let mut notes = notes.flat_map(|notes| notes.map_while(Result::ok));
@@ -50,7 +54,8 @@ impl Loaded {
                 path: path.into(),
                 build_id: id.map_or(Vec::new(), |note| note.desc().into()),
             }),
-            span: start..start + size.next_multiple_of(PAGE),
+            start,
+            segments: segments.collect(),
             bias: start.wrapping_sub(first),
             tls_bytes: tls.max().unwrap_or(0).min(LARGEST_TLS),
         })
@@ -69,9 +74,11 @@ impl Loaded {
     }
 }
 
-/// In order, and none overlaps another.
 pub struct Modules {
+    /// In order.
     pub all: Vec<Loaded>,
+    /// Each with its index in `all`. In order, and none overlaps another.
+    segments: Vec<(Span, usize)>,
     in_program: u64,
 }
 
@@ -85,28 +92,51 @@ impl Modules {
             let start = region.span.start;
             // A small module may map its first page twice.
             let is_repeated =
-                |last: &Loaded| last.span.contains(&start) && last.module.path == *path;
+                |last: &Loaded| last.segments.around(start).is_some() && last.module.path == *path;
             if all.last().is_some_and(is_repeated) {
                 continue;
             }
-            if let Some(loaded) = Loaded::read(target, start, path) {
-                if let Some(last) = all.last_mut() {
-                    last.span.end = last.span.end.min(start);
-                }
-                all.push(loaded);
-            }
+            all.extend(Loaded::read(target, start, path));
         }
+        let mut segments = Vec::new();
+        for (index, loaded) in all.iter().enumerate() {
+            segments.extend(loaded.segments.iter().map(|span| (span, index)));
+        }
+        segments.sort_by_key(|it| it.0.start);
+        segments.dedup_by(|next, kept| next.0.start < kept.0.end);
         let in_program = target.facts().in_program;
-        Ok(Self { all, in_program })
+        Ok(Self {
+            all,
+            segments,
+            in_program,
+        })
+    }
+
+    /// The program's first.
+    pub fn segments(&self) -> Vec<(Span, &Loaded)> {
+        let mut all = Vec::from_iter(
+            self.segments
+                .iter()
+                .map(|it| (it.0.clone(), &self.all[it.1])),
+        );
+        let program = self.program().map(|it| it.start);
+        all.sort_by_key(|it| Some(it.1.start) != program);
+        all
+    }
+
+    pub fn spans(&self) -> Spans {
+        self.segments.iter().map(|it| it.0.clone()).collect()
     }
 
     #[inline]
     pub fn at(&self, address: u64) -> Option<&Loaded> {
-        if address < self.all.first()?.span.start || address >= ADDRESS_END {
+        if address < self.segments.first()?.0.start || address >= ADDRESS_END {
             return None;
         }
-        let index = self.all.partition_point(|it| it.span.end <= address);
-        self.all.get(index).filter(|it| it.span.start <= address)
+        let (span, index) = self
+            .segments
+            .get(self.segments.partition_point(|it| it.0.end <= address))?;
+        (span.start <= address).then(|| &self.all[*index])
     }
 
     pub fn place(&self, address: u64) -> Option<Place> {

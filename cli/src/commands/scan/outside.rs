@@ -4,11 +4,9 @@ use std::cmp::Reverse;
 
 use serde::Serialize;
 
-use super::heap::Rest;
-use super::modules::Modules;
+use super::heap::{Rest, Sources};
 use super::spans::{PAGE, Span, Spans};
-use super::stacks::Stacks;
-use super::target::{Backing, Memory};
+use super::target::Backing;
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -33,13 +31,13 @@ pub struct Part {
 }
 
 /// `heap` is all that is the allocator's, of which `rest` names the parts that hold no chunks.
-pub fn split(
-    memory: &Memory,
-    modules: &Modules,
-    stacks: &Stacks,
-    heap: &Spans,
-    rest: &Rest,
-) -> Vec<Part> {
+pub fn split(sources: &Sources, heap: &Spans, rest: &Rest, is_core: bool) -> Vec<Part> {
+    let Sources {
+        memory,
+        modules,
+        stacks,
+        ..
+    } = sources;
     let mut parts = Vec::new();
     // Takes its share out of the pages that are left.
     let mut claim = |kind: Kind, left: &mut Spans, spans: Vec<Span>| {
@@ -53,6 +51,14 @@ pub fn split(
         parts.extend((bytes > 0).then_some(Part { kind, bytes, count }));
     };
     let left = &mut memory.touched.clone();
+    if is_core {
+        // Which of their pages it holds says nothing of which took memory.
+        let files = memory
+            .regions
+            .iter()
+            .filter(|it| !it.is_writable && matches!(it.backing, Backing::File { .. }));
+        *left = left.without(&files.map(|it| it.span.clone()).collect());
+    }
     claim(Kind::Sbrk, left, rest.foreign.iter().collect());
     claim(Kind::UnreadableHeap, left, rest.unreadable.iter().collect());
     *left = left.without(heap);
@@ -68,7 +74,7 @@ pub fn split(
         left,
         stacks.ended.iter().cloned().map(in_pages).collect(),
     );
-    let images = Spans::from_iter(modules.all.iter().map(|it| it.span.clone()));
+    let images = modules.spans();
     let in_modules = |is_writable: bool| {
         let regions = memory
             .regions

@@ -63,7 +63,7 @@ static void *fill_cache(void *unused) {
     static __thread void *blocks[64 * 7];
     for (int i = 0; i < 64 * 7; i++) blocks[i] = block(FREE, 24 + i / 7 * 16);
     for (int i = 0; i < 64 * 7; i++) free(blocks[i]), blocks[i] = NULL;
-    wipe_stack(), pthread_barrier_wait(&built);
+    wipe_stack(), count(OUTSIDE, 40960), pthread_barrier_wait(&built);
     for (;;) pause();
     return unused;
 }

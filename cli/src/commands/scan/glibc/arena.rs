@@ -110,7 +110,7 @@ impl Arena {
 impl Area {
     pub(super) fn with_top_of(mut self, memory: &Memory, arena: &Arena) -> Self {
         let top = arena.top(memory);
-        if top >= self.first && top % HEADER == 0 && top < self.span.end {
+        if top >= self.first && top.is_multiple_of(HEADER) && top < self.span.end {
             (self.top, self.top_field) = (top, Some(arena.top_field()));
         }
         self

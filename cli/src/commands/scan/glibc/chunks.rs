@@ -132,21 +132,20 @@ fn is_fence(window: &Window, at: u64) -> bool {
     size_in(window.word(at + WORD)) == HEADER
 }
 
-/// The end of a mapped piece of the main arena: its chunks lead to the top or to a fence.
+/// The end of a mapped piece of the main arena: its chunks lead to the top, to a fence, or at least
+/// a convincing way.
 pub fn end_of_piece(window: &mut Window, room: Span, top: u64) -> Option<u64> {
-    let mut at = room.start;
-    loop {
+    let (mut at, mut count) = (room.start, 0);
+    while let Some(chunk) = chunk_at(window, AreaKind::Main, at, room.end).filter(|_| at != top) {
+        (at, count) = (chunk.span.end, count + 1);
         approach(window, at, room.end);
-        let end = if at == top {
-            at.saturating_add(size_in(window.word(at + WORD)))
-        } else if is_fence(window, at) {
-            (at + HEADER).next_multiple_of(PAGE)
-        } else {
-            at = chunk_at(window, AreaKind::Main, at, room.end)?.span.end;
-            continue;
-        };
-        return (end > at && end <= room.end && end % PAGE == 0).then_some(end);
     }
+    let end = match at == top {
+        true => at.saturating_add(size_in(window.word(at + WORD))),
+        false => at + HEADER,
+    };
+    let is_piece = at == top || is_fence(window, at) || count >= CONVINCING;
+    is_piece.then(|| end.clamp(room.start + 1, room.end).next_multiple_of(PAGE))
 }
 
 /// Visits chunks that cover `area.first..area.span.end`, or more if the area has grown.
@@ -198,7 +197,7 @@ pub fn walk(
 /// Whether only fence posts are left, or a top that has moved since the survey.
 fn ends_here(window: &Window, area: &Area, at: u64, top: u64) -> bool {
     let end = at.saturating_add(size_in(window.word(at + WORD)));
-    let has_moved = end > top && (end % PAGE == 0 || at >= area.top);
+    let has_moved = end > top && (end.is_multiple_of(PAGE) || at >= area.top);
     area.span.end.saturating_sub(at) <= 3 * HEADER || area.may_grow && has_moved
 }
 

@@ -12,7 +12,7 @@ const LONGEST_NAME: usize = 256;
 /// The tree's root node, which a variable of the C library's points to.
 pub fn old_values(memory: &Memory, modules: &Modules) -> Option<u64> {
     let (mut window, mut found) = (memory.window(), None);
-    for span in memory.written.within(modules.libc()?.span.clone()) {
+    for span in (modules.libc()?.segments.iter()).flat_map(|it| memory.written.within(it)) {
         window.for_each_piece(span, |_, bytes| {
             let mut words = bytes.chunks_exact(8).map(|word| word_at(word, 0));
             found = found.or_else(|| words.find(|&word| is_tree(memory, word)));
@@ -29,7 +29,7 @@ fn is_tree(memory: &Memory, node: u64) -> bool {
 
 fn is_node(memory: &Memory, node: u64) -> bool {
     let size = || size_in(memory.word(node.wrapping_sub(WORD)));
-    if node % HEADER != 0 || !(SMALLEST..=SMALLEST + HEADER).contains(&size()) {
+    if !node.is_multiple_of(HEADER) || !(SMALLEST..=SMALLEST + HEADER).contains(&size()) {
         return false;
     }
     let (key, mut text) = (memory.word(node), [0; LONGEST_NAME]);

@@ -34,8 +34,7 @@ pub struct Layout {
 
 impl Layout {
     pub fn survey(memory: &Memory, modules: &Modules, may_grow: bool) -> Self {
-        let globals = modules.all.iter().map(|it| it.span.clone()).collect();
-        let anonymous = memory.anonymous().without(&globals);
+        let anonymous = memory.anonymous().without(&modules.spans());
         let mut layout = Self {
             arenas: Vec::from_iter(Arena::find_main(memory)),
             ..Self::default()
@@ -78,7 +77,7 @@ impl Layout {
             let span = room.start..room.start + size;
             return (span.end <= room.end).then(|| Area::new(AreaKind::Mapped, span));
         }
-        if room.start % HEAP_ALIGNMENT == 0
+        if room.start.is_multiple_of(HEAP_ALIGNMENT)
             && let Some(arena) = Arena::of_threads(memory, first)
             && (PAGE..=LARGEST_HEAP).contains(&size)
             && size % PAGE == 0
@@ -144,7 +143,7 @@ fn main_area(memory: &Memory, arena: &Arena, anonymous: &Spans) -> Option<Area> 
     let top = arena.top(memory);
     let run = anonymous.around(top)?;
     let end = top.saturating_add(chunks::size_in(memory.word(top + WORD)));
-    let is_sound = end > top && end <= run.end && end % PAGE == 0;
+    let is_sound = end > top && end <= run.end && end.is_multiple_of(PAGE);
     let span = run.start..if is_sound { end } else { run.end };
     Some(Area::new(AreaKind::Main, span).with_top_of(memory, arena))
 }

@@ -28,7 +28,7 @@ impl ControlBlock {
                 let (start, size) = (window.word(field), window.word(field + WORD));
                 let above = start.checked_add(size)?.checked_sub(address)?;
                 let is_stack =
-                    start > 0 && start < address && (SIZE / 2..2 * PAGE).contains(&above);
+                    size < start && start < address && (SIZE / 2..2 * PAGE).contains(&above);
                 is_stack.then_some(start.max(floor))
             });
         Some(Self {

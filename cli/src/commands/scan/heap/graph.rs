@@ -16,6 +16,8 @@ use crate::commands::scan::spans::WORD;
 
 /// From this size on, a chunk's extent is kept in a list, as its neighbours' starts are far to seek.
 const LARGE: u64 = 2048;
+/// So many lines share one entry of `Graph::waypoints`.
+const WAYPOINT_LINES: u64 = 64;
 const LABELS: u64 = 1 << 16;
 
 /// 0 stands for none.
@@ -98,6 +100,8 @@ pub struct Graph {
     pub space: Space,
     table: Table,
     large: Vec<Large>,
+    /// A few lines' `first_edge`, in little enough room to stay in the processor's cache.
+    waypoints: Vec<u64>,
     /// Of the blocks that turned out to be free.
     pub released_bytes: u64,
 }
@@ -115,6 +119,7 @@ impl Graph {
                 edges,
             },
             large: Vec::new(),
+            waypoints: Vec::new(),
             released_bytes: 0,
             space,
         })
@@ -151,6 +156,12 @@ impl Graph {
 
     pub fn finish(&mut self) {
         self.table.begin_lines(self.table.lines.len());
+        let lines = self.table.lines.iter().step_by(WAYPOINT_LINES as usize);
+        self.waypoints.extend(
+            lines
+                .map(|it| it.first_edge)
+                .chain([self.table.edges.len()]),
+        );
         self.add_chunk(self.space.granules..self.space.granules, 0, false);
     }
 
@@ -222,6 +233,18 @@ impl Graph {
     #[inline]
     pub fn prefetch_target(&self, edge: Edge) {
         prefetch(&self.table.lines[(edge.granule() / 64) as usize]);
+    }
+
+    /// Guesses where the target's own edges are. A list has no other way to overlap its misses.
+    #[inline]
+    pub fn prefetch_edges_of_target(&self, edge: Edge) {
+        const GRANULES: u64 = 64 * WAYPOINT_LINES;
+        let (index, within) = (
+            (edge.granule() / GRANULES) as usize,
+            edge.granule() % GRANULES,
+        );
+        let (first, next) = (self.waypoints[index], self.waypoints[index + 1]);
+        self.prefetch_edge(first + (next - first) * within / GRANULES);
     }
 
     #[inline]

@@ -216,7 +216,11 @@ impl Marker {
             }
         }
         for index in batch.iter().flat_map(|it| it.1.clone().take(TELLING_EDGES)) {
-            graph.prefetch_target(graph.edge(index));
+            let edge = graph.edge(index);
+            graph.prefetch_target(edge);
+            if count < BATCH {
+                graph.prefetch_edges_of_target(edge);
+            }
         }
         for (block, edges, parent) in batch.drain(..) {
             self.visit(block, edges, parent, holder);

@@ -126,7 +126,8 @@ fn fast_link(chunk: &Chunk, window: &Window, graph: &Graph) -> Option<Edge> {
     (chunk.span.end - chunk.span.start <= LARGEST_FAST).then_some(())?;
     let block = chunk.block().start;
     let link = undisguised(window.word(block), block);
-    (link % HEADER == 0).then(|| graph.space.untagged_edge(link))?
+    link.is_multiple_of(HEADER)
+        .then(|| graph.space.untagged_edge(link))?
 }
 
 /// Garbage does not change. So this visits the blocks that have changed, and the pointers in those

@@ -103,12 +103,9 @@ impl Roots {
         let rest = rest.without(&stacks.dead);
         let window = &mut Window::new(memory.reader, &rest);
 
-        let program = modules.program().map(|it| it.span.start);
-        let mut ordered = Vec::from_iter(&modules.all);
-        ordered.sort_by_key(|it| Some(it.span.start) != program);
         let mut room = MOST_HOLDERS;
-        for module in ordered {
-            self.add_globals(space, window, module, symbols, &mut room);
+        for segment in modules.segments() {
+            self.add_globals(space, window, segment, symbols, &mut room);
         }
         for span in &stacks.thread_locals {
             self.add_span(space, window, span.clone(), |address| {
@@ -125,8 +122,8 @@ impl Roots {
         }
         self.add_words(space, sources.kernel_words, Root::Epoll);
 
-        let named = modules.all.iter().map(|it| it.span.clone());
-        let named = named.chain(stacks.all().map(|it| it.0));
+        let globals = modules.spans();
+        let named = globals.iter().chain(stacks.all().map(|it| it.0));
         let named = named.chain(stacks.thread_locals.iter().chain(&stacks.records).cloned());
         for span in rest.without(&Spans::from_iter(named)).iter() {
             self.add_span(space, window, span, |_| Root::Mapping);
@@ -148,17 +145,17 @@ impl Roots {
         &mut self,
         space: &Space,
         window: &mut Window,
-        module: &Loaded,
+        (span, module): (Span, &Loaded),
         symbols: &mut Symbols,
         room: &mut usize,
     ) {
         let mut variable = 0..0;
-        self.add_span(space, window, module.span.clone(), |address| {
+        self.add_span(space, window, span, |address| {
             if !variable.contains(&address) {
                 let place = module.place(address);
                 variable = match symbols.variable_end(&place) {
                     Some(end) => address..address.saturating_add(end - place.address),
-                    None if *room == 0 => return Root::Globals(module.span.start),
+                    None if *room == 0 => return Root::Globals(module.start),
                     None => {
                         *room -= 1;
                         address..address + 1

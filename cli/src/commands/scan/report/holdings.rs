@@ -14,6 +14,7 @@ use crate::units;
 const MOST_LISTED: usize = 100;
 /// Of a longer path, the first links and the last are named.
 const MOST_LINKS: usize = 4;
+const LONGEST_PATH: usize = 200;
 const SAMPLE_BYTES: u64 = 64;
 
 /// All that one root holds, or that hangs on lost blocks of one shape.
@@ -201,7 +202,9 @@ impl<'a> Gatherer<'a> {
 
     fn path_to(&self, group: &heap::Group, shape: &Shape) -> Vec<String> {
         let parent = |it: &heap::Group| Some(&self.heap.groups[it.parent? as usize]);
-        let back = Vec::from_iter(std::iter::successors(parent(group), |it| parent(it)).take(1000));
+        let back = Vec::from_iter(
+            std::iter::successors(parent(group), |it| parent(it)).take(LONGEST_PATH),
+        );
         let mut links: Vec<(&Shape, bool)> = Vec::new();
         for link in back.into_iter().rev() {
             let (own, is_chain) = (

@@ -177,25 +177,29 @@ impl Report {
     /// What makes the figures an estimate.
     fn doubts(&self, facts: &Facts, findings: &Findings) -> Vec<String> {
         let mut doubts = Vec::new();
-        let remedy = if facts.may_run {
-            " `--stop` gives the exact answer."
-        } else {
-            ""
-        };
+        let unstopped = counted(findings.unread_threads, "thread");
+        let unstopped = format!("{unstopped} could not be stopped, or not without harm");
         if facts.missing_bytes > 0 {
             doubts.push(format!(
                 "The core file is cut off or damaged, so this is a partial answer. Up to {} is missing, \
                  and blocks that only that points to are counted as unreachable.",
                 bytes(facts.missing_bytes)
             ));
+        } else if findings.missing_stacks > 0 {
+            doubts.push(format!(
+                "The core file lacks the stacks of {}, so this is a partial answer: blocks that only they \
+                 point to are counted as unreachable. An older gdb skips the stacks of a newer glibc.",
+                counted(findings.missing_stacks, "thread")
+            ));
         }
         let Ok(heap) = &findings.heap else {
             return doubts;
         };
         if findings.was_busy {
-            doubts.push(format!(
-                "This is an estimate, because the process ran while it was read.{remedy}"
-            ));
+            doubts.push(match facts.may_run {
+                true => "This is an estimate, because the process ran while it was read. `--stop` gives the exact answer.".into(),
+                false => format!("This is an estimate, because the process ran while it was read: {unstopped}."),
+            });
         } else if self.outside_of(Kind::UnreadableHeap) > self.total_bytes / 100 {
             let damage = bytes(self.outside_of(Kind::UnreadableHeap));
             doubts.push(format!(
@@ -205,9 +209,8 @@ impl Report {
         // A register holds one block, which matters only if much hangs on that.
         if findings.unread_threads > 0 && heap.largest_loss > self.total_bytes / 100 {
             doubts.push(format!(
-                "This is an estimate, because {} could not be stopped, or not without harm. A \
+                "This is an estimate, because {unstopped}. A \
                  register may point to a block that is counted as unreachable, and up to {} hangs on one.",
-                counted(findings.unread_threads, "thread"),
                 bytes(heap.largest_loss)
             ));
         }
@@ -245,8 +248,8 @@ impl Report {
         findings: &Findings,
         sizes: [(Verdict, u64); 4],
     ) -> Vec<String> {
-        if facts.missing_bytes > 0 {
-            return vec!["Scan the running process, or take a whole core with `gcore`.".into()];
+        if facts.missing_bytes > 0 || findings.missing_stacks > 0 {
+            return vec!["Scan the running process, or take a whole core of it.".into()];
         }
         let pool = self.pool(findings).map(|name| {
             format!(

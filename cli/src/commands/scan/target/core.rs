@@ -48,7 +48,7 @@ pub struct Core {
 }
 
 fn is_pages(span: &Span) -> bool {
-    !span.is_empty() && span.end <= ADDRESS_END && (span.start | span.end) % PAGE == 0
+    !span.is_empty() && span.end <= ADDRESS_END && (span.start | span.end).is_multiple_of(PAGE)
 }
 
 impl Core {

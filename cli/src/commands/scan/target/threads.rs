@@ -98,10 +98,11 @@ impl Watch {
 }
 
 /// Keeps the threads stopped until it is dropped, or the command dies.
-pub struct Hold(#[expect(dead_code, reason = "it is kept to be dropped")] Tracer);
+pub struct Hold(Option<Tracer>);
 
 impl Drop for Hold {
     fn drop(&mut self) {
+        drop(self.0.take());
         let _ = SigSet::from(Signal::SIGTSTP).thread_unblock();
     }
 }
@@ -125,20 +126,20 @@ pub fn inspect(process: i32, holds: bool) -> Result<(Vec<Thread>, Option<Hold>)>
         serde_json::from_str(&answer).context("the threads could not be inspected")?;
     let known_or_not = |task: Task| known.remove(&task.id).unwrap_or_else(|| unstopped(&task));
     let threads = living(process).map(known_or_not).collect();
-    Ok((threads, holds.then(|| Hold(tracer))))
+    Ok((threads, holds.then(|| Hold(Some(tracer)))))
 }
 
 fn stop_each(process: i32, holds: bool) -> HashMap<i32, Thread> {
     let (mut threads, mut sleepers) = (HashMap::new(), Vec::new());
     let (mut watched, mut met) = (HashMap::<i32, Watch>::new(), HashSet::new());
-    let mut started = None;
-    loop {
+    let started = Instant::now();
+    for look in 0.. {
         // While others are held, one that still runs may start more.
-        if holds || started.is_none() {
+        if holds || look == 0 {
             let new = living(process).filter(|task| met.insert(task.id));
             watched.extend(new.map(|task| (task.id, Watch::default())));
         }
-        if watched.is_empty() || started.is_some_and(|it: Instant| it.elapsed() > PATIENCE) {
+        if watched.is_empty() || look > LOOKS_AT_RUNNING && started.elapsed() > PATIENCE {
             break;
         }
         for id in Vec::from_iter(watched.keys().copied()) {
@@ -164,7 +165,6 @@ fn stop_each(process: i32, holds: bool) -> HashMap<i32, Thread> {
             }
             watched.remove(&id);
         }
-        started.get_or_insert_with(Instant::now);
         sleep(LOOK_INTERVAL);
     }
     await_sleep(process, sleepers);
