@@ -6,8 +6,9 @@ use crate::{heap, profile, roots};
 pub fn lock_all() {
     profile::lock_all();
     PACER.lock_unguarded();
-    roots::lock_all();
     heap::lock_all();
+    // Last, since a signal handler that has interrupted the holder of another may want one of these.
+    roots::lock_all();
 }
 
 /// # Safety
@@ -15,8 +16,8 @@ pub fn lock_all() {
 pub unsafe fn unlock_all() {
     // SAFETY: the caller's promise.
     unsafe {
-        heap::unlock_all();
         roots::unlock_all();
+        heap::unlock_all();
         PACER.unlock();
         profile::unlock_all();
     }
