@@ -9,7 +9,7 @@ static volatile bool has_socket_timeouts, has_low_marks;
 
 WRAP(int, setsockopt, int socket, int level, int name, const void *value, socklen_t size) {
     if (level == SOL_SOCKET && (name == SO_RCVTIMEO || name == SO_SNDTIMEO)) has_socket_timeouts = true;
-    if (level == SOL_SOCKET && (name == SO_PEEK_OFF || name == SO_PASSCRED)) cgc_record_sends();
+    if (level == SOL_SOCKET && (name == SO_PEEK_OFF || name == SO_PASSCRED)) cgc_note_cut_stream();
     if (level == SOL_SOCKET && name == SO_RCVLOWAT) has_low_marks = true;
     return NEXT(setsockopt)(socket, level, name, value, size);
 }
@@ -77,24 +77,27 @@ WRAP(long, __recvfrom_chk, WORDS, long g) {
     return received;
 }
 
-#define WRAP_OUTPUT(name, parts)                                                             \
+/* A datagram with an address may be for a socket that was inherited, or bound by its first send. */
+#define WRAP_OUTPUT(name, parts, address)                                                    \
     WRAP(long, name, WORDS) {                                                                \
         if (fails_as_owed(a)) return -1;                                                     \
+        if (address) cgc_record_sends();                                                     \
         if (!cgc_records_sends && !has_socket_timeouts) return NEXT(name)(a, b, c, d, e, f); \
         long sent = STAMPED(has_socket_timeouts, NEXT(name)(a, b, c, d, e, f));              \
         if (cgc_records_sends) cgc_note_send(a, parts, sent);                                \
         return sent;                                                                         \
     }
 
-WRAP_OUTPUT(write, ONE_PART)
-WRAP_OUTPUT(send, ONE_PART)
-WRAP_OUTPUT(sendto, ONE_PART)
-WRAP_OUTPUT(writev, (const struct iovec *)b)
+WRAP_OUTPUT(write, ONE_PART, 0)
+WRAP_OUTPUT(send, ONE_PART, 0)
+WRAP_OUTPUT(sendto, ONE_PART, e)
+WRAP_OUTPUT(writev, (const struct iovec *)b, 0)
 
 WRAP(long, sendmsg, int socket, const struct msghdr *message, int flags) {
     if (fails_as_owed(socket)) return -1;
     long sent = STAMPED(has_socket_timeouts, NEXT(sendmsg)(socket, message, flags));
-    if (sent > 0 && message->msg_controllen) cgc_record_sends();
+    if (sent > 0 && message->msg_controllen) cgc_note_cut_stream();
+    if (sent > 0 && message->msg_name) cgc_record_sends();
     if (sent > 0 && cgc_records_sends) cgc_note_send(socket, message->msg_iov, sent);
     return sent;
 }
@@ -102,6 +105,7 @@ WRAP(long, sendmsg, int socket, const struct msghdr *message, int flags) {
 WRAP(int, sendmmsg, int socket, struct mmsghdr *batch, unsigned count, int flags) {
     if (fails_as_owed(socket)) return -1;
     int sent = STAMPED(has_socket_timeouts, NEXT(sendmmsg)(socket, batch, count, flags));
+    if (sent > 0 && batch->msg_hdr.msg_name) cgc_record_sends();
     if (cgc_records_sends) cgc_note_send_batch(socket, batch, sent);
     return sent;
 }

@@ -6,19 +6,28 @@
 #include <sys/socket.h>
 #include <sys/uio.h>
 
-/* Longer writes to a stream are taken for data, not for messages. */
+/* Longer writes to a stream are taken for data, unless a peek at it may end early. */
 enum { SMALL_MESSAGE = 4096 };
 
 volatile bool cgc_records_sends, cgc_has_datagram_socket;
+static volatile bool may_have_cut_streams;
 
 void cgc_record_sends(void) {
     if (!cgc_records_sends) cgc_start_recording(), cgc_records_sends = true;
 }
 
-static bool carries_datagrams(int socket) {
-    int type = SOCK_STREAM;
-    cgc_own_call(SYS_getsockopt, socket, SOL_SOCKET, SO_TYPE, (long)&type, (long)&(socklen_t){sizeof type});
-    return type != SOCK_STREAM;
+void cgc_note_cut_stream(void) { may_have_cut_streams = true, cgc_record_sends(); }
+
+static int option_or(int otherwise, int socket, int name) {
+    cgc_own_call(SYS_getsockopt, socket, SOL_SOCKET, name, (long)&otherwise, (long)&(socklen_t){sizeof otherwise});
+    return otherwise;
+}
+
+static bool carries_datagrams(int socket) { return option_or(SOCK_STREAM, socket, SO_TYPE) != SOCK_STREAM; }
+
+static bool hides_long_writes(int socket) {
+    return (cgc_has_datagram_socket && carries_datagrams(socket)) ||
+           (may_have_cut_streams && option_or(AF_UNSPEC, socket, SO_DOMAIN) == AF_UNIX);
 }
 
 static void note_receiver(int socket) {
@@ -70,7 +79,7 @@ void cgc_note_connect(int socket) {
          left -= size, part++)
 
 void cgc_note_send(int socket, const struct iovec *part, long sent) {
-    if (sent <= 0 || (sent > SMALL_MESSAGE && !(cgc_has_datagram_socket && carries_datagrams(socket)))) return;
+    if (sent <= 0 || (sent > SMALL_MESSAGE && !hides_long_writes(socket))) return;
     FOR_EACH_PART(part, sent, size) cgc_note_sent(CGC_CHANNEL_SOCKET, socket, part->iov_base, size);
 }
 

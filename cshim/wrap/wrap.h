@@ -66,6 +66,8 @@ struct iovec;
 struct mmsghdr;
 extern volatile bool cgc_records_sends, cgc_has_datagram_socket;
 void cgc_record_sends(void);
+/* For what can make a peek at a Unix stream end early: descriptors, credentials or an offset. */
+void cgc_note_cut_stream(void);
 void cgc_note_connect(int socket);
 void cgc_note_send(int socket, const struct iovec *parts, long sent);
 void cgc_note_send_batch(int socket, const struct mmsghdr *batch, long count);

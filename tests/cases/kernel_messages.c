@@ -369,3 +369,58 @@ SCENARIO(datagrams_beside_a_worker) {
     }
     REQUIRE(kill(worker, SIGKILL) == 0 && wait(NULL) == worker);
 }
+
+static ssize_t in_one_long_write(int file, void *message) {
+    static struct message batch[2 * VICTIMS];
+    static int count;
+    batch[count++] = *(struct message *)message;
+    if (count < VICTIMS) return SIZE;
+    REQUIRE(write(file, batch, sizeof batch) == sizeof batch);
+    return explicit_bzero(batch, sizeof batch), SIZE;
+}
+SCENARIO(long_write_behind_a_descriptor) {
+    struct message first = {0};
+    REQUIRE(socketpair(AF_UNIX, SOCK_STREAM, 0, ends) == 0 && with_a_descriptor(ends[1], &first) == SIZE);
+    EACH(i) submit(in_one_long_write, i);
+    leak_all();
+    REQUIRE(by_read(ends[0], &first) == SIZE);
+    EACH(i) take(by_read, i);
+}
+
+/* Its first datagram binds the socket. One that a service inherits is never passed to `bind` either. */
+SCENARIO(udp_without_bind) {
+    own_port = (struct sockaddr_in){.sin_family = AF_INET};
+    ends[0] = ends[1] = socket(AF_INET, SOCK_DGRAM, 0);
+    /* Port zero is refused, but only once the socket has been bound. */
+    REQUIRE(to_own_port(ends[0], &(struct message){0}) < 0);
+    REQUIRE(getsockname(ends[0], (struct sockaddr *)&own_port, &(socklen_t){sizeof own_port}) == 0);
+    NEEDS(own_port.sin_port, "local sockets");
+    own_port.sin_addr.s_addr = htonl(INADDR_LOOPBACK);
+    pass(to_own_port, by_read, VICTIMS);
+}
+
+/* The handler often interrupts the holder of one of the heap's locks, which `fork` and collections wait for. */
+static void *volatile event;
+static void send_event(int signal) {
+    void *copy = event;
+    (void)signal, send(ends[1], &copy, sizeof copy, MSG_DONTWAIT), recv(ends[0], &copy, sizeof copy, MSG_DONTWAIT);
+}
+static void *churn(void *unused) {
+    while (!taken) free(opaque(malloc(8 * MIB)));
+    return unused;
+}
+SCENARIO(sent_by_a_signal_handler) {
+    REQUIRE(socketpair(AF_UNIX, SOCK_DGRAM, 0, ends) == 0);
+    event = victim(0), signal(SIGUSR1, send_event);
+    pthread_t thread = spawn(churn, NULL);
+    for (double start = seconds(); seconds() < start + 0.5;) {
+        REQUIRE(pthread_kill(thread, SIGUSR1) == 0);
+        pid_t child = fork();
+        if (child == 0) _exit(0);
+        reap(child);
+    }
+    taken = 1;
+    join(thread);
+    leak_all();
+    REQUIRE(intact(event, 0));
+}
