@@ -53,8 +53,9 @@ pub unsafe fn remove_variables(prefix: &[u8]) {
             next.write(entry.as_ptr().cast());
             next = next.add(1);
         }
-        if !next.is_null() {
-            next.write(core::ptr::null());
+        // As after `unsetenv`, only nulls are left before the auxiliary vector, which runtimes walk to.
+        while !next.is_null() && !next.replace(core::ptr::null()).is_null() {
+            next = next.add(1);
         }
     }
 }

@@ -138,6 +138,10 @@ SCENARIO(set_uid) {
             setenv("CGC_UNKNOWN", "1", 1);
         restart();
     }
+    /* Go's runtime looks for the auxiliary vector behind the environment. */
+    char **end = environ;
+    while (*end) end++;
+    REQUIRE(getenv("TEST_IS_ROOT") || (!end[1] && !end[2] && !end[3]));
     hold_on_stack(leak_all);
     REQUIRE(stats().reclaimed_bytes > 0 && !getenv("CGC_UNKNOWN"));
     if (getenv("TEST_IS_ROOT")) return;
