@@ -328,7 +328,12 @@ fn growth_that_outlasts_the_collections_shows_though_the_program_tidies_up() {
 #[test]
 fn a_leak_that_is_all_spared_shows() {
     let log = collections_with(|number| format!(r#""spared_bytes":{}"#, number * 40_000));
-    let said = report(log.replace("8388608", "0"), &[]).unwrap();
+    let fields = r#""invalid_frees":0,"heap_bytes":1,"peak_heap_bytes":1"#;
+    let said = report(
+        log.replace("8388608", "0") + &record(0, 90, "exit", fields),
+        &[],
+    )
+    .unwrap();
     assert!(
         said.starts_with("A leak shows, and is not yet reclaimed"),
         "{said}"

@@ -11,7 +11,7 @@ use anyhow::Result;
 use cgc_abi::ledger::{KEEP_DEPTH, Mode, topic};
 
 use crate::launch::{Settings, Target};
-use crate::trace::{Findings, RawSite, Site, Symbols, Tally, Trace, counted};
+use crate::trace::{DebugDirs, Findings, RawSite, Site, Symbols, Tally, Trace, counted};
 use doubts::Doubts;
 
 const HIDES_POINTERS: u8 = 1;
@@ -47,6 +47,9 @@ pub struct Args {
     /// These programs are only helpers: the verdict stands if they escape or are killed
     #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
     helper: Vec<String>,
+
+    #[command(flatten)]
+    debug_dirs: DebugDirs,
 
     #[command(flatten)]
     target: Target,
@@ -114,7 +117,7 @@ fn accusation(findings: &Findings, args: &Args) -> Vec<String> {
         Vec::from_iter(uses).join(", and ")
     )];
 
-    let mut symbols = Symbols::default();
+    let mut symbols = Symbols::default().searching(&args.debug_dirs);
     let mut list = |heading: &str, pick: fn(&RawSite) -> Tally| {
         let sites = Site::rank(&findings.sites, pick, &mut symbols);
         if !sites.is_empty() {

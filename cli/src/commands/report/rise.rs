@@ -35,6 +35,14 @@ pub fn of(series: &Series, since: f64, noise: &Noise) -> Rise {
     }
 }
 
+/// By the last third of its own records, whenever those ended.
+pub fn at_its_end(series: &Series, noise: &Noise) -> Rise {
+    match series[..] {
+        [(start, _), .., (end, _)] => of(series, end - (end - start) / 3.0, noise),
+        _ => Rise::None,
+    }
+}
+
 /// A spike that has passed is no rise: the series must end above its earlier peak, or, if it goes
 /// up and down, have both its peaks and its troughs above the earlier ones.
 fn still_rises(series: &Series, since: f64, noise: &Noise) -> bool {

@@ -100,7 +100,7 @@ impl History<'_> {
             }
         };
         let (series, is_private) = self.outside();
-        let growth = |span| outside_growth(span, is_private);
+        let growth = |words| outside_growth(words, is_private);
         let outside = self.trend("memory outside the heap", &series, &OUTSIDE_NOISE, growth);
         let outside = outside.max(self.outside_at_exit(&series));
 
@@ -119,7 +119,7 @@ impl History<'_> {
         (findings[0].0, findings.into_iter().map(|it| it.1).collect())
     }
 
-    /// `growth` is given the words "from 1 MiB to 9 MiB".
+    /// `growth` is given the [`span`].
     fn trend(
         &self,
         what: &str,
@@ -127,7 +127,6 @@ impl History<'_> {
         noise: &Noise,
         growth: impl Fn(String) -> Finding,
     ) -> Option<Finding> {
-        let span = |from, to| format!("from {} to {}", bytes(from), bytes(to));
         Some(match self.rise(series, noise) {
             Rise::None => return None,
             Rise::Ongoing => growth(span(series.first()?.1, series.last()?.1)),
@@ -204,21 +203,22 @@ impl History<'_> {
         (Kind::LiveGrows, sentence)
     }
 
-    /// Live data that keeps growing leaves the last third without a collection, and may be freed
-    /// before the exit. The peak of the heap then shows whether it kept its pace.
+    /// Collections become rare while they find nothing, so the last third may have none, and the
+    /// program may tidy up before its exit. Then `gain`, by a peak, shows whether a rise kept its pace.
+    fn has_gone_on(&self, series: &Series, noise: &Noise, gain: u64) -> bool {
+        let ([(start, first), .., (time, last)], [.., end]) = (&series[..], self.samples) else {
+            return false;
+        };
+        let expected = last.saturating_sub(*first) as f64 * (end.seconds - time) / (time - start);
+        *time < self.last_third()
+            && rise::at_its_end(series, noise) != Rise::None
+            && gain as f64 > expected / 4.0
+    }
+
     fn growth_until_exit(&self, live: &Series) -> Option<Finding> {
-        let (&(start, first), &(time, last)) = (live.first()?, live.last()?);
-        let (end, heap) = (
-            self.samples.last()?.seconds,
-            self.series(|it| it.live_bytes.and(Some(it.heap_bytes))),
-        );
-        let gain = self
-            .peak_heap_bytes
-            .saturating_sub(heap.iter().map(|it| it.1).max()?);
-        let expected = last.saturating_sub(first) as f64 * (end - time) / (time - start);
-        let has_gone_on = time < self.last_third()
-            && rise::of(live, time - (time - start) / 3.0, &LIVE_NOISE) != Rise::None
-            && gain as f64 > expected / 4.0;
+        let (first, last) = (live.first()?.1, live.last()?.1);
+        let heap = self.series(|it| it.live_bytes.and(Some(it.heap_bytes)));
+        let gain = (self.peak_heap_bytes).saturating_sub(heap.iter().map(|it| it.1).max()?);
         let sentence = format!(
             "The leak is not bounded: data that the program still points to grew from {} to {}, and \
              the heap went on to {}; `cgc leaks` shows where it is allocated.",
@@ -226,10 +226,11 @@ impl History<'_> {
             bytes(last),
             bytes(self.peak_heap_bytes)
         );
-        has_gone_on.then_some((Kind::LiveGrows, sentence))
+        self.has_gone_on(live, &LIVE_NOISE, gain)
+            .then_some((Kind::LiveGrows, sentence))
     }
 
-    /// Collections become rare while they find nothing, so much can come before the third.
+    /// Much can come before the third collection.
     fn early_growth(&self, live: &Series) -> Option<Finding> {
         let (last, heap) = (live.last()?.1, self.samples.last()?.heap_bytes);
         let is_growing = last > self.reclaimed_bytes.max(HEAP_NOISE.amount)
@@ -247,6 +248,9 @@ impl History<'_> {
     fn outside_at_exit(&self, earlier: &Series) -> Option<Finding> {
         let peak = self.exit?.peak_outside_bytes;
         let seen = earlier.iter().map(|it| it.1).max().unwrap_or(0);
+        if self.has_gone_on(earlier, &OUTSIDE_NOISE, peak.saturating_sub(seen)) {
+            return Some(outside_growth(span(earlier[0].1, peak), true));
+        }
         let least = LEAST_OUTSIDE_AT_EXIT
             .max(self.peak_heap_bytes)
             .max(seen / 2);
@@ -300,7 +304,7 @@ impl History<'_> {
                      `cgc leaks` finds one that is smaller."
                 ),
             ),
-            _ if is_small && self.rise(&series, &SPARED_NOISE) == Rise::Ongoing
+            _ if is_small && rise::at_its_end(&series, &SPARED_NOISE) == Rise::Ongoing
                 || is_small && spared >= LEAST_LEAK && collections < LEAST_COLLECTIONS =>
             {
                 (
@@ -381,6 +385,10 @@ impl History<'_> {
             last.seconds - (last.seconds - first.seconds) / 3.0
         })
     }
+}
+
+fn span(from: u64, to: u64) -> String {
+    format!("from {} to {}", bytes(from), bytes(to))
 }
 
 fn heap_growth(span: String) -> Finding {

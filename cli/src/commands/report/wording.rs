@@ -101,8 +101,8 @@ pub fn facts(summary: &Summary) -> Vec<Vec<String>> {
     }
     if let Some(process) = only_process {
         let ends = |measure: fn(&Sample) -> Option<u64>| {
-            let values = process.timeline.samples().iter().filter_map(measure);
-            values.clone().max().zip(values.last())
+            let mut values = process.timeline.samples().iter().filter_map(measure);
+            values.clone().max().zip(values.next_back())
         };
         for (label, ends, write) in [
             (
