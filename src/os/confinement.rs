@@ -14,6 +14,10 @@ use crate::syscall;
 static HAD_PROC: Flag = Flag::new(false);
 /// The program gave up new privileges while it had no filter.
 static EXPECTS_FILTER: Flag = Flag::new(false);
+/// It gave them up at any time.
+static GAVE_UP_PRIVILEGES: Flag = Flag::new(false);
+/// How many filters the process started with, or `usize::MAX` if the kernel did not tell.
+static INHERITED_FILTERS: Word = Word::new(0);
 /// The filters that have come through our wrappers, or are on their way.
 pub static SEEN_FILTERS: Word = Word::new(0);
 /// The note that is known to be in the limit, or zero.
@@ -155,6 +159,12 @@ fn seccomp_mode() -> Option<usize> {
     unsafe { syscall!(SYS_prctl, libc::PR_GET_SECCOMP) }.ok()
 }
 
+/// The filters of this thread, since Linux 5.9.
+fn count_filters() -> Option<usize> {
+    let status = file::File::open(c"/proc/thread-self/status").ok()?;
+    status.fields(["Seccomp_filters:"]).ok()?[0]
+}
+
 /// Records how the process started. Called once, before any other system call.
 pub fn note_start() {
     let mut inherited = process::environment()
@@ -167,7 +177,11 @@ pub fn note_start() {
     inherited.enforce();
     file::streams::note_start();
     HAD_PROC.set(file::identify_path(c"/proc/self").is_ok());
-    if seccomp_mode() == Some(libc::SECCOMP_MODE_FILTER as usize) && is_service() {
+    let mode = seccomp_mode();
+    if mode != Some(0) {
+        INHERITED_FILTERS.set(count_filters().unwrap_or(usize::MAX));
+    }
+    if mode == Some(libc::SECCOMP_MODE_FILTER as usize) && is_service() {
         inherited.refused |= sandbox::RESIDENCY;
         inherited.enforce();
         // For a child that has neither the variable nor a view of its control group.
@@ -182,6 +196,7 @@ fn is_service() -> bool {
 
 /// Giving up new privileges is the step before a filter, which may come by an inline call.
 pub extern "C" fn expect_filter() {
+    GAVE_UP_PRIVILEGES.set(true);
     if seccomp_mode() == Some(0) {
         EXPECTS_FILTER.set(true);
     }
@@ -192,6 +207,17 @@ pub extern "C" fn look_for_unseen_filter() {
     let is_first = || SEEN_FILTERS.get() == 0 && !sandbox::is_active();
     // Asked twice, since another thread may be installing one for all.
     if EXPECTS_FILTER.get() && is_first() && seccomp_mode() != Some(0) && is_first() {
+        Restrictions::SEVERE.enforce();
+    }
+}
+
+/// The same for one on top of others, which only their number shows. Reading that takes a descriptor
+/// for a moment, so it is done just before the collector's own calls, in programs that confine themselves.
+pub fn look_for_stacked_filter() {
+    // Asked again after the count, since another thread may be installing one for all.
+    let known = || INHERITED_FILTERS.get().saturating_add(SEEN_FILTERS.get());
+    let is_expected = SEEN_FILTERS.get() > 0 || GAVE_UP_PRIVILEGES.get() && known() > 0;
+    if is_expected && !sandbox::is_active() && count_filters().is_some_and(|all| all > known()) {
         Restrictions::SEVERE.enforce();
     }
 }

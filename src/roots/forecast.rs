@@ -1,6 +1,7 @@
 //! Telling that a cycle is sure to be skipped, before any thread is stopped for it.
 //!
-//! Other threads run meanwhile, so nothing here takes a descriptor. The survey has the last word.
+//! Other threads run meanwhile, so only the search for a filter takes a descriptor. The survey has the
+//! last word.
 
 use super::kernel;
 use super::skip::{self, SkipCause};
@@ -9,6 +10,7 @@ use crate::os::{confinement, file, thread};
 
 /// In a sandbox it makes no system call.
 pub fn forecast() -> Result<(), SkipCause> {
+    confinement::look_for_stacked_filter();
     skip::check_recorded()?;
     if !confinement::had_proc() && file::identify_path(c"/proc/self").is_err() {
         return Err(SkipCause::NoProc);

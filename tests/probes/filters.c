@@ -178,14 +178,32 @@ SCENARIO(inherited_from_a_child_of_vfork) {
     reap(child);
 }
 
-SCENARIO(by_an_inline_call) {
-    struct sock_fprog *filter = FILTER(ON(process_vm_readv, KILL_PROCESS), ON(openat, KILL_PROCESS), END(ALLOW));
+static void install_inline(struct sock_fprog *filter) {
     long number = SYS_seccomp;
-    NEEDS(prctl(PR_GET_SECCOMP) == 0, "a process without a filter");
     give_up_privileges();
     __asm__ volatile("syscall" : "+a"(number) : "D"(SECCOMP_SET_MODE_FILTER), "S"(0), "d"(filter) : "rcx", "r11", "memory");
     REQUIRE(number == 0);
+}
+
+SCENARIO(by_an_inline_call) {
+    NEEDS(prctl(PR_GET_SECCOMP) == 0, "a process without a filter");
+    install_inline(FILTER(ON(process_vm_readv, KILL_PROCESS), ON(openat, KILL_PROCESS), END(ALLOW)));
     hold_on_stack(use_the_heap);
+}
+
+static void stack_inline(void) {
+    char status[2 * PAGE];
+    read_text("/proc/self/status", status, sizeof status);
+    NEEDS(strstr(status, "Seccomp_filters:"), "Linux 5.9");
+    install_inline(FILTER(ON(tgkill, KILL_PROCESS), ON(rt_tgsigqueueinfo, KILL_PROCESS), ON(ioctl, KILL_PROCESS), END(ALLOW)));
+    beside_a_thread(use_the_heap);
+}
+
+SCENARIO(by_an_inline_call_on_a_mild_one) { install(MILD), provoke(), stack_inline(); }
+
+SCENARIO(by_an_inline_call_on_an_inherited_one) {
+    if (!restarted()) install(MILD), restart();
+    stack_inline();
 }
 
 /* In the rest, collection must go on. */
@@ -211,6 +229,11 @@ static void leak_with_all_roots(void) {
 
 SCENARIO(mild) { install(MILD), leak_with_all_roots(); }
 SCENARIO(mild_and_stacked) { install(MILD), install(MILD), in_child(leak_with_all_roots), leak_all(); }
+
+SCENARIO(mild_on_an_inherited_one) {
+    if (!restarted()) install(MILD), restart();
+    mild();
+}
 
 SCENARIO(mild_by_its_arguments) {
     install(FILTER(ON_ARGUMENT(ioctl, 1, JEQ, TIOCSTI), ON_ARGUMENT(clone, 0, JSET, CLONE_NEWUSER),

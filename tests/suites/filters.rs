@@ -30,11 +30,12 @@ scenarios!(survives: by_prctl, for_all_threads, with_an_invalid_free, strict_mod
     with_threads_forks_and_sockets, inherited_across_exec, inherited_behind_a_lenient_one,
     by_an_inline_call, forbidding_one_advice, stacked_on_a_mild_one, under_a_mild_one, for_one_thread,
     inherited_under_a_limit_on_locks, inherited_after_a_limit_on_locks,
-    inherited_behind_a_ban_on_limits, inherited_from_a_child_of_vfork);
+    inherited_behind_a_ban_on_limits, inherited_from_a_child_of_vfork,
+    by_an_inline_call_on_a_mild_one, by_an_inline_call_on_an_inherited_one);
 scenarios!(goes_on_collecting: probes_and_failures, lenient_and_inherited, in_a_child_of_vfork,
     in_children_that_ran_no_fork_handlers, mild, mild_and_stacked, mild_by_its_arguments,
     mild_but_for_calls_with_substitutes, mild_for_all_threads, mild_for_one_thread,
-    mild_from_a_child_of_vfork);
+    mild_from_a_child_of_vfork, mild_on_an_inherited_one);
 
 fn stays_silent(scenario: &str) -> Result<()> {
     Run::probe("filters", scenario)?.passes().map(drop)
