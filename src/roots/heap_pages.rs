@@ -165,6 +165,22 @@ pub fn keep_neighbours(altered: &[Extent], marker: &mut Marker) {
     }
 }
 
+/// Visits the unscanned parts of plain mappings, each with its mapping.
+pub fn for_each_untouched_part(
+    unscanned: &[Extent],
+    mappings: &[Mapping],
+    mut visit: impl FnMut(&Mapping, Extent) -> Result<(), SkipCause>,
+) -> Result<(), SkipCause> {
+    for mapping in mappings.iter().filter(|it| is_plain(it)) {
+        let first = unscanned.partition_point(|it| it.end <= mapping.extent.start);
+        unscanned[first..]
+            .iter()
+            .take_while(|it| it.start < mapping.extent.end)
+            .try_for_each(|it| visit(mapping, it.intersect(mapping.extent)))?;
+    }
+    Ok(())
+}
+
 /// Visits the unscanned parts that may have contents, each with its mapping.
 pub fn for_each_altered_part(
     stopped: &Stopped,

@@ -196,6 +196,12 @@ impl Roots<'_> {
             part.without(self.file_backed)
                 .try_for_each(|part| reader.scan_written(mapping, part))
         })?;
+        if early.is_some() {
+            // Or to a page of the heap that was untouched when the survey was made.
+            heap_pages::for_each_untouched_part(self.unscanned, self.mappings, |mapping, part| {
+                reader.scan_written(mapping, part)
+            })?;
+        }
         file_backed::scan(self.file_backed, self.mappings, &mut reader)?;
         declared::for_each_added(|range| reader.scan_copies(range, |_, _| Ok::<_, Errno>(())))?;
         let (bytes, unvisited_bytes) = (reader.bytes, reader.unvisited_bytes);

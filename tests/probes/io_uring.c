@@ -1,6 +1,7 @@
 /* What the kernel holds for a ring is kept for as long as it does, and no longer. */
 #include "probe.h"
 #include "ring.h"
+#include <sys/eventfd.h>
 #include <sys/socket.h>
 
 /* Older headers lack these. */
@@ -162,6 +163,30 @@ SCENARIO(a_buffer_ring_in_the_heap) {
     NEEDS(change_buffer_ring(REGISTER_PBUF_RING, aligned_alloc(PAGE, PAGE)) == 0, "buffer rings");
     REQUIRE(is_kept());
     REQUIRE(change_buffer_ring(UNREGISTER_PBUF_RING, NULL) == 0 && is_gone());
+}
+
+NOINLINE static void send_victims(void) {
+    EACH(i) REQUIRE(write(ends[1], &(char *){victim(i)}, sizeof(char *)) == sizeof(char *));
+}
+
+/* Each read waits for a timer, and so falls in some pause. The many descriptors prolong the time
+ * between the survey of the pages and the look into the pipe. */
+SCENARIO(reads_into_untouched_pages_during_a_pause) {
+    enum { STRIDE = 4 * MIB };
+    char *block = opaque(malloc((VICTIMS + 32) * (size_t)STRIDE));
+    open_ring(2 * VICTIMS, 0);
+    for (int i = 0; i < 500; i++) REQUIRE(eventfd(0, 0) >= 0);
+    REQUIRE(pipe(ends) == 0);
+    send_victims();
+    EACH(i) {
+        SUBMIT(TIMEOUT, .flags = IOSQE_IO_DRAIN, .addr = WORD(&((struct timespec){0, 5000000})), .len = 1);
+        SUBMIT(READ, .flags = IOSQE_IO_DRAIN, .fd = ends[0], .addr = WORD(block + (i + 1) * (size_t)STRIDE), .len = sizeof block);
+    }
+    while (poll(&(struct pollfd){ends[0], POLLIN, 0}, 1, 0)) REQUIRE(cgc_collect() == 0);
+    EACH(i) complete(), complete();
+    leak(32);
+    EACH(i) REQUIRE(intact(*(char **)(block + (i + 1) * (size_t)STRIDE), i));
+    REQUIRE(is_gone());
 }
 
 /* The kernel ends the requests of a closed ring in its own time. */

@@ -23,7 +23,7 @@ scenarios!(is_followed:
     user_data, overflowed_completions, buffers_of_requests_that_look_alike, vectors, messages,
     multishot_requests, updated_user_data, registered_buffers, tags_of_registered_files,
     provided_buffers, a_buffer_ring_in_the_heap, closed_rings, rings_come_and_go,
-    no_liburing_is_found,
+    reads_into_untouched_pages_during_a_pause, no_liburing_is_found,
 );
 
 scenarios!(is_skipped:

@@ -20,7 +20,7 @@ use crate::base::relaxed::Word;
 use crate::base::{Address, Extent};
 use crate::mark::Marker;
 use crate::os::maps::{Backing, Mapping};
-use crate::os::{Lock, PAGE, Table, file, memory};
+use crate::os::{Lock, PAGE, Table, clock, file, memory};
 use crate::roots::skip::{self, SkipCause};
 use record::{Record, Use};
 pub use ring::distrust_all;
@@ -66,7 +66,11 @@ impl Shard {
             let ring = self.rings[index];
             if ring.is_unmapped() && !ring.is_open() {
                 let is_busy = ring.unfinished > 0 || ring.is_lost;
-                if self.record.close(ring.serial, is_busy).is_err() {
+                if self
+                    .record
+                    .close(ring.serial, is_busy, clock::now())
+                    .is_err()
+                {
                     skip::note_unrecorded();
                 }
                 self.rings.copy_within(index + 1.., index);
@@ -183,6 +187,7 @@ pub fn check(mappings: &[Mapping]) -> Result<(), SkipCause> {
                 .for_each(|ring| ring.confirm_parts(mappings));
         }
         shard.prune();
+        shard.record.expire(clock::now());
         for ring in shard.rings.iter_mut() {
             is_complete &= !is_probed && ring.is_complete();
             known += mappings.iter().filter(|it| ring.owns(it)).count();

@@ -1,11 +1,16 @@
 //! The words that the kernel holds for rings, in groups that it lets go of together.
 
 use crate::base::hash::mix;
+use crate::os::clock::SECOND;
 use crate::os::{Errno, Map};
 use crate::roots::kernel::values::may_point_into_heap;
 
 /// Requests whose completions are never seen must not fill the memory.
 const MOST_ENTRIES: usize = 1 << 20;
+/// The kernel cancels a closed ring's requests, and does not tell when it is done. What they use is
+/// kept until that is long ago and so many more busy rings have been closed.
+const GRACE: u64 = 60 * SECOND;
+const GRACE_RINGS: usize = 16;
 
 /// What the id of a group is.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -38,8 +43,9 @@ struct Entry {
 
 pub struct Record {
     entries: Map<Entry>,
-    /// What requests were using when their ring was closed. Nothing tells when those have ended.
-    abandoned: Map<()>,
+    /// What requests were using when their ring was closed, with `busy_closes` and the time.
+    abandoned: Map<(usize, u64)>,
+    busy_closes: usize,
 }
 
 /// Two things with one key are told apart by their entries, and refused.
@@ -56,6 +62,7 @@ impl Record {
         Self {
             entries: Map::new(),
             abandoned: Map::new(),
+            busy_closes: 0,
         }
     }
 
@@ -132,18 +139,43 @@ impl Record {
 
     /// Forgets a ring that can deliver no more completions. While it `is_busy` the kernel may
     /// still use its buffers.
-    pub fn close(&mut self, ring: u32, is_busy: bool) -> Result<(), Errno> {
+    pub fn close(&mut self, ring: u32, is_busy: bool, now: u64) -> Result<(), Errno> {
+        self.busy_closes += usize::from(is_busy);
         for (_, entry) in self.entries.iter() {
             if is_busy && entry.owner.0 == ring && may_point_into_heap(entry.word) {
-                self.abandoned.entry(entry.word)?;
+                *self.abandoned.entry(entry.word)? = (self.busy_closes, now);
             }
         }
         self.entries.retain(|_, entry| entry.owner.0 != ring);
         Ok(())
     }
 
+    pub fn expire(&mut self, now: u64) {
+        self.abandoned.retain(|_, &(closes, time)| {
+            self.busy_closes < closes + GRACE_RINGS || now < time + GRACE
+        });
+    }
+
     pub fn words(&self) -> impl Iterator<Item = usize> {
-        let abandoned = self.abandoned.iter().map(|(word, ())| word);
+        let abandoned = self.abandoned.iter().map(|(word, _)| word);
         self.entries.iter().map(|(_, it)| it.word).chain(abandoned)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn abandoned_words_outlast_both_the_time_and_the_rings() {
+        let mut record = Record::new();
+        *record.abandoned.entry(8).unwrap() = (0, 0);
+        record.expire(GRACE);
+        assert_eq!(record.words().count(), 1);
+        (1..=GRACE_RINGS as u32).for_each(|ring| record.close(ring, true, 0).unwrap());
+        record.expire(GRACE - 1);
+        assert_eq!(record.words().count(), 1);
+        record.expire(GRACE);
+        assert_eq!(record.words().count(), 0);
     }
 }
