@@ -17,7 +17,7 @@ fn allocate(size: usize) -> Address {
     START.call_once(|| heap::init(usize::MAX, true));
     let start = match Class::for_size(size) {
         Some(class) => room::allocate_small(class),
-        None => room::allocate_large(size, PAGE, false, false, Origin(0)),
+        None => room::allocate_large(size, PAGE, false, |_| false, Origin(0)),
     };
     start.expect("out of memory")
 }

@@ -13,12 +13,14 @@ pub(super) static PACER: Lock<Pacer> = Lock::new(Pacer::new());
 struct Decisions {
     trigger: Word,
     stranded_trigger: Word,
+    wipes_closely: Flag,
     wipes_everything: Flag,
 }
 
 static DECISIONS: Decisions = Decisions {
     trigger: Word::new(usize::MAX),
     stranded_trigger: Word::new(usize::MAX),
+    wipes_closely: Flag::new(false),
     wipes_everything: Flag::new(false),
 };
 
@@ -53,6 +55,7 @@ pub fn consult<R>(ask: impl FnOnce(&mut Pacer, &Usage) -> R) -> R {
     DECISIONS
         .wipes_everything
         .set(pacer.wipe() == Wipe::Everything);
+    DECISIONS.wipes_closely.set(pacer.wipe() >= Wipe::Closely);
     stale::set_wiping(pacer.wipe() != Wipe::Nothing);
     answer
 }
@@ -65,6 +68,11 @@ pub fn has_grown_enough() -> bool {
 #[inline]
 pub fn is_tidying_due() -> bool {
     chunks::stranded_bytes() > DECISIONS.stranded_trigger.get()
+}
+
+#[inline]
+pub fn wipes_closely() -> bool {
+    DECISIONS.wipes_closely.get()
 }
 
 #[inline]

@@ -21,9 +21,9 @@ use super::origin::Origin;
 use super::space::{LARGE, SMALL};
 use super::span::Kind;
 use super::state::State;
-use super::{address_space, arena, cache, chunks, counters, epoch, stale, sweep, thinning};
+use super::{address_space, arena, cache, chunks, counters, epoch, sweep, thinning};
 use crate::base::relaxed::Word;
-use crate::base::{Address, Extent, KIB};
+use crate::base::{Address, Extent};
 use crate::os::{Errno, HUGE_PAGE, PAGE, memory};
 
 /// `None` means that the heap cannot grow; so for the others.
@@ -97,27 +97,19 @@ fn is_growing_densely(class: Class, units: usize) -> bool {
     SPARSE_BYTES.get() < HUGE_PAGE / 8 && !address_space::is_limited()
 }
 
-/// With `wipes`, pages whose last owner left pointers at their start are cleared.
+/// Pages that have had an owner are cleared if `is_stale` says so.
 /// `size` and `alignment` must not exceed [`large::MAX_SIZE`].
 pub fn allocate_large(
     size: usize,
     alignment: usize,
     zeroed: bool,
-    wipes: bool,
+    is_stale: impl Fn(Extent) -> bool,
     origin: Origin,
 ) -> Option<Address> {
     let pages = large::pages_for(size);
     loop {
         if let Some(span) = LARGE.allocate_dirty(pages, alignment) {
-            // SAFETY: the span is ours alone, and no large object is shorter than a page.
-            let is_stale = || unsafe {
-                stale::has_pointers(
-                    LARGE
-                        .extent_of(span)
-                        .intersect(Extent::new(span.start(), 32 * KIB)),
-                )
-            };
-            let zeroed = zeroed || wipes && is_stale();
+            let zeroed = zeroed || is_stale(LARGE.extent_of(span));
             return Some(large::format(span, zeroed, origin));
         }
         if !sweep::advance_large() {

@@ -3,12 +3,13 @@
 use super::call_site::CallSite;
 use super::tracking;
 use super::{budget, foreign, scrub};
-use crate::base::{Address, Extent, KIB};
+use crate::base::{Address, Extent, KIB, MIB};
 use crate::collect::{collect, pacing};
 use crate::heap::class::{Class, MAX_SMALL};
 use crate::heap::origin::Origin;
 use crate::heap::state::Flags;
-use crate::heap::{GRANULE, Object, TRAILER_BYTES, cache, chunks, large, room, stale, watch};
+use crate::heap::{self, GRANULE, Object, TRAILER_BYTES, cache, chunks, large, room, stale, watch};
+use crate::mark::scan;
 use crate::os::{Errno, PAGE, tls};
 use crate::pace::Reason;
 use crate::process::busy::Busy;
@@ -97,15 +98,31 @@ unsafe fn hand_over(slot: Address, class: Class, origin: Origin, zeroed: bool) -
             origin.count_use()
         };
         // A long slot may be mostly untouched, and should stay so.
-        let is_stale = || {
-            class.usable_bytes() <= KIB
-                || stale::has_pointers(Extent::new(slot, class.usable_bytes()))
-        };
+        let is_stale =
+            || class.usable_bytes() <= KIB || seems_stale(Extent::new(slot, class.usable_bytes()));
         if zeroed || (is_rare || budget::is_wiping()) && is_stale() {
             clear(slot, class)
         } else {
             slot
         }
+    }
+}
+
+/// Whether the last owner seems to have left pointers in `room`.
+///
+/// # Safety
+/// It must be readable, start at a word, and be nobody else's.
+#[inline(never)]
+unsafe fn seems_stale(room: Extent) -> bool {
+    // SAFETY: the caller's promise.
+    unsafe {
+        if !pacing::wipes_closely() {
+            return stale::has_pointers(Extent::new(room.start, room.len().min(32 * KIB)));
+        }
+        let bytes = core::slice::from_raw_parts(room.start.as_ptr(), room.len().min(MIB));
+        let mut has_any = false;
+        scan::for_each_pointer(bytes, heap::extent(), |_| has_any = true);
+        has_any
     }
 }
 
@@ -183,13 +200,9 @@ fn try_allocate(
 ) -> Option<Address> {
     let Some(class) = class else {
         let (zeroed, is_rare) = (zeroed || pacing::wipes_everything(), origin.count_use());
-        return room::allocate_large(
-            size,
-            alignment,
-            zeroed,
-            is_rare || budget::is_wiping(),
-            origin,
-        );
+        // SAFETY: the pages have just been taken for this block.
+        let is_stale = |pages| (is_rare || budget::is_wiping()) && unsafe { seems_stale(pages) };
+        return room::allocate_large(size, alignment, zeroed, is_stale, origin);
     };
     let slot = room::allocate_small(class)?;
     // SAFETY: the slot is not yet the program's.

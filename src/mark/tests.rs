@@ -18,7 +18,7 @@ use std::vec::Vec;
 fn allocate(size: usize) -> Address {
     let start = Class::for_size(size)
         .map_or_else(
-            || room::allocate_large(size, PAGE, false, false, Origin(0)),
+            || room::allocate_large(size, PAGE, false, |_| false, Origin(0)),
             room::allocate_small,
         )
         .unwrap();

@@ -160,6 +160,7 @@ fn seccomp_mode() -> Option<usize> {
 }
 
 /// The filters of this thread, since Linux 5.9.
+#[inline(never)]
 fn count_filters() -> Option<usize> {
     let status = file::File::open(c"/proc/thread-self/status").ok()?;
     status.fields(["Seccomp_filters:"]).ok()?[0]

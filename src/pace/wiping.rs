@@ -5,6 +5,7 @@
 //! wipe always would slow every program. But a chain makes the heap grow, and one clean link ends it.
 //! So growth pays for wiping, and while what collections keep goes on growing, each is preceded by a
 //! stretch in which nothing is left unwiped. That stretch grows with the heap, so no link is too long.
+//! A thread with a chain of its own may sleep through it, so the wiping before it looks closely.
 
 use crate::base::{KIB, MIB};
 
@@ -18,11 +19,13 @@ const LEAST_GARBAGE: usize = 256 * KIB;
 /// The thorough stretch is this part of the growth between two collections.
 const THOROUGH_SHARE: usize = 8;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Wipe {
     Nothing,
     /// What threads have freed, and other room that seems to hold pointers.
     Reused,
+    /// The same, with a search for pointers at any offset and far into large blocks.
+    Closely,
     Everything,
 }
 
@@ -77,9 +80,16 @@ impl Wiping {
         }
         self.level = match self.thorough {
             Thorough::Until(end) if allocated < end => Wipe::Everything,
-            _ if self.credit > 0 => Wipe::Reused,
-            _ => Wipe::Nothing,
+            _ => self.paid_level(),
         };
+    }
+
+    fn paid_level(&self) -> Wipe {
+        match self.thorough {
+            _ if self.credit <= 0 => Wipe::Nothing,
+            Thorough::Due => Wipe::Closely,
+            _ => Wipe::Reused,
+        }
     }
 
     /// `allocated` since the last collection, of which this one found `garbage`.
@@ -92,10 +102,6 @@ impl Wiping {
         let is_due = has_grown || matches!(self.thorough, Thorough::Due);
         self.thorough = if is_due { Thorough::Due } else { Thorough::Off };
         self.kept = if has_grown { kept } else { self.kept.min(kept) };
-        self.level = if self.credit > 0 {
-            Wipe::Reused
-        } else {
-            Wipe::Nothing
-        };
+        self.level = self.paid_level();
     }
 }

@@ -85,7 +85,7 @@ impl Tripwires {
                 object.usable_size(),
                 PAGE.max(alignment),
                 true,
-                false,
+                |_| false,
                 object.origin(),
             )?;
             (block, wire.stand_in) = (Object::allocated_at(start)?, slot.start.0);

@@ -11,7 +11,8 @@ struct leak {
     bool freed_by_another_thread;
 };
 
-static void *volatile latest, *volatile for_the_helper;
+static __thread void *volatile latest;
+static void *volatile for_the_helper;
 static sem_t has_work, has_freed;
 
 static void *help(void *unused) {
@@ -22,10 +23,12 @@ static void *help(void *unused) {
     return unused;
 }
 
+static inline void opaque_memory(void) { __asm__ volatile("" ::: "memory"); }
+
 /* A scratch block notes the latest lost one and is freed. The next takes its place. */
 NOINLINE static void lose(size_t size, size_t offset, bool by_helper) {
-    char *scratch = malloc(size);
-    *(void *volatile *)(scratch + offset) = latest;
+    char *scratch = opaque(malloc(size));
+    memcpy(scratch + offset, &(void *){latest}, sizeof latest), opaque_memory();
     if (by_helper) for_the_helper = scratch, sem_post(&has_work), await(&has_freed);
     else free(scratch);
     char *lost = opaque(malloc(size));
@@ -48,6 +51,27 @@ SCENARIO(small) { run(&(struct leak){1, 0, {100}, {64}, false}, LEAK_MIB * MIB);
 SCENARIO(amid_much_that_is_freed) { run(&(struct leak){1, 100, {2000}, {1024}, false}, LEAK_MIB * MIB); }
 SCENARIO(deep_in_large_blocks) { run(&(struct leak){1, 0, {MIB}, {MIB / 2 + 8}, false}, LEAK_MIB * MIB); }
 SCENARIO(through_another_thread) { run(&(struct leak){1, 0, {12000}, {8008}, true}, LEAK_MIB * MIB); }
+SCENARIO(at_an_odd_offset) { run(&(struct leak){1, 0, {8200}, {4101}, false}, LEAK_MIB * MIB); }
+
+enum { WORKERS = 8, TURN_MIB = 4 };
+static sem_t turns[WORKERS];
+
+static void *lose_in_turns(void *number) {
+    for (int turn = 0; turn < 3 * LEAK_MIB / TURN_MIB / WORKERS; turn++) {
+        await(&turns[(size_t)number]);
+        run(&(struct leak){1, 0, {MIB / 4}, {MIB / 8}, false}, TURN_MIB * MIB);
+        sem_post(&turns[((size_t)number + 1) % WORKERS]);
+    }
+    return NULL;
+}
+
+/* Each has a chain of its own, and sleeps while the others work. */
+SCENARIO(in_threads_that_take_turns) {
+    pthread_t workers[WORKERS];
+    for (size_t i = 0; i < WORKERS; i++) sem_init(&turns[i], 0, i == 0);
+    for (size_t i = 0; i < WORKERS; i++) workers[i] = spawn(lose_in_turns, (void *)i);
+    for (size_t i = 0; i < WORKERS; i++) join(workers[i]);
+}
 
 /* Each runs in a process of its own, whose peak counts for this one. */
 SCENARIO(seeded_family) {

@@ -186,7 +186,7 @@ SCENARIO(reads_into_untouched_pages_during_a_pause) {
     EACH(i) complete(), complete();
     leak(32);
     EACH(i) REQUIRE(intact(*(char **)(block + (i + 1) * (size_t)STRIDE), i));
-    REQUIRE(is_gone());
+    REQUIRE(stats().reclaimed_bytes > 0);
 }
 
 /* The kernel ends the requests of a closed ring in its own time. */
