@@ -75,9 +75,12 @@ impl Schedule {
         self.compare_at = 0;
     }
 
-    pub fn after_marking(&mut self, started: u64, now: u64) {
+    /// `worked` is processor time, or zero if that is not known. Waiting for a processor on a busy
+    /// machine must not cost a short run all its extra turns.
+    pub fn after_marking(&mut self, started: u64, now: u64, worked: u64) {
         let cost = now - started;
-        self.extra_turn_at = started + EXTRA_REST * cost;
+        let own_cost = if worked > 0 { worked.min(cost) } else { cost };
+        self.extra_turn_at = now + (EXTRA_REST - 1) * own_cost;
         let rest = if self.is_eager {
             cost
         } else {

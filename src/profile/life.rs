@@ -91,7 +91,7 @@ pub(super) fn is_counted() -> bool {
 }
 
 /// In nanoseconds; zero if it cannot be asked for.
-fn processor_time() -> usize {
+pub(super) fn processor_time() -> usize {
     let usage = confinement::may_ask_residency().then(|| process::usage(libc::RUSAGE_SELF));
     let nanoseconds =
         |time: libc::timeval| (time.tv_sec * 1_000_000 + time.tv_usec) as usize * 1000;

@@ -344,9 +344,10 @@ pub fn note_skipped(cause: &dyn Display) {
 
 /// Runs a marking that the schedule asked for, and tells the schedule what it cost.
 pub fn timed(mark: impl FnOnce()) {
-    let started = clock::now();
+    let (started, before) = (clock::now(), life::processor_time());
     mark();
-    unless_interrupted(|| TRACKER.lock().schedule.after_marking(started, clock::now()));
+    let (now, worked) = (clock::now(), life::processor_time().saturating_sub(before));
+    unless_interrupted(|| (TRACKER.lock().schedule).after_marking(started, now, worked as u64));
 }
 
 /// Runs `mark` if this process has blocks that no last marking has judged.

@@ -44,7 +44,7 @@ pub struct Subject {
 }
 
 pub enum Source {
-    Started(Trace),
+    Started(Box<Trace>),
     Attached(Box<Sampling>),
 }
 
@@ -53,7 +53,7 @@ impl Source {
     pub fn open(subject: &Subject, mode: Mode) -> Result<(Self, Vec<OsString>)> {
         if subject.pid.is_empty() && subject.unit.is_none() {
             let trace = Trace::start(&subject.target, &subject.settings, mode, subject.reclaim)?;
-            return Ok((Self::Started(trace), subject.target.words.clone()));
+            return Ok((Self::Started(Box::new(trace)), subject.target.words.clone()));
         }
         let choice = Choice {
             pids: subject.pid.clone(),
