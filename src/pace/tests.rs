@@ -219,7 +219,7 @@ fn wiping_ends_with_growth_and_with_a_leak() {
 #[test]
 fn slow_growth_without_garbage_is_wiped_in_long_stretches() {
     let mut program = Program::new(usize::MAX);
-    program.run(100_000, KIB, 0);
+    program.run(120_000, KIB, 0);
     assert!(
         program.wiped.iter().all(|it| (3_000..15_000).contains(it)),
         "{:?}",
