@@ -153,7 +153,8 @@ impl Process {
         let groups = self.groups();
         let unified = groups.lines().find_map(|line| line.strip_prefix("0::"));
         let events = unified.and_then(|path| {
-            fs::read_to_string(format!("/sys/fs/cgroup{path}/cgroup.events")).ok()
+            let file = crate::regular_file::open(format!("/sys/fs/cgroup{path}/cgroup.events"));
+            file.and_then(std::io::read_to_string).ok()
         });
         events.is_some_and(|events| events.lines().any(|line| line == "frozen 1"))
     }
