@@ -5,6 +5,7 @@
 // link: -I/usr/include/glib-2.0 -I/usr/lib/x86_64-linux-gnu/glib-2.0/include -lgio-2.0 -lgobject-2.0 -lglib-2.0
 // bounded: no, the main context still points to them
 // explained: yes
+// unseen: by cgc scan, in GLib's pool
 #include <gio/gio.h>
 
 static void finished(G_GNUC_UNUSED GObject *source, G_GNUC_UNUSED GAsyncResult *result, G_GNUC_UNUSED void *data) {}

@@ -60,6 +60,16 @@ fn follows_the_pointers_that_cgc_would() {
 }
 
 #[test]
+fn sees_through_a_chain_of_old_words_in_padding() {
+    let report = assert_exact(&Program::scenario("padding"));
+    assert_says(&report["headline"], "leaked");
+    assert_says(
+        &report["notes"],
+        "If they are real pointers, it is reachable",
+    );
+}
+
+#[test]
 fn counts_old_values_of_setenv_as_leaked() {
     let report = assert_exact(&Program::scenario("old_environment"));
     assert_says(&report["unreachable"][0]["holder"], "setenv");

@@ -162,6 +162,23 @@ static void stale_word(void) {
     while (forgotten) pause();
 }
 
+// Each round's scratch block comes back as a smaller one, whose padding still points to the round before.
+static void padding(void) {
+    static void *volatile previous;
+    for (int i = 0; i < 8000; i++) {
+        void *volatile *scratch = malloc(88);
+        scratch[10] = previous, free((void *)scratch);
+        void *child = block(UNREACHABLE, 80), **parent = block(UNREACHABLE, 800);
+        parent[0] = child, previous = parent;
+    }
+    // A real list may have its link last, and payloads of another size there too.
+    for (int i = 0; i < 20000; i++) {
+        void **node = block(REACHABLE, 88), **entry = block(REACHABLE, 24);
+        node[10] = buffers[0], buffers[0] = node;
+        entry[0] = buffers[1], entry[2] = block(REACHABLE, 200), buffers[1] = entry;
+    }
+}
+
 static void *end_at_once(void *unused) { return pthread_barrier_wait(&built), unused; }
 
 static void unjoined(void) {
@@ -197,7 +214,7 @@ int main(int argc, char **argv) {
         SCENARIO(mixed),         SCENARIO(caches),           SCENARIO(several_heaps), SCENARIO(untouched),
         SCENARIO(blocked_break), SCENARIO(shares_the_break), SCENARIO(odd_pointers),  SCENARIO(in_a_register),
         SCENARIO(stale_word),    SCENARIO(unjoined),         SCENARIO(damaged),       SCENARIO(secret),
-        SCENARIO(old_environment), SCENARIO(small),
+        SCENARIO(old_environment), SCENARIO(small), SCENARIO(padding),
     };
     static char output[256];
     setvbuf(stdout, output, _IOFBF, sizeof output);

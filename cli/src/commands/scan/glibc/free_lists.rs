@@ -40,8 +40,10 @@ pub fn release(
     for span in thread_locals {
         window.for_each_piece(span, |_, bytes| {
             for word in bytes.chunks_exact(8) {
-                let firsts = cache_lists(memory, word_at(word, 0), chunks);
-                for first in firsts.into_iter().flatten() {
+                let cache = word_at(word, 0);
+                for first in cache_lists(memory, cache, chunks).into_iter().flatten() {
+                    // Its own pointers hold nothing, though in a busy process their blocks are soon in use.
+                    chunks.set_free(cache - HEADER);
                     follow(memory, first.wrapping_sub(HEADER), HEADER, chunks);
                 }
             }

@@ -1,5 +1,10 @@
 //! Marks the graph, and sorts each block into a group as it does: by its holder, its kind, and the
 //! kind that it points to.
+//!
+//! glibc pads half of all sizes with one word, which not even zeroing the block clears. A program that
+//! leaks in a loop so chains its lost blocks by accident, as it would not under cgc. A real list runs
+//! through blocks of one size, or has its link further ahead. So a last word that leads to another size is
+//! *weak*, and what takes dozens of weak words in a row to reach counts as lost.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -21,6 +26,8 @@ const BATCH: usize = 32;
 const TELLING_EDGES: usize = 4;
 /// Beyond so many groups, new ones go by size alone.
 const MOST_GROUPS: usize = 1 << 17;
+/// Twice so many weak words in a row are followed.
+const WEAK_STEPS: usize = 12;
 /// Up to this, each size is a class. Above it, four classes make a doubling.
 const LARGEST_EXACT: u64 = 1024;
 
@@ -38,6 +45,8 @@ pub enum Holder {
     /// Lost blocks of this kind that lie on a circle.
     Circles(Kind),
     OldEnvironment,
+    /// Too many weak words in a row.
+    Padding,
     Various {
         is_lost: bool,
     },
@@ -84,6 +93,9 @@ pub struct Marker {
     indexes: HashMap<Key, u32>,
     latest: u32,
     queue: VecDeque<Work>,
+    /// Those that were met in this step, and those that their root's steps did not come to.
+    weak: Vec<Work>,
+    distant: Vec<(Holder, Work)>,
     batch: Vec<(Block, Range<u64>, Option<u32>)>,
     /// How many granules are pending, where the search for them stands, and whose the last was.
     pending: u64,
@@ -101,6 +113,8 @@ impl Marker {
             indexes: HashMap::default(),
             latest: 0,
             queue: VecDeque::new(),
+            weak: Vec::new(),
+            distant: Vec::new(),
             batch: Vec::new(),
             pending: 0,
             pending_from: 0,
@@ -111,7 +125,39 @@ impl Marker {
 
     pub fn mark_from(&mut self, holder: Holder, edges: impl Iterator<Item = Edge>) {
         edges.for_each(|edge| self.push(edge, None));
+        self.drain_in_steps(holder);
+    }
+
+    fn drain_in_steps(&mut self, holder: Holder) {
         self.drain(holder);
+        for _ in 0..WEAK_STEPS {
+            self.queue.extend(self.weak.drain(..));
+            self.drain(holder);
+        }
+        self.distant
+            .extend(self.weak.drain(..).map(|work| (holder, work)));
+    }
+
+    /// Once every root is done, since one may have come a long way to what another holds directly.
+    pub fn mark_distant(&mut self) {
+        for (holder, work) in std::mem::take(&mut self.distant) {
+            self.queue.push_back(work);
+            self.drain_in_steps(holder);
+        }
+        for (_, work) in std::mem::take(&mut self.distant) {
+            self.push(work.edge, None);
+        }
+        self.drain(Holder::Padding);
+    }
+
+    #[inline]
+    fn ends_weakly(&self, block: Block) -> bool {
+        let last = self.graph.edge_of_word(2 * block.end);
+        let target = last
+            .filter(|_| block.size <= LARGEST_EXACT)
+            .and_then(|edge| self.graph.target(edge));
+        // A chunk may be a header's worth larger than was asked for.
+        target.is_some_and(|start| self.graph.block(start).size.abs_diff(block.size) > HEADER)
     }
 
     /// Sorts what is left under its heads.
@@ -245,7 +291,7 @@ impl Marker {
     }
 
     #[inline]
-    fn visit(&mut self, block: Block, edges: Range<u64>, parent: Option<u32>, holder: Holder) {
+    fn visit(&mut self, block: Block, mut edges: Range<u64>, parent: Option<u32>, holder: Holder) {
         let kind = self.kind(block);
         let telling = edges.clone().take(TELLING_EDGES);
         let targets = telling.filter_map(|index| self.graph.target(self.graph.edge(index)));
@@ -275,6 +321,12 @@ impl Marker {
         group.direct += u64::from(parent.is_none());
         group.chained += u64::from(is_chained);
         self.marked_bytes += block.bytes();
+        // So many at once are no chain.
+        if !holder.is_lost() && self.weak.len() < QUEUE_ROOM && self.ends_weakly(block) {
+            edges.end -= 1;
+            let (edge, parent) = (self.graph.edge(edges.end), Some(self.latest));
+            self.weak.push(Work { edge, parent });
+        }
         for index in edges {
             self.push(self.graph.edge(index), Some(self.latest));
         }

@@ -118,6 +118,7 @@ impl Snapshot {
             marker.mark_from(Holder::Root(root), edges);
         }
         drop(self.roots);
+        marker.mark_distant();
         if self.has_broken_lists || self.remaining.is_some() {
             marker.for_each_unmarked(|Marker { graph, .. }, block| {
                 if self.has_broken_lists && graph.linked(block).is_some() {

@@ -112,6 +112,9 @@ impl<'a> Gatherer<'a> {
                 Holder::OldEnvironment => {
                     "the old values that glibc's setenv keeps, and cgc's does not".into()
                 }
+                Holder::Padding => {
+                    "blocks that only old words in the padding of others lead to".into()
+                }
                 Holder::Various { .. } => "various others".into(),
             };
             by_words.entry(words).or_default().extend(groups);

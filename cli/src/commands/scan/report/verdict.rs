@@ -91,7 +91,8 @@ impl Report {
         self.is_estimate = !self.notes.is_empty();
         self.notes
             .extend(self.slight_damage(findings).filter(|_| !self.is_estimate));
-        self.notes.extend(self.stale_words());
+        self.notes
+            .extend(self.padding(findings).into_iter().chain(self.stale_words()));
         self.headline = self.headline(facts, findings, sizes[0].1);
         self.next_steps = self.next_steps(facts, findings, sizes);
     }
@@ -157,11 +158,17 @@ impl Report {
             _ if is_static(findings) => {
                 "cgc cannot be preloaded into it, as it is linked statically".into()
             }
+            (Verdict::Unreachable, _) if self.padding(findings).is_some() => {
+                "cgc would probably reclaim that".into()
+            }
             (Verdict::Unreachable, _) => "cgc would reclaim that".into(),
             _ if self.leaks_notably() => {
                 format!("Another {lost} is leaked, and cgc would reclaim that")
             }
             (Verdict::Free, _) => "That is no leak, but cgc's allocator may give it back".into(),
+            (Verdict::Reachable, Some(name)) => format!(
+                "cgc would reclaim little or nothing, unless the leak is in {name}'s own pool"
+            ),
             (_, Some(name)) => {
                 format!("Whether cgc would help depends on what is in {name}'s own pool")
             }
@@ -223,6 +230,22 @@ impl Report {
         (size > 0 && findings.heap.is_ok()).then(|| {
             format!(
                 "{} of the heap is damaged, or was in the middle of a change.",
+                bytes(size)
+            )
+        })
+    }
+
+    fn padding(&self, findings: &Findings) -> Option<String> {
+        let groups = findings.heap.as_ref().ok()?.groups.iter();
+        let size: u64 = groups
+            .filter(|it| it.key.holder == Holder::Padding)
+            .map(|it| it.tally.bytes)
+            .sum();
+        (size > self.total_bytes / 100).then(|| {
+            format!(
+                "{} is counted as unreachable though a long chain leads to it, because the links are stale \
+                 words by their look: the last words of blocks, which are often padding. If they are real \
+                 pointers, it is reachable. `cgc leaks -- PROGRAM` settles that.",
                 bytes(size)
             )
         })
