@@ -43,7 +43,7 @@ fn cached<T>(cell: &Cached<T>, make: impl FnOnce() -> Result<T>) -> Result<&T> {
 struct Growth {
     peaks: [u64; 2],
     output: String,
-    /// The first line of `cgc report` for the long run, if that wrote a log.
+    /// The opening sentences of `cgc report` for the long run, if that wrote a log.
     verdict: String,
 }
 
@@ -105,7 +105,7 @@ impl Case {
         let report = report.arg("report").arg(long.folder().join(LOG)).output()?;
         let report = String::from_utf8(report.stdout)?;
         Ok(Growth {
-            verdict: report.lines().next().unwrap_or_default().into(),
+            verdict: report.split("\n\n").next().unwrap_or_default().into(),
             peaks: [short.peak, long.peak],
             output: long.stdout,
         })

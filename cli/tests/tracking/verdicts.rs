@@ -207,6 +207,16 @@ fn a_program_that_escapes_is_not_cleared() {
 }
 
 #[test]
+fn a_program_that_goes_out_of_sight_as_it_starts_is_not_cleared() {
+    let bench = Bench::with("troubles", &[]);
+    let mut command = bench.command("leaks --error-exitcode 9 -- sh -c");
+    command.arg("for i in 1 2 3 4 5 6 7 8 9; do ./troubles; done; ./troubles blind-at-once");
+    Ran::from(command.output().unwrap())
+        .ends(3)
+        .says("inconclusive");
+}
+
+#[test]
 fn a_line_on_the_page_is_the_sum_over_all_processes() {
     let bench = Bench::with("troubles", &[]);
     let mut command = bench.command("leaks --exact --html leaks.html -- sh -c");

@@ -13,7 +13,7 @@ pub struct Trust {
     /// So many were skipped that collections cannot be counted on.
     pub is_skipping: bool,
     pub skip_causes: Vec<String>,
-    /// The programs that ran without the library, and are no mere helpers.
+    /// The programs that ran without the library or out of its sight, and are no mere helpers.
     pub escaped: Vec<String>,
     /// What looked leaked, and was then freed.
     pub hidden: Tally,
@@ -30,10 +30,15 @@ impl Trust {
             let mut named = findings.processes.iter().filter(|it| it.name == program);
             named.any(|it| it.total(Quantity::Heap)[it.last] > 1 << 20)
         };
-        // A seccomp filter ends all markings, and counts as one.
-        let ended_unseen = notes
-            .on(topic::UNSEEN)
-            .any(|it| takes_memory(&it.0.program));
+        // A strict seccomp filter ends all markings, and counts as one. If it came before the program
+        // took any memory, that is as good as an escape.
+        let unseen = notes.on(topic::UNSEEN).filter(|_| findings.unfinished > 0);
+        let (large, small): (Vec<_>, Vec<_>) = unseen
+            .map(|it| &it.0.program)
+            .partition(|it| takes_memory(it));
+        let small = small
+            .into_iter()
+            .filter(|it| !it.is_empty() && !helpers.contains(it));
         let escaped = ending.into_iter().flat_map(|ending| {
             let escapes = notes.escapes().map(|it| it.0);
             escapes.filter(move |it| !it.is_helper(findings, ending, helpers))
@@ -44,10 +49,12 @@ impl Trust {
         skip_causes.dedup();
         Self {
             is_blind: findings.markings == 0 && !findings.gaps().is_empty(),
-            is_skipping: ended_unseen
+            is_skipping: !large.is_empty()
                 || skipped > 1 && skipped.saturating_mul(SKIPPED_ONE_IN - 1) >= findings.markings,
             skip_causes,
-            escaped: escaped.map(|it| it.launched_name().into()).collect(),
+            escaped: (escaped.map(|it| it.launched_name().into()))
+                .chain(small.cloned())
+                .collect(),
             hidden: findings.sites.iter().map(|site| site.hidden).sum(),
             counts_all: notes.total(topic::COUNTS_ALL) > 0,
         }

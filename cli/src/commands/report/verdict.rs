@@ -1,7 +1,7 @@
 //! Whether a process's leak is bounded, judged from its history and said in a few sentences.
 //!
-//! Each thing that can go wrong is looked for by itself. A reassuring sentence comes only if none
-//! is found, and covers only what the log shows. Every other sentence has a next step.
+//! Each thing that can go wrong is looked for by itself. A reassuring sentence on memory comes only if
+//! none is found there, and covers only what the log shows. Every other sentence has a next step.
 
 use std::cmp::Reverse;
 
@@ -112,7 +112,9 @@ impl History<'_> {
             self.descriptors(),
         ];
         let mut findings = Vec::from_iter(findings.into_iter().flatten());
-        if findings.iter().all(|it| it.0 == Kind::SteppedUp) {
+        let is_memory_level =
+            (findings.iter()).all(|it| matches!(it.0, Kind::SteppedUp | Kind::DescriptorsGrow));
+        if is_memory_level {
             findings.push(self.all_clear(live.len()));
         }
         findings.sort_by_key(|it| Reverse(it.0));

@@ -70,6 +70,7 @@ static void blind_the_collector(void) {
 int main(__attribute__((unused)) int argc, char **argv) {
     ways = argv + 1;
     REQUIRE(setrlimit(RLIMIT_NOFILE, &(struct rlimit){has("few") ? 128 : 1024, 1024}) == 0);
+    if (has("blind-at-once")) serve(), blind_the_collector();
     char *buffers = has("buffers") ? map(BUFFERS, MAP_SHARED) : NULL, *pool[ROUNDS];
     if (buffers && fork()) return wait(NULL) < 0;
     for (int round = 0; round < ROUNDS; round++) {
