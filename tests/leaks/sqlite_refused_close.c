@@ -5,6 +5,7 @@
 // link: -lsqlite3
 // bounded: yes
 // explained: yes
+// unseen: by cgc scan, behind stale words
 #include <sqlite3.h>
 #include <stdio.h>
 #include <stdlib.h>

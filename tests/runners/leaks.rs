@@ -189,7 +189,7 @@ impl Case {
     }
 
     /// `cgc scan` sees the long run on glibc shortly before its end. It may leave the question open
-    /// only where the case says that the leak lies outside glibc's heap.
+    /// only where the case says that the leak is in a pool or behind stale words.
     fn scan_holds(&self) -> Result<String> {
         let count: u64 = self.field("count").context("no count")?.parse()?;
         let outcome = Run::new(in_repository("tests/support/scan-grown"))?

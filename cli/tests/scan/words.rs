@@ -27,6 +27,8 @@ fn says_that_a_stale_word_may_hold_a_chain() {
     assert_eq!(report["verdict"], "reachable");
     assert_eq!(report["reachable"][0]["may_be_stale"], true);
     assert_says(&report["notes"], "stale word");
+    assert_says(&report["headline"], "stale words may hide a leak");
+    assert_eq!(report["would_reclaim"], Value::Null);
 }
 
 #[test]

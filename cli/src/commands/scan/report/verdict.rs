@@ -81,8 +81,10 @@ impl Report {
         if self.reason.is_none() {
             self.verdict = sizes[0].0;
         }
-        let is_seen =
-            self.reason.is_none() && findings.allocator.is_none() && self.pool(findings).is_none();
+        let is_seen = self.reason.is_none()
+            && findings.allocator.is_none()
+            && self.pool(findings).is_none()
+            && !self.hangs_on_locals(findings);
         self.would_reclaim = match self.leaks_notably() {
             true => Some(!is_static(findings)),
             false => is_seen.then_some(false),
@@ -101,6 +103,13 @@ impl Report {
         self.unreachable_bytes >= (self.total_bytes / 10).clamp(NOTABLE / 8, NOTABLE)
     }
 
+    /// A loop that leaks has its latest object in a local variable, and stale words often chain the
+    /// earlier ones to that.
+    fn hangs_on_locals(&self, findings: &Findings) -> bool {
+        let is_local = |holder| matches!(holder, Holder::Root(Root::Stack { .. } | Root::Register));
+        held_by(findings, is_local) > self.total_bytes / 2
+    }
+
     fn outside_of(&self, kind: Kind) -> u64 {
         self.outside
             .iter()
@@ -111,12 +120,12 @@ impl Report {
     /// The runtime whose private pool holds much. `cgc run` sends such a pool to `malloc`, and a leak
     /// in it shows only then.
     fn pool(&self, findings: &Findings) -> Option<&str> {
-        let (modules, heap) = (&findings.modules, findings.heap.as_ref().ok()?);
+        let modules = &findings.modules;
         let held_by = |is_it: &dyn Fn(Root) -> bool| {
-            let groups = heap.groups.iter();
-            let groups =
-                groups.filter(|it| matches!(it.key.holder, Holder::Root(root) if is_it(root)));
-            groups.map(|it| it.tally.bytes).sum::<u64>()
+            held_by(
+                findings,
+                |holder| matches!(holder, Holder::Root(root) if is_it(root)),
+            )
         };
         let in_module = |root: Root, prefixes: &[&str]| {
             let (Root::Global(address) | Root::Globals(address)) = root else {
@@ -176,6 +185,7 @@ impl Report {
                 "Whether cgc would help depends on what is in the heap of its other allocator"
                     .into()
             }
+            _ if self.hangs_on_locals(findings) => "Only local variables hold it, so stale words may hide a leak; otherwise cgc would reclaim little or nothing".into(),
             _ => "cgc would reclaim little or nothing".into(),
         };
         format!("{opening}, and {share}% of that {what}. {outlook}.")
@@ -236,11 +246,7 @@ impl Report {
     }
 
     fn padding(&self, findings: &Findings) -> Option<String> {
-        let groups = findings.heap.as_ref().ok()?.groups.iter();
-        let size: u64 = groups
-            .filter(|it| it.key.holder == Holder::Padding)
-            .map(|it| it.tally.bytes)
-            .sum();
+        let size = held_by(findings, |holder| holder == Holder::Padding);
         (size > self.total_bytes / 100).then(|| {
             format!(
                 "{} is counted as unreachable though a long chain leads to it, because the links are stale \
@@ -344,6 +350,14 @@ impl Report {
             }
         }
     }
+}
+
+fn held_by(findings: &Findings, is_it: impl Fn(Holder) -> bool) -> u64 {
+    let groups = findings.heap.iter().flat_map(|heap| &heap.groups);
+    groups
+        .filter(|it| is_it(it.key.holder))
+        .map(|it| it.tally.bytes)
+        .sum()
 }
 
 fn is_static(findings: &Findings) -> bool {
