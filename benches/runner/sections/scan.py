@@ -52,7 +52,9 @@ def _scan(bench: Bench, name: str, shape: str, mebibytes: int) -> Result:
         line = probe.stdout.readline() if probe.stdout else b""
         if not line:
             raise SetupError(f"could not make a heap of {mebibytes} MiB")
-        job = Job(CGC, [str(command(bench)), "scan", "--json", str(probe.pid)], preloads_itself=True)
+        job = Job(
+            CGC, [str(command(bench)), "scan", "--json", str(probe.pid)], preloads_itself=True
+        )
         result = bench.measure(name, {CGC: job}, probe=False)[CGC]
     for output in result.outputs:
         if abs(json.loads(output)["unreachable_bytes"] / int(line) - 1) > 0.01:
