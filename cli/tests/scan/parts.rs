@@ -113,6 +113,15 @@ fn estimates_a_busy_process_unless_it_may_stop_it() {
 }
 
 #[test]
+fn keeps_up_with_heaps_that_grow() {
+    let program = Program::spawn(Command::new(compile("busy.c", "growing", &[])).arg("grow"));
+    let report = program.report();
+    program.assert_parts(&report, &PARTS[..1]);
+    assert!(number(&report, "reachable_bytes") > 8 * MIB, "{report:#}");
+    assert_says(&report["reachable"][0]["holder"], "global `lists`");
+}
+
+#[test]
 fn scans_a_container_from_its_host() {
     let unshare = || {
         let mut command = Command::new("unshare");

@@ -1,4 +1,5 @@
-// Keeps changing a known amount of live data, beside a known amount of garbage.
+// Keeps changing a known amount of live data, beside a known amount of garbage. With `grow`,
+// two threads keep adding to a list each instead.
 #include "shared.h"
 
 #define SLOTS 40000
@@ -31,7 +32,24 @@ static void *change(void *kind) {
     return NULL;
 }
 
-int main(void) {
+static void *grow(void *index) {
+    static struct node *lists[2];
+    for (long step = 1; step < 1000000; step++) {
+        struct node *entry = new_node(1000);
+        entry->next = lists[(long)index], *(struct node *volatile *)&lists[(long)index] = entry;
+        if (step % 32 == 0) usleep(1000);
+        if (step == 8000 && !index) ready();
+        // It slows down rather than fill the machine.
+        if (step > 40000) usleep(1000);
+    }
+    return NULL;
+}
+
+int main(int argc, char **argv) {
+    if (argc == 2 && !strcmp(argv[1], "grow")) {
+        lose_blocks(16 * MIB, 400), start(grow, 1);
+        return grow(0) != NULL;
+    }
     queue = block(REACHABLE, sizeof *queue), table = block(REACHABLE, SLOTS * sizeof *table);
     queue->first = queue->last = list(REACHABLE, 8 * MIB, 200, 0);
     while (queue->last->next) queue->last = queue->last->next;

@@ -108,8 +108,7 @@ impl Arena {
 }
 
 impl Area {
-    pub(super) fn with_top_of(mut self, memory: &Memory, arena: &Arena) -> Self {
-        let top = arena.top(memory);
+    pub(super) fn with_top(mut self, top: u64, arena: &Arena) -> Self {
         if top >= self.first && top.is_multiple_of(HEADER) && top < self.span.end {
             (self.top, self.top_field) = (top, Some(arena.top_field()));
         }

@@ -40,7 +40,7 @@ impl Layout {
             ..Self::default()
         };
         let main = layout.arenas.first().filter(|it| it.is_contiguous(memory));
-        let main = main.and_then(|arena| main_area(memory, arena, &anonymous));
+        let main = main.and_then(|arena| main_area(memory, arena, &anonymous, may_grow));
         let mut window = memory.window();
         for run in anonymous.iter() {
             let mut rest = run.clone();
@@ -82,6 +82,9 @@ impl Layout {
             && (PAGE..=LARGEST_HEAP).contains(&size)
             && size % PAGE == 0
         {
+            // In this order, the top of a heap that grows lies inside it.
+            let top = arena.top(memory);
+            let size = memory.word(room.start + 2 * WORD).clamp(size, LARGEST_HEAP) / PAGE * PAGE;
             let mut area = Area::new(
                 AreaKind::Thread,
                 room.start..room.end.min(room.start + size),
@@ -91,12 +94,13 @@ impl Layout {
                 area.first = arena.span().end.next_multiple_of(HEADER);
                 self.arenas.push(arena);
             }
-            return Some(area.with_top_of(memory, &arena));
+            return Some(area.with_top(top, &arena));
         }
         // Where `brk` fails, the main arena maps its pieces.
         if first == 0 && chunks::may_start_area(second) && !main.is_contiguous(memory) {
-            let end = chunks::end_of_piece(window, room.clone(), main.top(memory))?;
-            return Some(Area::new(AreaKind::Main, room.start..end).with_top_of(memory, &main));
+            let top = main.top(memory);
+            let end = chunks::end_of_piece(window, room.clone(), top)?;
+            return Some(Area::new(AreaKind::Main, room.start..end).with_top(top, &main));
         }
         None
     }
@@ -131,19 +135,29 @@ impl Layout {
     pub fn readable(&self, memory: &Memory) -> Spans {
         let areas = self.areas.iter();
         let touched = areas.flat_map(|it| memory.touched.within(it.span.clone()));
-        let growing = self.areas.iter().filter(|it| it.may_grow);
-        touched
-            .chain(growing.map(|it| it.top / PAGE * PAGE..it.limit))
-            .collect()
+        // The top may have moved on since the pages were listed.
+        let growing = self.areas.iter().filter(|it| it.may_grow).map(|area| {
+            let below = memory.touched.within(area.span.start..area.top + HEADER);
+            below
+                .last()
+                .map_or(area.span.start, |it| it.end / PAGE * PAGE)..area.limit
+        });
+        touched.chain(growing).collect()
     }
 }
 
-/// What `brk` gave, which may be several mappings. It ends with the arena's top.
-fn main_area(memory: &Memory, arena: &Arena, anonymous: &Spans) -> Option<Area> {
+/// What `brk` gave, which may be several mappings. It ends with the arena's top, which may have
+/// outgrown them since they were listed.
+fn main_area(memory: &Memory, arena: &Arena, anonymous: &Spans, may_grow: bool) -> Option<Area> {
     let top = arena.top(memory);
-    let run = anonymous.around(top)?;
+    let outgrown = || {
+        let run = anonymous.within(0..top).last()?;
+        let next = memory.regions.iter().find(|it| it.span.end > run.end)?;
+        (may_grow && top < next.span.start).then(|| run.start..(top + 1).next_multiple_of(PAGE))
+    };
+    let run = anonymous.around(top).or_else(outgrown)?;
     let end = top.saturating_add(chunks::size_in(memory.word(top + WORD)));
     let is_sound = end > top && end <= run.end && end.is_multiple_of(PAGE);
     let span = run.start..if is_sound { end } else { run.end };
-    Some(Area::new(AreaKind::Main, span).with_top_of(memory, arena))
+    Some(Area::new(AreaKind::Main, span).with_top(top, arena))
 }

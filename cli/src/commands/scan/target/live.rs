@@ -127,11 +127,7 @@ impl Target for Live {
         // procfs takes only UTF-8, and trusts what follows `/SYSV` to be a key.
         let text = String::from_utf8_lossy(&text).replace(" /SYSV", " /dev/shm/");
         let maps = MemoryMaps::from_buf_read(text.as_bytes())?;
-        ensure!(
-            !maps.0.is_empty(),
-            "{} has no memory of its own",
-            self.process
-        );
+        ensure!(!maps.0.is_empty(), self.gone());
         let code = maps
             .iter()
             .filter(|it| it.perms.contains(MMPermissions::EXECUTE));
