@@ -32,7 +32,7 @@ pub use ledger::{Findings, Module, Place, RawSite};
 pub use notes::Subject;
 pub use sampled::Sampled;
 pub use site::{Site, Tally, counted, list_frames, printable};
-pub use symbols::{Frame, Symbols};
+pub use symbols::{Frame, Symbols, demangle};
 pub use title::{named_frame, shorten, telling_frame, title};
 
 /// A program that runs with its blocks tracked.

@@ -217,8 +217,12 @@ impl Symbols {
 }
 
 /// By the name alone: after link-time optimization, a unit's language says little.
-fn demangle(symbol: &str) -> String {
-    addr2line::demangle_auto(symbol.into(), None).into()
+pub fn demangle(symbol: &str) -> String {
+    // A C name such as `g` would pass for a mangled type.
+    match symbol.starts_with('_') {
+        true => addr2line::demangle_auto(symbol.into(), None).into(),
+        false => symbol.into(),
+    }
 }
 
 /// Compilers number a static variable, as in `count.0`.

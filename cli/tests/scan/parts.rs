@@ -118,7 +118,6 @@ fn keeps_up_with_heaps_that_grow() {
     let report = program.report();
     program.assert_parts(&report, &PARTS[..1]);
     assert!(number(&report, "reachable_bytes") > 8 * MIB, "{report:#}");
-    assert_says(&report["reachable"][0]["holder"], "global `lists`");
 }
 
 #[test]

@@ -8,7 +8,7 @@ use crate::commands::scan::modules::Modules;
 use crate::commands::scan::spans::WORD;
 use crate::commands::scan::target::Reader;
 use crate::commands::scan::window::word_at;
-use crate::trace::{Place, Symbols, counted, history, holder, printable};
+use crate::trace::{Place, Symbols, counted, demangle, history, holder, printable};
 use crate::units;
 
 const LONGEST_NAME: usize = 200;
@@ -101,7 +101,7 @@ impl Names<'_> {
         if let Some(name) = by_symbol.or_else(|| self.type_information(address)) {
             return (Some(shortened(&name)), None);
         }
-        let function = || Some(demangled(self.symbols.own_symbol(&place)?));
+        let function = || Some(demangle(self.symbols.own_symbol(&place)?));
         (None, variable.or_else(function).as_deref().map(shortened))
     }
 
@@ -121,7 +121,7 @@ impl Names<'_> {
         let name = name.trim_start_matches('*');
         name.starts_with(|it: char| it.is_ascii_digit() || "NSZ".contains(it))
             .then_some(())?;
-        let name = demangled(&format!("_ZTS{name}"));
+        let name = demangle(&format!("_ZTS{name}"));
         Some(name.strip_prefix("typeinfo name for ")?.into())
     }
 
@@ -170,10 +170,6 @@ impl Names<'_> {
         };
         printable(&holder::root(&known, self.symbols))
     }
-}
-
-fn demangled(name: &str) -> String {
-    addr2line::demangle_auto(name.into(), None).into_owned()
 }
 
 fn shortened(name: &str) -> String {
