@@ -13,11 +13,12 @@ lib:
 test: all
 	$(CARGO) test --locked --workspace --no-fail-fast
 
-# Needs rustfmt, clippy, ruff and mypy.
+# Needs rustfmt, clippy, clang-format, ruff and mypy.
 lint:
 	$(CARGO) fmt --all --check
 	$(CARGO) check --locked --workspace
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
+	.ci/format-c --check
 	.ci/check-c
 	ruff check benches benches/run
 	ruff format --check benches benches/run

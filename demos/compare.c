@@ -31,9 +31,7 @@ static void read_all(FILE *file, char *text) {
 static void become(char *program, const char *library, char *setting, FILE *output) {
     dup2(fileno(output), STDOUT_FILENO);
     if (library) setenv("LD_PRELOAD", library, 1);
-    else
-        dup2(open("/dev/null", O_WRONLY),
-             STDERR_FILENO); /* glibc's last words would break the table */
+    else dup2(open("/dev/null", O_WRONLY), STDERR_FILENO); /* glibc's last words would break the table */
     if (setting) putenv(setting);
     setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0});
     alarm(SECONDS_ALLOWED);
@@ -55,8 +53,8 @@ static bool run(char *program, const char *expected, const char *library, char *
     char printed[LONGEST_OUTPUT];
     read_all(output, printed);
     bool right = status == 0 && strcmp(printed, expected) == 0;
-    printf("%-10s %-5s %-16s %6.1f MiB %6.2f s   ", library ? "" : basename(program),
-           library ? "cgc" : "glibc", setting ? setting : "", usage.ru_maxrss / 1024.0, seconds);
+    printf("%-10s %-5s %-16s %6.1f MiB %6.2f s   ", library ? "" : basename(program), library ? "cgc" : "glibc",
+           setting ? setting : "", usage.ru_maxrss / 1024.0, seconds);
     if (WIFSIGNALED(status)) printf("crashed (%s)\n", strsignal(WTERMSIG(status)));
     else printf("output %s\n", right ? "right" : "WRONG");
     fflush(stdout);

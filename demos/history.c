@@ -14,7 +14,8 @@ struct record {
 
 static struct record *serve(struct record *latest, long number) {
     char reply[512];
-    int length = snprintf(reply, sizeof reply, "%ld squared is %-*ld", number, 100 + (int)(number % 200), number * number);
+    int length =
+        snprintf(reply, sizeof reply, "%ld squared is %-*ld", number, 100 + (int)(number % 200), number * number);
     struct record *record = malloc(sizeof *record);
     if (!record) exit(1);
     *record = (struct record){latest, number, strndup(reply, length)};
@@ -31,6 +32,7 @@ int main(int argc, char **argv) {
     for (int i = 0; i < BOOKMARKS && bookmarks[i]; i++) {
         struct record *record = bookmarks[i];
         for (int back = 0; back < 1000 && record->earlier; back++) record = record->earlier;
-        printf("request %ld: %.*s\n", record->number, (int)(strstr(record->reply, "  ") - record->reply), record->reply);
+        printf("request %ld: %.*s\n", record->number, (int)(strstr(record->reply, "  ") - record->reply),
+               record->reply);
     }
 }

@@ -15,8 +15,7 @@ static char *recent_paths[RECENT];
 static void receive(char *buffer, long number) {
     memset(buffer, 0, BUFFER_SIZE);
     const char *length = number % 7 == 3 ? "chunked" : "512";
-    snprintf(buffer, BUFFER_SIZE, "POST /orders/%ld HTTP/1.0\r\nContent-Length: %s\r\n\r\n", number,
-             length);
+    snprintf(buffer, BUFFER_SIZE, "POST /orders/%ld HTTP/1.0\r\nContent-Length: %s\r\n\r\n", number, length);
 }
 
 static int serve(long number, long *bytes) {
@@ -40,6 +39,5 @@ static int serve(long number, long *bytes) {
 int main(void) {
     long served = 0, bytes = 0;
     for (long number = 0; number < REQUESTS; number++) served += serve(number, &bytes) == 200;
-    printf("%ld served, %ld refused, %ld bytes, lately %s\n", served, REQUESTS - served, bytes,
-           recent_paths[0]);
+    printf("%ld served, %ld refused, %ld bytes, lately %s\n", served, REQUESTS - served, bytes, recent_paths[0]);
 }

@@ -20,8 +20,7 @@ static void *xcalloc(size_t size) {
 
 static void use(struct symbol **tree, const char *name) {
     int order;
-    while (*tree && (order = strcmp(name, (*tree)->name)) != 0)
-        tree = order < 0 ? &(*tree)->left : &(*tree)->right;
+    while (*tree && (order = strcmp(name, (*tree)->name)) != 0) tree = order < 0 ? &(*tree)->left : &(*tree)->right;
     if (!*tree) {
         *tree = xcalloc(sizeof **tree);
         (*tree)->name = strcpy(xcalloc(strlen(name) + 1), name);
@@ -35,9 +34,7 @@ static long height(const struct symbol *tree) {
     return 1 + (left > right ? left : right);
 }
 
-static long count(const struct symbol *tree) {
-    return tree ? 1 + count(tree->left) + count(tree->right) : 0;
-}
+static long count(const struct symbol *tree) { return tree ? 1 + count(tree->left) + count(tree->right) : 0; }
 
 int main(void) {
     struct symbol *exported = NULL;
@@ -54,6 +51,5 @@ int main(void) {
         symbols += count(locals);
         if (height(locals) > tallest) tallest = height(locals);
     }
-    printf("%ld local symbols, tallest table %ld, %ld exported\n", symbols, tallest,
-           count(exported));
+    printf("%ld local symbols, tallest table %ld, %ld exported\n", symbols, tallest, count(exported));
 }

@@ -56,8 +56,7 @@ static struct widget *open_dialog(int number) {
     struct widget *dialog = add_widget(NULL, style, 200);
     for (int row = 0; row < ROWS; row++) {
         struct widget *box = add_widget(dialog, style, 160);
-        for (int column = 0; column < COLUMNS; column++)
-            add_widget(box, style, 30 + (number + column) % 40);
+        for (int column = 0; column < COLUMNS; column++) add_widget(box, style, 30 + (number + column) % 40);
     }
     release_style(style);
     return dialog;

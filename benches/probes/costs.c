@@ -124,9 +124,8 @@ int main(int argc, char **argv) {
         const char *name;
         void (*run)(void);
     } patterns[] = {
-        PATTERN(idle_buffers),      PATTERN(idle_threads),    PATTERN(large_buffers),
-        PATTERN(mapped_file_limit), PATTERN(realloc_columns), PATTERN(shared_segment_worker),
-        PATTERN(sparse_calloc),     PATTERN(thinned_heap),
+        PATTERN(idle_buffers),    PATTERN(idle_threads),          PATTERN(large_buffers), PATTERN(mapped_file_limit),
+        PATTERN(realloc_columns), PATTERN(shared_segment_worker), PATTERN(sparse_calloc), PATTERN(thinned_heap),
     };
     for (size_t i = 0; argc == 2 && i < COUNT(patterns); i++)
         if (!strcmp(argv[1], patterns[i].name)) return patterns[i].run(), 0;

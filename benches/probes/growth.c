@@ -76,8 +76,7 @@ static void with_mappings(size_t count) {
     double start = now_seconds();
     leak(ALLOCATIONS, BLOCK_BYTES);
     print_costs(start, ALLOCATIONS, count, 5);
-    for (size_t i = 0; i < count; i += 2)
-        require(**(char **)(area + i * PAGE) == MARK, "live data was lost");
+    for (size_t i = 0; i < count; i += 2) require(**(char **)(area + i * PAGE) == MARK, "live data was lost");
 }
 
 int main(int argc, char **argv) {

@@ -16,7 +16,9 @@ static void **table_of(size_t count) {
     return table;
 }
 
-static int by_value(const void *a, const void *b) { return (*(double *)a > *(double *)b) - (*(double *)a < *(double *)b); }
+static int by_value(const void *a, const void *b) {
+    return (*(double *)a > *(double *)b) - (*(double *)a < *(double *)b);
+}
 
 static void keep_cold(size_t bytes, size_t size) {
     void **hot = table_of(HOT_NODES);

@@ -27,8 +27,8 @@ int main(int argc, char **argv) {
     struct rusage usage;
     require(wait4(child, &status, 0, &usage) == child, "cannot wait");
     double seconds = now_seconds() - start;
-    double processor = usage.ru_utime.tv_sec + usage.ru_stime.tv_sec +
-                       (usage.ru_utime.tv_usec + usage.ru_stime.tv_usec) / 1e6;
+    double processor =
+        usage.ru_utime.tv_sec + usage.ru_stime.tv_sec + (usage.ru_utime.tv_usec + usage.ru_stime.tv_usec) / 1e6;
 
     FILE *result = fopen(argv[1], "w");
     require(result != NULL, "cannot write the result");

@@ -2,7 +2,9 @@
 #include "workloads.h"
 
 /* Trees: build a tree, discarding one of nearly the same size at every level. */
-struct node { struct node *left, *right; };
+struct node {
+    struct node *left, *right;
+};
 
 static void drop_tree(struct node *tree) {
     if (!frees || !tree) return;

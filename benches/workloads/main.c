@@ -7,10 +7,9 @@ static const struct {
     const char *name;
     uint64_t (*run)(void);
 } workloads[] = {
-    WORKLOAD(trees),          WORKLOAD(slots),         WORKLOAD(big_heap),
-    WORKLOAD(threads),        WORKLOAD(handoff),       WORKLOAD(buffers),
-    WORKLOAD(many_threads),   WORKLOAD(short_threads), WORKLOAD(queue),
-    WORKLOAD(false_sharing),  WORKLOAD(medium_objects), WORKLOAD(large_objects),
+    WORKLOAD(trees),          WORKLOAD(slots),         WORKLOAD(big_heap),       WORKLOAD(threads),
+    WORKLOAD(handoff),        WORKLOAD(buffers),       WORKLOAD(many_threads),   WORKLOAD(short_threads),
+    WORKLOAD(queue),          WORKLOAD(false_sharing), WORKLOAD(medium_objects), WORKLOAD(large_objects),
     WORKLOAD(shifting_sizes),
 };
 

@@ -2,9 +2,7 @@
 #include "workloads.h"
 
 /* Many threads: far more than there are cores, each churning a table of its own. */
-static void *churning_thread(void *number) {
-    return (void *)churn_slots(1000, 60000, (uintptr_t)number + 1);
-}
+static void *churning_thread(void *number) { return (void *)churn_slots(1000, 60000, (uintptr_t)number + 1); }
 
 uint64_t many_threads(void) { return in_threads(128, churning_thread); }
 
@@ -43,14 +41,12 @@ static struct {
     pthread_cond_t has_room, has_work;
     struct batch *first, **end;
     int length;
-} line = {PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER, PTHREAD_COND_INITIALIZER,
-          NULL, &line.first, 0};
+} line = {PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER, PTHREAD_COND_INITIALIZER, NULL, &line.first, 0};
 
 static void produce(uint64_t *seed) {
     struct batch *batch = malloc(sizeof *batch);
     batch->next = NULL;
-    for (int i = 0; i < BATCH_MESSAGES; i++)
-        *(batch->messages[i] = malloc(16 + next_random(seed) % 200)) = i;
+    for (int i = 0; i < BATCH_MESSAGES; i++) *(batch->messages[i] = malloc(16 + next_random(seed) % 200)) = i;
 
     pthread_mutex_lock(&line.lock);
     while (line.length == QUEUE_BATCHES) pthread_cond_wait(&line.has_room, &line.lock);

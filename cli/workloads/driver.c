@@ -32,8 +32,7 @@ static size_t censuses;
 
 void workload_census(void) {
     held_bytes[censuses++] = workload_heap_held_bytes();
-    workload_ledger.next_census =
-        censuses < MAX_CENSUSES ? workload_ledger.objects + census_interval : UINT64_MAX;
+    workload_ledger.next_census = censuses < MAX_CENSUSES ? workload_ledger.objects + census_interval : UINT64_MAX;
 }
 
 void workload_out_of_memory(void) {
@@ -58,29 +57,25 @@ static void print_report(uint64_t checksum, double seconds) {
     static char buffer[BUFSIZ];
     setvbuf(stdout, buffer, _IOFBF, sizeof buffer);
 
-    printf("{\"work\":{\"checksum\":%" PRIu64 ",\"objects\":%" PRIu64 ",\"words\":%" PRIu64 "},",
-           checksum, workload_ledger.objects, workload_ledger.words);
-    printf("\"seconds\":%.9f,\"collections\":%" PRIu64 ",\"major_collections\":%" PRIu64 ",",
-           seconds, heap.collections, heap.major_collections);
-    printf("\"max_pause_ns\":%" PRIu64 ",\"sources\":[%" PRIu64 ",%" PRIu64 ",%" PRIu64 "],",
-           heap.max_pause_ns, heap.from_quick_lists, heap.from_tail, heap.from_miscellaneous);
+    printf("{\"work\":{\"checksum\":%" PRIu64 ",\"objects\":%" PRIu64 ",\"words\":%" PRIu64 "},", checksum,
+           workload_ledger.objects, workload_ledger.words);
+    printf("\"seconds\":%.9f,\"collections\":%" PRIu64 ",\"major_collections\":%" PRIu64 ",", seconds, heap.collections,
+           heap.major_collections);
+    printf("\"max_pause_ns\":%" PRIu64 ",\"sources\":[%" PRIu64 ",%" PRIu64 ",%" PRIu64 "],", heap.max_pause_ns,
+           heap.from_quick_lists, heap.from_tail, heap.from_miscellaneous);
     printf("\"held_bytes\":[");
-    for (size_t census = 0; census < censuses; census++)
-        printf("%s%" PRIu64, census ? "," : "", held_bytes[census]);
+    for (size_t census = 0; census < censuses; census++) printf("%s%" PRIu64, census ? "," : "", held_bytes[census]);
     printf("]}\n");
 }
 
 int workload_main(int argc, char **argv) {
-    if (argc != 7)
-        workload_fail("expected WORKLOAD ROUNDS CENSUS_INTERVAL TIME_PAUSES COLLECTOR HEAP_WORDS");
+    if (argc != 7) workload_fail("expected WORKLOAD ROUNDS CENSUS_INTERVAL TIME_PAUSES COLLECTOR HEAP_WORDS");
     size_t chosen = 0;
     while (strcmp(workloads[chosen].name, argv[1]) != 0)
-        if (++chosen == sizeof workloads / sizeof *workloads)
-            workload_fail("unknown workload");
+        if (++chosen == sizeof workloads / sizeof *workloads) workload_fail("unknown workload");
     long rounds = atol(argv[2]);
     census_interval = strtoull(argv[3], NULL, 10);
-    if (census_interval)
-        workload_ledger.next_census = census_interval;
+    if (census_interval) workload_ledger.next_census = census_interval;
     workload_heap_open(&(struct heap_request){
         .census = census_interval != 0,
         .time_pauses = atoi(argv[4]),
@@ -96,7 +91,5 @@ int workload_main(int argc, char **argv) {
 
 /* The precise build is linked into the cgc command, which has the collectors. */
 #ifndef PRECISE
-int main(int argc, char **argv) {
-    return workload_main(argc, argv);
-}
+int main(int argc, char **argv) { return workload_main(argc, argv); }
 #endif

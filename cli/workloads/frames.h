@@ -15,9 +15,7 @@ enum { CODE, CONTINUATION, FIRST_VARIABLE };
 /* Runs `frame` and returns the next. A frame that returns to its continuation sets `result`. */
 typedef value frame_step(value frame, int64_t *result);
 
-static inline int64_t variable(value frame, size_t index) {
-    return number_in(field(frame, FIRST_VARIABLE + index));
-}
+static inline int64_t variable(value frame, size_t index) { return number_in(field(frame, FIRST_VARIABLE + index)); }
 
 /* Runs from `frame` until a result is returned to nil. `variables` is indexed by code. */
 static inline int64_t run_frames(value frame, frame_step *step, const size_t *variables) {

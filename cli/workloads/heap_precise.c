@@ -6,16 +6,14 @@ cgc_precise_heap *workload_heap;
 
 static struct cgc_precise_stats current_stats(void) {
     struct cgc_precise_stats stats;
-    if (cgc_precise_get_stats(workload_heap, &stats, sizeof stats))
-        workload_heap_refused();
+    if (cgc_precise_get_stats(workload_heap, &stats, sizeof stats)) workload_heap_refused();
     return stats;
 }
 
 void workload_heap_refused(void) {
     /* No workload asks for an empty object, so a bad size is one that this heap cannot hold. */
     enum cgc_precise_error error = cgc_precise_last_error();
-    if (error == CGC_PRECISE_OUT_OF_MEMORY || error == CGC_PRECISE_BAD_SIZE)
-        workload_out_of_memory();
+    if (error == CGC_PRECISE_OUT_OF_MEMORY || error == CGC_PRECISE_BAD_SIZE) workload_out_of_memory();
     workload_fail(cgc_precise_last_error_message());
 }
 
@@ -26,8 +24,7 @@ void workload_heap_open(const struct heap_request *request) {
 }
 
 uint64_t workload_heap_held_bytes(void) {
-    if (cgc_precise_collect(workload_heap))
-        workload_heap_refused();
+    if (cgc_precise_collect(workload_heap)) workload_heap_refused();
     return current_stats().used_words * sizeof(value);
 }
 

@@ -12,9 +12,7 @@ static const size_t variables[] = {
     [AFTER_SECOND] = 1, /* the first result */
 };
 
-static value call(value continuation, int64_t n) {
-    return FRAME(CALL, continuation, number(n));
-}
+static value call(value continuation, int64_t n) { return FRAME(CALL, continuation, number(n)); }
 
 static value step(value frame, int64_t *result) {
     enum code code = number_in(field(frame, CODE));
@@ -25,17 +23,14 @@ static value step(value frame, int64_t *result) {
     }
 
     int64_t n = variable(frame, 0);
-    if (code == AFTER_FIRST)
-        return call(FRAME(AFTER_SECOND, then, number(*result)), n - 2);
-    if (n >= 2)
-        return call(FRAME(AFTER_FIRST, then, number(n)), n - 1);
+    if (code == AFTER_FIRST) return call(FRAME(AFTER_SECOND, then, number(*result)), n - 2);
+    if (n >= 2) return call(FRAME(AFTER_FIRST, then, number(n)), n - 1);
     *result = n;
     return then;
 }
 
 uint64_t workload_nofib(long rounds) {
     uint64_t sum = 0;
-    for (long round = 0; round < rounds; round++)
-        sum += run_frames(call(NIL, N), step, variables);
+    for (long round = 0; round < rounds; round++) sum += run_frames(call(NIL, N), step, variables);
     return sum;
 }

@@ -23,22 +23,17 @@ static value new_payload(void) {
     size_t count = 1 + random_below(MAX_PAYLOAD_FIELDS);
     value fields[MAX_PAYLOAD_FIELDS];
     fields[0] = number(count);
-    for (size_t index = 1; index < count; index++)
-        fields[index] = number(random_state + index);
+    for (size_t index = 1; index < count; index++) fields[index] = number(random_state + index);
     return make(count, fields);
 }
 
-static size_t payload_length(value member) {
-    return number_in(field(field(member, PAYLOAD), 0));
-}
+static size_t payload_length(value member) { return number_in(field(field(member, PAYLOAD), 0)); }
 
 static uint64_t mix_payload(uint64_t checksum, value member) {
     return mix(checksum, field(field(member, PAYLOAD), payload_length(member) - 1));
 }
 
-static void release_payload(value member) {
-    release(field(member, PAYLOAD), payload_length(member));
-}
+static void release_payload(value member) { release(field(member, PAYLOAD), payload_length(member)); }
 
 static void release_member(value member) {
     release_payload(member);
@@ -70,8 +65,7 @@ static void remove_head(size_t ring) {
 }
 
 static void release_ring(value head) {
-    if (!MUST_RELEASE || head == NIL)
-        return;
+    if (!MUST_RELEASE || head == NIL) return;
     set_field(field(head, PREVIOUS), NEXT, NIL);
     for (value member = head, next; member != NIL; member = next) {
         next = field(member, NEXT);
@@ -85,8 +79,7 @@ static void replace_ring(size_t ring) {
     release_ring(field(directory, ring));
     set_field(directory, ring, head);
     size_t members = MIN_MEMBERS + random_below(MAX_MEMBERS - MIN_MEMBERS + 1);
-    while (--members)
-        insert_member(ring);
+    while (--members) insert_member(ring);
 }
 
 /* Also turns the ring, so that every member's time comes. */
@@ -110,8 +103,7 @@ static uint64_t mix_ring(uint64_t checksum, value head) {
 uint64_t workload_rings(long rounds) {
     hold(&directory);
     directory = make(RINGS, NULL);
-    for (size_t ring = 0; ring < RINGS; ring++)
-        replace_ring(ring);
+    for (size_t ring = 0; ring < RINGS; ring++) replace_ring(ring);
 
     uint64_t checksum = 0;
     for (long step = 1; step <= rounds * STEPS_PER_ROUND; step++) {
@@ -128,8 +120,7 @@ uint64_t workload_rings(long rounds) {
         safe_point();
     }
 
-    for (size_t ring = 0; ring < RINGS; ring++)
-        checksum = mix_ring(checksum, field(directory, ring));
+    for (size_t ring = 0; ring < RINGS; ring++) checksum = mix_ring(checksum, field(directory, ring));
     let_go(1);
     return checksum;
 }

@@ -22,8 +22,7 @@ static value call(value continuation, int64_t x, int64_t y, int64_t z) {
 static value step(value frame, int64_t *result) {
     enum code code = number_in(field(frame, CODE));
     value then = field(frame, CONTINUATION);
-    if (code == AFTER_THIRD)
-        return call(then, variable(frame, 0), variable(frame, 1), *result);
+    if (code == AFTER_THIRD) return call(then, variable(frame, 0), variable(frame, 1), *result);
 
     int64_t x = variable(frame, 0), y = variable(frame, 1), z = variable(frame, 2);
     if (code == AFTER_SECOND) {
@@ -44,7 +43,6 @@ static value step(value frame, int64_t *result) {
 
 uint64_t workload_tak(long rounds) {
     uint64_t sum = 0;
-    for (long round = 0; round < rounds; round++)
-        sum += run_frames(call(NIL, X, Y, Z), step, variables);
+    for (long round = 0; round < rounds; round++) sum += run_frames(call(NIL, X, Y, Z), step, variables);
     return sum;
 }

@@ -6,16 +6,14 @@ enum { DEPTH = 11 };
 enum { LEFT, RIGHT, LABEL, NODE_FIELDS };
 
 static void release_tree(value tree) {
-    if (!MUST_RELEASE || tree == NIL)
-        return;
+    if (!MUST_RELEASE || tree == NIL) return;
     release_tree(field(tree, LEFT));
     release_tree(field(tree, RIGHT));
     release(tree, NODE_FIELDS);
 }
 
 static value build(int depth, uint64_t seed) {
-    if (depth == 0)
-        return TUPLE(NIL, NIL, number(seed));
+    if (depth == 0) return TUPLE(NIL, NIL, number(seed));
     value left = build(depth - 1, mix(seed, LEFT));
     hold(&left);
 
@@ -30,8 +28,7 @@ static value build(int depth, uint64_t seed) {
 }
 
 static uint64_t mix_tree(uint64_t checksum, value tree) {
-    if (tree == NIL)
-        return checksum;
+    if (tree == NIL) return checksum;
     checksum = mix_tree(mix(checksum, field(tree, LABEL)), field(tree, LEFT));
     return mix_tree(checksum, field(tree, RIGHT));
 }

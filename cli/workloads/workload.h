@@ -48,16 +48,13 @@ static inline value make(size_t count, const value *fields) {
     return heap_make(count, fields);
 }
 
-#define TUPLE(...) make(sizeof(value[]){__VA_ARGS__} / sizeof(value), (value[]){__VA_ARGS__})
+#define TUPLE(...) make(sizeof (value[]){__VA_ARGS__} / sizeof(value), (value[]){__VA_ARGS__})
 
 /* Says that all live data is held and all dead data released, so the two can be measured. */
 static inline void safe_point(void) {
-    if (workload_ledger.objects >= workload_ledger.next_census)
-        workload_census();
+    if (workload_ledger.objects >= workload_ledger.next_census) workload_census();
 }
 
-static inline uint64_t mix(uint64_t checksum, uint64_t word) {
-    return (checksum ^ word) * 0x100000001b3 + 1;
-}
+static inline uint64_t mix(uint64_t checksum, uint64_t word) { return (checksum ^ word) * 0x100000001b3 + 1; }
 
 #endif

@@ -31,7 +31,9 @@ void *cgc_resize(void *block, size_t size, const void *site, size_t alignment, b
 static inline bool cgc_is_foreign(const void *block) { return block && !cgc_is_in_heap(block); }
 
 /* A size that overflows is one that cannot be had. */
-static inline size_t cgc_product(size_t count, size_t size) { return __builtin_mul_overflow(count, size, &size) ? SIZE_MAX : size; }
+static inline size_t cgc_product(size_t count, size_t size) {
+    return __builtin_mul_overflow(count, size, &size) ? SIZE_MAX : size;
+}
 
 /* ---- operators.c ---- */
 
@@ -46,7 +48,8 @@ void *cgc_new_nothrow(size_t size), *cgc_new_aligned_nothrow(size_t size, size_t
 
 /* ---- jemalloc.c, tcmalloc.c, mimalloc.c ---- */
 
-void cgc_plan_jemalloc(struct cgc_rebinding *plan), cgc_plan_tcmalloc(struct cgc_rebinding *plan), cgc_plan_mimalloc(struct cgc_rebinding *plan);
+void cgc_plan_jemalloc(struct cgc_rebinding *plan), cgc_plan_tcmalloc(struct cgc_rebinding *plan),
+    cgc_plan_mimalloc(struct cgc_rebinding *plan);
 
 /* The alignment in the flags of `mallocx` and its kin. */
 static inline size_t cgc_alignment_in(int flags) { return (size_t)1 << (flags & 0x3f); }

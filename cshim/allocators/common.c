@@ -17,7 +17,8 @@ bool cgc_is_set(const char *variable) {
 void *cgc_resize(void *block, size_t size, const void *site, size_t alignment, bool zeroed) {
     enum { MALLOC_ALIGNMENT = 16 };
     /* A program may have asked for this size, and count on keeping as much. */
-    size_t good = cgc_good_size(size, alignment) ?: SIZE_MAX, old = block ? cgc_usable_size(block) : 0, kept = good < old ? good : old;
+    size_t good = cgc_good_size(size, alignment) ?: SIZE_MAX, old = block ? cgc_usable_size(block) : 0,
+           kept = good < old ? good : old;
     char *new = block;
     /* New pages are zero without being touched. */
     if (alignment <= MALLOC_ALIGNMENT && !(zeroed && good / 2 > old)) {

@@ -9,7 +9,8 @@ enum { ZERO = 0x40, ARENA_SHIFT = 20 };
 
 static struct {
     void *(*mallocx)(size_t size, int flags), *(*rallocx)(void *block, size_t size, int flags);
-    size_t (*xallocx)(void *block, size_t size, size_t extra, int flags), (*sallocx)(const void *block, int flags), (*nallocx)(size_t size, int flags);
+    size_t (*xallocx)(void *block, size_t size, size_t extra, int flags), (*sallocx)(const void *block, int flags),
+        (*nallocx)(size_t size, int flags);
     void (*dallocx)(void *block, int flags), (*sdallocx)(void *block, size_t size, int flags);
     int (*mallctl)(const char *name, void *old, size_t *old_size, void *new, size_t new_size);
     int (*mallctlbymib)(const size_t *mib, size_t length, void *old, size_t *old_size, void *new, size_t new_size);
@@ -26,10 +27,13 @@ __attribute__((noinline)) static bool is_automatic(unsigned arena) {
 }
 
 /* The flags hold the arena's number plus one. */
-static bool names_own_arena(int flags) { return (unsigned)flags >> ARENA_SHIFT && !is_automatic(((unsigned)flags >> ARENA_SHIFT) - 1); }
+static bool names_own_arena(int flags) {
+    return (unsigned)flags >> ARENA_SHIFT && !is_automatic(((unsigned)flags >> ARENA_SHIFT) - 1);
+}
 
 static void *mallocx(size_t size, int flags) {
-    return names_own_arena(flags) ? original.mallocx(size, flags) : cgc_allocate(size, CALL_SITE, cgc_alignment_in(flags), flags & ZERO);
+    return names_own_arena(flags) ? original.mallocx(size, flags)
+                                  : cgc_allocate(size, CALL_SITE, cgc_alignment_in(flags), flags & ZERO);
 }
 
 static void *rallocx(void *block, size_t size, int flags) {
@@ -47,10 +51,18 @@ static size_t xallocx(void *block, size_t size, size_t extra, int flags) {
     return cgc_is_foreign(block) ? original.xallocx(block, size, extra, flags) : cgc_usable_size(block);
 }
 
-static size_t sallocx(const void *block, int flags) { return cgc_is_foreign(block) ? original.sallocx(block, flags) : cgc_usable_size(block); }
-static size_t nallocx(size_t size, int flags) { return names_own_arena(flags) ? original.nallocx(size, flags) : cgc_good_size(size, cgc_alignment_in(flags)); }
-static void dallocx(void *block, int flags) { cgc_is_foreign(block) ? original.dallocx(block, flags) : cgc_free(block); }
-static void sdallocx(void *block, size_t size, int flags) { cgc_is_foreign(block) ? original.sdallocx(block, size, flags) : cgc_free(block); }
+static size_t sallocx(const void *block, int flags) {
+    return cgc_is_foreign(block) ? original.sallocx(block, flags) : cgc_usable_size(block);
+}
+static size_t nallocx(size_t size, int flags) {
+    return names_own_arena(flags) ? original.nallocx(size, flags) : cgc_good_size(size, cgc_alignment_in(flags));
+}
+static void dallocx(void *block, int flags) {
+    cgc_is_foreign(block) ? original.dallocx(block, flags) : cgc_free(block);
+}
+static void sdallocx(void *block, size_t size, int flags) {
+    cgc_is_foreign(block) ? original.sdallocx(block, size, flags) : cgc_free(block);
+}
 
 /* ---- Control ---- */
 
@@ -71,12 +83,15 @@ static int describe(enum control control, void *answer, size_t size, void **bloc
     if (!cgc_is_in_heap(*block)) return original.mallctl(names[control], answer, &size, block, sizeof *block);
     memset(answer, 0, size);
     /* The free regions, all regions and bytes of the slab. A single query puts an address first. */
-    if (control != LOOKUP) memcpy((size_t *)answer + (control == QUERY), (size_t[]){0, 1, cgc_usable_size(*block)}, 3 * sizeof(size_t));
+    if (control != LOOKUP)
+        memcpy((size_t *)answer + (control == QUERY), (size_t[]){0, 1, cgc_usable_size(*block)}, 3 * sizeof(size_t));
     return 0;
 }
 
-static int control_blocks(enum control control, char *answers, const size_t *answers_size, void **blocks, size_t blocks_size) {
-    size_t count = blocks_size / sizeof *blocks, size = control == LOOKUP ? sizeof(unsigned) : (control == QUERY ? 6 : 3) * sizeof(size_t);
+static int control_blocks(enum control control, char *answers, const size_t *answers_size, void **blocks,
+                          size_t blocks_size) {
+    size_t count = blocks_size / sizeof *blocks,
+           size = control == LOOKUP ? sizeof(unsigned) : (control == QUERY ? 6 : 3) * sizeof(size_t);
     bool has_valid_count = count && blocks_size % sizeof *blocks == 0 && (count == 1 || control == BATCH_QUERY);
     if (!answers || !answers_size || !blocks || !has_valid_count || *answers_size != count * size) return EINVAL;
     int error = 0;
@@ -93,13 +108,15 @@ static int control_total(enum control control, size_t *total, size_t *total_size
 }
 
 static int run(enum control control, void *old, size_t *old_size, void *new, size_t new_size) {
-    return control <= MAPPED ? control_total(control, old, old_size, new, new_size) : control_blocks(control, old, old_size, new, new_size);
+    return control <= MAPPED ? control_total(control, old, old_size, new, new_size)
+                             : control_blocks(control, old, old_size, new, new_size);
 }
 
 static int mallctl(const char *name, void *old, size_t *old_size, void *new, size_t new_size) {
     enum control control = 0;
     while (control < OTHER && strcmp(name, names[control]) != 0) control++;
-    return control == OTHER ? original.mallctl(name, old, old_size, new, new_size) : run(control, old, old_size, new, new_size);
+    return control == OTHER ? original.mallctl(name, old, old_size, new, new_size)
+                            : run(control, old, old_size, new, new_size);
 }
 
 /* The numbers that stand for each name, a byte for each and plus one. They are noted as the program asks for them. */

@@ -23,7 +23,9 @@ static struct {
 /* The kind whose `free` the program would be calling. */
 static _Atomic unsigned first_kind;
 
-static bool is_served(unsigned kind) { return served[kind].is_permanent || cgc_is_rebound(served[kind].free, kinds[kind].free); }
+static bool is_served(unsigned kind) {
+    return served[kind].is_permanent || cgc_is_rebound(served[kind].free, kinds[kind].free);
+}
 
 static size_t handle_foreign(const void *block, bool frees) {
     unsigned kind = first_kind;
@@ -37,7 +39,8 @@ static void plan_malloc_family(struct cgc_rebinding *plan) {
     struct cgc_symbols ours = cgc_symbols_of(cgc_preloaded_module());
     for (const Elf64_Sym *own = ours.entries + cgc_symbol_count(&ours); --own > ours.entries;) {
         const char *name = ours.names + own->st_name;
-        if (own->st_shndx != SHN_UNDEF && cgc_definition(&plan->library, name, NULL) && !cgc_wrapper_named(name, NULL)) cgc_alias(plan, name, name);
+        if (own->st_shndx != SHN_UNDEF && cgc_definition(&plan->library, name, NULL) && !cgc_wrapper_named(name, NULL))
+            cgc_alias(plan, name, name);
     }
 }
 
@@ -64,15 +67,20 @@ static bool may_serve(void) {
     /* A filter may forbid the calls that this takes, and a plugin's library does well enough unserved. */
     if (!ours || (cgc_has_opened_libraries && cgc_is_sandboxed())) return false;
     /* Where the program has a `malloc` of its own, `new` and the rest must stay with that. */
-    return !cgc_first_definer(_r_debug.r_map, ours, "malloc", NULL) && !cgc_first_definer(_r_debug.r_map, ours, "free", NULL);
+    return !cgc_first_definer(_r_debug.r_map, ours, "malloc", NULL) &&
+           !cgc_first_definer(_r_debug.r_map, ours, "free", NULL);
 }
 
 /* The leak checker of gperftools aborts unless `new` is its own. */
-static bool is_checking(const struct cgc_symbols *library) { return cgc_definition(library, "heap_leak_checker_bcad_variable", NULL) && cgc_is_set("HEAPCHECK"); }
+static bool is_checking(const struct cgc_symbols *library) {
+    return cgc_definition(library, "heap_leak_checker_bcad_variable", NULL) && cgc_is_set("HEAPCHECK");
+}
 
 void cgc_serve_allocator(const struct cgc_symbols *library) {
     for (unsigned kind = 0; kind < KINDS; kind++)
-        if (cgc_is_named(library, kinds[kind].soname) && !is_served(kind) && may_serve() && !is_checking(library)) serve(kind, library);
-    bool is_runtime = cgc_is_named(library, "libstdc++") || cgc_is_named(library, "libc++.") || cgc_is_named(library, "libc++abi");
+        if (cgc_is_named(library, kinds[kind].soname) && !is_served(kind) && may_serve() && !is_checking(library))
+            serve(kind, library);
+    bool is_runtime =
+        cgc_is_named(library, "libstdc++") || cgc_is_named(library, "libc++.") || cgc_is_named(library, "libc++abi");
     if (is_runtime && may_serve()) cgc_serve_runtime(library);
 }

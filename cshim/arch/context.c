@@ -13,7 +13,8 @@ enum { SYSCALL_BYTES = 2, LEGACY_VECTOR_BYTES = 512, VECTOR_MAGIC_AT = 464, VECT
 
 /* Places in syscalls.S. */
 extern const char cgc_syscall_done[] __attribute__((visibility("hidden"))),
-    cgc_repeat_unmasked[] __attribute__((visibility("hidden"))), cgc_repeat_done[] __attribute__((visibility("hidden")));
+    cgc_repeat_unmasked[] __attribute__((visibility("hidden"))),
+    cgc_repeat_done[] __attribute__((visibility("hidden")));
 
 _Static_assert(offsetof(ucontext_t, uc_mcontext.gregs) == 40, "syscalls.S and stubs.h have the offset");
 
@@ -23,7 +24,8 @@ struct cgc_extent cgc_frame_of(const ucontext_t *context) {
     uintptr_t start = (uintptr_t)context - sizeof(void *), vectors = (uintptr_t)context->uc_mcontext.fpregs;
     if (!vectors) return (struct cgc_extent){start, (uintptr_t)&context->uc_sigmask + CGC_KERNEL_SET_BYTES};
     const uint32_t *magic_and_size = (const uint32_t *)(vectors + VECTOR_MAGIC_AT);
-    return (struct cgc_extent){start, vectors + (magic_and_size[0] == VECTOR_MAGIC ? magic_and_size[1] : LEGACY_VECTOR_BYTES)};
+    return (struct cgc_extent){start,
+                               vectors + (magic_and_size[0] == VECTOR_MAGIC ? magic_and_size[1] : LEGACY_VECTOR_BYTES)};
 }
 
 /* Unlike `memcpy`, it leaves nothing in vector registers. */
@@ -54,7 +56,9 @@ static bool is_at_syscall(const ucontext_t *context) {
 
 bool cgc_has_returned(const ucontext_t *context) { return SAVED(RIP) == SAVED(RCX) && is_at_syscall(context); }
 
-bool cgc_is_rewound(const ucontext_t *context) { return SAVED(RIP) + SYSCALL_BYTES == SAVED(RCX) && is_at_syscall(context); }
+bool cgc_is_rewound(const ucontext_t *context) {
+    return SAVED(RIP) + SYSCALL_BYTES == SAVED(RCX) && is_at_syscall(context);
+}
 
 bool cgc_is_own_call(const ucontext_t *context) { return SAVED(RCX) == (greg_t)cgc_syscall_done; }
 
@@ -71,7 +75,9 @@ void cgc_rewind_call(ucontext_t *context, long number) { SAVED(RIP) = cgc_call_s
 
 void cgc_make_call_final(ucontext_t *context) { SAVED(RCX) = 0; }
 
-bool cgc_is_fresh_from_kernel(const ucontext_t *context) { return SAVED(R11) == SAVED(EFL) && cgc_has_returned(context); }
+bool cgc_is_fresh_from_kernel(const ucontext_t *context) {
+    return SAVED(R11) == SAVED(EFL) && cgc_has_returned(context);
+}
 
 void cgc_mark_rewound(ucontext_t *context) { SAVED(R11) = REWOUND_MARK; }
 

@@ -8,13 +8,13 @@
  *   a  an address    v  up to eight bytes  t     operands, and a constant if it is `test`
  *   j  a short jump  J  a long one         p     it is a prefix       !  unknown */
 static const char shapes[2][16][17] = {
-    {"mmmmbz!!mmmmbz!!", "mmmmbz!!mmmmbz!!", "mmmmbzp!mmmmbzp!", "mmmmbzp!mmmmbzp!",  //
-     "pppppppppppppppp", "................", "!!!mppppzZbB....", "jjjjjjjjjjjjjjjj",  //
-     "BZ!Bmmmmmmmmmmmm", "..........!.....", "aaaa....bz......", "bbbbbbbbvvvvvvvv",  //
+    {"mmmmbz!!mmmmbz!!", "mmmmbz!!mmmmbz!!", "mmmmbzp!mmmmbzp!", "mmmmbzp!mmmmbzp!", //
+     "pppppppppppppppp", "................", "!!!mppppzZbB....", "jjjjjjjjjjjjjjjj", //
+     "BZ!Bmmmmmmmmmmmm", "..........!.....", "aaaa....bz......", "bbbbbbbbvvvvvvvv", //
      "BBw.!!BZe.w..b!.", "mmmm!!!.mmmmmmmm", "jjjjbbbbJJ!j....", "p.pp..tt......mm"},
-    {"mmmm!.....!.!m.B", "mmmmmmmmmmmmmmmm", "mmmm!!!!mmmmmmmm", "......!.!!!!!!!!",  //
-     "mmmmmmmmmmmmmmmm", "mmmmmmmmmmmmmmmm", "mmmmmmmmmmmmmmmm", "BBBBmmm.mm!!mmmm",  //
-     "JJJJJJJJJJJJJJJJ", "mmmmmmmmmmmmmmmm", "...mBm!!...mBmmm", "mmmmmmmmmmBmmmmm",  //
+    {"mmmm!.....!.!m.B", "mmmmmmmmmmmmmmmm", "mmmm!!!!mmmmmmmm", "......!.!!!!!!!!", //
+     "mmmmmmmmmmmmmmmm", "mmmmmmmmmmmmmmmm", "mmmmmmmmmmmmmmmm", "BBBBmmm.mm!!mmmm", //
+     "JJJJJJJJJJJJJJJJ", "mmmmmmmmmmmmmmmm", "...mBm!!...mBmmm", "mmmmmmmmmmBmmmmm", //
      "mmBmBBBm........", "mmmmmmmmmmmmmmmm", "mmmmmmmmmmmmmmmm", "mmmmmmmmmmmmmmmm"},
 };
 
@@ -23,13 +23,13 @@ static const char shapes[2][16][17] = {
  *   -  nothing       r  the register operand      m  the other operand    s  that, if it is memory
  *   a  rax           o  the opcode's own register x  both, rax and rdx    *  anything */
 static const char effects[2][16][17] = {
-    {"mmrraa**mmrraa**", "mmrraa**mmrraa**", "mmrraa**mmrraa**", "mmrraa**------**",  //
-     "****************", "--------oooooooo", "***r****-r-r****", "----------------",  //
-     "mm*m--xxmmrr*r**", "o*******ax******", "********--******", "oooooooooooooooo",  //
+    {"mmrraa**mmrraa**", "mmrraa**mmrraa**", "mmrraa**mmrraa**", "mmrraa**------**", //
+     "****************", "--------oooooooo", "***r****-r-r****", "----------------", //
+     "mm*m--xxmmrr*r**", "o*******ax******", "********--******", "oooooooooooooooo", //
      "mm****mm********", "mmmm************", "*********-*-****", "******xx******mm"},
-    {"****************", "-s-s---s-*****m-", "********-s-srr--", "****************",  //
-     "rrrrrrrrrrrrrrrr", "r---------------", "----------------", "--------******ms",  //
-     "----------------", "mmmmmmmmmmmmmmmm", "***-*******m***r", "xx*m**rr**mmrrrr",  //
+    {"****************", "-s-s---s-*****m-", "********-s-srr--", "****************", //
+     "rrrrrrrrrrrrrrrr", "r---------------", "----------------", "--------******ms", //
+     "----------------", "mmmmmmmmmmmmmmmm", "***-*******m***r", "xx*m**rr**mmrrrr", //
      "xx-s-r-*oooooooo", "------sr--------", "-------s--------", "-------*-------*"},
 };
 
@@ -111,7 +111,7 @@ static int constant_bytes(char shape, const struct parts *parts) {
 /* Without REX, a byte's registers 4 to 7 are parts of the first four. */
 static unsigned bit_of(int reg, const struct parts *parts) {
     int opcode = parts->opcode;
-    bool is_byte = parts->map ? opcode >> 4 == 9 || opcode == 0xB0 || opcode == 0xC0
+    bool is_byte = parts->map           ? opcode >> 4 == 9 || opcode == 0xB0 || opcode == 0xC0
                    : opcode >> 4 == 0xB ? opcode < 0xB8
                                         : opcode >> 4 != 5 && !(opcode & 1);
     return reg == NO_REGISTER ? 0 : 1 << (is_byte && !parts->rex ? reg & 3 : reg);
@@ -172,7 +172,8 @@ static void note_flow(char shape, const struct parts *parts, struct cgc_instruct
         found->value = parts->constant;
     }
     /* `ret`, `int3`, `hlt`, `ud2`, and a jump to a computed address. */
-    if (opcode == 0xC3 || opcode == 0xCC || opcode == 0xF4 || opcode == 0x10B || (opcode == 0xFF && (parts->reg & 7) == 4))
+    if (opcode == 0xC3 || opcode == 0xCC || opcode == 0xF4 || opcode == 0x10B ||
+        (opcode == 0xFF && (parts->reg & 7) == 4))
         found->kind = DEAD_END;
     if ((opcode == 0x90 || opcode == 0x11F) && !found->written) found->kind = NOP;
 }

@@ -2,6 +2,8 @@
 #ifndef CGC_STUBS_H
 #define CGC_STUBS_H
 
+// clang-format off
+
 /* Defines code for a signal handler to return to, which first calls `hook(context)`. Its unwinding rules say that
  * the frame's address is the saved rsp, and where the context at rsp has each register. Unwinders look up the
  * byte before a return address. */
@@ -36,5 +38,7 @@
             ".quad " #extra "\n"                                                        \
             ".section .rodata; 3: .asciz \"" #name "\"\n"                                  \
             ".popsection");
+
+// clang-format on
 
 #endif

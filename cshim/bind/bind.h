@@ -50,7 +50,8 @@ void *cgc_glibc_symbol(const char *name);
 /* True only if it did. It is false for some, those that the loader lists after itself. */
 bool cgc_came_with_program(const struct link_map *module);
 /* The first other module with a definition, from `first` up to but not including `end`, or NULL. */
-const struct link_map *cgc_first_definer(const struct link_map *first, const struct link_map *end, const char *name, const char *version);
+const struct link_map *cgc_first_definer(const struct link_map *first, const struct link_map *end, const char *name,
+                                         const char *version);
 
 /* ---- link_maps.c ---- */
 

@@ -13,7 +13,9 @@ int cgc_late_key_create(pthread_key_t *key, void (*destructor)(void *)) {
 
 int cgc_late_key_delete(pthread_key_t key) { return IN_LIBPTHREAD(pthread_key_delete)(key); }
 
-int cgc_late_setspecific(pthread_key_t key, const void *value) { return IN_LIBPTHREAD(pthread_setspecific)(key, value); }
+int cgc_late_setspecific(pthread_key_t key, const void *value) {
+    return IN_LIBPTHREAD(pthread_setspecific)(key, value);
+}
 
 int cgc_late_once(pthread_once_t *once, void (*body)(void)) {
     /* As libpthread would leave it. */

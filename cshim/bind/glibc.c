@@ -21,7 +21,9 @@ bool cgc_is_single_threaded(void) {
 }
 
 /* Before 2.34 a thread is not in the lists until libpthread has started. */
-static bool is_thread_listed(void) { return !cgc_is_libc_split() || *(const volatile uintptr_t *)(cgc_control_block() + CGC_OLD_LINK); }
+static bool is_thread_listed(void) {
+    return !cgc_is_libc_split() || *(const volatile uintptr_t *)(cgc_control_block() + CGC_OLD_LINK);
+}
 
 const struct link_map *cgc_libpthread(void) {
     /* It is never unloaded. */
@@ -55,7 +57,8 @@ static bool read_descriptions(struct layout *layout) {
     enum { OFFSET = 2 };
     const uint32_t *used_list = cgc_glibc_symbol("_thread_db_rtld_global__dl_stack_used"),
                    *user_list = cgc_glibc_symbol("_thread_db_rtld_global__dl_stack_user"),
-                   *link = cgc_glibc_symbol("_thread_db_pthread_list"), *id = cgc_glibc_symbol("_thread_db_pthread_tid"),
+                   *link = cgc_glibc_symbol("_thread_db_pthread_list"),
+                   *id = cgc_glibc_symbol("_thread_db_pthread_tid"),
                    *block_bytes = cgc_glibc_symbol("_thread_db_sizeof_pthread");
     char *const *loader_state = cgc_glibc_symbol("__nptl_rtld_global");
     if (!used_list || !user_list || !link || !id || !block_bytes || !loader_state) return false;
@@ -78,7 +81,8 @@ bool cgc_glibc_layout(struct layout *layout) {
     if (!get_static_tls) return false;
     if (!read_descriptions(layout)) {
         if (!cgc_is_libc_split()) return false;
-        *layout = (struct layout){.link_offset = CGC_OLD_LINK, .id_offset = CGC_OLD_ID, .block_bytes = CGC_OLD_BLOCK_BYTES};
+        *layout =
+            (struct layout){.link_offset = CGC_OLD_LINK, .id_offset = CGC_OLD_ID, .block_bytes = CGC_OLD_BLOCK_BYTES};
     }
     size_t size, alignment;
     get_static_tls(&size, &alignment);
@@ -91,7 +95,8 @@ static struct cgc_extent variables_of(const struct link_map *module) {
     unsigned count = 0;
     for (const Elf64_Phdr *segment = module ? cgc_segments_of(module, &count) : NULL; segment && count--; segment++) {
         uintptr_t start = module->l_addr + segment->p_vaddr;
-        if (segment->p_type == PT_LOAD && segment->p_flags & PF_W) variables = (struct cgc_extent){start, start + segment->p_memsz};
+        if (segment->p_type == PT_LOAD && segment->p_flags & PF_W)
+            variables = (struct cgc_extent){start, start + segment->p_memsz};
     }
     return variables;
 }

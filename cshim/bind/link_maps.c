@@ -53,14 +53,17 @@ struct bounds {
 /* Where those lie, in words. */
 static _Atomic unsigned headers_at, bounds_at;
 
-static bool is_ours(const struct link_map *entry, __attribute__((unused)) void *state) { return entry->l_ld == _DYNAMIC; }
+static bool is_ours(const struct link_map *entry, __attribute__((unused)) void *state) {
+    return entry->l_ld == _DYNAMIC;
+}
 
 /* Finds the fields in this library's own entry, by the values that they must have there. */
 static bool knows_fields(void) {
     if (headers_at && bounds_at) return true;
     const uintptr_t *words = (const void *)search(is_ours, NULL), start = (uintptr_t)&__ehdr_start;
     for (unsigned i = 0; words && i < SEARCHED_WORDS && !(headers_at && bounds_at); i++) {
-        if (words[i] == start + __ehdr_start.e_phoff && (Elf64_Half)words[i + 2] == __ehdr_start.e_phnum) headers_at = i;
+        if (words[i] == start + __ehdr_start.e_phoff && (Elf64_Half)words[i + 2] == __ehdr_start.e_phnum)
+            headers_at = i;
         if (words[i] == start && words[i + 1] - (uintptr_t)_end < PAGE) bounds_at = i;
     }
     return headers_at && bounds_at;

@@ -29,7 +29,9 @@ const struct link_map *cgc_preloaded_module(void) {
     return module;
 }
 
-void *cgc_glibc_symbol(const char *name) { return cgc_lookup(cgc_libc(), name, NULL) ?: cgc_lookup(cgc_loader(), name, NULL); }
+void *cgc_glibc_symbol(const char *name) {
+    return cgc_lookup(cgc_libc(), name, NULL) ?: cgc_lookup(cgc_loader(), name, NULL);
+}
 
 bool cgc_came_with_program(const struct link_map *module) {
     const struct link_map *entry = cgc_loader();
@@ -37,7 +39,8 @@ bool cgc_came_with_program(const struct link_map *module) {
     return entry;
 }
 
-const struct link_map *cgc_first_definer(const struct link_map *first, const struct link_map *end, const char *name, const char *version) {
+const struct link_map *cgc_first_definer(const struct link_map *first, const struct link_map *end, const char *name,
+                                         const char *version) {
     for (const struct link_map *module = first; module && module != end; module = module->l_next)
         if (module->l_ld != _DYNAMIC && cgc_lookup(module, name, version)) return module;
     return NULL;

@@ -10,7 +10,8 @@ static long lacking(void) { return errno = ENOSYS, -1; }
 static const struct link_map *next_definer(const char *name, const char *version) {
     const struct link_map *libc = cgc_libc(), *module = cgc_first_definer(cgc_preloaded_module(), libc, name, version);
     if (module || cgc_lookup(libc, name, version)) return module ?: libc;
-    return (cgc_came_with_program(libc) ? cgc_first_definer(libc, cgc_loader(), name, version) : NULL) ?: cgc_part_with(name);
+    return (cgc_came_with_program(libc) ? cgc_first_definer(libc, cgc_loader(), name, version) : NULL)
+               ?: cgc_part_with(name);
 }
 
 /* The first answer stands: once libc's table is redirected, a lookup finds the wrapper itself. */
@@ -19,7 +20,9 @@ void *cgc_resolve(struct cgc_next *next) {
     void *known = NULL, *found = cgc_lookup(module, next->name, next->version);
     if (!found) return lacking;
     next->is_interposed = !cgc_is_glibc(module);
-    return __atomic_compare_exchange_n(&next->function, &known, found, false, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST) ? found : known;
+    return __atomic_compare_exchange_n(&next->function, &known, found, false, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST)
+               ? found
+               : known;
 }
 
 struct cgc_next *cgc_wrapper_named(const char *name, const char *version) {

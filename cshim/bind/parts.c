@@ -46,7 +46,8 @@ const struct link_map *cgc_loaded_part(int part) {
     if (parts[part].module) return parts[part].module;
     const struct link_map *module = cgc_search_for_library(parts[part].soname);
     /* A plugin that brought it must not take it away again. */
-    if (module && __atomic_load_n(&cgc_has_opened_libraries, __ATOMIC_SEQ_CST)) module = load_for_good(parts[part].soname);
+    if (module && __atomic_load_n(&cgc_has_opened_libraries, __ATOMIC_SEQ_CST))
+        module = load_for_good(parts[part].soname);
     return module ? (parts[part].module = module) : NULL;
 }
 

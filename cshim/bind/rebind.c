@@ -11,7 +11,9 @@
 
 extern const char __ehdr_start[] __attribute__((visibility("hidden"))), _end[] __attribute__((visibility("hidden")));
 
-bool cgc_is_own_code(const void *address) { return (uintptr_t)address - (uintptr_t)__ehdr_start < (uintptr_t)_end - (uintptr_t)__ehdr_start; }
+bool cgc_is_own_code(const void *address) {
+    return (uintptr_t)address - (uintptr_t)__ehdr_start < (uintptr_t)_end - (uintptr_t)__ehdr_start;
+}
 
 bool cgc_is_named(const struct cgc_symbols *library, const char *prefix) {
     const char *name = library->soname;
@@ -25,7 +27,8 @@ bool cgc_is_rebound(const void *original, const char *name) {
 }
 
 void cgc_begin_rebinding(struct cgc_rebinding *plan, const struct cgc_symbols *library) {
-    plan->library = *library, plan->keeps_own_calls = true, plan->virtual_table = NULL, plan->count = plan->kept_count = 0;
+    plan->library = *library, plan->keeps_own_calls = true, plan->virtual_table = NULL,
+    plan->count = plan->kept_count = 0;
 }
 
 void *cgc_stand_in(struct cgc_rebinding *plan, const char *name, void *stand_in) {
@@ -34,7 +37,8 @@ void *cgc_stand_in(struct cgc_rebinding *plan, const char *name, void *stand_in)
     if (!symbol || ELF64_ST_TYPE(symbol->st_info) != STT_FUNC) return NULL;
     uintptr_t original = plan->library.module->l_addr + symbol->st_value;
     /* One too many is only counted, and fails the plan. */
-    if (plan->count < CGC_MOST_STAND_INS) plan->changes[plan->count] = (struct cgc_replacement){symbol, original, (uintptr_t)stand_in};
+    if (plan->count < CGC_MOST_STAND_INS)
+        plan->changes[plan->count] = (struct cgc_replacement){symbol, original, (uintptr_t)stand_in};
     plan->count++, plan->kept_count += plan->keeps_own_calls;
     return (void *)original;
 }
@@ -53,7 +57,9 @@ static bool make_writable(struct editor *editor, uintptr_t place) {
     const Elf64_Phdr *segment = cgc_segment_at(editor->module, PT_GNU_RELRO, place);
     if (segment) {
         uintptr_t start = editor->module->l_addr + segment->p_vaddr, end = (start + segment->p_memsz) & -PAGE;
-        if (place < end) return cgc_protect(start, end, PROT_READ | PROT_WRITE) && (editor->opened = (struct cgc_extent){start, end}, true);
+        if (place < end)
+            return cgc_protect(start, end, PROT_READ | PROT_WRITE) &&
+                   (editor->opened = (struct cgc_extent){start, end}, true);
     }
     segment = cgc_segment_at(editor->module, PT_LOAD, place);
     return segment && segment->p_flags & PF_W;
@@ -74,7 +80,8 @@ static uintptr_t load(uintptr_t place) {
 /* Several names may share an address, and have different stand-ins. */
 static const struct cgc_replacement *change_of(const struct cgc_rebinding *plan, const char *name, uintptr_t address) {
     for (const struct cgc_replacement *change = plan->changes; change < plan->changes + plan->count; change++)
-        if (change->from == address && (!name || cgc_same_name(plan->library.names + change->symbol->st_name, name))) return change;
+        if (change->from == address && (!name || cgc_same_name(plan->library.names + change->symbol->st_name, name)))
+            return change;
     return NULL;
 }
 
@@ -84,9 +91,12 @@ static const struct cgc_replacement *kept_change_of(const struct cgc_rebinding *
     return NULL;
 }
 
-static bool is_in_module(const struct link_map *module, uintptr_t address) { return cgc_segment_at(module, PT_LOAD, address); }
+static bool is_in_module(const struct link_map *module, uintptr_t address) {
+    return cgc_segment_at(module, PT_LOAD, address);
+}
 
-static void rebind_relocations(const struct cgc_rebinding *plan, struct cgc_extent originals, struct editor *editor, struct cgc_relocations list) {
+static void rebind_relocations(const struct cgc_rebinding *plan, struct cgc_extent originals, struct editor *editor,
+                               struct cgc_relocations list) {
     const struct cgc_symbols table = cgc_symbols_of(editor->module);
     bool is_library = editor->module == plan->library.module;
     for (const Elf64_Rela *entry = list.first; entry < list.end; entry++) {
@@ -96,7 +106,8 @@ static void rebind_relocations(const struct cgc_rebinding *plan, struct cgc_exte
         uintptr_t place = editor->module->l_addr + entry->r_offset, address = load(place);
         const struct cgc_replacement *kept = is_library && type != CGC_BINDS_DATA ? kept_change_of(plan, symbol) : NULL;
         /* Left to be bound lazily, the call would find the stand-in. */
-        if (kept && address != kept->from && is_in_module(editor->module, address) && is_in_module(editor->module, kept->from))
+        if (kept && address != kept->from && is_in_module(editor->module, address) &&
+            is_in_module(editor->module, kept->from))
             store(editor, place, kept->from);
         if (kept || address < originals.start || address >= originals.end) continue;
         const struct cgc_replacement *change = change_of(plan, table.names + symbol->st_name, address);
@@ -137,7 +148,8 @@ bool cgc_rebind(struct cgc_rebinding *plan) {
     struct cgc_replacement *end = plan->changes + plan->count;
     bool succeeded = rebind_modules(plan);
     for (struct cgc_replacement *change = plan->changes; change < end; change++) {
-        if (succeeded) __atomic_store_n(&change->symbol->st_value, change->to - plan->library.module->l_addr, __ATOMIC_RELEASE);
+        if (succeeded)
+            __atomic_store_n(&change->symbol->st_value, change->to - plan->library.module->l_addr, __ATOMIC_RELEASE);
         *change = (struct cgc_replacement){change->symbol, change->to, change->from};
     }
     /* Half of a plan would hand one side's objects to the other, so it is now run backwards. */

@@ -15,7 +15,8 @@
 
 static _Atomic enum { PENDING, DONE, REFUSED } progress;
 
-static bool may_redirect(const struct link_map *module, const Elf64_Sym *symbol, const char *name, const char *version) {
+static bool may_redirect(const struct link_map *module, const Elf64_Sym *symbol, const char *name,
+                         const char *version) {
     uintptr_t address = module->l_addr + symbol->st_value;
     /* A symbol that leads out of its module has been taken, as by a second copy of cgc. */
     if (ELF64_ST_TYPE(symbol->st_info) != STT_FUNC || !cgc_segment_at(module, PT_LOAD, address)) return false;
@@ -23,7 +24,8 @@ static bool may_redirect(const struct link_map *module, const Elf64_Sym *symbol,
     if (!wrapper) return true;
     uintptr_t target = (uintptr_t)cgc_resolve(wrapper);
     /* An old glibc has a second copy of some functions in libpthread. Neither calls the other. */
-    return address == target || (wrapper->function && !wrapper->is_interposed && cgc_is_glibc(module) && !cgc_segment_at(module, PT_LOAD, target));
+    return address == target || (wrapper->function && !wrapper->is_interposed && cgc_is_glibc(module) &&
+                                 !cgc_segment_at(module, PT_LOAD, target));
 }
 
 static bool redirect_module(const struct link_map *module, const struct cgc_symbols *ours) {
@@ -35,7 +37,8 @@ static bool redirect_module(const struct link_map *module, const struct cgc_symb
         for (Elf64_Sym *symbol = NULL; (symbol = cgc_definition(&theirs, name, symbol));) {
             if (!may_redirect(module, symbol, name, cgc_version_of(ours, own))) continue;
             if (!writable && !(writable = cgc_set_symbols_writable(&theirs, true))) return false;
-            __atomic_store_n(&symbol->st_value, ours->module->l_addr + own->st_value - module->l_addr, __ATOMIC_RELEASE);
+            __atomic_store_n(&symbol->st_value, ours->module->l_addr + own->st_value - module->l_addr,
+                             __ATOMIC_RELEASE);
         }
     }
     if (writable) cgc_set_symbols_writable(&theirs, false);
@@ -48,7 +51,8 @@ static void redirect(void) {
     if (!module) return;
     struct cgc_symbols ours = cgc_symbols_of(module);
     while ((module = module->l_next) != cgc_libc()) redirect_module(module, &ours);
-    progress = cgc_segment_at(module, PT_LOAD, (uintptr_t)module->l_ld) && redirect_module(module, &ours) ? DONE : REFUSED;
+    progress =
+        cgc_segment_at(module, PT_LOAD, (uintptr_t)module->l_ld) && redirect_module(module, &ours) ? DONE : REFUSED;
 }
 
 static __thread const struct link_map *current_part __attribute__((tls_model("initial-exec")));

@@ -29,5 +29,7 @@ bool cgc_set_symbols_writable(const struct cgc_symbols *table, bool writable) {
     uintptr_t start = (uintptr_t)table->entries, end = (uintptr_t)(table->entries + cgc_symbol_count(table));
     const Elf64_Phdr *segment = cgc_segment_at(table->module, PT_LOAD, start);
     if (!segment) return false;
-    return cgc_protect(start, end, PROT_READ | (writable || segment->p_flags & PF_W ? PROT_WRITE : 0) | (segment->p_flags & PF_X ? PROT_EXEC : 0));
+    return cgc_protect(start, end,
+                       PROT_READ | (writable || segment->p_flags & PF_W ? PROT_WRITE : 0) |
+                           (segment->p_flags & PF_X ? PROT_EXEC : 0));
 }

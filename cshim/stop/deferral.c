@@ -34,12 +34,15 @@ static uint64_t deferred, welcome;
 static long accepting_process;
 #define ACCEPTING BIT(CGC_STOP_SIGNAL)
 
-static bool is_main_thread(void) { return cgc_syscall4(SYS_gettid, 0, 0, 0, 0) == cgc_syscall4(SYS_getpid, 0, 0, 0, 0); }
+static bool is_main_thread(void) {
+    return cgc_syscall4(SYS_gettid, 0, 0, 0, 0) == cgc_syscall4(SYS_getpid, 0, 0, 0, 0);
+}
 
 /* The kernel does not say whether a signal was for the process, but most show it by their origin. */
 static bool was_for_the_process(int signal, const siginfo_t *info) {
     if (BIT(signal) & OFTEN_FOR_A_THREAD) return false;
-    return signal < FIRST_REAL_TIME && (info->si_code == SI_USER || info->si_code == SI_KERNEL || (signal == SIGCHLD && info->si_code > 0));
+    return signal < FIRST_REAL_TIME &&
+           (info->si_code == SI_USER || info->si_code == SI_KERNEL || (signal == SIGCHLD && info->si_code > 0));
 }
 
 static bool hand_to_main_thread(int signal, const siginfo_t *info) {
@@ -82,14 +85,16 @@ static void stand_in(int signal, siginfo_t *info, void *context) {
 static bool exchange(int signal, const struct cgc_action *expected, const struct cgc_action *wanted) {
     struct cgc_action found;
     if (!cgc_set_action(signal, wanted, &found)) return false;
-    if (found.handler == expected->handler && found.flags == expected->flags && found.mask == expected->mask) return true;
+    if (found.handler == expected->handler && found.flags == expected->flags && found.mask == expected->mask)
+        return true;
     cgc_set_action(signal, &found, NULL);
     return false;
 }
 
 static bool replace(int signal) {
     struct cgc_action current;
-    if (!cgc_set_action(signal, NULL, &current) || !cgc_is_handler(&current) || current.flags & SA_RESETHAND) return false;
+    if (!cgc_set_action(signal, NULL, &current) || !cgc_is_handler(&current) || current.flags & SA_RESETHAND)
+        return false;
     if (current.handler == stand_in) return true;
     struct cgc_action ours = originals[signal] = current;
     ours.handler = stand_in, ours.flags |= SA_SIGINFO;
@@ -99,7 +104,8 @@ static bool replace(int signal) {
 /* A handler that another thread sets would oust the stand-in, and run in the middle of a collection.
  * Libraries such as libcurl set theirs for each request, so those signals are simply blocked. */
 void cgc_before_setting_handler(int signal) {
-    if (signal > 0 && signal <= SIGNALS && !is_main_thread()) __atomic_fetch_or(&contested, BIT(signal), __ATOMIC_SEQ_CST);
+    if (signal > 0 && signal <= SIGNALS && !is_main_thread())
+        __atomic_fetch_or(&contested, BIT(signal), __ATOMIC_SEQ_CST);
 }
 
 uint64_t cgc_defer_signals(void) {
@@ -146,7 +152,8 @@ uint64_t cgc_stop_deferring(void) {
         uint64_t owed = seen & replaced & ~sent;
         if (owed) cgc_syscall4(SYS_rt_sigprocmask, SIG_BLOCK, (long)&owed, 0, CGC_KERNEL_SET_BYTES);
         for (sent |= owed; owed; owed &= owed - 1) send_anew(__builtin_ctzl(owed) + 1);
-    } while (!__atomic_compare_exchange_n(&deferred, &seen, seen & REAL_TIME & ~ACCEPTING, false, __ATOMIC_SEQ_CST, __ATOMIC_ACQUIRE));
+    } while (!__atomic_compare_exchange_n(&deferred, &seen, seen & REAL_TIME & ~ACCEPTING, false, __ATOMIC_SEQ_CST,
+                                          __ATOMIC_ACQUIRE));
     return sent;
 }
 

@@ -77,7 +77,8 @@ bool cgc_install_stop_handler(int signal) {
     if (!cgc_set_action(signal, NULL, &current)) return false;
     /* glibc may install its handler at this very moment. */
     while (current.handler != on_signal) {
-        struct cgc_action replaced, ours = {
+        struct cgc_action replaced;
+        struct cgc_action ours = {
             .handler = on_signal,
             .flags = SA_SIGINFO | SA_RESTART | KERNEL_SA_RESTORER | (signal == CGC_STOP_SIGNAL ? SA_ONSTACK : 0),
             /* glibc's trampoline has unwinding tables; ours does for a process that made no thread. */

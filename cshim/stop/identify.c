@@ -28,7 +28,8 @@ enum cgc_interruption cgc_identify(ucontext_t *context, struct cgc_call *call) {
     };
     cgc_call_arguments(context, call->arguments);
     /* Without an offset or flags, these are the plain calls. */
-    if ((call->number == SYS_preadv2 || call->number == SYS_pwritev2) && call->arguments[3] == -1 && !(int)call->arguments[5])
+    if ((call->number == SYS_preadv2 || call->number == SYS_pwritev2) && call->arguments[3] == -1 &&
+        !(int)call->arguments[5])
         call->number = call->number == SYS_preadv2 ? SYS_readv : SYS_writev;
     if (rewound && fails_after_any_handler(call->number)) return cgc_return_from_call(context, -EINTR), CGC_FAILED;
     return rewound ? CGC_REWOUND : result == -EINTR ? CGC_FAILED : CGC_CUT_SHORT;

@@ -52,7 +52,8 @@ static long restart_epoll(struct cgc_call *call) {
         return cgc_try_until(call, attempt, mask, 3, deadline_from(call->started, call->arguments[3]));
     int milliseconds = call->arguments[3];
     attempt.number = SYS_epoll_pwait;
-    return cgc_try_until(call, attempt, mask, 3, milliseconds < 0 ? NEVER : call->started + (int64_t)milliseconds * MILLISECOND);
+    return cgc_try_until(call, attempt, mask, 3,
+                         milliseconds < 0 ? NEVER : call->started + (int64_t)milliseconds * MILLISECOND);
 }
 
 static long restart_with_timeout(struct cgc_call *call, int timeout) {
@@ -66,7 +67,8 @@ static long restart_aio_wait(struct cgc_call *call, long done) {
     long result;
     do {
         struct cgc_call attempt = *call;
-        attempt.arguments[1] -= done, attempt.arguments[2] -= done, attempt.arguments[3] += done * sizeof(struct io_event);
+        attempt.arguments[1] -= done, attempt.arguments[2] -= done,
+            attempt.arguments[3] += done * sizeof(struct io_event);
         result = cgc_try_until(call, attempt, own ? own[0] : 0, 4, deadline);
         if (result > 0) done += result;
     } while (result > 0 && call->stopped && done < call->arguments[1]);
@@ -112,9 +114,10 @@ static bool is_among(long number, const short *numbers) {
  * without SA_RESTART would have ended. Others, such as `fork` and locks with priority inheritance,
  * go on after any handler. */
 static bool is_ended_by_handlers(const struct cgc_call *call) {
-    static const short waits[] = {SYS_wait4, SYS_waitid, SYS_open, SYS_openat, CGC_OPENAT2, SYS_creat, SYS_flock,
-                                  SYS_fcntl, SYS_ioctl, SYS_mq_timedsend, SYS_mq_timedreceive, SYS_tee,
-                                  SYS_vmsplice, SYS_preadv2, SYS_pwritev2, CGC_FUTEX_WAITV, CGC_FUTEX_WAIT, 0};
+    static const short waits[] = {
+        SYS_wait4,    SYS_waitid,  SYS_open,     SYS_openat,       CGC_OPENAT2,         SYS_creat,
+        SYS_flock,    SYS_fcntl,   SYS_ioctl,    SYS_mq_timedsend, SYS_mq_timedreceive, SYS_tee,
+        SYS_vmsplice, SYS_preadv2, SYS_pwritev2, CGC_FUTEX_WAITV,  CGC_FUTEX_WAIT,      0};
     return cgc_is_transfer(call->number) || is_futex_wait(call) || is_among(call->number, waits);
 }
 
@@ -146,11 +149,9 @@ long cgc_restart(struct cgc_call *call) {
     switch (call->number) {
     case SYS_clock_nanosleep:
         return repeat(call, call->arguments[1] & TIMER_ABSTIME ? call->number : SYS_restart_syscall);
-    case SYS_futex:
-        return repeat(call, is_futex_wait(call) && call->arguments[3] ? SYS_restart_syscall : call->number);
+    case SYS_futex: return repeat(call, is_futex_wait(call) && call->arguments[3] ? SYS_restart_syscall : call->number);
     case SYS_nanosleep:
-    case SYS_poll:
-        return repeat(call, SYS_restart_syscall);
+    case SYS_poll: return repeat(call, SYS_restart_syscall);
     case SYS_pause:
     case SYS_rt_sigsuspend: {
         long mask = with_mask(call, &suspend, 0, call->number != SYS_pause);
@@ -158,22 +159,15 @@ long cgc_restart(struct cgc_call *call) {
     }
     case SYS_select:
     case SYS_pselect6:
-    case SYS_ppoll:
-        return restart_select(call);
+    case SYS_ppoll: return restart_select(call);
     case SYS_epoll_wait:
     case SYS_epoll_pwait:
-    case SYS_epoll_pwait2:
-        return restart_epoll(call);
-    case SYS_rt_sigtimedwait:
-        return restart_with_timeout(call, 2);
-    case SYS_semtimedop:
-        return restart_with_timeout(call, 3);
+    case SYS_epoll_pwait2: return restart_epoll(call);
+    case SYS_rt_sigtimedwait: return restart_with_timeout(call, 2);
+    case SYS_semtimedop: return restart_with_timeout(call, 3);
     case SYS_io_getevents:
-    case SYS_io_pgetevents:
-        return restart_aio_wait(call, result > 0 ? result : 0);
-    case CGC_IO_URING_ENTER:
-        return restart_ring_wait(call, result);
-    default:
-        return repeat(call, call->number);
+    case SYS_io_pgetevents: return restart_aio_wait(call, result > 0 ? result : 0);
+    case CGC_IO_URING_ENTER: return restart_ring_wait(call, result);
+    default: return repeat(call, call->number);
     }
 }

@@ -56,13 +56,13 @@ extern __thread size_t cgc_control_bytes __attribute__((tls_model("initial-exec"
 /* Evaluates `call`, first noting the time if `timed`: the kernel forgets how long some calls
  * have waited when a signal ends them. Even a lone thread may be woken by the command, unless
  * it is in a sandbox. */
-#define STAMPED(timed, call)                                                   \
-    (!(timed) || cgc_is_sandboxed() ? (call) : ({                              \
-        struct cgc_stamp outer = cgc_stamp;                                    \
-        cgc_stamp = (struct cgc_stamp){(uintptr_t)&outer, cgc_now()};          \
-        __typeof__(call) result = (call);                                      \
-        cgc_stamp = outer;                                                     \
-        result;                                                                \
+#define STAMPED(timed, call)                                          \
+    (!(timed) || cgc_is_sandboxed() ? (call) : ({                     \
+        struct cgc_stamp outer = cgc_stamp;                           \
+        cgc_stamp = (struct cgc_stamp){(uintptr_t)&outer, cgc_now()}; \
+        __typeof__(call) result = (call);                             \
+        cgc_stamp = outer;                                            \
+        result;                                                       \
     }))
 
 /* A system call, as the program made it or as the handler repeats it. `cgc_repeat` knows how it starts. */

@@ -66,7 +66,8 @@ static size_t waiting_bytes(long descriptor, size_t wanted) {
 }
 
 static bool blocks(const struct cgc_call *call) {
-    return !(flags_of(call) & MSG_DONTWAIT) && !(cgc_syscall4(SYS_fcntl, descriptor_of(call), F_GETFL, 0, 0) & O_NONBLOCK);
+    return !(flags_of(call) & MSG_DONTWAIT) &&
+           !(cgc_syscall4(SYS_fcntl, descriptor_of(call), F_GETFL, 0, 0) & O_NONBLOCK);
 }
 
 /* ---- Bytes ---- */
@@ -94,7 +95,8 @@ static bool has_descriptors(const struct msghdr *message) {
 static struct iovec rest_after(const struct cgc_call *call, size_t done) {
     if (call->number == SYS_sendfile) return (struct iovec){NULL, rest_of_file(call, done)};
     if (call->number == SYS_copy_file_range) return (struct iovec){NULL, call->arguments[4] - done};
-    if (call->number == SYS_splice) return (struct iovec){NULL, waiting_bytes(call->arguments[0], call->arguments[4] - done)};
+    if (call->number == SYS_splice)
+        return (struct iovec){NULL, waiting_bytes(call->arguments[0], call->arguments[4] - done)};
     bool is_random = call->number == SYS_getrandom;
     struct iovec single = {(void *)call->arguments[!is_random], call->arguments[1 + !is_random]};
     const struct iovec *part = &single;
@@ -104,7 +106,8 @@ static struct iovec rest_after(const struct cgc_call *call, size_t done) {
     } else if (call->number == SYS_sendmsg || call->number == SYS_recvmsg) {
         const struct msghdr *message = single.iov_base;
         /* Descriptors end a read, even with MSG_WAITALL. */
-        part = message->msg_iov, count = call->number == SYS_recvmsg && has_descriptors(message) ? 0 : message->msg_iovlen;
+        part = message->msg_iov,
+        count = call->number == SYS_recvmsg && has_descriptors(message) ? 0 : message->msg_iovlen;
     }
     for (; count > 0; done -= part->iov_len, part++, count--)
         if (done < part->iov_len) return (struct iovec){(char *)part->iov_base + done, part->iov_len - done};
@@ -117,8 +120,7 @@ static bool moves_everything(const struct cgc_call *call) {
     struct stat file;
     switch (call->number) {
     case SYS_getrandom:
-    case SYS_copy_file_range:
-        return true;
+    case SYS_copy_file_range: return true;
     case SYS_read:
     case SYS_readv:
         return cgc_syscall4(SYS_lseek, descriptor, 0, SEEK_CUR, 0) == 0 &&
@@ -139,15 +141,15 @@ static bool moves_everything(const struct cgc_call *call) {
     case SYS_sendmsg:
         /* Only streams are cut short by signals, and they cannot seek. */
         return blocks(call) && cgc_syscall4(SYS_lseek, descriptor, 0, SEEK_CUR, 0) == -ESPIPE;
-    default:
-        return false;
+    default: return false;
     }
 }
 
 /* The call that moves `rest`, a piece of what `call` was given. */
 static struct cgc_call for_rest(const struct cgc_call *call, struct iovec rest) {
     long base = (long)rest.iov_base, size = rest.iov_len, number = call->number;
-    if (number == SYS_getrandom) return (struct cgc_call){.number = number, .arguments = {base, size, call->arguments[2]}};
+    if (number == SYS_getrandom)
+        return (struct cgc_call){.number = number, .arguments = {base, size, call->arguments[2]}};
     if (number == SYS_copy_file_range || number == SYS_splice) {
         struct cgc_call copy = *call;
         return copy.arguments[4] = size, copy;
@@ -156,7 +158,10 @@ static struct cgc_call for_rest(const struct cgc_call *call, struct iovec rest) 
     if (number == SYS_sendfile)
         return (struct cgc_call){.number = number,
                                  .arguments = {call->arguments[0], call->arguments[1], call->arguments[2], size}};
-    number = number == SYS_writev ? SYS_write : number == SYS_sendmsg ? SYS_sendto : number == SYS_recvmsg ? SYS_recvfrom : number;
+    number = number == SYS_writev    ? SYS_write
+             : number == SYS_sendmsg ? SYS_sendto
+             : number == SYS_recvmsg ? SYS_recvfrom
+                                     : number;
     return (struct cgc_call){.number = number, .arguments = {call->arguments[0], base, size, flags_of(call)}};
 }
 
@@ -165,11 +170,13 @@ __thread size_t cgc_control_bytes __attribute__((tls_model("initial-exec")));
 /* The rest of a `recvmsg` may bring descriptors, which a plain read would close. */
 __attribute__((noinline)) static long receive_rest(struct cgc_call *call, struct iovec rest) {
     struct msghdr *whole = (struct msghdr *)call->arguments[1];
-    struct msghdr piece = {.msg_iov = &rest, .msg_iovlen = 1, .msg_control = whole->msg_control,
-                           .msg_controllen = call->control_bytes};
-    long result = cgc_try_unmasked(
-        call, (struct cgc_call){.number = SYS_recvmsg, .arguments = {call->arguments[0], (long)&piece, flags_of(call)}});
-    if (result > 0) whole->msg_controllen = piece.msg_controllen ?: whole->msg_controllen, whole->msg_flags |= piece.msg_flags;
+    struct msghdr piece = {
+        .msg_iov = &rest, .msg_iovlen = 1, .msg_control = whole->msg_control, .msg_controllen = call->control_bytes};
+    long result =
+        cgc_try_unmasked(call, (struct cgc_call){.number = SYS_recvmsg,
+                                                 .arguments = {call->arguments[0], (long)&piece, flags_of(call)}});
+    if (result > 0)
+        whole->msg_controllen = piece.msg_controllen ?: whole->msg_controllen, whole->msg_flags |= piece.msg_flags;
     return result;
 }
 
@@ -193,7 +200,8 @@ static long await_ready(struct cgc_call *call) {
     if (call->number == SYS_connect && socket_number(socket, SO_DOMAIN) == AF_UNIX)
         return cgc_now() < deadline ? 0 : -EAGAIN;
     return cgc_await_descriptor(call, socket, is_output(call->number) ? POLLOUT : POLLIN, deadline)
-               ?: call->number == SYS_connect ? -EINPROGRESS : -EAGAIN;
+               ?: call->number == SYS_connect ? -EINPROGRESS
+                                              : -EAGAIN;
 }
 
 static long transfer_bytes(struct cgc_call *call, long done) {
@@ -386,16 +394,19 @@ static bool has_received_enough(const struct cgc_call *call, long done) {
 
 int cgc_take_owed_error(int socket) {
     int owed = socket + 1;
-    if (!__atomic_compare_exchange_n(&cgc_socket_owed_an_error, &owed, 0, false, __ATOMIC_ACQUIRE, __ATOMIC_RELAXED)) return 0;
+    if (!__atomic_compare_exchange_n(&cgc_socket_owed_an_error, &owed, 0, false, __ATOMIC_ACQUIRE, __ATOMIC_RELAXED))
+        return 0;
     return inode_of(socket) == owed_inode ? owed_error : 0;
 }
 
 /* ---- Either ---- */
 
 bool cgc_was_cut_short(const struct cgc_call *call, long done) {
-    if (!is_batch(call)) return (moves_everything(call) || done < minimum_of(call).bytes) && rest_after(call, done).iov_len;
+    if (!is_batch(call))
+        return (moves_everything(call) || done < minimum_of(call).bytes) && rest_after(call, done).iov_len;
     return waits_for_whole_batch(call) &&
-           (call->number == SYS_sendmmsg || (!has_received_enough(call, done) && take_back_interruption(call->arguments[0])));
+           (call->number == SYS_sendmmsg ||
+            (!has_received_enough(call, done) && take_back_interruption(call->arguments[0])));
 }
 
 long cgc_restart_transfer(struct cgc_call *call, long done) {

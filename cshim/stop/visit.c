@@ -41,9 +41,7 @@ static void after_moving(struct cgc_call *call) {
     cgc_finish_call(call);
 }
 
-static bool is_on_own_stack(const ucontext_t *wait) {
-    return cgc_stack_for_work(wait, cgc_is_own_call(wait));
-}
+static bool is_on_own_stack(const ucontext_t *wait) { return cgc_stack_for_work(wait, cgc_is_own_call(wait)); }
 
 /* The thread makes its call again, from the start of any timeout. */
 static _Noreturn void leave_to_the_kernel(struct cgc_call *call, long number) {

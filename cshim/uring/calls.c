@@ -2,7 +2,9 @@
 #include "uring.h"
 #include <sys/mman.h>
 
-static struct cgc_extent pages(long start, long size) { return (struct cgc_extent){start, start + ((size + PAGE - 1UL) & -PAGE)}; }
+static struct cgc_extent pages(long start, long size) {
+    return (struct cgc_extent){start, start + ((size + PAGE - 1UL) & -PAGE)};
+}
 
 /* A submission that is missed here shows in the ring's counters. A number that is not the ring's
  * descriptor at worst has another ring's published requests read early. */
@@ -11,7 +13,8 @@ void cgc_follow_ring(int ring) { (void)TELL_RECORD(cgc_update_ring(ring, NULL, N
 void cgc_before_ring_call(long number, long a, long b) {
     if (number == CGC_RING_ENTER_CALL) cgc_follow_ring(a);
     if (number == CGC_RING_REGISTER_CALL) cgc_before_registering(b);
-    if (number == SYS_munmap && cgc_has_rings() && !TELL_RECORD(cgc_before_unmapping_rings(pages(a, b)))) cgc_distrust_rings();
+    if (number == SYS_munmap && cgc_has_rings() && !TELL_RECORD(cgc_before_unmapping_rings(pages(a, b))))
+        cgc_distrust_rings();
 }
 
 void cgc_after_ring_call(long number, long a, long b, long c, long d, long e, long f, long result) {

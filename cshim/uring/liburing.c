@@ -28,13 +28,17 @@ struct ring {
     uint32_t features;
 };
 
-static struct cgc_extent extent(const char *start, size_t size) { return (struct cgc_extent){(uintptr_t)start, (uintptr_t)start + size}; }
+static struct cgc_extent extent(const char *start, size_t size) {
+    return (struct cgc_extent){(uintptr_t)start, (uintptr_t)start + size};
+}
 
 static struct cgc_extent sqes_of(const struct ring *ring, size_t count) {
     return extent(ring->sq.sqes, count * SQE_BYTES << !!(ring->flags & SETUP_SQE128));
 }
 
-static uint32_t offset_in(const struct ring *ring, const void *part) { return part ? (const char *)part - ring->sq.memory : 0; }
+static uint32_t offset_in(const struct ring *ring, const void *part) {
+    return part ? (const char *)part - ring->sq.memory : 0;
+}
 
 /* Tells what the system calls would have. */
 static void describe(const struct ring *ring) {
@@ -43,8 +47,12 @@ static void describe(const struct ring *ring) {
         .cq_entries = *ring->cq.entries,
         .flags = ring->flags,
         .features = ring->features,
-        .sq_off = {.head = offset_in(ring, ring->sq.head), .tail = offset_in(ring, ring->sq.tail), .array = offset_in(ring, ring->sq.array)},
-        .cq_off = {.head = offset_in(ring, ring->cq.head), .tail = offset_in(ring, ring->cq.tail), .cqes = offset_in(ring, ring->cq.cqes)},
+        .sq_off = {.head = offset_in(ring, ring->sq.head),
+                   .tail = offset_in(ring, ring->sq.tail),
+                   .array = offset_in(ring, ring->sq.array)},
+        .cq_off = {.head = offset_in(ring, ring->cq.head),
+                   .tail = offset_in(ring, ring->cq.tail),
+                   .cqes = offset_in(ring, ring->cq.cqes)},
     };
     cgc_note_ring(ring->descriptor, &parameters);
     cgc_note_ring_mapping(ring->descriptor, 0, extent(ring->sq.memory, ring->sq.size));
@@ -72,7 +80,9 @@ static void before_submitting(const struct ring *ring) {
     (void)TELL_RECORD(cgc_update_ring(ring->descriptor, ring->sq.sqes, &ring->sq.prepared));
 }
 
-static void follow(const struct ring *ring) { (void)TELL_RECORD(cgc_update_ring(ring->descriptor, ring->sq.sqes, NULL)); }
+static void follow(const struct ring *ring) {
+    (void)TELL_RECORD(cgc_update_ring(ring->descriptor, ring->sq.sqes, NULL));
+}
 
 #define RING(argument) ((const struct ring *)(argument))
 #define FD RING(a)->descriptor
@@ -113,16 +123,18 @@ static void follow(const struct ring *ring) { (void)TELL_RECORD(cgc_update_ring(
     X(io_uring_enter2, true, cgc_follow_ring(a), cgc_follow_ring(a))                                                 \
     X(io_uring_register, false, cgc_before_registering(b), cgc_after_registering(a, b, (void *)c, d, result))
 
-static void note_buffer_ring(int ring, const struct cgc_buffer_ring *list) { cgc_note_buffer_ring(ring, list->group, list->address); }
+static void note_buffer_ring(int ring, const struct cgc_buffer_ring *list) {
+    cgc_note_buffer_ring(ring, list->group, list->address);
+}
 
 /* All take at most six arguments in integer registers, and return an `int` or nothing. */
-#define DEFINE(name, is_timed, before, after)                                  \
-    static int (*original_##name)(long, long, long, long, long, long);         \
-    static int name(long a, long b, long c, long d, long e, long f) {          \
-        before;                                                                \
-        int result = STAMPED(is_timed, original_##name(a, b, c, d, e, f));     \
-        if (result >= 0) after;                                                \
-        return result;                                                         \
+#define DEFINE(name, is_timed, before, after)                              \
+    static int (*original_##name)(long, long, long, long, long, long);     \
+    static int name(long a, long b, long c, long d, long e, long f) {      \
+        before;                                                            \
+        int result = STAMPED(is_timed, original_##name(a, b, c, d, e, f)); \
+        if (result >= 0) after;                                            \
+        return result;                                                     \
     }
 
 FUNCTIONS(DEFINE)

@@ -43,7 +43,9 @@ void cgc_note_resources(int ring, unsigned first, const struct iovec *buffers, c
     }
 }
 
-void cgc_note_buffer_ring(int ring, uint16_t group, uintptr_t address) { note(ring, CGC_USE_BUFFER_RING, group, address); }
+void cgc_note_buffer_ring(int ring, uint16_t group, uintptr_t address) {
+    note(ring, CGC_USE_BUFFER_RING, group, address);
+}
 
 /* The top bit, which names a ring by other means than its descriptor, is unknown too. */
 void cgc_before_registering(unsigned opcode) {

@@ -31,7 +31,8 @@ void cgc_follow_ring(int ring);
 
 /* Makes a call to the record, unless this is a signal handler that has interrupted one. */
 extern __thread bool cgc_is_in_ring_record __attribute__((tls_model("initial-exec")));
-#define TELL_RECORD(call) (!cgc_is_in_ring_record && (cgc_is_in_ring_record = true, call, cgc_is_in_ring_record = false, true))
+#define TELL_RECORD(call) \
+    (!cgc_is_in_ring_record && (cgc_is_in_ring_record = true, call, cgc_is_in_ring_record = false, true))
 
 /* ---- registrations.c ---- */
 

@@ -27,5 +27,6 @@ __attribute__((constructor)) static void introduce_all(void) {
 void cgc_wrap___gmon_start__(void) {
     introduce_all();
     struct cgc_object caller;
-    if (cgc_has_opened_libraries && cgc_find_object(__builtin_return_address(0), &caller) == 0) introduce(caller.module);
+    if (cgc_has_opened_libraries && cgc_find_object(__builtin_return_address(0), &caller) == 0)
+        introduce(caller.module);
 }

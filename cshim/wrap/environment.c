@@ -18,12 +18,12 @@ enum { LASTING_COUNT = 512, LASTING_BYTES = 256 << 10, FIRST_CAPACITY = 4096 };
  * it. Recursive, since a signal handler or the program's own `malloc` may come back here. */
 static pthread_mutex_t lock = PTHREAD_RECURSIVE_MUTEX_INITIALIZER_NP;
 
-#define LOCKED(call)                    \
-    (is_interposed() ? (call) : ({      \
-        pthread_mutex_lock(&lock);      \
-        int result = (call);            \
-        pthread_mutex_unlock(&lock);    \
-        result;                         \
+#define LOCKED(call)                 \
+    (is_interposed() ? (call) : ({   \
+        pthread_mutex_lock(&lock);   \
+        int result = (call);         \
+        pthread_mutex_unlock(&lock); \
+        result;                      \
     }))
 
 /* Another library that wraps one of the four must see each call as it was made, and may have a lock

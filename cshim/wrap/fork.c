@@ -36,7 +36,8 @@ static void in_child(void) { after_fork(true); }
 void cgc_register_fork_handlers(void) {
     static bool registered;
     if (__atomic_exchange_n(&registered, true, __ATOMIC_RELAXED)) return;
-    int (*register_handlers)(void (*)(void), void (*)(void), void (*)(void), void *) = cgc_glibc_symbol("__register_atfork");
+    int (*register_handlers)(void (*)(void), void (*)(void), void (*)(void), void *) =
+        cgc_glibc_symbol("__register_atfork");
     register_handlers(before_fork, in_parent, in_child, NULL);
 }
 

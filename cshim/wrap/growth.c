@@ -27,12 +27,14 @@ static bool takes_memory(int protection, int flags) {
 void cgc_profile_mapping(long number, long a, long b, long c, long d, long result) {
     enum cgc_page_source source = d & MAP_SHARED ? CGC_PAGE_SOURCE_SHARED : CGC_PAGE_SOURCE_MMAP;
     if (number == SYS_mmap) cgc_note_pages(pages(result, b), takes_memory(c, d) ? pages(result, b) : NONE, source);
-    if (number == SYS_mremap && !(d & REMAP_KEEPING_OLD)) cgc_note_pages(pages(a, b), pages(result, c), CGC_PAGE_SOURCE_MOVE);
+    if (number == SYS_mremap && !(d & REMAP_KEEPING_OLD))
+        cgc_note_pages(pages(a, b), pages(result, c), CGC_PAGE_SOURCE_MOVE);
 }
 
 static void trace_break(uintptr_t old, intptr_t change) {
     struct cgc_extent between = change > 0 ? pages(old, change) : pages(old + change, -change);
-    if (between.start < between.end) cgc_note_pages(change > 0 ? NONE : between, change > 0 ? between : NONE, CGC_PAGE_SOURCE_BREAK);
+    if (between.start < between.end)
+        cgc_note_pages(change > 0 ? NONE : between, change > 0 ? between : NONE, CGC_PAGE_SOURCE_BREAK);
 }
 
 WRAP(void *, sbrk, intptr_t change) {

@@ -29,14 +29,14 @@ static inline bool fails_as_owed(int socket) {
     }
 
 #define ONE_PART (&(struct iovec){(void *)b, c})
-#define WRAP_INPUT(name, parts, flags)                                                                 \
-    WRAP(long, name, WORDS) {                                                                          \
-        if (fails_as_owed(a)) return -1;                                                               \
-        if (!cgc_has_datagram_socket && !has_socket_timeouts) return NEXT(name)(a, b, c, d, e, f);     \
-        size_t epoch = cgc_queue_epoch();                                                              \
-        long received = STAMPED(has_socket_timeouts, NEXT(name)(a, b, c, d, e, f));                    \
-        if (cgc_has_datagram_socket) cgc_note_receipt(a, parts, received, flags, epoch);               \
-        return received;                                                                               \
+#define WRAP_INPUT(name, parts, flags)                                                             \
+    WRAP(long, name, WORDS) {                                                                      \
+        if (fails_as_owed(a)) return -1;                                                           \
+        if (!cgc_has_datagram_socket && !has_socket_timeouts) return NEXT(name)(a, b, c, d, e, f); \
+        size_t epoch = cgc_queue_epoch();                                                          \
+        long received = STAMPED(has_socket_timeouts, NEXT(name)(a, b, c, d, e, f));                \
+        if (cgc_has_datagram_socket) cgc_note_receipt(a, parts, received, flags, epoch);           \
+        return received;                                                                           \
     }
 
 WRAP_INPUT(read, ONE_PART, 0)

@@ -36,10 +36,10 @@ static char *const *copy_with(char *note, char *const *environment, char **copy)
 
 /* Has `environment` lead to a copy with the note, if one is due, to the end of the block. The copy is
  * on the stack, since this may be a child of `vfork`. */
-#define ADD_NOTE(environment)                                \
-    uint32_t bits = cgc_filter_note();                       \
-    struct note note = note_of(bits);                        \
-    char *copy[bits ? count_entries(environment) + 2 : 1];   \
+#define ADD_NOTE(environment)                              \
+    uint32_t bits = cgc_filter_note();                     \
+    struct note note = note_of(bits);                      \
+    char *copy[bits ? count_entries(environment) + 2 : 1]; \
     if (bits) environment = copy_with(note.text, environment, copy)
 
 /* `call` returns only if it fails. */
@@ -54,14 +54,14 @@ static char *const *copy_with(char *note, char *const *environment, char **copy)
         result;                                             \
     })
 
-#define WRAP_EXEC(with_environment, without)                                                              \
-    WRAP(int, with_environment, const char *path, char *const *arguments, char *const *environment) {     \
-        return IN_PLACE(path, environment, NEXT(with_environment)(path, arguments, environment));         \
-    }                                                                                                     \
-    WRAP(int, without, const char *path, char *const *arguments) {                                        \
-        char *const *environment = environ;                                                               \
-        if (cgc_filter_note()) return cgc_wrap_##with_environment(path, arguments, environment);          \
-        return IN_PLACE(path, environment, NEXT(without)(path, arguments));                               \
+#define WRAP_EXEC(with_environment, without)                                                          \
+    WRAP(int, with_environment, const char *path, char *const *arguments, char *const *environment) { \
+        return IN_PLACE(path, environment, NEXT(with_environment)(path, arguments, environment));     \
+    }                                                                                                 \
+    WRAP(int, without, const char *path, char *const *arguments) {                                    \
+        char *const *environment = environ;                                                           \
+        if (cgc_filter_note()) return cgc_wrap_##with_environment(path, arguments, environment);      \
+        return IN_PLACE(path, environment, NEXT(without)(path, arguments));                           \
     }
 
 WRAP_EXEC(execve, execv)
@@ -69,25 +69,25 @@ WRAP_EXEC(execvpe, execvp)
 
 /* A list of arguments cannot be passed on by a call that must come back. So where we must step in, it is
  * gathered into `arguments` for `call`, with `rest` left at what follows it. */
-#define WRAP_EXEC_LIST(name, call)                                                             \
-    static int gather_##name(const char *path, char *first, ...) {                             \
-        va_list rest;                                                                          \
-        size_t count = 1;                                                                      \
-        va_start(rest, first);                                                                 \
-        while (va_arg(rest, char *)) count++;                                                  \
-        va_end(rest);                                                                          \
-        char *arguments[count + 1];                                                            \
-        arguments[0] = first;                                                                  \
-        va_start(rest, first);                                                                 \
-        for (size_t i = 1; i <= count; i++) arguments[i] = va_arg(rest, char *);               \
-        int failure = (call);                                                                  \
-        va_end(rest);                                                                          \
-        return failure;                                                                        \
-    }                                                                                          \
-    __attribute__((used)) static void *choose_##name(struct cgc_next *next) {                  \
-        if (cgc_is_watching || cgc_filter_note()) return gather_##name;                        \
-        return next->function ?: cgc_resolve(next);                                            \
-    }                                                                                          \
+#define WRAP_EXEC_LIST(name, call)                                               \
+    static int gather_##name(const char *path, char *first, ...) {               \
+        va_list rest;                                                            \
+        size_t count = 1;                                                        \
+        va_start(rest, first);                                                   \
+        while (va_arg(rest, char *)) count++;                                    \
+        va_end(rest);                                                            \
+        char *arguments[count + 1];                                              \
+        arguments[0] = first;                                                    \
+        va_start(rest, first);                                                   \
+        for (size_t i = 1; i <= count; i++) arguments[i] = va_arg(rest, char *); \
+        int failure = (call);                                                    \
+        va_end(rest);                                                            \
+        return failure;                                                          \
+    }                                                                            \
+    __attribute__((used)) static void *choose_##name(struct cgc_next *next) {    \
+        if (cgc_is_watching || cgc_filter_note()) return gather_##name;          \
+        return next->function ?: cgc_resolve(next);                              \
+    }                                                                            \
     WRAP_FORWARD(name, choose_##name)
 
 WRAP_EXEC_LIST(execl, cgc_wrap_execv(path, arguments))
@@ -120,14 +120,14 @@ WRAP(int, execveat, int directory, const char *path, char *const *arguments, cha
     return IN_PLACE(name, environment, NEXT(execveat)(directory, path, arguments, environment, flags));
 }
 
-#define WRAP_SPAWN(name, symbol, version)                                                                       \
-    WRAP_VERSION(int, name, symbol, version, int *child, const char *path, const void *actions,                 \
-                 const void *attributes, char *const *arguments, char *const *environment) {                    \
-        ADD_NOTE(environment);                                                                                  \
-        cgc_note_launch(path, NULL, environment, false, 1);                                                     \
-        int error = NEXT(name)(child, path, actions, attributes, arguments, environment);                       \
-        if (error) cgc_note_launch(path, NULL, environment, false, -1);                                         \
-        return error;                                                                                           \
+#define WRAP_SPAWN(name, symbol, version)                                                       \
+    WRAP_VERSION(int, name, symbol, version, int *child, const char *path, const void *actions, \
+                 const void *attributes, char *const *arguments, char *const *environment) {    \
+        ADD_NOTE(environment);                                                                  \
+        cgc_note_launch(path, NULL, environment, false, 1);                                     \
+        int error = NEXT(name)(child, path, actions, attributes, arguments, environment);       \
+        if (error) cgc_note_launch(path, NULL, environment, false, -1);                         \
+        return error;                                                                           \
     }
 
 WRAP_SPAWN(posix_spawn, "posix_spawn", NULL)

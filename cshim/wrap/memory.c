@@ -15,7 +15,9 @@ static size_t change(long start, long size, enum cgc_change how) {
     return cgc_before_page_change(extent(start, size), how, 0);
 }
 
-static bool empties_pages(int advice) { return advice == MADV_DONTNEED || advice == DONT_NEED_LOCKED || advice == MADV_FREE; }
+static bool empties_pages(int advice) {
+    return advice == MADV_DONTNEED || advice == DONT_NEED_LOCKED || advice == MADV_FREE;
+}
 
 /* All other advice stays with the mapping, whatever becomes of its contents. */
 static bool acts_once(int advice) {
@@ -38,30 +40,21 @@ static size_t advise(long start, long size, int advice) {
 size_t cgc_note_page_call(long number, long a, long b, long c, long d, long e) {
     switch (number) {
     case SYS_mprotect:
-    case SYS_pkey_mprotect:
-        return change(a, b, CGC_CHANGE_PROTECT);
+    case SYS_pkey_mprotect: return change(a, b, CGC_CHANGE_PROTECT);
     case SYS_munmap: {
         size_t changes = change(a, b, CGC_CHANGE_REPLACE);
         cgc_before_release(extent(a, b)), cgc_profile_unmapping(a, b);
         return changes;
     }
-    case SYS_mbind:
-        return change(a, b, CGC_CHANGE_REPLACE);
-    case SYS_mmap:
-        return d & MAP_FIXED ? change(a, b, CGC_CHANGE_REPLACE) : 0;
-    case SYS_mremap:
-        return change(a, b, CGC_CHANGE_MOVE) + (d & MREMAP_FIXED ? change(e, c, CGC_CHANGE_REPLACE) : 0);
-    case SYS_shmat:
-        return c & SHM_REMAP ? change(b & -PAGE, segment_size(a), CGC_CHANGE_REPLACE) : 0;
-    case SYS_madvise:
-        return advise(a, b, c);
+    case SYS_mbind: return change(a, b, CGC_CHANGE_REPLACE);
+    case SYS_mmap: return d & MAP_FIXED ? change(a, b, CGC_CHANGE_REPLACE) : 0;
+    case SYS_mremap: return change(a, b, CGC_CHANGE_MOVE) + (d & MREMAP_FIXED ? change(e, c, CGC_CHANGE_REPLACE) : 0);
+    case SYS_shmat: return c & SHM_REMAP ? change(b & -PAGE, segment_size(a), CGC_CHANGE_REPLACE) : 0;
+    case SYS_madvise: return advise(a, b, c);
     case SYS_mlock:
-    case SYS_mlock2:
-        return change(a, b, CGC_CHANGE_LOCK);
-    case SYS_mlockall:
-        return change(0, -1, CGC_CHANGE_LOCK_ALL);
-    default:
-        return 0;
+    case SYS_mlock2: return change(a, b, CGC_CHANGE_LOCK);
+    case SYS_mlockall: return change(0, -1, CGC_CHANGE_LOCK_ALL);
+    default: return 0;
     }
 }
 
@@ -70,7 +63,8 @@ size_t cgc_note_page_call(long number, long a, long b, long c, long d, long e) {
  * Spilled pages are emptied ahead of the call, so it must be sure to reach them. A call without ranges
  * tells whether the kernel takes this advice for this process. It then gets the ranges one at a time,
  * because it would stop at the first that fails. */
-long cgc_advise_process(long (*call)(long, long, long, long, long), long process, long ranges, long count, long advice, long flags) {
+long cgc_advise_process(long (*call)(long, long, long, long, long), long process, long ranges, long count, long advice,
+                        long flags) {
     const size_t most_bytes = 0x7ffff000;
     int error = errno;
     if (!ranges || count <= 0 || count > UIO_MAXIOV) return call(process, ranges, count, advice, flags);
@@ -80,7 +74,8 @@ long cgc_advise_process(long (*call)(long, long, long, long, long), long process
     for (const struct iovec *next = (const struct iovec *)ranges; count > 0; next += step, count -= step) {
         size_t changes = 0;
         for (const struct iovec *range = next; range < next + step; range++)
-            changes += cgc_note_page_call(SYS_madvise, (long)range->iov_base, MIN(range->iov_len, most_bytes), (int)advice, 0, 0);
+            changes += cgc_note_page_call(SYS_madvise, (long)range->iov_base, MIN(range->iov_len, most_bytes),
+                                          (int)advice, 0, 0);
         long done = call(process, (long)next, step, advice, flags);
         if (changes) cgc_after_page_calls(changes);
         if (done < 0) return total ? errno = error, total : -1;
@@ -96,19 +91,18 @@ WRAP(long, process_madvise, long process, long ranges, long count, long advice, 
 
 static bool makes_mapping(long number) { return number == SYS_mmap || number == SYS_mremap; }
 
-#define WRAP_PAGES(name, number)                                                      \
-    WRAP(long, name, long a, long b, long c, long d, long e, long f) {                \
-        size_t changes = cgc_note_page_call(number, a, b, c, d, e);                      \
-        bool is_profiled = makes_mapping(number) && cgc_is_profiling();                   \
-        bool may_be_ring = number == SYS_mmap && cgc_has_rings();                     \
-        if (number == SYS_munmap) cgc_before_ring_call(number, a, b);                 \
-        if (!changes && !is_profiled && !may_be_ring) return NEXT(name)(a, b, c, d, e, f); \
-        long result = NEXT(name)(a, b, c, d, e, f);                                   \
-        if (changes) cgc_after_page_calls(changes);                                         \
-        if (is_profiled && result != -1) cgc_profile_mapping(number, a, b, c, d, result); \
-        if (may_be_ring && result != -1)                                              \
-            cgc_after_ring_call(number, a, b, c, d, e, f, result);                    \
-        return result;                                                                \
+#define WRAP_PAGES(name, number)                                                                \
+    WRAP(long, name, long a, long b, long c, long d, long e, long f) {                          \
+        size_t changes = cgc_note_page_call(number, a, b, c, d, e);                             \
+        bool is_profiled = makes_mapping(number) && cgc_is_profiling();                         \
+        bool may_be_ring = number == SYS_mmap && cgc_has_rings();                               \
+        if (number == SYS_munmap) cgc_before_ring_call(number, a, b);                           \
+        if (!changes && !is_profiled && !may_be_ring) return NEXT(name)(a, b, c, d, e, f);      \
+        long result = NEXT(name)(a, b, c, d, e, f);                                             \
+        if (changes) cgc_after_page_calls(changes);                                             \
+        if (is_profiled && result != -1) cgc_profile_mapping(number, a, b, c, d, result);       \
+        if (may_be_ring && result != -1) cgc_after_ring_call(number, a, b, c, d, e, f, result); \
+        return result;                                                                          \
     }
 
 WRAP_PAGES(mmap, SYS_mmap)

@@ -58,15 +58,14 @@ static bool may_lead_back_here(int socket) {
     const struct in6_addr *six = &own.six.sin6_addr;
     struct ucred peer = {0};
     switch (own.four.sin_family) {
-    case AF_INET:
-        return ntohl(own.four.sin_addr.s_addr) >> 24 == IN_LOOPBACKNET;
+    case AF_INET: return ntohl(own.four.sin_addr.s_addr) >> 24 == IN_LOOPBACKNET;
     case AF_INET6:
         return IN6_IS_ADDR_LOOPBACK(six) || (IN6_IS_ADDR_V4MAPPED(six) && six->s6_addr[12] == IN_LOOPBACKNET);
     case AF_UNIX:
-        error = cgc_own_call(SYS_getsockopt, socket, SOL_SOCKET, SO_PEERCRED, (long)&peer, (long)&(socklen_t){sizeof peer});
+        error =
+            cgc_own_call(SYS_getsockopt, socket, SOL_SOCKET, SO_PEERCRED, (long)&peer, (long)&(socklen_t){sizeof peer});
         return error || peer.pid == cgc_own_call(SYS_getpid, 0, 0, 0, 0, 0);
-    default:
-        return false;
+    default: return false;
     }
 }
 

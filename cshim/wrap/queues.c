@@ -15,11 +15,13 @@ WRAP(int, mq_send, mqd_t queue, const char *message, size_t size, unsigned prior
 
 WRAP(int, mq_timedsend, mqd_t queue, const char *message, size_t size, unsigned priority,
      const struct timespec *deadline) {
-    return recorded(NEXT(mq_timedsend)(queue, message, size, priority, deadline), CGC_CHANNEL_POSIX_QUEUE, queue, message, size);
+    return recorded(NEXT(mq_timedsend)(queue, message, size, priority, deadline), CGC_CHANNEL_POSIX_QUEUE, queue,
+                    message, size);
 }
 
 WRAP(int, msgsnd, int queue, const void *message, size_t size, int flags) {
-    return recorded(NEXT(msgsnd)(queue, message, size, flags), CGC_CHANNEL_SYSTEM_V_QUEUE, queue, message, sizeof(long) + size);
+    return recorded(NEXT(msgsnd)(queue, message, size, flags), CGC_CHANNEL_SYSTEM_V_QUEUE, queue, message,
+                    sizeof(long) + size);
 }
 
 WRAP(ssize_t, mq_receive, mqd_t queue, char *message, size_t room, unsigned *priority) {

@@ -2,7 +2,8 @@
 #include "wrap.h"
 
 static sighandler_t prepare(int signal, sighandler_t handler) {
-    if (handler != SIG_DFL && handler != SIG_IGN && !cgc_is_alone() && !cgc_is_sandboxed()) cgc_before_setting_handler(signal);
+    if (handler != SIG_DFL && handler != SIG_IGN && !cgc_is_alone() && !cgc_is_sandboxed())
+        cgc_before_setting_handler(signal);
     return cgc_handler_to_install(signal, handler);
 }
 

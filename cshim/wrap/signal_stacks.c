@@ -73,7 +73,8 @@ static bool lend(void) {
         if (!(thread.lent_stack = (void *)cgc_map_spare_stack())) return false;
         cgc_arm_exit_key();
     }
-    return thread.is_lent = set_stack(&(stack_t){.ss_sp = thread.lent_stack, .ss_size = CGC_SPARE_STACK_BYTES}, &thread.shown) == 0;
+    return thread.is_lent =
+               set_stack(&(stack_t){.ss_sp = thread.lent_stack, .ss_size = CGC_SPARE_STACK_BYTES}, &thread.shown) == 0;
 }
 
 /* Ends a change, after which the kernel has the program's stack. */
@@ -84,8 +85,7 @@ static void settle_on(uintptr_t description) {
     cgc_describe_signal_stack(description);
     if (is_needed && is_fit(description) && !cgc_is_signal_stack_shared(description))
         cgc_describe_signal_stack(description | NEEDED);
-    else if (is_needed && lend())
-        cgc_describe_signal_stack(NONE);
+    else if (is_needed && lend()) cgc_describe_signal_stack(NONE);
     thread.description = description;
     if (description != NONE) cgc_arm_exit_key_without_allocating();
 }

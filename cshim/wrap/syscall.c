@@ -67,7 +67,8 @@ static long advise_process(long a, long b, long c, long d, long e) {
 
 WRAP(long, syscall, long number, long a, long b, long c, long d, long e, long f) {
     if (number == SYS_sigaltstack) return cgc_wrap_sigaltstack((const stack_t *)a, (stack_t *)b);
-    if ((number == SYS_nanosleep || number == SYS_clock_nanosleep) && !IS_INTERPOSED(syscall)) return cgc_sleep(number, a, b, c, d);
+    if ((number == SYS_nanosleep || number == SYS_clock_nanosleep) && !IS_INTERPOSED(syscall))
+        return cgc_sleep(number, a, b, c, d);
     if (number == SYS_process_madvise) return cgc_advise_process(advise_process, a, b, c, d, e);
     size_t changes = cgc_note_page_call(number, a, b, c, d, e);
     if (number == SYS_clone) cgc_note_clone(a);

@@ -14,12 +14,11 @@
 
 /* The same for an old `version` of `symbol` that behaves otherwise. src/exports/versions.rs exports it. */
 #define WRAP_VERSION(result, name, symbol, version, ...)                                          \
-    static struct cgc_next next_##name __attribute__((section("cgc_next"), used, aligned(16))) = \
-        {symbol, version, NULL, false};                                                           \
+    static struct cgc_next next_##name                                                            \
+        __attribute__((section("cgc_next"), used, aligned(16))) = {symbol, version, NULL, false}; \
     result cgc_wrap_##name(__VA_ARGS__)
 
-#define NEXT(name) \
-    ((__typeof__(&cgc_wrap_##name))(next_##name.function ?: cgc_resolve(&next_##name)))
+#define NEXT(name) ((__typeof__(&cgc_wrap_##name))(next_##name.function ?: cgc_resolve(&next_##name)))
 
 /* Whether `NEXT(name)` is another library's wrapper, and not glibc's function. */
 #define IS_INTERPOSED(name) (NEXT(name) && next_##name.is_interposed)
@@ -54,7 +53,8 @@ void cgc_before_release(struct cgc_extent memory);
 
 /* What that of `syscall` hands whole calls to. */
 int cgc_wrap_sigaltstack(const stack_t *stack, stack_t *old);
-long cgc_advise_process(long (*call)(long, long, long, long, long), long process, long ranges, long count, long advice, long flags);
+long cgc_advise_process(long (*call)(long, long, long, long, long), long process, long ranges, long count, long advice,
+                        long flags);
 long cgc_sleep(long number, long a, long b, long c, long d);
 
 /* growth.c. An unmapping is noted before the call, lest another thread get the same pages meanwhile. */

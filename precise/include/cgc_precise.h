@@ -76,30 +76,27 @@ int cgc_precise_set_root_limit(cgc_precise_heap *heap, size_t limit);
 /* Both define a type for cgc_precise_record, or return 0. A vector has one element of each type
  * listed. A record's fields are CGC_PRECISE_INT, except that those at `pointer_offsets`, counted
  * in fields from zero, are CGC_PRECISE_ANY. */
-cgc_precise_type cgc_precise_vector_type(cgc_precise_heap *heap, size_t count,
-                                         const cgc_precise_type *elements);
+cgc_precise_type cgc_precise_vector_type(cgc_precise_heap *heap, size_t count, const cgc_precise_type *elements);
 cgc_precise_type cgc_precise_record_type(cgc_precise_heap *heap, size_t fields, size_t pointers,
                                          const size_t *pointer_offsets);
 
 /* Allocates a tuple of `count` values, or of nils if `fields` is NULL. The values survive a
  * collection that this causes, but the array is not updated, and must itself be neither in the
  * heap nor on the root stack. Returns nil on failure. */
-cgc_precise_value cgc_precise_tuple(cgc_precise_heap *heap, size_t count,
-                                    const cgc_precise_value *fields);
+cgc_precise_value cgc_precise_tuple(cgc_precise_heap *heap, size_t count, const cgc_precise_value *fields);
 
 /* Allocates a record or vector whose fields are all zero. Returns nil on failure. */
 cgc_precise_value cgc_precise_record(cgc_precise_heap *heap, cgc_precise_type type);
 
 /* Writes a field through the write barrier: the only right way to write one. Never collects. */
-int cgc_precise_store(cgc_precise_heap *heap, cgc_precise_value object, size_t index,
-                      cgc_precise_value value);
+int cgc_precise_store(cgc_precise_heap *heap, cgc_precise_value object, size_t index, cgc_precise_value value);
 
 /* The number of fields in an object, or 0 on failure. */
 size_t cgc_precise_length(const cgc_precise_heap *heap, cgc_precise_value object);
 
 /* Prints a value of the given type as snprintf would. Returns the whole text's length, or -1. */
-ptrdiff_t cgc_precise_format(const cgc_precise_heap *heap, cgc_precise_type type,
-                             cgc_precise_value value, char *buffer, size_t size);
+ptrdiff_t cgc_precise_format(const cgc_precise_heap *heap, cgc_precise_type type, cgc_precise_value value, char *buffer,
+                             size_t size);
 
 /* Collects the whole heap now. */
 int cgc_precise_collect(cgc_precise_heap *heap);
@@ -108,8 +105,7 @@ int cgc_precise_collect(cgc_precise_heap *heap);
 int cgc_precise_time_pauses(cgc_precise_heap *heap, bool on);
 
 /* Fills the first `size` bytes of `stats`; pass sizeof *stats. Unknown fields become zero. */
-int cgc_precise_get_stats(const cgc_precise_heap *heap, struct cgc_precise_stats *stats,
-                          size_t size);
+int cgc_precise_get_stats(const cgc_precise_heap *heap, struct cgc_precise_stats *stats, size_t size);
 
 /* Reads a field, counted from zero. Nothing is checked. */
 static inline cgc_precise_value cgc_precise_load(cgc_precise_value object, size_t index) {
@@ -117,17 +113,11 @@ static inline cgc_precise_value cgc_precise_load(cgc_precise_value object, size_
 }
 
 /* Tagged integers have 63 bits. */
-static inline cgc_precise_value cgc_precise_from_int(int64_t number) {
-    return (uint64_t)number << 1 | 1;
-}
+static inline cgc_precise_value cgc_precise_from_int(int64_t number) { return (uint64_t)number << 1 | 1; }
 
-static inline int64_t cgc_precise_to_int(cgc_precise_value value) {
-    return (int64_t)value >> 1;
-}
+static inline int64_t cgc_precise_to_int(cgc_precise_value value) { return (int64_t)value >> 1; }
 
-static inline bool cgc_precise_is_int(cgc_precise_value value) {
-    return value & 1;
-}
+static inline bool cgc_precise_is_int(cgc_precise_value value) { return value & 1; }
 
 #ifdef __cplusplus
 }

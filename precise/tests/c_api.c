@@ -4,18 +4,16 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define CHECK(condition)                                                                           \
-    do {                                                                                           \
-        if (!(condition)) {                                                                        \
-            fprintf(stderr, "line %d: %s (last error: %s)\n", __LINE__, #condition,                \
-                    cgc_precise_last_error_message());                                             \
-            exit(1);                                                                               \
-        }                                                                                          \
+#define CHECK(condition)                                                                                               \
+    do {                                                                                                               \
+        if (!(condition)) {                                                                                            \
+            fprintf(stderr, "line %d: %s (last error: %s)\n", __LINE__, #condition, cgc_precise_last_error_message()); \
+            exit(1);                                                                                                   \
+        }                                                                                                              \
     } while (0)
 
-#define REFUSED(failed, code, words)                                                               \
-    CHECK((failed) && cgc_precise_last_error() == (code) &&                                        \
-          strstr(cgc_precise_last_error_message(), (words)))
+#define REFUSED(failed, code, words) \
+    CHECK((failed) && cgc_precise_last_error() == (code) && strstr(cgc_precise_last_error_message(), (words)))
 
 enum { HEAP_WORDS = 300, ROUNDS = 1000 };
 
@@ -55,8 +53,7 @@ static void live_data_survives(cgc_precise_heap *heap) {
     CHECK(stats.known.allocated_words == 8 + 3 * ROUNDS && stats.known.used_words == 8 + 3);
     CHECK(stats.known.collections >= 10 && stats.known.capacity_words <= HEAP_WORDS);
     CHECK(stats.known.max_pause_ns == stats.known.total_pause_ns && !stats.from_a_later_release);
-    printf("%d\n", (int)(stats.known.from_quick_lists + stats.known.from_tail +
-                         stats.known.from_miscellaneous));
+    printf("%d\n", (int)(stats.known.from_quick_lists + stats.known.from_tail + stats.known.from_miscellaneous));
     CHECK(cgc_precise_pop_roots(heap, 1) == 0);
 }
 

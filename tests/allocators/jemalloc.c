@@ -44,7 +44,8 @@ SCENARIO(calls) {
     free(large);
     REQUIRE(figure("stats.allocated") < allocated + MIB);
     malloc_stats_print(ignore, NULL, NULL);
-    REQUIRE(mallctl("arena.4096.purge", NULL, NULL, NULL, 0) == 0 && mallctl("thread.tcache.flush", NULL, NULL, NULL, 0) == 0);
+    REQUIRE(mallctl("arena.4096.purge", NULL, NULL, NULL, 0) == 0 &&
+            mallctl("thread.tcache.flush", NULL, NULL, NULL, 0) == 0);
 
     unsigned arena, found;
     REQUIRE(mallctl("arenas.create", &arena, &(size_t){sizeof arena}, NULL, 0) == 0);
@@ -54,8 +55,10 @@ SCENARIO(calls) {
     REQUIRE(mallctl("arenas.lookup", &found, &(size_t){sizeof found}, &slots, sizeof slots) == 0 && found == arena);
     REQUIRE(mallctl("arenas.lookup", &found, &(size_t){sizeof found}, &small, sizeof small) == 0 && found != arena);
     size_t use[6];
-    REQUIRE(mallctl("experimental.utilization.query", use, &(size_t){sizeof use}, &small, sizeof small) == 0 && use[2] > 0);
-    REQUIRE(mallctl("experimental.utilization.batch_query", use, &(size_t){sizeof use}, (void *[]){small, slots}, 2 * sizeof small) == 0);
+    REQUIRE(mallctl("experimental.utilization.query", use, &(size_t){sizeof use}, &small, sizeof small) == 0 &&
+            use[2] > 0);
+    REQUIRE(mallctl("experimental.utilization.batch_query", use, &(size_t){sizeof use}, (void *[]){small, slots},
+                    2 * sizeof small) == 0);
     REQUIRE(use[1] > 0 && use[4] > 1);
 
     fill(slots);

@@ -3,8 +3,9 @@
 #include <malloc.h>
 #include <mimalloc.h>
 
-static bool count_block(__attribute__((unused)) const mi_heap_t *heap, __attribute__((unused)) const mi_heap_area_t *area,
-                        void *block, __attribute__((unused)) size_t size, void *count) {
+static bool count_block(__attribute__((unused)) const mi_heap_t *heap,
+                        __attribute__((unused)) const mi_heap_area_t *area, void *block,
+                        __attribute__((unused)) size_t size, void *count) {
     return *(int *)count += block != NULL, true;
 }
 
@@ -22,10 +23,14 @@ static size_t committed(void) {
 
 static void check_blocks(size_t size) {
     char *block = filled(size, 'm');
-    REQUIRE(mi_usable_size(block) == mi_good_size(size) && mi_expand(block, size) == block && !mi_expand(block, 4 * size + 99));
-    REQUIRE(mi_is_in_heap_region(block) && mi_check_owned(block) && mi_heap_contains_block(mi_heap_get_backing(), block));
-    block = mi_realloc_aligned(mi_reallocn(mi_new_realloc(mi_reallocf(block, size + 1), size + 2), size, 2), 3 * size, 1024);
-    REQUIRE(all_bytes(block, size, 'm') && (uintptr_t)block % 1024 == 0 && !mi_reallocn(block, opaque_word(SIZE_MAX), 2));
+    REQUIRE(mi_usable_size(block) == mi_good_size(size) && mi_expand(block, size) == block &&
+            !mi_expand(block, 4 * size + 99));
+    REQUIRE(mi_is_in_heap_region(block) && mi_check_owned(block) &&
+            mi_heap_contains_block(mi_heap_get_backing(), block));
+    block = mi_realloc_aligned(mi_reallocn(mi_new_realloc(mi_reallocf(block, size + 1), size + 2), size, 2), 3 * size,
+                               1024);
+    REQUIRE(all_bytes(block, size, 'm') && (uintptr_t)block % 1024 == 0 &&
+            !mi_reallocn(block, opaque_word(SIZE_MAX), 2));
     block = mi_realloc_aligned_at(block, 4 * size, 64, 8);
     REQUIRE(all_bytes(block, size, 'm') && (uintptr_t)(block + 8) % 64 == 0);
     free(block);

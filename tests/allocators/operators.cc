@@ -93,7 +93,9 @@ static void exhaustion() {
     for (int form = 0; form < FORMS; form++) {
         REQUIRE(fails(form, too_much) && fails(form, 2 * most));
         handled = 0;
-        std::set_new_handler([] { if (++handled == 3) std::set_new_handler(nullptr); });
+        std::set_new_handler([] {
+            if (++handled == 3) std::set_new_handler(nullptr);
+        });
         REQUIRE(fails(form, too_much) && handled == 3);
         std::set_new_handler([] { throw std::bad_alloc(); });
         REQUIRE(fails(form, too_much));
@@ -117,7 +119,8 @@ static void origins() {
         char *block = i % 2 ? make_for<0>() : make_for<2>();
         hidden[i] = ~(uintptr_t)strcpy(block, victim(i));
     }
-    for (long i = 0; i < LEAK_MIB << 13; i++) memset(make_for<1>(), 0xEE, VICTIM_SIZE), memset(make_for<3>(), 0xEE, VICTIM_SIZE);
+    for (long i = 0; i < LEAK_MIB << 13; i++)
+        memset(make_for<1>(), 0xEE, VICTIM_SIZE), memset(make_for<3>(), 0xEE, VICTIM_SIZE);
     EACH(i) REQUIRE(intact((char *)~hidden[i], i));
 }
 

@@ -37,7 +37,8 @@ SCENARIO(calls) {
 
     size_t allocated = figure("generic.current_allocated_bytes");
     void *large = filled(32 * MIB, 1);
-    REQUIRE(figure("generic.current_allocated_bytes") >= allocated + 31 * MIB && figure("generic.heap_size") >= 32 * MIB);
+    REQUIRE(figure("generic.current_allocated_bytes") >= allocated + 31 * MIB &&
+            figure("generic.heap_size") >= 32 * MIB);
     free(large);
     REQUIRE(figure("generic.current_allocated_bytes") < allocated + MIB);
     char text[8192];

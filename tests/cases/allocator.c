@@ -37,20 +37,17 @@ SCENARIO(zero_sizes) {
 SCENARIO(impossible_sizes) {
     char *kept = victim(0);
     void *untouched = kept;
-    size_t sizes[] = {most,       most - 1,     most - 15, most - PAGE,
-                      most - MIB, most / 2 + 1, most / 2,  most >> 8};
+    size_t sizes[] = {most, most - 1, most - 15, most - PAGE, most - MIB, most / 2 + 1, most / 2, most >> 8};
     for (size_t i = 0; i < COUNT(sizes); i++) {
         size_t size = sizes[i];
         REQUIRE(FAILS(malloc(size), ENOMEM) && FAILS(calloc(1, size), ENOMEM));
-        REQUIRE(FAILS(realloc(opaque(kept), size), ENOMEM) &&
-                FAILS(reallocarray(opaque(kept), size, 1), ENOMEM));
+        REQUIRE(FAILS(realloc(opaque(kept), size), ENOMEM) && FAILS(reallocarray(opaque(kept), size, 1), ENOMEM));
         REQUIRE(FAILS(memalign(MIB, size), ENOMEM) && FAILS(aligned_alloc(64, size), ENOMEM));
         REQUIRE(FAILS(valloc(size), ENOMEM) && FAILS(pvalloc(size), ENOMEM));
         REQUIRE(posix_memalign(&untouched, PAGE, size) == ENOMEM && untouched == kept);
     }
     /* These products wrap round to small numbers. */
-    REQUIRE(FAILS(calloc(most / 2 + 2, 2), ENOMEM) &&
-            FAILS(reallocarray(opaque(kept), most / 4 + 2, 4), ENOMEM));
+    REQUIRE(FAILS(calloc(most / 2 + 2, 2), ENOMEM) && FAILS(reallocarray(opaque(kept), most / 4 + 2, 4), ENOMEM));
     hold_on_stack(leak_some);
     REQUIRE(intact(kept, 0));
 }
@@ -80,8 +77,7 @@ SCENARIO(odd_alignments) {
     void *untouched = &untouched;
     for (size_t i = 0; i < COUNT(invalid); i++)
         REQUIRE(posix_memalign(&untouched, invalid[i], 8) == EINVAL && untouched == &untouched);
-    EACH(i)
-        REQUIRE(is_aligned(memalign(rounded_up, 8), 64) && is_aligned(memalign(invalid[0], 8), 16));
+    EACH(i) REQUIRE(is_aligned(memalign(rounded_up, 8), 64) && is_aligned(memalign(invalid[0], 8), 16));
     REQUIRE(FAILS(memalign(most, 8), EINVAL) && FAILS(memalign(most / 2 + 1, 8), ENOMEM));
     hold_on_stack(leak_some);
 }
@@ -138,11 +134,9 @@ SCENARIO(mallinfo_follows_use) {
     size_t before = in_use();
     for (size_t i = 0; i < COUNT(blocks); i++) blocks[i] = filled(i ? PAGE : 16 * MIB, 0);
     struct mallinfo2 info = mallinfo2();
-    REQUIRE(in_use() >= before + 30 * MIB && in_use() < before + 64 * MIB &&
-            info.arena >= info.uordblks);
+    REQUIRE(in_use() >= before + 30 * MIB && in_use() < before + 64 * MIB && info.arena >= info.uordblks);
 #pragma GCC diagnostic ignored "-Wdeprecated-declarations"
-    REQUIRE((size_t)mallinfo().uordblks == info.uordblks &&
-            (size_t)mallinfo().hblkhd == info.hblkhd);
+    REQUIRE((size_t)mallinfo().uordblks == info.uordblks && (size_t)mallinfo().hblkhd == info.hblkhd);
     for (size_t i = 0; i < COUNT(blocks); i++) free(blocks[i]), blocks[i] = NULL;
     REQUIRE(in_use() < before + 8 * MIB);
     leak_all();
@@ -160,8 +154,7 @@ SCENARIO(reports_and_tuning) {
     read_text("report", text, sizeof text);
     REQUIRE(strpbrk(text, "0123456789"));
 
-    REQUIRE(mallopt(M_ARENA_MAX, 1) == 1 && mallopt(M_TRIM_THRESHOLD, MIB) == 1 &&
-            mallopt(M_MMAP_THRESHOLD, MIB) == 1);
+    REQUIRE(mallopt(M_ARENA_MAX, 1) == 1 && mallopt(M_TRIM_THRESHOLD, MIB) == 1 && mallopt(M_MMAP_THRESHOLD, MIB) == 1);
     hold_on_stack(leak_some);
 }
 

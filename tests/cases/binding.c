@@ -8,7 +8,7 @@
 #include <stddef.h>
 #include <sys/prctl.h>
 
-#define FUNCTION(library, name, result, ...) ((result(*)(__VA_ARGS__))symbol(library, #name))
+#define FUNCTION(library, name, result, ...) ((result (*)(__VA_ARGS__))symbol(library, #name))
 
 static void *symbol(void *library, const char *name) {
     void *found = dlsym(library, name);
@@ -61,8 +61,7 @@ SCENARIO(deep_bound_by_dlmopen) {
 
 static void *load_and_exchange(void *barrier) {
     pthread_barrier_wait(barrier);
-    adopt(FUNCTION(open_library("TEST_BOUND_LIBRARY", RTLD_LAZY | RTLD_DEEPBIND), make, char *,
-                   void)());
+    adopt(FUNCTION(open_library("TEST_BOUND_LIBRARY", RTLD_LAZY | RTLD_DEEPBIND), make, char *, void)());
     return NULL;
 }
 
@@ -81,8 +80,7 @@ SCENARIO(deep_bound_by_many_threads) {
 
 SCENARIO(deep_bound_with_its_own_malloc) {
     void *library = open_library("TEST_ALLOCATOR_LIBRARY", RTLD_NOW | RTLD_DEEPBIND);
-    REQUIRE((size_t)(FUNCTION(library, make, char *, void)() -
-                     (char *)symbol(library, "own_heap")) < PAGE);
+    REQUIRE((size_t)(FUNCTION(library, make, char *, void)() - (char *)symbol(library, "own_heap")) < PAGE);
     hold_on_stack(leak_all);
 }
 
@@ -92,17 +90,14 @@ SCENARIO(deep_bound_timers) {
     sigset_t set = block_signal(SIGRTMIN);
     timer_t timers[VICTIMS];
     EACH(i) {
-        struct sigevent event = {.sigev_notify = SIGEV_SIGNAL,
-                                 .sigev_signo = SIGRTMIN,
-                                 .sigev_value.sival_ptr = victim(i)};
-        REQUIRE(FUNCTION(library, make_timer, int, struct sigevent *, timer_t *)(&event,
-                                                                                 &timers[i]) == 0);
+        struct sigevent event = {
+            .sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGRTMIN, .sigev_value.sival_ptr = victim(i)};
+        REQUIRE(FUNCTION(library, make_timer, int, struct sigevent *, timer_t *)(&event, &timers[i]) == 0);
     }
     leak_all();
     EACH(i) {
         siginfo_t info;
-        REQUIRE(timer_settime(timers[i], 0, &(struct itimerspec){.it_value.tv_nsec = 1}, NULL) ==
-                0);
+        REQUIRE(timer_settime(timers[i], 0, &(struct itimerspec){.it_value.tv_nsec = 1}, NULL) == 0);
         REQUIRE(sigwaitinfo(&set, &info) == SIGRTMIN && intact(info.si_value.sival_ptr, i));
     }
 }
@@ -120,8 +115,7 @@ SCENARIO(dlsym_on_libc) {
 }
 
 SCENARIO(dlvsym_by_default) {
-    exchange(dlvsym(RTLD_DEFAULT, "malloc", "GLIBC_2.2.5"),
-             dlvsym(RTLD_DEFAULT, "cfree", "GLIBC_2.2.5"));
+    exchange(dlvsym(RTLD_DEFAULT, "malloc", "GLIBC_2.2.5"), dlvsym(RTLD_DEFAULT, "cfree", "GLIBC_2.2.5"));
 }
 
 SCENARIO(next_from_a_later_library) {
@@ -132,8 +126,7 @@ SCENARIO(next_from_a_later_library) {
 
 /* The first `timer_create` makes an `int`, where today's makes a pointer. */
 SCENARIO(old_symbol_versions) {
-    int (*old_create)(clockid_t, struct sigevent *, int *) =
-        dlvsym(RTLD_NEXT, "timer_create", "GLIBC_2.2.5");
+    int (*old_create)(clockid_t, struct sigevent *, int *) = dlvsym(RTLD_NEXT, "timer_create", "GLIBC_2.2.5");
     int timer[2] = {-1, -1};
     REQUIRE(old_create(CLOCK_MONOTONIC, NULL, timer) == 0 && timer[0] >= 0 && timer[1] == -1);
     hold_on_stack(leak_all);
@@ -155,8 +148,7 @@ SCENARIO(lookups_keep_their_meaning) {
 /* The library's run path is $ORIGIN, and the program has none. */
 SCENARIO(run_path_of_the_caller) {
     void *library = open_library("TEST_BOUND_LIBRARY", RTLD_NOW);
-    void *(*open_from_library)(const char *, int) =
-        FUNCTION(library, open_here, void *, const char *, int);
+    void *(*open_from_library)(const char *, int) = FUNCTION(library, open_here, void *, const char *, int);
     char *name = basename(getenv("TEST_ALLOCATOR_LIBRARY")), from_origin[256];
     REQUIRE(!dlopen(name, RTLD_NOW));
     REQUIRE(open_from_library(name, RTLD_NOW | RTLD_DEEPBIND));
@@ -192,8 +184,7 @@ static void *open_namespace(void) {
 
 SCENARIO(pointers_in_a_namespace) {
     void *library = open_namespace();
-    char *volatile *slots =
-        FUNCTION(library, calloc, void *, size_t, size_t)(VICTIMS, sizeof *slots);
+    char *volatile *slots = FUNCTION(library, calloc, void *, size_t, size_t)(VICTIMS, sizeof *slots);
     REQUIRE(!FUNCTION(library, new_key_value, void *, void)());
     fill(slots), leak_all(), verify(slots);
 }

@@ -31,8 +31,7 @@ static struct timespec *deadline(clockid_t clock) {
     static __thread struct timespec when;
     clock_gettime(clock, &when);
     long nanoseconds = when.tv_nsec + SPAN->tv_nsec;
-    when = (struct timespec){when.tv_sec + SPAN->tv_sec + nanoseconds / 1000000000,
-                             nanoseconds % 1000000000};
+    when = (struct timespec){when.tv_sec + SPAN->tv_sec + nanoseconds / 1000000000, nanoseconds % 1000000000};
     return &when;
 }
 
@@ -71,10 +70,9 @@ static int listener(void) {
 
 static int connect_to_full_backlog(void) {
     listener();
-    while (connect(socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0), (struct sockaddr *)&address,
-                   sizeof address) == 0) {}
-    return connect(timed(socket(AF_UNIX, SOCK_STREAM, 0)), (struct sockaddr *)&address,
-                   sizeof address);
+    while (connect(socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0), (struct sockaddr *)&address, sizeof address) == 0) {
+    }
+    return connect(timed(socket(AF_UNIX, SOCK_STREAM, 0)), (struct sockaddr *)&address, sizeof address);
 }
 
 static sem_t *empty_semaphore(void) {
@@ -86,25 +84,22 @@ static aio_context_t idle_context;
 
 /* Makes the system call with no help from glibc, as Go or a runtime's own assembly does. */
 static long inline_syscall(long number, long first, long second, long third) {
-    __asm__ volatile("syscall"
-                     : "+a"(number)
-                     : "D"(first), "S"(second), "d"(third)
-                     : "rcx", "r11", "memory");
+    __asm__ volatile("syscall" : "+a"(number) : "D"(first), "S"(second), "d"(third) : "rcx", "r11", "memory");
     return number < 0 ? as_errno(-number) : number;
 }
 
 /* The kernel keeps no record of `select`, so going on with it takes its number. */
-#define SELECT_BY(load, place)                                                          \
-    ({                                                                                  \
-        long number = SYS_select, result;                                               \
-        struct timeval interval = *INTERVAL;                                            \
-        register long odd __asm__("r10") = 0;                                           \
-        register struct timeval *left __asm__("r8") = &interval;                        \
-        __asm__ volatile(load "; xor %%edi, %%edi; syscall"                             \
-                         : "=&a"(result)                                                \
-                         : place(number), "S"(0l), "d"(0l), "r"(odd), "r"(left)         \
-                         : "rdi", "rcx", "r11", "memory");                              \
-        result < 0 ? as_errno(-result) : result;                                        \
+#define SELECT_BY(load, place)                                                  \
+    ({                                                                          \
+        long number = SYS_select, result;                                       \
+        struct timeval interval = *INTERVAL;                                    \
+        register long odd __asm__("r10") = 0;                                   \
+        register struct timeval *left __asm__("r8") = &interval;                \
+        __asm__ volatile(load "; xor %%edi, %%edi; syscall"                     \
+                         : "=&a"(result)                                        \
+                         : place(number), "S"(0l), "d"(0l), "r"(odd), "r"(left) \
+                         : "rdi", "rcx", "r11", "memory");                      \
+        result < 0 ? as_errno(-result) : result;                                \
     })
 
 static int uncancellable(void) { return pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, NULL); }
@@ -117,17 +112,16 @@ struct call {
 };
 #define CALL(family, error, expression) NUMBERED_CALL(__LINE__, family, error, expression)
 #define NUMBERED_CALL(line, family, error, expression) DEFINE_CALL(line, family, error, expression)
-#define DEFINE_CALL(line, family, error, expression)                                              \
-    static long make_##line(void) { return expression; }                                          \
-    static const struct call call_##line __attribute__((used, section("calls"), aligned(32))) = { \
-        #family, #expression, make_##line, error};
+#define DEFINE_CALL(line, family, error, expression)     \
+    static long make_##line(void) { return expression; } \
+    static const struct call call_##line                 \
+        __attribute__((used, section("calls"), aligned(32))) = {#family, #expression, make_##line, error};
 
 CALL(sleeps, 0, nanosleep(SPAN, NULL))
 CALL(sleeps, 0, nanosleep(SPAN, &(struct timespec){0}))
 CALL(sleeps, 0, usleep(timeout_ms * 1000))
 CALL(sleeps, 0, as_errno(clock_nanosleep(CLOCK_MONOTONIC, 0, SPAN, NULL)))
-CALL(sleeps, 0,
-     as_errno(clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, deadline(CLOCK_MONOTONIC), NULL)))
+CALL(sleeps, 0, as_errno(clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, deadline(CLOCK_MONOTONIC), NULL)))
 CALL(sleeps, 0, as_errno(thrd_sleep(SPAN, NULL) == -1 ? EINTR : 0))
 
 CALL(polls, 0, poll(NO_FILE, 1, timeout_ms))
@@ -180,9 +174,7 @@ CALL(raw, 0, syscall(SYS_epoll_wait, epoll_create1(0), EVENT, 1, timeout_ms))
 CALL(raw, EAGAIN, syscall(SYS_rt_sigtimedwait, &unsent, NULL, SPAN, 8l))
 CALL(raw, EAGAIN, syscall(SYS_read, silent_socket(), buffer, 1l))
 CALL(raw, ETIMEDOUT, syscall(SYS_futex, &(int){0}, FUTEX_WAIT_PRIVATE, 0, SPAN, NULL, 0))
-CALL(raw, ETIMEDOUT,
-     syscall(SYS_futex, &(int){0}, FUTEX_WAIT_BITSET_PRIVATE, 0, deadline(CLOCK_MONOTONIC), NULL,
-             -1))
+CALL(raw, ETIMEDOUT, syscall(SYS_futex, &(int){0}, FUTEX_WAIT_BITSET_PRIVATE, 0, deadline(CLOCK_MONOTONIC), NULL, -1))
 
 CALL(aio, 0, syscall(SYS_io_getevents, idle_context, 1l, 1l, &(struct io_event){0}, SPAN))
 
@@ -193,8 +185,7 @@ CALL(assembly, 0, SELECT_BY("mov %1, %0", "b"))
 
 CALL(uncancellable, 0, uncancellable() ?: usleep(timeout_ms * 1000))
 CALL(uncancellable, 0, uncancellable() ?: select(0, NULL, NULL, NULL, INTERVAL))
-CALL(uncancellable, ETIMEDOUT,
-     uncancellable() ?: sem_timedwait(empty_semaphore(), deadline(CLOCK_REALTIME)))
+CALL(uncancellable, ETIMEDOUT, uncancellable() ?: sem_timedwait(empty_semaphore(), deadline(CLOCK_REALTIME)))
 
 /* Timeouts on sockets count clock ticks, so they may end one tick early. */
 static const double TICK = 0.011, PATIENCE = 10;
@@ -207,12 +198,10 @@ static void *attempt(void *entry) {
     long result = call->make();
     int error = result == -1 ? errno : 0;
     double waited = seconds() - start;
-    bool right = to_the_end ? result <= 0 && error == call->error &&
-                                  waited > timeout_ms / 1e3 - TICK && waited < PATIENCE
-                            : error == EINTR && signalled;
-    if (!right)
-        fprintf(stderr, "%s gave %ld (%s) after %.3f s\n", call->text, result, strerror(error),
-                waited);
+    bool right = to_the_end
+                     ? result <= 0 && error == call->error && waited > timeout_ms / 1e3 - TICK && waited < PATIENCE
+                     : error == EINTR && signalled;
+    if (!right) fprintf(stderr, "%s gave %ld (%s) after %.3f s\n", call->text, result, strerror(error), waited);
     finished++;
     return (void *)right;
 }

@@ -51,8 +51,7 @@ SCENARIO(repeated_values_share_a_string) {
 }
 
 SCENARIO(contract) {
-    for (long i = 0; i < VALUES; i++)
-        REQUIRE(unsetenv("REQUEST") == 0 && setenv("REQUEST", value_for(i), 0) == 0);
+    for (long i = 0; i < VALUES; i++) REQUIRE(unsetenv("REQUEST") == 0 && setenv("REQUEST", value_for(i), 0) == 0);
     errno = EDOM;
     REQUIRE(setenv("REQUEST", "ignored", 0) == 0 && strcmp(getenv("REQUEST"), value_for(VALUES - 1)) == 0);
     REQUIRE(setenv("REQ", "a=b", 0) == 0 && strcmp(getenv("REQ"), "a=b") == 0);

@@ -82,8 +82,7 @@ SCENARIO(scattered_survivors) {
         struct node *made = node(NULL, NULL, i);
         if (i % 100 == 0) made->left = survivors, survivors = made;
     }
-    for (long i = 8000000; (i -= 100) >= 0; survivors = survivors->left)
-        REQUIRE(survivors->value == i);
+    for (long i = 8000000; (i -= 100) >= 0; survivors = survivors->left) REQUIRE(survivors->value == i);
 }
 
 static char *volatile until_exit[VICTIMS];

@@ -11,8 +11,7 @@ static stack_t shared;
 static sem_t released;
 
 static stack_t painted_stack(size_t size) {
-    return (stack_t){.ss_sp = memset(map_anonymous(size, MAP_PRIVATE), PAINT, size),
-                     .ss_size = size};
+    return (stack_t){.ss_sp = memset(map_anonymous(size, MAP_PRIVATE), PAINT, size), .ss_size = size};
 }
 static void use(stack_t stack) { REQUIRE(sigaltstack(&stack, NULL) == 0); }
 
@@ -21,8 +20,7 @@ static void leak_beside(void *(*body)(void *), void (*const settings[])(void), i
     pthread_t threads[8];
     shared = painted_stack(SIGNAL_STACK);
     REQUIRE(pipe(wake) == 0 && poll(NULL, 0, 0) == 0);
-    for (int i = 0; i < count; i++)
-        threads[i] = spawn(body, (void *)settings[i]), wait_for(&ready, i + 1);
+    for (int i = 0; i < count; i++) threads[i] = spawn(body, (void *)settings[i]), wait_for(&ready, i + 1);
     usleep(20000), hold_on_stack(leak_all);
     REQUIRE(write(wake[1], "12345678", count) == count);
     for (int i = 0; i < count; i++) sem_post(&released);
@@ -80,8 +78,7 @@ static void switch_to(char *top, void (*body)(void)) {
 }
 
 /* The stack is cut from the thread's own, so its address does not give it away. */
-static void run_small(void (*enter)(char *, void (*)(void)), void (*setting)(void),
-                      void (*body)(void)) {
+static void run_small(void (*enter)(char *, void (*)(void)), void (*setting)(void), void (*body)(void)) {
     struct {
         /* A stale return address above the stack would lead an unwinder back to this frame. */
         char neighbour[16384], stack[2048], above[64];
@@ -91,12 +88,10 @@ static void run_small(void (*enter)(char *, void (*)(void)), void (*setting)(voi
     setting(), sigaltstack(NULL, &before), bump(&ready);
     enter(area.stack + sizeof area.stack, body);
     REQUIRE(all_bytes(area.neighbour, sizeof area.neighbour, PAINT));
-    REQUIRE(sigaltstack(NULL, &after) == 0 && after.ss_sp == before.ss_sp &&
-            after.ss_flags == before.ss_flags && after.ss_size == before.ss_size);
+    REQUIRE(sigaltstack(NULL, &after) == 0 && after.ss_sp == before.ss_sp && after.ss_flags == before.ss_flags &&
+            after.ss_size == before.ss_size);
 }
-static void *in_context(void *setting) {
-    return run_small(switch_to, setting, wait_for_work), NULL;
-}
+static void *in_context(void *setting) { return run_small(switch_to, setting, wait_for_work), NULL; }
 static void *in_assembly(void *setting) { return run_small(call_on, setting, wait_for_work), NULL; }
 static void *sharing_or_in_assembly(void *setting) {
     return setting == (void *)share ? on_own_stack(setting) : in_assembly(setting);
@@ -108,9 +103,7 @@ SCENARIO(shared_signal_stack) {
     REQUIRE(shared_is_untouched());
 }
 SCENARIO(small_coroutine_stack) { LEAK_BESIDE(in_context, own, own_inline); }
-SCENARIO(small_stack_switched_by_hand) {
-    LEAK_BESIDE(in_assembly, own, own_inline, share_then_own);
-}
+SCENARIO(small_stack_switched_by_hand) { LEAK_BESIDE(in_assembly, own, own_inline, share_then_own); }
 SCENARIO(small_coroutine_without_a_signal_stack) { LEAK_BESIDE(in_context, none, none); }
 SCENARIO(small_coroutine_with_a_tiny_signal_stack) { LEAK_BESIDE(in_context, too_small, own); }
 SCENARIO(small_coroutines_sharing_a_signal_stack) { LEAK_BESIDE(in_context, share, share, share); }
@@ -141,9 +134,7 @@ static void switch_then_unmap(void) {
     static __thread char stack[2048] __attribute__((aligned(64)));
     switch_to(stack + sizeof stack, none), own_then_unmap();
 }
-SCENARIO(small_coroutine_with_an_unmapped_signal_stack) {
-    LEAK_BESIDE(in_context, own_then_unmap, switch_then_unmap);
-}
+SCENARIO(small_coroutine_with_an_unmapped_signal_stack) { LEAK_BESIDE(in_context, own_then_unmap, switch_then_unmap); }
 SCENARIO(freed_signal_stack) { LEAK_BESIDE(free_and_reuse, (void *)16384, (void *)SIGNAL_STACK); }
 
 static void share_then_unmap(void) {
@@ -169,9 +160,7 @@ static void start_sharers(void) {
         for (int i = 0; i < WORKERS; i++) join(threads[i]);
     }
 }
-SCENARIO(sharers_come_and_go) {
-    shared = painted_stack(SIGNAL_STACK), share(), amid_collections(start_sharers);
-}
+SCENARIO(sharers_come_and_go) { shared = painted_stack(SIGNAL_STACK), share(), amid_collections(start_sharers); }
 
 static void *share_and_switch(void *unused) { return run_small(switch_to, share, none), unused; }
 static void *share_switch_and_wait(void *unused) { return share_and_switch(unused), pause(), unused; }
@@ -278,9 +267,7 @@ static void cancel_sharers(void) {
         REQUIRE(pthread_cancel(thread) == 0 && join(thread) == PTHREAD_CANCELED);
     }
 }
-SCENARIO(sharers_can_be_cancelled) {
-    shared = painted_stack(SIGNAL_STACK), share(), cancel_sharers();
-}
+SCENARIO(sharers_can_be_cancelled) { shared = painted_stack(SIGNAL_STACK), share(), cancel_sharers(); }
 
 static void *own_and_wait(void *unused) { return own(), bump(&ready), pause(), unused; }
 static void note_clean_up(void *unused) { (void)unused, bump(&finished); }
@@ -304,9 +291,7 @@ static void use_much_stack(int number) {
     escape(memset(bytes, number, sizeof bytes)), handler_frame = __builtin_frame_address(0);
 }
 static void just_pause(void) { pause(); }
-static void *pause_on_small_stack(void *unused) {
-    return run_small(call_on, share, just_pause), unused;
-}
+static void *pause_on_small_stack(void *unused) { return run_small(call_on, share, just_pause), unused; }
 static void *pause_on_own_stack(void *unused) { return share(), bump(&ready), pause(), unused; }
 static bool handler_ran_on_signal_stack(void *(*body)(void *), int flags) {
     shared = painted_stack(flags & SA_ONSTACK ? SIGNAL_STACK : 8192);
@@ -318,12 +303,8 @@ static bool handler_ran_on_signal_stack(void *(*body)(void *), int flags) {
     pthread_kill(thread, SIGUSR1), join(thread);
     return (size_t)(handler_frame - (char *)shared.ss_sp) < shared.ss_size;
 }
-SCENARIO(handler_keeps_its_signal_stack) {
-    REQUIRE(handler_ran_on_signal_stack(pause_on_small_stack, SA_ONSTACK));
-}
-SCENARIO(handler_keeps_the_ordinary_stack) {
-    REQUIRE(!handler_ran_on_signal_stack(pause_on_own_stack, 0));
-}
+SCENARIO(handler_keeps_its_signal_stack) { REQUIRE(handler_ran_on_signal_stack(pause_on_small_stack, SA_ONSTACK)); }
+SCENARIO(handler_keeps_the_ordinary_stack) { REQUIRE(!handler_ran_on_signal_stack(pause_on_own_stack, 0)); }
 
 /* What _FORTIFY_SOURCE turns `siglongjmp` into. */
 _Noreturn void __longjmp_chk(sigjmp_buf, int);
@@ -348,8 +329,7 @@ SCENARIO(handler_jumps_out_of_a_coroutines_wait) {
 static const uintptr_t MARK = 0x1234ABCD5678EF01;
 
 static bool holds_mark(const void *start, size_t size) {
-    for (const volatile uintptr_t *word = opaque(start); size >= sizeof *word;
-         word++, size -= sizeof *word)
+    for (const volatile uintptr_t *word = opaque(start); size >= sizeof *word; word++, size -= sizeof *word)
         if (*word == MARK) return true;
     return false;
 }

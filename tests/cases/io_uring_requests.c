@@ -30,7 +30,8 @@ static void *submit_reads(void *file) {
         await(&room);
         char *request = filled(REQUEST_SIZE, 'r');
         pthread_mutex_lock(&lock);
-        SUBMIT(READ, .flags = i % 8 ? 0 : IOSQE_ASYNC, .fd = *(int *)file, .addr = WORD(request), .len = 64, .user_data = WORD(request));
+        SUBMIT(READ, .flags = i % 8 ? 0 : IOSQE_ASYNC, .fd = *(int *)file, .addr = WORD(request), .len = 64,
+               .user_data = WORD(request));
         pthread_mutex_unlock(&lock);
     }
     /* The kernel cancels the requests of a thread that ends. */
@@ -45,7 +46,8 @@ SCENARIO(threads_share_a_ring) {
     for (int i = 0; i < SUBMITTERS; i++) threads[i] = spawn(submit_reads, &file);
     for (int i = 0; i < REQUESTS; i++) {
         struct completion done = complete();
-        REQUIRE(done.res == 64 && all_bytes(data_of(done), 64, 0) && all_bytes(data_of(done) + 64, REQUEST_SIZE - 64, 'r'));
+        REQUIRE(done.res == 64 && all_bytes(data_of(done), 64, 0) &&
+                all_bytes(data_of(done) + 64, REQUEST_SIZE - 64, 'r'));
         sem_post(&room);
     }
     finished = 1;
@@ -53,7 +55,8 @@ SCENARIO(threads_share_a_ring) {
 }
 
 static void *send_requests(void *unused) {
-    for (int i = 0; i < REQUESTS; i++) REQUIRE(write(wake[1], &(void *){filled(REQUEST_SIZE, 's')}, sizeof(void *)) == sizeof(void *));
+    for (int i = 0; i < REQUESTS; i++)
+        REQUIRE(write(wake[1], &(void *){filled(REQUEST_SIZE, 's')}, sizeof(void *)) == sizeof(void *));
     return unused;
 }
 
@@ -65,7 +68,9 @@ static void receive_requests(void) {
     for (size_t i = 0; i < REQUESTS + COUNT(received); i++) {
         size_t slot = i < COUNT(received) ? i : complete().user_data;
         REQUIRE(i < COUNT(received) || all_bytes(received[slot], REQUEST_SIZE, 's'));
-        if (i < REQUESTS) SUBMIT(READ, .flags = IOSQE_ASYNC, .fd = wake[0], .addr = WORD(&received[slot]), .len = sizeof(void *), .user_data = slot);
+        if (i < REQUESTS)
+            SUBMIT(READ, .flags = IOSQE_ASYNC, .fd = wake[0], .addr = WORD(&received[slot]), .len = sizeof(void *),
+                   .user_data = slot);
     }
     join(sender);
 }

@@ -20,19 +20,13 @@ static int ends[2];
 static ssize_t by_read(int file, void *message) { return read(file, message, SIZE); }
 static ssize_t by_write(int file, void *message) { return write(file, message, SIZE); }
 static ssize_t by_send(int file, void *message) { return send(file, message, SIZE, 0); }
-static ssize_t by_sendto(int file, void *message) {
-    return sendto(file, message, SIZE, 0, NULL, 0);
-}
-static ssize_t by_raw_write(int file, void *message) {
-    return syscall(SYS_write, (long)file, message, (long)SIZE);
-}
+static ssize_t by_sendto(int file, void *message) { return sendto(file, message, SIZE, 0, NULL, 0); }
+static ssize_t by_raw_write(int file, void *message) { return syscall(SYS_write, (long)file, message, (long)SIZE); }
 
 #define PARTS(message) \
     (struct iovec[]) { {message, 13}, {(char *)message + 13, SIZE - 13} }
 static ssize_t by_writev(int file, void *message) { return writev(file, PARTS(message), 2); }
-static ssize_t by_pwritev2(int file, void *message) {
-    return pwritev2(file, PARTS(message), 2, -1, 0);
-}
+static ssize_t by_pwritev2(int file, void *message) { return pwritev2(file, PARTS(message), 2, -1, 0); }
 static ssize_t by_sendmsg(int file, void *message) {
     return sendmsg(file, &(struct msghdr){.msg_iov = PARTS(message), .msg_iovlen = 2}, 0);
 }
@@ -95,22 +89,18 @@ SCENARIO(packet_writev) { through_socket_pair(SOCK_SEQPACKET, by_writev); }
 
 /* Connects to a listener of our own; with `accept_now` false, the messages wait in its backlog. */
 static void through_connection(void *address, socklen_t length, int type, bool accept_now) {
-    int family = ((struct sockaddr *)address)->sa_family,
-        listener = ends[0] = socket(family, type, 0);
+    int family = ((struct sockaddr *)address)->sa_family, listener = ends[0] = socket(family, type, 0);
     NEEDS(bind(listener, address, length) == 0, "local sockets");
-    REQUIRE(getsockname(listener, address, &length) == 0 &&
-            (type == SOCK_DGRAM || listen(listener, 1) == 0));
+    REQUIRE(getsockname(listener, address, &length) == 0 && (type == SOCK_DGRAM || listen(listener, 1) == 0));
     REQUIRE(connect(ends[1] = socket(family, type, 0), address, length) == 0);
     if (type == SOCK_STREAM && accept_now) ends[0] = accept(listener, NULL, NULL);
     EACH(i) submit(by_send, i);
-    if (type == SOCK_STREAM && !accept_now)
-        leak(LEAK_MIB / 2), ends[0] = accept(listener, NULL, NULL);
+    if (type == SOCK_STREAM && !accept_now) leak(LEAK_MIB / 2), ends[0] = accept(listener, NULL, NULL);
     leak_and_take(by_read, VICTIMS);
 }
 #define NAMED &(struct sockaddr_un){AF_UNIX, "socket"}, sizeof(struct sockaddr_un)
-#define LOOPBACK                                                                        \
-    &(struct sockaddr_in){.sin_family = AF_INET, .sin_addr = {htonl(INADDR_LOOPBACK)}}, \
-        sizeof(struct sockaddr_in)
+#define LOOPBACK \
+    &(struct sockaddr_in){.sin_family = AF_INET, .sin_addr = {htonl(INADDR_LOOPBACK)}}, sizeof(struct sockaddr_in)
 SCENARIO(named_socket) { through_connection(NAMED, SOCK_STREAM, true); }
 SCENARIO(named_socket_not_yet_accepted) { through_connection(NAMED, SOCK_STREAM, false); }
 SCENARIO(loopback_tcp) { through_connection(LOOPBACK, SOCK_STREAM, true); }
@@ -172,12 +162,8 @@ SCENARIO(thousands_in_a_pipe) {
     pass(by_write, by_read, 12000);
 }
 
-static ssize_t by_mq_send(int queue, void *message) {
-    return mq_send(queue, message, SIZE, 0) == 0 ? SIZE : -1;
-}
-static ssize_t by_mq_receive(int queue, void *message) {
-    return mq_receive(queue, message, SIZE, NULL);
-}
+static ssize_t by_mq_send(int queue, void *message) { return mq_send(queue, message, SIZE, 0) == 0 ? SIZE : -1; }
+static ssize_t by_mq_receive(int queue, void *message) { return mq_receive(queue, message, SIZE, NULL); }
 SCENARIO(posix_message_queue) {
     ends[0] = ends[1] = private_queue(SIZE);
     pass(by_mq_send, by_mq_receive, 8);
@@ -220,8 +206,7 @@ SCENARIO(system_v_message_queue_raw_syscall) { through_system_v_queue(by_raw_msg
 NOINLINE static int counter_holding(int id) {
     int counter = eventfd(0, 0);
     eventfd_t value = (uintptr_t)victim(id);
-    REQUIRE(id % 2 ? eventfd_write(counter, value) == 0
-                   : write(counter, &value, sizeof value) == sizeof value);
+    REQUIRE(id % 2 ? eventfd_write(counter, value) == 0 : write(counter, &value, sizeof value) == sizeof value);
     return counter;
 }
 SCENARIO(eventfd_counters) {
@@ -341,7 +326,8 @@ static ssize_t with_a_descriptor(int file, void *message) {
         char room[CMSG_SPACE(sizeof(int))];
     } rights = {.header = {CMSG_LEN(sizeof(int)), SOL_SOCKET, SCM_RIGHTS}};
     memcpy(CMSG_DATA(&rights.header), &(int){STDERR_FILENO}, sizeof(int));
-    struct msghdr whole = {.msg_iov = PARTS(message), .msg_iovlen = 2, .msg_control = &rights, .msg_controllen = sizeof rights};
+    struct msghdr whole = {
+        .msg_iov = PARTS(message), .msg_iovlen = 2, .msg_control = &rights, .msg_controllen = sizeof rights};
     return sendmsg(file, &whole, 0);
 }
 SCENARIO(behind_descriptors) { through_socket_pair(SOCK_STREAM, with_a_descriptor); }
@@ -365,7 +351,8 @@ SCENARIO(datagrams_beside_a_worker) {
     for (int i = 0; i < JOBS; i++) {
         void *job = filled(JOB_SIZE, i);
         REQUIRE(write(ends[1], &job, sizeof job) == sizeof job);
-        if (i >= VICTIMS) REQUIRE(read(ends[0], &job, sizeof job) == sizeof job && all_bytes(job, JOB_SIZE, i - VICTIMS));
+        if (i >= VICTIMS)
+            REQUIRE(read(ends[0], &job, sizeof job) == sizeof job && all_bytes(job, JOB_SIZE, i - VICTIMS));
     }
     REQUIRE(kill(worker, SIGKILL) == 0 && wait(NULL) == worker);
 }

@@ -21,16 +21,14 @@ static void leak_then_take_events(int set) {
 }
 
 NOINLINE static int control(int set, int operation, int file, int id) {
-    return epoll_ctl(set, operation, file,
-                     &(struct epoll_event){EPOLLIN | EPOLLONESHOT, {.ptr = victim(id)}});
+    return epoll_ctl(set, operation, file, &(struct epoll_event){EPOLLIN | EPOLLONESHOT, {.ptr = victim(id)}});
 }
 
 SCENARIO(epoll_data_replaced) {
     int set = epoll_create1(0);
     EACH(i) {
         int file = eventfd(1, 0);
-        REQUIRE(control(set, EPOLL_CTL_ADD, file, i + 1) == 0 &&
-                control(set, EPOLL_CTL_MOD, file, i) == 0);
+        REQUIRE(control(set, EPOLL_CTL_ADD, file, i + 1) == 0 && control(set, EPOLL_CTL_MOD, file, i) == 0);
     }
     leak_then_take_events(set);
 }
@@ -76,8 +74,7 @@ SCENARIO(epoll_data_inherited_by_fork) {
 }
 
 NOINLINE static timer_t new_timer(int notify, void (*function)(union sigval), int id) {
-    struct sigevent event = {
-        .sigev_notify = notify, .sigev_signo = SIGRTMIN, .sigev_value.sival_ptr = victim(id)};
+    struct sigevent event = {.sigev_notify = notify, .sigev_signo = SIGRTMIN, .sigev_value.sival_ptr = victim(id)};
     if (function) event.sigev_notify_function = function;
     timer_t timer;
     REQUIRE(timer_create(CLOCK_MONOTONIC, &event, &timer) == 0);
@@ -120,8 +117,7 @@ NOINLINE static void queue_to_process(int id) {
     REQUIRE(sigqueue(getpid(), SIGRTMIN, (union sigval){.sival_ptr = victim(id)}) == 0);
 }
 NOINLINE static void queue_to_thread(int id) {
-    REQUIRE(pthread_sigqueue(pthread_self(), SIGRTMIN, (union sigval){.sival_ptr = victim(id)}) ==
-            0);
+    REQUIRE(pthread_sigqueue(pthread_self(), SIGRTMIN, (union sigval){.sival_ptr = victim(id)}) == 0);
 }
 
 /* Those still queued outlive the delivery of the first half. */
@@ -141,8 +137,7 @@ static void on_queued(int number, siginfo_t *info, void *context) {
     REQUIRE(intact(info->si_value.sival_ptr, calls++));
 }
 SCENARIO(signals_queued_for_a_handler) {
-    sigaction(SIGRTMIN, &(struct sigaction){.sa_sigaction = on_queued, .sa_flags = SA_SIGINFO},
-              NULL);
+    sigaction(SIGRTMIN, &(struct sigaction){.sa_sigaction = on_queued, .sa_flags = SA_SIGINFO}, NULL);
     sigset_t set = block_signal(SIGRTMIN);
     EACH(i) queue_to_process(i);
     leak_all();
@@ -157,14 +152,12 @@ SCENARIO(signals_queued_for_a_signalfd) {
     leak_all();
     EACH(i) {
         struct signalfd_siginfo info;
-        REQUIRE(read(signals, &info, sizeof info) == sizeof info &&
-                intact((char *)info.ssi_ptr, i));
+        REQUIRE(read(signals, &info, sizeof info) == sizeof info && intact((char *)info.ssi_ptr, i));
     }
 }
 
 NOINLINE static mqd_t notifying_queue(int notify, void (*function)(union sigval), int id) {
-    struct sigevent event = {
-        .sigev_notify = notify, .sigev_signo = SIGRTMIN, .sigev_value.sival_ptr = victim(id)};
+    struct sigevent event = {.sigev_notify = notify, .sigev_signo = SIGRTMIN, .sigev_value.sival_ptr = victim(id)};
     if (function) event.sigev_notify_function = function;
     mqd_t queue = private_queue(1);
     bool is_raw = notify == SIGEV_SIGNAL && id % 2;
@@ -206,8 +199,8 @@ SCENARIO(notification_beside_a_pipe_with_input) {
 NOINLINE static void start_posix_read(int file, int id) {
     struct aiocb *request = filled(sizeof *request, 0);
     request->aio_fildes = file, request->aio_buf = malloc(VICTIM_SIZE), request->aio_nbytes = 1;
-    request->aio_sigevent = (struct sigevent){
-        .sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGRTMIN, .sigev_value.sival_ptr = victim(id)};
+    request->aio_sigevent =
+        (struct sigevent){.sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGRTMIN, .sigev_value.sival_ptr = victim(id)};
     REQUIRE(aio_read(request) == 0);
 }
 
@@ -237,10 +230,8 @@ NOINLINE static void submit_native_read(aio_context_t context, int file, int id)
 /* A poll stays in the kernel, where a finished read is already in the mapped ring. */
 NOINLINE static void submit_native_poll(aio_context_t context, int file, int id) {
     struct iocb *request = filled(sizeof *request, 0);
-    *request = (struct iocb){.aio_data = (uintptr_t)victim(id),
-                             .aio_lio_opcode = IOCB_CMD_POLL,
-                             .aio_fildes = file,
-                             .aio_buf = EPOLLIN};
+    *request = (struct iocb){
+        .aio_data = (uintptr_t)victim(id), .aio_lio_opcode = IOCB_CMD_POLL, .aio_fildes = file, .aio_buf = EPOLLIN};
     REQUIRE(syscall(SYS_io_submit, context, 1l, &request) == 1);
 }
 
@@ -254,8 +245,7 @@ static void keep_in_native_aio(void (*submit)(aio_context_t, int, int), int (*ne
         struct io_event event;
         eventfd_write(files[i], 1);
         REQUIRE(syscall(SYS_io_getevents, context, 1l, 1l, &event, NULL) == 1 && event.res > 0);
-        REQUIRE(intact((char *)event.data, i) &&
-                ((struct iocb *)event.obj)->aio_data == event.data);
+        REQUIRE(intact((char *)event.data, i) && ((struct iocb *)event.obj)->aio_data == event.data);
     }
 }
 static int new_counter(void) { return eventfd(0, 0); }

@@ -40,8 +40,7 @@ static void *touch_thread_storage(void *plugin) {
 
 SCENARIO(thread_storage_of_reused_stacks) {
     void *plugin = open_plugin();
-    for (int round = 0; round < 8; round++)
-        join(spawn(touch_thread_storage, plugin)), leak(LEAK_MIB / 8);
+    for (int round = 0; round < 8; round++) join(spawn(touch_thread_storage, plugin)), leak(LEAK_MIB / 8);
 }
 
 static void *load_and_unload(void *unused) {
@@ -67,12 +66,8 @@ static int hold_with_loader_locked(struct dl_phdr_info *object, size_t size, voi
     hold_on_stack((void (*)(void))meanwhile);
     return 1;
 }
-static void *lock_loader(void *meanwhile) {
-    return dl_iterate_phdr(hold_with_loader_locked, meanwhile), NULL;
-}
+static void *lock_loader(void *meanwhile) { return dl_iterate_phdr(hold_with_loader_locked, meanwhile), NULL; }
 
 SCENARIO(collecting_with_the_loader_locked) { lock_loader((void *)leak_all); }
 
-SCENARIO(stopped_with_the_loader_locked) {
-    beside(spawn(lock_loader, (void *)wait_until_finished), leak_all);
-}
+SCENARIO(stopped_with_the_loader_locked) { beside(spawn(lock_loader, (void *)wait_until_finished), leak_all); }

@@ -60,9 +60,7 @@ static void receive_descriptor(void) {
     REQUIRE(close(received) == 0);
     join(sender);
 }
-SCENARIO(recvmsg_keeps_a_late_descriptor) {
-    prepare(SOCK_STREAM), hold_on_stack(receive_descriptor);
-}
+SCENARIO(recvmsg_keeps_a_late_descriptor) { prepare(SOCK_STREAM), hold_on_stack(receive_descriptor); }
 
 static void *read_slowly(void *unused) {
     static char part[PART];

@@ -9,9 +9,7 @@ static int sized(int file, size_t size) {
     return file;
 }
 
-static int new_file(const char *name, size_t size) {
-    return sized(open(name, O_RDWR | O_CREAT, 0600), size);
-}
+static int new_file(const char *name, size_t size) { return sized(open(name, O_RDWR | O_CREAT, 0600), size); }
 
 static void *map_file(int file, size_t size, int protection, int flags) {
     void *area = mmap(NULL, size, protection, flags, file, 0);
@@ -31,22 +29,13 @@ static void keep_in(void *area) {
 SCENARIO(shared_anonymous) { keep_in(map_anonymous(AREA, MAP_SHARED)); }
 SCENARIO(private_file) { keep_in(map_file(new_file("data", AREA), AREA, READ_WRITE, MAP_PRIVATE)); }
 SCENARIO(shared_file) { keep_in(map_file(new_file("data", AREA), AREA, READ_WRITE, MAP_SHARED)); }
-SCENARIO(shared_memfd) {
-    keep_in(map_file(sized(memfd_create("pool", 0), AREA), AREA, READ_WRITE, MAP_SHARED));
-}
-SCENARIO(private_dev_zero) {
-    keep_in(map_file(open("/dev/zero", O_RDWR), AREA, READ_WRITE, MAP_PRIVATE));
-}
-SCENARIO(shared_dev_zero) {
-    keep_in(map_file(open("/dev/zero", O_RDWR), AREA, READ_WRITE, MAP_SHARED));
-}
-SCENARIO(marked_as_a_stack) {
-    keep_in(map_anonymous(AREA, MAP_PRIVATE | MAP_STACK | MAP_GROWSDOWN));
-}
+SCENARIO(shared_memfd) { keep_in(map_file(sized(memfd_create("pool", 0), AREA), AREA, READ_WRITE, MAP_SHARED)); }
+SCENARIO(private_dev_zero) { keep_in(map_file(open("/dev/zero", O_RDWR), AREA, READ_WRITE, MAP_PRIVATE)); }
+SCENARIO(shared_dev_zero) { keep_in(map_file(open("/dev/zero", O_RDWR), AREA, READ_WRITE, MAP_SHARED)); }
+SCENARIO(marked_as_a_stack) { keep_in(map_anonymous(AREA, MAP_PRIVATE | MAP_STACK | MAP_GROWSDOWN)); }
 SCENARIO(in_low_addresses) { keep_in(map_anonymous(AREA, MAP_PRIVATE | MAP_32BIT)); }
 SCENARIO(mapped_by_raw_syscall) {
-    keep_in((void *)syscall(SYS_mmap, 0l, (long)AREA, (long)READ_WRITE,
-                            (long)MAP_PRIVATE | MAP_ANONYMOUS, -1l, 0l));
+    keep_in((void *)syscall(SYS_mmap, 0l, (long)AREA, (long)READ_WRITE, (long)MAP_PRIVATE | MAP_ANONYMOUS, -1l, 0l));
 }
 
 SCENARIO(system_v_segment) {
@@ -79,9 +68,7 @@ static void keep_out_of_page_tables(void *area) {
     leak_all();
     verify(slots_in(area));
 }
-SCENARIO(shared_anonymous_not_resident) {
-    keep_out_of_page_tables(map_anonymous(AREA, MAP_SHARED));
-}
+SCENARIO(shared_anonymous_not_resident) { keep_out_of_page_tables(map_anonymous(AREA, MAP_SHARED)); }
 SCENARIO(shared_file_not_resident) {
     keep_out_of_page_tables(map_file(new_file("data", AREA), AREA, READ_WRITE, MAP_SHARED));
 }
@@ -91,8 +78,7 @@ SCENARIO(remapped) {
     fill(slots_in(area));
     for (size_t size = AREA; size < AREA << 4; size *= 2) {
         void *elsewhere = map_anonymous(2 * size, MAP_PRIVATE);
-        REQUIRE((area = mremap(area, size, 2 * size, MREMAP_MAYMOVE | MREMAP_FIXED, elsewhere)) ==
-                elsewhere);
+        REQUIRE((area = mremap(area, size, 2 * size, MREMAP_MAYMOVE | MREMAP_FIXED, elsewhere)) == elsewhere);
         leak(LEAK_MIB / 4);
     }
     verify(slots_in(area));
@@ -114,9 +100,7 @@ SCENARIO(read_only_shared) { keep_protected(map_anonymous(AREA, MAP_SHARED), PRO
 SCENARIO(read_only_private_file) {
     keep_protected(map_file(new_file("data", AREA), AREA, READ_WRITE, MAP_PRIVATE), PROT_READ);
 }
-SCENARIO(generated_code) {
-    keep_protected(map_anonymous(AREA, MAP_PRIVATE), PROT_READ | PROT_EXEC);
-}
+SCENARIO(generated_code) { keep_protected(map_anonymous(AREA, MAP_PRIVATE), PROT_READ | PROT_EXEC); }
 SCENARIO(execute_only) { keep_protected(map_anonymous(AREA, MAP_PRIVATE), PROT_EXEC); }
 SCENARIO(unreadable) { keep_protected(map_anonymous(AREA, MAP_PRIVATE), PROT_NONE); }
 SCENARIO(unreadable_shared) { keep_protected(map_anonymous(AREA, MAP_SHARED), PROT_NONE); }
@@ -126,8 +110,7 @@ SCENARIO(read_only_heap_block) { keep_protected(aligned_alloc(PAGE, AREA), PROT_
 
 /* A leaked block is reused only once its guard page is gone, or not at all. */
 SCENARIO(leaked_blocks_with_guard_pages) {
-    EACH(i)
-        REQUIRE(mprotect(opaque(aligned_alloc(PAGE, (i % 8 + 1) * PAGE)), PAGE, PROT_NONE) == 0);
+    EACH(i) REQUIRE(mprotect(opaque(aligned_alloc(PAGE, (i % 8 + 1) * PAGE)), PAGE, PROT_NONE) == 0);
     hold_on_stack(leak_all);
     for (int i = 0; i < 2000; i++) memset(opaque(aligned_alloc(PAGE, (i % 8 + 1) * PAGE)), 1, PAGE);
 }
@@ -136,8 +119,7 @@ SCENARIO(leaked_blocks_with_guard_pages) {
 SCENARIO(guard_regions) {
     enum { GUARD_INSTALL = 102 };
     char *area = map_anonymous(AREA, MAP_PRIVATE);
-    NEEDS(madvise(area + AREA / 2 - PAGE, PAGE, GUARD_INSTALL) == 0,
-          "MADV_GUARD_INSTALL (Linux 6.13)");
+    NEEDS(madvise(area + AREA / 2 - PAGE, PAGE, GUARD_INSTALL) == 0, "MADV_GUARD_INSTALL (Linux 6.13)");
     keep_in(area);
 }
 
@@ -194,9 +176,7 @@ SCENARIO(big_read_only_file_stays_on_disk) { keep_in_big_file(PROT_READ, MAP_SHA
 SCENARIO(big_shared_file_stays_on_disk) { keep_in_big_file(READ_WRITE, MAP_SHARED); }
 SCENARIO(big_private_file_stays_on_disk) { keep_in_big_file(READ_WRITE, MAP_PRIVATE); }
 
-SCENARIO(big_shared_area_stays_empty) {
-    keep_in(map_anonymous(4096 * MIB, MAP_SHARED | MAP_NORESERVE));
-}
+SCENARIO(big_shared_area_stays_empty) { keep_in(map_anonymous(4096 * MIB, MAP_SHARED | MAP_NORESERVE)); }
 
 /* Reading even the zero page across this would show in the page tables. */
 SCENARIO(vast_reservations) {
@@ -213,8 +193,7 @@ SCENARIO(vast_reservations) {
 SCENARIO(thousands_of_mappings) {
     enum { STRIDE = 128, PAGES = VICTIMS * STRIDE };
     char *area = map_anonymous(PAGES * PAGE, MAP_PRIVATE);
-    for (size_t page = 1; page < PAGES; page += 2)
-        REQUIRE(mprotect(area + page * PAGE, PAGE, PROT_NONE) == 0);
+    for (size_t page = 1; page < PAGES; page += 2) REQUIRE(mprotect(area + page * PAGE, PAGE, PROT_NONE) == 0);
     EACH(i) *(char **)(area + i * STRIDE * PAGE) = victim(i);
     leak_all();
     EACH(i) REQUIRE(intact(*(char **)(area + i * STRIDE * PAGE), i));

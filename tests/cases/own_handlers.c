@@ -114,9 +114,7 @@ SCENARIO(tiny_signal_stack_after_a_collection) {
 }
 
 static void *volatile job;
-static void queue_job(int number) {
-    count(number), sigqueue(getpid(), SIGURG, (union sigval){.sival_ptr = job});
-}
+static void queue_job(int number) { count(number), sigqueue(getpid(), SIGURG, (union sigval){.sival_ptr = job}); }
 static void fork_under_signals(void) {
     setitimer(ITIMER_REAL, &(struct itimerval){{0, 500}, {0, 500}}, NULL);
     sigset_t ticks = block_signal(SIGALRM), mask;

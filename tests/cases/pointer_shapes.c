@@ -20,8 +20,7 @@ static void leak_every_size(void) {
 NOINLINE static void keep_at(void *(*allocate)(size_t), ssize_t (*offset)(size_t size, int copy)) {
     for (size_t s = 0; s < COUNT(sizes); s++)
         for (int copy = 0; copy < COPIES; copy++) {
-            kept[s][copy] =
-                (char *)memset(opaque(allocate(sizes[s])), s, sizes[s]) + offset(sizes[s], copy);
+            kept[s][copy] = (char *)memset(opaque(allocate(sizes[s])), s, sizes[s]) + offset(sizes[s], copy);
             escape(allocate(sizes[s]));
         }
     leak_every_size();
@@ -32,9 +31,7 @@ NOINLINE static void keep_at(void *(*allocate)(size_t), ssize_t (*offset)(size_t
 
 static ssize_t at_end(size_t size, int copy) { return (void)copy, size; }
 static ssize_t inside(size_t size, int copy) { return size * (copy + 1) / (COPIES + 1); }
-static ssize_t one_element_before(size_t size, int copy) {
-    return (void)size, -(int[]){8, 4, 1}[copy];
-}
+static ssize_t one_element_before(size_t size, int copy) { return (void)size, -(int[]){8, 4, 1}[copy]; }
 
 static void *zeroed(size_t size) { return calloc(size, 1); }
 static void *page_aligned(size_t size) { return memalign(PAGE, size); }
@@ -102,9 +99,7 @@ enum { SEAM = 256 << 10 };
 SCENARIO(across_seams_in_a_mapping) {
     keep_strided((char *)map_anonymous((VICTIMS + 1) * SEAM, MAP_PRIVATE) + SEAM - 3, SEAM);
 }
-SCENARIO(across_seams_in_a_block) {
-    keep_strided((char *)malloc((VICTIMS + 1) * SEAM) + SEAM - 5, SEAM);
-}
+SCENARIO(across_seams_in_a_block) { keep_strided((char *)malloc((VICTIMS + 1) * SEAM) + SEAM - 5, SEAM); }
 
 SCENARIO(in_the_last_usable_bytes) {
     static char *volatile holders[VICTIMS];

@@ -105,9 +105,7 @@ static void *collect_without_rest(void *unused) {
     for (int round = 0; round < 200; round++) provoke();
     return unused;
 }
-static void exec_amid_collections(void) {
-    provoke(), spawn(collect_without_rest, NULL), exec_shell();
-}
+static void exec_amid_collections(void) { provoke(), spawn(collect_without_rest, NULL), exec_shell(); }
 SCENARIO(exec_during_a_collection) {
     for (int i = 0; i < CHILDREN; i++) in_child(exec_amid_collections);
 }
@@ -125,7 +123,6 @@ SCENARIO(exit_during_a_collection) {
 SCENARIO(stopped_and_continued) {
     pid_t child = fork();
     if (child == 0) collect_with_a_new_thread(), _exit(0);
-    for (int i = 0; i < 20; i++)
-        kill(child, SIGSTOP), usleep(2000), kill(child, SIGCONT), usleep(2000);
+    for (int i = 0; i < 20; i++) kill(child, SIGSTOP), usleep(2000), kill(child, SIGCONT), usleep(2000);
     reap(child);
 }

@@ -3,9 +3,9 @@
 #include "sandbox.h"
 #include <gnu/lib-names.h>
 
-#define XMM_CLOBBERS                                                                         \
-    "xmm0", "xmm1", "xmm2", "xmm3", "xmm4", "xmm5", "xmm6", "xmm7", "xmm8", "xmm9", "xmm10", \
-        "xmm11", "xmm12", "xmm13", "xmm14", "xmm15"
+#define XMM_CLOBBERS                                                                                           \
+    "xmm0", "xmm1", "xmm2", "xmm3", "xmm4", "xmm5", "xmm6", "xmm7", "xmm8", "xmm9", "xmm10", "xmm11", "xmm12", \
+        "xmm13", "xmm14", "xmm15"
 #define SIXTEEN "0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15"
 
 static void hold_in_sse(void) {
@@ -27,18 +27,17 @@ static void hold_in_upper_avx_halves(void) {
 /* glibc's memcpy moves data through these. Without -mavx512f the compiler never uses them. */
 static void hold_in_avx512(void) {
     uintptr_t *next = hidden;
-    __asm__ volatile(
-        ".irp n, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31\n" REVEAL_NEXT
-        "vpbroadcastq %%rax, %%zmm\\n\n.endr\n" SPIN
-        : HOLDER_OPERANDS(next)
-        : "rax", "memory");
+    __asm__ volatile(".irp n, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31\n" REVEAL_NEXT
+                     "vpbroadcastq %%rax, %%zmm\\n\n.endr\n" SPIN
+                     : HOLDER_OPERANDS(next)
+                     : "rax", "memory");
 }
 
 /* Moves the stack pointer first, since the compiler may be using the present red zone. */
 static void hold_in_red_zone(void) {
     uintptr_t *next = hidden;
-    __asm__ volatile("sub $128, %%rsp\n.irp n, " SIXTEEN "\n" REVEAL_NEXT
-                     "mov %%rax, -128+8*\\n(%%rsp)\n.endr\n" SPIN "add $128, %%rsp"
+    __asm__ volatile("sub $128, %%rsp\n.irp n, " SIXTEEN "\n" REVEAL_NEXT "mov %%rax, -128+8*\\n(%%rsp)\n.endr\n" SPIN
+                     "add $128, %%rsp"
                      : HOLDER_OPERANDS(next)
                      : "rax", "memory");
 }
@@ -81,12 +80,11 @@ SCENARIO(beside_a_namespace_in_a_chroot) {
 
 /* Calls malloc `times` times with the first six addresses in the callee-saved registers. */
 void leak_while_holding(const uintptr_t *addresses, long times);
-__asm__(
-    ".pushsection .text\nleak_while_holding:\n"
-    ".irp r, rbx, rbp, r12, r13, r14, r15\npush %\\r; mov (%rdi), %\\r; add $8, %rdi; not %\\r\n.endr\n"
-    "push %rsi\n"
-    "1: mov $64, %edi; call malloc@PLT; movq $0, (%rax); decq (%rsp); jnz 1b\n"
-    ".irp r, rsi, r15, r14, r13, r12, rbp, rbx\npop %\\r\n.endr\nret\n.popsection");
+__asm__(".pushsection .text\nleak_while_holding:\n"
+        ".irp r, rbx, rbp, r12, r13, r14, r15\npush %\\r; mov (%rdi), %\\r; add $8, %rdi; not %\\r\n.endr\n"
+        "push %rsi\n"
+        "1: mov $64, %edi; call malloc@PLT; movq $0, (%rax); decq (%rsp); jnz 1b\n"
+        ".irp r, rsi, r15, r14, r13, r12, rbp, rbx\npop %\\r\n.endr\nret\n.popsection");
 
 SCENARIO(callee_saved_in_the_collecting_thread) {
     prepare_victims();

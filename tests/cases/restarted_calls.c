@@ -11,12 +11,10 @@
 static void sleep_in_place(void) {
     struct timespec period = {0, 40000000};
     REQUIRE(nanosleep(&period, &period) == 0 && period.tv_nsec == 40000000);
-    REQUIRE(clock_nanosleep(CLOCK_MONOTONIC, 0, &period, &period) == 0 &&
-            period.tv_nsec == 40000000);
+    REQUIRE(clock_nanosleep(CLOCK_MONOTONIC, 0, &period, &period) == 0 && period.tv_nsec == 40000000);
     REQUIRE(thrd_sleep(&period, &period) == 0 && period.tv_nsec == 40000000);
     REQUIRE(syscall(SYS_nanosleep, &period, &period) == 0 && period.tv_nsec == 40000000);
-    REQUIRE(syscall(SYS_clock_nanosleep, CLOCK_MONOTONIC, 0, &period, &period) == 0 &&
-            period.tv_nsec == 40000000);
+    REQUIRE(syscall(SYS_clock_nanosleep, CLOCK_MONOTONIC, 0, &period, &period) == 0 && period.tv_nsec == 40000000);
 }
 SCENARIO(nanosleep_remainder) { amid_collections(sleep_in_place); }
 
@@ -25,8 +23,7 @@ SCENARIO(nanosleep_remainder) { amid_collections(sleep_in_place); }
 static void imitate_stop(pid_t thread) {
     siginfo_t info = {.si_signo = 33, .si_code = SI_TIMER};
     info.si_value.sival_ptr = (void *)INT32_MAX;
-    if (dlsym(RTLD_DEFAULT, "cgc_collect"))
-        REQUIRE(syscall(SYS_rt_tgsigqueueinfo, getpid(), thread, 33, &info) == 0);
+    if (dlsym(RTLD_DEFAULT, "cgc_collect")) REQUIRE(syscall(SYS_rt_tgsigqueueinfo, getpid(), thread, 33, &info) == 0);
 }
 
 /* As glibc 2.17 makes `epoll_pwait`, and 2.28 `sigtimedwait`. The call destroys rcx. */
@@ -43,7 +40,7 @@ static void wait_with_number_from_rcx(void) {
 SCENARIO(number_passed_through_rcx) { amid_collections(wait_with_number_from_rcx); }
 
 /* Functions in assembly, for shapes that compilers make but cannot be asked for. */
-#define ASSEMBLY(name, code)                                                                    \
+#define ASSEMBLY(name, code)                                                                      \
     __asm__(".pushsection .text; " #name ": .cfi_startproc;" code "; .cfi_endproc; .popsection"); \
     long name(struct timespec *span)
 
@@ -53,7 +50,8 @@ ASSEMBLY(sleep_by_bridge, "mov $35, %esi; push $0; push $0; call bridge; add $16
 /* As in 2.41, where it is on the caller's stack. */
 ASSEMBLY(relay, "push $231; mov 16(%rsp), %rsi; call bridge; pop %rdx; ret");
 ASSEMBLY(sleep_by_relay, "push $35; call relay; pop %rdx; ret");
-ASSEMBLY(sleep_by_either_path, "mov $35, %eax; test %rdi, %rdi; jnz 1f; mov $35, %eax; 1: xor %esi, %esi; syscall; ret");
+ASSEMBLY(sleep_by_either_path,
+         "mov $35, %eax; test %rdi, %rdi; jnz 1f; mov $35, %eax; 1: xor %esi, %esi; syscall; ret");
 
 static void sleep_in_each_way(void) {
     struct timespec span = {0, 100000000};
@@ -73,8 +71,8 @@ ASSEMBLY(detour, "mov $35, %esi; jmp bridge");
 ASSEMBLY(changed_on_the_way, "mov $231, %esi; call detour; ret");
 
 static void sleep_in_disguise(void) {
-    long (*const sleeps[])(struct timespec *) = {shared_instruction, jump_from_behind, inside_a_constant,
-                                                 slot_reused, changed_on_the_way};
+    long (*const sleeps[])(struct timespec *) = {shared_instruction, jump_from_behind, inside_a_constant, slot_reused,
+                                                 changed_on_the_way};
     struct timespec spans[2] = {{0, 100000000}, {0, 100000000}};
     for (size_t i = 0; i < COUNT(sleeps); i++) {
         long result = sleeps[i](&spans[(uint8_t)(uintptr_t)spans == 0]);
@@ -91,8 +89,7 @@ static struct io_uring_sqe *entries;
 
 /* liburing makes its calls inline, and hands EINTR to its caller. */
 static long enter(long submit, long complete, long flags, const void *extra, long size) {
-    register long r10 __asm__("r10") = flags, r8 __asm__("r8") = (long)extra,
-                      r9 __asm__("r9") = size;
+    register long r10 __asm__("r10") = flags, r8 __asm__("r8") = (long)extra, r9 __asm__("r9") = size;
     long result;
     __asm__ volatile("mov $426, %%eax; or $1, %%r10; syscall"
                      : "=&a"(result), "+r"(r10)
@@ -107,13 +104,11 @@ static void open_ring(void) {
     NEEDS(layout.features & IORING_FEAT_EXT_ARG, "io_uring with timeouts");
     char *queues = mmap(NULL, PAGE, PROT_READ | PROT_WRITE, MAP_SHARED, ring, IORING_OFF_SQ_RING);
     entries = mmap(NULL, PAGE, PROT_READ | PROT_WRITE, MAP_SHARED, ring, IORING_OFF_SQES);
-    submitted = (unsigned *)(queues + layout.sq_off.tail),
-    completed = (unsigned *)(queues + layout.cq_off.tail);
+    submitted = (unsigned *)(queues + layout.sq_off.tail), completed = (unsigned *)(queues + layout.cq_off.tail);
 }
 
 static void queue_poll(int descriptor) {
-    entries[0] = (struct io_uring_sqe){
-        .opcode = IORING_OP_POLL_ADD, .fd = descriptor, .poll_events = POLLIN};
+    entries[0] = (struct io_uring_sqe){.opcode = IORING_OP_POLL_ADD, .fd = descriptor, .poll_events = POLLIN};
     __atomic_add_fetch(submitted, 1, __ATOMIC_RELEASE);
 }
 
@@ -128,10 +123,9 @@ static pthread_t start_late_writer(void) {
 }
 
 static void wait_on_ring(void) {
-    struct io_uring_getevents_arg limit = {.ts = (uintptr_t) & (struct timespec){0, 60000000}};
+    struct io_uring_getevents_arg limit = {.ts = (uintptr_t)&(struct timespec){0, 60000000}};
     double start = seconds();
-    REQUIRE(enter(0, 1, IORING_ENTER_EXT_ARG, &limit, sizeof limit) == -ETIME &&
-            seconds() > start + 0.055);
+    REQUIRE(enter(0, 1, IORING_ENTER_EXT_ARG, &limit, sizeof limit) == -ETIME && seconds() > start + 0.055);
 
     pthread_t writer = start_late_writer();
     queue_poll(ends[0]);
@@ -159,14 +153,10 @@ static void wait_for_two_events(void) {
     struct io_event events[2];
     int at_once[2];
     NEEDS(syscall(SYS_io_setup, 2l, &context) == 0, "Linux aio");
-    REQUIRE(syscall(SYS_io_pgetevents, context, 1l, 1l, events, &(struct timespec){0, 40000000},
-                    NULL) == 0);
+    REQUIRE(syscall(SYS_io_pgetevents, context, 1l, 1l, events, &(struct timespec){0, 40000000}, NULL) == 0);
     REQUIRE(pipe(at_once) == 0 && write(at_once[1], "", 1) == 1);
     pthread_t writer = start_late_writer();
-    struct iocb first = {.aio_data = 1,
-                         .aio_lio_opcode = IOCB_CMD_POLL,
-                         .aio_fildes = at_once[0],
-                         .aio_buf = POLLIN};
+    struct iocb first = {.aio_data = 1, .aio_lio_opcode = IOCB_CMD_POLL, .aio_fildes = at_once[0], .aio_buf = POLLIN};
     struct iocb second = first;
     second.aio_data = 2, second.aio_fildes = ends[0];
     REQUIRE(syscall(SYS_io_submit, context, 2l, (struct iocb *[]){&first, &second}) == 2);

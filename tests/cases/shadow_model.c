@@ -22,10 +22,7 @@ static unsigned char *allocate(size_t size, uint64_t *random) {
     size_t alignment = (size_t)16 << next_random(random) % 13;
     void *block = NULL;
     switch (next_random(random) % 8) {
-    case 0:
-        REQUIRE(posix_memalign(&block, alignment, size) == 0 &&
-                (uintptr_t)opaque(block) % alignment == 0);
-        break;
+    case 0: REQUIRE(posix_memalign(&block, alignment, size) == 0 && (uintptr_t)opaque(block) % alignment == 0); break;
     case 1:
     case 2: REQUIRE((block = calloc(size, 1)) && all_bytes(block, size, 0)); break;
     default: block = malloc(size);
@@ -45,8 +42,7 @@ static void step(struct shadow *slot, uint64_t *random) {
     case 2: free(slot->block), slot->block = allocate(size, random); break;
     default: slot->block = allocate(size, random); /* the old block leaks */
     }
-    REQUIRE(slot->block && (uintptr_t)opaque(slot->block) % 16 == 0 &&
-            malloc_usable_size(slot->block) >= size);
+    REQUIRE(slot->block && (uintptr_t)opaque(slot->block) % 16 == 0 && malloc_usable_size(slot->block) >= size);
     slot->size = next_random(random) % 2 ? size : malloc_usable_size(slot->block);
     slot->byte = next_random(random);
     memset(slot->block, slot->byte, slot->size);

@@ -65,8 +65,7 @@ static void *queue_values(void *unused) {
     for (int i = 0; i < QUEUED; i++) {
         struct sigaction shown;
         REQUIRE(sigaction(SIGRTMIN, NULL, &shown) == 0 && shown.sa_sigaction == on_value);
-        REQUIRE(pthread_sigqueue(main_thread, SIGRTMIN, (union sigval){.sival_ptr = victim(i)}) ==
-                0);
+        REQUIRE(pthread_sigqueue(main_thread, SIGRTMIN, (union sigval){.sival_ptr = victim(i)}) == 0);
         if (i % 100 == 99) wait_for(&ticks, i + 1);
     }
     return unused;

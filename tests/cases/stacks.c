@@ -27,12 +27,8 @@ static void *on_signal_stack_in_own_frame(void *unused) {
 SCENARIO(collecting_on_a_mapped_signal_stack) {
     in_handler = leak_all, on_signal_stack(map_anonymous(STACK, MAP_PRIVATE));
 }
-SCENARIO(collecting_on_a_heap_signal_stack) {
-    in_handler = leak_all, on_signal_stack(malloc(STACK));
-}
-SCENARIO(collecting_on_a_signal_stack_in_a_frame) {
-    in_handler = leak_all, on_signal_stack_in_own_frame(NULL);
-}
+SCENARIO(collecting_on_a_heap_signal_stack) { in_handler = leak_all, on_signal_stack(malloc(STACK)); }
+SCENARIO(collecting_on_a_signal_stack_in_a_frame) { in_handler = leak_all, on_signal_stack_in_own_frame(NULL); }
 
 SCENARIO(stopped_on_a_heap_signal_stack) {
     in_handler = wait_until_finished;
@@ -85,9 +81,7 @@ static void *on_coroutine_in_own_frame(void *unused) {
     return on_coroutine(stack), unused;
 }
 
-SCENARIO(collecting_on_a_coroutine_in_a_frame) {
-    in_coroutine = leak_all, on_coroutine_in_own_frame(NULL);
-}
+SCENARIO(collecting_on_a_coroutine_in_a_frame) { in_coroutine = leak_all, on_coroutine_in_own_frame(NULL); }
 SCENARIO(stopped_on_a_coroutine_in_a_frame) {
     in_coroutine = wait_until_finished;
     beside(spawn(on_coroutine_in_own_frame, NULL), leak_all);
@@ -101,15 +95,13 @@ NOINLINE static pthread_t spawn_on(void *stack, size_t size, void (*meanwhile)(v
     pthread_attr_t attributes;
     pthread_t thread;
     pthread_attr_init(&attributes);
-    REQUIRE((stack ? pthread_attr_setstack(&attributes, stack, size)
-                   : pthread_attr_setstacksize(&attributes, size)) == 0);
+    REQUIRE((stack ? pthread_attr_setstack(&attributes, stack, size) : pthread_attr_setstacksize(&attributes, size)) ==
+            0);
     REQUIRE(pthread_create(&thread, &attributes, hold_during, (void *)meanwhile) == 0);
     return thread;
 }
 
-SCENARIO(thread_on_a_heap_stack) {
-    beside(spawn_on(malloc(STACK), STACK, wait_until_finished), leak_all);
-}
+SCENARIO(thread_on_a_heap_stack) { beside(spawn_on(malloc(STACK), STACK, wait_until_finished), leak_all); }
 
 /* One mapping has the program's data below the thread's stack, and more above it. */
 SCENARIO(thread_stack_inside_a_pool) {
@@ -128,9 +120,7 @@ SCENARIO(collecting_on_the_smallest_stack) {
     filled(1, 0), victim(0);
     join(spawn_on(NULL, PTHREAD_STACK_MIN, leak_with_little_stack));
 }
-SCENARIO(stopped_on_the_smallest_stack) {
-    beside(spawn_on(NULL, PTHREAD_STACK_MIN, wait_until_finished), leak_all);
-}
+SCENARIO(stopped_on_the_smallest_stack) { beside(spawn_on(NULL, PTHREAD_STACK_MIN, wait_until_finished), leak_all); }
 
 NOINLINE static void descend(int depth) {
     char padding[1024], *volatile held = victim(depth);

@@ -41,7 +41,8 @@ static void run(const struct leak *leak, size_t total) {
     fill(held);
     if (leak->freed_by_another_thread) spawn(help, NULL);
     for (size_t lost = 0; lost < total;) {
-        for (int i = 0; i < leak->parts; lost += leak->sizes[i++]) lose(leak->sizes[i], leak->offsets[i], leak->freed_by_another_thread);
+        for (int i = 0; i < leak->parts; lost += leak->sizes[i++])
+            lose(leak->sizes[i], leak->offsets[i], leak->freed_by_another_thread);
         for (int i = 0; i < leak->churn; i++) free(opaque(malloc(900)));
     }
     verify(held);

@@ -20,16 +20,10 @@ SCENARIO(after_chroot_and_setuid) {
 }
 
 /* A server's workers are forked from a parent that is already confined. */
-SCENARIO(forked_after_dropping_privileges) {
-    provoke(), drop_privileges(), in_child(leak_with_new_roots);
-}
-SCENARIO(forked_after_chroot) {
-    provoke(), gain_rights(), enter_empty_root(), in_child(leak_with_new_roots);
-}
+SCENARIO(forked_after_dropping_privileges) { provoke(), drop_privileges(), in_child(leak_with_new_roots); }
+SCENARIO(forked_after_chroot) { provoke(), gain_rights(), enter_empty_root(), in_child(leak_with_new_roots); }
 
-static void confine_and_leak(void) {
-    gain_rights(), enter_empty_root(), drop_privileges(), leak_with_new_roots();
-}
+static void confine_and_leak(void) { gain_rights(), enter_empty_root(), drop_privileges(), leak_with_new_roots(); }
 SCENARIO(confined_before_any_collection) {
     pid_t child = fork();
     int status;
@@ -44,9 +38,7 @@ static void restart_without_log(void) {
     if (!restarted()) provoke(), unsetenv("CGC_STATS"), restart();
 }
 
-SCENARIO(closefrom_then_chroot) {
-    restart_without_log(), provoke(), closefrom(3), confine_and_leak();
-}
+SCENARIO(closefrom_then_chroot) { restart_without_log(), provoke(), closefrom(3), confine_and_leak(); }
 SCENARIO(chroot_then_closefrom) {
     restart_without_log();
     provoke(), gain_rights(), enter_empty_root(), closefrom(3), leak_with_new_roots();
@@ -89,9 +81,7 @@ static void use_up_descriptors(void) {
     while (dup(2) >= 0) {}
     REQUIRE(errno == EMFILE);
 }
-SCENARIO(descriptors_used_up) {
-    use_up_descriptors(), leak_with_new_roots(), closefrom(3), provoke();
-}
+SCENARIO(descriptors_used_up) { use_up_descriptors(), leak_with_new_roots(), closefrom(3), provoke(); }
 SCENARIO(descriptors_used_up_after_closefrom) {
     restart_without_log();
     provoke(), closefrom(3), use_up_descriptors(), leak_with_new_roots();
@@ -160,8 +150,7 @@ SCENARIO(data_limit) {
 }
 
 SCENARIO(unlimited_stack) {
-    NEEDS(setrlimit(RLIMIT_STACK, &(struct rlimit){RLIM_INFINITY, RLIM_INFINITY}) == 0,
-          "an unlimited stack");
+    NEEDS(setrlimit(RLIMIT_STACK, &(struct rlimit){RLIM_INFINITY, RLIM_INFINITY}) == 0, "an unlimited stack");
     if (!restarted()) restart();
     leak_with_new_roots();
 }

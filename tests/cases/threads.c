@@ -28,8 +28,7 @@ SCENARIO(made_by_clone) {
 }
 
 static void notified(union sigval unused) { (void)unused, hold_in_registers(); }
-static struct sigevent in_new_thread = {.sigev_notify = SIGEV_THREAD,
-                                        .sigev_notify_function = notified};
+static struct sigevent in_new_thread = {.sigev_notify = SIGEV_THREAD, .sigev_notify_function = notified};
 
 SCENARIO(made_for_a_timer) {
     timer_t timer;
@@ -197,16 +196,14 @@ static void trade_blocks(void) {
     for (int i = 0; i < 60000; i++) {
         size_t size = 16 + next_random(&random) % 2000, *block = filled(size, size);
         *block = size;
-        if (!(block = atomic_exchange(&slots[next_random(&random) % COUNT(slots)], block)))
-            continue;
+        if (!(block = atomic_exchange(&slots[next_random(&random) % COUNT(slots)], block))) continue;
         REQUIRE(all_bytes(block + 1, *block - sizeof *block, *block));
         if (i % 2) free(block);
     }
 }
 SCENARIO(inside_malloc_and_free) {
     pthread_t threads[8];
-    for (size_t i = 0; i < COUNT(threads); i++)
-        threads[i] = spawn(hold_during, (void *)trade_blocks);
+    for (size_t i = 0; i < COUNT(threads); i++) threads[i] = spawn(hold_during, (void *)trade_blocks);
     for (size_t i = 0; i < COUNT(threads); i++) join(threads[i]);
 }
 
@@ -252,8 +249,7 @@ SCENARIO(cancelled_in_blocking_calls) {
     REQUIRE(socketpair(AF_UNIX, SOCK_STREAM, 0, idle) == 0);
     pthread_t leaker = spawn(leak_a_lot, NULL), threads[WAYS];
     for (int round = 1; round <= ROUNDS; round++) {
-        for (intptr_t way = 0; way < WAYS; way++)
-            threads[way] = spawn(block_until_cancelled, (void *)way);
+        for (intptr_t way = 0; way < WAYS; way++) threads[way] = spawn(block_until_cancelled, (void *)way);
         wait_for(&ready, round * WAYS);
         provoke();
         for (int way = 0; way < WAYS; way++) pthread_cancel(threads[way]);

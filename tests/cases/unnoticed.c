@@ -5,9 +5,7 @@
 
 static atomic_int deliveries[NSIG];
 static void count(int number) { deliveries[number]++; }
-static bool is_catchable(int number) {
-    return number != SIGKILL && number != SIGSTOP && (number < 32 || number >= 34);
-}
+static bool is_catchable(int number) { return number != SIGKILL && number != SIGSTOP && (number < 32 || number >= 34); }
 
 SCENARIO(every_signal_is_the_programs) {
     REQUIRE(SIGRTMIN == 34 && SIGRTMAX == 64);
@@ -15,8 +13,7 @@ SCENARIO(every_signal_is_the_programs) {
         if (is_catchable(number)) on_signal(number, count, 0);
     beside_a_thread(leak_all);
     for (int number = 1; number < NSIG; number++)
-        if (is_catchable(number))
-            REQUIRE(deliveries[number] == 0 && raise(number) == 0 && deliveries[number] == 1);
+        if (is_catchable(number)) REQUIRE(deliveries[number] == 0 && raise(number) == 0 && deliveries[number] == 1);
 }
 
 static void *check_mask(void *meanwhile) {
@@ -25,8 +22,7 @@ static void *check_mask(void *meanwhile) {
     hold_during(meanwhile);
     pthread_sigmask(SIG_BLOCK, NULL, &mask), sigpending(&pending);
     for (int number = 1; number < NSIG; number++)
-        REQUIRE(sigismember(&mask, number) == (number == SIGUSR2) &&
-                !sigismember(&pending, number));
+        REQUIRE(sigismember(&mask, number) == (number == SIGUSR2) && !sigismember(&pending, number));
     return NULL;
 }
 
@@ -99,8 +95,7 @@ SCENARIO(low_descriptors_are_not_borrowed) { closefrom(3), amid_collections(open
 
 SCENARIO(no_descriptor_survives_exec) {
     closefrom(3), leak_all();
-    for (int file = 3; file < getdtablesize() && file < 1 << 16; file++)
-        REQUIRE(fcntl(file, F_GETFD) != 0);
+    for (int file = 3; file < getdtablesize() && file < 1 << 16; file++) REQUIRE(fcntl(file, F_GETFD) != 0);
 }
 
 static void *watch_errno(void *unused) {
@@ -121,8 +116,7 @@ SCENARIO(errno_of_the_collecting_thread) { beside_a_thread(leak_watching_errno);
 static void sleep_watching_errno(void) {
     volatile int *error = &errno;
     *error = EDOM;
-    REQUIRE(usleep(50000) == 0 && select(0, NULL, NULL, NULL, &(struct timeval){0, 50000}) == 0 &&
-            *error == EDOM);
+    REQUIRE(usleep(50000) == 0 && select(0, NULL, NULL, NULL, &(struct timeval){0, 50000}) == 0 && *error == EDOM);
 }
 SCENARIO(errno_of_a_resumed_call) { amid_collections(sleep_watching_errno); }
 

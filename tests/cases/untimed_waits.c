@@ -28,9 +28,7 @@ static void waits_until(bool (*call)(void), void (*end)(pthread_t)) {
 }
 
 static void count(int number) { (void)number, handled++; }
-static void interrupt(pthread_t waiter) {
-    on_signal(SIGUSR1, count, 0), pthread_kill(waiter, SIGUSR1);
-}
+static void interrupt(pthread_t waiter) { on_signal(SIGUSR1, count, 0), pthread_kill(waiter, SIGUSR1); }
 #define INTERRUPTED(call) ((call) == -1 && errno == EINTR)
 
 static bool in_pause(void) { return INTERRUPTED(pause()); }
@@ -78,23 +76,19 @@ static bool in_semop(void) { return INTERRUPTED(semop(semaphores, &down, 1)); }
 static bool in_msgrcv(void) { return INTERRUPTED(msgrcv(queue, (long[2]){0}, 8, 0, 0)); }
 static void time_out_on_semaphore(void) {
     double start = seconds();
-    REQUIRE(semtimedop(semaphores, &down, 1, &(struct timespec){0, 200000000}) == -1 &&
-            errno == EAGAIN);
+    REQUIRE(semtimedop(semaphores, &down, 1, &(struct timespec){0, 200000000}) == -1 && errno == EAGAIN);
     REQUIRE(seconds() - start > 0.18);
 }
 /* The parent removes the objects whatever becomes of the child. */
 SCENARIO(on_system_v_objects) {
     int status;
-    NEEDS((semaphores = semget(IPC_PRIVATE, 1, 0600)) >= 0 &&
-              (queue = msgget(IPC_PRIVATE, 0600)) >= 0,
-          "System V IPC");
+    NEEDS((semaphores = semget(IPC_PRIVATE, 1, 0600)) >= 0 && (queue = msgget(IPC_PRIVATE, 0600)) >= 0, "System V IPC");
     if (fork() == 0) {
         alarm(20);
         waits_until(in_semop, interrupt), waits_until(in_msgrcv, interrupt);
         amid_collections(time_out_on_semaphore), _exit(0);
     }
-    REQUIRE(wait(&status) > 0 && semctl(semaphores, 0, IPC_RMID) == 0 &&
-            msgctl(queue, IPC_RMID, NULL) == 0);
+    REQUIRE(wait(&status) > 0 && semctl(semaphores, 0, IPC_RMID) == 0 && msgctl(queue, IPC_RMID, NULL) == 0);
     REQUIRE(status == 0);
 }
 
@@ -103,8 +97,7 @@ static char bulk[2 * MIB];
 static bool in_long_write(void) { return write(ends[1], bulk, sizeof bulk) == sizeof bulk; }
 static bool in_long_send(void) { return send(ends[1], bulk, sizeof bulk, 0) == sizeof bulk; }
 static bool in_long_writev(void) {
-    return writev(ends[1], (struct iovec[]){{bulk, 100}, {bulk + 100, sizeof bulk - 100}}, 2) ==
-           sizeof bulk;
+    return writev(ends[1], (struct iovec[]){{bulk, 100}, {bulk + 100, sizeof bulk - 100}}, 2) == sizeof bulk;
 }
 static void drain(pthread_t unused) {
     static unsigned char piece[sizeof bulk];
@@ -128,9 +121,7 @@ SCENARIO(long_sends_are_whole) {
     waits_until(in_long_send, drain), waits_until(in_long_write, drain);
 }
 
-static bool in_recv_waitall(void) {
-    return recv(ends[0], bulk, 4, MSG_WAITALL) == 4 && strcmp(bulk, "abcc") == 0;
-}
+static bool in_recv_waitall(void) { return recv(ends[0], bulk, 4, MSG_WAITALL) == 4 && strcmp(bulk, "abcc") == 0; }
 static void send_more(pthread_t unused) { (void)unused, send(ends[1], "c", 1, 0); }
 SCENARIO(waitall_gets_all) {
     REQUIRE(socketpair(AF_UNIX, SOCK_STREAM, 0, ends) == 0 && send(ends[1], "ab", 2, 0) == 2);
@@ -169,9 +160,7 @@ static void *answer_signals(void *unused) {
         switch (i % 4) {
         case 0: REQUIRE(INTERRUPTED(sigsuspend(&none))); break;
         case 1: REQUIRE(INTERRUPTED(ppoll(NULL, 0, &(struct timespec){30, 0}, &none))); break;
-        case 2:
-            REQUIRE(INTERRUPTED(pselect(0, NULL, NULL, NULL, &(struct timespec){30, 0}, &none)));
-            break;
+        case 2: REQUIRE(INTERRUPTED(pselect(0, NULL, NULL, NULL, &(struct timespec){30, 0}, &none))); break;
         default: REQUIRE(INTERRUPTED(epoll_pwait(set, &(struct epoll_event){0}, 1, 30000, &none)));
         }
         REQUIRE(handled == i + 1);
@@ -193,8 +182,7 @@ SCENARIO(no_signal_is_lost_in_a_collection) {
 static atomic_int poller;
 static void *poll_repeatedly(void *unused) {
     poller = gettid();
-    for (; returned < EXCHANGES / 5; returned++)
-        REQUIRE(INTERRUPTED(poll(NULL, 0, 30000)) && handled == returned + 1);
+    for (; returned < EXCHANGES / 5; returned++) REQUIRE(INTERRUPTED(poll(NULL, 0, 30000)) && handled == returned + 1);
     return unused;
 }
 static bool is_polling(void) {
@@ -213,6 +201,4 @@ static void interrupt_polls(void) {
     }
     join(thread);
 }
-SCENARIO(no_signal_to_a_plain_poll_is_lost) {
-    on_signal(SIGUSR1, count, 0), amid_collections(interrupt_polls);
-}
+SCENARIO(no_signal_to_a_plain_poll_is_lost) { on_signal(SIGUSR1, count, 0), amid_collections(interrupt_polls); }

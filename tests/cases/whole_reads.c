@@ -53,7 +53,8 @@ static ssize_t by_waiting_for_all(void) { return recv(reader, got, HEADER_BYTES,
 static ssize_t by_peeking_at_a_message(void) {
     char control[64];
     struct iovec parts[] = {{got, 6}, {got + 6, HEADER_BYTES - 6}};
-    struct msghdr message = {.msg_iov = parts, .msg_iovlen = 2, .msg_control = control, .msg_controllen = sizeof control};
+    struct msghdr message = {
+        .msg_iov = parts, .msg_iovlen = 2, .msg_control = control, .msg_controllen = sizeof control};
     return recvmsg(reader, &message, MSG_PEEK | MSG_WAITALL);
 }
 

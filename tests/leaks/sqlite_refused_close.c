@@ -31,8 +31,10 @@ int main(int argc, char **argv) {
     close(mkstemp(path));
     sqlite3 *db;
     sqlite3_open(path, &db);
-    sqlite3_exec(db, "create table queries as with recursive n(i) as (values(1) union all select i + 1 from n limit 6000) "
-                     "select 'host' || i || '.example' name from n", NULL, NULL, NULL);
+    sqlite3_exec(db,
+                 "create table queries as with recursive n(i) as (values(1) union all select i + 1 from n limit 6000) "
+                 "select 'host' || i || '.example' name from n",
+                 NULL, NULL, NULL);
     sqlite3_close(db);
     long rows = 0;
     for (long left = atol(argv[1]); left > 0; left--) rows += count_queries(path);

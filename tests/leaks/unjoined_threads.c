@@ -8,7 +8,10 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-static void *work(void *done) { sem_post(done); return NULL; }
+static void *work(void *done) {
+    sem_post(done);
+    return NULL;
+}
 
 int main(int argc, char **argv) {
     if (argc != 2) return 2;

@@ -41,8 +41,7 @@ static void on_calls(unsigned first, unsigned last, unsigned verdict) {
 }
 
 /* Gives `verdict` to call `number` if the bits of `mask` in an argument are from `first` to `last`. */
-static void on_argument(unsigned number, int index, unsigned mask, unsigned first, unsigned last,
-                        unsigned verdict) {
+static void on_argument(unsigned number, int index, unsigned mask, unsigned first, unsigned last, unsigned verdict) {
     ADD(BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)));
     ADD(BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, number, 0, 5));
     ADD(BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, args) + 8 * index));
@@ -98,11 +97,30 @@ static void like_linux_3_10(void) {
 }
 
 static void like_docker(void) {
-    static const unsigned refused[] = {
-        SYS_acct, SYS_add_key, SYS_bpf, SYS_get_mempolicy, SYS_kcmp, SYS_keyctl, SYS_mbind, SYS_migrate_pages,
-        SYS_mount, SYS_move_pages, SYS_open_by_handle_at, SYS_perf_event_open, SYS_pivot_root, SYS_request_key,
-        SYS_set_mempolicy, SYS_setns, SYS_swapon, SYS_sysfs, SYS_umount2, SYS_unshare, SYS_userfaultfd,
-        SYS_ustat, PIDFD_GETFD, PROCESS_MADVISE};
+    static const unsigned refused[] = {SYS_acct,
+                                       SYS_add_key,
+                                       SYS_bpf,
+                                       SYS_get_mempolicy,
+                                       SYS_kcmp,
+                                       SYS_keyctl,
+                                       SYS_mbind,
+                                       SYS_migrate_pages,
+                                       SYS_mount,
+                                       SYS_move_pages,
+                                       SYS_open_by_handle_at,
+                                       SYS_perf_event_open,
+                                       SYS_pivot_root,
+                                       SYS_request_key,
+                                       SYS_set_mempolicy,
+                                       SYS_setns,
+                                       SYS_swapon,
+                                       SYS_sysfs,
+                                       SYS_umount2,
+                                       SYS_unshare,
+                                       SYS_userfaultfd,
+                                       SYS_ustat,
+                                       PIDFD_GETFD,
+                                       PROCESS_MADVISE};
     for (size_t i = 0; i < sizeof refused / sizeof *refused; i++) on_calls(refused[i], refused[i], FAILS(EPERM));
     on_calls(IO_URING_SETUP, FSPICK, FAILS(EPERM));
     on_calls(CLONE3, CLONE3, FAILS(ENOSYS));

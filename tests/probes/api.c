@@ -36,10 +36,8 @@ SCENARIO(statistics) {
     fill_with_ballast(slots), leak_all();
     struct cgc_stats now = stats();
     REQUIRE(now.collections > 0 && now.skipped_collections == 0 && now.invalid_frees == 0);
-    REQUIRE(now.live_bytes >= BALLAST && now.heap_bytes >= now.live_bytes &&
-            now.peak_heap_bytes >= now.heap_bytes);
-    REQUIRE(now.reclaimed_bytes > 128 * MIB && now.max_pause_ns > 0 &&
-            now.total_pause_ns >= now.max_pause_ns);
+    REQUIRE(now.live_bytes >= BALLAST && now.heap_bytes >= now.live_bytes && now.peak_heap_bytes >= now.heap_bytes);
+    REQUIRE(now.reclaimed_bytes > 128 * MIB && now.max_pause_ns > 0 && now.total_pause_ns >= now.max_pause_ns);
 }
 
 /* As a program built against an older header, and against a newer one, would call it. */
@@ -93,11 +91,9 @@ SCENARIO(free_ends_a_pin) {
 
 SCENARIO(many_pins) {
     static uintptr_t many[100000];
-    for (size_t i = 0; i < COUNT(many); i++)
-        REQUIRE(cgc_pin(reveal(many[i] = hide(victim(i)))) == 0);
+    for (size_t i = 0; i < COUNT(many); i++) REQUIRE(cgc_pin(reveal(many[i] = hide(victim(i)))) == 0);
     leak(64);
-    for (size_t i = 0; i < COUNT(many); i++)
-        REQUIRE(intact(reveal(many[i]), i) && cgc_unpin(reveal(many[i])) == 0);
+    for (size_t i = 0; i < COUNT(many); i++) REQUIRE(intact(reveal(many[i]), i) && cgc_unpin(reveal(many[i])) == 0);
     REQUIRE(live_bytes() < MIB);
 }
 
@@ -143,8 +139,7 @@ SCENARIO(added_roots) {
     leak(64);
     REQUIRE(ballast_is_kept());
     EACH(i) REQUIRE(all_bytes(view[i], BALLAST_SIZE, 'b'));
-    REQUIRE(cgc_forget_roots(view, sizeof slots) == 0 && munmap(view, PAGE) == 0 &&
-            ballast_is_gone());
+    REQUIRE(cgc_forget_roots(view, sizeof slots) == 0 && munmap(view, PAGE) == 0 && ballast_is_gone());
 }
 
 SCENARIO(added_roots_that_were_unmapped) {
@@ -171,8 +166,7 @@ SCENARIO(excluded_globals) {
 SCENARIO(excluded_mapping) { exclude_within(map_anonymous(PAGE, MAP_PRIVATE)); }
 
 SCENARIO(bad_root_ranges) {
-    REQUIRE(REFUSED(cgc_add_roots(hidden, SIZE_MAX)) &&
-            REFUSED(cgc_exclude_roots(hidden, SIZE_MAX)));
+    REQUIRE(REFUSED(cgc_add_roots(hidden, SIZE_MAX)) && REFUSED(cgc_exclude_roots(hidden, SIZE_MAX)));
     REQUIRE(REFUSED(cgc_forget_roots(hidden, 8)) && cgc_add_roots(hidden, 8) == 0);
     REQUIRE(REFUSED(cgc_forget_roots(hidden, 16)) && cgc_forget_roots(hidden, 8) == 0 &&
             REFUSED(cgc_forget_roots(hidden, 8)));
@@ -197,8 +191,7 @@ static void *use_everything(void *unused) {
     return unused;
 }
 SCENARIO(from_many_threads) {
-    pthread_t threads[] = {spawn(use_everything, NULL), spawn(use_everything, NULL),
-                           spawn(use_everything, NULL)};
+    pthread_t threads[] = {spawn(use_everything, NULL), spawn(use_everything, NULL), spawn(use_everything, NULL)};
     for (size_t i = 0; i < COUNT(threads); i++) join(threads[i]);
     REQUIRE(live_bytes() < MIB);
 }

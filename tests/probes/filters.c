@@ -12,10 +12,10 @@
 #define END(action) BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_##action)
 #define ON(call, action) BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_##call, 0, 1), END(action)
 #define ALLOW(call) ON(call, ALLOW)
-#define ALLOW_ONLY(call, argument, value)                                          \
+#define ALLOW_ONLY(call, argument, value)                                           \
     BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_##call, 0, 4), LOAD(16 + 8 * argument), \
         BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, value, 0, 1), END(ALLOW), END(KILL_PROCESS)
-#define FILTER(...)                                                             \
+#define FILTER(...)                                                              \
     (&(struct sock_fprog){COUNT(((struct sock_filter[]){LOAD(0), __VA_ARGS__})), \
                           (struct sock_filter[]){LOAD(0), __VA_ARGS__}})
 
@@ -86,10 +86,10 @@ SCENARIO(with_threads_forks_and_sockets) {
     int ends[] = {socket(AF_INET, SOCK_DGRAM, 0), socket(AF_INET, SOCK_DGRAM, 0)};
     REQUIRE(bind(ends[0], (void *)&address, sizeof address) == 0);
     REQUIRE(getsockname(ends[0], (void *)&address, &(socklen_t){sizeof address}) == 0);
-    install(FILTER(MALLOC, ALLOW(mmap), ALLOW(mprotect), ALLOW(futex), ALLOW(clone), ALLOW(clone3),
-                   ALLOW(exit), ALLOW(rseq), ALLOW(set_robust_list), ALLOW(rt_sigprocmask), ALLOW(wait4),
-                   ALLOW(rt_sigaction), ALLOW(connect), ALLOW(write), ALLOW(read),
-                   ALLOW_ONLY(madvise, 2, MADV_DONTNEED), END(KILL_PROCESS)));
+    install(FILTER(MALLOC, ALLOW(mmap), ALLOW(mprotect), ALLOW(futex), ALLOW(clone), ALLOW(clone3), ALLOW(exit),
+                   ALLOW(rseq), ALLOW(set_robust_list), ALLOW(rt_sigprocmask), ALLOW(wait4), ALLOW(rt_sigaction),
+                   ALLOW(connect), ALLOW(write), ALLOW(read), ALLOW_ONLY(madvise, 2, MADV_DONTNEED),
+                   END(KILL_PROCESS)));
     on_signal(SIGUSR1, ignore, 0);
     join(spawn(allocate_on_thread, NULL));
     hold_on_stack(fork_and_allocate);
@@ -99,10 +99,10 @@ SCENARIO(with_threads_forks_and_sockets) {
     REQUIRE(read(ends[0], &job, sizeof job) == sizeof job && intact(job, 1));
 }
 
-#define LOADER                                                                                    \
-    ALLOW(execve), ALLOW(access), ALLOW(openat), ALLOW(read), ALLOW(pread64), ALLOW(newfstatat),  \
-        ALLOW(fstat), ALLOW(close), ALLOW(mmap), ALLOW(mprotect), ALLOW(arch_prctl), ALLOW(rseq), \
-        ALLOW(set_tid_address), ALLOW(set_robust_list), ALLOW(prlimit64)
+#define LOADER                                                                                                 \
+    ALLOW(execve), ALLOW(access), ALLOW(openat), ALLOW(read), ALLOW(pread64), ALLOW(newfstatat), ALLOW(fstat), \
+        ALLOW(close), ALLOW(mmap), ALLOW(mprotect), ALLOW(arch_prctl), ALLOW(rseq), ALLOW(set_tid_address),    \
+        ALLOW(set_robust_list), ALLOW(prlimit64)
 
 SCENARIO(inherited_across_exec) {
     if (!restarted()) install(FILTER(MALLOC, LOADER, END(KILL_PROCESS))), restart();
@@ -181,7 +181,10 @@ SCENARIO(inherited_from_a_child_of_vfork) {
 static void install_inline(struct sock_fprog *filter) {
     long number = SYS_seccomp;
     give_up_privileges();
-    __asm__ volatile("syscall" : "+a"(number) : "D"(SECCOMP_SET_MODE_FILTER), "S"(0), "d"(filter) : "rcx", "r11", "memory");
+    __asm__ volatile("syscall"
+                     : "+a"(number)
+                     : "D"(SECCOMP_SET_MODE_FILTER), "S"(0), "d"(filter)
+                     : "rcx", "r11", "memory");
     REQUIRE(number == 0);
 }
 
@@ -195,7 +198,8 @@ static void stack_inline(void) {
     char status[2 * PAGE];
     read_text("/proc/self/status", status, sizeof status);
     NEEDS(strstr(status, "Seccomp_filters:"), "Linux 5.9");
-    install_inline(FILTER(ON(tgkill, KILL_PROCESS), ON(rt_tgsigqueueinfo, KILL_PROCESS), ON(ioctl, KILL_PROCESS), END(ALLOW)));
+    install_inline(
+        FILTER(ON(tgkill, KILL_PROCESS), ON(rt_tgsigqueueinfo, KILL_PROCESS), ON(ioctl, KILL_PROCESS), END(ALLOW)));
     beside_a_thread(use_the_heap);
 }
 
@@ -281,7 +285,8 @@ SCENARIO(probes_and_failures) {
     REQUIRE(syscall(SYS_seccomp, SECCOMP_SET_MODE_STRICT, 1, NULL) == -1 && errno == EINVAL);
     REQUIRE(syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, 1 << 20, LEAST) == -1 && errno == EINVAL);
     REQUIRE(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, FILTER(LOAD(0))) == -1 && errno == EINVAL);
-    REQUIRE(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){1, (void *)-PAGE}) == -1 && errno == EFAULT);
+    REQUIRE(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){1, (void *)-PAGE}) == -1 &&
+            errno == EFAULT);
     REQUIRE(getrlimit(RLIMIT_LOCKS, &after) == 0 && after.rlim_cur == before.rlim_cur);
     hold_on_stack(leak_all);
 }

@@ -47,8 +47,7 @@ SCENARIO(double_free_by_two_threads) {
 SCENARIO(free_of_foreign_memory) {
     static char global[64];
     char local[64], *mapped = memset(map_anonymous(2 * PAGE, MAP_PRIVATE), 1, 2 * PAGE);
-    void *foreign[] = {global + 16,   local,      "literal",     mapped,
-                       mapped + PAGE, (void *)16, (void *)-4096l};
+    void *foreign[] = {global + 16, local, "literal", mapped, mapped + PAGE, (void *)16, (void *)-4096l};
     for (size_t i = 0; i < COUNT(foreign); i++) free(opaque(foreign[i]));
     require_sound_heap(COUNT(foreign));
     REQUIRE(all_bytes(global, sizeof global, 0) && all_bytes(mapped, 2 * PAGE, 1));

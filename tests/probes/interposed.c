@@ -12,8 +12,7 @@ static void exchange_with_a_deep_bound_library(void) {
 }
 
 static void call_wrapped_functions(void) {
-    long writes = calls("calls_of_write"), maps = calls("calls_of_mmap"),
-         raw = calls("calls_of_syscall");
+    long writes = calls("calls_of_write"), maps = calls("calls_of_mmap"), raw = calls("calls_of_syscall");
     REQUIRE(write(1, "", 0) == 0 && calls("calls_of_write") == writes + 1);
     REQUIRE(map_anonymous(PAGE, MAP_PRIVATE) && calls("calls_of_mmap") == maps + 1);
     REQUIRE(syscall(SYS_close, -1) == -1 && errno == EBADF && calls("calls_of_syscall") == raw + 1);
@@ -30,8 +29,7 @@ SCENARIO(beside_an_interposer) {
     exchange_with_a_deep_bound_library();
     call_wrapped_functions();
     beside_a_thread(leak_all);
-    REQUIRE(!calls("calls_of_clock_gettime") && !calls("calls_of_getauxval") &&
-            !calls("calls_of__dl_find_object"));
+    REQUIRE(!calls("calls_of_clock_gettime") && !calls("calls_of_getauxval") && !calls("calls_of__dl_find_object"));
     REQUIRE(!calls("calls_of_pthread_key_create") && !calls("calls_of_pthread_setspecific"));
 }
 
@@ -47,10 +45,8 @@ static int share_first_segment_of_libc(struct dl_phdr_info *module, size_t size,
     if (!strstr(module->dlpi_name, "/libc.so")) return 0;
     const Elf64_Phdr *first = module->dlpi_phdr;
     while (first->p_type != PT_LOAD) first++;
-    int file = open(module->dlpi_name, O_RDONLY),
-        protection = PROT_READ | (first->p_flags & PF_X ? PROT_EXEC : 0);
-    REQUIRE(mmap((void *)module->dlpi_addr, first->p_memsz, protection, MAP_SHARED | MAP_FIXED,
-                 file, 0) != MAP_FAILED);
+    int file = open(module->dlpi_name, O_RDONLY), protection = PROT_READ | (first->p_flags & PF_X ? PROT_EXEC : 0);
+    REQUIRE(mmap((void *)module->dlpi_addr, first->p_memsz, protection, MAP_SHARED | MAP_FIXED, file, 0) != MAP_FAILED);
     return 1;
 }
 

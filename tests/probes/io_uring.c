@@ -5,7 +5,14 @@
 #include <sys/socket.h>
 
 /* Older headers lack these. */
-enum { MULTISHOT = 1, UPDATE_USER_DATA = 4, MORE = 2, REGISTER_FILES2 = 13, REGISTER_PBUF_RING = 22, UNREGISTER_PBUF_RING };
+enum {
+    MULTISHOT = 1,
+    UPDATE_USER_DATA = 4,
+    MORE = 2,
+    REGISTER_FILES2 = 13,
+    REGISTER_PBUF_RING = 22,
+    UNREGISTER_PBUF_RING
+};
 enum { ENTRIES = 4, GROUP = 7 };
 
 static int ends[2];
@@ -79,7 +86,10 @@ SCENARIO(messages) {
     begin();
     EACH(i) {
         struct iovec part = {i % 2 ? ballast() : malloc(1), 1};
-        message = (struct msghdr){.msg_iov = &part, .msg_iovlen = 1, .msg_control = i % 2 ? NULL : ballast(), .msg_controllen = i % 2 ? 0 : 64};
+        message = (struct msghdr){.msg_iov = &part,
+                                  .msg_iovlen = 1,
+                                  .msg_control = i % 2 ? NULL : ballast(),
+                                  .msg_controllen = i % 2 ? 0 : 64};
         SUBMIT(RECVMSG, .fd = ends[0], .addr = WORD(&message), .len = 1, .user_data = 2 + i);
     }
     finish_reads();
@@ -180,7 +190,8 @@ SCENARIO(reads_into_untouched_pages_during_a_pause) {
     send_victims();
     EACH(i) {
         SUBMIT(TIMEOUT, .flags = IOSQE_IO_DRAIN, .addr = WORD(&((struct timespec){0, 5000000})), .len = 1);
-        SUBMIT(READ, .flags = IOSQE_IO_DRAIN, .fd = ends[0], .addr = WORD(block + (i + 1) * (size_t)STRIDE), .len = sizeof block);
+        SUBMIT(READ, .flags = IOSQE_IO_DRAIN, .fd = ends[0], .addr = WORD(block + (i + 1) * (size_t)STRIDE),
+               .len = sizeof block);
     }
     while (poll(&(struct pollfd){ends[0], POLLIN, 0}, 1, 0)) REQUIRE(cgc_collect() == 0);
     EACH(i) complete(), complete();

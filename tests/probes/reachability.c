@@ -22,9 +22,7 @@ static int filler(int number) { return 'A' + number % 50; }
 
 /* Stays clear of a block's last bytes, where a pointer may also keep the next block. */
 static char *pointer_into(int number) {
-    return number == NONE
-               ? NULL
-               : (char *)reveal(nodes[number].address) + below(sizes[nodes[number].kind] - 16);
+    return number == NONE ? NULL : (char *)reveal(nodes[number].address) + below(sizes[nodes[number].kind] - 16);
 }
 
 static int any_node(void) {
@@ -77,13 +75,11 @@ NOINLINE static void check_survivors(void) {
     for (int number = 0; number < NODES; number++) {
         if (!nodes[number].exists) continue;
         char **block = reveal(nodes[number].address);
-        REQUIRE(all_bytes(block + EDGES, sizes[nodes[number].kind] - EDGES * sizeof *block,
-                          filler(number)));
+        REQUIRE(all_bytes(block + EDGES, sizes[nodes[number].kind] - EDGES * sizeof *block, filler(number)));
         for (int edge = 0; edge < EDGES; edge++) {
             int to = nodes[number].edges[edge];
             REQUIRE(to == NONE ? !block[edge]
-                               : (size_t)(block[edge] - (char *)reveal(nodes[to].address)) <
-                                     sizes[nodes[to].kind]);
+                               : (size_t)(block[edge] - (char *)reveal(nodes[to].address)) < sizes[nodes[to].kind]);
         }
     }
 }
@@ -107,8 +103,7 @@ SCENARIO(random_graphs) {
         cgc_pause(), mutate(40 + below(60)), cgc_resume();
         size_t expected = predict(), live = live_bytes() - baseline;
         if (live != expected)
-            fprintf(stderr, "round %d: %zu bytes live, %zu reachable\n", round, live, expected),
-                _exit(1);
+            fprintf(stderr, "round %d: %zu bytes live, %zu reachable\n", round, live, expected), _exit(1);
         check_survivors();
         if (live > largest) largest = live;
     }

@@ -66,9 +66,8 @@ SCENARIO(epoll_set_closed) { kept_until(watch_ballast, close_set); }
 static timer_t timers[VICTIMS];
 NOINLINE static void create_timers(void) {
     EACH(i) {
-        struct sigevent event = {.sigev_notify = SIGEV_SIGNAL,
-                                 .sigev_signo = SIGRTMIN,
-                                 .sigev_value.sival_ptr = ballast()};
+        struct sigevent event = {
+            .sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGRTMIN, .sigev_value.sival_ptr = ballast()};
         REQUIRE(timer_create(CLOCK_MONOTONIC, &event, &timers[i]) == 0);
     }
 }
@@ -105,8 +104,7 @@ static pthread_t threads[VICTIMS];
 static void start_threads(void *(*body)(void *), int detach_state) {
     pthread_attr_t attributes;
     pthread_attr_init(&attributes);
-    pthread_attr_setstacksize(&attributes, 128 << 10),
-        pthread_attr_setdetachstate(&attributes, detach_state);
+    pthread_attr_setstacksize(&attributes, 128 << 10), pthread_attr_setdetachstate(&attributes, detach_state);
     EACH(i) REQUIRE(pthread_create(&threads[i], &attributes, body, NULL) == 0);
     wait_for(&ready, VICTIMS);
 }
@@ -136,12 +134,8 @@ static void *return_ballast(void *unused) {
 
 static void start_holders(void) { start_threads(hold_in_frame, PTHREAD_CREATE_JOINABLE); }
 static void start_detached_holders(void) { start_threads(hold_in_frame, PTHREAD_CREATE_DETACHED); }
-static void start_storage_holders(void) {
-    start_threads(hold_in_thread_storage, PTHREAD_CREATE_JOINABLE);
-}
-static void start_returners(void) {
-    start_threads(return_ballast, PTHREAD_CREATE_JOINABLE), let_threads_end();
-}
+static void start_storage_holders(void) { start_threads(hold_in_thread_storage, PTHREAD_CREATE_JOINABLE); }
+static void start_returners(void) { start_threads(return_ballast, PTHREAD_CREATE_JOINABLE), let_threads_end(); }
 SCENARIO(stacks_of_joined_threads) { kept_until(start_holders, join_threads); }
 SCENARIO(stacks_of_unjoined_threads) { kept_until(start_holders, let_threads_end); }
 SCENARIO(stacks_of_detached_threads) { kept_until(start_detached_holders, let_threads_end); }
@@ -153,23 +147,17 @@ NOINLINE static void leave_in_dead_frame(void) {
     char *volatile frame[32768];
     fill_with_ballast(frame);
 }
-static void *idle_above_dead_frame(void *unused) {
-    return leave_in_dead_frame(), wait_until_finished(), unused;
-}
+static void *idle_above_dead_frame(void *unused) { return leave_in_dead_frame(), wait_until_finished(), unused; }
 static void require_gone(void) { REQUIRE(ballast_is_gone()); }
 SCENARIO(dead_frames) { leave_in_dead_frame(), require_gone(); }
-SCENARIO(dead_frames_of_another_thread) {
-    beside(spawn(idle_above_dead_frame, NULL), require_gone);
-}
+SCENARIO(dead_frames_of_another_thread) { beside(spawn(idle_above_dead_frame, NULL), require_gone); }
 
 static void *holder;
 static void map_ballast(void) { fill_with_ballast(holder = map_anonymous(PAGE, MAP_PRIVATE)); }
 static void unmap_holder(void) { munmap(holder, PAGE); }
 SCENARIO(mapping_unmapped) { kept_until(map_ballast, unmap_holder); }
 
-static void load_ballast(void) {
-    fill_with_ballast(plugin_slots(holder = open_plugin(), "global_slots"));
-}
+static void load_ballast(void) { fill_with_ballast(plugin_slots(holder = open_plugin(), "global_slots")); }
 static void unload_holder(void) { dlclose(holder); }
 SCENARIO(library_unloaded) { kept_until(load_ballast, unload_holder); }
 

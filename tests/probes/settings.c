@@ -36,9 +36,7 @@ SCENARIO(hidden_pointers_are_lost) {
 }
 
 /* Each prints whether the ballast stayed alive. */
-static void report_ballast(void) {
-    puts(ballast_is_kept() ? "kept" : ballast_is_gone() ? "gone" : "partly");
-}
+static void report_ballast(void) { puts(ballast_is_kept() ? "kept" : ballast_is_gone() ? "gone" : "partly"); }
 SCENARIO(interior_pointers) {
     EACH(i) slots[i] = ballast() + 1001;
     report_ballast();
@@ -60,8 +58,7 @@ static size_t exhaust(size_t size) {
     static void **volatile chain;
     size_t total = 0;
     errno = 0;
-    for (void **block; total < 512 * MIB && (block = calloc(1, size)); total += size)
-        *block = chain, chain = block;
+    for (void **block; total < 512 * MIB && (block = calloc(1, size)); total += size) *block = chain, chain = block;
     REQUIRE(errno == ENOMEM && !opaque(realloc(chain, 64 * MIB)));
     /* Unlinks every block, so that a stale pointer keeps one and not all. */
     for (void **next; chain; chain = next) next = *chain, *chain = NULL;
@@ -83,8 +80,7 @@ SCENARIO(fills_the_address_space) {
     limit(RLIMIT_AS, 200 * MIB);
     if (!restarted()) restart();
     fill(slots);
-    for (int round = 0; round < 3; round++)
-        REQUIRE(exhaust(round % 2 ? 100000 : 1000) >= 100 * MIB);
+    for (int round = 0; round < 3; round++) REQUIRE(exhaust(round % 2 ? 100000 : 1000) >= 100 * MIB);
     verify(slots);
 }
 
@@ -102,8 +98,7 @@ SCENARIO(reclaimed_blocks_are_poisoned) {
     live_bytes();
     EACH(i) {
         char *body = (char *)reveal(hidden[i]) + 16;
-        poisoned +=
-            !memchr(body, 'a' + i % 26, VICTIM_SIZE - 17) && !all_bytes(body, VICTIM_SIZE - 17, 0);
+        poisoned += !memchr(body, 'a' + i % 26, VICTIM_SIZE - 17) && !all_bytes(body, VICTIM_SIZE - 17, 0);
     }
     REQUIRE(poisoned > VICTIMS / 8 * 7);
     verify(slots);
@@ -134,8 +129,7 @@ SCENARIO(dangling_after_realloc) {
 SCENARIO(set_uid) {
     if (!restarted()) {
         NEEDS(geteuid() == 0 && setresuid(65534, 0, 0) == 0, "root");
-        setenv("CGC_COLLECTOR", "none", 1), setenv("CGC_STATS", "secret", 1),
-            setenv("CGC_UNKNOWN", "1", 1);
+        setenv("CGC_COLLECTOR", "none", 1), setenv("CGC_STATS", "secret", 1), setenv("CGC_UNKNOWN", "1", 1);
         restart();
     }
     /* Go's runtime looks for the auxiliary vector behind the environment. */

@@ -12,8 +12,7 @@ static void leak_unseen(void) {
     struct cgc_stats before = stats();
     leak(24);
     REQUIRE(cgc_collect() == -1 && cgc_collect() == -1);
-    REQUIRE(stats().collections == before.collections &&
-            stats().reclaimed_bytes == before.reclaimed_bytes);
+    REQUIRE(stats().collections == before.collections && stats().reclaimed_bytes == before.reclaimed_bytes);
     REQUIRE(stats().skipped_collections >= before.skipped_collections + 2);
 }
 
@@ -105,10 +104,8 @@ SCENARIO(io_uring) {
     struct io_uring_sqe *request = map_ring(ring, IORING_OFF_SQES);
     EACH(i) {
         files[i] = eventfd(0, 0);
-        *request = (struct io_uring_sqe){.opcode = IORING_OP_POLL_ADD,
-                                         .fd = files[i],
-                                         .poll_events = POLLIN,
-                                         .user_data = (uintptr_t)victim(i)};
+        *request = (struct io_uring_sqe){
+            .opcode = IORING_OP_POLL_ADD, .fd = files[i], .poll_events = POLLIN, .user_data = (uintptr_t)victim(i)};
         bump((atomic_int *)(queues + layout.sq_off.tail));
         REQUIRE(inline_call(SYS_io_uring_enter, ring, 1, 0, 0) == 1);
     }

@@ -4,16 +4,24 @@
 
 static volatile uintptr_t hidden[VICTIMS];
 
-NOINLINE static void hide_victims(void) { EACH(i) hidden[i] = hide(victim(i)); }
+NOINLINE static void hide_victims(void) {
+    EACH(i) hidden[i] = hide(victim(i));
+}
 NOINLINE static int survivors(void) {
     int count = 0;
     EACH(i) count += intact(reveal(hidden[i]), i);
     return count;
 }
 
-SCENARIO(hidden_from_the_start) { hide_victims(), leak_all(); REQUIRE(survivors() == VICTIMS); }
+SCENARIO(hidden_from_the_start) {
+    hide_victims(), leak_all();
+    REQUIRE(survivors() == VICTIMS);
+}
 
-SCENARIO(hidden_amid_a_leak) { leak(64), hide_victims(), leak_all(); REQUIRE(survivors() == VICTIMS); }
+SCENARIO(hidden_amid_a_leak) {
+    leak(64), hide_victims(), leak_all();
+    REQUIRE(survivors() == VICTIMS);
+}
 
 static void *hide_and_end(void *unused) { return hide_victims(), unused; }
 SCENARIO(hidden_by_another_thread) {
@@ -109,17 +117,22 @@ SCENARIO(beside_a_chain_from_a_rare_link) {
 }
 
 /* Once one has been freed, the origin is safe with more than the allowance and from cgc_collect. */
-NOINLINE static void hide_ballast(void) { EACH(i) hidden[i] = hide(filled(BALLAST_SIZE / 8, 'b')); }
+NOINLINE static void hide_ballast(void) {
+    EACH(i) hidden[i] = hide(filled(BALLAST_SIZE / 8, 'b'));
+}
 static void prove_hidden(bool by_realloc) {
     static uintptr_t rounds[8][VICTIMS];
     for (volatile int round = 0; round < 8; round++) {
         hide_ballast(), leak(32);
-        if (round == 0) EACH(i) by_realloc ? free(realloc(reveal(hidden[i]), BALLAST_SIZE)) : free(reveal(hidden[i]));
-        else EACH(i) rounds[round][i] = hidden[i];
+        if (round == 0)
+            EACH(i) by_realloc ? free(realloc(reveal(hidden[i]), BALLAST_SIZE)) : free(reveal(hidden[i]));
+        else
+            EACH(i) rounds[round][i] = hidden[i];
     }
     REQUIRE(cgc_collect() == 0 && stats().spared_bytes > 12 * MIB);
     for (int i = 0; i < 4000; i++) escape(filled(BALLAST_SIZE / 8, 0xEE));
-    for (int round = 1; round < 8; round++) EACH(i) REQUIRE(all_bytes(reveal(rounds[round][i]), BALLAST_SIZE / 8, 'b'));
+    for (int round = 1; round < 8; round++)
+        EACH(i) REQUIRE(all_bytes(reveal(rounds[round][i]), BALLAST_SIZE / 8, 'b'));
 }
 SCENARIO(freed_while_spared) { prove_hidden(false); }
 SCENARIO(reallocated_while_spared) { prove_hidden(true); }
@@ -158,7 +171,10 @@ SCENARIO(all_freed) {
 /* Markers that meet in a shared object both count it, which must not hide the one lost block. */
 SCENARIO(alone_beside_a_large_heap) {
     enum { NODES = 1 << 18, TABLES = 4096 };
-    struct node { struct node *any; void *table; } **nodes = calloc(NODES, sizeof *nodes);
+    struct node {
+        struct node *any;
+        void *table;
+    } **nodes = calloc(NODES, sizeof *nodes);
     uint64_t random = 1;
     volatile uintptr_t hidden = hide(filled(VICTIM_SIZE, 7));
     scrub_stack();

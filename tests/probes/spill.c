@@ -196,7 +196,8 @@ SCENARIO(a_bar_lasts_as_long_as_its_reason) {
 SCENARIO(a_moved_block_leaves_no_bar) {
     enum { CHUNK = 256 * 1024, BYTES = MIB + CHUNK / 2 };
     /* Its neighbours fill half of the chunks at its ends. */
-    char *before = memset(aligned_alloc(CHUNK, BYTES), 'b', BYTES), *moved = filled(MIB, 'm'), *after = filled(MIB, 'a');
+    char *before = memset(aligned_alloc(CHUNK, BYTES), 'b', BYTES), *moved = filled(MIB, 'm'),
+         *after = filled(MIB, 'a');
     REQUIRE(moved < before + BYTES + CHUNK / 4 && after > moved);
     moved = realloc(moved, 2 * MIB);
     spill(), spill();

@@ -63,7 +63,8 @@ static void on_overlay(bool is_in_memory) {
     cover("layers", "layers");
     NEEDS(!is_in_memory || mount("none", "layers", "tmpfs", 0, NULL) == 0, "the right to mount");
     REQUIRE(mkdir("layers/upper", 0700) == 0 && mkdir("layers/work", 0700) == 0);
-    NEEDS(mount("none", "merged", "overlay", 0, "lowerdir=lower,upperdir=layers/upper,workdir=layers/work") == 0, "overlays");
+    NEEDS(mount("none", "merged", "overlay", 0, "lowerdir=lower,upperdir=layers/upper,workdir=layers/work") == 0,
+          "overlays");
     setenv("CGC_SPILL", "merged", 1), restart();
 }
 

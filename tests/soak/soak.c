@@ -9,14 +9,7 @@
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
 
-enum {
-    WORKERS = 16,
-    ROOTS = 24,
-    PLACES = 4,
-    SHARED = 128,
-    STEPS_PER_LIFE = 20000,
-    HANG_SECONDS = 60
-};
+enum { WORKERS = 16, ROOTS = 24, PLACES = 4, SHARED = 128, STEPS_PER_LIFE = 20000, HANG_SECONDS = 60 };
 
 static struct {
     pthread_mutex_t lock;
@@ -35,9 +28,7 @@ static __thread struct reference *places[PLACES], in_thread_storage[ROOTS];
 static __thread int channel[2], event_set, event;
 
 static struct reference *any_root(void) { return &places[below(PLACES)][below(ROOTS)]; }
-static struct reference new_graph(void) {
-    return build((const struct reference *[]){any_root(), any_root()});
-}
+static struct reference new_graph(void) { return build((const struct reference *[]){any_root(), any_root()}); }
 
 static void swap(struct reference *first, struct reference *second) {
     struct reference moved = *first;
@@ -74,8 +65,7 @@ static void pass_through_pipe(void) {
 static void watch(int operation) {
     struct reference *box = malloc(sizeof *box);
     *box = new_graph();
-    REQUIRE(epoll_ctl(event_set, operation, event, &(struct epoll_event){EPOLLIN, {.ptr = box}}) ==
-            0);
+    REQUIRE(epoll_ctl(event_set, operation, event, &(struct epoll_event){EPOLLIN, {.ptr = box}}) == 0);
 }
 static void pass_through_epoll(void) {
     struct epoll_event ready_event;
@@ -165,8 +155,7 @@ static void step(void) {
     int total = 0;
     for (size_t i = 0; i < COUNT(actions); i++) total += actions[i].weight;
     size_t choice = 0;
-    for (int draw = below(total); draw >= actions[choice].weight; choice++)
-        draw -= actions[choice].weight;
+    for (int draw = below(total); draw >= actions[choice].weight; choice++) draw -= actions[choice].weight;
     actions[choice].act();
 }
 
@@ -182,8 +171,7 @@ static void *live(void *argument) {
     watch(EPOLL_CTL_ADD);
     for (int i = 0; i < 8; i++) post();
 
-    for (size_t left = 1 + below(STEPS_PER_LIFE); left && !finished; left--)
-        step(), ++worker->steps;
+    for (size_t left = 1 + below(STEPS_PER_LIFE); left && !finished; left--) step(), ++worker->steps;
 
     check_every_root();
     *result = new_graph();
@@ -239,19 +227,17 @@ static void soak_for(double duration) {
         thirds[third].anonymous += anonymous_bytes(), thirds[third].descriptors += open_descriptors(),
             thirds[third].samples++;
         if (elapsed > next_report) {
-            printf("%5.0f s: %ld steps, %lu collections, %zu MiB anonymous\n", elapsed, steps,
-                   stats().collections, anonymous_bytes() / MIB);
+            printf("%5.0f s: %ld steps, %lu collections, %zu MiB anonymous\n", elapsed, steps, stats().collections,
+                   anonymous_bytes() / MIB);
             next_report += duration > 120 ? 60 : 10;
         }
         usleep(10000);
     }
     REQUIRE(middle->samples && last->samples);
-    double before = middle->anonymous / middle->samples / MIB,
-           after = last->anonymous / last->samples / MIB;
+    double before = middle->anonymous / middle->samples / MIB, after = last->anonymous / last->samples / MIB;
     printf(
         "%ld steps, %lu collections, %lu MiB reclaimed, %ld forks, %ld loads, %ld signals; anonymous %.1f then %.1f MiB\n",
-        steps, stats().collections, stats().reclaimed_bytes / MIB, forks, loads, signals, before,
-        after);
+        steps, stats().collections, stats().reclaimed_bytes / MIB, forks, loads, signals, before, after);
     REQUIRE(after < before * 1.15 + 8 &&
             last->descriptors / last->samples < middle->descriptors / middle->samples + 16);
 }
@@ -261,13 +247,11 @@ SCENARIO(soak) {
     random_state = strtoull(arguments[3], NULL, 10);
     setvbuf(stdout, NULL, _IOLBF, 0);
     block_signal(SIGRTMIN);
-    sigaction(SIGRTMIN, &(struct sigaction){.sa_sigaction = take_signal, .sa_flags = SA_SIGINFO},
-              NULL);
+    sigaction(SIGRTMIN, &(struct sigaction){.sa_sigaction = take_signal, .sa_flags = SA_SIGINFO}, NULL);
     for (int i = 0; i < WORKERS; i++) start(&workers[i]);
     soak_for(atof(arguments[2]));
     finished = 1;
     for (int i = 0; i < WORKERS; i++) check(join(workers[i].thread));
     for (int i = 0; i < SHARED; i++) check(&shared[i].reference);
-    REQUIRE(stats().reclaimed_bytes > 0 && stats().skipped_collections == 0 &&
-            stats().invalid_frees == 0);
+    REQUIRE(stats().reclaimed_bytes > 0 && stats().skipped_collections == 0 && stats().invalid_frees == 0);
 }

@@ -15,9 +15,7 @@ void dependency_take(char *block);
 
 /* Each block crosses between this library's binding and libc's. */
 static char *from_constructor;
-__attribute__((constructor)) static void load(void) {
-    free(strdup("x")), from_constructor = malloc(40);
-}
+__attribute__((constructor)) static void load(void) { free(strdup("x")), from_constructor = malloc(40); }
 
 char *made_by_constructor(void) { return from_constructor; }
 char *make(void) { return malloc(40); }
@@ -43,9 +41,7 @@ void *open_here(const char *name, int mode) {
     return library;
 }
 
-int make_timer(struct sigevent *event, timer_t *timer) {
-    return timer_create(CLOCK_MONOTONIC, event, timer);
-}
+int make_timer(struct sigevent *event, timer_t *timer) { return timer_create(CLOCK_MONOTONIC, event, timer); }
 
 pthread_t start_thread(void *(*body)(void *)) { return spawn(body, NULL); }
 void join_thread(pthread_t thread) { REQUIRE(pthread_join(thread, NULL) == 0); }

@@ -39,12 +39,11 @@ NOINLINE static void scrub_registers(void) {
         __asm__ volatile(".irp n, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31\n"
                          "vpxord %zmm\\n, %zmm\\n, %zmm\\n\n.endr");
     if (__builtin_cpu_supports("avx")) __asm__ volatile("vzeroupper");
-    __asm__ volatile(
-        ".irp n, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15\npxor %%xmm\\n, %%xmm\\n\n.endr\n"
-        ".irp r, rax, rcx, rdx, rsi, rdi, r8, r9, r10, r11\nxor %%\\r, %%\\r\n.endr" ::
-            : "rax", "rcx", "rdx", "rsi", "rdi", "r8", "r9", "r10", "r11", "xmm0", "xmm1", "xmm2",
-              "xmm3", "xmm4", "xmm5", "xmm6", "xmm7", "xmm8", "xmm9", "xmm10", "xmm11", "xmm12",
-              "xmm13", "xmm14", "xmm15");
+    __asm__ volatile(".irp n, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15\npxor %%xmm\\n, %%xmm\\n\n.endr\n"
+                     ".irp r, rax, rcx, rdx, rsi, rdi, r8, r9, r10, r11\nxor %%\\r, %%\\r\n.endr" ::
+                         : "rax", "rcx", "rdx", "rsi", "rdi", "r8", "r9", "r10", "r11", "xmm0", "xmm1", "xmm2", "xmm3",
+                           "xmm4", "xmm5", "xmm6", "xmm7", "xmm8", "xmm9", "xmm10", "xmm11", "xmm12", "xmm13", "xmm14",
+                           "xmm15");
 }
 
 /* Apart from the collecting frame, where the unwritten structure would show stale words. */

@@ -21,8 +21,7 @@ NOINLINE static void hold_in_registers(void) {
     __asm__ volatile(".irp r, rbx, rcx, rdx, rsi, r8, r9, r10, r11, r12, r13, r14\n" REVEAL_NEXT
                      "mov %%rax, %%\\r\n.endr\n" SPIN
                      : HOLDER_OPERANDS(next)
-                     : "rax", "rbx", "rcx", "rdx", "rsi", "r8", "r9", "r10", "r11", "r12", "r13",
-                       "r14", "memory");
+                     : "rax", "rbx", "rcx", "rdx", "rsi", "r8", "r9", "r10", "r11", "r12", "r13", "r14", "memory");
 }
 
 /* The victims stay reachable from here until the holder has them. */

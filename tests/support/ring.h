@@ -61,7 +61,8 @@ NOINLINE static void open_ring(unsigned entries, unsigned flags) {
     NEEDS(ring.descriptor >= 0 && ring.layout.features & 1 << 9, "io_uring of Linux 5.12");
     ring.size = ring.layout.sq_off.array + entries * sizeof(unsigned);
     ring.queues = mmap(NULL, ring.size, PROT_READ | PROT_WRITE, MAP_SHARED, ring.descriptor, IORING_OFF_SQ_RING);
-    ring.requests = mmap(NULL, entries * sizeof *ring.requests, PROT_READ | PROT_WRITE, MAP_SHARED, ring.descriptor, IORING_OFF_SQES);
+    ring.requests = mmap(NULL, entries * sizeof *ring.requests, PROT_READ | PROT_WRITE, MAP_SHARED, ring.descriptor,
+                         IORING_OFF_SQES);
     REQUIRE(ring.queues != MAP_FAILED && ring.requests != MAP_FAILED);
 }
 

@@ -35,8 +35,7 @@ NOINLINE static void drop_privileges(void) {
 
 /* For this process and its children only. */
 NOINLINE static void cover(const char *path, const char *with) {
-    NEEDS(unshare(CLONE_NEWNS) == 0 || unshare(CLONE_NEWUSER | CLONE_NEWNS) == 0,
-          "mount namespaces");
+    NEEDS(unshare(CLONE_NEWNS) == 0 || unshare(CLONE_NEWUSER | CLONE_NEWNS) == 0, "mount namespaces");
     NEEDS(mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL) == 0, "the right to mount");
     REQUIRE(mount(with, path, NULL, MS_BIND, NULL) == 0);
 }

@@ -128,9 +128,7 @@ static inline void bump(atomic_int *counter) { ++*counter; }
 /* For a thread that only has to be there while the main one leaks. */
 static atomic_int ready, finished;
 NOINLINE static void wait_until_finished(void) { bump(&ready), wait_for(&finished, 1); }
-NOINLINE static void *hold_during(void *meanwhile) {
-    return hold_on_stack((void (*)(void))meanwhile), NULL;
-}
+NOINLINE static void *hold_during(void *meanwhile) { return hold_on_stack((void (*)(void))meanwhile), NULL; }
 
 /* Runs `body` once `thread` is in wait_until_finished, then lets the thread end. */
 NOINLINE static void beside(pthread_t thread, void (*body)(void)) {
@@ -146,8 +144,7 @@ NOINLINE static void beside_a_thread(void (*body)(void)) {
 }
 
 NOINLINE static void on_signal(int number, void (*handler)(int), int flags) {
-    REQUIRE(sigaction(number, &(struct sigaction){.sa_handler = handler, .sa_flags = flags},
-                      NULL) == 0);
+    REQUIRE(sigaction(number, &(struct sigaction){.sa_handler = handler, .sa_flags = flags}, NULL) == 0);
 }
 
 NOINLINE static sigset_t block_signal(int number) {
@@ -189,8 +186,8 @@ static inline size_t resident_bytes(void) { return process_status("VmRSS:") << 1
 NOINLINE static mqd_t private_queue(size_t message_size) {
     char name[48];
     snprintf(name, sizeof name, "/cgc-test-%d", gettid());
-    mqd_t queue = mq_open(name, O_RDWR | O_CREAT | O_EXCL, 0600,
-                          &(struct mq_attr){.mq_maxmsg = 8, .mq_msgsize = message_size});
+    mqd_t queue =
+        mq_open(name, O_RDWR | O_CREAT | O_EXCL, 0600, &(struct mq_attr){.mq_maxmsg = 8, .mq_msgsize = message_size});
     NEEDS(queue != (mqd_t)-1, "POSIX message queues");
     REQUIRE(mq_unlink(name) == 0);
     return queue;

@@ -1,7 +1,10 @@
 /* Leaks slices beside a list that lives in slices too. GLib's headers are not needed. */
 #include <stdio.h>
 
-struct list { void *data; struct list *next; };
+struct list {
+    void *data;
+    struct list *next;
+};
 void *g_slice_alloc0(size_t size);
 struct list *g_slist_prepend(struct list *list, void *data);
 

@@ -61,7 +61,10 @@ static void finish(void) {
 
 static long inline_call(long number, long a, long b, long c, long d) {
     register long fourth __asm__("r10") = d, zero __asm__("r8") = 0;
-    __asm__ volatile("syscall" : "+a"(number) : "D"(a), "S"(b), "d"(c), "r"(fourth), "r"(zero) : "rcx", "r11", "memory");
+    __asm__ volatile("syscall"
+                     : "+a"(number)
+                     : "D"(a), "S"(b), "d"(c), "r"(fourth), "r"(zero)
+                     : "rcx", "r11", "memory");
     return number;
 }
 
@@ -94,7 +97,9 @@ static NOINLINE long pause_with_vectors(void) {
     long result = SYS_pause;
     if (!__builtin_cpu_supports("avx")) return pause();
     __asm__ volatile("vmovdqu %2, %%ymm0; syscall; vmovdqu %%ymm0, %1; vzeroupper"
-                     : "+a"(result), "=m"(found) : "m"(pattern) : "rcx", "r11", "xmm0", "memory");
+                     : "+a"(result), "=m"(found)
+                     : "m"(pattern)
+                     : "rcx", "r11", "xmm0", "memory");
     CHECK(memcmp(found, pattern, sizeof found) == 0);
     return errno = -result, -1;
 }

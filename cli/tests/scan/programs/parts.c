@@ -206,15 +206,17 @@ static void secret(void) {
 }
 
 int main(int argc, char **argv) {
-#define SCENARIO(name) {#name, name}
+#define SCENARIO(name) \
+    { #name, name }
     static const struct {
         const char *name;
         void (*run)(void);
     } scenarios[] = {
-        SCENARIO(mixed),         SCENARIO(caches),           SCENARIO(several_heaps), SCENARIO(untouched),
-        SCENARIO(blocked_break), SCENARIO(shares_the_break), SCENARIO(odd_pointers),  SCENARIO(in_a_register),
-        SCENARIO(stale_word),    SCENARIO(unjoined),         SCENARIO(damaged),       SCENARIO(secret),
-        SCENARIO(old_environment), SCENARIO(small), SCENARIO(padding),
+        SCENARIO(mixed),           SCENARIO(caches),        SCENARIO(several_heaps),
+        SCENARIO(untouched),       SCENARIO(blocked_break), SCENARIO(shares_the_break),
+        SCENARIO(odd_pointers),    SCENARIO(in_a_register), SCENARIO(stale_word),
+        SCENARIO(unjoined),        SCENARIO(damaged),       SCENARIO(secret),
+        SCENARIO(old_environment), SCENARIO(small),         SCENARIO(padding),
     };
     static char output[256];
     setvbuf(stdout, output, _IOFBF, sizeof output);

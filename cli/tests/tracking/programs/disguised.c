@@ -10,9 +10,7 @@ enum { BLOCKS = 100, SIZE = 40 };
 static uintptr_t disguised[BLOCKS];
 
 /* At -O2 this jumps to malloc, and leaves no frame. */
-static FRAME void *by_tail_call(size_t size) {
-    return malloc(size);
-}
+static FRAME void *by_tail_call(size_t size) { return malloc(size); }
 
 static FRAME void *resize(void *block, size_t size) {
     block = realloc(block, size);

@@ -23,8 +23,11 @@ static FRAME void leak(size_t size, int count) {
     wipe_stack();
 }
 
-#define LEAKER(name, size, count) \
-    static FRAME void name(void) { leak(size, count); USE(0); }
+#define LEAKER(name, size, count)  \
+    static FRAME void name(void) { \
+        leak(size, count);         \
+        USE(0);                    \
+    }
 LEAKER(leak_small, 10, 300)
 LEAKER(leak_large, 100000, 2)
 LEAKER(leak_in_thread, 24, 50)

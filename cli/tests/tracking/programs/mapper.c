@@ -147,7 +147,10 @@ static void behind_an_inline_filter(void) {
     REQUIRE(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
     /* cgc notices such a filter only if it is the first. */
     if (prctl(PR_GET_SECCOMP) != 0) return;
-    __asm__ volatile("syscall" : "+a"(result) : "D"(PR_SET_SECCOMP), "S"(SECCOMP_MODE_FILTER), "d"(&filter) : "rcx", "r11", "memory");
+    __asm__ volatile("syscall"
+                     : "+a"(result)
+                     : "D"(PR_SET_SECCOMP), "S"(SECCOMP_MODE_FILTER), "d"(&filter)
+                     : "rcx", "r11", "memory");
     REQUIRE(result == 0);
     map_and_unmap(0);
 }

@@ -10,8 +10,7 @@
 #define FRAME __attribute__((noinline, unused))
 /* Makes the compiler believe that a value is used, and so also prevents a tail call. */
 #define USE(value) __asm__ volatile("" : : "r"(value) : "memory")
-#define REQUIRE(condition) \
-    ((condition) ? (void)0 : (fprintf(stderr, "failed: %s\n", #condition), abort()))
+#define REQUIRE(condition) ((condition) ? (void)0 : (fprintf(stderr, "failed: %s\n", #condition), abort()))
 
 /* Overwrites the copies of pointers that finished calls left on the stack. */
 static FRAME void wipe_stack(void) {

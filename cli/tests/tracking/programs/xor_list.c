@@ -19,9 +19,7 @@ static FRAME void *xmalloc(size_t size) {
 }
 
 /* At -O2 this jumps to strdup, and leaves no frame. */
-static FRAME char *copy_name(const char *name) {
-    return strdup(name);
-}
+static FRAME char *copy_name(const char *name) { return strdup(name); }
 
 static FRAME void append(long value) {
     struct node *node = xmalloc(sizeof *node);
