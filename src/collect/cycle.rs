@@ -5,11 +5,12 @@ use super::limits::Limits;
 use super::plan::Plan;
 use super::{judge, locks, pacing, reclaim, trace};
 use crate::arch::stack::SavedRegisters;
+use crate::base::Stopped;
 use crate::heap::{chunks, footprint};
 use crate::pace::Reason;
 use crate::roots::{self, SkipCause};
 use crate::spare::Sparing;
-use crate::spill::Spiller;
+use crate::spill::{Review, Spiller};
 use crate::stats;
 use crate::world::{Place, World};
 
@@ -17,7 +18,7 @@ use crate::world::{Place, World};
 pub struct Context {
     pub world: World,
     tables: roots::Tables,
-    limits: Limits,
+    pub limits: Limits,
     sparing: Sparing,
     spiller: Spiller,
 }
@@ -44,6 +45,7 @@ impl Context {
         let pause = self.world.stop(Place::OutsideLocks)?;
         let plan = Plan::new(&pause, reason, collector, &mut self.limits);
 
+        let review = begin_review(&pause, &plan, &self.limits);
         let mut roots = self.tables.capture(&pause, caller)?;
         let (mut garbage, workload) = trace::run(&plan, &mut roots, &mut self.spiller)?;
         let mut cycle = judge::run(
@@ -55,6 +57,10 @@ impl Context {
         );
         cycle.roots = workload;
         reclaim::run(&plan, &roots, garbage);
+        if review.map(drop).is_some() {
+            self.spiller.after_review(&pause);
+            pacing::consult(|pacer, usage| pacer.after_review(usage, &cycle));
+        }
 
         if let Some(goal) =
             pacing::consult(|pacer, usage| pacer.after_collection(usage, reason, &cycle))
@@ -69,6 +75,13 @@ impl Context {
         // Writing the log can block.
         drop(pause);
         stats::note_collection(&cycle, length);
+        self.limits.after_pause(length);
+        Ok(())
+    }
+
+    pub fn strip_caches(&mut self, caller: &SavedRegisters) -> Result<(), SkipCause> {
+        let pause = self.world.stop(Place::OutsideLocks)?;
+        reclaim::strip_caches(&self.tables.capture(&pause, caller)?);
         Ok(())
     }
 
@@ -79,6 +92,13 @@ impl Context {
             pacing::consult(|pacer, usage| pacer.after_round(usage, round));
         }
     }
+}
+
+fn begin_review<'a>(stopped: &'a Stopped, plan: &Plan, limits: &Limits) -> Option<Review<'a>> {
+    let is_due = chunks::any_is_file_backed()
+        && plan.may_spill
+        && pacing::consult(|pacer, usage| pacer.is_review_due(usage));
+    is_due.then(|| Review::begin(stopped, limits.free_memory(stopped)))?
 }
 
 fn plan_spilling(plan: &Plan, roots: &roots::Roots, spiller: &mut Spiller, limits: &mut Limits) {

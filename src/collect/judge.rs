@@ -25,7 +25,7 @@ pub fn run(
     let [spilled_large, spilled_small] = chunks::used_bytes();
     let spilled_bytes = spilled_large + spilled_small;
     let untouched_bytes = untouched_bytes(roots).saturating_sub(spilled_large);
-    let heap_limit = limits.heap_bytes(roots.pause, untouched_bytes + spilled_bytes);
+    let room = limits.room(roots.pause);
     let young_bytes = live_bytes.saturating_sub(census.old_bytes + spilled_bytes);
 
     let unprotected_bytes = garbage.kept_bytes();
@@ -36,7 +36,7 @@ pub fn run(
         false => spare::allowance(
             plan.reason,
             young_bytes,
-            heap_limit.saturating_sub(live_bytes),
+            room.for_sparing(live_bytes, young_bytes),
         ),
     };
     // A dry run marks far more often than a real one, so a flag would prove too much.
@@ -68,7 +68,7 @@ pub fn run(
         untouched_bytes,
         spilled_bytes,
         reclaimed_bytes: garbage.bytes(),
-        heap_limit,
+        heap_limit: room.heap_limit(live_bytes),
         census,
         ..Cycle::default()
     }

@@ -1,86 +1,155 @@
-//! How much room the heap has below the limits on the process. It is read from files, so in a pause.
+//! Measuring the room that the heap has below the limits on the process and on its control group.
+//!
+//! That takes files, so it is done in each pause, and between pauses by a *look* that the program's
+//! threads cannot notice.
 
-use crate::base::{MIB, Stopped};
+use super::pacing;
+use crate::base::relaxed::Flag;
+use crate::base::{MIB, Mebibytes, Stopped};
 use crate::config;
-use crate::heap::{address_space, chunks, footprint};
+use crate::heap::{address_space, chunks, footprint, old, room};
 use crate::os::clock::{self, SECOND};
-use crate::os::{cgroup, limits};
+use crate::os::{cgroup, limits, proxy, thread};
+use crate::pace::{Group, Room};
+use crate::stats::warning;
 
-const REFRESH_INTERVAL: u64 = 10 * SECOND;
+const REFRESH_INTERVAL: u64 = 2 * SECOND;
 /// Address space for two more threads.
 const STACKS_BYTES: usize = 16 * MIB;
 
+#[derive(Clone, Copy)]
 pub struct Limits {
-    cgroup: Option<(cgroup::Limits, u64)>,
+    cgroup: cgroup::Limits,
+    read_at: Option<u64>,
+    /// What the last measurement found.
+    group: Option<Group>,
+    room: Room,
 }
 
 impl Limits {
     pub const fn new() -> Self {
-        Self { cgroup: None }
+        Self {
+            cgroup: cgroup::Limits::NONE,
+            read_at: None,
+            group: None,
+            room: Room::UNLIMITED,
+        }
     }
 
     pub fn processors(&mut self, _: &Stopped) -> usize {
-        self.cgroup().processors.unwrap_or(usize::MAX)
+        self.refresh(clock::roughly_now());
+        self.cgroup.processors.unwrap_or(usize::MAX)
     }
 
-    fn cgroup(&mut self) -> cgroup::Limits {
-        let now = clock::roughly_now();
-        let fresh = self
-            .cgroup
-            .filter(|&(_, read)| now - read < REFRESH_INTERVAL);
-        let (limits, _) = *self.cgroup.insert(fresh.unwrap_or_else(|| {
+    fn refresh(&mut self, now: u64) {
+        if self.read_at.is_none_or(|it| now - it >= REFRESH_INTERVAL) {
+            self.read_at = Some(now);
             // After `chroot` the files are gone, but the limits still hold.
-            let limits =
-                Some(cgroup::limits()).filter(|limits| *limits != cgroup::Limits::default());
-            (
-                limits.or(self.cgroup.map(|old| old.0)).unwrap_or_default(),
-                now,
-            )
-        }));
-        limits
+            if let Some(limits) = cgroup::limits() {
+                self.cgroup = limits;
+            }
+        }
+    }
+
+    /// The memory that could still be had from the group and from the machine, as last measured.
+    pub fn free_memory(&self, _: &Stopped) -> usize {
+        let in_group = self.group.map(|it| it.limit.saturating_sub(it.used));
+        (limits::available_memory().unwrap_or(0)).min(in_group.unwrap_or(usize::MAX))
     }
 
     /// Whether garbage among the spilled blocks could be why an allocation fails, and there is known to
     /// be memory to bring them back and look.
-    pub fn allow_recall(&mut self, _: &Stopped) -> bool {
+    pub fn allow_recall(&self, stopped: &Stopped) -> bool {
         let bytes: usize = chunks::bytes().iter().sum();
-        if bytes == 0 || config::get().max_heap.is_none() && !address_space::is_limited() {
-            return false;
-        }
-        let fits_group = |limit| limits::usage().is_ok_and(|it| it.private + bytes < limit / 4 * 3);
-        self.cgroup().memory_bytes.is_none_or(fits_group)
-            && limits::available_memory().is_some_and(|available| bytes < available / 4 * 3)
+        bytes > 0
+            && (config::get().max_heap.is_some() || address_space::is_limited())
+            && bytes < self.free_memory(stopped) / 4 * 3
     }
 
-    /// The most that the heap's objects may come to, or `usize::MAX`. Each limit is reduced by what
-    /// it counts outside the heap; for a cgroup that leaves out the page cache, which can be evicted.
-    /// `untouched_bytes` of the objects count only as address space.
-    pub fn heap_bytes(&mut self, _: &Stopped, untouched_bytes: usize) -> usize {
+    pub fn room(&mut self, _: &Stopped) -> Room {
+        self.measure(clock::roughly_now());
+        self.room
+    }
+
+    /// Opens files, and uses no thread-local storage.
+    fn measure(&mut self, now: u64) {
+        self.refresh(now);
         let cap = config::get().max_heap.unwrap_or(usize::MAX);
         let (mapped, data) =
             limits::on_mappings().map_or((usize::MAX, usize::MAX), |it| (it.mapped, it.data));
-        let resident = self.cgroup().memory_bytes.unwrap_or(usize::MAX);
-        if mapped.min(data).min(resident) == usize::MAX {
-            return cap;
+        if mapped.min(data) == usize::MAX && self.cgroup.memory().is_empty() {
+            (self.group, self.room) = (None, Room::private(cap));
+            return;
         }
-        let usage = limits::usage().unwrap_or_default();
-        let left = |limit: usize, used: usize, by_heap: usize, reserve: usize| match limit {
+        let (usage, footprint) = (limits::usage().ok(), footprint::bytes());
+        let own = usage.as_ref().map_or(footprint, |it| it.private);
+        let usage = usage.unwrap_or_default();
+        // Each limit is reduced by what it counts outside the heap.
+        let left = |limit: usize, used: usize| match limit {
             usize::MAX => limit,
-            // A sixteenth goes to state bytes, and as much to partly filled slabs.
-            _ => limit.saturating_sub(used.saturating_sub(by_heap) + reserve) / 9 * 8,
+            _ => {
+                let taken = used.saturating_sub(footprint::mapped()) + STACKS_BYTES.min(limit / 6);
+                // A sixteenth goes to state bytes, and as much to partly filled slabs.
+                limit.saturating_sub(taken) / 9 * 8
+            }
         };
-        let left_to_map = |limit: usize, used| {
-            left(
-                limit,
-                used,
-                footprint::mapped(),
-                STACKS_BYTES.min(limit / 6),
-            )
-        };
-        let heap_resident = footprint::bytes().saturating_sub(untouched_bytes);
-        let in_memory = left(resident, usage.private, heap_resident, resident / 10);
-        cap.min(left_to_map(mapped, usage.mapped))
-            .min(left_to_map(data, usage.data))
-            .min(in_memory.saturating_add(untouched_bytes))
+        let room = Room::private(cap.min(left(mapped, usage.mapped).min(left(data, usage.data))));
+        let others = self.group.map_or(0, |it| it.used - it.own);
+        let groups = self.cgroup.memory().iter().map(|it| Group {
+            limit: it.limit,
+            // The kernel's figures lag.
+            used: it.unevictable().unwrap_or(own + others).max(own),
+            own,
+        });
+        self.group = groups.min_by_key(|it| (it.limit - it.limit / 10) as isize - it.used as isize);
+        let is_worker = old::parent().is_some();
+        self.room = (self.group).map_or(room, |it| room.within(it, footprint, is_worker));
+    }
+
+    /// Tells whether it could be done without taking a descriptor that a thread might miss.
+    fn measure_unnoticed(&mut self) -> bool {
+        let now = clock::roughly_now();
+        if thread::is_alone() {
+            self.measure(now);
+            return true;
+        }
+        let outcome = proxy::FOR_ROOTS.run((*self, now), |&(mut limits, now), progress| {
+            progress.keep_only(&[]).ok()?;
+            limits.measure(now);
+            Some(limits)
+        });
+        let measured = outcome.ok().flatten().flatten();
+        measured.map(|it| *self = it).is_some()
+    }
+
+    /// Fits the heap to the room that was last measured, and tells the pacer.
+    fn heed(&self) {
+        let (ceiling, base) = (self.room.ceiling(), pacing::consult(|it, _| it.base()));
+        let heap_limit = self.room.heap_limit(base);
+        let fits = room::fit(ceiling, heap_limit);
+        pacing::consult(|pacer, usage| pacer.after_look(usage, &self.room, fits));
+    }
+
+    /// Measures the room between collections. No handler of the program's may run meanwhile.
+    pub fn look(&mut self) {
+        if self.measure_unnoticed() {
+            self.heed();
+        }
+    }
+
+    /// Follows a collection, once the program runs again.
+    pub fn after_pause(&self, nanoseconds: usize) {
+        static WARNED: Flag = Flag::new(false);
+        self.heed();
+        if pacing::consult(|pacer, usage| pacer.limits.after_pause(usage, nanoseconds as u64)) {
+            let live = Mebibytes(footprint::in_use());
+            warning::warn_once(
+                &WARNED,
+                format_args!(
+                    "{live} in use nearly fill the memory limit, and collections make no room; \
+                     they will come less often, and allocations may fail"
+                ),
+            );
+        }
     }
 }

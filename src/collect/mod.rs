@@ -13,7 +13,7 @@ mod trace;
 pub use locks::with_all as with_all_locks;
 
 use crate::arch::cpu;
-use crate::arch::stack::on_stack;
+use crate::arch::stack::{SavedRegisters, on_stack};
 use crate::base::KIB;
 use crate::base::relaxed::Flag;
 use crate::os::region::Region;
@@ -88,8 +88,8 @@ impl Turn {
                         context.spill();
                     }
                 });
-                // Without a leak the next collection is far off.
-                if outcome.is_ok() && !heap::is_leaking() {
+                // Without a leak the next collection is far off. Near a limit every page counts.
+                if outcome.is_ok() && (!heap::is_leaking() || heap::footprint::is_cramped()) {
                     let _ = memory::advise(STACK.extent(), libc::MADV_DONTNEED);
                 }
             }
@@ -100,6 +100,34 @@ impl Turn {
             profile::note_skipped(&cause);
         }
         outcome.is_ok()
+    }
+}
+
+/// Measures the room below the limits.
+#[cold]
+pub fn look() {
+    pacing::consult(|pacer, usage| pacer.limits.put_off_look(usage));
+    if_free(|context, _| context.limits.look());
+}
+
+/// Takes back what waiting threads have in their caches, also in a program that needs no collection.
+#[cold]
+pub fn strip_caches() {
+    heap::cache::capacity::settle();
+    if_free(|context, caller| _ = cpu::with_all_keys(|| context.strip_caches(caller)));
+}
+
+/// Runs `body` in a turn and on the collector's stack, if a collection could start now.
+#[inline(never)]
+fn if_free(body: fn(&mut Context, &SavedRegisters)) {
+    if collectors::chosen().is_some()
+        && let Some(mut turn) = Turn::try_take()
+        && SUSPENSIONS.get() == 0
+        && roots::forecast().is_ok()
+        && STACK.reserve(STACK_BYTES).is_ok()
+    {
+        // SAFETY: as in `Turn::collect`.
+        unsafe { on_stack(STACK.extent().end, |caller| body(&mut turn.context, caller)) };
     }
 }
 

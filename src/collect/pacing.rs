@@ -12,6 +12,7 @@ pub(super) static PACER: Lock<Pacer> = Lock::new(Pacer::new());
 
 struct Decisions {
     trigger: Word,
+    look_trigger: Word,
     stranded_trigger: Word,
     wipes_closely: Flag,
     wipes_everything: Flag,
@@ -19,6 +20,7 @@ struct Decisions {
 
 static DECISIONS: Decisions = Decisions {
     trigger: Word::new(usize::MAX),
+    look_trigger: Word::new(usize::MAX),
     stranded_trigger: Word::new(usize::MAX),
     wipes_closely: Flag::new(false),
     wipes_everything: Flag::new(false),
@@ -51,6 +53,7 @@ pub fn consult<R>(ask: impl FnOnce(&mut Pacer, &Usage) -> R) -> R {
     };
     let answer = ask(&mut pacer, &usage);
     DECISIONS.trigger.set(pacer.trigger());
+    DECISIONS.look_trigger.set(pacer.look_trigger());
     DECISIONS.stranded_trigger.set(pacer.stranded_trigger());
     DECISIONS
         .wipes_everything
@@ -63,6 +66,11 @@ pub fn consult<R>(ask: impl FnOnce(&mut Pacer, &Usage) -> R) -> R {
 #[inline]
 pub fn has_grown_enough() -> bool {
     footprint::in_use() > DECISIONS.trigger.get()
+}
+
+#[inline]
+pub fn is_look_due() -> bool {
+    footprint::in_use() > DECISIONS.look_trigger.get()
 }
 
 #[inline]

@@ -11,8 +11,13 @@ pub fn run(plan: &Plan, roots: &Roots, garbage: Garbage) {
         unsafe { sweep::poison(garbage.stopped) };
     }
     plan.collector.reclaim(garbage);
+    strip_caches(roots);
+}
+
+pub fn strip_caches(roots: &Roots) {
     for &thread in roots.blocked_threads {
         // SAFETY: no fast path makes a system call, so these threads are in none.
         unsafe { cache::strip(roots.pause, thread) };
     }
+    cache::capacity::settle();
 }

@@ -8,10 +8,10 @@ use super::slab::Slab;
 use super::space::SMALL;
 use super::span::{Kind, Span, SpanList};
 use super::state::{self, State};
-use super::{counters, epoch, footprint, old, stale};
+use super::{chunks, counters, epoch, footprint, old, stale};
 use crate::base::relaxed::Word;
 use crate::base::{Address, KIB};
-use crate::os::{Guard, Lock};
+use crate::os::{Guard, Lock, memory};
 
 pub const MAX_ARENAS: usize = 64;
 /// How far an arena's count of bytes in use may run ahead of the shared one.
@@ -158,6 +158,21 @@ pub fn sweep_slab(span: &'static Span) {
     );
 }
 
+/// Counts the free slots of a tenured slab anew. Those that are in memory anyway may be used.
+pub fn recount_tenured(span: &'static Span, is_in_memory: bool) {
+    with_slab(
+        span,
+        || true,
+        |arena, slab| {
+            let taken = slab.cells().count_taken() as u16;
+            if span.taken.replace(taken) != taken {
+                span.reopened.set(span.reopened.get() || is_in_memory);
+                arena.file(slab);
+            }
+        },
+    );
+}
+
 /// Runs `body` while no slot of `span` can be taken, if it is a slab and `is_due`.
 pub fn while_locked(span: &'static Span, is_due: impl Fn() -> bool, body: impl FnOnce(Slab)) {
     with_slab(span, is_due, |_, slab| body(slab));
@@ -170,6 +185,10 @@ impl Arena {
             let slab = Slab { span, class };
             if old::is_old(span) && !span.reopened.get() {
                 // Its pages are still shared with the parent, or with a file.
+                self.unlist(slab);
+                continue;
+            }
+            if !slab.fits_cap() {
                 self.unlist(slab);
                 continue;
             }
@@ -229,12 +248,19 @@ impl Arena {
         if slab.span.listed.get() {
             self.unlist(slab);
         }
+        let mut kind = Kind::Dirty;
+        // Or the pages that it has given back would count again.
+        if slab.span.thinned.get() > 0 && !chunks::overlaps_file(SMALL.extent_of(slab.span)) {
+            // SAFETY: no slot is taken, and none can be while the arena is locked.
+            unsafe { memory::discard(SMALL.extent_of(slab.span)) };
+            kind = Kind::Clean;
+        }
         slab.forget_thinning();
         if epoch::current() > 0 {
             // SAFETY: no slot is taken, though some may still read as garbage.
             unsafe { slab.cells().clear() };
         }
-        SMALL.release(slab.span, Kind::Dirty);
+        SMALL.release(slab.span, kind);
     }
 
     /// At the back, where the slab has time to gain more room before it is searched.

@@ -25,7 +25,7 @@ pub static LARGE: SpanBytes = SpanBytes {
     clean: Word::new(0),
     stranded: Word::new(0),
 };
-/// The most that spans in use may come to.
+/// The most that [`occupied`] may come to.
 pub static CAP: Word = Word::new(0);
 /// Clean memory that has come into use since the footprint last took note.
 pub static COMMITTED: Word = Word::new(0);
@@ -52,6 +52,11 @@ pub fn used() -> usize {
     SMALL.used.get() + LARGE.used.get()
 }
 
+/// The part of those that has not been given back.
+pub fn occupied() -> usize {
+    used().saturating_sub(THINNED.get())
+}
+
 pub fn dirty() -> usize {
     SMALL.dirty.get() + LARGE.dirty.get()
 }
@@ -61,5 +66,5 @@ pub fn mapped() -> usize {
 }
 
 pub fn has_room_for(bytes: usize) -> bool {
-    used() + bytes <= CAP.get()
+    occupied() + bytes <= CAP.get()
 }

@@ -20,6 +20,9 @@ pub static PEAK_BYTES: Word = Word::new(0);
 
 // These steer only how much is kept, so a lost update does no harm.
 static EXPECTED: Word = Word::new(0);
+/// What the limits allow: of pages, and of objects before the next collection.
+static CEILING: Word = Word::new(usize::MAX);
+static HEAP_LIMIT: Word = Word::new(usize::MAX);
 static EARNED: Word = Word::new(0);
 static REGRETTED: Word = Word::new(0);
 static LATELY_RETURNED: Word = Word::new(0);
@@ -55,6 +58,22 @@ pub(super) fn expected() -> usize {
     EXPECTED.get()
 }
 
+pub(super) fn set_limits(ceiling: usize, heap_limit: usize) {
+    CEILING.set(ceiling);
+    HEAP_LIMIT.set(heap_limit);
+}
+
+/// How many more pages the limits allow the heap to occupy.
+fn room() -> usize {
+    let pages = CEILING.get().min(counters::CAP.get());
+    (pages.saturating_sub(counters::occupied())).min(HEAP_LIMIT.get().saturating_sub(in_use()))
+}
+
+/// Whether the limits leave no room for a few huge pages.
+pub fn is_cramped() -> bool {
+    room() < ALWAYS_KEPT
+}
+
 /// Faulting in again what was lately given back earns a larger allowance.
 fn note_commits() {
     if counters::COMMITTED.get() > 0 {
@@ -84,12 +103,13 @@ pub fn trim() {
     let margin = PEAK_USED.get() / 16 + ALWAYS_KEPT;
     // More is earned by faulting pages in again, as replacing large buffers of all sizes does.
     let most_regretted = margin.max((PEAK_USED.get() / 3).min(128 * MIB));
-    let ceiling =
-        (PEAK_USED.get() + margin + most_regretted.min(REGRETTED.get())).min(counters::CAP.get());
+    let ceiling = PEAK_USED.get() + margin + most_regretted.min(REGRETTED.get());
     let expected = EXPECTED.get().saturating_sub(used);
     let allowance =
         (ALWAYS_KEPT + used / 8 + EARNED.get() + expected).min(ceiling.saturating_sub(used));
-    let allowance = allowance.min(address_space::most_kept());
+    // With none at all, a program that lives near its limit would fault in each buffer anew.
+    let least = (used / 64).min(counters::CAP.get().saturating_sub(counters::occupied()));
+    let allowance = allowance.min(address_space::most_kept().min(room().max(least)));
     PEAK_BYTES.raise_to((used + dirty.min(allowance)).saturating_sub(counters::THINNED.get()));
     if dirty > allowance {
         // A little more than is due, so that the next free does not land here again.

@@ -1,9 +1,9 @@
 //! What the spans in a chunk hold, for whoever changes its backing. No lock of the heap may be held.
 
-use super::chunks::CHUNK_BYTES;
+use super::chunks::{self, CHUNK_BYTES};
 use super::slab::Slab;
 use super::space::{LARGE, SMALL};
-use super::span::Span;
+use super::span::{Kind, Span};
 use super::{arena, old};
 use crate::base::{Extent, Stopped, WORD};
 
@@ -17,6 +17,18 @@ pub fn sweep(stopped: &Stopped, chunk: Extent) {
         arena::sweep_slab(slab.span);
     }
     slabs_in(stopped, chunk).for_each(|slab| slab.cells().free_condemned(stopped));
+}
+
+/// The same for all tenured slabs, which the lazy sweep passes over.
+pub fn sweep_tenured(stopped: &Stopped) {
+    let slabs = SMALL.spans(stopped, Kind::Slab).filter_map(Slab::of);
+    for slab in slabs.filter(|slab| slab.span.tenured.get()) {
+        slab.cells().free_condemned(stopped);
+        arena::recount_tenured(
+            slab.span,
+            !chunks::overlaps_file(SMALL.extent_of(slab.span)),
+        );
+    }
 }
 
 /// Visits the free spans that are mapped.

@@ -94,7 +94,7 @@ fn is_growing_densely(class: Class, units: usize) -> bool {
         true => (before + bytes).min(HUGE_PAGE / 2),
         false => before.saturating_sub(bytes / 8),
     });
-    SPARSE_BYTES.get() < HUGE_PAGE / 8 && !address_space::is_limited()
+    SPARSE_BYTES.get() < HUGE_PAGE / 8 && !address_space::is_limited() && !footprint::is_cramped()
 }
 
 /// Pages that have had an owner are cleared if `is_stale` says so.
@@ -123,6 +123,11 @@ pub fn allocate_large(
 /// growth with free pages elsewhere.
 fn grow<T>(allocate: impl FnOnce() -> Option<T>) -> Option<T> {
     sweep::finish();
+    if footprint::is_cramped() {
+        thinning::hasten(64);
+    } else if epoch::is_leaking() && counters::occupied() > footprint::expected() + ALWAYS_KEPT {
+        thinning::hasten(16);
+    }
     let allocated = allocate();
     footprint::trim();
     allocated
@@ -214,6 +219,20 @@ pub fn housekeep() {
     thinning::advance(footprint::expected());
     footprint::decay();
     footprint::trim();
+}
+
+/// Gives back what it takes to hold no more than `ceiling` bytes of pages, and tells whether that
+/// could be done. Free pages are kept only for objects that come to no more than `heap_limit`.
+pub fn fit(ceiling: usize, heap_limit: usize) -> bool {
+    footprint::set_limits(ceiling, heap_limit);
+    if counters::occupied() > ceiling {
+        sweep::finish();
+    }
+    if counters::occupied() > ceiling {
+        thinning::hasten(64);
+    }
+    footprint::trim();
+    counters::occupied() <= ceiling
 }
 
 /// Gives back every free page and all the address space it can; tells whether there was any.

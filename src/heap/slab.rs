@@ -8,7 +8,7 @@ use super::layout::GRANULE;
 use super::space::SMALL;
 use super::span::{Kind, Span};
 use super::state::{self, Cells, State};
-use super::{chunks, counters, epoch, stale};
+use super::{chunks, counters, epoch, old, stale};
 use crate::arch::vector::Narrow;
 use crate::base::{Address, Extent, Stopped};
 use crate::os::PAGE;
@@ -34,12 +34,11 @@ impl Slab {
         Self::of(SMALL.span_at(address)?)
     }
 
-    /// Every slab of which no part is file-backed.
+    /// Every slab of which no part is file-backed, or under review every one.
     pub fn all(stopped: &Stopped) -> impl Iterator<Item = Self> {
-        let [_, file_backed_bytes] = chunks::bytes();
-        let (ids, searched) = match file_backed_bytes {
-            0 => (SMALL.span_count(), Extent::EMPTY),
-            _ => (0, SMALL.extent()),
+        let (ids, searched) = match old::avoids_files() {
+            false => (SMALL.span_count(), Extent::EMPTY),
+            true => (0, SMALL.extent()),
         };
         let by_address = chunks::runs(searched)
             .filter(|&(_, is_backed)| !is_backed)
@@ -90,6 +89,13 @@ impl Slab {
         if self.span.thinned.get() > 0 {
             counters::THINNED.sub(usize::from(self.span.thinned.replace(0)) * PAGE);
         }
+    }
+
+    /// Whether the pages that were given back may be used again.
+    #[inline]
+    pub fn fits_cap(self) -> bool {
+        let thinned = usize::from(self.span.thinned.get());
+        thinned == 0 || counters::has_room_for(thinned * PAGE + counters::dirty())
     }
 
     pub fn cells(self) -> Cells {

@@ -63,7 +63,7 @@ pub struct Census {
 
 /// Condemns every allocated object that is not old. [`pardon_all`] or [`start`] must follow.
 pub fn condemn_all(stopped: &Stopped) -> Census {
-    let [_, file_backed_bytes] = chunks::used_bytes();
+    let file_backed_bytes = chunks::used_bytes()[1] * usize::from(old::avoids_files());
     let mut census = Census {
         allocated_bytes: file_backed_bytes,
         file_backed_bytes,

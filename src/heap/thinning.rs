@@ -1,14 +1,15 @@
 //! Giving back the empty pages inside slabs that a few survivors keep in use.
 //!
 //! While slabs hold far more than is in use, a cursor goes round them. One that it finds twice
-//! without a slot having been taken in between is not about to fill up again.
+//! without a slot having been taken in between is not about to fill up again. A heap that is about
+//! to outgrow its goal or a limit cannot wait for that, and is thinned at once.
 
 use super::slab::Slab;
 use super::space::SMALL;
 use super::span::Span;
 use super::{address_space, arena, counters, state};
 use crate::base::relaxed::Word;
-use crate::base::{Extent, MIB};
+use crate::base::{Extent, KIB, MIB};
 use crate::os::{PAGE, memory};
 
 /// How many calls of [`advance`] make a round.
@@ -20,8 +21,7 @@ static SETTLED_WASTE: Word = Word::new(0);
 
 /// The resident bytes of slabs and large objects beyond what is, or is `expected` to be, in use.
 fn waste(expected: usize) -> usize {
-    let resident = counters::used().saturating_sub(counters::THINNED.get());
-    resident.saturating_sub(counters::in_use().max(expected))
+    counters::occupied().saturating_sub(counters::in_use().max(expected))
 }
 
 /// Called now and then, with the size that the heap will reach before the next collection.
@@ -53,11 +53,22 @@ pub fn advance(expected: usize) {
     }
 }
 
-/// Thins every sparse slab at once, and tells whether that gave anything back.
+/// Thins at once if the waste has grown by `1 / part` of what is in use. The sweep must have ended.
+pub fn hasten(part: usize) {
+    static LEFT: Word = Word::new(0);
+    LEFT.set(LEFT.get().min(waste(0)));
+    let tolerated = (counters::in_use() / part + 256 * KIB).max(address_space::small_reserve());
+    if waste(0).saturating_sub(LEFT.get()) > tolerated {
+        finish();
+        LEFT.set(waste(0));
+    }
+}
+
+/// Thins every slab that is half empty, and tells whether that gave anything back.
 pub fn finish() -> bool {
     let before = counters::THINNED.get();
     for span in (0..).map_while(|id| SMALL.span_numbered(id)) {
-        arena::while_locked(span, || is_sparse(span), thin);
+        arena::while_locked(span, || span.taken.get() <= span.slots.get() / 2, thin);
     }
     counters::THINNED.get() > before
 }

@@ -6,7 +6,7 @@
 //! out. That is too slow for all the time, and `pace` says when it is done.
 
 use crate::base::MIB;
-use crate::collect::{collect, pacing};
+use crate::collect::{collect, look, pacing, strip_caches};
 use crate::heap::origin::Origin;
 use crate::heap::{cache, room, stale};
 use crate::os::tls;
@@ -41,6 +41,12 @@ pub fn spend(bytes: usize, origin: Origin) {
         room::housekeep();
         hidden::warn_if_due();
         requests::poll();
+    }
+    if cache::capacity::is_excessive() {
+        strip_caches();
+    }
+    if pacing::is_look_due() {
+        look();
     }
     if pacing::has_grown_enough() {
         collect(Reason::Growth);

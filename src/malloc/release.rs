@@ -46,7 +46,9 @@ extern "C" fn free_coldly(start: usize, _: CallSite) -> Address {
 /// Gives back the disk space of what was freed, also in a program that allocates no more.
 #[cold]
 extern "C" fn tidy(_: usize, _: usize, _: usize, _: usize) -> Address {
-    if !collect(Reason::Stranded) {
+    if collect(Reason::Stranded) {
+        room::give_back_all();
+    } else {
         pacing::consult(|pacer, usage| pacer.put_off_tidying(usage));
     }
     Address::NULL

@@ -65,7 +65,7 @@ impl<'a> Tracer<'a> {
             filter,
             unscanned,
             wide_vectors,
-            avoids_files: chunks::bytes()[1] > 0,
+            avoids_files: heap::old::avoids_files(),
             marked_bytes: 0,
             limit: usize::MAX,
             met_limit: false,

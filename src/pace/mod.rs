@@ -6,6 +6,7 @@
 //! cost for each leaked byte level; and more when it found nothing.
 
 mod building;
+mod limits;
 mod observations;
 mod pacer;
 mod rounds;
@@ -14,6 +15,7 @@ mod schedule;
 mod tests;
 mod wiping;
 
+pub use limits::{Group, Room};
 pub use observations::{Reason, Tuning, Usage};
 pub use pacer::Pacer;
 pub use rounds::{Round, Scope};

@@ -1,6 +1,7 @@
 //! The trigger: the size of the heap at which the next collection is due.
 
 use super::building::Building;
+use super::limits::{Limits, Room};
 use super::observations::{LEAST_GROWTH, Reason, Tuning, Usage};
 use super::rounds::{Round, Rounds, Scope};
 use super::wiping::{Wipe, Wiping};
@@ -61,6 +62,7 @@ pub struct Pacer {
     wiping: Wiping,
     building: Building,
     rounds: Rounds,
+    pub limits: Limits,
 }
 
 fn delay_further(delay: &mut usize) {
@@ -97,6 +99,7 @@ impl Pacer {
             wiping: Wiping::new(Wipe::Nothing),
             building: Building::new(),
             rounds: Rounds::new(),
+            limits: Limits::new(),
         }
     }
 
@@ -118,6 +121,31 @@ impl Pacer {
     /// ...or more than this is stranded.
     pub fn stranded_trigger(&self) -> usize {
         self.rounds.most_stranded
+    }
+
+    /// The room below the limits is to be measured once more than this is in use.
+    pub fn look_trigger(&self) -> usize {
+        match self.is_started() {
+            true => self.limits.next_look(),
+            false => usize::MAX,
+        }
+    }
+
+    /// What was in use after the last collection.
+    pub fn base(&self) -> usize {
+        self.period.base
+    }
+
+    /// `fits` says that the heap's pages, with all that is free in them, are within the limits.
+    pub fn after_look(&mut self, usage: &Usage, found: &Room, fits: bool) {
+        let base = self.period.base;
+        let heap_limit = found.heap_limit(base);
+        let room = (heap_limit < usize::MAX).then(|| heap_limit.saturating_sub(base));
+        self.heap_limit = heap_limit;
+        self.limits.after_look(usage, found, room);
+        if let Some(room) = room {
+            self.collect_by(base + self.limits.most_growth(if fits { room } else { 0 }));
+        }
     }
 
     pub fn wipe(&self) -> Wipe {
@@ -143,6 +171,7 @@ impl Pacer {
         self.wiping
             .after_allocation([bytes, period.allocated], risen, growth);
         self.heed_dropped_objects(usage, bytes);
+        self.limits.after_allocation(usage);
         // A limit that was set since the last collection is weighed by the next, which must come in time.
         if usage.mapping_limit < replace(&mut self.mapping_limit, usage.mapping_limit) {
             self.collect_by(usage.mapping_limit / 4);
@@ -191,7 +220,8 @@ impl Pacer {
                 .is_some_and(|it| self.period.allocated >= it),
             Reason::Turnover => self.has_turned_over(usage),
             Reason::Stranded => usage.stranded_bytes > self.stranded_trigger(),
-            Reason::OutOfMemory { .. } | Reason::Requested | Reason::Report => true,
+            Reason::OutOfMemory { .. } => !self.limits.is_starving(usage),
+            Reason::Requested | Reason::Report => true,
         }
     }
 
@@ -276,9 +306,10 @@ impl Pacer {
         if usage.is_only_sampled {
             growth = growth.saturating_mul(SAMPLING_BACKOFF);
         }
-        // Near a limit it takes only part of the room, but never so little that it only collects.
         let room = self.heap_limit.saturating_sub(base);
-        let most_growth = (room / 4 * 3).max(work / 16).max(256 * KIB);
+        self.limits
+            .after_collection(reason, work, cycle.reclaimed_bytes, room);
+        let most_growth = self.limits.most_growth(room);
         let growth = growth.min(most_growth);
         self.grant(usage, growth);
 
@@ -327,6 +358,7 @@ impl Pacer {
     /// A child's growth is its own to pay for, so it does not inherit what its parent was granted.
     pub fn after_fork(&mut self, usage: &Usage) {
         self.has_outgrown_old = false;
+        self.limits.after_fork(usage);
         if self.period.started.is_some() {
             let left = self.trigger.saturating_sub(usage.in_use);
             self.grant(usage, left.min(LEAST_GROWTH + usage.in_use / 10));
@@ -362,6 +394,14 @@ impl Pacer {
             is_pressed,
             has_made_room,
         )
+    }
+
+    pub fn is_review_due(&self, usage: &Usage) -> bool {
+        self.rounds.is_review_due(usage, self.is_near_limit(usage))
+    }
+
+    pub fn after_review(&mut self, usage: &Usage, cycle: &Cycle) {
+        self.rounds.after_review(usage, cycle.reclaimed_bytes);
     }
 
     pub fn after_round(&mut self, usage: &Usage, round: Round) {

@@ -36,6 +36,10 @@ pub(super) struct Rounds {
     is_early: bool,
     /// Rounds since one spilled a fair part of the growth.
     idle_rounds: u32,
+    /// The least that was in use, and in memory, since all garbage was last found.
+    reviewed: [usize; 2],
+    /// The multiple of that at which the next review is due.
+    review_factor: usize,
 }
 
 /// Files grow with the total, so that their mappings stay few.
@@ -55,7 +59,24 @@ impl Rounds {
             base: 0,
             is_early: false,
             idle_rounds: 0,
+            reviewed: [0; 2],
+            review_factor: 2,
         }
+    }
+
+    /// Whether a collection is to take in the spilled data. Growth pays for that, and growth in memory
+    /// sooner: spilled garbage can hold any amount there.
+    pub fn is_review_due(&self, usage: &Usage, is_near_limit: bool) -> bool {
+        let [in_use, in_memory] = self.reviewed;
+        let tolerated = LEAST_GROWTH + in_use / if is_near_limit { 16 } else { 2 };
+        usage.in_use > in_use * self.review_factor + LEAST_HEAP
+            || usage.in_memory() > in_memory + tolerated && usage.in_use > in_use + tolerated
+    }
+
+    pub fn after_review(&mut self, usage: &Usage, reclaimed_bytes: usize) {
+        let grown = usage.in_use.saturating_sub(self.reviewed[0]);
+        self.review_factor = if reclaimed_bytes > grown / 8 { 2 } else { 4 };
+        self.reviewed = [usage.in_use, usage.in_memory()];
     }
 
     pub fn plan(
@@ -67,6 +88,13 @@ impl Rounds {
         has_made_room: bool,
     ) -> Option<Scope> {
         let in_use = usage.in_use;
+        self.reviewed = match usage.spilled_bytes {
+            0 => [in_use; 2],
+            _ => [
+                self.reviewed[0].min(in_use),
+                self.reviewed[1].min(usage.in_memory()),
+            ],
+        };
         if has_made_room {
             self.resting = 0;
         }
@@ -96,7 +124,7 @@ impl Rounds {
         (is_worth_it && !is_urgent && self.resting == 0).then_some(scope)
     }
 
-    /// Returns the growth within which the next round must come. While cold memory keeps coming, rounds
+    /// Returns the growth within which the next round, or review, must come. While cold memory keeps coming, rounds
     /// follow each other closely, which keeps memory level.
     pub fn after(&mut self, usage: &Usage, round: Round) -> Option<usize> {
         let (moved_bytes, failures) = match round {
@@ -115,7 +143,11 @@ impl Rounds {
                 self.idle_rounds + u32::from(!self.is_early && usage.in_memory() >= LEAST_HEAP)
             }
         };
-        (failures == 0 && self.idle_rounds < 4).then_some(growth)
+        let [in_use, in_memory] = self.reviewed;
+        let until_review = (in_memory + in_use / 2).saturating_sub(usage.in_memory());
+        let until_review = (usage.spilled_bytes > 0).then_some(until_review + LEAST_GROWTH);
+        let until_round = (failures == 0 && self.idle_rounds < 4).then_some(growth);
+        until_round.into_iter().chain(until_review).min()
     }
 
     /// Allows for as many more stranded bytes as repay a collection.

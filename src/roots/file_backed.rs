@@ -3,9 +3,9 @@
 
 use super::memory::Reader;
 use super::skip::SkipCause;
-use crate::base::Extent;
-use crate::heap::{self, chunks, occupancy};
-use crate::os::maps::Mapping;
+use crate::base::{Extent, Stopped};
+use crate::heap::{self, altered, chunks, occupancy, old};
+use crate::os::maps::{Backing, Mapping};
 use crate::os::{Errno, Table};
 
 pub fn find(runs: &mut Table<Extent>) -> Result<(), Errno> {
@@ -18,8 +18,37 @@ pub fn find(runs: &mut Table<Extent>) -> Result<(), Errno> {
         .try_for_each(|(run, _)| runs.push(run))
 }
 
+/// For a review, takes the runs out of `unscanned`. If they may not be readable, it ends the review.
+pub fn open_for_review(
+    stopped: &Stopped,
+    runs: &[Extent],
+    mappings: &[Mapping],
+    unscanned: &mut Table<Extent>,
+) -> Result<(), Errno> {
+    if !old::is_under_review() {
+        return Ok(());
+    }
+    let readable = mappings
+        .iter()
+        .filter(|it| it.backing != Backing::Unknown && it.allows(libc::PROT_READ))
+        .map(|it| it.extent.len() - it.extent.without(runs).map(Extent::len).sum::<usize>());
+    if readable.sum::<usize>() < runs.iter().map(|it| it.len()).sum() || altered::any_guards() {
+        old::set_under_review(stopped, false);
+        return Ok(());
+    }
+    for index in 0..unscanned.len() {
+        let whole = core::mem::replace(&mut unscanned[index], Extent::EMPTY);
+        whole.without(runs).try_for_each(|it| unscanned.push(it))?;
+    }
+    unscanned.retain(|it| !it.is_empty());
+    Ok(())
+}
+
 /// Goes in address order, so that the reader finds the pointers that lie across two parts.
 pub fn scan(runs: &[Extent], mappings: &[Mapping], reader: &mut Reader) -> Result<(), SkipCause> {
+    if old::is_under_review() {
+        return Ok(());
+    }
     let scan_margin = |reader: &mut Reader, margin: Extent| {
         margin
             .without(runs)

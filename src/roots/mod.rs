@@ -113,6 +113,12 @@ impl Tables {
             &mut self.unscanned,
             &mut self.altered,
         )?;
+        file_backed::open_for_review(
+            pause,
+            &self.file_backed,
+            &self.mappings,
+            &mut self.unscanned,
+        )?;
 
         self.skipped.clear();
         self.blocked_threads.clear();

@@ -13,9 +13,10 @@
 //!   device, a request in the kernel.
 //! - A file is never written again, and only its mappings keep it. A forked child therefore sees
 //!   what its parent saw, and the kernel frees the file when no process has a use for it.
-//! - Nothing discards or moves the pages of a spilled chunk, which would bring the file's bytes
-//!   back or put them where they are not scanned. Free spans there are stranded, and a call of the
+//! - Nothing discards or moves the pages that are in use in a spilled chunk, which would bring the file's
+//!   bytes back or put them where they are not scanned. Free spans there are stranded, and a call of the
 //!   program's that changes pages first brings their chunks back and marks them as altered.
+//! - Only a [`Review`] reclaims what is tenured or remembered, and it reads every page that it reaches.
 //!
 //! All of it runs under the collector's lock, so a program that leaks faster than the disk can
 //! write is slowed down to that speed.
@@ -29,6 +30,7 @@ mod recall;
 mod refusal;
 mod remembered;
 mod replace;
+mod review;
 mod store;
 mod warmth;
 mod writer;
@@ -52,6 +54,7 @@ use recall::Gaps;
 pub use recall::{Effect, for_call as recall_for_call};
 use refusal::Refusal;
 use remembered::Remembered;
+pub use review::Review;
 
 /// The most that one pause replaces.
 const STEP: usize = 8 * MIB;
@@ -106,7 +109,13 @@ impl Spiller {
 
     /// Marks what the unread pages point to.
     pub fn keep_remembered(&mut self, marker: &mut Marker) {
-        self.remembered.keep(marker);
+        if !old::is_under_review() {
+            self.remembered.keep(marker);
+        }
+    }
+
+    pub fn after_review(&mut self, stopped: &Stopped) {
+        self.remembered.forget_reclaimed(stopped);
     }
 
     /// After a collection, gives up the chunks that were freed, or with `recalls_all` every one. Tells

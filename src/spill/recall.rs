@@ -6,7 +6,7 @@ use super::obstacles::{self, MOST_MAPPINGS};
 use super::warmth;
 use crate::base::{Address, Extent, KIB, Stopped};
 use crate::heap::chunks::{self, ALTERED, ALTERED_ON_FILE, CHUNK_BYTES, FILE_BACKED, UNLISTED};
-use crate::heap::{self, address_space};
+use crate::heap::{self, address_space, occupancy};
 use crate::os::region::Region;
 use crate::os::{Errno, HUGE_PAGE, PAGE, confinement, fork, memory, probe, sandbox, thread};
 use crate::roots::{self, SkipCause};
@@ -120,6 +120,10 @@ pub fn freed(pause: &Pause, gaps: &mut Gaps) {
                 _ => bring_back(pause, chunk.extent),
             }
         };
+        // That gives back the free pages that came with them.
+        if used_bytes > 0 && read % 8 == 0 {
+            occupancy::sort_free_spans(pause);
+        }
     }
 }
 

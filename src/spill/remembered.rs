@@ -64,6 +64,12 @@ impl Remembered {
         });
     }
 
+    /// Forgets the objects that a review has reclaimed, before their places are used again.
+    pub fn forget_reclaimed(&mut self, _: &Stopped) {
+        self.0
+            .retain(|entry| target(entry).is_some_and(|it| it.state.get().is_allocated()));
+    }
+
     pub fn clear(&mut self) {
         self.0.release_beyond(16 * KIB);
     }

@@ -37,7 +37,7 @@ static void *serve_and_wait(void *unused) {
     void *volatile blocks[40];
     for (size_t size = 64; size < 32768; size += size / 6) {
         for (size_t i = 0; i < COUNT(blocks); i++) blocks[i] = filled(size, 1);
-        for (size_t i = 0; i < COUNT(blocks); i++) free(blocks[i]);
+        for (size_t i = 0; i < COUNT(blocks); i++) free(blocks[i]), blocks[i] = NULL;
     }
     sem_post(&served), pause();
     return unused;
@@ -50,6 +50,14 @@ SCENARIO(idle_threads) {
     REQUIRE(cgc_collect() == 0 && mallinfo2().uordblks < 4 * MIB);
     REQUIRE(malloc_trim(0) >= 0 && stats().heap_bytes < 8 * MIB);
     verify(slots);
+}
+
+/* Each could hold 2 MiB, and no collection is needed to take that back. */
+SCENARIO(idle_threads_without_a_leak) {
+    fill(slots);
+    for (int i = 0; i < 300; i++) spawn(serve_and_wait, NULL), await(&served);
+    REQUIRE(mallinfo2().uordblks < 24 * MIB && stats().collections < 4);
+    leak(32), verify(slots);
 }
 
 SCENARIO(thinned_heap) {

@@ -1,4 +1,5 @@
 /* Programs that stay within a resource limit on glibc, and real-time ones that keep their pages. */
+#include "probe.h"
 #include "sandbox.h"
 #include <malloc.h>
 
@@ -120,4 +121,47 @@ SCENARIO(reserve_serves_small_blocks) {
     for (size_t i = 0; i < BLOCKS; i++) blocks[i] = filled(500, 'k');
     REQUIRE(resident_bytes() < before + 8 * MIB);
     for (size_t i = 0; i < BLOCKS; i++) REQUIRE(all_bytes(blocks[i], 500, 'k'));
+}
+
+/* The rest run under a cap of 64 MiB. */
+
+static void **volatile kept;
+
+NOINLINE static bool keep_one(void) {
+    void **node = malloc(120);
+    if (node) memset(node, 'k', 120), *node = kept, kept = node;
+    return node;
+}
+
+NOINLINE static void check_kept(void) {
+    for (void **node = kept; node; node = *node) REQUIRE(all_bytes(node + 1, 112, 'k'));
+}
+
+/* The survivors of each size keep its slabs, whose empty pages must not count against the cap. */
+SCENARIO(drifting_sizes) {
+    static void *volatile cache[1024];
+    for (int i = 0; i < 48 << 13; i++) REQUIRE(keep_one());
+    for (size_t total = 0, size; total < 100 * MIB; total += size) {
+        void *request = filled(size = 16 + (total >> 21) * 208 % 3000, 'r');
+        if (rand() % 100 == 0) cache[rand() % COUNT(cache)] = request;
+    }
+    check_kept();
+    struct cgc_stats now = stats();
+    REQUIRE(now.collections < 40 && now.reclaimed_bytes > 80 * MIB);
+    REQUIRE(now.peak_heap_bytes <= 64 * MIB);
+}
+
+SCENARIO(full_of_live_data) {
+    while (keep_one()) {}
+    /* Sooner or later an allocation fails without a collection. */
+    for (size_t before = 0; before != stats().collections;) {
+        before = stats().collections;
+        REQUIRE(!keep_one());
+    }
+    check_kept();
+    while (kept) {
+        void **node = kept;
+        kept = *node, free(node);
+    }
+    fill(slots), leak(128), verify(slots);
 }

@@ -12,7 +12,7 @@ fn passes(scenario: &str) -> Result<()> {
 
 scenarios!(passes:
     idle_buffers, pointers_amid_untouched_pages, sparse_calloc, idle_threads, thinned_heap,
-    large_block_long_gone, built_up_before_a_leak,
+    idle_threads_without_a_leak, large_block_long_gone, built_up_before_a_leak,
     read_only_view_near_a_limit, view_that_was_writable,
     prefork_worker, chain_from_an_inherited_link, adopted_heap,
 );

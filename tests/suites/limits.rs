@@ -17,3 +17,20 @@ scenarios!(passes:
     realloc_needs_no_second_copy, refused_realloc_takes_no_room,
     never_trimmed, reserve_serves_small_blocks,
 );
+
+fn capped(scenario: &str) -> Result<Run> {
+    Ok(Run::probe("limits", scenario)?.env("CGC_MAX_HEAP", "64M"))
+}
+
+#[test]
+fn pages_that_were_given_back_do_not_count() -> Result<()> {
+    capped("drifting_sizes")?.passes().map(drop)
+}
+
+#[test]
+fn collections_that_make_no_room_come_to_an_end() -> Result<()> {
+    let outcome = capped("full_of_live_data")?.finish()?;
+    outcome.succeeded()?;
+    outcome.warned_once(&["collections make no room"])?;
+    outcome.reclaimed_garbage()
+}

@@ -89,6 +89,21 @@ scenarios!(marks_well:
     keeps_what_has_come_back, reclaims_a_dropped_large_object, without_privileges,
 );
 
+fn reviews(scenario: &str) -> Result<()> {
+    spilling("spill_review", scenario)?.passes().map(drop)
+}
+
+scenarios!(reviews: a_dead_node_holds_no_queue, garbage_on_the_disk_is_bounded);
+
+fn reviews_eagerly(scenario: &str) -> Result<()> {
+    let run = eager("spill_review", scenario)?.without("CGC_SPARE");
+    run.passes().map(drop)
+}
+
+scenarios!(reviews_eagerly:
+    what_only_spilled_pages_hold_survives, a_hidden_block_is_spared, freed_pages_do_not_pile_up,
+);
+
 fn reclaims_under_a_cap(run: Run) -> Result<()> {
     run.env("CGC_MAX_HEAP", "64M").passes()?.reclaimed_garbage()
 }

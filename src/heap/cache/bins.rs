@@ -1,6 +1,7 @@
 //! One thread's bins. They start small and grow with use, so a thread that allocates little
 //! holds little.
 
+use super::capacity;
 use crate::base::relaxed::Flag;
 use crate::base::{Address, Extent};
 use crate::heap::arena;
@@ -74,6 +75,9 @@ pub struct Cache {
     /// The thread has freed something since this was last cleared.
     pub has_freed: bool,
     pub next_idle: Address,
+    /// The bytes that its bins can hold.
+    capacity: usize,
+    was_stripped: bool,
     storage_used: usize,
     /// Filled up to where the thread's `FREED_NEXT` points.
     freed: [Freed; FREED_ROOM],
@@ -92,13 +96,15 @@ impl Cache {
     /// Makes this the calling thread's cache, with empty bins.
     pub fn install(&mut self) {
         self.reset();
+        self.was_stripped = false;
         tls::CACHE.set(Address::of(self).0);
         tls::FREED_NEXT.set(Extent::of(&self.freed).start.0);
         tls::FREED_END.set(Extent::of(&self.freed).end.0);
     }
 
     /// Returns the bins, which must be empty, to their first size.
-    fn reset(&mut self) {
+    pub fn reset(&mut self) {
+        capacity::note_lost(core::mem::take(&mut self.capacity));
         let above_null = self.storage[1..].as_mut_ptr();
         self.tops.fill(above_null);
         self.ends.fill(above_null);
@@ -117,6 +123,7 @@ impl Cache {
         Class::all().for_each(|class| self.trim(class, 0));
         let used = Extent::of(&self.storage[1..self.storage_used.max(1)]).shrink_to(PAGE);
         self.reset();
+        self.was_stripped = true;
         // SAFETY: no bin lies in that storage any more.
         unsafe { memory::discard(used) };
     }
@@ -260,6 +267,9 @@ impl Cache {
             self.tops[class.index()] = bottom.add(entries.len());
             self.ends[class.index()] = bottom.add(limit);
         }
+        let gained = (limit - self.limit(class)) * class.shape().slot_bytes;
+        capacity::note_gained(gained, self.was_stripped);
+        self.capacity += gained;
         self.storage_used += limit + 1;
         self.limits[class.index()] = limit as u16;
         true

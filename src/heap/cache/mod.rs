@@ -6,6 +6,7 @@
 //! cache miss that would hold up the loads of the next `malloc`.
 
 mod bins;
+pub mod capacity;
 mod pool;
 
 pub use bins::exists;

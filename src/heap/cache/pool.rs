@@ -1,6 +1,7 @@
 //! Lending caches to threads, and taking them back when the threads end.
 
 use super::bins::{Cache, current, with_cache};
+use super::capacity;
 use crate::base::Address;
 use crate::base::relaxed::Word;
 use crate::heap::arena::{self, MAX_ARENAS};
@@ -37,6 +38,7 @@ pub fn create() -> bool {
         return false;
     };
     cache.install();
+    capacity::CACHES.add(1);
     // This may call `calloc`, which now finds the cache.
     exit_key::arm();
     true
@@ -53,6 +55,8 @@ unsafe extern "C" fn retire(_: *mut libc::c_void) {
     tls::UNCACHED.set(RETIRED);
     // SAFETY: the cache was this thread's own, and is empty.
     if let Some(cache) = unsafe { cache.as_mut() } {
+        cache.reset();
+        capacity::CACHES.sub(1);
         let mut pool = POOL.lock();
         pool.threads[usize::from(cache.arena)] -= 1;
         cache.next_idle = core::mem::replace(&mut pool.idle, Address::of(cache));

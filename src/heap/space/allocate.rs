@@ -51,6 +51,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
 
     /// Takes back a span whose memory is now of the given free kind.
     pub fn release(&self, span: &'static Span, kind: Kind) {
+        self.drop_own_pages(span);
         let free = &mut *self.free.lock();
         Self::count(&Self::bytes().used, -(span.len() as isize));
         self.merge_and_list(free, span, kind);

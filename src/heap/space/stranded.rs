@@ -6,6 +6,7 @@ use super::lookup::Space;
 use crate::base::{Extent, Stopped};
 use crate::heap::chunks::{self, FILE_BACKED};
 use crate::heap::span::{Kind, Span, SpanList};
+use crate::os::memory;
 
 impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
     /// The slabs or large objects that overlap `extent`.
@@ -21,6 +22,19 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
             }
             None
         })
+    }
+
+    /// Gives up the pages of a span on its way to being stranded, which the program may have written
+    /// only to free them. The file's show again, and are discarded when the chunk comes back.
+    pub(super) fn drop_own_pages(&self, span: &Span) {
+        if chunks::any_is_file_backed() {
+            let extent = self.extent_of(span);
+            let is_plain = chunks::within(extent).all(|(_, flags)| !flags.is(chunks::ALTERED));
+            for (run, _) in chunks::runs(extent).filter(|&(_, is_backed)| is_backed && is_plain) {
+                // SAFETY: nothing in the span is in use, and it is not listed yet.
+                let _ = unsafe { memory::advise(run, libc::MADV_DONTNEED) };
+            }
+        }
     }
 
     /// Visits the free spans that are mapped.
@@ -60,12 +74,20 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
             let nearest = if DOWN { runs.last() } else { runs.next() };
             let units = nearest.map_or(span.len(), |(run, _)| run.len() / UNIT);
             if units == span.len() || self.stock_descriptors(free).is_none() {
-                return self.merge_and_list(free, span, Kind::Dirty);
+                return self.list_emptied(free, span);
             }
             let rest = self.split(free, span, units);
             rest.set_kind(Kind::InTransit);
-            self.merge_and_list(free, span, Kind::Dirty);
+            self.list_emptied(free, span);
             span = rest;
         }
+    }
+
+    fn list_emptied(&self, free: &mut FreeSpans, span: &'static Span) {
+        if !chunks::overlaps_file(self.extent_of(span)) {
+            // SAFETY: the span is free, and in transit.
+            unsafe { memory::discard(self.extent_of(span)) };
+        }
+        self.merge_and_list(free, span, Kind::Clean);
     }
 }

@@ -1,0 +1,74 @@
+/* Garbage among the spilled blocks is found, and freeing them takes no memory. */
+#include "spill.h"
+#include <malloc.h>
+
+static struct node *volatile head, *volatile tail;
+
+NOINLINE static void put(void) {
+    struct node *node = calloc(1, sizeof *node);
+    *(tail ? &tail->next : &head) = node, tail = node;
+}
+
+/* A node that was spilled at start-up points to every later one. */
+SCENARIO(a_dead_node_holds_no_queue) {
+    size_t peak = 0;
+    for (int i = 0; i < 10; i++) put();
+    grow(32 * MIB);
+    REQUIRE(stats().spilled_bytes > 0);
+    for (size_t i = 0; i < 300 * MIB / NODE; i++) {
+        put(), head = head->next;
+        if (i % 4096 == 0 && stats().heap_bytes > peak) peak = stats().heap_bytes;
+    }
+    REQUIRE(peak < 180 * MIB && stats().reclaimed_bytes > 120 * MIB);
+    check_list();
+}
+
+/* Each list goes cold before it is dropped. */
+SCENARIO(garbage_on_the_disk_is_bounded) {
+    static char *volatile *volatile holder;
+    holder = filled(VICTIMS * sizeof(char *), 0);
+    for (int round = 0; round < 12; round++) {
+        list = NULL, nodes = 0;
+        grow(24 * MIB), check_list();
+        if (round) verify(holder);
+        fill(holder);
+        REQUIRE(stats().spilled_bytes < 160 * MIB && anonymous_bytes() < 80 * MIB);
+    }
+    REQUIRE(stats().reclaimed_bytes > 100 * MIB);
+}
+
+static void grow_and_collect(void) { grow(80 * MIB), spill(); }
+
+/* The rest spill eagerly. */
+
+SCENARIO(what_only_spilled_pages_hold_survives) {
+    static char *volatile *volatile small, *volatile *volatile large;
+    small = filled(VICTIMS * sizeof(char *), 0), large = filled(LARGE, 0);
+    fill(small), fill(large + LARGE / 16), grow(8 * MIB), spill();
+    REQUIRE(is_spilled((char *)large + LARGE / 2));
+    grow_and_collect();
+    REQUIRE(anonymous_bytes() < 16 * MIB);
+    leak(16), spill();
+    verify(small), verify(large + LARGE / 16), check_list();
+}
+
+SCENARIO(a_hidden_block_is_spared) {
+    static void *volatile shown;
+    grow(MIB), shown = filled(NODE, 'h'), grow(8 * MIB), spill();
+    REQUIRE(is_spilled(shown));
+    volatile uintptr_t hidden = hide(shown);
+    shown = NULL, scrub_stack(), grow_and_collect();
+    REQUIRE(malloc_usable_size(reveal(hidden)) >= NODE && all_bytes(reveal(hidden), NODE, 'h'));
+    check_list();
+}
+
+SCENARIO(freed_pages_do_not_pile_up) {
+    grow(64 * MIB), spill();
+    size_t before = anonymous_bytes(), count = 0;
+    cgc_pause();
+    for (struct node *node = list, *next; node; node = next) {
+        next = node->next, node->id = 0, escape(node), free(node);
+        REQUIRE(count++ % 4096 || anonymous_bytes() < before + 12 * MIB);
+    }
+    list = NULL, nodes = 0, cgc_resume(), grow(MIB), check_list();
+}
