@@ -170,6 +170,12 @@ pub fn copy_as(thread: i32, from: Address, into: &mut [u8]) -> Result<usize, Err
     }
 }
 
+/// As [`copy`], which gives the process private copies of the pages that it shares with its parent or
+/// children. This takes two descriptors for a moment instead.
+pub fn copy_still_shared(from: Address, into: &mut [u8]) -> Result<usize, Errno> {
+    copy_by_pipe(from, into).or_else(|_| copy(from, into))
+}
+
 /// Copies a page that the kernel will not lend to [`copy`], such as one of `memfd_secret`, and tells
 /// whether it could be read. It would read a device's page too.
 pub fn copy_page(page: Address, into: &mut [u8]) -> Result<bool, Errno> {

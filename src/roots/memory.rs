@@ -71,8 +71,10 @@ impl<'a, 'm> Reader<'a, 'm> {
                 // SAFETY: this only adds a right, and the program is stopped until it is undone.
                 unsafe { memory::protect(mapping.extent, mapping.protection | libc::PROT_READ) }?;
             }
-            if source == Source::Everything {
-                paging::bring_in(run)?;
+            match (source, mapping.shared || mapping.backing == Backing::Device) {
+                (Source::Everything, true) => paging::bring_in(run)?,
+                (Source::Everything, false) => paging::bring_in_private(run)?,
+                _ => {}
             }
             let run = run.intersect(part);
             if is_safe_in_place {
@@ -177,7 +179,12 @@ impl<'a, 'm> Reader<'a, 'm> {
         range.start = range.start.align_down(WORD);
         while !range.is_empty() {
             let wanted = range.len().min(COPY_BYTES);
-            let copied = memory::copy(range.start, &mut self.buffer[..wanted])?;
+            let into = &mut self.buffer[..wanted];
+            // Without the page map all private pages come this way, also those shared since a fork.
+            let copied = match self.touched.page_map {
+                Some(_) => memory::copy(range.start, into),
+                None => memory::copy_still_shared(range.start, into),
+            }?;
             // SAFETY: the buffer is readable.
             unsafe { self.scan(range.start, Extent::of(&self.buffer[..copied])) };
             range.start = range.start + copied;

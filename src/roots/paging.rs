@@ -11,6 +11,14 @@ pub fn bring_in(pages: Extent) -> Result<(), Errno> {
     by_proxy(pages, |&pages, progress| touch(pages, progress))
 }
 
+/// The same for a private mapping of no device, whose pages stay shared with a parent or child.
+pub fn bring_in_private(pages: Extent) -> Result<(), Errno> {
+    by_proxy(pages, |&pages, progress| {
+        let pages = pages.pieces(PAGE).take_while(|_| progress.goes_on());
+        pages.for_each(|page| _ = memory::is_readable(page.start));
+    })
+}
+
 /// Brings in the pages that are cached, if the page tables lack any.
 pub fn bring_in_cached(pages: Extent, page_map: &PageMap) -> Result<(), Errno> {
     let cached = pages::total(|visit| pages::for_each_resident_run(pages, visit))?;

@@ -41,6 +41,17 @@ SCENARIO(prefork_workers) {
     reap_all();
 }
 
+/* They can no longer read their page map, and must still share the master's own mappings. */
+SCENARIO(workers_that_give_up_root) {
+    take(90, MAP_PRIVATE);
+    for (int i = 0; i < 4; i++)
+        if (!fork()) {
+            REQUIRE(setuid(65534) == 0);
+            serve(40), _exit(0);
+        }
+    reap_all();
+}
+
 /* Each worker then waits, with whatever garbage it has. */
 SCENARIO(workers_in_turn) {
     sem_t *served = map_anonymous(PAGE, MAP_SHARED), *done = served + 1;
@@ -95,7 +106,10 @@ SCENARIO(drifting_sizes) {
     check_kept();
 }
 
-static struct node { struct node *next; char text[492]; } *volatile head, *volatile tail;
+static struct node {
+    struct node *next;
+    char text[492];
+} *volatile head, *volatile tail;
 
 NOINLINE static void put(void) {
     struct node *node = calloc(1, sizeof *node);
