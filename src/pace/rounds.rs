@@ -116,7 +116,8 @@ impl Rounds {
         let is_worth_it =
             is_eager || in_use >= LEAST_HEAP || usage.spilled_bytes + usage.stranded_bytes > 0;
         let is_urgent = matches!(reason, Reason::OutOfMemory { .. });
-        let scope = if is_growing || is_pressed {
+        // Freeing spilled memory brings some of its neighbours back, and cold memory makes way for those.
+        let scope = if is_growing || is_pressed || reason == Reason::Stranded {
             Scope::Cold
         } else {
             Scope::Remains
