@@ -202,6 +202,10 @@ void cgc_keep_stderr_in_reach(void);
 
 void cgc_note_unrecorded(void);
 
+void cgc_interrupt_marking(void);
+
+void cgc_note_own_userfaultfd(void);
+
 void cgc_note_clone(int32_t flags);
 
 uint32_t cgc_heap_epoch(void);

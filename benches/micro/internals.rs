@@ -6,7 +6,7 @@ use cgc_internals::config::Pointers;
 use cgc_internals::heap::class::Class;
 use cgc_internals::heap::origin::Origin;
 use cgc_internals::heap::{self, Object, cache, room};
-use cgc_internals::mark::{Garbage, Marker, Options};
+use cgc_internals::mark::{Condemned, Garbage, Marker, Options};
 use cgc_internals::os::PAGE;
 use cgc_internals::os::signal::Blocked;
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
@@ -90,11 +90,11 @@ fn mark(roots: &[usize], wide_vectors: bool, markers: usize) -> usize {
     // SAFETY: no other thread uses this heap, signals are blocked for the markers, and a slice is readable.
     unsafe {
         let stopped = Stopped::assume();
-        let scan = |marker: &mut Marker| {
+        let scan = |marker: &mut dyn Marker| {
             marker.scan(Extent::of(roots));
             Ok::<_, ()>(())
         };
-        let (mut garbage, ()) = Garbage::find(&stopped, options, &[], scan).unwrap();
+        let (mut garbage, ()) = Condemned::find(&stopped, options, &[], scan).unwrap();
         let reached_bytes = garbage.kept_bytes();
         if garbage.bytes() > 0 {
             garbage.clear();

@@ -23,7 +23,7 @@ enum { SIGNALS = 64, FIRST_REAL_TIME = 32, END_MARK = 0x636763 };
 
 static struct cgc_action originals[SIGNALS + 1];
 static uint64_t replaced;
-/* Signals whose actions other threads have set since the main thread last collected. */
+/* Signals whose actions other threads have set since the main thread last took part in a collection. */
 static uint64_t contested;
 static __thread volatile bool has_deferred __attribute__((tls_model("initial-exec")));
 /* One of each at most. The collector scans them. */
@@ -108,10 +108,18 @@ void cgc_before_setting_handler(int signal) {
         __atomic_fetch_or(&contested, BIT(signal), __ATOMIC_SEQ_CST);
 }
 
+/* One collection may make many pauses. */
+static uint64_t lately_contested(void) {
+    static uint64_t in_this_epoch;
+    static uint32_t epoch;
+    if (epoch != cgc_heap_epoch()) epoch = cgc_heap_epoch(), in_this_epoch = 0;
+    return in_this_epoch |= __atomic_exchange_n(&contested, 0, __ATOMIC_SEQ_CST);
+}
+
 uint64_t cgc_defer_signals(void) {
     uint64_t candidates = cgc_handled_signals() & ~FAULTS & ~deferred, signals = 0;
     if (!candidates || cgc_is_single_threaded() || !is_main_thread()) return 0;
-    candidates &= ~__atomic_exchange_n(&contested, 0, __ATOMIC_SEQ_CST);
+    candidates &= ~lately_contested();
     for (; candidates; candidates &= candidates - 1)
         if (replace(__builtin_ctzl(candidates) + 1)) signals |= candidates & -candidates;
     replaced = signals;

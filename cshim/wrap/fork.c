@@ -1,4 +1,4 @@
-/* `fork` and `clone`. src/malloc/fork.rs says what the handlers keep true. */
+/* `fork` and `clone`. src/process/fork.rs says what the handlers keep true. */
 #include "wrap.h"
 
 void _IO_list_lock(void), _IO_list_unlock(void);

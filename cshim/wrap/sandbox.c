@@ -36,7 +36,17 @@ static bool may_install(long number, long a, long b) {
     return cgc_own_call(number, a, b, (long)&unreadable, 0, 0) == -EFAULT;
 }
 
+/* A thread of ours would make the call fail, keep rights that the program gives up, or hold a mapping
+ * that it wants to register. */
+static bool minds_our_thread(long number) {
+    return number == SYS_unshare || number == SYS_setns || number == SYS_setuid || number == SYS_setreuid ||
+           number == SYS_setresuid || number == SYS_capset || number == LANDLOCK_RESTRICT_SELF ||
+           number == SYS_userfaultfd;
+}
+
 bool cgc_before_confining(long number, long a, long b, long c) {
+    if (number == SYS_userfaultfd) cgc_note_own_userfaultfd();
+    if (minds_our_thread(number)) cgc_interrupt_marking();
     if (may_hide_files(number, a, b, c)) return cgc_keep_log_in_reach(true), true;
     if (enters_strict_mode(number, a, b, c)) return cgc_before_filter(NULL, true);
     if (installs_filter(number, a, b, c)) return cgc_before_filter((const void *)c, may_install(number, a, b));
@@ -46,6 +56,8 @@ bool cgc_before_confining(long number, long a, long b, long c) {
 }
 
 void cgc_after_confining(long number, long a, long b, long c, long result) {
+    /* Another thread may have started one meanwhile. */
+    if (minds_our_thread(number)) cgc_interrupt_marking();
     if (may_hide_files(number, a, b, c)) return cgc_keep_log_in_reach(false);
     /* A positive result is a listener's descriptor, or else the thread that could not follow. */
     bool is_installed = result == 0 || (result > 0 && b & SECCOMP_FILTER_FLAG_NEW_LISTENER);
@@ -65,6 +77,7 @@ WRAP_CONFINING(prctl, SYS_prctl)
 WRAP_CONFINING(chroot, SYS_chroot)
 WRAP_CONFINING(pivot_root, SYS_pivot_root)
 WRAP_CONFINING(setns, SYS_setns)
+WRAP_CONFINING(unshare, SYS_unshare)
 WRAP_CONFINING(mount, SYS_mount)
 WRAP_CONFINING(umount2, SYS_umount2)
 WRAP_CONFINING(setuid, SYS_setuid)

@@ -2,10 +2,10 @@
 
 use crate::config;
 use crate::heap::sweep;
-use crate::mark::Garbage;
+use crate::mark::Condemned;
 
 pub trait Collector {
-    fn reclaim(&self, garbage: Garbage);
+    fn reclaim(&self, garbage: Condemned);
 }
 
 /// The pause only marks. Garbage keeps its condemned state, which the allocator reads as free space
@@ -14,7 +14,7 @@ pub trait Collector {
 struct MarkDontSweep;
 
 impl Collector for MarkDontSweep {
-    fn reclaim(&self, garbage: Garbage) {
+    fn reclaim(&self, garbage: Condemned) {
         sweep::start(garbage.stopped, garbage.census, garbage.kept_bytes());
     }
 }
@@ -25,7 +25,7 @@ impl Collector for MarkDontSweep {
 struct MarkSweep;
 
 impl Collector for MarkSweep {
-    fn reclaim(&self, garbage: Garbage) {
+    fn reclaim(&self, garbage: Condemned) {
         sweep::start(garbage.stopped, garbage.census, garbage.kept_bytes());
         sweep::free_dead_slots(garbage.stopped);
         sweep::finish();

@@ -1,15 +1,15 @@
 //! One collection: the order of its phases.
 
 use super::collectors::Collector;
+use super::concurrent::{Concurrent, Urgency, obstacles};
 use super::limits::Limits;
 use super::plan::Plan;
 use super::{judge, locks, pacing, reclaim, trace};
 use crate::arch::stack::SavedRegisters;
 use crate::base::Stopped;
-use crate::heap::{chunks, footprint};
+use crate::heap::{chunks, old};
 use crate::pace::Reason;
-use crate::roots::{self, SkipCause};
-use crate::spare::Sparing;
+use crate::roots::{self, Depth, Roots, SkipCause};
 use crate::spill::{Review, Spiller};
 use crate::stats;
 use crate::world::{Place, World};
@@ -19,7 +19,7 @@ pub struct Context {
     pub world: World,
     tables: roots::Tables,
     pub limits: Limits,
-    sparing: Sparing,
+    pub concurrent: Concurrent,
     spiller: Spiller,
 }
 
@@ -29,13 +29,39 @@ impl Context {
             world: World::new(locks::with_all),
             tables: roots::Tables::new(),
             limits: Limits::new(),
-            sparing: Sparing::new(),
+            concurrent: Concurrent::new(),
             spiller: Spiller::new(),
         }
     }
 
-    /// Reclaims nothing on error. No handler of the program's may run meanwhile.
+    /// Runs a cycle, or begins one that goes on beside the program. Reclaims nothing on error. No
+    /// handler of the program's may run meanwhile.
     pub fn collect(
+        &mut self,
+        collector: &'static dyn Collector,
+        reason: Reason,
+        caller: &SavedRegisters,
+    ) -> Result<(), SkipCause> {
+        if reason == Reason::Growth
+            && self.concurrent.is_under_way()
+            && self.advance(Urgency::Now, caller)?
+        {
+            return Ok(());
+        }
+        self.concurrent.end();
+        self.begin(collector, reason, caller)?;
+        // The command's request is served within one turn.
+        if reason == Reason::Report
+            && self.concurrent.is_under_way()
+            && !self.advance(Urgency::Awaited, caller)?
+        {
+            // It has left an excuse, so this one stops the world.
+            self.begin(collector, reason, caller)?;
+        }
+        Ok(())
+    }
+
+    fn begin(
         &mut self,
         collector: &'static dyn Collector,
         reason: Reason,
@@ -44,45 +70,78 @@ impl Context {
         // Files are opened only while the world is stopped, when nobody can miss a descriptor.
         let pause = self.world.stop(Place::OutsideLocks)?;
         let plan = Plan::new(&pause, reason, collector, &mut self.limits);
+        let residence = obstacles::residence(&pause);
+        let mut beside = self
+            .concurrent
+            .take_excuse()
+            .and_then(|()| obstacles::of_process(&pause, reason, residence));
+        if beside.is_ok() {
+            let roots = self
+                .tables
+                .capture(&pause, caller, Depth::RootsOnly)
+                .inspect(|it| adopt(&plan, it))?;
+            let room = self.limits.room(&pause);
+            beside = self.concurrent.begin(&roots, reason, residence, room);
+        }
+        let Err(obstacle) = beside else {
+            stats::note_pause(pause.length());
+            return Ok(());
+        };
 
         let review = begin_review(&pause, &plan, &self.limits);
-        let mut roots = self.tables.capture(&pause, caller)?;
+        let mut roots = self
+            .tables
+            .capture(&pause, caller, Depth::WithHeap)
+            .inspect(|it| adopt(&plan, it))?;
         let (mut garbage, workload) = trace::run(&plan, &mut roots, &mut self.spiller)?;
-        let mut cycle = judge::run(
-            &plan,
-            &roots,
-            &mut garbage,
-            &mut self.sparing,
-            &mut self.limits,
-        );
-        cycle.roots = workload;
+        let mut cycle = judge::run(&plan, &roots, &mut garbage, &mut self.limits);
         reclaim::run(&plan, &roots, garbage);
         if review.map(drop).is_some() {
             self.spiller.after_review(&pause);
             pacing::consult(|pacer, usage| pacer.after_review(usage, &cycle));
         }
 
-        if let Some(goal) =
-            pacing::consult(|pacer, usage| pacer.after_collection(usage, reason, &cycle))
-        {
-            footprint::expect_growth_to(goal);
-        }
+        (cycle.roots, cycle.obstacle, cycle.length) =
+            (workload, Some(obstacle), pause.length() as u64);
+        pacing::after_collection(reason, &cycle);
         if chunks::are_enabled() {
             plan_spilling(&plan, &roots, &mut self.spiller, &mut self.limits);
         }
-        let length = pause.length();
+        stats::note_pause(pause.length());
         drop(roots);
         // Writing the log can block.
         drop(pause);
-        stats::note_collection(&cycle, length);
-        self.limits.after_pause(length);
+        stats::note_collection(&cycle);
+        self.limits.after_cycle(cycle.length);
         Ok(())
     }
 
     pub fn strip_caches(&mut self, caller: &SavedRegisters) -> Result<(), SkipCause> {
         let pause = self.world.stop(Place::OutsideLocks)?;
-        reclaim::strip_caches(&self.tables.capture(&pause, caller)?);
+        reclaim::strip_caches(&self.tables.capture(&pause, caller, Depth::RootsOnly)?);
         Ok(())
+    }
+
+    /// Does the program's part of the cycle that runs beside it, and tells whether that has come to a result.
+    pub fn advance(
+        &mut self,
+        urgency: Urgency,
+        caller: &SavedRegisters,
+    ) -> Result<bool, SkipCause> {
+        let is_over =
+            self.concurrent
+                .advance(urgency, |attempt: &mut dyn FnMut(&mut Roots) -> _| {
+                    roots::forecast()?;
+                    let pause = self.world.stop(Place::OutsideLocks)?;
+                    let outcome =
+                        attempt(&mut self.tables.capture(&pause, caller, Depth::RootsOnly)?);
+                    stats::note_pause(pause.length());
+                    outcome
+                })?;
+        if is_over {
+            self.limits.after_cycle(0);
+        }
+        Ok(is_over)
     }
 
     /// Spills what the last collection has chosen.
@@ -101,7 +160,13 @@ fn begin_review<'a>(stopped: &'a Stopped, plan: &Plan, limits: &Limits) -> Optio
     is_due.then(|| Review::begin(stopped, limits.free_memory(stopped)))?
 }
 
-fn plan_spilling(plan: &Plan, roots: &roots::Roots, spiller: &mut Spiller, limits: &mut Limits) {
+fn adopt(plan: &Plan, roots: &Roots) {
+    if plan.adopts && roots.allows_adoption() {
+        old::adopt(roots.pause);
+    }
+}
+
+fn plan_spilling(plan: &Plan, roots: &Roots, spiller: &mut Spiller, limits: &mut Limits) {
     let recalls_all = matches!(plan.reason, Reason::OutOfMemory { recalls: true, .. })
         && limits.allow_recall(roots.pause);
     let is_near_limit = pacing::consult(|pacer, usage| pacer.is_near_limit(usage));

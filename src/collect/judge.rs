@@ -5,20 +5,26 @@ use super::plan::Plan;
 use crate::base::Extent;
 use crate::heap::state::Flags;
 use crate::heap::{self, chunks};
-use crate::mark::Garbage;
+use crate::mark::{Condemned, Garbage};
+use crate::os::Lock;
 use crate::profile;
 use crate::roots::Roots;
 use crate::spare::{self, Sparing, hidden};
 use crate::stats::Cycle;
 
-/// Returns the account of the heap, without the work on the roots.
-pub fn run(
-    plan: &Plan,
-    roots: &Roots,
-    garbage: &mut Garbage,
-    sparing: &mut Sparing,
-    limits: &mut Limits,
-) -> Cycle {
+pub static SPARING: Lock<Sparing> = Lock::new(Sparing::new());
+
+/// Takes out what is known to be in use, and returns its size; then up to `allowance` of what is rare.
+pub fn spare(garbage: &mut impl Garbage, allowance: usize, flags: Flags) -> usize {
+    let found_bytes = garbage.bytes();
+    hidden::protect(garbage);
+    let protected_bytes = found_bytes.saturating_sub(garbage.bytes());
+    SPARING.lock().spare(garbage, allowance, flags);
+    protected_bytes
+}
+
+/// For garbage that was found in this pause. Returns the account of the heap, without the work on the roots.
+pub fn run(plan: &Plan, roots: &Roots, garbage: &mut Condemned, limits: &mut Limits) -> Cycle {
     let (census, live_bytes) = (garbage.census, garbage.kept_bytes());
     profile::judge(roots, garbage);
 
@@ -27,10 +33,6 @@ pub fn run(
     let untouched_bytes = untouched_bytes(roots).saturating_sub(spilled_large);
     let room = limits.room(roots.pause);
     let young_bytes = live_bytes.saturating_sub(census.old_bytes + spilled_bytes);
-
-    let unprotected_bytes = garbage.kept_bytes();
-    hidden::protect(garbage);
-    let protected_bytes = garbage.kept_bytes() - unprotected_bytes;
     let allowance = match plan.spares_as_usual {
         true => spare::usual_allowance(young_bytes),
         false => spare::allowance(
@@ -45,12 +47,8 @@ pub fn run(
     } else {
         Flags::UNREACHED
     };
-    sparing.spare(
-        garbage,
-        allowance,
-        flags,
-        roots.small_objects_are_readable(),
-    );
+    garbage.may_read_live = roots.small_objects_are_readable();
+    let protected_bytes = spare(garbage, allowance, flags);
 
     profile::after_sparing(roots, garbage);
     if plan.is_dry_run {

@@ -138,10 +138,10 @@ impl Limits {
     }
 
     /// Follows a collection, once the program runs again.
-    pub fn after_pause(&self, nanoseconds: usize) {
+    pub fn after_cycle(&self, nanoseconds_stopped: u64) {
         static WARNED: Flag = Flag::new(false);
         self.heed();
-        if pacing::consult(|pacer, usage| pacer.limits.after_pause(usage, nanoseconds as u64)) {
+        if pacing::consult(|pacer, usage| pacer.limits.after_pause(usage, nanoseconds_stopped)) {
             let live = Mebibytes(footprint::in_use());
             warning::warn_once(
                 &WARNED,

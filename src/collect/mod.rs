@@ -1,6 +1,7 @@
 //! Collecting: whose turn it is, and on which stack. `cycle` has the order of the phases.
 
 mod collectors;
+pub mod concurrent;
 mod cycle;
 mod judge;
 mod limits;
@@ -20,10 +21,11 @@ use crate::os::region::Region;
 use crate::os::signal::{self, Deferred};
 use crate::os::{Guard, Lock, clock, fork, memory, sandbox, thread};
 use crate::pace::Reason;
-use crate::roots;
-use crate::stats::counters::SUSPENSIONS;
+use crate::roots::{self, SkipCause};
+use crate::stats::counters::{COLLECTIONS, SUSPENSIONS};
 use crate::world::World;
 use crate::{heap, profile, spill, stats};
+use concurrent::Urgency;
 use cycle::Context;
 
 const STACK_BYTES: usize = 512 * KIB;
@@ -32,7 +34,7 @@ static CONTEXT: Lock<Context> = Lock::new(Context::new());
 static STACK: Region = Region::new();
 
 /// Runs a collection, unless another thread's has just served the same purpose.
-/// Tells whether one ran to its end.
+/// Tells whether one ran to its end, or has begun beside the program. A requested one is awaited.
 #[cold]
 #[inline(never)]
 pub fn collect(reason: Reason) -> bool {
@@ -44,11 +46,45 @@ pub fn collect(reason: Reason) -> bool {
     {
         return false;
     }
-    let mut turn = Turn {
-        context: CONTEXT.lock(),
-        deferred: None,
-    };
-    turn.collect(reason)
+    let mut turn = Turn::take();
+    let before = COLLECTIONS.get();
+    let is_done = turn.collect(reason);
+    if reason != Reason::Requested || !is_done {
+        return is_done;
+    }
+    // The wait is outside the turn, so that handlers run and other threads may fork meanwhile.
+    while turn.context.concurrent.is_under_way()
+        && COLLECTIONS.get() == before
+        && SUSPENSIONS.get() == 0
+    {
+        drop(turn);
+        concurrent::wait_for_marker();
+        turn = Turn::take();
+        turn.advance();
+    }
+    if COLLECTIONS.get() == before {
+        turn.context.concurrent.insist();
+        return turn.collect(reason);
+    }
+    drop(turn);
+    concurrent::wait_for_tidying();
+    true
+}
+
+/// Does what a cycle that runs beside the program waits for. Called where a collection may start.
+#[inline(always)]
+pub fn poll() {
+    #[cold]
+    #[inline(never)]
+    fn attend() {
+        if let Some(mut turn) = Turn::try_take() {
+            turn.advance();
+        }
+    }
+    concurrent::throttle();
+    if concurrent::waits_for_program() {
+        attend();
+    }
 }
 
 /// The right to collect. While it is held, no other thread collects, forks or installs a filter.
@@ -59,6 +95,22 @@ pub struct Turn {
 }
 
 impl Turn {
+    fn take() -> Self {
+        Self {
+            context: CONTEXT.lock(),
+            deferred: None,
+        }
+    }
+
+    /// Does what a cycle that runs beside the program waits for.
+    fn advance(&mut self) {
+        if SUSPENSIONS.get() == 0 {
+            self.run(Ok(()), |context, caller| {
+                context.advance(Urgency::None, caller).map(drop)
+            });
+        }
+    }
+
     /// Never waits, and keeps the program's handlers away until the turn is over.
     pub fn try_take() -> Option<Self> {
         let context = CONTEXT.try_lock()?;
@@ -76,25 +128,38 @@ impl Turn {
         }) else {
             return false;
         };
+        self.run(roots::forecast(), |context, caller| {
+            context
+                .collect(collector, reason, caller)
+                .map(|()| context.spill())
+        })
+    }
+
+    /// Runs `body` on the collector's stack, unless the `forecast` is bad. Tells whether all went well.
+    #[inline(always)]
+    fn run(
+        &mut self,
+        forecast: Result<(), SkipCause>,
+        mut body: impl FnMut(&mut Context, &SavedRegisters) -> Result<(), SkipCause>,
+    ) -> bool {
         let context = &mut *self.context;
-        let mut outcome = roots::forecast().and_then(|()| Ok(STACK.reserve(STACK_BYTES)?));
+        let mut outcome = forecast.and_then(|()| Ok(STACK.reserve(STACK_BYTES)?));
         if outcome.is_ok() {
             self.deferred.get_or_insert_with(Deferred::all);
             // SAFETY: the lock makes the stack ours, and it is far larger than a cycle needs.
             unsafe {
                 on_stack(STACK.extent().end, |caller| {
-                    outcome = cpu::with_all_keys(|| context.collect(collector, reason, caller));
-                    if outcome.is_ok() {
-                        context.spill();
-                    }
+                    outcome = cpu::with_all_keys(|| body(context, caller))
                 });
                 // Without a leak the next collection is far off. Near a limit every page counts.
-                if outcome.is_ok() && (!heap::is_leaking() || heap::footprint::is_cramped()) {
+                let is_wanted = heap::is_leaking() && !heap::footprint::is_cramped();
+                if outcome.is_ok() && !is_wanted && !context.concurrent.is_under_way() {
                     let _ = memory::advise(STACK.extent(), libc::MADV_DONTNEED);
                 }
             }
         }
         if let Err(cause) = outcome {
+            concurrent::interrupt();
             pacing::consult(|pacer, usage| pacer.after_skip(usage));
             stats::note_skipped(cause);
             profile::note_skipped(&cause);

@@ -2,11 +2,12 @@
 //! cannot take its lock.
 
 use crate::base::relaxed::{Flag, Word};
-use crate::config::{self, Collector};
+use crate::config::{self, Collector, Settings};
 use crate::heap::{address_space, chunks, footprint, old, stale};
-use crate::os::{Lock, clock};
-use crate::pace::{Pacer, Tuning, Usage, Wipe};
+use crate::os::{Lock, clock, sandbox};
+use crate::pace::{Pacer, Reason, Tuning, Usage, Wipe};
 use crate::profile;
+use crate::stats::Cycle;
 
 pub(super) static PACER: Lock<Pacer> = Lock::new(Pacer::new());
 
@@ -29,7 +30,10 @@ static DECISIONS: Decisions = Decisions {
 pub fn start() {
     let settings = config::get();
     let tuning = Tuning {
-        growth_percent: settings.growth_percent,
+        growth_percent: settings
+            .growth_percent
+            .unwrap_or(Settings::MOST_GROWTH_PERCENT),
+        goes_by_rate: settings.growth_percent.is_none(),
         max_heap: settings.max_heap,
         stress: settings.stress,
         spills_eagerly: settings.spill_eagerly,
@@ -39,10 +43,21 @@ pub fn start() {
     }
 }
 
+pub fn after_collection(reason: Reason, cycle: &Cycle) {
+    if let Some(goal) = consult(|pacer, usage| pacer.after_collection(usage, reason, cycle)) {
+        footprint::expect_growth_to(goal);
+    }
+}
+
 pub fn consult<R>(ask: impl FnOnce(&mut Pacer, &Usage) -> R) -> R {
     let mut pacer = PACER.lock();
     let usage = Usage {
-        now: clock::roughly_now(),
+        // A sandbox may have taken the finer clock away.
+        now: if sandbox::is_active() {
+            clock::roughly_now()
+        } else {
+            clock::now()
+        },
         in_use: footprint::in_use(),
         large_bytes: footprint::large_bytes(),
         spilled_bytes: chunks::used_bytes().iter().sum(),

@@ -2,10 +2,10 @@
 
 use super::plan::Plan;
 use crate::heap::{cache, sweep};
-use crate::mark::Garbage;
+use crate::mark::Condemned;
 use crate::roots::Roots;
 
-pub fn run(plan: &Plan, roots: &Roots, garbage: Garbage) {
+pub fn run(plan: &Plan, roots: &Roots, garbage: Condemned) {
     if plan.poisons {
         // SAFETY: the garbage has been judged.
         unsafe { sweep::poison(garbage.stopped) };
@@ -14,6 +14,7 @@ pub fn run(plan: &Plan, roots: &Roots, garbage: Garbage) {
     strip_caches(roots);
 }
 
+/// Takes back what waits in the caches of the threads that are idle.
 pub fn strip_caches(roots: &Roots) {
     for &thread in roots.blocked_threads {
         // SAFETY: no fast path makes a system call, so these threads are in none.

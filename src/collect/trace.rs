@@ -1,8 +1,7 @@
 //! The phase that goes from the roots to the garbage.
 
 use super::plan::Plan;
-use crate::heap::old;
-use crate::mark::Garbage;
+use crate::mark::Condemned;
 use crate::profile;
 use crate::roots::{Roots, SkipCause, Workload};
 use crate::spill::Spiller;
@@ -12,14 +11,11 @@ pub fn run<'a>(
     plan: &Plan,
     roots: &mut Roots<'a>,
     spiller: &mut Spiller,
-) -> Result<(Garbage<'a>, Workload), SkipCause> {
-    if plan.adopts && roots.allows_adoption() {
-        old::adopt(roots.pause);
-    }
+) -> Result<(Condemned<'a>, Workload), SkipCause> {
     profile::before_marking(roots);
     // SAFETY: the roots list what cannot be read, and the collector's lock allows one marker.
     unsafe {
-        Garbage::find(roots.pause, plan.marking, roots.unscanned, |marker| {
+        Condemned::find(roots.pause, plan.marking, roots.unscanned, |marker| {
             roots
                 .visit(marker)
                 .inspect(|_| spiller.keep_remembered(marker))

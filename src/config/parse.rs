@@ -1,7 +1,7 @@
 //! Turning environment entries into settings.
 
 use super::nearest::nearest;
-use super::settings::{Collector, FreeMode, Pointers, Settings, Stats};
+use super::settings::{Collector, FreeMode, Marking, Pointers, Settings, Stats};
 use crate::base::MIB;
 use crate::base::text::Shown;
 use cgc_abi::settings::{MAX_MARKERS, cap, count, is_off, is_on, percent, size, size_or_off};
@@ -76,7 +76,15 @@ const VARIABLES: &[Variable] = &[
     Variable {
         name: "GROWTH",
         accepted: "a whole percentage from 1 to 100000",
-        apply: |settings, value| percent(value).map(|it| settings.growth_percent = it),
+        apply: |settings, value| percent(value).map(|it| settings.growth_percent = Some(it)),
+        otherwise: default_that("the default applies"),
+    },
+    Variable {
+        name: "MARKING",
+        accepted: "auto, stopped or concurrent",
+        apply: |settings, value| {
+            choice(value, Marking::ALL.map(|it| (it.name(), it))).map(|it| settings.marking = it)
+        },
         otherwise: default_that("the default applies"),
     },
     Variable {

@@ -17,6 +17,28 @@ impl Collector {
     }
 }
 
+/// Whether the program runs while the heap is marked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Marking {
+    /// Where it can, and a pause would be long.
+    Auto,
+    Stopped,
+    /// Wherever it can, which is for testing.
+    Concurrent,
+}
+
+impl Marking {
+    pub const ALL: [Self; 3] = [Self::Auto, Self::Stopped, Self::Concurrent];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Auto => "auto",
+            Self::Stopped => "stopped",
+            Self::Concurrent => "concurrent",
+        }
+    }
+}
+
 /// What `free` does with a block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FreeMode {
@@ -47,7 +69,9 @@ pub enum Stats<'a> {
 pub struct Settings<'a> {
     pub collector: Collector,
     pub free: FreeMode,
-    pub growth_percent: usize,
+    /// Without it, growth goes by the rate of the leak.
+    pub growth_percent: Option<usize>,
+    pub marking: Marking,
     pub max_heap: Option<usize>,
     pub stress: Option<usize>,
     /// The allowance for sparing, where the default is not to apply.
@@ -65,10 +89,13 @@ pub struct Settings<'a> {
 }
 
 impl Settings<'_> {
+    /// The most that growth by rate comes to.
+    pub const MOST_GROWTH_PERCENT: usize = 80;
     pub const DEFAULT: Self = Self {
         collector: Collector::MarkDontSweep,
         free: FreeMode::Honor,
-        growth_percent: 80,
+        growth_percent: None,
+        marking: Marking::Auto,
         max_heap: None,
         stress: None,
         spare: None,

@@ -53,7 +53,7 @@ fn words_ignore_case_but_paths_keep_it() {
         read(b"CGC_STATS= /Logs/a=b ").0.stats,
         Stats::File(b"/Logs/a=b")
     );
-    assert_eq!(read(b"CGC_GROWTH=50%").0.growth_percent, 50);
+    assert_eq!(read(b"CGC_GROWTH=50%").0.growth_percent, Some(50));
 }
 
 #[test]

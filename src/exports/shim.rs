@@ -54,7 +54,7 @@ export_wrappers! {
     // cshim/wrap/queues.c
     mq_send mq_timedsend mq_receive mq_timedreceive msgsnd msgrcv semtimedop
     // cshim/wrap/sandbox.c
-    prctl chroot pivot_root setns mount umount2 setuid seteuid setreuid setresuid setfsuid capset
+    prctl chroot pivot_root setns unshare mount umount2 setuid seteuid setreuid setresuid setfsuid capset
     setrlimit setrlimit64 prlimit prlimit64 fclose
     // cshim/wrap/signal_actions.c
     sigaction signal bsd_signal ssignal sigset sysv_signal __sysv_signal siginterrupt
@@ -118,6 +118,8 @@ share_with_shim! {
     cgc_keep_log_in_reach = seccomp::keep_log_in_reach,
     cgc_keep_stderr_in_reach = seccomp::keep_stderr_in_reach,
     cgc_note_unrecorded = skip::note_unrecorded,
+    cgc_interrupt_marking = crate::collect::concurrent::interrupt,
+    cgc_note_own_userfaultfd = crate::os::writes::note_programs_own,
     cgc_note_clone = skip::note_clone,
     cgc_heap_epoch = heap::epoch::current,
 }

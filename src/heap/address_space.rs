@@ -76,6 +76,10 @@ pub(super) fn small_reserve() -> usize {
     TRIM_THRESHOLD.get()
 }
 
+pub fn keeps_large_pages() -> bool {
+    large_reserve() > 0
+}
+
 /// The same among its large objects, which glibc would otherwise map one by one.
 pub(super) fn large_reserve() -> usize {
     if NEVER_MAPS.get() {

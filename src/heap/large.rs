@@ -2,7 +2,7 @@
 
 use super::layout::TRAILER_BYTES;
 use super::origin::Origin;
-use super::space::LARGE;
+use super::space::{LARGE, hold};
 use super::span::{Kind, Span};
 use super::state::{Flags, State};
 use super::{address_space, altered, chunks, counters};
@@ -112,8 +112,10 @@ pub unsafe fn move_contents(from: Address, to: Address) -> bool {
     }
     // The mark keeps it from becoming file-backed between the look and the move.
     let is_anonymous = altered::before_call(extent, false) & chunks::FILE_BACKED == 0;
+    let unstoppable = LARGE.free.lock();
     // SAFETY: the caller's promise.
-    let moved = is_anonymous && unsafe { memory::move_pages(extent, to) };
+    let moved = is_anonymous && !hold::is_held() && unsafe { memory::move_pages(extent, to) };
+    drop(unstoppable);
     altered::after_calls(1);
     if moved {
         // Renewing it as it is freed joins the mappings again, and counts its pages as gone.

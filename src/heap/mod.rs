@@ -31,6 +31,7 @@ pub mod stale;
 pub mod state;
 pub mod sweep;
 mod thinning;
+pub mod unstopped;
 pub mod watch;
 
 pub use epoch::is_leaking;

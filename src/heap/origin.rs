@@ -5,8 +5,8 @@
 //! that takes no memory, and an overrun by a byte or two only misfiles the object.
 
 use super::class::Class;
+use crate::base::Address;
 use crate::base::relaxed::{Flag, U8, Word};
-use crate::base::{Address, Stopped};
 use core::sync::atomic::{Ordering::SeqCst, compiler_fence};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -144,7 +144,7 @@ impl Origin {
     }
 
     /// From now on its garbage is reclaimed unseen.
-    pub fn note_leaking(self, _: &Stopped) {
+    pub fn note_leaking(self) {
         if !ANY_LEAKING.replace(true) {
             let unwatched = STATUSES.iter().filter(|it| it.get() == UNWATCHED);
             unwatched.for_each(|status| status.set(WATCHED));

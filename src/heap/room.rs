@@ -18,7 +18,7 @@ use super::footprint::{self, ALWAYS_KEPT};
 use super::large::{self, REMAP_BYTES};
 use super::object::{Home, Object};
 use super::origin::Origin;
-use super::space::{LARGE, SMALL};
+use super::space::{LARGE, SMALL, hold};
 use super::span::Kind;
 use super::state::State;
 use super::{address_space, arena, cache, chunks, counters, epoch, sweep, thinning};
@@ -57,7 +57,8 @@ fn find_slots(arena: u8, class: Class, into: &mut [Address]) -> usize {
 /// reserve by one large block and asked to keep it. Tells whether it did.
 fn draw_on_reserve(units: usize) -> bool {
     let bytes = HUGE_PAGE.max(units * SLAB_UNIT);
-    let has_reserve = address_space::large_reserve() >= bytes && LARGE.dirty_bytes() >= bytes;
+    let has_reserve =
+        address_space::large_reserve() >= bytes && LARGE.dirty_bytes() >= bytes && !hold::is_held();
     let Some(source) = has_reserve
         .then(|| LARGE.allocate_dirty(bytes / PAGE, PAGE))
         .flatten()

@@ -141,6 +141,15 @@ impl StateCell {
     pub fn set(&self, state: State) {
         self.0.set(state.0);
     }
+
+    /// For another thread than the object's owner, which may free it meanwhile.
+    pub fn add_flags_if_allocated(&self, flags: Flags) {
+        let state = self.get();
+        if state.is_allocated() && !state.was_freed() && flags != Flags::NONE {
+            self.0
+                .replace_if(state.0, State::flagged(state.flags().with(flags)).0);
+        }
+    }
 }
 
 static MAP: Region = Region::new();
@@ -265,6 +274,25 @@ pub(super) unsafe fn condemned_and_taken(line: Address) -> [u32; 2] {
     // SAFETY: the caller's promise, and each byte is read whole.
     let states = unsafe { cell_address(line).as_ptr::<Narrow>().read_volatile() };
     [states.top_bits(), are_taken(states).top_bits()]
+}
+
+/// For the 64 granules from `start` on, a bit for each that starts an allocated object.
+///
+/// # Safety
+/// They must lie in what is, or once was, the small space, and `start` be aligned to them.
+#[inline]
+pub unsafe fn allocated_bits(start: Address) -> u64 {
+    (0..4).fold(0, |bits, part| {
+        // SAFETY: the caller's promise, and each byte is read whole.
+        let states = unsafe {
+            cell_address(start)
+                .as_ptr::<Narrow>()
+                .add(part)
+                .read_volatile()
+        };
+        bits | u64::from(are_taken(states).top_bits() & !are_reserved(states).top_bits())
+            << (16 * part)
+    })
 }
 
 /// The cells of one slab, worked on sixteen at a time.

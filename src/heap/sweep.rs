@@ -173,16 +173,21 @@ fn sweep_large(span: &'static Span) {
             .is_some()
     };
     if claimed {
-        let extent = LARGE.extent_of(span);
-        // SAFETY: the span is reserved, so ours alone, and all plain memory.
-        unsafe {
-            let is_plain = !span.altered.get() && !chunks::overlaps_file(extent);
-            if is_plain && stale::starts_with_pointers(extent) {
-                large::clear(extent);
-            }
-        }
-        large::release(span);
+        release_garbage(span);
     }
+}
+
+/// Frees a dead large object, whose span the caller has made reserved.
+pub(super) fn release_garbage(span: &'static Span) {
+    let extent = LARGE.extent_of(span);
+    // SAFETY: the span is reserved, so ours alone, and all plain memory.
+    unsafe {
+        let is_plain = !span.altered.get() && !chunks::overlaps_file(extent);
+        if is_plain && stale::starts_with_pointers(extent) {
+            large::clear(extent);
+        }
+    }
+    large::release(span);
 }
 
 /// Moves both cursors on by up to `spans`.
@@ -208,14 +213,23 @@ pub fn free_dead_slots(stopped: &Stopped) {
 /// Marking must be done.
 pub unsafe fn poison(stopped: &Stopped) {
     for_each_object(stopped, |object| {
-        if object.state.get().is_condemned() && !object.is_altered() {
-            // SAFETY: nothing points at the object. A vast one may be mostly untouched.
-            unsafe {
-                object
-                    .extent
-                    .intersect(Extent::new(object.extent.start, MIB))
-                    .fill(POISON)
-            };
+        if object.state.get().is_condemned() {
+            // SAFETY: the caller's promise.
+            unsafe { poison_object(object) };
         }
     });
+}
+
+/// # Safety
+/// Nothing may point at the object.
+pub(super) unsafe fn poison_object(object: Object) {
+    if !object.is_altered() {
+        // SAFETY: the caller's promise. A vast one may be mostly untouched.
+        unsafe {
+            object
+                .extent
+                .intersect(Extent::new(object.extent.start, MIB))
+                .fill(POISON)
+        };
+    }
 }

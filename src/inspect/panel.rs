@@ -81,6 +81,7 @@ fn publish_settings() {
         collector,
         free,
         growth_percent,
+        marking,
         max_heap,
         stress,
         spare,
@@ -110,7 +111,11 @@ fn publish_settings() {
     let settings = [
         (c"collector", name(collector.name())),
         (c"free", name(free)),
-        (c"growth", number(Some(growth_percent))),
+        (
+            c"growth",
+            number(growth_percent.or(Some(Settings::MOST_GROWTH_PERCENT))),
+        ),
+        (c"marking", name(marking.name())),
         (c"max_heap", number(max_heap)),
         (c"stress", number(stress)),
         (c"spare", number(spare)),

@@ -6,7 +6,7 @@
 //! out. That is too slow for all the time, and `pace` says when it is done.
 
 use crate::base::MIB;
-use crate::collect::{collect, look, pacing, strip_caches};
+use crate::collect::{self, collect, concurrent, look, pacing, strip_caches};
 use crate::heap::origin::Origin;
 use crate::heap::{cache, room, stale};
 use crate::os::tls;
@@ -38,6 +38,7 @@ pub fn spend(bytes: usize, origin: Origin) {
         let allocated = allocated + cache::take_unreported_bytes();
         pacing::consult(|pacer, usage| pacer.after_allocation(usage, allocated, origin))
             .map(collect);
+        collect::poll();
         room::housekeep();
         hidden::warn_if_due();
         requests::poll();
@@ -58,7 +59,7 @@ pub fn renew() {
     if tls::GRANTED.get() + tls::WIPING_BUDGET.get() == 0 && (cache::exists() || cache::create()) {
         let stress = config::get().stress;
         let budget = stress.map_or(BUDGET_BYTES, |period| period.div_ceil(16).min(BUDGET_BYTES));
-        let budget = budget.min(profile::budget());
+        let budget = budget.min(profile::budget()).min(concurrent::budget());
         // What only leaks gets its slots from garbage, which is cleared in batches.
         let wipes = cache::take_has_freed() && stale::is_wiping() || pacing::wipes_everything();
         tls::WIPING_BUDGET.set(if wipes { budget } else { 0 });

@@ -1,9 +1,10 @@
 //! One run of marking over a condemned heap.
 
+use super::garbage::Marker;
 use super::scan::Filter;
 use super::tracer::Tracer;
 use super::{helpers, pool};
-use crate::base::{Address, Extent, Stopped};
+use crate::base::{Extent, Stopped};
 use crate::config::Pointers;
 use crate::heap::state::Flags;
 use crate::heap::{self, Object};
@@ -17,15 +18,15 @@ pub struct Options {
     pub wide_vectors: bool,
 }
 
-pub struct Marker<'a> {
-    pub stopped: &'a Stopped,
+pub struct StoppedMarker<'a> {
+    stopped: &'a Stopped,
     tracer: Tracer<'a>,
     markers: usize,
 }
 
-impl<'a> Marker<'a> {
+impl<'a> StoppedMarker<'a> {
     /// `unscanned` are the sorted parts of the heap that must not, or need not, be read. Small objects
-    /// that overlap one must be passed to [`Self::keep`] before anything is scanned.
+    /// that overlap one must be passed to [`Marker::keep`] before anything is scanned.
     ///
     /// # Safety
     /// The rest of the heap must be readable, and no other marker may exist.
@@ -41,27 +42,6 @@ impl<'a> Marker<'a> {
             tracer: Tracer::new(filter, unscanned, options.wide_vectors),
             markers: options.markers,
         }
-    }
-
-    /// Marks what the words in `range` point at. The range is not read after this returns.
-    ///
-    /// # Safety
-    /// The pages that `range` touches must be readable.
-    pub unsafe fn scan(&mut self, range: Extent) {
-        // SAFETY: the caller's promise.
-        unsafe { self.tracer.scan_now(range) }
-    }
-
-    /// Marks what `word` points at.
-    pub fn scan_word(&mut self, word: usize) {
-        let words = [Address(word)];
-        // SAFETY: a local is readable. It is read through its address, so it must be in memory.
-        unsafe { self.scan(Extent::of(core::hint::black_box(&words))) }
-    }
-
-    /// Marks an object although nothing may point at it.
-    pub fn keep(&mut self, object: Object) {
-        self.tracer.mark_in_pieces(object);
     }
 
     /// Has a part of the heap scanned as if it were marked.
@@ -100,5 +80,16 @@ impl<'a> Marker<'a> {
                 }
             });
         }
+    }
+}
+
+impl Marker for StoppedMarker<'_> {
+    unsafe fn scan(&mut self, range: Extent) {
+        // SAFETY: the caller's promise.
+        unsafe { self.tracer.scan_now(range) }
+    }
+
+    fn keep(&mut self, object: Object) {
+        self.tracer.mark_in_pieces(object);
     }
 }

@@ -43,6 +43,13 @@ pub struct Filter {
 }
 
 impl Filter {
+    pub const NONE: Self = Self {
+        targets: Extent::EMPTY,
+        pointers: Pointers::Aligned,
+        pair: [ByteRange { shift: 0, last: 0 }; 2],
+        offsets: 0,
+    };
+
     pub fn new(heap: Extent, pointers: Pointers) -> Self {
         let targets = Extent::between(heap.start - WORD, heap.end);
         let [low, high] = [targets.start, targets.end].map(|bound| bound.0.to_le_bytes());

@@ -38,11 +38,11 @@ fn collect(roots: &[Address], options: Options) -> usize {
     // SAFETY: the test has the heap to itself, and a slice is readable.
     unsafe {
         let stopped = Stopped::assume();
-        let scan = |marker: &mut Marker| {
+        let scan = |marker: &mut dyn Marker| {
             marker.scan(Extent::of(roots));
             Ok::<_, ()>(())
         };
-        let (garbage, ()) = Garbage::find(&stopped, options, &[], scan).unwrap();
+        let (garbage, ()) = Condemned::find(&stopped, options, &[], scan).unwrap();
         sweep::start(&stopped, garbage.census, garbage.kept_bytes());
         garbage.kept_bytes()
     }

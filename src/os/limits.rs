@@ -61,6 +61,16 @@ pub fn peak_private() -> Result<usize, Errno> {
     Ok((peak + now.private).saturating_sub(now.resident))
 }
 
+/// The resident memory that is not a disk's cache.
+pub fn anonymous_bytes() -> Result<usize, Errno> {
+    let kib = File::open(c"/proc/thread-self/status")?.fields(["RssAnon:", "RssShmem:"])?;
+    Ok(kib
+        .into_iter()
+        .sum::<Option<usize>>()
+        .ok_or(Errno(libc::EIO))?
+        * KIB)
+}
+
 /// How many descriptors are open, to within about 1%. It takes none itself. The kernel hands out
 /// the lowest free number, so a wide gap is taken for the end.
 pub fn open_descriptors() -> Result<usize, Errno> {

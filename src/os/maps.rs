@@ -49,6 +49,15 @@ pub struct Mapping {
 }
 
 impl Mapping {
+    /// Whether only the processor writes to it, and neither a device nor the kernel's queues.
+    pub fn is_memory(&self) -> bool {
+        use Backing::*;
+        matches!(
+            self.backing,
+            Anonymous | SharedAnonymous | MemoryFile | File
+        )
+    }
+
     pub fn allows(&self, protection: i32) -> bool {
         self.protection & protection == protection
     }

@@ -122,6 +122,13 @@ pub fn read_ahead(extent: Extent) {
     let _ = unsafe { advise(extent, libc::MADV_WILLNEED) };
 }
 
+/// Makes huge pages of small ones now.
+pub fn collapse(extent: Extent) {
+    const MADV_COLLAPSE: i32 = 25;
+    // SAFETY: this advice does not change contents.
+    let _ = unsafe { advise(extent, MADV_COLLAPSE) };
+}
+
 pub fn prefer_huge_pages(extent: Extent) {
     // SAFETY: this advice does not change contents.
     let _ = unsafe { advise(extent, libc::MADV_HUGEPAGE) };

@@ -25,6 +25,7 @@ pub mod signal;
 pub mod sys;
 pub mod thread;
 pub mod tls;
+pub mod writes;
 
 pub use lock::{Guard, Lock, SpinLock};
 pub use region::{Map, Table};

@@ -18,6 +18,9 @@ pub enum Pages {
     /// Those that are, or look, swapped. Before Linux 6.15 nothing tells a guard made by `madvise`
     /// from those, and it faults although its mapping is readable.
     Absent,
+    /// For [`PageMap::take_written`], which is several times quicker so, but then takes the missing
+    /// pages for written, protects them too, and tells of no huge ones.
+    All,
 }
 
 impl Pages {
@@ -33,6 +36,7 @@ impl Pages {
         match self {
             Self::Private => is_mapped && entry & FILE == 0,
             Self::Mapped => is_mapped,
+            Self::All => true,
             Self::Absent => is_guard || entry & SWAPPED != 0,
         }
     }
@@ -80,10 +84,12 @@ pub struct PageMap(File);
 
 /// Categories of the `PAGEMAP_SCAN` request.
 mod category {
+    pub const WRITTEN: u64 = 1 << 1;
     pub const FILE: u64 = 1 << 2;
     pub const PRESENT: u64 = 1 << 3;
     pub const SWAPPED: u64 = 1 << 4;
     pub const ZERO_PAGE: u64 = 1 << 5;
+    pub const HUGE: u64 = 1 << 6;
     pub const GUARD: u64 = 1 << 8;
 }
 
@@ -123,7 +129,7 @@ impl PageMap {
     ) -> Result<(), Errno> {
         // Linux has the request since 6.7, and knows guards in it since 6.15.
         while !NO_SCAN.get() {
-            match self.scan(extent, pages, &mut visit) {
+            match self.scan(extent, pages, false, category::PRESENT, &mut visit) {
                 Err(Errno::INVALID) if !NO_GUARD_CATEGORY.replace(true) => {}
                 Err(Errno(libc::ENOTTY) | Errno::INVALID) => NO_SCAN.set(true),
                 outcome => return outcome,
@@ -139,12 +145,33 @@ impl PageMap {
         Ok(is_mapped)
     }
 
+    /// Visits the runs that have been written since the last call, and protects them again. Each comes
+    /// with whether it is of huge pages. Fails with `EPERM` where no [`super::writes::WriteTracker`] is,
+    /// perhaps after some runs.
+    pub fn take_written(
+        &self,
+        extent: Extent,
+        pages: Pages,
+        mut visit: impl FnMut(Extent, bool),
+    ) -> Result<(), Errno> {
+        if pages != Pages::All {
+            return self.scan(extent, pages, true, category::HUGE, &mut visit);
+        }
+        self.scan(extent, pages, true, category::WRITTEN, &mut |run, _| {
+            visit(run, false)
+        })
+    }
+
+    /// `visit` is told whether each run is in the category `told`.
     fn scan(
         &self,
         extent: Extent,
         pages: Pages,
+        takes_written: bool,
+        told: u64,
         visit: &mut impl FnMut(Extent, bool),
     ) -> Result<(), Errno> {
+        const PROTECT_AND_CHECK: u64 = 0b11;
         use category::*;
         const PAGEMAP_SCAN: u32 = 0xC060_6610;
         #[derive(Default)]
@@ -170,18 +197,20 @@ impl PageMap {
         let (any_of, none_of) = match pages {
             Pages::Private => (PRESENT | SWAPPED, guard | ZERO_PAGE | FILE),
             Pages::Mapped => (PRESENT | SWAPPED, guard | ZERO_PAGE),
+            Pages::All => (0, 0),
             Pages::Absent => (SWAPPED | guard, 0),
         };
-        let mut found = [Found::default(); 64];
+        let mut found = [Found::default(); 256];
         let mut request = Request {
             size: size_of::<Request>(),
             extent,
             found: Address::of(found.as_mut_ptr()),
             room: found.len(),
             inverted: none_of,
-            all_of: none_of,
+            flags: if takes_written { PROTECT_AND_CHECK } else { 0 },
+            all_of: none_of | if takes_written { WRITTEN } else { 0 },
             any_of,
-            returned: PRESENT,
+            returned: told,
             ..Request::default()
         };
         loop {

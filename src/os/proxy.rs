@@ -77,13 +77,8 @@ impl Progress {
         if self.has_copied_table.get() {
             make_room(kept);
             Ok(())
-        } else if can_close_range() {
-            CLOSING.store(process::id(), SeqCst);
-            let outcome = (!COPIES_ARE_FORBIDDEN.load(SeqCst)).then(|| close_all_but(kept));
-            CLOSING.store(0, SeqCst);
-            outcome.unwrap_or(Err(Errno(libc::EBUSY)))
         } else {
-            Err(Errno(libc::ENOSYS))
+            leave_table(kept)
         }
     }
 
@@ -102,6 +97,17 @@ impl Progress {
         }
         Ok(())
     }
+}
+
+/// Gives a thread of ours a table of descriptors of its own, with only `kept`, which is sorted.
+pub fn leave_table(kept: &[i32]) -> Result<(), Errno> {
+    if !can_close_range() {
+        return Err(Errno(libc::ENOSYS));
+    }
+    CLOSING.store(process::id(), SeqCst);
+    let outcome = (!COPIES_ARE_FORBIDDEN.load(SeqCst)).then(|| close_all_but(kept));
+    CLOSING.store(0, SeqCst);
+    outcome.unwrap_or(Err(Errno(libc::EBUSY)))
 }
 
 /// Closes the copies that the calling thread has of the program's descriptors. Its table must be

@@ -2,7 +2,7 @@
 
 use super::file::{self, File};
 use super::sys::Errno;
-use super::{futex, memory, process, sandbox};
+use super::{fork, futex, memory, process, sandbox};
 use crate::arch::linux;
 use crate::base::relaxed::Word;
 use crate::base::text::{Text, number, words};
@@ -14,6 +14,8 @@ use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::Acquire;
 
 static RAW_THREADS: Word = Word::new(0);
+/// See [`Thread::into_background`].
+static BACKGROUND: Word = Word::new(0);
 
 /// Whether the process has made no thread, and none of ours is running.
 pub fn is_alone() -> bool {
@@ -61,6 +63,17 @@ pub fn is_io_worker(thread: i32) -> bool {
 pub fn is_listed(thread: i32) -> bool {
     // SAFETY: signal 0 is never delivered.
     unsafe { syscall!(SYS_tgkill, process::id(), thread, 0) != Err(Errno(libc::ESRCH)) }
+}
+
+/// The thread that runs in the background, while the kernel lists it. A forked child has none.
+pub fn background() -> Option<i32> {
+    let id = BACKGROUND.get();
+    let is_there = id != 0 && is_listed(id as i32);
+    // A child of `vfork` must leave its parent's record alone.
+    if !is_there && id != 0 && fork::owns_memory() {
+        BACKGROUND.replace_if(id, 0);
+    }
+    is_there.then_some(id as i32)
 }
 
 /// Whether the thread will never run the program's code again.
@@ -178,6 +191,13 @@ impl<R> Thread<R> {
         }
         // SAFETY: the thread wrote it before it ended.
         unsafe { self.result.as_ptr::<R>().read() }
+    }
+
+    /// Lets it run on beside the program, which still counts as alone. It must take no lock that the
+    /// program's threads take, and no stop waits for it. There can be one at a time.
+    pub fn into_background(self) {
+        RAW_THREADS.sub(1);
+        BACKGROUND.set(self.id as usize);
     }
 
     pub fn without_result(self) -> Thread {

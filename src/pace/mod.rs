@@ -3,20 +3,22 @@
 //!
 //! The measure is net growth: bytes allocated less bytes freed, so a steady program never gets
 //! there. Each collection grants growth in proportion to the work that it took, which keeps the
-//! cost for each leaked byte level; and more when it found nothing.
+//! cost for each leaked byte level; and more when it found nothing. A slow leak gets less.
 
 mod building;
 mod limits;
 mod observations;
 mod pacer;
+mod rate;
 mod rounds;
 mod schedule;
 #[cfg(test)]
 mod tests;
 mod wiping;
+mod work;
 
 pub use limits::{Group, Room};
-pub use observations::{Reason, Tuning, Usage};
+pub use observations::{Reason, Residence, Tuning, Usage};
 pub use pacer::Pacer;
 pub use rounds::{Round, Scope};
 pub use schedule::Schedule;

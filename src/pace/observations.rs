@@ -31,6 +31,8 @@ pub enum Reason {
 #[derive(Clone, Copy)]
 pub struct Tuning {
     pub growth_percent: usize,
+    /// A slow leak is collected before it has had that much.
+    pub goes_by_rate: bool,
     pub max_heap: Option<usize>,
     pub stress: Option<usize>,
     /// Every chunk counts as cold.
@@ -61,4 +63,19 @@ impl Usage {
     pub(super) fn in_memory(&self) -> usize {
         self.in_use.saturating_sub(self.spilled_bytes)
     }
+}
+
+/// How much of the process is in memory.
+#[derive(Clone, Copy)]
+pub struct Residence {
+    pub bytes: usize,
+    /// The part that is neither the heap nor a file, if that is much.
+    pub outside_heap: usize,
+}
+
+impl Residence {
+    pub(super) const UNKNOWN: Self = Self {
+        bytes: usize::MAX,
+        outside_heap: 0,
+    };
 }

@@ -2,13 +2,15 @@
 
 use super::building::Building;
 use super::limits::{Limits, Room};
-use super::observations::{LEAST_GROWTH, Reason, Tuning, Usage};
+use super::observations::{LEAST_GROWTH, Reason, Residence, Tuning, Usage};
+use super::rate::Rate;
 use super::rounds::{Round, Rounds, Scope};
 use super::wiping::{Wipe, Wiping};
-use crate::base::{KIB, MIB, SECOND};
-use crate::heap::GRANULE;
+use super::work::Work;
+use crate::base::{KIB, MIB, MILLISECOND, SECOND};
 use crate::heap::origin::Origin;
 use crate::stats::Cycle;
+use crate::stats::marking::Obstacle;
 use core::mem::replace;
 
 /// After collections that find nothing, a program that frees may grow by this multiple of the
@@ -22,10 +24,6 @@ const BUILDING_BACKOFF: usize = 3;
 const MOST_BUILDING_GROWTH: usize = 1024 * MIB;
 /// Where nothing is reclaimed and blocks are only sampled, the profile asks for the markings it needs.
 const SAMPLING_BACKOFF: usize = 16;
-// What each of these costs a collection, in bytes of heap that take as long to mark.
-const MAPPING_COST: usize = 4 * KIB;
-const DESCRIPTOR_COST: usize = 4 * KIB;
-const THREAD_COST: usize = 128 * KIB;
 /// Smaller heaps get no collections for turnover, and no helpers.
 const LARGE_HEAP: usize = 24 * MIB;
 const TURNOVER_MULTIPLE: usize = 4;
@@ -44,6 +42,8 @@ struct Period {
     most_in_use: usize,
     /// The bytes allocated since most of `large_base` was freed.
     since_drop: usize,
+    /// The program has had its share of the time.
+    has_rested: bool,
 }
 
 pub struct Pacer {
@@ -60,6 +60,12 @@ pub struct Pacer {
     drop_delay: usize,
     has_outgrown_old: bool,
     wiping: Wiping,
+    /// The work of the last collection, and whether that found garbage.
+    work: Work,
+    was_fruitful: bool,
+    /// While a cycle runs beside the program, the trigger says when to finish it with the world stopped.
+    is_marking: bool,
+    rate: Rate,
     building: Building,
     rounds: Rounds,
     pub limits: Limits,
@@ -75,6 +81,7 @@ impl Pacer {
         Self {
             tuning: Tuning {
                 growth_percent: 0,
+                goes_by_rate: false,
                 max_heap: None,
                 stress: None,
                 spills_eagerly: false,
@@ -88,6 +95,7 @@ impl Pacer {
                 allocated: 0,
                 most_in_use: 0,
                 since_drop: 0,
+                has_rested: false,
             },
             heap_limit: usize::MAX,
             mapping_limit: usize::MAX,
@@ -97,6 +105,10 @@ impl Pacer {
             drop_delay: 1,
             has_outgrown_old: false,
             wiping: Wiping::new(Wipe::Nothing),
+            work: Work::NONE,
+            was_fruitful: false,
+            is_marking: false,
+            rate: Rate::new(),
             building: Building::new(),
             rounds: Rounds::new(),
             limits: Limits::new(),
@@ -144,7 +156,10 @@ impl Pacer {
         self.heap_limit = heap_limit;
         self.limits.after_look(usage, found, room);
         if let Some(room) = room {
-            self.collect_by(base + self.limits.most_growth(if fits { room } else { 0 }));
+            let room = if fits { room } else { 0 };
+            // The last of the room is for a cycle that is under way.
+            let last = if self.is_marking { room } else { 0 };
+            self.collect_by(base + self.limits.most_growth(room).max(last));
         }
     }
 
@@ -170,22 +185,90 @@ impl Pacer {
         let growth = [usage.in_use, period.base].map(|from| self.trigger.saturating_sub(from));
         self.wiping
             .after_allocation([bytes, period.allocated], risen, growth);
-        self.heed_dropped_objects(usage, bytes);
+        self.rate.observe(usage);
         self.limits.after_allocation(usage);
+        if self.is_marking {
+            return None;
+        }
+        self.heed_dropped_objects(usage, bytes);
+        self.heed_rate(usage);
         // A limit that was set since the last collection is weighed by the next, which must come in time.
         if usage.mapping_limit < replace(&mut self.mapping_limit, usage.mapping_limit) {
             self.collect_by(usage.mapping_limit / 4);
         }
         self.building.sample(origin, bytes);
-        if !self
-            .building
-            .explains(self.period.wary_trigger.saturating_sub(self.period.base))
-        {
+        // By then the recent rate is that of the new code.
+        let wary_growth = self.period.wary_trigger.saturating_sub(self.period.base);
+        if !self.building.explains(wary_growth.max(32 * LEAST_GROWTH)) {
             self.collect_by(self.period.wary_trigger);
         }
         [Reason::Stress, Reason::Turnover]
             .into_iter()
             .find(|&reason| self.is_due(usage, reason))
+    }
+
+    /// Brings the collection forward once the program has had its share of the time.
+    fn heed_rate(&mut self, usage: &Usage) {
+        let early = self.period.base.saturating_add(self.rate.least_growth);
+        if self.tuning.goes_by_rate
+            && early < self.trigger
+            && !self.period.has_rested
+            && let Some(started) = self.period.started
+        {
+            let is_concurrent =
+                self.rate.may_be_concurrent && self.obstacle(usage, Residence::UNKNOWN).is_none();
+            let work = self.next_work(usage, Residence::UNKNOWN);
+            if usage.now.saturating_sub(started) >= self.rate.rest(work.marking, is_concurrent) {
+                (self.period.has_rested, self.rate.is_early) = (true, usage.in_use < early);
+                let grown = usage.in_use.saturating_sub(self.period.base);
+                self.collect_by(early.max(usage.in_use + self.wiping.growth_to_come(grown)));
+            }
+        }
+    }
+
+    /// What has grown since a collection that found nothing is probably live too.
+    fn next_work(&self, usage: &Usage, residence: Residence) -> Work {
+        let grown = usage.in_use.saturating_sub(self.period.base);
+        let added = if self.was_fruitful { 0 } else { grown };
+        self.work.plus(added).within(residence)
+    }
+
+    /// What the heap may grow by while it is marked, without and with regard to its limits.
+    fn headroom(&self, usage: &Usage, work: Work) -> [usize; 2] {
+        let room = self.heap_limit.saturating_sub(usage.in_use);
+        [self.usual_growth(work.charged) / 2, room / 4 * 3]
+    }
+
+    /// Why a cycle had better stop the world.
+    pub fn obstacle(&self, usage: &Usage, residence: Residence) -> Option<Obstacle> {
+        let work = self.next_work(usage, residence);
+        let start = (self.period.started.unwrap_or(0), self.period.base);
+        let needed = self.rate.growth_while_marking(usage, work.marking, start) / 2 * 3;
+        match self.headroom(usage, work) {
+            _ if work.marking < LARGE_HEAP => Some(Obstacle::Short),
+            [free, _] if needed > free => Some(Obstacle::Outrun),
+            // The bitmaps and the stack take some too.
+            [_, below_limit] if needed + usage.in_use / 32 > below_limit => {
+                Some(Obstacle::NearLimit)
+            }
+            _ => None,
+        }
+    }
+
+    /// Takes note that a cycle has begun beside the program. Returns how much a thread may allocate
+    /// between two looks at it, which is about a millisecond's worth.
+    pub fn begin_marking(&mut self, usage: &Usage, residence: Residence) -> usize {
+        let [free, below_limit] = self.headroom(usage, self.next_work(usage, residence));
+        (self.trigger, self.is_marking) = (usage.in_use + free.min(below_limit), true);
+        let elapsed = usage.now.saturating_sub(self.period.started.unwrap_or(0));
+        (self.period.allocated / (1 + (elapsed / MILLISECOND) as usize)).clamp(KIB, 256 * KIB)
+    }
+
+    /// For such a cycle that has ended without a result.
+    pub fn abandon_marking(&mut self, usage: &Usage) {
+        if replace(&mut self.is_marking, false) {
+            self.collect_by(usage.in_use + MIB);
+        }
     }
 
     fn collect_by(&mut self, in_use: usize) {
@@ -214,6 +297,7 @@ impl Pacer {
     pub fn is_due(&self, usage: &Usage, reason: Reason) -> bool {
         match reason {
             Reason::Growth => usage.in_use > self.trigger,
+            Reason::Stress | Reason::Turnover if self.is_marking => false,
             Reason::Stress => self
                 .tuning
                 .stress
@@ -277,8 +361,10 @@ impl Pacer {
         let newly_spared = cycle
             .spared_bytes
             .saturating_sub(replace(&mut self.spared_bytes, cycle.spared_bytes));
-        let is_fruitful =
-            cycle.reclaimed_bytes + newly_spared > grown.max(usage.in_memory() / 4) / 16;
+        // A leak that has just begun looks rare.
+        let is_sparing_a_leak = newly_spared > (grown / 4).max(MIB / 2);
+        let is_fruitful = is_sparing_a_leak
+            || cycle.reclaimed_bytes + newly_spared > grown.max(usage.in_memory() / 4) / 16;
         self.fruitless_in_a_row = match is_fruitful {
             true => 0,
             false => self.fruitless_in_a_row + u32::from(reason == Reason::Growth),
@@ -288,21 +374,32 @@ impl Pacer {
             cycle.reclaimed_bytes + newly_spared,
             self.period.allocated,
         );
-        let work = work_of(usage, cycle);
+        // What has grown during the cycle is likely to be as much garbage as the rest was.
+        let unjudged = if is_fruitful { cycle.unjudged_bytes } else { 0 };
+        (self.work, self.was_fruitful) = (Work::of(usage, cycle, unjudged), is_fruitful);
+        let work = self.work.charged;
+        self.rate
+            .after_collection(usage, cycle, self.work, is_fruitful, is_sparing_a_leak);
         let mut growth = self.backed_off_growth(usage, work, grown);
-        if is_fruitful {
-            (self.turnover_delay, self.drop_delay) = (1, 1);
+        // Garbage that growth accounts for would have been found without turnover.
+        if cycle.reclaimed_bytes + newly_spared > grown + usage.in_memory() / 64 {
+            self.turnover_delay = 1;
         } else if reason == Reason::Turnover {
             delay_further(&mut self.turnover_delay);
-            growth = growth.max(self.trigger.saturating_sub(base));
+        }
+        if is_fruitful {
+            self.drop_delay = 1;
+        } else if reason == Reason::Turnover {
+            growth = growth.max(self.period.wary_trigger.saturating_sub(base));
         } else {
             // If the new data is as sparse as the old, this much more of it is as much memory.
             growth = growth.max(cycle.untouched_bytes / 2);
         }
-        // A leak that has just begun looks rare. It must not get its growth twice over.
+        // It must not get its growth twice over.
         if newly_spared > grown / 16 && cycle.spared_bytes < growth {
             growth = (growth - cycle.spared_bytes).max(growth / 16);
         }
+        growth = growth.saturating_sub(cycle.unjudged_bytes).max(growth / 16);
         if usage.is_only_sampled {
             growth = growth.saturating_mul(SAMPLING_BACKOFF);
         }
@@ -325,7 +422,12 @@ impl Pacer {
                 .max(base.saturating_add(longer.min(most_growth / 2)));
         }
         self.building.after_collection(is_fruitful);
-        is_fruitful.then(|| base + growth)
+        let likely = if self.tuning.goes_by_rate {
+            self.rate.least_growth.max(2 * grown)
+        } else {
+            growth
+        };
+        is_fruitful.then(|| base + growth.min(likely))
     }
 
     fn usual_growth(&self, work: usize) -> usize {
@@ -352,11 +454,14 @@ impl Pacer {
     /// Trying again soon would only cost time.
     pub fn after_skip(&mut self, usage: &Usage) {
         delay_further(&mut self.turnover_delay);
+        self.rate.least_growth = usize::MAX;
         self.grant(usage, LEAST_GROWTH.max(usage.in_use / 2));
     }
 
     /// A child's growth is its own to pay for, so it does not inherit what its parent was granted.
     pub fn after_fork(&mut self, usage: &Usage) {
+        self.abandon_marking(usage);
+        self.work = self.work.inherited();
         self.has_outgrown_old = false;
         self.limits.after_fork(usage);
         if self.period.started.is_some() {
@@ -367,7 +472,7 @@ impl Pacer {
 
     fn grant(&mut self, usage: &Usage, growth: usize) {
         self.trigger = usage.in_use.saturating_add(growth);
-        self.mapping_limit = usage.mapping_limit;
+        (self.mapping_limit, self.is_marking) = (usage.mapping_limit, false);
         self.period = Period {
             started: Some(usage.now),
             base: usage.in_use,
@@ -376,6 +481,7 @@ impl Pacer {
             allocated: 0,
             most_in_use: usage.in_use,
             since_drop: 0,
+            has_rested: false,
         };
     }
 
@@ -413,26 +519,4 @@ impl Pacer {
     pub fn put_off_tidying(&mut self, usage: &Usage) {
         self.rounds.put_off_tidying(usage);
     }
-}
-
-/// What a collection cost, in bytes of heap that take as long to mark.
-fn work_of(usage: &Usage, cycle: &Cycle) -> usize {
-    let Cycle { roots, census, .. } = cycle;
-    let rare_bytes = cycle.spared_bytes.saturating_sub(cycle.protected_bytes);
-    let traced = usage.in_use.saturating_sub(
-        cycle.untouched_bytes + rare_bytes + census.old_bytes + cycle.spilled_bytes,
-    );
-    // Roots are scanned in order, several times faster than the heap is traced. Each of many
-    // workers pays for its own growth, but not for what it shares, so there they count for less.
-    // So do zeros: with huge pages always on, the kernel has made most of them, not the program.
-    let divisor = if usage.is_worker { 8 } else { 2 };
-    let scanned =
-        (roots.bytes - roots.blank_bytes + census.old_bytes) / divisor + roots.blank_bytes / 8;
-    let empty_slots = census.slab_bytes.saturating_sub(census.allocated_bytes);
-    traced
-        + scanned
-        + empty_slots / GRANULE
-        + roots.mappings * MAPPING_COST
-        + roots.descriptors * DESCRIPTOR_COST
-        + (roots.threads - 1) * THREAD_COST
 }

@@ -8,6 +8,7 @@ use crate::stats::Cycle;
 
 const TUNING: Tuning = Tuning {
     growth_percent: 80,
+    goes_by_rate: false,
     max_heap: None,
     stress: None,
     spills_eagerly: false,

@@ -9,8 +9,9 @@
 
 use crate::base::{KIB, MIB};
 
-/// Each byte of growth pays for wiping one, and so many before the first collection, when most of the
-/// blocks that last are made.
+/// So many bytes of growth pay for wiping one.
+const GROWTH_PER_BYTE: usize = 4;
+/// Before the first collection, when most of the blocks that last are made, each pays for so many.
 const BYTES_PER_EARLY_GROWTH: usize = 8;
 /// The most that growth can save up.
 const MOST_SAVED: isize = 4 * MIB as isize;
@@ -64,17 +65,16 @@ impl Wiping {
         risen: usize,
         [left, granted]: [usize; 2],
     ) {
-        let rate = if self.kept == 0 {
-            BYTES_PER_EARLY_GROWTH
-        } else {
-            1
+        let earned = match self.kept {
+            0 => risen * BYTES_PER_EARLY_GROWTH,
+            _ => risen / GROWTH_PER_BYTE,
         };
         if self.level != Wipe::Nothing {
             self.credit = (self.credit - bytes as isize).max(-(MIB as isize));
         }
         self.credit = self
             .credit
-            .max(MOST_SAVED.min(self.credit + (risen * rate) as isize));
+            .max(MOST_SAVED.min(self.credit + earned as isize));
         if matches!(self.thorough, Thorough::Due) && left <= granted / THOROUGH_SHARE {
             self.thorough = Thorough::Until(allocated + allocated / 4);
         }
@@ -82,6 +82,14 @@ impl Wiping {
             Thorough::Until(end) if allocated < end => Wipe::Everything,
             _ => self.paid_level(),
         };
+    }
+
+    /// What must be added to the growth so far, for a thorough stretch that has yet to begin.
+    pub fn growth_to_come(&self, grown: usize) -> usize {
+        match self.thorough {
+            Thorough::Due => grown / (THOROUGH_SHARE - 1) + MIB / 2,
+            _ => 0,
+        }
     }
 
     fn paid_level(&self) -> Wipe {

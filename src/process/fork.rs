@@ -41,6 +41,7 @@ pub unsafe extern "C" fn after(in_child: bool) {
         if had_threads {
             roots::note_threads_lost_in_fork();
         }
+        collect::concurrent::forget();
         old::inherit_from(fork::parent());
         roots::sharing::after_fork_in_child();
         pacing::consult(|pacer, usage| pacer.after_fork(usage));

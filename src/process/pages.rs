@@ -40,6 +40,12 @@ pub extern "C" fn before_change(extent: Extent, change: Change, advice: i32) -> 
     if matches!(change, Protect | Advise | Replace | Move | Guard) {
         altered::note(extent, change == Guard);
     }
+    // A marker reads the small space in place, and loses track of what moves. No new one starts on
+    // altered pages.
+    let is_small = !in_heap.is_empty() && in_heap.start < heap::boundary();
+    if change == Move || is_small && matches!(change, Protect | Replace | Guard) {
+        collect::concurrent::interrupt();
+    }
     match change {
         Protect => sharing::note_reprotected(extent),
         Move => sharing::note_moved(extent),

@@ -79,6 +79,8 @@ pub fn before_filter(program: *const sock_fprog, is_likely: bool) -> bool {
         return false;
     }
     let idle = collect::hold_off();
+    // Its thread would escape the filter, or be caught by it.
+    collect::concurrent::interrupt();
     let mut filters = FILTERS.lock();
     if filters.pending == 0 {
         filters.installed = Restrictions::in_force();

@@ -6,16 +6,17 @@ use super::sampler::Sampler;
 use super::sites::{SiteId, Sites, Stack};
 use super::tracked::{Fate, Tracked};
 use super::tripwires::Tripwires;
-use super::{budgets, fingerprint, ledger};
+use super::{fingerprint, ledger};
 use crate::arch::cpu;
 use crate::base::Address;
 use crate::heap::Object;
 use crate::heap::state::Flags;
-use crate::mark::Garbage;
+use crate::mark::Condemned;
 use crate::os::{Map, clock, fork, process, tls};
 use crate::pace::Schedule;
 use crate::roots::Roots;
 use crate::unwind::Module;
+use crate::world::budgets;
 use cgc_abi::ledger::{Mode, Quantity, header, topic};
 
 /// How many blocks a tracked one stands for.
@@ -380,7 +381,7 @@ impl Tracker {
         }
     }
 
-    pub fn judge(&mut self, roots: &Roots, garbage: &mut Garbage) {
+    pub fn judge(&mut self, roots: &Roots, garbage: &mut Condemned) {
         self.catch_up();
         for (start, block) in self.blocks.iter_mut() {
             if block.fate == Fate::Reached && is_garbage(garbage, Address(start)) {
@@ -414,7 +415,7 @@ impl Tracker {
     }
 
     /// Notes which lost blocks sparing has left condemned. `cgc check` starts to watch the new ones.
-    pub fn watch_lost(&mut self, roots: &Roots, garbage: &Garbage, is_dry_run: bool) {
+    pub fn watch_lost(&mut self, roots: &Roots, garbage: &Condemned, is_dry_run: bool) {
         if !is_dry_run {
             self.blocks.retain(|start, block| {
                 let is_reclaimed = block.is_lost() && is_garbage(garbage, Address(start));
@@ -498,6 +499,6 @@ fn note_estimate() {
     }
 }
 
-fn is_garbage(garbage: &Garbage, start: Address) -> bool {
+fn is_garbage(garbage: &Condemned, start: Address) -> bool {
     Object::containing(start).is_some_and(|object| garbage.contains(object))
 }

@@ -7,7 +7,6 @@
 //! what is needed to explain the memory that is not lost.
 
 mod blocks;
-mod budgets;
 mod callers;
 mod elf;
 mod fingerprint;
@@ -31,7 +30,7 @@ use crate::base::{Address, Extent, KIB};
 use crate::config;
 use crate::heap::Object;
 use crate::heap::state::Flags;
-use crate::mark::Garbage;
+use crate::mark::Condemned;
 use crate::os::{Errno, Guard, Lock, PAGE, clock, thread, tls};
 use crate::roots::{Roots, SkipCause, declared};
 use crate::stats::warning;
@@ -323,7 +322,7 @@ pub fn before_marking(roots: &Roots) {
 }
 
 /// Counts the tracked blocks that are garbage, and looks for what holds the others.
-pub fn judge(roots: &Roots, garbage: &mut Garbage) {
+pub fn judge(roots: &Roots, garbage: &mut Condemned) {
     if is_profiling() {
         TRACKER.lock().judge(roots, garbage);
         life::note_seen();
@@ -331,7 +330,7 @@ pub fn judge(roots: &Roots, garbage: &mut Garbage) {
 }
 
 /// The collector must have done with reading the heap.
-pub fn after_sparing(roots: &Roots, garbage: &Garbage) {
+pub fn after_sparing(roots: &Roots, garbage: &Condemned) {
     if is_profiling() {
         TRACKER.lock().watch_lost(roots, garbage, is_dry_run());
     }

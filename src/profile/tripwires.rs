@@ -13,7 +13,7 @@ use super::fingerprint;
 use crate::base::{Address, Extent};
 use crate::heap::state::Flags;
 use crate::heap::{Object, altered, room};
-use crate::mark::Garbage;
+use crate::mark::{Condemned, Garbage};
 use crate::os::file::{self, File};
 use crate::os::region::Region;
 use crate::os::{Errno, Map, PAGE, confinement, memory, process};
@@ -120,7 +120,7 @@ impl Tripwires {
     }
 
     /// Leaves in the garbage, of each block and its stand-in, only the stand-in of a lost block.
-    pub fn hide_from_sparing(&self, garbage: &mut Garbage) {
+    pub fn hide_from_sparing(&self, garbage: &mut Condemned) {
         for (start, wire) in self.wires.iter().filter(|(_, wire)| wire.stand_in != 0) {
             let block = Object::containing(Address(start));
             let lost = block.filter(|&block| garbage.contains(block));

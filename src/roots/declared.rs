@@ -1,7 +1,7 @@
 //! What a cooperating program, or `CGC_KEEP`, says about roots.
 
 use crate::base::relaxed::Flag;
-use crate::base::{Address, Extent};
+use crate::base::{Address, Extent, Stopped};
 use crate::heap::state::Flags;
 use crate::heap::{self, Object};
 use crate::mark::Marker;
@@ -79,14 +79,14 @@ pub fn keep(object: Object) {
     object.add_flags(Flags::KEPT);
 }
 
-pub(super) fn keep_objects(marker: &mut Marker) {
+pub(super) fn keep_objects(stopped: &Stopped, marker: &mut dyn Marker) {
     DECLARED
         .lock()
         .pins
         .iter()
         .for_each(|(start, _)| marker.scan_word(start));
     if ANY_KEPT.get() {
-        heap::for_each_object(marker.stopped, |object| {
+        heap::for_each_object(stopped, |object| {
             if object.flags().has(Flags::KEPT) {
                 marker.keep(object);
             }

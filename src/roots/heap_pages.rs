@@ -75,7 +75,17 @@ pub fn find(
         .flat_map(|part| part.without(file_backed))
         .try_for_each(|part| altered.push(part))?;
     unscanned.extend_from_slice(file_backed)?;
+    unscanned.sort_and_join();
+    Ok(())
+}
 
+/// Adds them to what [`find`] has found, where they may be many.
+pub fn add_untouched_pages(
+    stopped: &Stopped,
+    mappings: &[Mapping],
+    page_map: Option<&PageMap>,
+    unscanned: &mut Table<Extent>,
+) -> Result<(), SkipCause> {
     if altered::any_guards() || large::extent().len() >= WORTH_ASKING {
         add_untouched(large::extent(), mappings, page_map, unscanned)?;
     }
@@ -159,9 +169,9 @@ impl<'a> Gaps<'a> {
 }
 
 /// Small objects that touch an altered page are never reclaimed: their slots could not be reused.
-pub fn keep_neighbours(altered: &[Extent], marker: &mut Marker) {
+pub fn keep_neighbours(stopped: &Stopped, altered: &[Extent], marker: &mut dyn Marker) {
     for &part in altered {
-        heap::for_each_object_in(marker.stopped, part, |object| marker.keep(object));
+        heap::for_each_object_in(stopped, part, |object| marker.keep(object));
     }
 }
 

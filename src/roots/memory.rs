@@ -13,8 +13,8 @@ use crate::os::{Errno, HUGE_PAGE, PAGE, Table, memory, pages, probe, process};
 
 pub const COPY_BYTES: usize = 64 * KIB;
 
-pub struct Reader<'a, 'm> {
-    marker: &'a mut Marker<'m>,
+pub struct Reader<'a> {
+    marker: &'a mut dyn Marker,
     touched: Touched<'a>,
     buffer: &'a mut Table<u8>,
     /// Where the last scan ended, and its last word: a pointer may straddle two scans.
@@ -33,9 +33,9 @@ fn try_runs(
     walk(&mut |run| outcome = outcome.and_then(|()| visit(run))).and(outcome)
 }
 
-impl<'a, 'm> Reader<'a, 'm> {
+impl<'a> Reader<'a> {
     pub fn new(
-        marker: &'a mut Marker<'m>,
+        marker: &'a mut dyn Marker,
         touched: Touched<'a>,
         buffer: &'a mut Table<u8>,
     ) -> Self {

@@ -15,11 +15,10 @@ pub mod sharing;
 pub mod skip;
 mod sparse;
 pub mod stacks;
-mod touched;
+pub mod touched;
 
 use crate::arch::stack::SavedRegisters;
 use crate::base::{Address, Extent};
-use crate::heap::old;
 use crate::mark::Marker;
 use crate::os::maps::{self, Backing, Mapping};
 use crate::os::pages::PageMap;
@@ -54,9 +53,16 @@ pub struct Roots<'a> {
     pub blocked_threads: &'a [Address],
     altered: &'a [Extent],
     file_backed: &'a [Extent],
-    page_map: Option<PageMap>,
+    pub page_map: Option<PageMap>,
     buffer: &'a mut Table<u8>,
     caller: &'a SavedRegisters,
+}
+
+/// Whether [`Roots::unscanned`] is to have the heap's untouched pages, which take long to find.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Depth {
+    WithHeap,
+    RootsOnly,
 }
 
 /// How much there was to look at.
@@ -90,6 +96,7 @@ impl Tables {
         &'a mut self,
         pause: &'a Pause,
         caller: &'a SavedRegisters,
+        depth: Depth,
     ) -> Result<Roots<'a>, SkipCause> {
         let page_map = PageMap::open();
         match file::with_spare(|| maps::open(page_map.is_none())) {
@@ -113,6 +120,14 @@ impl Tables {
             &mut self.unscanned,
             &mut self.altered,
         )?;
+        if depth == Depth::WithHeap {
+            heap_pages::add_untouched_pages(
+                pause,
+                &self.mappings,
+                page_map.as_ref(),
+                &mut self.unscanned,
+            )?;
+        }
         file_backed::open_for_review(
             pause,
             &self.file_backed,
@@ -157,16 +172,19 @@ impl Roots<'_> {
         others.chain([Extent::of(self.caller)])
     }
 
+    /// Whether a device or the kernel may write to pages without the processor's knowing.
+    pub fn has_unseen_writers(&self) -> bool {
+        let is_foreign = |it: &Mapping| it.shared && !it.is_memory();
+        io_uring::any_exists() || values::aio_contexts() > 0 || self.mappings.iter().any(is_foreign)
+    }
+
     pub fn small_objects_are_readable(&self) -> bool {
         self.altered.is_empty()
     }
 
     /// Whether a forked child would still see every root if it took the inherited heap for its own.
     pub fn allows_adoption(&self) -> bool {
-        let touched = Touched {
-            page_map: self.page_map.as_ref(),
-            keeps_inherited: true,
-        };
+        let touched = Touched::new(self.page_map.as_ref());
         let is_scanned = |it: &&Mapping| it.extent.without(self.skipped).next().is_some();
         self.mappings
             .iter()
@@ -175,18 +193,36 @@ impl Roots<'_> {
     }
 
     /// Hands every root to the marker. Called once.
-    pub fn visit(&mut self, marker: &mut Marker) -> Result<Workload, SkipCause> {
-        heap_pages::keep_neighbours(self.altered, marker);
-        declared::keep_objects(marker);
-        stacks::scan_registers(self.pause, self.caller, marker);
+    pub fn visit(&mut self, marker: &mut dyn Marker) -> Result<Workload, SkipCause> {
         io_uring::scan(self.mappings, marker)?;
         // A request under way can move a pointer from a pipe to memory that has been scanned.
         let early = io_uring::any_exists().then(|| kernel::scan(self.pause, self.buffer, marker));
+        let workload = self.visit_memory(marker, &[])?;
+        let descriptors = early.unwrap_or_else(|| self.visit_kernel(marker))?;
+        Ok(Workload {
+            descriptors,
+            ..workload
+        })
+    }
 
-        let touched = Touched {
-            page_map: self.page_map.as_ref(),
-            keeps_inherited: old::parent().is_some(),
-        };
+    /// Hands over what the kernel holds, other than for io_uring, and returns the number of descriptors.
+    pub fn visit_kernel(&mut self, marker: &mut dyn Marker) -> Result<usize, SkipCause> {
+        let descriptors = kernel::scan(self.pause, self.buffer, marker);
+        self.buffer.release_beyond(memory::COPY_BYTES);
+        descriptors
+    }
+
+    /// Hands over the registers and the memory, other than the sorted parts that are `covered`.
+    pub fn visit_memory(
+        &mut self,
+        marker: &mut dyn Marker,
+        covered: &[Extent],
+    ) -> Result<Workload, SkipCause> {
+        heap_pages::keep_neighbours(self.pause, self.altered, marker);
+        declared::keep_objects(self.pause, marker);
+        stacks::scan_registers(self.pause, self.caller, marker);
+
+        let touched = Touched::new(self.page_map.as_ref());
         let mut reader = Reader::new(marker, touched, self.buffer);
         for mapping in self
             .mappings
@@ -196,13 +232,14 @@ impl Roots<'_> {
             mapping
                 .extent
                 .without(self.skipped)
+                .flat_map(|part| part.without(covered))
                 .try_for_each(|part| reader.scan_written(mapping, part))?;
         }
         heap_pages::for_each_altered_part(self.pause, self.mappings, |mapping, part| {
             part.without(self.file_backed)
                 .try_for_each(|part| reader.scan_written(mapping, part))
         })?;
-        if early.is_some() {
+        if io_uring::any_exists() {
             // Or to a page of the heap that was untouched when the survey was made.
             heap_pages::for_each_untouched_part(self.unscanned, self.mappings, |mapping, part| {
                 reader.scan_written(mapping, part)
@@ -214,16 +251,12 @@ impl Roots<'_> {
         let blank_bytes = reader.blank_bytes;
 
         touched.note_all_read();
-        // Its descriptor is none of the program's.
-        self.page_map = None;
-        let descriptors = early.unwrap_or_else(|| kernel::scan(self.pause, self.buffer, marker))?;
-        self.buffer.release_beyond(memory::COPY_BYTES);
         Ok(Workload {
             bytes,
             unvisited_bytes,
             blank_bytes,
             mappings: self.mappings.len(),
-            descriptors,
+            descriptors: 0,
             threads: self.pause.threads().count() + 1,
         })
     }

@@ -70,6 +70,6 @@ pub(super) fn is_only_read(mapping: &Mapping) -> bool {
         && !REPROTECTED.may_overlap(mapping.extent)
 }
 
-pub(super) fn may_have_dropped_pages(extent: Extent) -> bool {
+pub fn may_have_dropped_pages(extent: Extent) -> bool {
     DROPPED.may_overlap(extent)
 }

@@ -84,7 +84,7 @@ pub fn is_first_frame(frame: Frame, stack_base: Address) -> bool {
     stack_base.0.abs_diff(frame.sp) <= FIRST_FRAME_SLACK
 }
 
-pub fn scan_registers(pause: &Pause, caller: &SavedRegisters, marker: &mut Marker) {
+pub fn scan_registers(pause: &Pause, caller: &SavedRegisters, marker: &mut dyn Marker) {
     marker.scan_word(signal::alternate_stack().0);
     // SAFETY: the saved registers are readable, and the other threads stay in their handlers.
     unsafe {

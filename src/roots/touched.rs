@@ -40,10 +40,17 @@ pub enum Source {
 pub struct Touched<'a> {
     pub page_map: Option<&'a PageMap>,
     /// Whatever was allocated before the last fork is kept, so what was written then is no root.
-    pub keeps_inherited: bool,
+    keeps_inherited: bool,
 }
 
-impl Touched<'_> {
+impl<'a> Touched<'a> {
+    pub fn new(page_map: Option<&'a PageMap>) -> Self {
+        Self {
+            page_map,
+            keeps_inherited: heap::old::parent().is_some(),
+        }
+    }
+
     pub fn source(self, mapping: &Mapping) -> Result<Source, SkipCause> {
         let source = match mapping.usage.unwrap_or_default() {
             _ if mapping.shared => self.shared_source(mapping)?,

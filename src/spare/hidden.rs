@@ -19,7 +19,7 @@ fn bit_of(origin: Origin) -> (&'static Word, usize) {
 }
 
 /// Takes the protected blocks out of the garbage, with all that they lead to.
-pub fn protect(garbage: &mut Garbage) {
+pub fn protect(garbage: &mut impl Garbage) {
     if CALLS[0].get() != 0 {
         garbage.remove_origins(|origin| bit_of(origin).0.get() & bit_of(origin).1 != 0);
     }

@@ -7,7 +7,7 @@
 
 pub mod hidden;
 
-use crate::base::{Address, KIB, MIB, Stopped};
+use crate::base::{Address, KIB, MIB};
 use crate::config;
 use crate::heap::origin::Origin;
 use crate::heap::state::Flags;
@@ -23,8 +23,10 @@ const LIVE_SHARE: usize = 4;
 /// Under the default allowance an origin need not fill it to count as a leak. It is enough that it
 /// has lost so many blocks...
 const MANY_BLOCKS: usize = 16 * 1024;
-/// ...and that so many collections have each found more, among several MiB of garbage.
+/// ...and that so many collections have each found this much more, till there was more garbage than
+/// any program may have spared.
 const REPEATS: u8 = 4;
+const LEAST_STEP: usize = MIB;
 /// One call that leaks in so many sizes computes its size. Any other size of its that grows leaks too.
 const MANY_SIZES: u8 = 4;
 
@@ -122,23 +124,13 @@ impl Sparing {
     }
 
     /// Takes up to `allowance` bytes out of the garbage. What the rare origins have lost gains `flags`.
-    /// `may_read_live` promises that every small object is readable.
     #[inline(never)]
-    pub fn spare(
-        &mut self,
-        garbage: &mut Garbage,
-        allowance: usize,
-        flags: Flags,
-        may_read_live: bool,
-    ) {
+    pub fn spare(&mut self, garbage: &mut impl Garbage, allowance: usize, flags: Flags) {
         // With no memory for these tables, the program needs the room more.
-        if allowance == 0
-            || garbage.bytes() == 0
-            || self.count(garbage, allowance, may_read_live).is_err()
-        {
+        if allowance == 0 || garbage.bytes() == 0 || self.count(garbage, allowance).is_err() {
             return;
         }
-        let own_bytes = self.choose(garbage.stopped, allowance, garbage.bytes());
+        let own_bytes = self.choose(allowance, garbage.bytes());
         for tally in self.tallies.iter() {
             Entry::chain(&self.lost, tally.last).for_each(|object| garbage.remove(object, flags));
         }
@@ -146,12 +138,7 @@ impl Sparing {
         self.lost.release_beyond(256 * KIB);
     }
 
-    fn count(
-        &mut self,
-        garbage: &Garbage,
-        allowance: usize,
-        may_read_live: bool,
-    ) -> Result<(), Errno> {
+    fn count(&mut self, garbage: &impl Garbage, allowance: usize) -> Result<(), Errno> {
         // SAFETY: these hold integers, and never shrink.
         unsafe {
             self.places.extend_with_zeros(Origin::COUNT)?;
@@ -163,7 +150,6 @@ impl Sparing {
             .for_each(|it| (it.bytes, it.blocks, it.last) = (0, 0, 0));
         let mut outcome = Ok(());
         garbage.for_each_watched(
-            may_read_live,
             #[inline(always)]
             |object, origin| {
                 if self.places[origin.index()] == 0 {
@@ -202,10 +188,10 @@ impl Sparing {
     }
 
     /// Decides which origins to spare, and returns their bytes. The others leak from now on.
-    fn choose(&mut self, stopped: &Stopped, allowance: usize, garbage_bytes: usize) -> usize {
+    fn choose(&mut self, allowance: usize, garbage_bytes: usize) -> usize {
         let spared_before: usize = self.tallies.iter().map(|it| it.bytes_before).sum();
         let counts_repeats =
-            config::get().spare.is_none() && garbage_bytes >= spared_before + LEAST_ALLOWANCE / 2;
+            config::get().spare.is_none() && garbage_bytes >= spared_before + LEAST_STEP;
         let mut chosen = 0;
         // What is not growing comes first, and one large block before as many bytes in small ones.
         let new_blocks = |tally: &Tally| tally.blocks.saturating_sub(tally.blocks_before);
@@ -217,15 +203,16 @@ impl Sparing {
                 .repeats
                 .saturating_add(u8::from(counts_repeats && tally.bytes > tally.bytes_before));
             let leaking_sizes = &mut self.leaking_sizes[usize::from(tally.family)];
-            let is_spared =
-                !tally.repeats_enough(*leaking_sizes) && chosen + tally.bytes <= allowance;
+            let is_spared = !(garbage_bytes > LEAST_ALLOWANCE
+                && tally.repeats_enough(*leaking_sizes))
+                && chosen + tally.bytes <= allowance;
             tally.bytes_before = if is_spared { tally.bytes } else { 0 };
             tally.blocks_before = tally.blocks;
             chosen += tally.bytes_before;
             if !is_spared {
                 tally.last = 0;
                 *leaking_sizes = leaking_sizes.saturating_add(u8::from(!tally.origin.is_leaking()));
-                tally.origin.note_leaking(stopped);
+                tally.origin.note_leaking();
             }
         }
         chosen
@@ -233,7 +220,7 @@ impl Sparing {
 
     /// Follows the pointers of the chosen. An origin may take half of the room that is left, so one
     /// that holds a leaked chain starves no other.
-    fn spare_held(&mut self, garbage: &mut Garbage, room: usize) {
+    fn spare_held(&mut self, garbage: &mut impl Garbage, room: usize) {
         let at_first = garbage.bytes();
         for tally in self
             .tallies

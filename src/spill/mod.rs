@@ -108,7 +108,7 @@ impl Spiller {
     }
 
     /// Marks what the unread pages point to.
-    pub fn keep_remembered(&mut self, marker: &mut Marker) {
+    pub fn keep_remembered(&mut self, marker: &mut dyn Marker) {
         if !old::is_under_review() {
             self.remembered.keep(marker);
         }

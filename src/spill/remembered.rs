@@ -56,7 +56,7 @@ impl Remembered {
     }
 
     /// Marks the objects, and forgets those that are gone. The heap must have been condemned.
-    pub fn keep(&mut self, marker: &mut Marker) {
+    pub fn keep(&mut self, marker: &mut dyn Marker) {
         self.0.retain(|entry| {
             let object = target(entry).filter(|it| it.extent.start == entry);
             let object = object.filter(|it| it.state.get().pardoned().is_allocated());

@@ -1,5 +1,6 @@
 //! Counting what happens, and reporting it as `CGC_STATS` asks.
 
+use super::marking::{Obstacle, Way};
 use super::{last_skip, log, summary, warning};
 use crate::base::relaxed::{Flag, Word};
 use crate::base::{Address, Mebibytes, Milliseconds};
@@ -40,6 +41,12 @@ pub struct Cycle {
     pub reclaimed_bytes: usize,
     /// The most that the heap's objects may come to, or `usize::MAX`.
     pub heap_limit: usize,
+    /// The growth during a cycle beside the program, which counts as live.
+    pub unjudged_bytes: usize,
+    pub way: Way,
+    pub obstacle: Option<Obstacle>,
+    /// From its start to its end, in nanoseconds.
+    pub length: u64,
     pub census: Census,
     pub roots: Workload,
 }
@@ -98,24 +105,43 @@ pub fn reset() {
         &TOTAL_PAUSE,
         &MAX_PAUSE,
         &INVALID_FREES,
+        &PAUSES[0],
+        &PAUSES[1],
     ] {
         counter.set(0);
     }
 }
 
-pub fn note_collection(cycle: &Cycle, pause_ns: usize) {
+/// The sum and the longest of the pauses since the last collection ended.
+static PAUSES: [Word; 2] = [const { Word::new(0) }; 2];
+
+/// Counts a pause towards the collection that is under way.
+pub fn note_pause(nanoseconds: usize) {
+    TOTAL_PAUSE.add(nanoseconds);
+    PAUSES[0].add(nanoseconds);
+    MAX_PAUSE.raise_to(nanoseconds);
+    PAUSES[1].raise_to(nanoseconds);
+}
+
+pub fn note_collection(cycle: &Cycle) {
+    let [pause_ns, longest_ns] = PAUSES.each_ref().map(|it| it.replace(0));
     let number = COLLECTIONS.add(1) + 1;
     last_skip::forget();
     LIVE.set(cycle.live_bytes);
     SPARED.set(cycle.spared_bytes);
     RECLAIMED.add(cycle.reclaimed_bytes);
-    TOTAL_PAUSE.add(pause_ns);
-    MAX_PAUSE.raise_to(pause_ns);
     log::event(
         "collection",
         &[
             ("number", &number),
             ("pause_ms", &Milliseconds(pause_ns)),
+            ("max_pause_ms", &Milliseconds(longest_ns)),
+            ("cycle_ms", &Milliseconds(cycle.length as usize)),
+            ("marking", &format_args!("\"{}\"", cycle.way.name())),
+            (
+                "marking_cause",
+                &format_args!("\"{}\"", cycle.obstacle.map_or("", Obstacle::text)),
+            ),
             ("live_bytes", &cycle.live_bytes),
             ("spared_bytes", &cycle.spared_bytes),
             ("spilled_bytes", &totals().spilled_bytes),

@@ -3,13 +3,14 @@
 pub mod counters;
 pub mod last_skip;
 pub mod log;
+pub mod marking;
 mod parked;
 pub mod summary;
 pub mod warning;
 
 pub use counters::{
     Cycle, SpillRound, Totals, note_collection, note_exit, note_invalid_free, note_last_words,
-    note_skipped, note_spill, reset, totals,
+    note_pause, note_skipped, note_spill, reset, totals,
 };
 
 /// Finds where `CGC_STATS` points. Called once.

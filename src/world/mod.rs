@@ -4,6 +4,7 @@
 //! kernel's count then confirms that none is missing; only if one is do we list /proc. A parked
 //! thread can neither end nor start another, so once the count agrees it stays true.
 
+pub mod budgets;
 pub mod exit_frames;
 mod failure;
 pub mod handshake;
@@ -32,7 +33,7 @@ pub struct World {
     /// The request of each thread that was asked to stop.
     asked: Map<usize>,
     /// The threads of io_uring, which cannot be stopped and need not be.
-    io_workers: Map<()>,
+    bystanders: Map<()>,
     signal_stacks: SignalStacks,
     /// Runs a function while holding every lock that the program's threads take.
     with_locks: fn(&mut dyn FnMut()),
@@ -60,7 +61,7 @@ impl World {
         Self {
             handshake: Handshake::new(),
             asked: Map::new(),
-            io_workers: Map::new(),
+            bystanders: Map::new(),
             signal_stacks: SignalStacks::new(),
             with_locks,
         }
@@ -91,7 +92,8 @@ impl World {
 
     /// Gives up when no thread has stopped for `patience` nanoseconds.
     fn attempt(&mut self, patience: u64) -> Result<(), Failure> {
-        if thread::count() != Some(1) {
+        let threads = thread::count();
+        if threads != Some(1 + usize::from(thread::background().is_some())) {
             self.stop_others(patience)
                 .inspect_err(|_| self.handshake.release_all())?;
             exit_frames::prepare(self.handshake.len());
@@ -109,7 +111,12 @@ impl World {
             return Err(Failure::Refused(Errno(libc::EPERM)));
         }
         self.asked.clear();
-        self.io_workers.clear();
+        self.bystanders.clear();
+        let background = thread::background();
+        background
+            .map(|it| self.bystanders.entry(it as usize))
+            .transpose()
+            .map_err(Failure::Refused)?;
         let _frozen = self.signal_stacks.survey()?;
         // A stopped thread blocks every signal. The main thread stops last, or others would get its.
         let mut last = signal::program_has_handlers().then(process::id);
@@ -120,10 +127,14 @@ impl World {
             let before = self.handshake.len();
             let mut outcome = Ok(());
             let mut ask = |thread: i32, is_glibcs: bool| {
-                if thread > 0 && thread != me && Some(thread) != last && outcome.is_ok() {
+                if thread > 0
+                    && thread != me
+                    && ![last, background].contains(&Some(thread))
+                    && outcome.is_ok()
+                {
                     let is_new = !is_glibcs && self.asked.get_mut(thread as usize).is_none();
                     outcome = if is_new && thread::is_io_worker(thread) {
-                        self.io_workers.entry(thread as usize).map(drop)
+                        self.bystanders.entry(thread as usize).map(drop)
                     } else {
                         self.ask(thread)
                     };
@@ -161,7 +172,7 @@ impl World {
     /// Stopped threads cannot end, so if the numbers agree there is no other.
     fn accounts_for(&self, count: usize) -> bool {
         // A worker that was there before the count, and still is, was counted.
-        let workers = self.io_workers.iter();
+        let workers = self.bystanders.iter();
         let workers = workers.filter(|&(worker, ())| thread::is_listed(worker as i32));
         let known = self.handshake.stopped().count() + workers.count() + 1;
         // A main thread that has ended stays in the count until the process does.

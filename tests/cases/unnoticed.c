@@ -141,6 +141,8 @@ SCENARIO(no_thread_or_child_is_left_behind) {
         *link = chain, chain = link;
     }
     leak_all();
+    /* A cycle that runs beside the program may be under way. */
+    for (int i = 0; i < 1000 && process_status("Threads:") > 1; i++) usleep(10000);
     REQUIRE(process_status("Threads:") == 1 && deliveries[SIGCHLD] == 0);
     REQUIRE(waitpid(-1, NULL, WNOHANG | __WALL) == -1 && errno == ECHILD);
     for (int i = 0; i < 10000; i++) chain = *chain;

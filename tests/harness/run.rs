@@ -65,12 +65,16 @@ impl Run {
         Self::new(program)?.arg(scenario).preloaded()
     }
 
-    /// With `TEST_SPILL` set to a directory, the program spills there eagerly.
+    /// With `TEST_SPILL` set to a directory, the program spills there eagerly. `TEST_MARKING` forces
+    /// a way of marking.
     pub fn preloaded(mut self) -> Result<Self> {
         if let Some(directory) = std::env::var_os("TEST_SPILL") {
             self = self
                 .env("CGC_SPILL", directory)
                 .env("CGC_SPILL_EAGER", "on");
+        }
+        if let Some(way) = std::env::var_os("TEST_MARKING") {
+            self = self.env("CGC_MARKING", way);
         }
         Ok(self.env("TEST_PRELOAD", library()?))
     }

@@ -56,7 +56,7 @@ SCENARIO(idle_threads) {
 SCENARIO(idle_threads_without_a_leak) {
     fill(slots);
     for (int i = 0; i < 300; i++) spawn(serve_and_wait, NULL), await(&served);
-    REQUIRE(mallinfo2().uordblks < 24 * MIB && stats().collections < 4);
+    REQUIRE(mallinfo2().uordblks < 24 * MIB && stats().collections < 6);
     leak(32), verify(slots);
 }
 

@@ -59,6 +59,10 @@ pub struct Settings {
     #[arg(long, value_name = "SHAPE", ignore_case = true, value_parser = ["any", "aligned"])]
     pub pointers: Option<String>,
 
+    /// How to mark: beside the program where that helps, or with all threads stopped [CGC_MARKING]
+    #[arg(long, value_name = "WAY", ignore_case = true, value_parser = ["auto", "stopped", "concurrent"])]
+    pub marking: Option<String>,
+
     /// Threads that mark a large heap; off is one [CGC_MARKERS]
     #[arg(long, value_name = "COUNT", value_parser = markers)]
     pub markers: Option<String>,
@@ -85,6 +89,7 @@ impl Settings {
             ("CGC_SPARE", self.spare.clone()),
             ("CGC_SPILL_MAX", self.spill_max.clone()),
             ("CGC_POINTERS", self.pointers.clone()),
+            ("CGC_MARKING", self.marking.clone()),
             ("CGC_MARKERS", self.markers.clone()),
             ("CGC_KEEP", (!self.keep.is_empty()).then_some(keep)),
         ];

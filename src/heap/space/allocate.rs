@@ -4,6 +4,7 @@
 //! and clean ones need no clearing.
 
 use super::bins::FreeSpans;
+use super::hold;
 use super::lookup::Space;
 use crate::base::Address;
 use crate::heap::span::{Kind, Span};
@@ -93,7 +94,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
     pub fn move_and_extend(&self, span: &'static Span, units: usize) -> Option<Address> {
         let free = &mut *self.free.lock();
         let (first, known) = (span.first.get() as usize, span.len());
-        (!chunks::overlaps_file(self.extent_of(span))).then_some(())?;
+        (!chunks::overlaps_file(self.extent_of(span)) && !hold::is_held()).then_some(())?;
         self.prepare(free, units - known)?;
         let gap = free
             .unmapped

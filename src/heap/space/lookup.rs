@@ -111,7 +111,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
     }
 
     /// As [`Self::spans`], while other threads may change which those are.
-    pub(super) fn spans_now(&self, kind: Kind) -> impl Iterator<Item = &'static Span> {
+    pub fn spans_now(&self, kind: Kind) -> impl Iterator<Item = &'static Span> {
         (0..)
             .map_while(|id| self.span_numbered(id))
             .filter(move |span| span.is(kind))

@@ -5,6 +5,7 @@
 
 mod allocate;
 mod bins;
+pub mod hold;
 mod lists;
 mod lookup;
 mod pages;

@@ -1,6 +1,7 @@
 //! Taking a space's memory from the kernel, and giving it back.
 
 use super::bins::FreeSpans;
+use super::hold;
 use super::lookup::{CHUNK_UNITS, Space};
 use crate::base::Extent;
 use crate::base::relaxed::Flag;
@@ -157,6 +158,9 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
 
     /// Unmaps a clean span. Without a limit, a gap among the slabs is not worth its mapping.
     fn unmap(&self, free: &mut FreeSpans, span: &'static Span) {
+        if DOWN && hold::is_held() {
+            return;
+        }
         if span.end() == self.mapped_units.get() {
             return self.unmap_end(free, span);
         }

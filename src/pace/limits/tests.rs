@@ -81,6 +81,7 @@ impl Machine {
             };
             process.pacer.start(Tuning {
                 growth_percent: 80,
+                goes_by_rate: false,
                 max_heap: None,
                 stress: None,
                 spills_eagerly: false,

@@ -7,7 +7,7 @@ use super::walk::{self, Mark, Walk};
 use crate::base::text::Text;
 use crate::base::{Address, KIB};
 use crate::heap::Object;
-use crate::mark::Garbage;
+use crate::mark::Condemned;
 use crate::os::{Errno, Map, Table};
 use crate::profile::ledger::Note;
 use crate::profile::sites::{SiteId, Sites};
@@ -66,7 +66,7 @@ impl Heads {
         walk: &mut Walk,
         sites: &mut Sites,
         paths: &Paths,
-        garbage: &Garbage,
+        garbage: &Condemned,
         is_exact: bool,
         site_of: impl FnMut(Address) -> Option<SiteId>,
     ) -> Result<(), Errno> {
@@ -83,7 +83,7 @@ impl Heads {
         outcome
     }
 
-    fn search(&mut self, walk: &mut Walk, garbage: &Garbage) {
+    fn search(&mut self, walk: &mut Walk, garbage: &Condemned) {
         // A head is mostly allocated first. But to start from samples would make them all heads.
         self.lost.sort_unstable_by_key(|(_, sample)| sample.site.0);
         for (start, _) in self.lost.iter() {
@@ -140,7 +140,7 @@ impl Heads {
         walk: &Walk,
         sites: &mut Sites,
         paths: &Paths,
-        garbage: &Garbage,
+        garbage: &Condemned,
     ) {
         garbage.for_each(|object| {
             if !walk.has(object.extent.start, Mark::PointedAt)
@@ -170,7 +170,7 @@ fn last_head(reached_from: &mut Map<usize>, mut start: usize) -> usize {
 }
 
 /// Marks the lost blocks that `head` leads to, which may include earlier heads.
-fn mark_from(head: Object, walk: &mut Walk, reached_from: &mut Map<usize>, garbage: &Garbage) {
+fn mark_from(head: Object, walk: &mut Walk, reached_from: &mut Map<usize>, garbage: &Condemned) {
     if !garbage.contains(head) || !walk.set(head.extent.start, Mark::Seen) {
         return;
     }

@@ -18,7 +18,7 @@ pub use mappings::PageSource;
 use super::sites::{SiteId, Sites};
 use crate::base::{Address, Extent};
 use crate::heap::Object;
-use crate::mark::Garbage;
+use crate::mark::Condemned;
 use crate::os::clock;
 use crate::roots::Roots;
 use cgc_abi::ledger::Quantity;
@@ -152,7 +152,7 @@ impl Growth {
         &mut self,
         sites: &mut Sites,
         roots: &Roots,
-        garbage: &Garbage,
+        garbage: &Condemned,
         is_exact: bool,
         mut sample_at: impl FnMut(Address) -> Option<Sample>,
     ) {

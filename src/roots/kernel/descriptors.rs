@@ -3,7 +3,7 @@
 
 use crate::base::text::{Text, number, words};
 use crate::os::file::{self, File};
-use crate::os::{Errno, Table};
+use crate::os::{Errno, Table, writes};
 use crate::syscall;
 
 const SMALLEST_TABLE: usize = 64;
@@ -117,6 +117,9 @@ pub fn inode(descriptor: i32) -> Result<usize, Errno> {
 pub fn for_each_stored_word(descriptor: i32, mut visit: impl FnMut(usize)) -> Result<(), Errno> {
     let path = Text::<48>::format(format_args!("/proc/thread-self/fdinfo/{descriptor}"));
     file::with_spare(|| File::open(path.as_c_str()))?.for_each_line(|line| {
+        if line.starts_with(b"API:") {
+            writes::note_programs_own();
+        }
         let mut rest =
             words(line).skip_while(|&word| word != b"data:" && word != b"eventfd-count:");
         rest.nth(1)

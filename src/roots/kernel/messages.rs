@@ -61,6 +61,8 @@ pub(super) struct Sockets {
     pub have_unaccepted: bool,
     /// A peek showed only a part of what waits.
     pub have_cut_streams: bool,
+    /// It did so where this process made the other end too.
+    pub have_own_cut_streams: bool,
     pub have_datagrams: bool,
 }
 
@@ -220,7 +222,7 @@ pub(super) fn locate() {
 }
 
 /// Drops what can no longer come back unseen, and marks the rest. Must follow [`locate`].
-pub(super) fn scan(sockets: &Sockets, marker: &mut Marker) {
+pub(super) fn scan(sockets: &Sockets, marker: &mut dyn Marker) {
     let mut entries = ENTRIES.lock();
     let have_hidden_input = sockets.have_unaccepted || sockets.have_cut_streams;
     entries.retain(|_, entry| match entry.whereabouts {

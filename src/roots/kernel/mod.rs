@@ -42,7 +42,7 @@ pub(super) fn forecast() -> Result<(), SkipCause> {
 pub fn scan(
     pause: &Pause,
     buffer: &mut Table<u8>,
-    marker: &mut Marker,
+    marker: &mut dyn Marker,
 ) -> Result<usize, SkipCause> {
     let (mut count, mut epoll_is_hidden) = (0, false);
     let mut pipes = pipes::Pipes::none();
@@ -64,7 +64,7 @@ pub fn scan(
         }
         Ok(())
     })?;
-    if BEHIND_ERROR.get() != 0 || found.have_cut_streams && !messages::is_recording() {
+    if BEHIND_ERROR.get() != 0 || found.have_own_cut_streams && !messages::is_recording() {
         return Err(SkipCause::SocketError);
     }
     pipes.peek(|bytes| scan_queued(bytes, marker))?;
@@ -80,7 +80,7 @@ fn scan_socket(
     socket: i32,
     found: &mut messages::Sockets,
     buffer: &mut Table<u8>,
-    marker: &mut Marker,
+    marker: &mut dyn Marker,
 ) -> Result<(), Errno> {
     if sockets::is_listener(socket)? {
         let has_connections = sockets::has_input(socket);
@@ -95,8 +95,10 @@ fn scan_socket(
             let shown = sockets::peek(socket, waiting, buffer)?;
             scan_queued(shown, marker);
             // Another process may have read some meanwhile.
-            found.have_cut_streams |= shown.len() < waiting
+            let is_cut = shown.len() < waiting
                 && matches!(sockets::input(socket)?, Input::Bytes(left) if left > shown.len());
+            found.have_cut_streams |= is_cut;
+            found.have_own_cut_streams |= is_cut && sockets::is_to_itself(socket)?;
         }
         Input::Datagrams(first) => {
             found.have_datagrams = true;
@@ -107,6 +109,6 @@ fn scan_socket(
     Ok(())
 }
 
-fn scan_queued(bytes: &[u8], marker: &mut Marker) {
+fn scan_queued(bytes: &[u8], marker: &mut dyn Marker) {
     scan::for_each_pointer(bytes, heap::extent(), |it| marker.scan_word(it.0));
 }

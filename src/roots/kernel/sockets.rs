@@ -5,7 +5,7 @@
 
 use super::descriptors::queued;
 use crate::base::WORD;
-use crate::os::{Errno, Table, file};
+use crate::os::{Errno, Table, file, process};
 use crate::syscall;
 use core::net::IpAddr;
 
@@ -46,6 +46,11 @@ pub fn is_local_socket(socket: i32) -> Result<bool, Errno> {
     };
     // A datagram socket on all addresses hears the loopback too.
     Ok(address.is_loopback() || address.is_unspecified() && !is_stream(socket)?)
+}
+
+/// Whether this process made the other end. The first word of the peer's credentials is its id.
+pub fn is_to_itself(socket: i32) -> Result<bool, Errno> {
+    Ok(option(socket, libc::SO_PEERCRED)? == process::id())
 }
 
 pub fn is_stream(socket: i32) -> Result<bool, Errno> {

@@ -172,7 +172,7 @@ pub fn aio_contexts() -> usize {
 }
 
 /// Drops what can no longer come back, and marks the rest.
-pub(super) fn scan(pending_signals: u64, marker: &mut Marker) {
+pub(super) fn scan(pending_signals: u64, marker: &mut dyn Marker) {
     let mut entries = ENTRIES.lock();
     if AIO_CONTEXTS.get() == 0 {
         AIO_UNDER_WAY.set(0);
@@ -195,7 +195,7 @@ pub(super) fn scan(pending_signals: u64, marker: &mut Marker) {
     }
 }
 
-pub(super) fn scan_epoll(marker: &mut Marker) -> Result<(), SkipCause> {
+pub(super) fn scan_epoll(marker: &mut dyn Marker) -> Result<(), SkipCause> {
     EPOLL
         .lock()
         .iter()

@@ -202,7 +202,7 @@ fn ring_mappings(mappings: &[Mapping]) -> impl Iterator<Item = &Mapping> {
 }
 
 /// Marks what is on record, and scans the rings in place: some kernels refuse to copy them.
-pub fn scan(mappings: &[Mapping], marker: &mut Marker) -> Result<(), SkipCause> {
+pub fn scan(mappings: &[Mapping], marker: &mut dyn Marker) -> Result<(), SkipCause> {
     for page in ring_mappings(mappings).flat_map(|it| it.extent.pieces(PAGE)) {
         if !memory::is_readable(page.start) {
             return Err(SkipCause::KernelQueue);

@@ -1,4 +1,4 @@
-//! Bringing every thread to the cold path when profiling starts in a running process. One that
+//! Bringing every thread to the cold path of `malloc` at once. One that
 //! allocates slowly would otherwise go unseen for as long as its budget lasts.
 
 use crate::base::Stopped;

@@ -1,0 +1,297 @@
+//! The thread that marks beside the program, and whose turn it is to work on the marking.
+//!
+//! The thread never stops the world. When it has caught up with the program's writes it *offers* its
+//! turn, and the next of the program's threads to pass through the cold path of `malloc` makes a pause.
+//!
+//! Invariant: the thread takes no lock that the program's threads may wait for, and has descriptors of
+//! its own. So `fork` need not wait for it, and anyone may wait for it to end. The locks below only give
+//! access: the turn keeps their users apart.
+
+use super::tracking::Tracking;
+use crate::base::relaxed::{Flag, Word};
+use crate::base::{Extent, KIB, MICROSECOND, MILLISECOND, SECOND};
+use crate::collect::judge;
+use crate::config;
+use crate::heap::state::Flags;
+use crate::heap::{footprint, unstopped};
+use crate::mark::{Candidates, Garbage};
+use crate::os::pages::PageMap;
+use crate::os::region::Region;
+use crate::os::thread::{self, Descriptors};
+use crate::os::writes::WriteTracker;
+use crate::os::{Errno, Lock, clock, futex, proxy};
+use crate::pace::{Reason, Room};
+use crate::spare;
+use crate::stats::Cycle;
+use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+
+const STACK_BYTES: usize = 256 * KIB;
+/// A backlog that a pause can clear, by the time that it takes.
+const SMALL_BACKLOG: u64 = MILLISECOND;
+/// Each pass that does not halve the backlog doubles this wait, a few times.
+const LEAST_THROTTLE: u64 = 50 * MICROSECOND;
+const MOST_PASSES_IN_VAIN: u32 = 6;
+/// The thread gives up on a program that makes no pause for so long.
+const PATIENCE: u64 = 2 * SECOND;
+const INTERRUPTED: Errno = Errno(libc::EINTR);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Turn {
+    Nobody,
+    Marker,
+    Pause,
+    // These wait for a thread of the program.
+    Offered,
+    Reclaiming,
+    Interrupted,
+    Failed,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    Marking,
+    /// A pause has found marking done.
+    Judging,
+    /// The judges have read objects that the program may have changed through hidden pointers, so
+    /// another pause must find it done.
+    Confirming,
+}
+
+pub struct Marking {
+    pub candidates: Candidates,
+    pub stage: Stage,
+    pub reason: Reason,
+    pub room: Room,
+    /// The account so far.
+    pub cycle: Option<Cycle>,
+}
+
+pub static MARKING: Lock<Marking> = Lock::new(Marking::new());
+pub static TRACKING: Lock<Tracking> = Lock::new(Tracking::new());
+static TURN: AtomicU32 = AtomicU32::new(Turn::Nobody as u32);
+/// Ask the thread to offer its turn at once, and to end.
+static IS_HURRIED: Flag = Flag::new(false);
+static MUST_END: Flag = Flag::new(false);
+static THROTTLE: Word = Word::new(0);
+static STACK: Region = Region::new();
+
+impl Turn {
+    #[inline]
+    pub fn now() -> Self {
+        use Turn::*;
+        [
+            Nobody,
+            Marker,
+            Pause,
+            Offered,
+            Reclaiming,
+            Interrupted,
+            Failed,
+        ][TURN.load(Acquire) as usize]
+    }
+
+    #[inline(always)]
+    pub fn waits_for_program() -> bool {
+        TURN.load(Relaxed) >= Self::Offered as u32
+    }
+
+    /// Tells whether the turn was `self`.
+    pub fn pass_to(self, next: Self) -> bool {
+        let was = TURN
+            .compare_exchange(self as u32, next as u32, AcqRel, Acquire)
+            .is_ok();
+        if was {
+            futex::wake(&TURN, u32::MAX);
+        }
+        was
+    }
+
+    fn wait(self, nanoseconds: u64) {
+        futex::wait(&TURN, self as u32, Some(nanoseconds));
+    }
+
+    /// For when there is no thread.
+    pub fn reset() {
+        TURN.store(Self::Nobody as u32, Release);
+        THROTTLE.set(0);
+    }
+}
+
+impl Marking {
+    pub const fn new() -> Self {
+        Self {
+            candidates: Candidates::new(),
+            stage: Stage::Marking,
+            reason: Reason::Growth,
+            room: Room::UNLIMITED,
+            cycle: None,
+        }
+    }
+
+    /// Marking must have been found done.
+    pub fn judge(&mut self) {
+        let (garbage, cycle) = (&mut self.candidates, self.cycle.get_or_insert_default());
+        garbage.measure();
+        let (found_bytes, live_bytes) = (
+            garbage.bytes(),
+            footprint::in_use().saturating_sub(garbage.bytes()),
+        );
+        cycle.census.old_bytes = unstopped::old_spans().map(Extent::len).sum();
+        let young_bytes = live_bytes.saturating_sub(cycle.census.old_bytes);
+        let allowance = spare::allowance(
+            self.reason,
+            young_bytes,
+            self.room.for_sparing(live_bytes, young_bytes),
+        );
+        cycle.heap_limit = self.room.heap_limit(live_bytes);
+        cycle.protected_bytes = judge::spare(garbage, allowance, Flags::UNREACHED);
+        (cycle.reclaimed_bytes, cycle.spared_bytes) =
+            (garbage.bytes(), found_bytes.saturating_sub(garbage.bytes()));
+        cycle.untouched_bytes = garbage.untouched_bytes;
+        self.stage = Stage::Confirming;
+    }
+
+    /// Works until a pause has a chance to finish, or more of this would not help.
+    fn catch_up(&mut self, tracker: &WriteTracker, page_map: &PageMap) -> Result<(), Errno> {
+        if self.stage == Stage::Judging {
+            self.judge();
+        }
+        let (mut last, mut passes_in_vain) = (u64::MAX, 0);
+        loop {
+            TRACKING
+                .lock()
+                .pass(tracker, page_map, |run| self.candidates.note_written(run))?;
+            let (started, is_called) = (clock::now(), || IS_HURRIED.get() || MUST_END.get());
+            while !is_called() && self.candidates.step(Some(page_map))? {}
+            let backlog = clock::now() - started;
+            if backlog > core::mem::replace(&mut last, backlog) / 2 {
+                passes_in_vain += 1;
+                THROTTLE.set((LEAST_THROTTLE << passes_in_vain.min(4)) as usize);
+            }
+            if is_called() || backlog <= SMALL_BACKLOG || passes_in_vain == MOST_PASSES_IN_VAIN {
+                return Ok(());
+            }
+        }
+    }
+}
+
+/// Holds the calling thread back for a moment, while the program writes faster than its pages are rescanned.
+#[inline]
+pub fn throttle() {
+    if let nanoseconds @ 1.. = THROTTLE.get() {
+        Turn::Marker.wait(nanoseconds as u64);
+    }
+}
+
+pub fn is_throttling() -> bool {
+    THROTTLE.get() > 0
+}
+
+/// Starts the thread, with the candidates of `heap`.
+///
+/// # Safety
+/// There must be none, all signals must be blocked, and the heap's mappings be held. The thread
+/// releases them. No page of the small space may be altered before [`interrupt`] has been called.
+pub unsafe fn start(heap: Extent) -> Result<(), Errno> {
+    STACK.reserve(STACK_BYTES)?;
+    IS_HURRIED.set(false);
+    MUST_END.set(false);
+    TURN.store(Turn::Marker as u32, Release);
+    // SAFETY: the caller's promise, and nothing below uses thread-local storage.
+    let thread = unsafe { thread::spawn(STACK.extent(), Descriptors::Shared, move || run(heap)) };
+    thread.map(|it| it.into_background()).ok_or_else(|| {
+        Turn::reset();
+        Errno(libc::EAGAIN)
+    })
+}
+
+fn run(heap: Extent) {
+    let opened = proxy::leave_table(&[]).and_then(|()| {
+        Ok((
+            WriteTracker::open()?,
+            PageMap::open().ok_or(Errno(libc::EACCES))?,
+        ))
+    });
+    let outcome = opened
+        .as_ref()
+        .map_err(|&error| error)
+        .and_then(|(tracker, page_map)| mark(heap, tracker, page_map));
+    THROTTLE.set(0);
+    if let Err(error) = outcome {
+        Turn::Marker.pass_to(if error == INTERRUPTED {
+            Turn::Interrupted
+        } else {
+            Turn::Failed
+        });
+    }
+    if let Ok((tracker, page_map)) = opened {
+        let tracking = TRACKING.lock();
+        tracking.stop(&tracker);
+        drop(tracker);
+        unstopped::release_mappings();
+        tracking.restore_huge_pages(&page_map, || !MUST_END.get());
+    } else {
+        unstopped::release_mappings();
+    }
+}
+
+fn mark(heap: Extent, tracker: &WriteTracker, page_map: &PageMap) -> Result<(), Errno> {
+    TRACKING.lock().start(tracker, page_map)?;
+    // SAFETY: writes are tracked, and the rest is the promise to `start`.
+    unsafe {
+        MARKING
+            .lock()
+            .candidates
+            .select(heap, config::get().pointers)
+    }?;
+    let (mut first_offer, mut wait) = (None, MILLISECOND);
+    loop {
+        MARKING.lock().catch_up(tracker, page_map)?;
+        let waits_since = *first_offer.get_or_insert_with(clock::now);
+        if MUST_END.get() || clock::now() - waits_since > PATIENCE {
+            return Err(INTERRUPTED);
+        }
+        Turn::Marker.pass_to(Turn::Offered);
+        Turn::Offered.wait(wait);
+        // The backlog grows while nobody comes.
+        THROTTLE.set(0);
+        if Turn::Offered.pass_to(Turn::Marker) {
+            wait = (2 * wait).min(32 * MILLISECOND);
+            continue;
+        }
+        while Turn::now() == Turn::Pause {
+            Turn::Pause.wait(SECOND / 2);
+        }
+        if Turn::now() != Turn::Marker {
+            return Ok(());
+        }
+        (first_offer, wait) = (None, MILLISECOND);
+    }
+}
+
+/// Waits until the turn is no longer the thread's. With `is_hurried`, that is as soon as can be.
+pub fn wait_for_turn(is_hurried: bool) {
+    if is_hurried {
+        IS_HURRIED.set(true);
+    }
+    while Turn::now() == Turn::Marker && thread::background().is_some() {
+        Turn::Marker.wait(100 * MILLISECOND);
+    }
+}
+
+/// Waits for the thread of a cycle that has ended, which still stops the tracking.
+pub fn wait_for_tidying() {
+    while Turn::now() == Turn::Nobody && thread::background().is_some() {
+        Turn::Nobody.wait(200 * MICROSECOND);
+    }
+}
+
+/// Returns once there is no thread. Takes no lock. A cycle that is still marking is lost.
+pub extern "C" fn interrupt() {
+    while thread::background().is_some() {
+        MUST_END.set(true);
+        futex::wake(&TURN, u32::MAX);
+        Turn::now().wait(100 * MICROSECOND);
+    }
+}

@@ -1,0 +1,119 @@
+//! How fast the heap grows, and what a cycle would cost. Real leaks are slow, and a slow one can be
+//! collected after a little growth while collections still take only a small share of the time.
+
+use super::observations::{LEAST_GROWTH, Usage};
+use super::work::Work;
+use crate::base::{MIB, MILLISECOND};
+use crate::stats::Cycle;
+use crate::stats::marking::Way;
+
+/// The recent rate is taken over between one and two times so many observations.
+const WINDOW: u32 = 16;
+/// The program runs so many times as long as a cycle before it gets another that it could do without:
+/// one beside it, one with a pause that nobody feels, and one with a longer pause.
+const REST_AFTER_CONCURRENT: u64 = 3;
+const REST_AFTER_SHORT: u64 = 12;
+const REST_AFTER_LONG: u64 = 50;
+const SHORT_PAUSE: u64 = 2 * MILLISECOND;
+/// Until it has been measured: the nanoseconds that marking beside the program takes for a KiB of work.
+const CONCURRENT_COST: u64 = 1300;
+
+pub(super) struct Rate {
+    /// The time and the bytes in use, at the start of the last two windows.
+    marks: [(u64, usize); 2],
+    observations: u32,
+    /// The length of the last cycle, if it stopped the world.
+    pause: u64,
+    concurrent_cost: u64,
+    pub may_be_concurrent: bool,
+    /// The growth after which a cycle is worth having, once the program has had its rest.
+    pub least_growth: usize,
+    /// A leak is being spared, and must be found out before it has filled the allowance.
+    is_hurried: bool,
+    /// The trigger was lowered before the heap got there, and how often in a row that was in vain.
+    pub is_early: bool,
+    fruitless: u32,
+}
+
+impl Rate {
+    pub const fn new() -> Self {
+        Self {
+            marks: [(0, 0); 2],
+            observations: 0,
+            pause: 0,
+            concurrent_cost: CONCURRENT_COST,
+            may_be_concurrent: true,
+            least_growth: usize::MAX,
+            is_hurried: false,
+            is_early: false,
+            fruitless: 0,
+        }
+    }
+
+    pub fn observe(&mut self, usage: &Usage) {
+        if self.observations.is_multiple_of(WINDOW) {
+            self.marks = [self.marks[1], (usage.now, usage.in_use)];
+        }
+        self.observations = self.observations.wrapping_add(1);
+    }
+
+    /// What the heap would grow by while `work` is marked beside it, at the recent rate or at that since
+    /// `start`, whichever is less: a single allocation makes no rate.
+    pub fn growth_while_marking(&self, usage: &Usage, work: usize, start: (u64, usize)) -> usize {
+        let growth = |(then, in_use): (u64, usize)| {
+            let grown = usage.in_use.saturating_sub(in_use) as u128;
+            (grown * u128::from(self.concurrent_length(work))
+                / u128::from(usage.now.saturating_sub(then).max(1)))
+            .min(isize::MAX as u128 / 2) as usize
+        };
+        growth(self.marks[0]).min(growth(start))
+    }
+
+    fn concurrent_length(&self, work: usize) -> u64 {
+        work as u64 / 1024 * self.concurrent_cost
+    }
+
+    /// How long the program is to run after the last cycle, before one that comes early.
+    pub fn rest(&self, work: usize, is_concurrent: bool) -> u64 {
+        match self.pause {
+            _ if is_concurrent && self.is_hurried => 0,
+            _ if is_concurrent => REST_AFTER_CONCURRENT * self.concurrent_length(work),
+            pause if pause < SHORT_PAUSE || self.is_hurried => REST_AFTER_SHORT * pause,
+            pause => REST_AFTER_LONG * pause,
+        }
+    }
+
+    pub fn after_collection(
+        &mut self,
+        usage: &Usage,
+        cycle: &Cycle,
+        work: Work,
+        is_fruitful: bool,
+        is_hurried: bool,
+    ) {
+        self.marks = [(usage.now, usage.in_use); 2];
+        self.pause = match cycle.way {
+            Way::Stopped => cycle.length,
+            _ => cycle.length / 3,
+        };
+        // A cycle that waited for a slow program says little, and one that was cut short says nothing.
+        if cycle.way == Way::Concurrent && cycle.obstacle.is_none() {
+            self.concurrent_cost =
+                (cycle.length / (work.marking as u64 / 1024 + 1)).min(4 * CONCURRENT_COST);
+        }
+        self.may_be_concurrent = !cycle.obstacle.is_some_and(|it| it.is_lasting());
+        let was_early = core::mem::take(&mut self.is_early);
+        self.fruitless = if is_fruitful {
+            0
+        } else {
+            self.fruitless + u32::from(was_early)
+        };
+        self.is_hurried = is_hurried;
+        let work = work.charged;
+        self.least_growth = match is_fruitful {
+            true if is_hurried => MIB + work / 256,
+            true => (work / 8).max(MIB),
+            false => (work / 8).max(LEAST_GROWTH) << self.fruitless.min(8),
+        };
+    }
+}

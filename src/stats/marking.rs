@@ -1,0 +1,71 @@
+//! How a cycle was marked, and why not otherwise.
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Way {
+    #[default]
+    Stopped,
+    Concurrent,
+}
+
+impl Way {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Stopped => "stopped",
+            Self::Concurrent => "concurrent",
+        }
+    }
+}
+
+/// Why the world stood still for the marking, or for the rest of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Obstacle {
+    Short,
+    Outrun,
+    NearLimit,
+    Alone,
+    Interrupted,
+    // These are likely to last.
+    Setting,
+    Stress,
+    Profiling,
+    Spilling,
+    MappingLimit,
+    RealTime,
+    NoTracking,
+    NoPageMap,
+    OwnTracking,
+    UnseenWriters,
+    AlteredHeap,
+    Failed,
+}
+
+impl Obstacle {
+    pub fn is_lasting(self) -> bool {
+        self as u8 >= Self::Setting as u8
+    }
+
+    /// Needs no escaping in JSON.
+    pub fn text(self) -> &'static str {
+        match self {
+            Self::Short => "the pause is short anyway",
+            Self::Outrun => "the heap grows faster than it can be marked",
+            Self::NearLimit => "memory is near its limit",
+            Self::Alone => "the only thread asked for the collection",
+            Self::Interrupted => "the program kept interrupting the marking, or fell idle",
+            Self::Setting => "CGC_MARKING says so",
+            Self::Stress => "CGC_STRESS is set",
+            Self::Profiling => "allocation sites are being tracked, for a report or for CGC_KEEP",
+            Self::Spilling => "CGC_SPILL is set",
+            Self::MappingLimit => "the program's address space is limited or locked",
+            Self::RealTime => "the program has asked, by mallopt, for no page faults",
+            Self::NoTracking => {
+                "the kernel does not track writes: it is older than 6.7, or a filter refuses userfaultfd"
+            }
+            Self::NoPageMap => "the page map in /proc is out of reach, as after a change of user",
+            Self::OwnTracking => "the program has a userfaultfd of its own",
+            Self::UnseenWriters => "a device, aio or io_uring may write to the program's memory",
+            Self::AlteredHeap => "the program has protected or remapped pages of small blocks",
+            Self::Failed => "marking beside the program lacked memory, a thread or a system call",
+        }
+    }
+}
