@@ -1,4 +1,4 @@
-# The test suites that `make test` leaves out. See docs/testing.md.
+# The test suites that `make test` leaves out. See docs/internals/testing.md.
 
 TEST_CFLAGS := -O2 -g -Wall -Wextra -Werror -pthread -Itests/support -Icshim
 TEST_LIBCGC ?= $(RELEASE)/libcgc.so
