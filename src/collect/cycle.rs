@@ -94,7 +94,7 @@ impl Context {
             .capture(&pause, caller, Depth::WithHeap)
             .inspect(|it| adopt(&plan, it))?;
         let (mut garbage, workload) = trace::run(&plan, &mut roots, &mut self.spiller)?;
-        let mut cycle = judge::run(&plan, &roots, &mut garbage, &mut self.limits);
+        let mut cycle = judge::run(&plan, &roots, &mut garbage, self.limits.room(&pause));
         reclaim::run(&plan, &roots, garbage);
         if review.map(drop).is_some() {
             self.spiller.after_review(&pause);

@@ -1,12 +1,12 @@
 //! The phase that looks at the garbage, and takes out of it what is to be kept all the same.
 
-use super::limits::Limits;
 use super::plan::Plan;
 use crate::base::Extent;
 use crate::heap::state::Flags;
 use crate::heap::{self, chunks};
 use crate::mark::{Condemned, Garbage};
 use crate::os::Lock;
+use crate::pace::Room;
 use crate::profile;
 use crate::roots::Roots;
 use crate::spare::{self, Sparing, hidden};
@@ -24,14 +24,13 @@ pub fn spare(garbage: &mut impl Garbage, allowance: usize, flags: Flags) -> usiz
 }
 
 /// For garbage that was found in this pause. Returns the account of the heap, without the work on the roots.
-pub fn run(plan: &Plan, roots: &Roots, garbage: &mut Condemned, limits: &mut Limits) -> Cycle {
+pub fn run(plan: &Plan, roots: &Roots, garbage: &mut Condemned, room: Room) -> Cycle {
     let (census, live_bytes) = (garbage.census, garbage.kept_bytes());
     profile::judge(roots, garbage);
 
     let [spilled_large, spilled_small] = chunks::used_bytes();
     let spilled_bytes = spilled_large + spilled_small;
     let untouched_bytes = untouched_bytes(roots).saturating_sub(spilled_large);
-    let room = limits.room(roots.pause);
     let young_bytes = live_bytes.saturating_sub(census.old_bytes + spilled_bytes);
     let allowance = match plan.spares_as_usual {
         true => spare::usual_allowance(young_bytes),

@@ -221,7 +221,14 @@ impl Roots<'_> {
         heap_pages::keep_neighbours(self.pause, self.altered, marker);
         declared::keep_objects(self.pause, marker);
         stacks::scan_registers(self.pause, self.caller, marker);
+        self.visit_mappings(marker, covered)
+    }
 
+    fn visit_mappings(
+        &mut self,
+        marker: &mut dyn Marker,
+        covered: &[Extent],
+    ) -> Result<Workload, SkipCause> {
         let touched = Touched::new(self.page_map.as_ref());
         let mut reader = Reader::new(marker, touched, self.buffer);
         for mapping in self

@@ -26,7 +26,7 @@ use crate::stats::Cycle;
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
-const STACK_BYTES: usize = 256 * KIB;
+const STACK_BYTES: usize = 512 * KIB;
 /// A backlog that a pause can clear, by the time that it takes.
 const SMALL_BACKLOG: u64 = MILLISECOND;
 /// Each pass that does not halve the backlog doubles this wait, a few times.
@@ -107,7 +107,7 @@ impl Turn {
         was
     }
 
-    fn wait(self, nanoseconds: u64) {
+    pub fn wait(self, nanoseconds: u64) {
         futex::wait(&TURN, self as u32, Some(nanoseconds));
     }
 
@@ -188,25 +188,36 @@ pub fn is_throttling() -> bool {
     THROTTLE.get() > 0
 }
 
-/// Starts the thread, with the candidates of `heap`.
+/// Whether the thread is to end at once.
+pub fn must_end() -> bool {
+    MUST_END.get()
+}
+
+/// Whether the program waits for the thread.
+pub fn is_hurried() -> bool {
+    IS_HURRIED.get()
+}
+
+/// Starts the thread, which has the turn.
 ///
 /// # Safety
-/// There must be none, all signals must be blocked, and the heap's mappings be held. The thread
-/// releases them. No page of the small space may be altered before [`interrupt`] has been called.
-pub unsafe fn start(heap: Extent) -> Result<(), Errno> {
+/// There must be none, and the rest is as for [`thread::spawn`].
+pub unsafe fn start(body: impl FnOnce()) -> Result<(), Errno> {
     STACK.reserve(STACK_BYTES)?;
     IS_HURRIED.set(false);
     MUST_END.set(false);
     TURN.store(Turn::Marker as u32, Release);
-    // SAFETY: the caller's promise, and nothing below uses thread-local storage.
-    let thread = unsafe { thread::spawn(STACK.extent(), Descriptors::Shared, move || run(heap)) };
+    // SAFETY: the caller's promise.
+    let thread = unsafe { thread::spawn(STACK.extent(), Descriptors::Shared, body) };
     thread.map(|it| it.into_background()).ok_or_else(|| {
         Turn::reset();
         Errno(libc::EAGAIN)
     })
 }
 
-fn run(heap: Extent) {
+/// Marks the candidates of `heap` by tracking writes. The heap's mappings are held until it releases
+/// them, and no page of the small space is altered before [`interrupt`] has been called.
+pub(super) fn run(heap: Extent) {
     let opened = proxy::leave_table(&[]).and_then(|()| {
         Ok((
             WriteTracker::open()?,
@@ -238,7 +249,7 @@ fn run(heap: Extent) {
 
 fn mark(heap: Extent, tracker: &WriteTracker, page_map: &PageMap) -> Result<(), Errno> {
     TRACKING.lock().start(tracker, page_map)?;
-    // SAFETY: writes are tracked, and the rest is the promise to `start`.
+    // SAFETY: writes are tracked, and the rest is the promise to `run`.
     unsafe {
         MARKING
             .lock()

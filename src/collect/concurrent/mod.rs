@@ -9,7 +9,7 @@
 //!
 //! `mark::Candidates` says why that is sound.
 
-mod marker;
+pub(super) mod marker;
 pub mod obstacles;
 mod pause;
 mod tracking;
@@ -119,20 +119,40 @@ impl Concurrent {
         room: Room,
     ) -> Result<(), Obstacle> {
         obstacles::of_roots(roots)?;
-        let (mut marking, mut tracking) = (MARKING.lock(), TRACKING.lock());
-        (marking.stage, marking.reason, marking.room) = (Stage::Marking, reason, room);
-        marking.cycle = Some(Cycle {
-            way: Way::Concurrent,
-            ..Cycle::default()
-        });
-        tracking.reset(heap::extent());
+        let (heap, mut tracking) = (heap::extent(), TRACKING.lock());
+        tracking.reset(heap);
         tracking
             .survey(roots, true, drop)
             .map_err(|_| Obstacle::Failed)?;
-        drop((marking, tracking));
+        drop(tracking);
+        let body = move || marker::run(heap);
+        // SAFETY: it borrows nothing, and uses no thread-local storage.
+        unsafe { self.launch(roots, Way::Concurrent, reason, residence, room, body) }
+    }
+
+    /// Has the thread run `body`, which must pass the turn on and release the heap's mappings.
+    ///
+    /// # Safety
+    /// `body` must use no thread-local storage, and what it borrows must last.
+    pub unsafe fn launch(
+        &mut self,
+        roots: &Roots,
+        way: Way,
+        reason: Reason,
+        residence: Residence,
+        room: Room,
+        body: impl FnOnce(),
+    ) -> Result<(), Obstacle> {
+        let mut marking = MARKING.lock();
+        (marking.stage, marking.reason, marking.room) = (Stage::Marking, reason, room);
+        marking.cycle = Some(Cycle {
+            way,
+            ..Cycle::default()
+        });
+        drop(marking);
         unstopped::hold_mappings(roots.pause);
-        // SAFETY: no thread is left, a pause blocks signals, and `process::pages` interrupts the cycle.
-        if unsafe { marker::start(heap::extent()) }.is_err() {
+        // SAFETY: no thread is left, a pause blocks signals, and the rest is the caller's promise.
+        if unsafe { marker::start(body) }.is_err() {
             unstopped::release_mappings();
             return Err(Obstacle::Failed);
         }
@@ -180,7 +200,8 @@ impl Concurrent {
                 Turn::Reclaiming if self.reclaim_some() => return Ok(true),
                 Turn::Reclaiming => {}
                 Turn::Failed => {
-                    self.excuse = Some(Obstacle::Failed);
+                    let told = MARKING.lock().cycle.and_then(|it| it.obstacle);
+                    self.excuse = told.or(Some(Obstacle::Failed));
                     break;
                 }
                 _ => {
