@@ -54,6 +54,7 @@ pub struct Pacer {
     heap_limit: usize,
     mapping_limit: usize,
     spared_bytes: usize,
+    unjudged_bytes: usize,
     fruitless_in_a_row: u32,
     /// Factors on the wait for turnover, and after a drop. Each grows fourfold when it was in vain.
     turnover_delay: usize,
@@ -100,6 +101,7 @@ impl Pacer {
             heap_limit: usize::MAX,
             mapping_limit: usize::MAX,
             spared_bytes: 0,
+            unjudged_bytes: 0,
             fruitless_in_a_row: 0,
             turnover_delay: 1,
             drop_delay: 1,
@@ -243,12 +245,12 @@ impl Pacer {
     pub fn obstacle(&self, usage: &Usage, residence: Residence) -> Option<Obstacle> {
         let work = self.next_work(usage, residence);
         let start = (self.period.started.unwrap_or(0), self.period.base);
-        let needed = self.rate.growth_while_marking(usage, work.marking, start) / 2 * 3;
+        let needed = self.rate.growth_while_marking(usage, work.marking, start);
         match self.headroom(usage, work) {
             _ if work.marking < LARGE_HEAP => Some(Obstacle::Short),
             [free, _] if needed > free => Some(Obstacle::Outrun),
             // The bitmaps and the stack take some too.
-            [_, below_limit] if needed + usage.in_use / 32 > below_limit => {
+            [_, below_limit] if needed / 2 * 3 + usage.in_use / 32 > below_limit => {
                 Some(Obstacle::NearLimit)
             }
             _ => None,
@@ -317,7 +319,7 @@ impl Pacer {
         usage.in_use >= LARGE_HEAP
             && !usage.is_only_sampled
             && (period.allocated.max(period.most_in_use) / delay
-                >= TURNOVER_MULTIPLE * usage.in_use
+                >= TURNOVER_MULTIPLE * usage.in_use.max(self.work.charged)
                 || period.allocated / delay >= LARGE_HEAP
                     && elapsed / delay as u64 >= TURNOVER_INTERVAL)
     }
@@ -374,6 +376,7 @@ impl Pacer {
             cycle.reclaimed_bytes + newly_spared,
             self.period.allocated,
         );
+        let earlier_unjudged = replace(&mut self.unjudged_bytes, cycle.unjudged_bytes);
         // What has grown during the cycle is likely to be as much garbage as the rest was.
         let unjudged = if is_fruitful { cycle.unjudged_bytes } else { 0 };
         (self.work, self.was_fruitful) = (Work::of(usage, cycle, unjudged), is_fruitful);
@@ -382,7 +385,9 @@ impl Pacer {
             .after_collection(usage, cycle, self.work, is_fruitful, is_sparing_a_leak);
         let mut growth = self.backed_off_growth(usage, work, grown);
         // Garbage that growth accounts for would have been found without turnover.
-        if cycle.reclaimed_bytes + newly_spared > grown + usage.in_memory() / 64 {
+        if cycle.reclaimed_bytes + newly_spared
+            > grown + earlier_unjudged + usage.in_memory().max(work) / 64
+        {
             self.turnover_delay = 1;
         } else if reason == Reason::Turnover {
             delay_further(&mut self.turnover_delay);

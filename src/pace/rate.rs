@@ -101,6 +101,10 @@ impl Rate {
             self.concurrent_cost =
                 (cycle.length / (work.marking as u64 / 1024 + 1)).min(4 * CONCURRENT_COST);
         }
+        // Or one slow cycle would rule out all later ones.
+        if cycle.way == Way::Stopped && self.concurrent_cost > CONCURRENT_COST {
+            self.concurrent_cost = self.concurrent_cost.midpoint(CONCURRENT_COST);
+        }
         self.may_be_concurrent = !cycle.obstacle.is_some_and(|it| it.is_lasting());
         let was_early = core::mem::take(&mut self.is_early);
         self.fruitless = if is_fruitful {

@@ -9,6 +9,7 @@
 //!
 //! `mark::Candidates` says why that is sound.
 
+mod dense;
 pub(super) mod marker;
 pub mod obstacles;
 mod pause;

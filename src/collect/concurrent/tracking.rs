@@ -4,9 +4,10 @@
 //! tracking at any time, by being mapped anew. So each pause asks the kernel, and scans what it will not
 //! answer for like any other root.
 
+use super::dense::Dense;
 use crate::base::{Extent, KIB, MIB, WORD};
 use crate::heap::{self, state};
-use crate::os::maps::Mapping;
+use crate::os::maps::{Backing, Mapping};
 use crate::os::pages::{self, PageMap, Pages};
 use crate::os::writes::WriteTracker;
 use crate::os::{Errno, HUGE_PAGE, PAGE, Table, memory};
@@ -19,6 +20,8 @@ const LEAST_MAPPING: usize = 256 * KIB;
 const LEAST_PART: usize = 16 * MIB;
 /// The kernel holds up faults and `mmap` while it goes over a range, so it gets one this long.
 const PIECE: usize = 16 * MIB;
+/// A longer range is a reservation that is mostly without page tables, and quickly passed.
+const MOST_PIECES: usize = 4096;
 const UNTRACKED: Errno = Errno(libc::EPERM);
 
 pub struct Tracking {
@@ -32,6 +35,7 @@ pub struct Tracking {
     covered: Table<Extent>,
     /// What was in huge pages, which the first write splits.
     huge: Table<Extent>,
+    dense: Dense,
     /// The pages of the program's mappings that were in use as their tracking began.
     pub root_bytes: usize,
 }
@@ -59,6 +63,21 @@ fn pieces(extent: Extent) -> impl Iterator<Item = Extent> {
     wide.pieces(PIECE).map(move |piece| piece.intersect(extent))
 }
 
+/// Passes over what is no longer tracked, which a pause will find.
+fn in_pieces(
+    extent: Extent,
+    mut take: impl FnMut(Extent) -> Result<(), Errno>,
+) -> Result<(), Errno> {
+    let is_vast = extent.len() / PIECE > MOST_PIECES;
+    let parts = pieces(extent).take_while(|_| !is_vast);
+    parts
+        .chain(is_vast.then_some(extent))
+        .try_for_each(|piece| match take(piece) {
+            Err(UNTRACKED) => Ok(()),
+            outcome => outcome,
+        })
+}
+
 impl Tracking {
     pub const fn new() -> Self {
         Self {
@@ -68,6 +87,7 @@ impl Tracking {
             nominated: Table::new(),
             covered: Table::new(),
             huge: Table::new(),
+            dense: Dense::new(),
             root_bytes: 0,
         }
     }
@@ -79,6 +99,7 @@ impl Tracking {
         self.tracked.clear();
         self.nominated.clear();
         self.huge.clear();
+        self.dense.clear();
         self.root_bytes = 0;
     }
 
@@ -101,7 +122,7 @@ impl Tracking {
                 .map(|it| (it.0.intersect(mapping.extent), it.1))
             {
                 if !own.is_empty() && !is_first {
-                    match page_map.take_written(own, pages, |run, _| visit(run)) {
+                    match self.dense.take_written(page_map, own, pages, &mut visit) {
                         Err(UNTRACKED) => page_map.for_each_run(own, Pages::Private, &mut visit)?,
                         outcome => outcome?,
                     }
@@ -129,8 +150,8 @@ impl Tracking {
                     ..*mapping
                 };
                 if self.is_tracked(part.extent)
-                    && page_map
-                        .take_written(part.extent, pages_of(&part), |run, _| {
+                    && (self.dense)
+                        .take_written(page_map, part.extent, pages_of(&part), |run| {
                             visit(with_seams(run, part.extent))
                         })
                         .is_ok()
@@ -196,11 +217,11 @@ impl Tracking {
             .filter(|it| !it.is_empty())
         {
             tracker.add(own)?;
-            self.take(page_map, own, Pages::Private, true, drop)?;
+            self.take_first(page_map, own, Pages::Private, true, drop)?;
         }
         self.own_parts()
             .into_iter()
-            .try_for_each(|(own, pages)| self.take(page_map, own, pages, false, drop))
+            .try_for_each(|(own, pages)| self.take(page_map, own, pages, drop))
     }
 
     /// Starts to track what was nominated, and visits what has been written. Other threads run meanwhile.
@@ -213,11 +234,11 @@ impl Tracking {
         // The heap may have grown. A part that goes untracked is only more work for the pause.
         let _ = tracker.add(heap::extent());
         for (own, pages) in self.own_parts() {
-            self.take(page_map, own, pages, false, &mut visit)?;
+            self.take(page_map, own, pages, &mut visit)?;
         }
         for index in 0..self.tracked.len() {
             let part = self.tracked[index];
-            self.take(page_map, part.extent, pages_of(&part), false, |run| {
+            self.take(page_map, part.extent, pages_of(&part), |run| {
                 visit(with_seams(run, part.extent))
             })?;
         }
@@ -238,7 +259,7 @@ impl Tracking {
                 visit(with_seams(run, part.extent));
             };
             if source == Source::Resident {
-                self.take(page_map, part.extent, Pages::Mapped, true, drop)?;
+                self.take_first(page_map, part.extent, Pages::Mapped, false, drop)?;
                 match pages::for_each_resident_run(part.extent, visit) {
                     // It has been unmapped, at least in part, so nothing is known of the rest.
                     Err(Errno::NO_MEMORY) => self
@@ -247,7 +268,14 @@ impl Tracking {
                     outcome => outcome?,
                 }
             } else {
-                self.take(page_map, part.extent, pages_of(&part), true, &mut visit)?;
+                let holes_are_free = !part.shared && part.backing == Backing::Anonymous;
+                self.take_first(
+                    page_map,
+                    part.extent,
+                    pages_of(&part),
+                    holes_are_free,
+                    &mut visit,
+                )?;
             }
             self.root_bytes += bytes;
         }
@@ -255,50 +283,49 @@ impl Tracking {
         Ok(())
     }
 
-    fn take(
+    /// Visits all that is in use in a range that is newly tracked, and learns how it lies.
+    fn take_first(
         &mut self,
         page_map: &PageMap,
         extent: Extent,
         pages: Pages,
-        is_first: bool,
+        holes_are_free: bool,
         mut visit: impl FnMut(Extent),
     ) -> Result<(), Errno> {
-        // A vast reservation is mostly without page tables, and quickly passed.
-        let is_vast = extent.len() / PIECE > 4096;
-        for piece in pieces(extent)
-            .filter(|_| !is_vast)
-            .chain(is_vast.then_some(extent))
-        {
-            let taken = page_map.take_written(piece, pages, |run, is_huge| {
+        self.dense.forget(extent);
+        let outcome = in_pieces(extent, |piece| {
+            page_map.take_written(piece, pages, |run, is_huge| {
                 visit(run);
-                if is_huge && is_first {
+                self.dense.add(run, extent, holes_are_free);
+                if is_huge {
                     // What finds no room merely stays split.
                     let _ = self.huge.push(run);
                 }
-            });
-            taken.or_else(|error| {
-                if error == UNTRACKED {
-                    Ok(())
-                } else {
-                    Err(error)
-                }
-            })?;
-        }
-        Ok(())
+            })
+        });
+        self.dense.settle();
+        outcome
     }
 
-    /// Ends the tracking, without holding the program up for long.
+    fn take(
+        &self,
+        page_map: &PageMap,
+        extent: Extent,
+        pages: Pages,
+        mut visit: impl FnMut(Extent),
+    ) -> Result<(), Errno> {
+        in_pieces(extent, |piece| {
+            self.dense.take_written(page_map, piece, pages, &mut visit)
+        })
+    }
+
+    /// Ends the tracking. A mapping is in two parts meanwhile, so `mremap` must wait for the thread's end.
     pub fn stop(&self, tracker: &WriteTracker) {
-        let ranges = self
-            .tracked
-            .iter()
-            .map(|it| it.extent)
-            .chain([heap::extent(), self.states]);
-        // Removing a piece would cut its mapping in two, which `mremap` minds.
-        for range in ranges {
+        let tracked = self.tracked.iter().map(|it| it.extent);
+        for range in tracked.chain([heap::extent(), self.states]) {
             pieces(range)
-                .take(4096)
-                .for_each(|piece| _ = tracker.unprotect(piece));
+                .take(MOST_PIECES)
+                .for_each(|piece| _ = tracker.remove(piece));
             let _ = tracker.remove(range);
         }
     }
