@@ -7,8 +7,8 @@ use super::counters;
 use super::layout::boundary;
 use crate::base::relaxed::{Flag, Word};
 use crate::base::{Address, Extent, KIB, Stopped};
-use crate::os::Errno;
 use crate::os::region::Region;
+use crate::os::{Errno, memory};
 use core::marker::PhantomData;
 use core::sync::atomic::AtomicU8;
 use core::sync::atomic::Ordering::SeqCst;
@@ -55,6 +55,14 @@ impl<T> ChunkTable<T> {
     /// Makes records for the first `bytes` of a space. Calls for one space must not overlap.
     pub fn cover(&self, is_small: bool, bytes: usize) -> Result<(), Errno> {
         self.0[usize::from(is_small)].reserve(bytes.div_ceil(CHUNK_BYTES) * size_of::<T>())
+    }
+
+    /// Makes all records zero, and gives their memory back. Their fields must be atomic.
+    pub(super) fn clear(&self) {
+        for records in &self.0 {
+            // SAFETY: zeroes make valid records, which change only through atomic cells.
+            unsafe { memory::discard(records.extent()) }
+        }
     }
 
     #[inline]
@@ -155,4 +163,9 @@ pub fn runs(mut extent: Extent) -> impl Iterator<Item = (Extent, bool)> {
         let start = core::mem::replace(&mut extent.start, end);
         Some((Extent::between(start, end), is_backed))
     })
+}
+
+pub fn file_backed_runs(extent: Extent) -> impl Iterator<Item = Extent> {
+    let searched = any_is_file_backed().then_some(extent);
+    runs(searched.unwrap_or_default()).filter_map(|(run, is_backed)| is_backed.then_some(run))
 }

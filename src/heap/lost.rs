@@ -1,6 +1,7 @@
 //! Going through the *lost* objects: those that marking has left condemned, and that the program
 //! has not freed.
 
+use super::deferred;
 use super::layout::GRANULE;
 use super::object::{Object, large_objects};
 use super::origin::{self, Origin};
@@ -30,6 +31,7 @@ fn for_each_slot(slab: Slab, line: Address, mut bits: u32, mut visit: impl FnMut
 pub fn for_each(stopped: &Stopped, mut visit: impl FnMut(Object, Origin)) {
     let mut visit_if_lost = |object: Object| {
         if is_lost(object.state.get()) {
+            deferred::open(object.extent.start);
             visit(object, object.origin());
         }
     };
@@ -65,6 +67,9 @@ pub fn for_each_watched(
             |line| {
                 // SAFETY: the line lies in a slab.
                 let [condemned, taken] = unsafe { state::condemned_and_taken(line) };
+                if condemned != 0 {
+                    deferred::open(line);
+                }
                 // Live objects alone are not worth fetching from memory.
                 let mut has_watched = !learns || condemned == 0 && taken != 0;
                 for_each_slot(

@@ -14,6 +14,7 @@ pub mod cache;
 pub mod chunks;
 pub mod class;
 mod counters;
+pub mod deferred;
 pub mod epoch;
 pub mod footprint;
 pub mod large;

@@ -21,7 +21,7 @@ static HELPER_STACKS: Region = Region::new();
 fn work(tracer: &mut Tracer, bytes: usize) -> bool {
     for _ in 0..bytes / TURN_BYTES {
         tracer.drain(TURN_BYTES);
-        if tracer.is_idle() {
+        if tracer.is_idle() && (pool::has_work() || !tracer.resume()) {
             if !pool::take(|range| tracer.push(range)) {
                 return true;
             }
@@ -36,7 +36,8 @@ fn work(tracer: &mut Tracer, bytes: usize) -> bool {
 pub fn drain_together(tracer: &mut Tracer, markers: usize) {
     pool::start_round();
     if !work(tracer, SOLO_BYTES) {
-        let helpers = markers.clamp(1, MAX_MARKERS) - 1;
+        // What is deferred belongs to one thread.
+        let helpers = markers.clamp(1, if tracer.reviews { 1 } else { MAX_MARKERS }) - 1;
         let helpers = HELPER_STACKS
             .reserve(helpers * HELPER_STACK)
             .map_or(0, |()| helpers);

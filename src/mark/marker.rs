@@ -48,7 +48,7 @@ impl<'a> StoppedMarker<'a> {
     pub fn add_root(&mut self, range: Extent) {
         self.tracer
             .pieces_of(range)
-            .for_each(|piece| self.tracer.push(piece));
+            .for_each(|piece| self.tracer.add(piece));
     }
 
     /// Marks up to `limit` bytes of what `objects` lead to. Returns how many, and whether that was
@@ -74,7 +74,7 @@ impl<'a> StoppedMarker<'a> {
             heap::for_each_object(self.stopped, |object| {
                 if object.state.get().is_allocated() && !object.flags().has(Flags::POINTER_FREE) {
                     for piece in self.tracer.pieces_of(object.extent) {
-                        self.tracer.push(piece);
+                        self.tracer.add(piece);
                         helpers::drain_together(&mut self.tracer, 1);
                     }
                 }

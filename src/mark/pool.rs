@@ -97,6 +97,10 @@ pub fn take(push: impl FnMut(Extent)) -> bool {
     true
 }
 
+pub fn has_work() -> bool {
+    HAS_WORK.get()
+}
+
 /// Whether a tracer waits for work that is not there.
 pub fn is_starved() -> bool {
     IDLE.get() > 0 && !HAS_WORK.get()

@@ -11,7 +11,7 @@ use crate::base::{Address, Extent, KIB, WORD};
 use crate::config::Pointers;
 use crate::heap::class::Class;
 use crate::heap::state::{self, Flags, State};
-use crate::heap::{self, GRANULE, Object, chunks};
+use crate::heap::{self, GRANULE, Object, chunks, deferred, old};
 use core::mem::MaybeUninit;
 
 /// The most bytes scanned at a time, which bounds the pointers that one step can find.
@@ -44,6 +44,8 @@ pub struct Tracer<'a> {
     wide_vectors: bool,
     /// Some state bytes are file-backed, and reading one could wait for the disk.
     avoids_files: bool,
+    /// They are read all the same, and file-backed objects are deferred.
+    pub reviews: bool,
     marked_bytes: usize,
     /// What would take `marked_bytes` past this is left unmarked, and sets `met_limit`.
     pub limit: usize,
@@ -65,7 +67,8 @@ impl<'a> Tracer<'a> {
             filter,
             unscanned,
             wide_vectors,
-            avoids_files: heap::old::avoids_files(),
+            avoids_files: chunks::bytes()[1] > 0,
+            reviews: old::is_under_review(),
             marked_bytes: 0,
             limit: usize::MAX,
             met_limit: false,
@@ -110,6 +113,20 @@ impl<'a> Tracer<'a> {
         self.depth -= given;
     }
 
+    /// Has a part of an object scanned, now or once its chunk is open.
+    pub fn add(&mut self, range: Extent) {
+        match self.reviews {
+            true => deferred::sort(range, |part| self.push(part)),
+            false => self.push(range),
+        }
+    }
+
+    /// Takes up some of what was deferred, and tells whether there was any.
+    pub fn resume(&mut self) -> bool {
+        self.reviews
+            && deferred::resume(|range| self.pieces_of(range).for_each(|piece| self.push(piece)))
+    }
+
     pub fn push(&mut self, range: Extent) {
         if self.depth >= STACK_ROOM - STEP_ROOM {
             self.give_half();
@@ -139,7 +156,7 @@ impl<'a> Tracer<'a> {
             object.state.set(state.pardoned());
             if !state.flags().has(Flags::POINTER_FREE) {
                 self.pieces_of(object.extent)
-                    .for_each(|piece| self.push(piece));
+                    .for_each(|piece| self.add(piece));
             }
         }
     }
@@ -344,7 +361,8 @@ impl<'a> Tracer<'a> {
         self.marked_bytes = marked_bytes;
     }
 
-    /// Drops the words that can only lead to file-backed slabs, which are never condemned.
+    /// Drops the words that can only lead to file-backed slabs. Only a review condemns those, and
+    /// follows the words at once.
     #[inline(never)]
     fn drop_file_backed(&mut self, count: usize) -> usize {
         let mut kept = 0;
@@ -354,8 +372,12 @@ impl<'a> Tracer<'a> {
             let target = Address(word.0 & ADDRESS_BITS);
             // A word may also stand for the object that starts just after it.
             let is_backed = |it: Address| it < heap::boundary() && chunks::is_file_backed(it);
-            self.found[kept].write(word);
-            kept += usize::from(!(is_backed(target) && is_backed(target + WORD)));
+            if !(is_backed(target) && is_backed(target + WORD)) {
+                self.found[kept].write(word);
+                kept += 1;
+            } else if self.reviews {
+                self.mark_unusual(word);
+            }
         }
         kept
     }
@@ -434,7 +456,7 @@ impl<'a> Tracer<'a> {
         if !state.is_condemned() {
             return;
         }
-        if dense_class(state).is_none() {
+        if dense_class(state).is_none() || self.reviews {
             return self.mark_in_pieces(object);
         }
         if self.count(object.extent.len()) {

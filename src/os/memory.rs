@@ -122,6 +122,12 @@ pub fn read_ahead(extent: Extent) {
     let _ = unsafe { advise(extent, libc::MADV_WILLNEED) };
 }
 
+/// Has the kernel evict the pages, from Linux 5.4 on.
+pub fn page_out(extent: Extent) {
+    // SAFETY: this advice does not change contents.
+    let _ = unsafe { advise(extent, libc::MADV_PAGEOUT) };
+}
+
 /// Makes huge pages of small ones now.
 pub fn collapse(extent: Extent) {
     const MADV_COLLAPSE: i32 = 25;

@@ -10,12 +10,7 @@ use crate::os::{Errno, Table};
 
 pub fn find(runs: &mut Table<Extent>) -> Result<(), Errno> {
     runs.clear();
-    if !chunks::any_is_file_backed() {
-        return Ok(());
-    }
-    chunks::runs(heap::extent())
-        .filter(|&(_, is_backed)| is_backed)
-        .try_for_each(|(run, _)| runs.push(run))
+    chunks::file_backed_runs(heap::extent()).try_for_each(|run| runs.push(run))
 }
 
 /// For a review, takes the runs out of `unscanned`. If they may not be readable, it ends the review.

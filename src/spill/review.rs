@@ -3,10 +3,10 @@
 //! For one pause no slab is tenured, and the marker reads spilled pages through the kernel's cache. Only
 //! their state bytes are written, and the pages of those that end as they were go back to the file.
 
-use super::batch::{cells_of, read_ahead};
+use super::batch::cells_of;
 use super::chunk::Chunk;
 use crate::base::{Extent, Stopped};
-use crate::heap::{chunks, occupancy, old};
+use crate::heap::{chunks, deferred, occupancy, old};
 use crate::os::{PAGE, memory};
 
 /// Must be dropped once the garbage has been reclaimed, or the cycle given up.
@@ -22,9 +22,8 @@ impl<'a> Review<'a> {
         if bytes / 8 > free_memory || old::parent().is_some() || spilled().any(Chunk::is_altered) {
             return None;
         }
-        if bytes < free_memory {
-            spilled().for_each(|it| read_ahead(it.extent));
-        }
+        deferred::begin(stopped, bytes < free_memory).ok()?;
+        spilled().for_each(|it| memory::read_ahead(cells_of(it.extent)));
         old::set_under_review(stopped, true);
         Some(Self(stopped))
     }
@@ -33,7 +32,7 @@ impl<'a> Review<'a> {
 impl Drop for Review<'_> {
     fn drop(&mut self) {
         if !old::is_under_review() {
-            return;
+            return deferred::end();
         }
         old::set_under_review(self.0, false);
         occupancy::sweep_tenured(self.0);
@@ -41,6 +40,7 @@ impl Drop for Review<'_> {
             // SAFETY: state bytes are always readable and writable, and the world is stopped.
             (cells_of(chunk.extent).pieces(PAGE)).for_each(|page| unsafe { share_if_same(page) });
         }
+        deferred::end();
     }
 }
 
