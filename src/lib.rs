@@ -20,9 +20,9 @@
 //! | `heap`    | Size classes, slabs, large objects, caches, page return        |
 //! | `config`  | The `CGC_*` settings                                           |
 //! | `unwind`  | Walking a stack by `.eh_frame`                                 |
-//! | `os`      | System calls, /proc, and glibc's internals                     |
+//! | `os`      | System calls, /proc, glibc's internals, and our own tables     |
 //! | `arch`    | The processor: assembly, vectors, registers                    |
-//! | `base`    | Addresses, tables and text, with no Linux in them              |
+//! | `base`    | Addresses, cells and text, with no Linux in them               |
 //!
 //! The library needs only glibc, never allocates through `malloc`, and never unwinds.
 

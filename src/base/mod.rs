@@ -1,11 +1,9 @@
-//! Addresses, tables and text, with no Linux in them and no need of `malloc`.
+//! Addresses, cells and text, with no Linux in them and no need of `malloc`.
 
 mod address;
 pub mod hash;
-pub mod map;
 pub mod relaxed;
 mod stopped;
-pub mod table;
 pub mod text;
 mod units;
 

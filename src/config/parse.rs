@@ -117,9 +117,7 @@ const VARIABLES: &[Variable] = &[
     Variable {
         name: "SPILL",
         accepted: "the path of a directory on a disk, or off",
-        apply: |settings, value| {
-            (!is_on(value)).then(|| settings.spill = (!is_off(value)).then_some(value))
-        },
+        apply: |settings, value| text_or_off(value).map(|it| settings.spill = it),
         otherwise: NO_SPILLING,
     },
     Variable {
@@ -174,17 +172,13 @@ const VARIABLES: &[Variable] = &[
     Variable {
         name: "KEEP",
         accepted: "names of functions and libraries, with commas between",
-        apply: |settings, value| {
-            (!is_on(value)).then(|| settings.keep = (!is_off(value)).then_some(value))
-        },
+        apply: |settings, value| text_or_off(value).map(|it| settings.keep = it),
         otherwise: NO_COLLECTION,
     },
     Variable {
         name: "TRACE",
         accepted: "the path that cgc check or cgc leaks sets",
-        apply: |settings, value| {
-            (!is_on(value)).then(|| settings.trace = (!is_off(value)).then_some(value))
-        },
+        apply: |settings, value| text_or_off(value).map(|it| settings.trace = it),
         otherwise: NO_COLLECTION,
     },
 ];
@@ -244,6 +238,10 @@ fn switch<T>(value: &[u8], off: T, on: T) -> Option<T> {
         true => Some(off),
         false => is_on(value).then_some(on),
     }
+}
+
+fn text_or_off(value: &[u8]) -> Option<Option<&[u8]>> {
+    (!is_on(value)).then(|| (!is_off(value)).then_some(value))
 }
 
 fn choice<T, const N: usize>(value: &[u8], choices: [(&str, T); N]) -> Option<T> {

@@ -22,10 +22,6 @@ extern "C" fn free(block: Address) {
     release::free(block);
 }
 
-extern "C" fn usable_size(block: Address) -> usize {
-    allocate::usable_size(block)
-}
-
 extern "C" fn is_in_heap(address: Address) -> bool {
     heap::extent().contains(address)
 }
@@ -44,7 +40,7 @@ share_with_shim! {
     cgc_allocate_after_miss = allocate::miss::<false>,
     cgc_reallocate = reallocate,
     cgc_free = free,
-    cgc_usable_size = usable_size,
+    cgc_usable_size = allocate::usable_size,
     cgc_good_size = allocate::good_size,
     cgc_is_in_heap = is_in_heap,
     cgc_bytes_in_use = bytes_in_use,

@@ -34,15 +34,13 @@ macro_rules! export_with_site {
 }
 pub(super) use export_with_site;
 
-fn failure(error: Errno) -> Address {
-    error.set();
-    Address::NULL
-}
-
 fn memalign_any(alignment: usize, size: usize, site: CallSite) -> Address {
     match alignment.checked_next_power_of_two() {
         Some(alignment) => allocate::aligned(size, alignment, site),
-        None => failure(Errno::INVALID),
+        None => {
+            Errno::INVALID.set();
+            Address::NULL
+        }
     }
 }
 

@@ -68,10 +68,8 @@ impl<T> ChunkTable<T> {
     #[inline]
     pub fn at(&self, address: Address) -> Option<&T> {
         let index = (address - boundary()).min(boundary() - 1 - address) / CHUNK_BYTES;
-        let records = &self.0[usize::from(address < boundary())];
         // SAFETY: the record is mapped for good, and zeroes make a valid one.
-        (index < records.extent().len() / size_of::<T>())
-            .then(|| unsafe { &*records.base().as_ptr::<T>().add(index) })
+        unsafe { self.0[usize::from(address < boundary())].item(index) }
     }
 }
 

@@ -37,7 +37,7 @@ pub mod watch;
 
 pub use epoch::is_leaking;
 pub use layout::{GRANULE, TRAILER_BYTES, boundary};
-pub use object::{Object, for_each_object, for_each_object_in, large_objects, sparse_objects};
+pub use object::{Object, for_each_object, large_objects, objects_in, sparse_objects};
 pub use space::{extent, prefer_huge_page};
 
 use crate::os::region;

@@ -149,16 +149,14 @@ pub fn sparse_objects(stopped: &Stopped) -> impl Iterator<Item = Object> {
     slots.chain(large_objects(stopped))
 }
 
-/// Visits the slots and large objects that overlap `extent`.
-pub fn for_each_object_in(_: &Stopped, mut extent: Extent, mut visit: impl FnMut(Object)) {
-    while !extent.is_empty() {
-        let object = Object::containing(extent.start);
-        let gap = if Slab::containing(extent.start).is_some() {
-            GRANULE
-        } else {
-            PAGE
-        };
-        extent.start = object.map_or((extent.start + 1).align_up(gap), |object| object.extent.end);
-        object.map(&mut visit);
-    }
+/// The slots and large objects that overlap `extent`. Exact only while the world is stopped.
+pub fn objects_in(mut extent: Extent) -> impl Iterator<Item = Object> {
+    core::iter::from_fn(move || {
+        let at = (!extent.is_empty()).then_some(extent.start)?;
+        let object = Object::containing(at);
+        let gap = Slab::containing(at).map_or(PAGE, |_| GRANULE);
+        extent.start = object.map_or((at + 1).align_up(gap), |it| it.extent.end.max(at + 1));
+        Some(object)
+    })
+    .flatten()
 }

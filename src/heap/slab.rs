@@ -79,7 +79,7 @@ impl Slab {
     }
 
     #[inline(always)]
-    pub fn slot_count(self) -> usize {
+    fn slot_count(self) -> usize {
         self.span.slots.get().into()
     }
 

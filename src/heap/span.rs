@@ -8,7 +8,7 @@ use crate::base::relaxed::{Flag, U8, U16, U32, Word};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     /// A descriptor that describes nothing.
-    Spare,
+    Unused,
     /// Free, and still in memory.
     Dirty,
     /// Free, and known to be zero: never touched, or given back.

@@ -22,29 +22,17 @@ use core::sync::atomic::Ordering::Relaxed;
 
 const POISON: u8 = 0xDB;
 
-static SMALL_CURSOR: Cursor = Cursor::new();
-static LARGE_CURSOR: Cursor = Cursor::new();
+// The id of the next span to look at.
+static SMALL_CURSOR: AtomicUsize = AtomicUsize::new(0);
+static LARGE_CURSOR: AtomicUsize = AtomicUsize::new(0);
 
-/// The id of the next span to look at.
-struct Cursor(AtomicUsize);
-
-impl Cursor {
-    const fn new() -> Self {
-        Self(AtomicUsize::new(0))
-    }
-
-    fn restart(&self) {
-        self.0.store(0, Relaxed);
-    }
-
-    /// A thread may be stopped in here, and must not undo a restart when it goes on.
-    fn advance(&self, numbered: impl Fn(usize) -> Option<&'static Span>) -> Option<&'static Span> {
-        numbered(
-            self.0
-                .fetch_update(Relaxed, Relaxed, |id| numbered(id).map(|_| id + 1))
-                .ok()?,
-        )
-    }
+/// A thread may be stopped in here, and must not undo a restart when it goes on.
+fn next_span(
+    cursor: &AtomicUsize,
+    numbered: impl Fn(usize) -> Option<&'static Span>,
+) -> Option<&'static Span> {
+    let id = cursor.fetch_update(Relaxed, Relaxed, |id| numbered(id).map(|_| id + 1));
+    numbered(id.ok()?)
 }
 
 /// What the heap held when a collection began.
@@ -53,8 +41,6 @@ pub struct Census {
     pub allocated_bytes: usize,
     /// The part of those that is old, and was not condemned.
     pub old_bytes: usize,
-    /// The part in file-backed slabs, which was not looked at, and so includes their free slots.
-    pub file_backed_bytes: usize,
     /// In slabs, used or not. Their state bytes are work for every collection.
     pub slab_bytes: usize,
     /// In thread caches.
@@ -63,10 +49,10 @@ pub struct Census {
 
 /// Condemns every allocated object that is not old. [`pardon_all`] or [`start`] must follow.
 pub fn condemn_all(stopped: &Stopped) -> Census {
+    // Those slabs are not looked at, so their free slots count too.
     let file_backed_bytes = chunks::used_bytes()[1] * usize::from(old::avoids_files());
     let mut census = Census {
         allocated_bytes: file_backed_bytes,
-        file_backed_bytes,
         slab_bytes: file_backed_bytes,
         ..Census::default()
     };
@@ -138,24 +124,22 @@ pub fn start(stopped: &Stopped, census: Census, live_bytes: usize) {
         stopped,
         census.allocated_bytes.saturating_sub(live_bytes) >= 256 * KIB,
     );
-    SMALL_CURSOR.restart();
-    LARGE_CURSOR.restart();
+    SMALL_CURSOR.store(0, Relaxed);
+    LARGE_CURSOR.store(0, Relaxed);
     arena::report_all();
     counters::set_in_use(live_bytes + census.reserved_bytes);
 }
 
 /// Looks at one more span of the small space; false when none is left.
 pub(super) fn advance_small() -> bool {
-    SMALL_CURSOR
-        .advance(|id| SMALL.span_numbered(id))
+    next_span(&SMALL_CURSOR, |id| SMALL.span_numbered(id))
         .map(arena::sweep_slab)
         .is_some()
 }
 
 /// Looks at one more span of the large space; false when none is left.
 pub(super) fn advance_large() -> bool {
-    LARGE_CURSOR
-        .advance(|id| LARGE.span_numbered(id))
+    next_span(&LARGE_CURSOR, |id| LARGE.span_numbered(id))
         .map(sweep_large)
         .is_some()
 }

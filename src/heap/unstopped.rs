@@ -3,15 +3,12 @@
 //! What it is told of an object that changes meanwhile may be out of date or mixed up, but lies inside
 //! the heap. For one that stays allocated, it is exact.
 
-use super::class::Class;
-use super::layout::GRANULE;
-use super::object::{Home, Object};
+use super::object::{Home, Object, objects_in};
 use super::space::{LARGE, SMALL};
 use super::span::Kind;
 use super::state::{self, State};
 use super::{arena, counters, old, sweep};
 use crate::base::{Address, Extent};
-use crate::os::PAGE;
 
 pub use super::space::hold::{hold_mappings, release_mappings};
 
@@ -26,25 +23,15 @@ pub fn small_space() -> Extent {
 #[inline(always)]
 pub unsafe fn plain_object(start: Address) -> Option<Object> {
     // SAFETY: the caller's promise.
-    let class: Class = unsafe { state::cell(start) }.get().class()?;
+    let class = unsafe { state::cell(start) }.get().class()?;
     Some(Object::small(start, class))
 }
 
 /// Visits the allocated objects that overlap `extent`.
-pub fn for_each_object_in(mut extent: Extent, mut visit: impl FnMut(Object)) {
-    while !extent.is_empty() {
-        let object = Object::containing(extent.start);
-        let step = if SMALL.span_at(extent.start).is_some() {
-            GRANULE
-        } else {
-            PAGE
-        };
-        let next = (extent.start + 1).align_up(step);
-        extent.start = object.map_or(next, |it| it.extent.end.max(extent.start + 1));
-        object
-            .filter(|it| it.state.get().is_allocated())
-            .map(&mut visit);
-    }
+pub fn for_each_object_in(extent: Extent, visit: impl FnMut(Object)) {
+    objects_in(extent)
+        .filter(|it| it.state.get().is_allocated())
+        .for_each(visit);
 }
 
 pub fn large_objects() -> impl Iterator<Item = Object> {

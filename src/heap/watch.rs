@@ -13,15 +13,13 @@ use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{Relaxed, Release};
 
 pub const LINE_BYTES: usize = 256;
-pub const WORD_BYTES: usize = LINE_BYTES * u32::BITS as usize;
+const WORD_BYTES: usize = LINE_BYTES * u32::BITS as usize;
 
 static BITS: Region = Region::new();
 
 fn word(address: Address) -> Option<&'static AtomicU32> {
-    let index = (boundary() - 1 - address) / WORD_BYTES;
-    // SAFETY: the word is mapped, and for good.
-    (index < BITS.extent().len() / size_of::<u32>())
-        .then(|| unsafe { &*BITS.base().as_ptr::<AtomicU32>().add(index) })
+    // SAFETY: the words are mapped for good.
+    unsafe { BITS.item((boundary() - 1 - address) / WORD_BYTES) }
 }
 
 /// Has collections look at the object that starts at `slot`.

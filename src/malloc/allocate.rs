@@ -211,7 +211,7 @@ fn try_allocate(
 
 /// Makes what room it can for `bytes` more, and tries again.
 #[cold]
-pub fn after_out_of_memory<T>(bytes: usize, retry: impl Fn() -> Option<T>) -> Option<T> {
+fn after_out_of_memory<T>(bytes: usize, retry: impl Fn() -> Option<T>) -> Option<T> {
     // Other threads may take the room that a collection makes before this one gets to it.
     const ATTEMPTS: u8 = 8;
     cache::flush();
@@ -246,6 +246,6 @@ pub fn after_out_of_memory<T>(bytes: usize, retry: impl Fn() -> Option<T>) -> Op
     None
 }
 
-pub fn usable_size(start: Address) -> usize {
-    Object::allocated_at(start).map_or_else(|| foreign::usable_size(start), Object::usable_size)
+pub extern "C" fn usable_size(block: Address) -> usize {
+    Object::allocated_at(block).map_or_else(|| foreign::usable_size(block), Object::usable_size)
 }

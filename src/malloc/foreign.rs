@@ -35,9 +35,7 @@ const FLAGS: usize = 7;
 /// takes a system call that a sandbox may punish.
 fn size_word(block: usize) -> Option<usize> {
     (!sandbox::is_active()).then_some(())?;
-    let mut bytes = [0; WORD];
-    let copied = memory::copy(Address(block.checked_sub(WORD)?), &mut bytes);
-    (copied == Ok(WORD)).then_some(usize::from_ne_bytes(bytes))
+    memory::copy_word(Address(block.checked_sub(WORD)?)).ok()?
 }
 
 /// The usable bytes at `start`, if the headers around them are those of a glibc block in use.

@@ -1,6 +1,6 @@
 //! Showing `profile` what the program allocates and maps, and running the markings that it asks for.
 
-use crate::base::{Address, Extent, KIB, WORD};
+use crate::base::{Address, Extent, KIB};
 use crate::collect::collect;
 use crate::heap::Object;
 use crate::os::signal::{self, Blocked};
@@ -41,9 +41,8 @@ pub extern "C" fn note_pages(old: Extent, new: Extent, source: PageSource) {
 /// `handle` points at the new thread's `pthread_t`, in memory that the thread may have freed by now.
 pub extern "C" fn note_thread(handle: Address) {
     note_growth(|| {
-        let mut block = [0; WORD];
-        if memory::copy(handle, &mut block) == Ok(WORD) && block != [0; WORD] {
-            profile::thread_created(Address(usize::from_ne_bytes(block)));
+        if let Ok(Some(block @ 1..)) = memory::copy_word(handle) {
+            profile::thread_created(Address(block));
         }
     });
 }

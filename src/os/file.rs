@@ -276,9 +276,9 @@ pub fn identify(descriptor: i32) -> Result<Identity, Errno> {
 /// The kind of what is open at `descriptor`, without a question to any file server. A directory may
 /// pass for a regular file.
 pub fn kind(descriptor: i32) -> Result<u32, Errno> {
-    const FIOQSIZE: u32 = 0x5460;
     // SAFETY: the request writes one number. The kernel answers it itself, and only for these two.
-    let has_size = || unsafe { syscall!(SYS_ioctl, descriptor, FIOQSIZE, [0_u64].as_mut_ptr()) };
+    let has_size =
+        || unsafe { syscall!(SYS_ioctl, descriptor, libc::FIOQSIZE, [0_u64].as_mut_ptr()) };
     if NO_STATX.get() && has_size().is_ok() {
         return Ok(libc::S_IFREG);
     }

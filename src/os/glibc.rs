@@ -8,7 +8,7 @@ mod old_threads;
 
 use super::sys::{Errno, PAGE};
 use super::{memory, process, tls};
-use crate::base::{Address, Extent, WORD};
+use crate::base::{Address, Extent, Stopped, WORD};
 
 /// Filled in by `cshim/bind/glibc.c`.
 #[derive(Clone, Copy, Default)]
@@ -19,7 +19,7 @@ pub struct Layout {
     lists: [Address; 3],
     link_offset: usize,
     id_offset: usize,
-    slab_bytes: usize,
+    block_bytes: usize,
     static_tls_bytes: usize,
     is_published: bool,
     /// This release is known to keep nothing in a cached control block, but for its head.
@@ -79,8 +79,7 @@ impl Layout {
     }
 
     /// Visits what ended threads left in stacks that glibc owns and will never read again.
-    /// Other threads must be stopped.
-    pub fn for_each_dead_stack(&self, mut visit: impl FnMut(Extent)) {
+    pub fn for_each_dead_stack(&self, _: &Stopped, mut visit: impl FnMut(Extent)) {
         // glibc reuses the head of a cached control block, which points at the thread's TLS table.
         const KEPT_BYTES: usize = 4 * WORD;
         for (list, published) in self.lists.into_iter().zip([Some(false), None, Some(true)]) {
@@ -102,7 +101,8 @@ impl Layout {
                 {
                     visit(Extent::between(stack.start, block));
                     if is_released {
-                        visit(Extent::between(block + KEPT_BYTES, block + self.slab_bytes));
+                        let end = block + self.block_bytes;
+                        visit(Extent::between(block + KEPT_BYTES, end));
                     }
                 }
             });
@@ -149,7 +149,7 @@ impl Layout {
 
     /// The thread-local variables of the modules that came with the program, and the control block.
     pub fn locals_of(&self, block: Address) -> Extent {
-        let end = block + self.slab_bytes;
+        let end = block + self.block_bytes;
         Extent::between(end - self.static_tls_bytes, end)
     }
 
@@ -157,12 +157,12 @@ impl Layout {
     /// glibc records it in the control block as a start and a size that end just past that block.
     pub fn stack_of(&self, block: Address) -> Option<Extent> {
         let mut bytes = [0; PAGE];
-        let bytes = bytes.get_mut(..self.slab_bytes)?;
-        (memory::copy(block, bytes) == Ok(self.slab_bytes)).then_some(())?;
+        let bytes = bytes.get_mut(..self.block_bytes)?;
+        (memory::copy(block, bytes) == Ok(self.block_bytes)).then_some(())?;
         let word = |index: usize| usize::from_ne_bytes(bytes.as_chunks().0[index]);
         (word(0) == block.0).then_some(())?;
-        let block_end = block + self.slab_bytes;
-        let mut stacks = (self.link_offset / WORD..self.slab_bytes / WORD - 1)
+        let block_end = block + self.block_bytes;
+        let mut stacks = (self.link_offset / WORD..self.block_bytes / WORD - 1)
             .map(|index| Extent::new(Address(word(index)), word(index + 1)))
             .filter(|stack| stack.contains(block) && stack.end - block_end < PAGE)
             .filter(|stack| {

@@ -46,7 +46,7 @@ fn may_lock_any_amount() -> bool {
 
 /// The memory of the whole process, in bytes.
 #[derive(Default)]
-pub struct Usage {
+pub struct ProcessMemory {
     pub mapped: usize,
     pub data: usize,
     pub resident: usize,
@@ -89,12 +89,12 @@ pub fn open_descriptors() -> Result<usize, Errno> {
     Ok(open)
 }
 
-pub fn usage() -> Result<Usage, Errno> {
+pub fn usage() -> Result<ProcessMemory, Errno> {
     let mut text = [0; 160];
     let len = File::open(c"/proc/thread-self/statm")?.read(&mut text)?;
     let pages = |index| number(words(&text[..len]).nth(index)?, 10);
     let field = |index| Ok(pages(index).ok_or(Errno(libc::EIO))? * PAGE);
-    Ok(Usage {
+    Ok(ProcessMemory {
         mapped: field(0)?,
         data: field(5)?,
         resident: field(1)?,

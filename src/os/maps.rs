@@ -1,8 +1,8 @@
 //! The process's mappings, from /proc's `maps` or `smaps`.
 
 use super::file::{self, File};
-use super::region::Table;
 use super::sys::Errno;
+use super::table::Table;
 use crate::base::text::{Text, number, words};
 use crate::base::{Address, Extent, KIB};
 
@@ -26,7 +26,7 @@ pub enum Backing {
 
 /// What `smaps` adds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Usage {
+pub struct Residency {
     pub resident_bytes: usize,
     /// The counts leave out its pages, which are those of hugetlbfs.
     pub is_uncounted: bool,
@@ -45,7 +45,7 @@ pub struct Mapping {
     pub shared: bool,
     pub backing: Backing,
     pub inode: u64,
-    pub usage: Option<Usage>,
+    pub usage: Option<Residency>,
 }
 
 impl Mapping {
@@ -123,13 +123,16 @@ fn parse_usage(line: &[u8], mapping: &mut Mapping) {
     }
 }
 
+/// The first word of a mapping's line.
+pub fn parse_bounds(word: &[u8]) -> Option<Extent> {
+    let mut bounds = word.split(|&byte| byte == b'-');
+    let mut next = || number(bounds.next()?, 16).map(Address);
+    Some(Extent::between(next()?, next()?))
+}
+
 fn parse_mapping(line: &[u8]) -> Option<Mapping> {
     let mut fields = line.splitn(6, |&byte| byte == b' ');
-    let mut bounds = fields
-        .next()?
-        .split(|&byte| byte == b'-')
-        .map(|bound| number(bound, 16));
-    let extent = Extent::between(Address(bounds.next()??), Address(bounds.next()??));
+    let extent = parse_bounds(fields.next()?)?;
     let &[read, write, execute, sharing] = fields.next()? else {
         return None;
     };
@@ -160,7 +163,7 @@ fn parse_mapping(line: &[u8]) -> Option<Mapping> {
 
 /// Only paths below /dev are looked up: another may lead to a file server among the stopped threads.
 fn is_device_node(path: &[u8], inode: usize) -> bool {
-    let mut text = Text::<128>::format(format_args!(""));
+    let mut text = Text::<128>::new();
     text.push(path);
     file::identify_path(text.as_c_str())
         .is_ok_and(|it| it.kind == libc::S_IFCHR && it.inode == inode as u64)

@@ -2,20 +2,26 @@
 
 use super::sys::{Errno, PAGE};
 use super::{file, process};
-use crate::base::{Address, Extent};
+use crate::base::{Address, Extent, WORD};
 use crate::syscall;
 
-const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
+pub const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
 const ANONYMOUS: i32 = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
 
-/// Maps zeroed memory, and returns where.
+/// Maps the start of the file at `descriptor`, or with `MAP_ANONYMOUS` zeroes, and returns where.
 ///
 /// # Safety
-/// With `MAP_FIXED` as the `placement`, the pages must be ours and unused.
-unsafe fn map_anonymous(extent: Extent, placement: i32) -> Result<usize, Errno> {
-    let (start, flags) = (extent.start.0, ANONYMOUS | placement);
+/// With `MAP_FIXED`, nothing may rely on the pages that are replaced.
+pub unsafe fn mmap(
+    place: Extent,
+    protection: i32,
+    flags: i32,
+    descriptor: i32,
+) -> Result<Extent, Errno> {
+    let (start, len) = (place.start.0, place.len());
     // SAFETY: the caller's promise.
-    unsafe { syscall!(SYS_mmap, start, extent.len(), READ_WRITE, flags, -1_i32) }
+    unsafe { syscall!(SYS_mmap, start, len, protection, flags, descriptor) }
+        .map(|start| Extent::new(Address(start), len))
 }
 
 /// # Safety
@@ -27,11 +33,12 @@ pub unsafe fn advise(extent: Extent, advice: i32) -> Result<(), Errno> {
 
 /// Maps zeroed memory at exactly `extent`; fails if anything is there.
 pub fn map(extent: Extent) -> Result<(), Errno> {
+    let flags = ANONYMOUS | libc::MAP_FIXED_NOREPLACE;
     // SAFETY: NOREPLACE leaves existing mappings alone.
-    let at = unsafe { map_anonymous(extent, libc::MAP_FIXED_NOREPLACE) }?;
-    if at != extent.start.0 {
+    let placed = unsafe { mmap(extent, READ_WRITE, flags, -1) }?;
+    if placed.start != extent.start {
         // SAFETY: a kernel that takes the address as a mere hint has just made this mapping.
-        unsafe { unmap(Extent::new(Address(at), extent.len())) };
+        unsafe { unmap(placed) };
         return Err(Errno(libc::EEXIST));
     }
     Ok(())
@@ -50,7 +57,7 @@ pub unsafe fn unmap(extent: Extent) -> bool {
 /// The pages must be ours and unused.
 pub unsafe fn renew(extent: Extent) -> Result<(), Errno> {
     // SAFETY: the caller's promise.
-    unsafe { map_anonymous(extent, libc::MAP_FIXED) }.map(drop)
+    unsafe { mmap(extent, READ_WRITE, ANONYMOUS | libc::MAP_FIXED, -1) }.map(drop)
 }
 
 /// Gives the pages back to the kernel. They read as zero afterwards, whatever goes wrong.
@@ -173,6 +180,12 @@ pub fn is_readable(address: Address) -> bool {
 /// Device memory counts as faulting.
 pub fn copy(from: Address, into: &mut [u8]) -> Result<usize, Errno> {
     copy_as(process::thread_id(), from, into)
+}
+
+/// The word at `address`, unless reading it would fault.
+pub fn copy_word(address: Address) -> Result<Option<usize>, Errno> {
+    let mut bytes = [0; WORD];
+    Ok((copy(address, &mut bytes)? == WORD).then_some(usize::from_ne_bytes(bytes)))
 }
 
 /// As [`copy`], for a caller that knows the id of its `thread`.

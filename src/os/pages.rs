@@ -82,7 +82,9 @@ impl<F: FnMut(Extent)> Drop for Runs<F> {
 /// The kernel's page tables, which unlike `mincore` tell a swapped page from an untouched one.
 pub struct PageMap(File);
 
-/// Categories of the `PAGEMAP_SCAN` request.
+pub const PAGEMAP_SCAN: u32 = 0xC060_6610;
+
+/// Categories of that request.
 mod category {
     pub const WRITTEN: u64 = 1 << 1;
     pub const FILE: u64 = 1 << 2;
@@ -173,10 +175,9 @@ impl PageMap {
     ) -> Result<(), Errno> {
         const PROTECT_AND_CHECK: u64 = 0b11;
         use category::*;
-        const PAGEMAP_SCAN: u32 = 0xC060_6610;
         #[derive(Default)]
         #[repr(C)]
-        struct Request {
+        struct Scan {
             size: usize,
             flags: u64,
             extent: Extent,
@@ -201,8 +202,8 @@ impl PageMap {
             Pages::Absent => (SWAPPED | guard, 0),
         };
         let mut found = [Found::default(); 256];
-        let mut request = Request {
-            size: size_of::<Request>(),
+        let mut request = Scan {
+            size: size_of::<Scan>(),
             extent,
             found: Address::of(found.as_mut_ptr()),
             room: found.len(),
@@ -211,7 +212,7 @@ impl PageMap {
             all_of: none_of | if takes_written { WRITTEN } else { 0 },
             any_of,
             returned: told,
-            ..Request::default()
+            ..Scan::default()
         };
         loop {
             // SAFETY: the kernel writes to `request` and to at most `room` entries of `found`.
@@ -392,15 +393,7 @@ mod tests {
         region.reserve(400 * PAGE).unwrap();
         let extent = region.extent();
         // SAFETY: the advice changes no contents.
-        unsafe {
-            syscall!(
-                SYS_madvise,
-                extent.start.0,
-                extent.len(),
-                libc::MADV_NOHUGEPAGE
-            )
-        }
-        .unwrap();
+        unsafe { memory::advise(extent, libc::MADV_NOHUGEPAGE) }.unwrap();
         let written: Vec<_> = (0..100)
             .map(|run| Extent::new(extent.start + run * 4 * PAGE, 2 * PAGE))
             .collect();

@@ -4,8 +4,8 @@
 //! mapped or locked. Bisecting with them finds every stretch of mapped addresses, or the first lock.
 
 use super::maps::{Backing, Mapping};
-use super::region::Table;
 use super::sys::{Errno, HUGE_PAGE, PAGE};
+use super::table::Table;
 use super::{memory, process};
 use crate::arch::ADDRESS_WIDTH;
 use crate::base::{Address, Extent};
@@ -25,11 +25,10 @@ fn is_all_mapped(extent: Extent) -> bool {
 /// also refuses the gap below a stack.
 fn refuses_hint(extent: Extent) -> bool {
     let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
-    let (start, len) = (extent.start.0, extent.len());
     // SAFETY: the mapping replaces nothing, and is ours to remove.
     unsafe {
-        let placed = syscall!(SYS_mmap, start, len, libc::PROT_NONE, flags, -1_i32);
-        placed.inspect(|&at| _ = memory::unmap(Extent::new(Address(at), len))) != Ok(start)
+        memory::mmap(extent, libc::PROT_NONE, flags, -1).inspect(|&it| _ = memory::unmap(it))
+            != Ok(extent)
     }
 }
 
@@ -37,17 +36,7 @@ fn is_any_mapped(extent: Extent) -> bool {
     // Neither private nor shared: the call fails, but only after it has looked for an overlap.
     let flags = libc::MAP_ANONYMOUS | libc::MAP_FIXED_NOREPLACE;
     // SAFETY: the call maps nothing.
-    let outcome = unsafe {
-        syscall!(
-            SYS_mmap,
-            extent.start.0,
-            extent.len(),
-            libc::PROT_NONE,
-            flags,
-            -1_i32
-        )
-    };
-    outcome != Err(Errno::INVALID)
+    unsafe { memory::mmap(extent, libc::PROT_NONE, flags, -1) != Err(Errno::INVALID) }
 }
 
 /// The end of the longest start of `extent` that `holds`.

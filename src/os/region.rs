@@ -9,8 +9,7 @@
 use super::sys::{Errno, HUGE_PAGE, PAGE};
 use super::{memory, process};
 use crate::base::relaxed::Word;
-use crate::base::table::{self, Storage};
-use crate::base::{Address, Extent, map};
+use crate::base::{Address, Extent};
 use core::num::NonZeroUsize;
 use once_cell::race::OnceNonZeroUsize;
 
@@ -35,11 +34,6 @@ static RECORDS: [Record; SLOTS] = [const {
     }
 }; SLOTS];
 static CLAIMED: Word = Word::new(0);
-
-/// A growable array in a region, so never scanned as a root. Each table takes one of a fixed
-/// number of slots until it is dropped.
-pub type Table<T> = table::Table<T, Region>;
-pub type Map<V> = map::Map<V, Region>;
 
 /// The same bits for every caller.
 fn random() -> usize {
@@ -71,7 +65,6 @@ impl Record {
 }
 
 /// Zeroed memory that grows in place. Its owner keeps calls that resize it from overlapping.
-#[derive(Default)]
 pub struct Region {
     /// One more than the index of the record; zero before first use.
     record: Word,
@@ -94,6 +87,17 @@ impl Region {
 
     pub fn extent(&self) -> Extent {
         self.record().map_or(Extent::EMPTY, Record::extent)
+    }
+
+    /// The `index`th `T` from the base, if it is mapped.
+    ///
+    /// # Safety
+    /// Zeroes must make a valid `T`, and the region must hold nothing else and never shrink.
+    #[inline]
+    pub unsafe fn item<T>(&self, index: usize) -> Option<&T> {
+        // SAFETY: the caller's promise.
+        (index < self.extent().len() / size_of::<T>())
+            .then(|| unsafe { &*self.base().as_ptr::<T>().add(index) })
     }
 
     fn record(&self) -> Option<&'static Record> {
@@ -178,25 +182,5 @@ impl Drop for Region {
             record.end.set(extent.start.0);
             record.vacant.set(1);
         }
-    }
-}
-
-// SAFETY: a region is page-aligned, private to its owner, and only ever grows in place here.
-unsafe impl Storage for Region {
-    type Error = Errno;
-    const EMPTY: Self = Self::new();
-
-    fn grow_to(&mut self, bytes: usize) -> Result<Extent, Errno> {
-        self.reserve(bytes)?;
-        if self.extent().len() >= 4 * HUGE_PAGE {
-            memory::prefer_huge_pages(self.extent());
-        }
-        Ok(self.extent())
-    }
-
-    fn discard_beyond(&mut self, bytes: usize) {
-        let Extent { start, end } = self.extent();
-        // SAFETY: the owner has given these contents up.
-        unsafe { memory::discard(Extent::between((start + bytes).align_up(PAGE), end)) };
     }
 }

@@ -73,9 +73,11 @@ impl Drop for Blocked {
 }
 
 unsafe extern "C" {
-    safe fn cgc_install_stop_handler(signal: i32) -> bool;
+    /// Puts our handler in front of glibc's, which appears when glibc first needs the signal.
+    pub safe fn cgc_install_stop_handler(signal: i32) -> bool;
     safe fn cgc_handled_signals() -> u64;
-    safe fn cgc_has_handler_returned() -> bool;
+    /// Whether a handler of the program's has run to its end since the last call.
+    pub safe fn cgc_has_handler_returned() -> bool;
     safe fn cgc_defer_signals() -> u64;
     static cgc_deferred_signals: [libc::siginfo_t; 64];
     safe fn cgc_stop_deferring() -> u64;
@@ -145,11 +147,6 @@ pub fn program_has_handlers() -> bool {
     cgc_handled_signals() != 0
 }
 
-/// Whether one of those handlers has run to its end since the last call.
-pub fn has_handler_returned() -> bool {
-    cgc_has_handler_returned()
-}
-
 /// The blocked signals that wait for this thread or for the process.
 pub fn pending() -> u64 {
     let mut set = u64::MAX;
@@ -204,11 +201,6 @@ fn signal_stack() -> libc::stack_t {
     // SAFETY: `stack` is writable.
     let _ = unsafe { syscall!(SYS_sigaltstack, 0, &raw mut stack) };
     stack
-}
-
-/// Puts our handler in front of glibc's, which appears when glibc first needs the signal.
-pub fn install_stop_handler(signal: i32) -> bool {
-    cgc_install_stop_handler(signal)
 }
 
 /// Asks `thread` to stop; its handler receives `ticket`.

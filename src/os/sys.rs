@@ -41,11 +41,8 @@ impl core::fmt::Display for Errno {
             return write!(out, "error {}", self.0);
         }
         // SAFETY: a description from glibc is a constant C string.
-        out.write_str(
-            unsafe { core::ffi::CStr::from_ptr(text) }
-                .to_str()
-                .unwrap_or("error"),
-        )
+        let text = unsafe { core::ffi::CStr::from_ptr(text) };
+        out.write_str(text.to_str().unwrap_or("error"))
     }
 }
 

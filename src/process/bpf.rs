@@ -3,7 +3,7 @@
 use crate::arch::linux::AUDIT_ARCH;
 use crate::os::confinement::Restrictions;
 use crate::os::sandbox::{self, RESIDENCY};
-use crate::os::{thread, writes};
+use crate::os::{pages, thread, writes};
 use libc::*;
 
 /// The calls that the shim and our assembly make of their own accord, or in place of one that a stop
@@ -20,11 +20,10 @@ type Values = (usize, &'static [u64]);
 
 /// An argument by which mild filters single out what is dangerous, with all the values that we give it.
 fn known_argument(number: i64) -> Option<Values> {
-    const PAGEMAP_SCAN: u64 = 0xC060_6610;
     const FS_IOC_FIEMAP: u64 = 0xC020_660B;
     #[rustfmt::skip]
     const REQUESTS: [u64; 11] = [
-        FIONREAD, FIOQSIZE, TCGETS, TIOCGPKT, TIOCOUTQ, PAGEMAP_SCAN, FS_IOC_FIEMAP,
+        FIONREAD, FIOQSIZE, TCGETS, TIOCGPKT, TIOCOUTQ, pages::PAGEMAP_SCAN as _, FS_IOC_FIEMAP,
         writes::API as _, writes::REGISTER as _, writes::UNREGISTER as _, writes::PROTECT as _,
     ];
     const THREAD: u64 = thread::CLONE_FLAGS as u64;

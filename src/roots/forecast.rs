@@ -1,6 +1,6 @@
 //! Telling that a cycle is sure to be skipped, before any thread is stopped for it.
 //!
-//! Other threads run meanwhile, so only the search for a filter takes a descriptor. The survey has the
+//! Other threads run meanwhile, so only the search for a filter takes a descriptor. The capture has the
 //! last word.
 
 use super::kernel;

@@ -6,6 +6,7 @@
 
 use super::skip::SkipCause;
 use crate::base::{Extent, MIB, Stopped};
+use crate::heap::unstopped::small_space;
 use crate::heap::{self, altered, large};
 use crate::mark::Marker;
 use crate::os::maps::{Backing, Mapping};
@@ -14,10 +15,6 @@ use crate::os::{Errno, PAGE, Table, confinement, memory, process};
 
 /// Below this, reading untouched pages is cheaper than asking which they are.
 const WORTH_ASKING: usize = 64 * MIB;
-
-fn small_space() -> Extent {
-    Extent::between(heap::extent().start, heap::boundary())
-}
 
 fn is_plain(mapping: &Mapping) -> bool {
     mapping.backing == Backing::Unknown
@@ -169,9 +166,9 @@ impl<'a> Gaps<'a> {
 }
 
 /// Small objects that touch an altered page are never reclaimed: their slots could not be reused.
-pub fn keep_neighbours(stopped: &Stopped, altered: &[Extent], marker: &mut dyn Marker) {
+pub fn keep_neighbours(_: &Stopped, altered: &[Extent], marker: &mut dyn Marker) {
     for &part in altered {
-        heap::for_each_object_in(stopped, part, |object| marker.keep(object));
+        heap::objects_in(part).for_each(|object| marker.keep(object));
     }
 }
 
@@ -203,14 +200,10 @@ pub fn for_each_altered_part(
             continue;
         }
         if mapping.backing == Backing::Unknown {
-            let mut objects = altered_objects(stopped).map(|object| object.intersect(part));
-            objects.try_for_each(|object| {
-                if object.is_empty() {
-                    Ok(())
-                } else {
-                    visit(mapping, object)
-                }
-            })?;
+            altered_objects(stopped)
+                .map(|object| object.intersect(part))
+                .filter(|object| !object.is_empty())
+                .try_for_each(|object| visit(mapping, object))?;
         } else if !is_plain(mapping) {
             visit(mapping, part)?;
         }

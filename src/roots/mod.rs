@@ -247,7 +247,7 @@ impl Roots<'_> {
                 .try_for_each(|part| reader.scan_written(mapping, part))
         })?;
         if io_uring::any_exists() {
-            // Or to a page of the heap that was untouched when the survey was made.
+            // Or to a page of the heap that was untouched when the roots were captured.
             heap_pages::for_each_untouched_part(self.unscanned, self.mappings, |mapping, part| {
                 reader.scan_written(mapping, part)
             })?;

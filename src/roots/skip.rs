@@ -117,7 +117,7 @@ static PERMANENT: [(Flag, SkipCause); 2] = [
 ];
 /// Not zero between `cgc disable` and `cgc enable`, which write it from outside. A child inherits it.
 pub static DISABLED: Word = Word::new(0);
-/// The bounds of the mapping by which a survey last found an aio context.
+/// The bounds of the mapping by which a capture last found an aio context.
 static LAST_QUEUE: [Word; 2] = [const { Word::new(0) }; 2];
 
 pub fn note_permanent(reason: SkipCause) {

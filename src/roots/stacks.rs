@@ -17,7 +17,7 @@ use crate::unwind::{self, Frame, WalkEnd};
 use crate::world::Pause;
 
 /// How far from the stack's base its first frame may lie. No frame of the program fits in that.
-const FIRST_FRAME_SLACK: usize = 128;
+const FIRST_FRAME_REACH: usize = 128;
 
 static THREADS_LOST_IN_FORK: Flag = Flag::new(false);
 /// The control block of the thread that is in [`with_nothing_beneath`], or zero.
@@ -67,7 +67,7 @@ pub fn is_on_own_stack() -> bool {
 
 /// Whether unwinding from `frame` reaches the base of the stack whose `live` part it is in through no
 /// signal handler.
-pub fn leads_to_first_frame(frame: Frame, live: Extent) -> bool {
+fn leads_to_first_frame(frame: Frame, live: Extent) -> bool {
     let end = unwind::walk(frame, live.start.0..live.end.0, |_| true);
     matches!(end, WalkEnd::Outermost(first) if is_first_frame(first, live.end))
 }
@@ -81,7 +81,7 @@ pub fn with_nothing_beneath(body: impl FnOnce()) {
 }
 
 pub fn is_first_frame(frame: Frame, stack_base: Address) -> bool {
-    stack_base.0.abs_diff(frame.sp) <= FIRST_FRAME_SLACK
+    stack_base.0.abs_diff(frame.sp) <= FIRST_FRAME_REACH
 }
 
 pub fn scan_registers(pause: &Pause, caller: &SavedRegisters, marker: &mut dyn Marker) {
@@ -139,7 +139,7 @@ pub fn add_dead_parts(
 
     if let Some(glibc) = glibc.filter(|_| !THREADS_LOST_IN_FORK.get()) {
         // A range that finds no room is merely scanned.
-        glibc.for_each_dead_stack(|stack| _ = dead.push(stack));
+        glibc.for_each_dead_stack(pause, |stack| _ = dead.push(stack));
     }
     Ok(())
 }

@@ -6,7 +6,7 @@ use crate::heap::Object;
 use crate::heap::origin::Origin;
 use crate::mark::Garbage;
 use crate::stats::{self, warning};
-use crate::unwind::Place;
+use crate::unwind::Location;
 
 /// A bit for each origin that is known to hide pointers. Its blocks are never reclaimed.
 static PROTECTED: [Word; Origin::COUNT / 64] = [const { Word::new(0) }; Origin::COUNT / 64];
@@ -54,7 +54,7 @@ pub fn warn_if_due() {
         if WARNED.replace_if(warned, warned + 1) {
             warning::warn(format_args!(
                 "the program hides pointers to the blocks that {} allocates, so those are no longer reclaimed; cgc check looks for others",
-                Place(call - 1)
+                Location(call - 1)
             ));
         }
     }

@@ -6,8 +6,8 @@
 //! code address (`tables`, `program`) into a `Rule` that fits a few bits and is kept (`cache`).
 
 mod cache;
+mod location;
 mod module;
-mod place;
 mod program;
 mod reader;
 mod rule;
@@ -21,8 +21,8 @@ use crate::arch::Context;
 pub use crate::arch::Frame;
 use crate::base::{Address, Extent, WORD};
 pub use cache::is_known_permanent;
+pub use location::Location;
 pub use module::Module;
-pub use place::Place;
 use rule::{Cfa, Rule, SavedBp};
 
 /// Why a walk ended.

@@ -5,6 +5,7 @@ use super::module::Module;
 use super::program::{self, Dialect};
 use super::reader::Reader;
 use super::rule::Rule;
+use crate::base::hash::mix;
 use crate::base::{Address, Extent};
 
 /// Version 1; a 4-byte address of `.eh_frame`; a 4-byte count; 4-byte offsets from the header.
@@ -76,10 +77,6 @@ impl Description {
     /// A hash of `seed`, the bytes and their place.
     #[inline]
     pub fn fingerprint(&self, seed: u64) -> u64 {
-        let mix = |hash: u64, word: u64| {
-            let product = u128::from(hash ^ word) * 0x9e37_79b9_7f4a_7c15;
-            product as u64 ^ (product >> 64) as u64
-        };
         let hash = |start, Reader(bytes): Reader| {
             let (words, _) = bytes.as_chunks();
             let words = words.iter().chain(bytes.last_chunk());

@@ -74,9 +74,8 @@ impl StoppedThread {
 }
 
 fn request(number: usize) -> Option<&'static Request> {
-    let mapped = SHARED.requests.extent().len() / size_of::<Request>();
-    // SAFETY: the request is mapped for good, and zeroes make a valid one.
-    (number < mapped).then(|| unsafe { &*SHARED.requests.base().as_ptr::<Request>().add(number) })
+    // SAFETY: requests are mapped for good, and zeroes make a valid one.
+    unsafe { SHARED.requests.item(number) }
 }
 
 pub fn unresponsive() -> Option<i32> {
@@ -84,7 +83,6 @@ pub fn unresponsive() -> Option<i32> {
 }
 
 /// The collector's side. Only one may exist.
-#[derive(Default)]
 pub struct Handshake {
     requests: usize,
     /// For how many more pauses the program counts as one that gets signals.
@@ -194,7 +192,7 @@ impl Handshake {
         // A thread that lags snatches later signals too, as it unblocks them. To wait for every
         // thread's turn on a processor is slow, and most programs with handlers get hardly a signal.
         let threads = parked().count();
-        if signal::has_handler_returned() {
+        if signal::cgc_has_handler_returned() {
             self.signalled_pauses = 16;
         }
         if self.signalled_pauses > 0 {

@@ -107,7 +107,7 @@ impl World {
         {
             return Err(Failure::Running(unresponsive));
         }
-        if !signal::install_stop_handler(signal::STOP) {
+        if !signal::cgc_install_stop_handler(signal::STOP) {
             return Err(Failure::Refused(Errno(libc::EPERM)));
         }
         self.asked.clear();
@@ -192,7 +192,7 @@ impl World {
         let mut stop = signal::STOP;
         if self.signal_stacks.must_avoid(thread) {
             stop = signal::STOP_IN_PLACE;
-            if !signal::install_stop_handler(stop) {
+            if !signal::cgc_install_stop_handler(stop) {
                 return Err(Errno(libc::EPERM));
             }
         }

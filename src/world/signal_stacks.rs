@@ -8,7 +8,7 @@
 //! collector first sets `CHOOSING`, and then reads. So it sees `UNFIT`, or the thread waits.
 
 use super::failure::Failure;
-use crate::base::{Address, Extent, WORD};
+use crate::base::{Address, Extent};
 use crate::os::clock::MICROSECOND;
 use crate::os::glibc::{Layout, Thread, Unreadable};
 use crate::os::{Errno, Map, futex, memory, process, tls};
@@ -101,13 +101,11 @@ fn for_each_described(mut visit: impl FnMut(Thread, usize)) -> Result<(), Failur
 }
 
 fn description_of(thread: Thread) -> Result<usize, Errno> {
-    // The thread may end, and its storage be unmapped, at any moment.
-    let mut word = [0; WORD];
-    let place: Address = tls::SIGNAL_STACK.address_in(thread.block);
-    match thread.id > 0 && memory::copy(place, &mut word)? == WORD {
-        true => Ok(usize::from_ne_bytes(word)),
-        false => Ok(NONE),
+    if thread.id <= 0 {
+        return Ok(NONE);
     }
+    // The thread may end, and its storage be unmapped, at any moment.
+    Ok(memory::copy_word(tls::SIGNAL_STACK.address_in(thread.block))?.unwrap_or(NONE))
 }
 
 /// Keeps threads from changing their signal stacks until dropped.
@@ -119,7 +117,6 @@ impl Drop for Frozen {
     }
 }
 
-#[derive(Default)]
 pub struct SignalStacks {
     /// How many threads use the stack with each top, and each thread's description. Tops are even,
     /// so a thread has an odd key.

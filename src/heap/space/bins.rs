@@ -86,8 +86,8 @@ pub struct FreeSpans {
     pub clean: Bins,
     pub unmapped: Bins,
     pub stranded: Bins,
-    pub spare: SpanList,
-    pub spare_count: usize,
+    pub unused: SpanList,
+    pub unused_count: usize,
 }
 
 impl FreeSpans {
@@ -96,8 +96,8 @@ impl FreeSpans {
         clean: Bins::EMPTY,
         unmapped: Bins::EMPTY,
         stranded: Bins::EMPTY,
-        spare: SpanList::EMPTY,
-        spare_count: 0,
+        unused: SpanList::EMPTY,
+        unused_count: 0,
     };
 
     pub fn bins(&mut self, kind: Kind) -> &mut Bins {

@@ -8,7 +8,7 @@ use crate::heap::span::{Kind, Span};
 impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
     /// Lays in as many descriptors as one operation can need, so that none fails half done.
     pub(super) fn stock_descriptors(&self, free: &mut FreeSpans) -> Option<()> {
-        while free.spare_count < 4 {
+        while free.unused_count < 4 {
             let id = self.descriptor_count.get();
             self.descriptors
                 .reserve((id + 1) * size_of::<Span>())
@@ -27,17 +27,17 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
         first: usize,
         units: usize,
     ) -> &'static Span {
-        let span = free.spare.first().expect("descriptors were stocked");
-        free.spare.remove(span);
-        free.spare_count -= 1;
+        let span = free.unused.first().expect("descriptors were stocked");
+        free.unused.remove(span);
+        free.unused_count -= 1;
         self.place(span, first, units);
         span
     }
 
     pub(super) fn retire(&self, free: &mut FreeSpans, span: &'static Span) {
-        span.set_kind(Kind::Spare);
-        free.spare.push_front(span);
-        free.spare_count += 1;
+        span.set_kind(Kind::Unused);
+        free.unused.push_front(span);
+        free.unused_count += 1;
     }
 
     /// Cuts a span after `units` and returns the tail.
@@ -67,7 +67,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
         (unit < self.mapped_units.get()).then(|| self.descriptor(self.label(unit).get()))
     }
 
-    pub(super) fn ending_at(&self, unit: usize) -> Option<&'static Span> {
+    fn ending_at(&self, unit: usize) -> Option<&'static Span> {
         Some(self.descriptor(self.label(unit.checked_sub(1)?).get()))
     }
 

@@ -9,8 +9,8 @@ use crate::heap::span::{Kind, Span};
 use crate::os::Lock;
 use crate::os::region::Region;
 
-/// A long span labels this many units one by one, and the rest once for each such chunk.
-pub const CHUNK_UNITS: usize = 512;
+/// A long span labels this many units one by one, and the rest once for each such group.
+pub const GROUP_UNITS: usize = 512;
 
 /// Units of `UNIT` bytes, numbered from the boundary: downwards if `DOWN`, else upwards.
 pub struct Space<const UNIT: usize, const DOWN: bool> {
@@ -19,7 +19,7 @@ pub struct Space<const UNIT: usize, const DOWN: bool> {
     pub(super) descriptors: Region,
     /// For each unit, the id of a span. Labels go stale, so the span must confirm its extent.
     pub(super) labels: Region,
-    pub(super) chunk_labels: Region,
+    pub(super) group_labels: Region,
     pub(super) mapped_units: Word,
     pub(super) descriptor_count: Word,
 }
@@ -31,7 +31,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
             memory: Region::new(),
             descriptors: Region::new(),
             labels: Region::new(),
-            chunk_labels: Region::new(),
+            group_labels: Region::new(),
             mapped_units: Word::new(0),
             descriptor_count: Word::new(0),
         }
@@ -91,7 +91,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
             if DOWN {
                 None
             } else {
-                confirmed(self.chunk_label(unit / CHUNK_UNITS))
+                confirmed(self.group_label(unit / GROUP_UNITS))
             }
         })
     }
@@ -129,9 +129,9 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
         unsafe { &*self.labels.base().as_ptr::<U32>().add(unit) }
     }
 
-    fn chunk_label(&self, chunk: usize) -> &'static U32 {
+    fn group_label(&self, group: usize) -> &'static U32 {
         // SAFETY: as in `label`.
-        unsafe { &*self.chunk_labels.base().as_ptr::<U32>().add(chunk) }
+        unsafe { &*self.group_labels.base().as_ptr::<U32>().add(group) }
     }
 
     /// Sets a span's extent, and labels its ends, where neighbours look for it.
@@ -146,12 +146,12 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
     /// Makes a span findable from every address in it, given that its first `known` units are.
     pub(super) fn label_all(&self, span: &Span, known: usize) {
         let (first, id) = (span.first.get() as usize, span.id.get());
-        (first + known..span.end().min(first + CHUNK_UNITS))
+        (first + known..span.end().min(first + GROUP_UNITS))
             .for_each(|unit| self.label(unit).set(id));
-        if span.len() > CHUNK_UNITS {
-            let unlabelled = first + known.max(CHUNK_UNITS);
-            (unlabelled / CHUNK_UNITS..span.end().div_ceil(CHUNK_UNITS))
-                .for_each(|chunk| self.chunk_label(chunk).set(id));
+        if span.len() > GROUP_UNITS {
+            let unlabelled = first + known.max(GROUP_UNITS);
+            (unlabelled / GROUP_UNITS..span.end().div_ceil(GROUP_UNITS))
+                .for_each(|group| self.group_label(group).set(id));
         }
     }
 }

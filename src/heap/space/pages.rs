@@ -2,7 +2,7 @@
 
 use super::bins::FreeSpans;
 use super::hold;
-use super::lookup::{CHUNK_UNITS, Space};
+use super::lookup::{GROUP_UNITS, Space};
 use crate::base::Extent;
 use crate::base::relaxed::Flag;
 use crate::heap::address_space::{self, LEAST_STEP};
@@ -86,8 +86,8 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
         match DOWN {
             true => state::cover(Self::extent_of_units(0, units)),
             false => self
-                .chunk_labels
-                .reserve(units.div_ceil(CHUNK_UNITS) * size_of::<u32>()),
+                .group_labels
+                .reserve(units.div_ceil(GROUP_UNITS) * size_of::<u32>()),
         }
     }
 

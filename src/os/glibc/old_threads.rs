@@ -22,8 +22,7 @@ const ATTEMPTS: usize = 16;
 static HEADS: [Word; 3] = [const { Word::new(0) }; 3];
 
 fn word_at(address: Address) -> Option<usize> {
-    let mut bytes = [0; WORD];
-    (memory::copy(address, &mut bytes) == Ok(WORD)).then_some(usize::from_ne_bytes(bytes))
+    memory::copy_word(address).ok()?
 }
 
 /// A control block points at itself, and at its own first table of keys. The fields that we read

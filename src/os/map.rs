@@ -1,17 +1,18 @@
 //! A hash map from non-zero words, by linear probing in a [`Table`].
 
-use super::address::Address;
-use super::table::{Storage, Table};
+use super::sys::Errno;
+use super::table::Table;
+use crate::base::Address;
 
 const VACANT: usize = 0;
 const FIRST_CAPACITY: usize = 64;
 
-pub struct Map<V, S> {
-    entries: Table<(usize, V), S>,
+pub struct Map<V> {
+    entries: Table<(usize, V)>,
     len: usize,
 }
 
-impl<V: Copy + Default, S: Storage> Default for Map<V, S> {
+impl<V: Copy + Default> Default for Map<V> {
     fn default() -> Self {
         Self::new()
     }
@@ -32,7 +33,7 @@ fn search<V>(entries: &[(usize, V)], key: usize) -> usize {
     index
 }
 
-impl<V: Copy + Default, S: Storage> Map<V, S> {
+impl<V: Copy + Default> Map<V> {
     pub const fn new() -> Self {
         Self {
             entries: Table::new(),
@@ -65,7 +66,7 @@ impl<V: Copy + Default, S: Storage> Map<V, S> {
     }
 
     /// The value for `key`, which starts as the default.
-    pub fn entry(&mut self, key: usize) -> Result<&mut V, S::Error> {
+    pub fn entry(&mut self, key: usize) -> Result<&mut V, Errno> {
         debug_assert_ne!(key, VACANT);
         if self.len * 2 >= self.entries.len() {
             self.grow()?;
@@ -127,7 +128,7 @@ impl<V: Copy + Default, S: Storage> Map<V, S> {
     }
 
     /// Builds the larger array behind the old one, then slides it down.
-    fn grow(&mut self) -> Result<(), S::Error> {
+    fn grow(&mut self) -> Result<(), Errno> {
         let old = self.entries.len();
         let new = (old * 2).max(FIRST_CAPACITY);
         self.entries.resize(old + new, (VACANT, V::default()))?;
@@ -144,30 +145,13 @@ impl<V: Copy + Default, S: Storage> Map<V, S> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::address::Extent;
     use crate::testing::check;
     use proptest::prelude::*;
     use std::collections::BTreeMap;
 
-    struct Boxed(Option<std::boxed::Box<[u128]>>);
-
-    // SAFETY: the box is made once, and is used by nothing else.
-    unsafe impl Storage for Boxed {
-        type Error = ();
-        const EMPTY: Self = Self(None);
-
-        fn grow_to(&mut self, bytes: usize) -> Result<Extent, ()> {
-            let memory = self.0.get_or_insert_with(|| std::vec![0; 4096].into());
-            let memory = Extent::new(Address::of(memory.as_mut_ptr()), size_of_val(&**memory));
-            (bytes <= memory.len()).then_some(memory).ok_or(())
-        }
-
-        fn discard_beyond(&mut self, _: usize) {}
-    }
-
     #[test]
     fn agrees_with_a_tree_map() {
-        let map = core::cell::RefCell::new(Map::<u8, Boxed>::new());
+        let map = core::cell::RefCell::new(Map::<u8>::new());
         check(
             prop::collection::vec((1..300_usize, any::<u8>()), 0..900),
             |steps| {

@@ -1,63 +1,59 @@
-//! A growable array that never moves, in memory that its storage supplies.
+//! A growable array that never moves. It lies in a region, so is never scanned as a root, and takes
+//! one of a fixed number of slots until it is dropped.
 
-use super::address::Extent;
+use super::memory;
+use super::region::Region;
+use super::sys::{Errno, HUGE_PAGE, PAGE};
+use crate::base::Extent;
 use core::marker::PhantomData;
 use core::ops::{Deref, DerefMut};
 use core::ptr::NonNull;
 
-/// Memory that grows in place.
-///
-/// # Safety
-/// What `grow_to` returns must be writable, aligned for any item and used by nothing else, and
-/// must start with what it returned before, contents and all. What is new must be zero.
-pub unsafe trait Storage {
-    type Error;
-    const EMPTY: Self;
-
-    /// Returns all the memory, which is at least `bytes` long.
-    fn grow_to(&mut self, bytes: usize) -> Result<Extent, Self::Error>;
-
-    /// May drop the contents beyond the first `bytes`.
-    fn discard_beyond(&mut self, bytes: usize);
-}
-
-pub struct Table<T, S> {
-    storage: S,
+pub struct Table<T> {
+    region: Region,
     memory: Extent,
     len: usize,
     items: PhantomData<T>,
 }
 
-impl<T: Copy, S: Storage> Default for Table<T, S> {
+fn grow(region: &Region, bytes: usize) -> Result<Extent, Errno> {
+    region.reserve(bytes)?;
+    if region.extent().len() >= 4 * HUGE_PAGE {
+        memory::prefer_huge_pages(region.extent());
+    }
+    Ok(region.extent())
+}
+
+impl<T: Copy> Default for Table<T> {
     fn default() -> Self {
         Self::new()
     }
 }
 
-impl<T: Copy, S: Storage> Table<T, S> {
+impl<T: Copy> Table<T> {
     pub const fn new() -> Self {
         Self {
-            storage: S::EMPTY,
+            region: Region::new(),
             memory: Extent::EMPTY,
             len: 0,
             items: PhantomData,
         }
     }
 
-    fn make_room(&mut self, len: usize) -> Result<(), S::Error> {
+    fn make_room(&mut self, len: usize) -> Result<(), Errno> {
         let bytes = len.saturating_mul(size_of::<T>());
         if bytes > self.memory.len() {
-            self.memory = self.storage.grow_to(bytes)?;
+            self.memory = grow(&self.region, bytes)?;
         }
         Ok(())
     }
 
-    pub fn push(&mut self, item: T) -> Result<(), S::Error> {
+    pub fn push(&mut self, item: T) -> Result<(), Errno> {
         self.extend_from_slice(&[item])
     }
 
     #[inline]
-    pub fn extend_from_slice(&mut self, items: &[T]) -> Result<(), S::Error> {
+    pub fn extend_from_slice(&mut self, items: &[T]) -> Result<(), Errno> {
         self.make_room(self.len + items.len())?;
         // SAFETY: there is room, and `items` cannot borrow from `self`.
         unsafe {
@@ -69,7 +65,7 @@ impl<T: Copy, S: Storage> Table<T, S> {
         Ok(())
     }
 
-    pub fn resize(&mut self, len: usize, filler: T) -> Result<(), S::Error> {
+    pub fn resize(&mut self, len: usize, filler: T) -> Result<(), Errno> {
         self.make_room(len)?;
         for index in self.len..len {
             // SAFETY: there is room.
@@ -83,7 +79,7 @@ impl<T: Copy, S: Storage> Table<T, S> {
     ///
     /// # Safety
     /// Zero must be a valid item, and the table must never have been longer than it is.
-    pub unsafe fn extend_with_zeros(&mut self, len: usize) -> Result<(), S::Error> {
+    pub unsafe fn extend_with_zeros(&mut self, len: usize) -> Result<(), Errno> {
         self.make_room(len)?;
         self.len = self.len.max(len);
         Ok(())
@@ -109,7 +105,9 @@ impl<T: Copy, S: Storage> Table<T, S> {
     /// Empties the table and gives back its pages beyond the first `bytes`.
     pub fn release_beyond(&mut self, bytes: usize) {
         self.len = 0;
-        self.storage.discard_beyond(bytes);
+        let Extent { start, end } = self.memory;
+        // SAFETY: the pages are this table's, and it is empty.
+        unsafe { memory::discard(Extent::between((start + bytes).align_up(PAGE), end)) };
     }
 
     fn first_item(&self) -> *mut T {
@@ -119,7 +117,7 @@ impl<T: Copy, S: Storage> Table<T, S> {
     }
 }
 
-impl<S: Storage> Table<Extent, S> {
+impl Table<Extent> {
     /// Sorts the ranges and joins those that touch, as [`Extent::without`] needs them.
     pub fn sort_and_join(&mut self) {
         self.sort_unstable();
@@ -137,7 +135,7 @@ impl<S: Storage> Table<Extent, S> {
     }
 }
 
-impl<T: Copy, S: Storage> Deref for Table<T, S> {
+impl<T: Copy> Deref for Table<T> {
     type Target = [T];
     fn deref(&self) -> &[T] {
         // SAFETY: the first `len` items are mapped and written.
@@ -145,7 +143,7 @@ impl<T: Copy, S: Storage> Deref for Table<T, S> {
     }
 }
 
-impl<T: Copy, S: Storage> DerefMut for Table<T, S> {
+impl<T: Copy> DerefMut for Table<T> {
     fn deref_mut(&mut self) -> &mut [T] {
         // SAFETY: as in `deref`, and `self` is borrowed exclusively.
         unsafe { core::slice::from_raw_parts_mut(self.first_item(), self.len) }
