@@ -36,22 +36,34 @@ static bool may_install(long number, long a, long b) {
     return cgc_own_call(number, a, b, (long)&unreadable, 0, 0) == -EFAULT;
 }
 
-/* A thread of ours would make the call fail, keep rights that the program gives up, or hold a mapping
- * that it wants to register. */
+/* A thread of ours would make the call fail, keep rights that the program gives up, hold a mapping
+ * that it wants to register, or outlive it. */
 static bool minds_our_thread(long number) {
     return number == SYS_unshare || number == SYS_setns || number == SYS_setuid || number == SYS_setreuid ||
            number == SYS_setresuid || number == SYS_capset || number == LANDLOCK_RESTRICT_SELF ||
-           number == SYS_userfaultfd;
+           number == SYS_userfaultfd || number == SYS_exit;
+}
+
+/* Each `userfaultfd` needs this request, also one from /dev/userfaultfd or an inline call. */
+static void note_request(unsigned request) {
+    const unsigned userfaultfd_handshake = 0xC018AA3F;
+    if (request == userfaultfd_handshake) cgc_note_own_userfaultfd(), cgc_interrupt_marking();
+}
+
+WRAP(int, ioctl, int descriptor, unsigned long request, void *argument) {
+    note_request(request);
+    return NEXT(ioctl)(descriptor, request, argument);
 }
 
 bool cgc_before_confining(long number, long a, long b, long c) {
     if (number == SYS_userfaultfd) cgc_note_own_userfaultfd();
+    if (number == SYS_ioctl) note_request(b);
     if (minds_our_thread(number)) cgc_interrupt_marking();
     if (may_hide_files(number, a, b, c)) return cgc_keep_log_in_reach(true), true;
     if (enters_strict_mode(number, a, b, c)) return cgc_before_filter(NULL, true);
     if (installs_filter(number, a, b, c)) return cgc_before_filter((const void *)c, may_install(number, a, b));
     if (sets_limit(RLIMIT_LOCKS, number, a, b, c)) cgc_forget_filter_note();
-    if (number == SYS_prctl && (int)a == PR_SET_NO_NEW_PRIVS) cgc_expect_filter();
+    if (number == SYS_prctl && (int)a == PR_SET_NO_NEW_PRIVS) cgc_expect_filter(), cgc_interrupt_marking();
     return false;
 }
 

@@ -47,11 +47,12 @@ pub fn collect(reason: Reason) -> bool {
         return false;
     }
     let mut turn = Turn::take();
-    let before = COLLECTIONS.get();
     let is_done = turn.collect(reason);
-    if reason != Reason::Requested || !is_done {
+    if reason != Reason::Requested || !is_done || !turn.context.concurrent.is_under_way() {
         return is_done;
     }
+    // Not earlier, since the turn may also have brought the cycle before to its end.
+    let before = COLLECTIONS.get();
     // The wait is outside the turn, so that handlers run and other threads may fork meanwhile.
     while turn.context.concurrent.is_under_way()
         && COLLECTIONS.get() == before

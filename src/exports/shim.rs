@@ -55,7 +55,7 @@ export_wrappers! {
     mq_send mq_timedsend mq_receive mq_timedreceive msgsnd msgrcv semtimedop
     // cshim/wrap/sandbox.c
     prctl chroot pivot_root setns unshare mount umount2 setuid seteuid setreuid setresuid setfsuid capset
-    setrlimit setrlimit64 prlimit prlimit64 fclose
+    setrlimit setrlimit64 prlimit prlimit64 fclose ioctl
     // cshim/wrap/signal_actions.c
     sigaction signal bsd_signal ssignal sigset sysv_signal __sysv_signal siginterrupt
     // cshim/wrap/signal_stacks.c

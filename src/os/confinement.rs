@@ -203,6 +203,11 @@ pub extern "C" fn expect_filter() {
     }
 }
 
+/// Whether a filter may come at any time past our wrappers.
+pub fn awaits_filter() -> bool {
+    GAVE_UP_PRIVILEGES.get() && SEEN_FILTERS.get() == 0
+}
+
 /// Activates the sandbox if an expected filter has come past our wrappers. Only a first one shows.
 pub extern "C" fn look_for_unseen_filter() {
     let is_first = || SEEN_FILTERS.get() == 0 && !sandbox::is_active();

@@ -7,6 +7,7 @@ use crate::base::relaxed::{Flag, Word};
 
 static OWNER: Word = Word::new(0);
 static FORKED: Flag = Flag::new(false);
+static HAS_FORKED: Flag = Flag::new(false);
 static CANARY: Canary = Canary {
     page: Region::new(),
     vanishes: Flag::new(false),
@@ -60,6 +61,15 @@ fn canary_is_gone() -> bool {
 /// Whether this process is a fork that has not run another program.
 pub fn is_fork() -> bool {
     FORKED.get()
+}
+
+pub fn note_forking() {
+    HAS_FORKED.set(true);
+}
+
+/// Whether private pages may still be shared with a parent or a child.
+pub fn may_share_pages() -> bool {
+    is_fork() || HAS_FORKED.get()
 }
 
 /// Takes over the memory if a fork has copied it since the last call.

@@ -84,8 +84,25 @@ pub struct PageMap(File);
 
 pub const PAGEMAP_SCAN: u32 = 0xC060_6610;
 
-/// Categories of that request.
+#[derive(Default)]
+#[repr(C)]
+struct Scan {
+    size: usize,
+    flags: u64,
+    extent: Extent,
+    walk_end: Address,
+    found: Address,
+    room: usize,
+    most_pages: usize,
+    inverted: u64,
+    all_of: u64,
+    any_of: u64,
+    returned: u64,
+}
+
+/// Categories of the `PAGEMAP_SCAN` request.
 mod category {
+    pub const TRACKED: u64 = 1;
     pub const WRITTEN: u64 = 1 << 1;
     pub const FILE: u64 = 1 << 2;
     pub const PRESENT: u64 = 1 << 3;
@@ -148,8 +165,8 @@ impl PageMap {
     }
 
     /// Visits the runs that have been written since the last call, and protects them again. Each comes
-    /// with whether it is of huge pages. Fails with `EPERM` where no [`super::writes::WriteTracker`] is,
-    /// perhaps after some runs.
+    /// with whether it is of huge pages. Passes over what is not [tracked](Self::check_tracked): a
+    /// request that failed there would not tell of the runs that it had protected by then.
     pub fn take_written(
         &self,
         extent: Extent,
@@ -164,6 +181,38 @@ impl PageMap {
         })
     }
 
+    /// Fails with `EPERM` if some of `extent` has no [`super::writes::WriteTracker`].
+    pub fn check_tracked(&self, extent: Extent) -> Result<(), Errno> {
+        const CHECK: u64 = 0b10;
+        // No tracked mapping matches, so no page is looked at.
+        let mut request = Scan {
+            size: size_of::<Scan>(),
+            flags: CHECK,
+            extent,
+            inverted: category::TRACKED,
+            all_of: category::TRACKED,
+            ..Scan::default()
+        };
+        // SAFETY: it has no room for runs.
+        unsafe { self.ask(&mut request) }.map(drop)
+    }
+
+    /// Returns the number of runs found.
+    ///
+    /// # Safety
+    /// The request's `room` must be writable.
+    unsafe fn ask(&self, request: &mut Scan) -> Result<usize, Errno> {
+        // SAFETY: the caller's promise.
+        unsafe {
+            syscall!(
+                SYS_ioctl,
+                self.0.descriptor(),
+                PAGEMAP_SCAN,
+                &raw mut *request
+            )
+        }
+    }
+
     /// `visit` is told whether each run is in the category `told`.
     fn scan(
         &self,
@@ -173,23 +222,8 @@ impl PageMap {
         told: u64,
         visit: &mut impl FnMut(Extent, bool),
     ) -> Result<(), Errno> {
-        const PROTECT_AND_CHECK: u64 = 0b11;
+        const PROTECT: u64 = 0b1;
         use category::*;
-        #[derive(Default)]
-        #[repr(C)]
-        struct Scan {
-            size: usize,
-            flags: u64,
-            extent: Extent,
-            walk_end: Address,
-            found: Address,
-            room: usize,
-            most_pages: usize,
-            inverted: u64,
-            all_of: u64,
-            any_of: u64,
-            returned: u64,
-        }
         #[derive(Clone, Copy, Default)]
         #[repr(C)]
         struct Found(Extent, u64);
@@ -208,7 +242,7 @@ impl PageMap {
             found: Address::of(found.as_mut_ptr()),
             room: found.len(),
             inverted: none_of,
-            flags: if takes_written { PROTECT_AND_CHECK } else { 0 },
+            flags: if takes_written { PROTECT } else { 0 },
             all_of: none_of | if takes_written { WRITTEN } else { 0 },
             any_of,
             returned: told,
@@ -216,14 +250,7 @@ impl PageMap {
         };
         loop {
             // SAFETY: the kernel writes to `request` and to at most `room` entries of `found`.
-            let count = unsafe {
-                syscall!(
-                    SYS_ioctl,
-                    self.0.descriptor(),
-                    PAGEMAP_SCAN,
-                    &raw mut request
-                )
-            }?;
+            let count = unsafe { self.ask(&mut request) }?;
             found[..count]
                 .iter()
                 .for_each(|run| visit(run.0, run.1 != 0));

@@ -4,9 +4,9 @@ use super::file::{self, File};
 use super::sys::Errno;
 use super::{fork, futex, memory, process, sandbox};
 use crate::arch::linux;
-use crate::base::relaxed::Word;
+use crate::base::relaxed::{Flag, Word};
 use crate::base::text::{Text, number, words};
-use crate::base::{Address, Extent, KIB};
+use crate::base::{Address, Extent, KIB, MICROSECOND};
 use crate::syscall;
 use core::marker::PhantomData;
 use core::mem::{MaybeUninit, offset_of};
@@ -14,8 +14,22 @@ use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::Acquire;
 
 static RAW_THREADS: Word = Word::new(0);
-/// See [`Thread::into_background`].
-static BACKGROUND: Word = Word::new(0);
+
+/// The last thread that went [into the background](Thread::into_background).
+struct Background {
+    id: Word,
+    /// As in [`Thread`]. The id alone does not tell, since a thread of the program may get it next.
+    running: Word,
+    process: Word,
+    may_be_listed: Flag,
+}
+
+static BACKGROUND: Background = Background {
+    id: Word::new(0),
+    running: Word::new(0),
+    process: Word::new(0),
+    may_be_listed: Flag::new(false),
+};
 
 /// Whether the process has made no thread, and none of ours is running.
 pub fn is_alone() -> bool {
@@ -65,15 +79,28 @@ pub fn is_listed(thread: i32) -> bool {
     unsafe { syscall!(SYS_tgkill, process::id(), thread, 0) != Err(Errno(libc::ESRCH)) }
 }
 
-/// The thread that runs in the background, while the kernel lists it. A forked child has none.
+/// The thread that runs in the background. A forked child has none.
 pub fn background() -> Option<i32> {
-    let id = BACKGROUND.get();
-    let is_there = id != 0 && is_listed(id as i32);
-    // A child of `vfork` must leave its parent's record alone.
-    if !is_there && id != 0 && fork::owns_memory() {
-        BACKGROUND.replace_if(id, 0);
+    let id = BACKGROUND.id.get() as u32;
+    let running = Address(BACKGROUND.running.get());
+    // SAFETY: where there is an id there is a stack, which is never unmapped.
+    let is_running =
+        id != 0 && unsafe { AtomicU32::from_ptr(running.as_ptr()) }.load(Acquire) == id;
+    (is_running && BACKGROUND.process.get() == fork::owner() && is_listed(id as i32))
+        .then_some(id as i32)
+}
+
+/// The kernel counts such a thread a little longer than it runs, which `unshare` would mind.
+pub fn await_background_unlisted() {
+    if !BACKGROUND.may_be_listed.get() || sandbox::is_active() || !fork::owns_memory() {
+        return;
     }
-    is_there.then_some(id as i32)
+    let id = BACKGROUND.id.get() as i32;
+    // One that stays alive is the program's, or our next.
+    for _ in (0..10_000).take_while(|&waits| is_listed(id) && (waits < 10 || has_ended(id))) {
+        futex::wait(&AtomicU32::new(0), 0, Some(100 * MICROSECOND));
+    }
+    BACKGROUND.may_be_listed.set(background().is_some());
 }
 
 /// Whether the thread will never run the program's code again.
@@ -194,10 +221,14 @@ impl<R> Thread<R> {
     }
 
     /// Lets it run on beside the program, which still counts as alone. It must take no lock that the
-    /// program's threads take, and no stop waits for it. There can be one at a time.
+    /// program's threads take, and no stop waits for it. There can be one at a time, and its
+    /// stack must never be unmapped.
     pub fn into_background(self) {
         RAW_THREADS.sub(1);
-        BACKGROUND.set(self.id as usize);
+        BACKGROUND.running.set(self.running.0);
+        BACKGROUND.process.set(fork::owner());
+        BACKGROUND.id.set(self.id as usize);
+        BACKGROUND.may_be_listed.set(true);
     }
 
     pub fn without_result(self) -> Thread {

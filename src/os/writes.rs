@@ -49,7 +49,11 @@ impl WriteTracker {
     /// Pages that are new to it count as written.
     pub fn add(&self, pages: Extent) -> Result<(), Errno> {
         const WRITE_PROTECT: usize = 2;
-        self.request(REGISTER, [pages.start.0, pages.len(), WRITE_PROTECT, 0])
+        let added = self.request(REGISTER, [pages.start.0, pages.len(), WRITE_PROTECT, 0]);
+        if added == Err(Errno(libc::EBUSY)) {
+            note_programs_own();
+        }
+        added
     }
 
     /// Makes them count as written again.
@@ -57,7 +61,11 @@ impl WriteTracker {
         self.request(PROTECT, [pages.start.0, pages.len(), 0, 0])
     }
 
+    /// Declines beside a `userfaultfd` of the program's, whose pages many kernels would remove as well.
     pub fn remove(&self, pages: Extent) -> Result<(), Errno> {
+        if program_has_own() {
+            return Err(Errno(libc::EBUSY));
+        }
         self.request(UNREGISTER, [pages.start.0, pages.len(), 0, 0])
     }
 }

@@ -13,13 +13,18 @@ use super::requests;
 use crate::base::relaxed::Flag;
 use crate::collect::pacing;
 use crate::heap::old;
-use crate::os::fork;
+use crate::os::{fork, thread};
 use crate::roots;
 use crate::{collect, profile, stats};
 
 static FORKING_WITH_THREADS: Flag = Flag::new(false);
 
 pub extern "C" fn before(has_threads: bool) {
+    // Python, for one, counts its threads as it forks, and warns of a second.
+    if thread::background().is_some() && thread::count() == Some(2) {
+        collect::concurrent::interrupt();
+    }
+    fork::note_forking();
     if has_threads {
         collect::lock_all();
     }

@@ -18,10 +18,14 @@ fn bit_of(origin: Origin) -> (&'static Word, usize) {
     (&PROTECTED[origin.index() / 64], 1 << (origin.index() % 64))
 }
 
+pub fn is_protected(origin: Origin) -> bool {
+    bit_of(origin).0.get() & bit_of(origin).1 != 0
+}
+
 /// Takes the protected blocks out of the garbage, with all that they lead to.
 pub fn protect(garbage: &mut impl Garbage) {
     if CALLS[0].get() != 0 {
-        garbage.remove_origins(|origin| bit_of(origin).0.get() & bit_of(origin).1 != 0);
+        garbage.remove_origins(is_protected);
     }
 }
 

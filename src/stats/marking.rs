@@ -34,6 +34,7 @@ pub enum Obstacle {
     NoTracking,
     NoPageMap,
     OwnTracking,
+    FilterDue,
     UnseenWriters,
     AlteredHeap,
     Failed,
@@ -63,6 +64,9 @@ impl Obstacle {
             }
             Self::NoPageMap => "the page map in /proc is out of reach, as after a change of user",
             Self::OwnTracking => "the program has a userfaultfd of its own",
+            Self::FilterDue => {
+                "the program has given up new privileges, so a filter may come unseen"
+            }
             Self::UnseenWriters => "a device, aio or io_uring may write to the program's memory",
             Self::AlteredHeap => "the program has protected or remapped pages of small blocks",
             Self::Failed => "marking beside the program lacked memory, a thread or a system call",

@@ -63,6 +63,8 @@ pub struct Marking {
     pub stage: Stage,
     pub reason: Reason,
     pub room: Room,
+    /// Sparing has had its say, so every origin that it has not spared is known to leak.
+    pub has_spared: bool,
     /// The account so far.
     pub cycle: Option<Cycle>,
 }
@@ -74,6 +76,8 @@ static TURN: AtomicU32 = AtomicU32::new(Turn::Nobody as u32);
 static IS_HURRIED: Flag = Flag::new(false);
 static MUST_END: Flag = Flag::new(false);
 static THROTTLE: Word = Word::new(0);
+/// Not zero until the thread has descriptors of its own.
+static SHARES_DESCRIPTORS: AtomicU32 = AtomicU32::new(0);
 static STACK: Region = Region::new();
 
 impl Turn {
@@ -125,6 +129,7 @@ impl Marking {
             stage: Stage::Marking,
             reason: Reason::Growth,
             room: Room::UNLIMITED,
+            has_spared: false,
             cycle: None,
         }
     }
@@ -144,6 +149,7 @@ impl Marking {
             young_bytes,
             self.room.for_sparing(live_bytes, young_bytes),
         );
+        self.has_spared = allowance > 0;
         cycle.heap_limit = self.room.heap_limit(live_bytes);
         cycle.protected_bytes = judge::spare(garbage, allowance, Flags::UNREACHED);
         (cycle.reclaimed_bytes, cycle.spared_bytes) =
@@ -179,7 +185,10 @@ impl Marking {
 /// Holds the calling thread back for a moment, while the program writes faster than its pages are rescanned.
 #[inline]
 pub fn throttle() {
-    if let nanoseconds @ 1.. = THROTTLE.get() {
+    // A child of `_Fork` or `clone` has the setting without the thread.
+    if let nanoseconds @ 1.. = THROTTLE.get()
+        && thread::background().is_some()
+    {
         Turn::Marker.wait(nanoseconds as u64);
     }
 }
@@ -206,6 +215,7 @@ pub unsafe fn start(body: impl FnOnce()) -> Result<(), Errno> {
     STACK.reserve(STACK_BYTES)?;
     IS_HURRIED.set(false);
     MUST_END.set(false);
+    SHARES_DESCRIPTORS.store(1, Relaxed);
     TURN.store(Turn::Marker as u32, Release);
     // SAFETY: the caller's promise.
     let thread = unsafe { thread::spawn(STACK.extent(), Descriptors::Shared, body) };
@@ -215,10 +225,23 @@ pub unsafe fn start(body: impl FnOnce()) -> Result<(), Errno> {
     })
 }
 
+/// Belongs in the pause that has started [`run`]. The thread has copies of some descriptors for a
+/// moment, which would keep a file open that the program closes.
+pub(super) fn wait_for_own_descriptors() {
+    while SHARES_DESCRIPTORS.load(Acquire) != 0 {
+        futex::wait(&SHARES_DESCRIPTORS, 1, None);
+    }
+}
+
 /// Marks the candidates of `heap` by tracking writes. The heap's mappings are held until it releases
 /// them, and no page of the small space is altered before [`interrupt`] has been called.
 pub(super) fn run(heap: Extent) {
-    let opened = proxy::leave_table(&[]).and_then(|()| {
+    let has_left = proxy::leave_table(&[]);
+    SHARES_DESCRIPTORS.store(0, Release);
+    futex::wake(&SHARES_DESCRIPTORS, 1);
+    // The pause may be waiting for this processor.
+    thread::yield_now();
+    let opened = has_left.and_then(|()| {
         Ok((
             WriteTracker::open()?,
             PageMap::open().ok_or(Errno(libc::EACCES))?,
@@ -296,6 +319,7 @@ pub fn wait_for_tidying() {
     while Turn::now() == Turn::Nobody && thread::background().is_some() {
         Turn::Nobody.wait(200 * MICROSECOND);
     }
+    thread::await_background_unlisted();
 }
 
 /// Returns once there is no thread. Takes no lock. A cycle that is still marking is lost.
@@ -305,4 +329,5 @@ pub extern "C" fn interrupt() {
         futex::wake(&TURN, u32::MAX);
         Turn::now().wait(100 * MICROSECOND);
     }
+    thread::await_background_unlisted();
 }

@@ -21,11 +21,12 @@ use super::{judge, pacing};
 use crate::base::relaxed::Word;
 use crate::base::{Address, MICROSECOND};
 use crate::config;
+use crate::heap::origin::Origin;
 use crate::heap::{self, footprint, unstopped};
 use crate::os::{Lock, clock, fork, thread};
 use crate::pace::{Reason, Residence, Room};
 use crate::roots::{Roots, SkipCause};
-use crate::spare::Sparing;
+use crate::spare::{Sparing, hidden};
 use crate::stats::marking::{Obstacle, Way};
 use crate::stats::{self, Cycle};
 use crate::world::budgets;
@@ -128,7 +129,9 @@ impl Concurrent {
         drop(tracking);
         let body = move || marker::run(heap);
         // SAFETY: it borrows nothing, and uses no thread-local storage.
-        unsafe { self.launch(roots, Way::Concurrent, reason, residence, room, body) }
+        unsafe { self.launch(roots, Way::Concurrent, reason, residence, room, body) }?;
+        marker::wait_for_own_descriptors();
+        Ok(())
     }
 
     /// Has the thread run `body`, which must pass the turn on and release the heap's mappings.
@@ -146,6 +149,7 @@ impl Concurrent {
     ) -> Result<(), Obstacle> {
         let mut marking = MARKING.lock();
         (marking.stage, marking.reason, marking.room) = (Stage::Marking, reason, room);
+        marking.has_spared = false;
         marking.cycle = Some(Cycle {
             way,
             ..Cycle::default()
@@ -227,11 +231,13 @@ impl Concurrent {
             return false;
         };
         let (deadline, poisons) = (clock::now() + SLICE, config::get().stress.is_some());
+        let has_spared = marking.has_spared;
+        let is_kept = |it: Origin| has_spared && (!it.is_leaking() || hidden::is_protected(it));
         // SAFETY: the turn has come to this by a pause that finished.
         while let Some(bytes) = unsafe {
             marking
                 .candidates
-                .reclaim(&mut job.reclaimed.0, 512, poisons)
+                .reclaim(&mut job.reclaimed.0, 512, poisons, is_kept)
         } {
             job.reclaimed.1 += bytes;
             if clock::now() > deadline {

@@ -5,7 +5,7 @@ use crate::collect::pacing;
 use crate::config::{self, Marking};
 use crate::heap::{address_space, altered, chunks, footprint};
 use crate::os::writes::{self, WriteTracker};
-use crate::os::{file, limits, proxy};
+use crate::os::{confinement, file, limits, proxy};
 use crate::pace::{Reason, Residence};
 use crate::profile;
 use crate::roots::Roots;
@@ -53,6 +53,7 @@ pub fn of_process(pause: &Pause, reason: Reason, residence: Residence) -> Result
         (address_space::is_limited(), Obstacle::MappingLimit),
         (address_space::keeps_large_pages(), Obstacle::RealTime),
         (writes::program_has_own(), Obstacle::OwnTracking),
+        (confinement::awaits_filter(), Obstacle::FilterDue),
         (proxy::are_copies_forbidden(), Obstacle::Failed),
         (
             matches!(reason, Reason::OutOfMemory { .. }),
@@ -71,6 +72,7 @@ pub fn of_process(pause: &Pause, reason: Reason, residence: Residence) -> Result
 pub fn of_roots(roots: &Roots) -> Result<(), Obstacle> {
     first_of([
         (roots.page_map.is_none(), Obstacle::NoPageMap),
+        (profile::is_on(), Obstacle::Profiling),
         (roots.has_unseen_writers(), Obstacle::UnseenWriters),
         (
             altered::any_in_small_space() || !roots.small_objects_are_readable(),

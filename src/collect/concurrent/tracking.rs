@@ -63,19 +63,10 @@ fn pieces(extent: Extent) -> impl Iterator<Item = Extent> {
     wide.pieces(PIECE).map(move |piece| piece.intersect(extent))
 }
 
-/// Passes over what is no longer tracked, which a pause will find.
-fn in_pieces(
-    extent: Extent,
-    mut take: impl FnMut(Extent) -> Result<(), Errno>,
-) -> Result<(), Errno> {
+fn in_pieces(extent: Extent, take: impl FnMut(Extent) -> Result<(), Errno>) -> Result<(), Errno> {
     let is_vast = extent.len() / PIECE > MOST_PIECES;
     let parts = pieces(extent).take_while(|_| !is_vast);
-    parts
-        .chain(is_vast.then_some(extent))
-        .try_for_each(|piece| match take(piece) {
-            Err(UNTRACKED) => Ok(()),
-            outcome => outcome,
-        })
+    parts.chain(is_vast.then_some(extent)).try_for_each(take)
 }
 
 impl Tracking {
@@ -122,9 +113,10 @@ impl Tracking {
                 .map(|it| (it.0.intersect(mapping.extent), it.1))
             {
                 if !own.is_empty() && !is_first {
-                    match self.dense.take_written(page_map, own, pages, &mut visit) {
+                    match page_map.check_tracked(own) {
                         Err(UNTRACKED) => page_map.for_each_run(own, Pages::Private, &mut visit)?,
-                        outcome => outcome?,
+                        Err(error) => return Err(error.into()),
+                        Ok(()) => self.dense.take_written(page_map, own, pages, &mut visit)?,
                     }
                 }
             }
@@ -150,6 +142,7 @@ impl Tracking {
                     ..*mapping
                 };
                 if self.is_tracked(part.extent)
+                    && page_map.check_tracked(part.extent).is_ok()
                     && (self.dense)
                         .take_written(page_map, part.extent, pages_of(&part), |run| {
                             visit(with_seams(run, part.extent))

@@ -118,7 +118,8 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
         unsafe { memory::discard(extent) };
         let free = &mut *self.free.lock();
         self.merge_and_list(free, span, Kind::Clean);
-        if DOWN {
+        // A marker learns of frees by the writes to these pages, which the kernel would forget.
+        if DOWN && !hold::is_held() {
             let with_edges = extent.widen_to(LEAST_STEP).intersect(self.extent_of(span));
             // SAFETY: the merged span is free, and stays so while the lock is held.
             unsafe { state::discard(with_edges) };

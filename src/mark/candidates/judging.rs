@@ -47,18 +47,26 @@ impl Candidates {
     }
 
     /// Frees up to `count` members from `from` on, and moves that on. Returns their size, or `None` if
-    /// there was no candidate left.
+    /// there was no candidate left. A hidden object may have been freed and its slot used again since
+    /// the judges saw it, so the origins that `is_kept` have the last word.
     ///
     /// # Safety
     /// Marking must have ended, in a pause, after the last judge.
-    pub unsafe fn reclaim(&self, from: &mut Address, count: usize, poisons: bool) -> Option<usize> {
+    pub unsafe fn reclaim(
+        &self,
+        from: &mut Address,
+        count: usize,
+        poisons: bool,
+        is_kept: impl Fn(Origin) -> bool,
+    ) -> Option<usize> {
         let (mut reclaimer, mut bytes) = (Reclaimer::new(poisons), None);
         for _ in 0..count {
             let Some(object) = self.next(*from) else {
                 break;
             };
             *from = object.extent.start + 1;
-            let is_member = !self.removed.has(object.extent.start);
+            let is_member = !self.removed.has(object.extent.start)
+                && (object.state.get().was_freed() || !is_kept(object.origin()));
             bytes = Some(bytes.unwrap_or(0) + if is_member { object.extent.len() } else { 0 });
             if is_member {
                 // SAFETY: the caller's promise.

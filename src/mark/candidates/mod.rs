@@ -167,11 +167,15 @@ impl Candidates {
         }
     }
 
-    /// Drops the large candidates that have been freed, whose states lie elsewhere.
+    /// Drops the large candidates that have been freed, whose states lie elsewhere. Marks those that
+    /// have grown beyond the filter, since their only pointer may be to the new part.
     pub fn drop_freed_large(&mut self) {
         let mut from = heap::boundary();
         while let Some(start) = self.bits.next(from) {
-            self.bits.set(start, Object::allocated_at(start).is_some());
+            match Object::allocated_at(start) {
+                Some(object) if object.extent.end > self.filter.targets.end => self.mark(object),
+                object => self.bits.set(start, object.is_some()),
+            }
             from = start + PAGE;
         }
     }

@@ -9,7 +9,7 @@ use crate::heap::state::{self, Flags};
 use crate::heap::{self, GRANULE, Object, unstopped};
 use crate::mark::scan::{self, ADDRESS_BITS, Kernel};
 use crate::os::pages::{self, PageMap};
-use crate::os::{PAGE, memory, process};
+use crate::os::{PAGE, fork, memory};
 
 const BATCH: usize = 32;
 const BATCHES_IN_STEP: usize = 16;
@@ -201,9 +201,13 @@ impl Candidates {
         // Words must keep their alignment.
         let start = range.start.align_down(WORD);
         let len = range.end - start;
-        let copied = self.buffer.resize(COPY_BYTES + 3 * WORD, 0).and_then(|()| {
-            memory::copy_through(process::thread_id(), start, &mut self.buffer[..len])
-        });
+        let copied =
+            self.buffer.resize(COPY_BYTES + 3 * WORD, 0).and_then(
+                |()| match fork::may_share_pages() {
+                    true => memory::copy_still_shared(start, &mut self.buffer[..len]),
+                    false => memory::copy(start, &mut self.buffer[..len]),
+                },
+            );
         let Ok(copied) = copied.inspect_err(|&error| self.outcome = Err(error)) else {
             return;
         };
