@@ -68,3 +68,33 @@ soak: lib $(SOAK_DIR)/soak $(SOAK_DIR)/plugin.so
 			LD_PRELOAD="$(abspath $(TEST_LIBCGC))" \
 			$(SOAK_DIR)/soak soak $$((($(SOAK_SECONDS) + 1) / 2)) $(SOAK_SEED) || exit; \
 	done
+
+.PHONY: test-marking test-marking-short test-marking-mutants
+
+MARKINGS ?= stopped concurrent
+
+# Everything with each way of marking forced. The cases, the programs and the soak all run with CGC_SPARE=0 too.
+test-marking: lib
+	TEST_SEEDS=10 TEST_CYCLES=100 $(CARGO) test --locked -p cgc-tests --test suites marking
+	@for way in $(MARKINGS); do \
+		echo "Forcing CGC_MARKING=$$way"; \
+		TEST_MARKING=$$way $(CARGO) test --locked -p cgc-tests --test cases && \
+		TEST_MARKING=$$way $(MAKE) test-programs && \
+		CGC_MARKING=$$way $(MAKE) soak || exit; \
+	done
+
+# Small heaps are marked with the world stopped in any case, so this forces only the other ways.
+test-marking-short: lib test-packages
+	@for way in $(filter-out stopped,$(MARKINGS)); do \
+		echo "Forcing CGC_MARKING=$$way"; \
+		TEST_MARKING=$$way $(CARGO) test --locked --workspace --test cases -- --exact $(SHORT_MARKING_CASES) && \
+		TEST_MARKING=$$way $(MAKE) test-programs PROGRAMS=redis && \
+		CGC_MARKING=$$way $(MAKE) soak SOAK_SECONDS=6 || exit; \
+	done
+
+SHORT_MARKING_CASES := coroutines epoll_data fork_threads own_pools pipe_queue threads
+
+MUTANTS ?= heap mappings
+
+test-marking-mutants:
+	@CARGO='$(CARGO)' tests/support/marking-mutants $(TARGET_DIR)/mutants $(MUTANTS)

@@ -65,18 +65,22 @@ impl Run {
         Self::new(program)?.arg(scenario).preloaded()
     }
 
-    /// With `TEST_SPILL` set to a directory, the program spills there eagerly. `TEST_MARKING` forces
-    /// a way of marking.
+    /// With `TEST_SPILL` set to a directory, the program spills there eagerly.
     pub fn preloaded(mut self) -> Result<Self> {
         if let Some(directory) = std::env::var_os("TEST_SPILL") {
             self = self
                 .env("CGC_SPILL", directory)
                 .env("CGC_SPILL_EAGER", "on");
         }
-        if let Some(way) = std::env::var_os("TEST_MARKING") {
-            self = self.env("CGC_MARKING", way);
+        Ok(self.marking_as_asked().env("TEST_PRELOAD", library()?))
+    }
+
+    /// `TEST_MARKING` forces a way of marking.
+    pub fn marking_as_asked(self) -> Self {
+        match std::env::var_os("TEST_MARKING") {
+            Some(way) => self.env("CGC_MARKING", way),
+            None => self,
         }
-        Ok(self.env("TEST_PRELOAD", library()?))
     }
 
     pub fn collector(self, name: &str) -> Self {

@@ -5,7 +5,8 @@
 
 use anyhow::{Context, Result, ensure};
 use cgc_tests::{
-    Build, MIB, Outcome, Run, files_in, in_repository, library, on_glibc, with_each_collector,
+    Build, COLLECTORS, MIB, Outcome, Run, files_in, in_repository, library, on_glibc,
+    with_each_collector,
 };
 use libtest_mimic::{Arguments, Trial};
 use std::fs::{self, File};
@@ -60,7 +61,7 @@ fn compare(script: &Path) -> Result<()> {
     }
     let text = fs::read_to_string(script)?;
     let says = |note| text.lines().any(|line| line.starts_with(note));
-    let preloaded = || anyhow::Ok(prepare(script)?.env("LIB", library()?));
+    let preloaded = || anyhow::Ok(prepare(script)?.marking_as_asked().env("LIB", library()?));
     let prints_the_same = |run: Run| -> Result<Outcome> {
         let outcome = run.finish()?;
         let is_notice = |line: &str| line.starts_with("cgc: the program hides pointers");
@@ -98,7 +99,11 @@ fn compare(script: &Path) -> Result<()> {
 
     with_each_collector(|collector| {
         let run = preloaded()?.collector(collector).env("CGC_FREE", "ignore");
-        let leaking = prints_the_same(run)?;
+        // Sparing would hide what a forced way of marking misses.
+        let spares = says(HIDES_POINTERS)
+            || collector == COLLECTORS[0]
+            || std::env::var_os("TEST_MARKING").is_none();
+        let leaking = prints_the_same(run.env("CGC_SPARE", if spares { "" } else { "0" }))?;
         if says(LEAVES_NO_GARBAGE) || was_excused(&leaking)? {
             return Ok(());
         }

@@ -23,6 +23,8 @@ mod io_uring;
 mod layout;
 mod limits;
 mod log_file;
+mod marking;
+mod marking_model;
 mod precision;
 mod quarantine;
 mod settings;

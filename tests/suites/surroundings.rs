@@ -5,7 +5,7 @@ use anyhow::{Context, Result};
 use cgc_tests::{BOUNDED, Build, MIB, Outcome, Run, library};
 use std::path::PathBuf;
 
-fn confined(surroundings: &str) -> Result<Run> {
+pub fn confined(surroundings: &str) -> Result<Run> {
     let run = Run::new(Build::of("tests/platforms/confine.c").compile()?)?;
     Ok(run
         .arg(surroundings)
