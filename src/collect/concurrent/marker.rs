@@ -271,7 +271,7 @@ pub(super) fn run(heap: Extent) {
 }
 
 fn mark(heap: Extent, tracker: &WriteTracker, page_map: &PageMap) -> Result<(), Errno> {
-    TRACKING.lock().start(tracker, page_map)?;
+    TRACKING.lock().start(heap, tracker, page_map)?;
     // SAFETY: writes are tracked, and the rest is the promise to `run`.
     unsafe {
         MARKING

@@ -203,18 +203,22 @@ impl Tracking {
         &self.covered
     }
 
-    /// Protects the heap and its states, without a visit to what they hold.
-    pub fn start(&mut self, tracker: &WriteTracker, page_map: &PageMap) -> Result<(), Errno> {
-        for own in [heap::extent(), self.states]
-            .into_iter()
-            .filter(|it| !it.is_empty())
-        {
+    /// Protects `heap` and its states, without a visit to what they hold. What the heap has gained since has
+    /// no candidates, so it must go on counting as written.
+    pub fn start(
+        &mut self,
+        heap: Extent,
+        tracker: &WriteTracker,
+        page_map: &PageMap,
+    ) -> Result<(), Errno> {
+        let heap = heap.intersect(heap::extent());
+        for own in [heap, self.states].into_iter().filter(|it| !it.is_empty()) {
             tracker.add(own)?;
             self.take_first(page_map, own, Pages::Private, true, drop)?;
         }
-        self.own_parts()
-            .into_iter()
-            .try_for_each(|(own, pages)| self.take(page_map, own, pages, drop))
+        self.own_parts()[..2]
+            .iter()
+            .try_for_each(|&(own, pages)| self.take(page_map, own, pages, drop))
     }
 
     /// Starts to track what was nominated, and visits what has been written. Other threads run meanwhile.
