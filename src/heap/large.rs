@@ -15,7 +15,7 @@ use core::sync::atomic::compiler_fence;
 /// Requests above this could never be met, so they fail without a collection.
 pub const MAX_SIZE: usize = 1 << 41;
 /// From this size on, moving page tables beats copying, and the kernel's zeroes beat clearing.
-pub(super) const REMAP_BYTES: usize = 16 * MIB;
+pub const REMAP_BYTES: usize = 16 * MIB;
 /// From this size on, moving page tables beats copying into pages that are not yet resident.
 const REMAP_TO_CLEAN_BYTES: usize = MIB;
 /// From this size on, it pays to ask which pages were ever touched.

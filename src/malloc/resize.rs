@@ -6,7 +6,7 @@ use super::release::{self, free};
 use super::tracking;
 use super::{budget, foreign, scrub};
 use crate::base::{Address, Extent};
-use crate::collect::pacing;
+use crate::collect::{concurrent, pacing};
 use crate::config::{self, FreeMode};
 use crate::heap::class::MAX_SMALL;
 use crate::heap::state::{self, Flags};
@@ -84,6 +84,10 @@ extern "C" fn realloc_unusual(old: Address, size: usize, site: CallSite, _: usiz
     }
     if new.is_null() {
         new = malloc(size, site);
+    }
+    // No page moves while the heap is marked, and a copy would double the block's memory.
+    if is_growing && usable >= large::REMAP_BYTES && !new.is_null() {
+        concurrent::interrupt();
     }
     // SAFETY: both objects are the caller's. A dangling pointer may read one that is only abandoned.
     let is_moved = is_growing

@@ -65,6 +65,17 @@ SCENARIO(small_block_protected) {
     verify((char **)area);
 }
 
+/* On one processor the program gets there before the marker has protected anything. */
+SCENARIO(into_what_the_heap_has_just_gained) {
+    char *volatile held[VICTIMS];
+    need_write_tracking(), keep_to_one_processor();
+    for (size_t size = 8 * MIB; size <= 64 * MIB; size *= 2) {
+        fill(held), begin_cycle_without(held, VICTIMS), cgc_pause();
+        char *volatile filler = malloc(size), *volatile *volatile slots = malloc(size);
+        move_all(slots, held), cgc_resume(), finish_cycles(1), verify(slots), escape(filler);
+    }
+}
+
 /* No pause may come while the block's start is in sight. */
 NOINLINE static void grow_and_keep_the_end(char *volatile *block) {
     cgc_pause();
@@ -77,6 +88,17 @@ SCENARIO(block_grown_beyond_the_heap) {
     char *volatile block = filled(MIB, 'g');
     begin_cycle_without(&block, 1), let_marker_catch_up(), grow_and_keep_the_end(&block), finish_cycles(1);
     REQUIRE(all_bytes(block - 39 * MIB, MIB, 'g'));
+}
+
+static void grow_block(void) {
+    REQUIRE(area = realloc(area, 256 * MIB));
+    REQUIRE(resident_bytes() < 64 * MIB);
+}
+
+SCENARIO(vast_block_moves_without_a_copy) {
+    fill((char **)(area = malloc(128 * MIB)));
+    char *volatile neighbour = malloc(128 * MIB);
+    amid_cycle(grow_block), verify((char **)area), escape(neighbour);
 }
 
 static void pin_and_hide(void) {

@@ -146,12 +146,7 @@ static void use_up_descriptors(void) {
 }
 SCENARIO(has_no_descriptor_left) { amid_cycle(use_up_descriptors); }
 
-SCENARIO(has_one_processor) {
-    cpu_set_t one = {0};
-    CPU_SET(sched_getcpu(), &one);
-    REQUIRE(sched_setaffinity(0, sizeof one, &one) == 0);
-    amid_cycle(nothing);
-}
+SCENARIO(has_one_processor) { keep_to_one_processor(), amid_cycle(nothing); }
 
 static void set_up_aio(void) { NEEDS(syscall(SYS_io_setup, 1, &(long){0}) == 0, "aio"); }
 SCENARIO(sets_up_aio) { amid_cycle(set_up_aio); }

@@ -39,8 +39,10 @@ fn loses_nothing(scenario: &str) -> Result<()> {
 
 scenarios!(loses_nothing:
     into_a_small_block, into_a_large_block, into_a_shared_mapping, into_a_new_mapping,
-    into_emptied_pages, into_lazily_freed_pages, beside_a_new_mapping, read_into_a_block, remapped,
-    block_grown_beyond_the_heap, pinned, roots_no_longer_excluded, collect_waits_in_every_stage,
+    into_emptied_pages, into_lazily_freed_pages, beside_a_new_mapping, into_what_the_heap_has_just_gained,
+    read_into_a_block, remapped,
+    block_grown_beyond_the_heap, vast_block_moves_without_a_copy,
+    pinned, roots_no_longer_excluded, collect_waits_in_every_stage,
     pages_stay_shared_with_the_parent,
 );
 

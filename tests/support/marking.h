@@ -28,6 +28,12 @@ NOINLINE static int count_threads(void) {
     return status.st_nlink - 2;
 }
 
+NOINLINE static void keep_to_one_processor(void) {
+    cpu_set_t one = {0};
+    CPU_SET(sched_getcpu(), &one);
+    REQUIRE(sched_setaffinity(0, sizeof one, &one) == 0);
+}
+
 NOINLINE static void leak_a_little(void) { escape(filled(4000, 0xEE)); }
 
 /* For a program with one thread. Returns as the marker's starts. */

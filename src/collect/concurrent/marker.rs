@@ -228,8 +228,8 @@ pub unsafe fn start(body: impl FnOnce()) -> Result<(), Errno> {
 /// Belongs in the pause that has started [`run`]. The thread has copies of some descriptors for a
 /// moment, which would keep a file open that the program closes.
 pub(super) fn wait_for_own_descriptors() {
-    while SHARES_DESCRIPTORS.load(Acquire) != 0 {
-        futex::wait(&SHARES_DESCRIPTORS, 1, None);
+    while SHARES_DESCRIPTORS.load(Acquire) != 0 && thread::background().is_some() {
+        futex::wait(&SHARES_DESCRIPTORS, 1, Some(100 * MILLISECOND));
     }
 }
 
