@@ -276,13 +276,18 @@ pub fn identify(descriptor: i32) -> Result<Identity, Errno> {
 /// The kind of what is open at `descriptor`, without a question to any file server. A directory may
 /// pass for a regular file.
 pub fn kind(descriptor: i32) -> Result<u32, Errno> {
+    identify_unless_stored(descriptor).map(|it| it.map_or(libc::S_IFREG, |it| it.kind))
+}
+
+/// `None` for a regular file or a directory, where it would take a question to the file server.
+pub fn identify_unless_stored(descriptor: i32) -> Result<Option<Identity>, Errno> {
     // SAFETY: the request writes one number. The kernel answers it itself, and only for these two.
     let has_size =
         || unsafe { syscall!(SYS_ioctl, descriptor, libc::FIOQSIZE, [0_u64].as_mut_ptr()) };
     if NO_STATX.get() && has_size().is_ok() {
-        return Ok(libc::S_IFREG);
+        return Ok(None);
     }
-    identify(descriptor).map(|it| it.kind)
+    identify(descriptor).map(Some)
 }
 
 pub fn identify_path(path: &CStr) -> Result<Identity, Errno> {

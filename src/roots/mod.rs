@@ -196,7 +196,7 @@ impl Roots<'_> {
     pub fn visit(&mut self, marker: &mut dyn Marker) -> Result<Workload, SkipCause> {
         io_uring::scan(self.mappings, marker)?;
         // A request under way can move a pointer from a pipe to memory that has been scanned.
-        let early = io_uring::any_exists().then(|| kernel::scan(self.pause, self.buffer, marker));
+        let early = io_uring::any_exists().then(|| self.visit_kernel(marker));
         let workload = self.visit_memory(marker, &[])?;
         let descriptors = early.unwrap_or_else(|| self.visit_kernel(marker))?;
         Ok(Workload {
@@ -207,7 +207,16 @@ impl Roots<'_> {
 
     /// Hands over what the kernel holds, other than for io_uring, and returns the number of descriptors.
     pub fn visit_kernel(&mut self, marker: &mut dyn Marker) -> Result<usize, SkipCause> {
-        let descriptors = kernel::scan(self.pause, self.buffer, marker);
+        self.visit_kernel_except(&[], marker)
+    }
+
+    /// Leaves out the `epoll_sets`.
+    pub fn visit_kernel_except(
+        &mut self,
+        epoll_sets: &[i32],
+        marker: &mut dyn Marker,
+    ) -> Result<usize, SkipCause> {
+        let descriptors = kernel::scan(self.pause, self.buffer, epoll_sets, marker);
         self.buffer.release_beyond(memory::COPY_BYTES);
         descriptors
     }

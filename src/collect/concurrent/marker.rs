@@ -21,6 +21,7 @@ use crate::os::thread::{self, Descriptors};
 use crate::os::writes::WriteTracker;
 use crate::os::{Errno, Lock, clock, futex, proxy};
 use crate::pace::{Reason, Room};
+use crate::roots::kernel::epoll_sets;
 use crate::spare;
 use crate::stats::Cycle;
 use core::sync::atomic::AtomicU32;
@@ -41,6 +42,8 @@ pub enum Turn {
     Nobody,
     Marker,
     Pause,
+    /// Within a pause, the thread reads the large epoll sets.
+    Reading,
     // These wait for a thread of the program.
     Offered,
     Reclaiming,
@@ -88,6 +91,7 @@ impl Turn {
             Nobody,
             Marker,
             Pause,
+            Reading,
             Offered,
             Reclaiming,
             Interrupted,
@@ -279,6 +283,7 @@ fn mark(heap: Extent, tracker: &WriteTracker, page_map: &PageMap) -> Result<(), 
             .candidates
             .select(heap, config::get().pointers)
     }?;
+    let epoll_sets = epoll_sets::Reader::open();
     let (mut first_offer, mut wait) = (None, MILLISECOND);
     loop {
         MARKING.lock().catch_up(tracker, page_map)?;
@@ -294,11 +299,16 @@ fn mark(heap: Extent, tracker: &WriteTracker, page_map: &PageMap) -> Result<(), 
             wait = (2 * wait).min(32 * MILLISECOND);
             continue;
         }
-        while Turn::now() == Turn::Pause {
-            Turn::Pause.wait(SECOND / 2);
-        }
-        if Turn::now() != Turn::Marker {
-            return Ok(());
+        loop {
+            match Turn::now() {
+                Turn::Pause => Turn::Pause.wait(SECOND / 2),
+                Turn::Reading => {
+                    epoll_sets.read();
+                    Turn::Reading.pass_to(Turn::Pause);
+                }
+                Turn::Marker => break,
+                _ => return Ok(()),
+            }
         }
         (first_offer, wait) = (None, MILLISECOND);
     }
@@ -312,6 +322,17 @@ pub fn wait_for_turn(is_hurried: bool) {
     while Turn::now() == Turn::Marker && thread::background().is_some() {
         Turn::Marker.wait(100 * MILLISECOND);
     }
+}
+
+/// In a pause, has the thread read the large epoll sets while `work` runs.
+pub fn while_reading<T>(work: impl FnOnce() -> T) -> T {
+    Turn::Pause.pass_to(Turn::Reading);
+    let outcome = work();
+    while Turn::now() == Turn::Reading && thread::background().is_some() {
+        Turn::Reading.wait(100 * MILLISECOND);
+    }
+    Turn::Reading.pass_to(Turn::Pause);
+    outcome
 }
 
 /// Waits for the thread of a cycle that has ended, which still stops the tracking.

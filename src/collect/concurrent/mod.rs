@@ -25,6 +25,7 @@ use crate::heap::origin::Origin;
 use crate::heap::{self, footprint, unstopped};
 use crate::os::{Lock, clock, fork, thread};
 use crate::pace::{Reason, Residence, Room};
+use crate::roots::kernel::epoll_sets::{FINDINGS, Findings};
 use crate::roots::{Roots, SkipCause};
 use crate::spare::{Sparing, hidden};
 use crate::stats::marking::{Obstacle, Way};
@@ -271,6 +272,7 @@ impl Concurrent {
         renew(&TRACKING, Tracking::new);
         if is_forked {
             renew(&MARKING, Marking::new);
+            renew(&FINDINGS, Findings::new);
             renew(&judge::SPARING, Sparing::new);
         }
         if self.job.take().is_some() {

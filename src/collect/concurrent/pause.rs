@@ -1,12 +1,13 @@
 //! A pause that tries to finish the marking.
 
-use super::marker::{MARKING, Stage, TRACKING};
+use super::marker::{self, MARKING, Stage, TRACKING};
 use super::obstacles;
 use crate::base::{KIB, MIB, MILLISECOND};
 use crate::collect::reclaim;
 use crate::heap::{epoch, footprint};
 use crate::mark::Candidates;
 use crate::os::{Errno, clock};
+use crate::roots::kernel::epoll_sets::FINDINGS;
 use crate::roots::{Roots, SkipCause};
 use crate::stats::marking::Obstacle;
 
@@ -55,7 +56,7 @@ impl Pauses {
         };
         let mut is_done = drain(candidates, roots, deadline());
         if is_done == Ok(true) {
-            workload.descriptors = roots.visit_kernel(candidates)?;
+            workload.descriptors = visit_kernel(roots, candidates)?;
             is_done = drain(candidates, roots, deadline());
         }
         if is_done != Ok(true) {
@@ -85,6 +86,17 @@ impl Pauses {
         reclaim::strip_caches(roots);
         Ok(Ok(true))
     }
+}
+
+fn visit_kernel(roots: &mut Roots, candidates: &mut Candidates) -> Result<usize, SkipCause> {
+    let sets = FINDINGS.lock().sets();
+    if let Some(sets) = sets {
+        let descriptors = marker::while_reading(|| roots.visit_kernel_except(&sets, candidates))?;
+        if FINDINGS.lock().scan(candidates) {
+            return Ok(descriptors);
+        }
+    }
+    roots.visit_kernel(candidates)
 }
 
 /// Tells whether the work ran out before the time did.

@@ -13,8 +13,12 @@ pub fn note_start() {
     first();
 }
 
+pub fn first_input() -> Option<Identity> {
+    first()[0]
+}
+
 pub fn is_first_input(descriptor: i32) -> bool {
-    first()[0].is_some_and(|it| it.is_at(descriptor))
+    first_input().is_some_and(|it| it.is_at(descriptor))
 }
 
 pub fn first_error() -> Option<Identity> {

@@ -2,7 +2,7 @@
 //! Other threads must be stopped.
 
 use crate::base::text::{Text, number, words};
-use crate::os::file::{self, File};
+use crate::os::file::{self, File, Identity};
 use crate::os::{Errno, Table, writes};
 use crate::syscall;
 
@@ -22,22 +22,56 @@ pub fn for_each(
     scratch: &mut Table<u8>,
     mut visit: impl FnMut(i32, Kind, &mut Table<u8>) -> Result<(), Errno>,
 ) -> Result<(), Errno> {
-    const WORTH_LISTING: usize = 128;
-    let size = table_size(scratch)?;
-    let mut look = |descriptor: i32| match file::kind(descriptor) {
-        Ok(libc::S_IFIFO) => visit(descriptor, Kind::Pipe, scratch),
-        Ok(libc::S_IFSOCK) => visit(descriptor, Kind::Socket, scratch),
-        Ok(libc::S_IFCHR) => visit(descriptor, Kind::CharacterDevice, scratch),
-        Ok(0) => visit(descriptor, Kind::Special, scratch),
-        Err(error) if error.is_refusal() || error.is_shortage() => Err(error),
-        _ => Ok(()),
+    for_each_open(table_size(scratch)?, |descriptor| {
+        classify(descriptor)?.map_or(Ok(false), |(kind, _)| {
+            visit(descriptor, kind, scratch).map(|()| true)
+        })
+    })
+}
+
+/// `None` for a descriptor that is closed, or can hold no data for the process.
+pub(super) fn classify(descriptor: i32) -> Result<Option<(Kind, Identity)>, Errno> {
+    let identity = match file::identify_unless_stored(descriptor) {
+        Ok(Some(identity)) => identity,
+        Err(error) if error.is_refusal() || error.is_shortage() => return Err(error),
+        _ => return Ok(None),
     };
-    if let Some(Ok(list)) = (size >= WORTH_LISTING).then(|| File::open(c"/proc/thread-self/fd")) {
-        let mut outcome = Ok(());
-        list.for_each_number(|number| outcome = outcome.and_then(|()| look(number as i32)))?;
-        return outcome;
+    let kind = match identity.kind {
+        libc::S_IFIFO => Kind::Pipe,
+        libc::S_IFSOCK => Kind::Socket,
+        libc::S_IFCHR => Kind::CharacterDevice,
+        0 => Kind::Special,
+        _ => return Ok(None),
+    };
+    Ok(Some((kind, identity)))
+}
+
+/// Visits, in order, the open descriptors in a table of `size`, and some closed ones. `visit` tells
+/// whether it found one of interest, and then the next is likely to be open too.
+pub(super) fn for_each_open(
+    size: usize,
+    mut visit: impl FnMut(i32) -> Result<bool, Errno>,
+) -> Result<(), Errno> {
+    const WORTH_LISTING: usize = 128;
+    const SAMPLES: usize = 32;
+    // An entry of the list costs as much as to try eight numbers.
+    let is_sparse = || {
+        let samples = (0..size as i32).step_by(size / SAMPLES).skip(1);
+        samples.filter(is_open).count() < SAMPLES / 8
+    };
+    if size >= WORTH_LISTING
+        && is_sparse()
+        && let Ok(list) = File::open(c"/proc/thread-self/fd")
+    {
+        let mut outcome = Ok(false);
+        list.for_each_number(|number| outcome = outcome.and_then(|_| visit(number as i32)))?;
+        return outcome.map(drop);
     }
-    (0..size as i32).filter(is_open).try_for_each(look)
+    (0..size as i32)
+        .try_fold(false, |is_likely, descriptor| {
+            Ok((is_likely || is_open(&descriptor)) && visit(descriptor)?)
+        })
+        .map(drop)
 }
 
 /// The descriptors of [`Kind::Special`] among the first 4,096. Takes no descriptor itself, so other
@@ -59,7 +93,7 @@ fn is_open(&descriptor: &i32) -> bool {
 }
 
 /// A bound on the open descriptors. The size of the kernel's table is a power of two.
-fn table_size(set: &mut Table<u8>) -> Result<usize, Errno> {
+pub(super) fn table_size(set: &mut Table<u8>) -> Result<usize, Errno> {
     let mut size = SMALLEST_TABLE;
     loop {
         set.clear();
@@ -116,7 +150,18 @@ pub fn inode(descriptor: i32) -> Result<usize, Errno> {
 /// Visits the data words of an epoll set, or the value of an event counter.
 pub fn for_each_stored_word(descriptor: i32, mut visit: impl FnMut(usize)) -> Result<(), Errno> {
     let path = Text::<48>::format(format_args!("/proc/thread-self/fdinfo/{descriptor}"));
-    file::with_spare(|| File::open(path.as_c_str()))?.for_each_line(|line| {
+    let information = file::with_spare(|| File::open(path.as_c_str()))?;
+    for_each_word_in(&information, |word| {
+        visit(word);
+        Ok(())
+    })
+}
+
+pub(super) fn for_each_word_in(
+    information: &File,
+    mut visit: impl FnMut(usize) -> Result<(), Errno>,
+) -> Result<(), Errno> {
+    information.for_each_line(|line| {
         if line.starts_with(b"API:") {
             writes::note_programs_own();
         }
@@ -124,7 +169,6 @@ pub fn for_each_stored_word(descriptor: i32, mut visit: impl FnMut(usize)) -> Re
             words(line).skip_while(|&word| word != b"data:" && word != b"eventfd-count:");
         rest.nth(1)
             .and_then(|digits| number(digits, 16))
-            .map(&mut visit);
-        Ok(())
+            .map_or(Ok(()), &mut visit)
     })
 }

@@ -208,7 +208,10 @@ pub unsafe extern "C" fn note_received(
 }
 
 /// Must come before sockets are peeked at, so that bytes on their way are seen at one end.
-pub(super) fn locate() {
+/// Tells whether [`Sockets::have_unsent_bytes`] will matter.
+pub(super) fn locate() -> bool {
+    use Whereabouts::{InAnyDatagramSocket, InAnySocket};
+    let mut any_is_astray = false;
     let mut last = (None, Whereabouts::OutOfReach);
     for (_, entry) in ENTRIES.lock().iter_mut() {
         if entry.route != last.0 {
@@ -218,7 +221,9 @@ pub(super) fn locate() {
             );
         }
         entry.whereabouts = last.1;
+        any_is_astray |= matches!(last.1, InAnySocket | InAnyDatagramSocket);
     }
+    any_is_astray
 }
 
 /// Drops what can no longer come back unseen, and marks the rest. Must follow [`locate`].

@@ -6,10 +6,12 @@
 //! and `io_uring`.
 
 pub mod descriptors;
+pub mod epoll_sets;
 pub mod io_uring;
 pub mod messages;
 mod pipes;
 mod queues;
+mod sieve;
 mod sockets;
 pub mod values;
 
@@ -38,24 +40,25 @@ pub(super) fn forecast() -> Result<(), SkipCause> {
     io_uring::forecast()
 }
 
-/// Returns how many descriptors there were to look into.
+/// Returns how many descriptors there were to look into. The caller answers for `epoll_sets`.
 pub fn scan(
     pause: &Pause,
     buffer: &mut Table<u8>,
+    epoll_sets: &[i32],
     marker: &mut dyn Marker,
 ) -> Result<usize, SkipCause> {
-    let (mut count, mut epoll_is_hidden) = (0, false);
+    let mut epoll_is_hidden = false;
     let mut pipes = pipes::Pipes::none();
     let mut found = messages::Sockets::default();
-    messages::locate();
-    descriptors::for_each(buffer, |descriptor, kind, buffer| {
-        count += 1;
+    let minds_unsent_bytes = messages::locate();
+    let count = sieve::for_each_busy(buffer, minds_unsent_bytes, |descriptor, kind, buffer| {
         match kind {
             Kind::Pipe => pipes.add(descriptor)?,
             Kind::Socket if sockets::is_local_socket(descriptor)? => {
                 scan_socket(descriptor, &mut found, buffer, marker)?
             }
             Kind::Socket | Kind::CharacterDevice => {}
+            Kind::Special if epoll_sets.contains(&descriptor) => {}
             Kind::Special => {
                 epoll_is_hidden |=
                     descriptors::for_each_stored_word(descriptor, |word| marker.scan_word(word))

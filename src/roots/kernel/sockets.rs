@@ -61,6 +61,11 @@ pub fn is_listener(socket: i32) -> Result<bool, Errno> {
     Ok(option(socket, libc::SO_ACCEPTCONN)? == 1)
 }
 
+/// Whether this is a socket, and one that polls as readable as soon as anything waits in it.
+pub fn polls_for_any_byte(descriptor: i32) -> bool {
+    option(descriptor, libc::SO_RCVLOWAT) == Ok(1)
+}
+
 pub fn has_input(socket: i32) -> bool {
     events(socket) & libc::POLLIN != 0
 }

@@ -138,6 +138,7 @@ pub unsafe extern "C" fn note_message(
 /// Records the data of an epoll registration; zero when it is removed.
 pub extern "C" fn note_epoll(set: u32, descriptor: u32, data: usize) {
     static ANY: Flag = Flag::new(false);
+    super::epoll_sets::note_member(set, descriptor);
     let (key, wanted) = (
         1 << 63 | (set as usize) << 32 | descriptor as usize,
         may_point_into_heap(data),
