@@ -6,7 +6,7 @@ use crate::heap::GRANULE;
 use crate::stats::Cycle;
 
 const MAPPING_COST: usize = 4 * KIB;
-const DESCRIPTOR_COST: usize = 4 * KIB;
+const DESCRIPTOR_COST: usize = KIB;
 const THREAD_COST: usize = 128 * KIB;
 /// Roots are scanned in order, so many times faster than the heap is traced.
 const SCAN_SPEEDUP: usize = 4;

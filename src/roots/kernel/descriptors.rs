@@ -74,10 +74,10 @@ pub(super) fn for_each_open(
         .map(drop)
 }
 
-/// The descriptors of [`Kind::Special`] among the first 4,096. Takes no descriptor itself, so other
+/// The descriptors of [`Kind::Special`] among the first 256. Takes no descriptor itself, so other
 /// threads may run.
 pub fn low_special_ones() -> impl Iterator<Item = i32> {
-    const MOST: usize = 4096;
+    const MOST: usize = 256;
     let mut size = SMALLEST_TABLE;
     while size < MOST && is_inside_table(size, &mut [0; MOST / 8]) == Ok(true) {
         size *= 2;

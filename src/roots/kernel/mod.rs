@@ -47,7 +47,7 @@ pub fn scan(
     epoll_sets: &[i32],
     marker: &mut dyn Marker,
 ) -> Result<usize, SkipCause> {
-    let mut epoll_is_hidden = false;
+    let (mut epoll_is_hidden, mut has_unknown_ring) = (false, false);
     let mut pipes = pipes::Pipes::none();
     let mut found = messages::Sockets::default();
     let minds_unsent_bytes = messages::locate();
@@ -58,6 +58,7 @@ pub fn scan(
                 scan_socket(descriptor, &mut found, buffer, marker)?
             }
             Kind::Socket | Kind::CharacterDevice => {}
+            Kind::Special if io_uring::is_unknown(descriptor) => has_unknown_ring = true,
             Kind::Special if epoll_sets.contains(&descriptor) => {}
             Kind::Special => {
                 epoll_is_hidden |=
@@ -67,6 +68,9 @@ pub fn scan(
         }
         Ok(())
     })?;
+    if has_unknown_ring {
+        return Err(SkipCause::KernelQueue);
+    }
     if BEHIND_ERROR.get() != 0 || found.have_own_cut_streams && !messages::is_recording() {
         return Err(SkipCause::SocketError);
     }

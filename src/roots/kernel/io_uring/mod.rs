@@ -156,19 +156,22 @@ pub extern "C" fn note_buffers_unregistered(descriptor: i32) {
     });
 }
 
+fn any_ring(is_it: impl Fn(&Ring) -> bool, if_in_use: bool) -> bool {
+    shards().any(|it| {
+        it.try_lock()
+            .map_or(if_in_use, |it| it.rings.iter().any(&is_it))
+    })
+}
+
+/// Whether `descriptor` is a ring that is not on record. Such a one need have no mapping.
+pub(super) fn is_unknown(descriptor: i32) -> bool {
+    ring::is_ring(descriptor) == Some(true) && !any_ring(|it| it.identity.is_at(descriptor), true)
+}
+
 /// Finds the open rings that were not followed when last seen. Other threads may run, and this may be
 /// a signal handler, so a shard that is in use is left to the survey.
 pub(super) fn forecast() -> Result<(), SkipCause> {
-    let any = |is_it: &dyn Fn(&Ring) -> bool, if_in_use: bool| {
-        shards().any(|it| {
-            it.try_lock()
-                .map_or(if_in_use, |it| it.rings.iter().any(is_it))
-        })
-    };
-    let is_unknown = |descriptor| {
-        ring::is_ring(descriptor) == Some(true) && !any(&|it| it.identity.is_at(descriptor), true)
-    };
-    let is_lost = any(&|it| !it.is_followed() && it.is_open(), false);
+    let is_lost = any_ring(|it| !it.is_followed() && it.is_open(), false);
     if is_lost || descriptors::low_special_ones().any(is_unknown) {
         return Err(SkipCause::KernelQueue);
     }
