@@ -22,7 +22,7 @@ lint:
 	.ci/check-c
 	ruff check benches benches/run
 	ruff format --check benches benches/run
-	mypy --strict benches/runner
+	mypy --strict benches/runner benches/support/watch_memory.py
 
 # After a change to a function that the shim calls.
 shim-header:

@@ -3,6 +3,7 @@
 #define PROBE_H
 
 #include <dlfcn.h>
+#include <sys/resource.h>
 
 #include "bench.h"
 #include "cgc.h"
@@ -27,6 +28,13 @@ static inline double collect(void) {
 
 static inline void leak(size_t count, size_t size) {
     while (count--) *(char *)escape(malloc(size)) = 1;
+}
+
+static inline void allow_descriptors(rlim_t count) {
+    struct rlimit limit;
+    require(!getrlimit(RLIMIT_NOFILE, &limit) && limit.rlim_max > count + 64, "the limit on open files is too low");
+    limit.rlim_cur = limit.rlim_max;
+    setrlimit(RLIMIT_NOFILE, &limit);
 }
 
 #endif

@@ -1,6 +1,7 @@
 """Runs jobs in turn, round after round, so that a slow minute falls on all of them alike."""
 
 import contextlib
+import math
 import os
 import shutil
 import signal
@@ -14,7 +15,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
 
-from .tools import BENCHES, CGC, compile_c
+from .tools import ASIDE, BENCHES, CGC, GLIBC, compile_c
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -29,6 +30,11 @@ class Job:
     cgroup: Path | None = None
     # The command is given the allocator as $LIB, instead of being preloaded as a whole.
     preloads_itself: bool = False
+    # It is shown for comparison and no verdict on time rests on it, so it gets few runs.
+    is_aside: bool = False
+
+    def identity(self) -> Hashable:
+        return self.allocator, *self.command, *self.environment.items()
 
 
 @dataclass
@@ -58,9 +64,18 @@ class Bench:
     timeout: float
     live_mib: int
     only: list[str]
+    sections: list[str]
     failures: list[tuple[str, str]] = field(default_factory=list)
     _built: dict[str, str] = field(default_factory=dict)
+    _results: dict[Hashable, Result] = field(default_factory=dict)
     _started: float = field(default_factory=time.monotonic)
+
+    @property
+    def few_runs(self) -> int:
+        return math.ceil(self.runs / 3)
+
+    def job(self, allocator: str, command: Sequence[str]) -> Job:
+        return Job(allocator, command, is_aside=allocator in ASIDE)
 
     def chosen(self, name: str) -> bool:
         return not self.only or name in self.only
@@ -84,7 +99,7 @@ class Bench:
         for round_ in range(rounds):
             for key in order:
                 job, result = jobs[key], results[key]
-                if result.failure:
+                if result.failure or (job.is_aside and round_ % 3):
                     continue
                 self._show(f"{title}: {job.allocator}, run {round_ + 1} of {rounds}", stays=False)
                 try:
@@ -99,7 +114,14 @@ class Bench:
         if not probe:
             self._compare_outputs(title, jobs, results)
         self._show(title, stays=True)
+        self._results |= {jobs[key].identity(): results[key] for key in jobs}
         return results
+
+    def recall_or_measure(self, title: str, jobs: Mapping[Key, Job]) -> dict[Key, Result]:
+        """For jobs that an earlier section may have run in turn with its own."""
+        if all(job.identity() in self._results for job in jobs.values()):
+            return {key: self._results[job.identity()] for key, job in jobs.items()}
+        return self.measure(title, jobs, probe=False)
 
     def _compare_outputs(
         self, title: str, jobs: Mapping[Key, Job], results: Mapping[Key, Result]
@@ -118,7 +140,7 @@ class Bench:
             for name, text in job.files.items():
                 (work / name).write_text(text)
             members = str(job.cgroup / "cgroup.procs") if job.cgroup else ""
-            library = self.allocators[job.allocator]
+            library = "" if job.allocator == GLIBC else self.allocators[job.allocator]
             preload = "" if job.preloads_itself else library
             command = [timed, str(record), preload, members, *job.command]
             output, errors = self._execute(command, work, {**job.environment, "LIB": library})

@@ -4,6 +4,7 @@ import argparse
 import os
 import signal
 import sys
+import time
 from pathlib import Path
 
 from . import chart, machine, tools
@@ -19,6 +20,11 @@ examples:
 
 A target is judged only if the peers that it names were run. The exit status is 1 if a run under
 cgc failed, and does not depend on the verdicts."""
+FEWER_RUNS = (
+    "A third as many runs go to the services, Redis, idle descriptors, retention, scans, "
+    "`CGC_SPARE=0` and quarantine, and to mimalloc, jemalloc and Boehm except in start-up and where "
+    "they set the core's targets."
+)
 
 
 def main() -> int:
@@ -38,33 +44,51 @@ def _run(options: argparse.Namespace) -> int:
     directory = options.output.resolve()
     directory.mkdir(parents=True, exist_ok=True)
     allocators = tools.allocators(options.peers, options.library, directory)
-    bench = Bench(allocators, directory, options.runs, options.timeout, options.live, options.only)
-    sections = [SECTIONS[name] for name in options.sections]
-    sections = [section for section in sections if any(map(bench.chosen, section.names()))]
-    for section in sections:
-        section.prepare(bench)
+    bench = Bench(
+        allocators,
+        directory,
+        options.runs,
+        options.timeout,
+        options.live,
+        options.only,
+        options.sections,
+    )
+    names = [it for it in options.sections if any(map(bench.chosen, SECTIONS[it].names()))]
+    for name in names:
+        SECTIONS[name].prepare(bench)
 
-    report = Report()
-    conditions = _conditions(options.runs)
-    for section in sections:
-        section.run(bench, report)
-        # After every section, so that an interrupted run leaves what it had.
-        (directory / "results.md").write_text(report.markdown(conditions, bench.failures))
-    print("\n" + report.markdown(conditions, bench.failures))
+    whole = Report()
+    conditions = _conditions(bench)
+    (directory / "sections").mkdir(exist_ok=True)
+    # After every section, so that an interrupted run leaves what it had.
+    for name in names:
+        report, earlier_failures, started = Report(), len(bench.failures), time.monotonic()
+        try:
+            SECTIONS[name].run(bench, report)
+        except tools.SetupError as error:
+            bench.failures.append((tools.CGC, f"{name}: {error}"))
+        whole.extend(report)
+        text = report.markdown(conditions, bench.failures[earlier_failures:])
+        (directory / f"sections/{name}.md").write_text(text)
+        (directory / "results.md").write_text(whole.markdown(conditions, bench.failures))
+        if report.relative:
+            (directory / "chart.svg").write_text(chart.draw(whole.relative))
+        print(f"Section {name} took {time.monotonic() - started:.0f} s", file=sys.stderr)
+    print("\n" + whole.markdown(conditions, bench.failures))
     print(f"Tables: {directory / 'results.md'}", file=sys.stderr)
-    (directory / "chart.svg").unlink(missing_ok=True)
-    if report.relative:
-        (directory / "chart.svg").write_text(chart.draw(report.relative))
+    if whole.relative:
         print(f"Chart: {directory / 'chart.svg'}", file=sys.stderr)
     return int(bench.cgc_failed())
 
 
-def _conditions(runs: int) -> str:
+def _conditions(bench: Bench) -> str:
     settings = [
         f"`{name}={value}`" for name, value in os.environ.items() if name.startswith("CGC_")
     ]
+    runs = bench.runs
     method = f"Medians of {runs} interleaved runs" if runs > 1 else "Single runs"
-    return f"{method} with {', '.join(settings) or 'default settings'} on {machine.description()}."
+    text = f"{method} with {', '.join(settings) or 'default settings'} on {machine.description()}."
+    return f"{text} {FEWER_RUNS}" if runs > 1 else text
 
 
 def _parse() -> argparse.Namespace:
@@ -83,7 +107,7 @@ def _parse() -> argparse.Namespace:
     peers_help = "of glibc, mimalloc, jemalloc and boehm (default: all), or NEW_NAME=FILE"
     add("--peers", metavar="PEER,...", type=_comma_list, default=tools.PEERS, help=peers_help)
     add("--runs", metavar="N", type=_positive, default=3, help="for each median (default: 3)")
-    live_help = "scales the large heaps of pauses, growth, footprint and retention (default: 1024)"
+    live_help = "scales the large heaps, and the time that a service runs (default: 1024)"
     add("--live", metavar="MIB", type=_positive, default=1024, help=live_help)
     add("--timeout", metavar="SECONDS", type=_positive, default=180, help="of a run (default: 180)")
     add(

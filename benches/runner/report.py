@@ -20,6 +20,11 @@ class Report:
     # For the chart: by workload and allocator, time and peak memory as multiples of glibc's.
     relative: dict[str, dict[str, tuple[float, float]]] = field(default_factory=dict)
 
+    def extend(self, other: "Report") -> None:
+        self.verdicts += other.verdicts
+        self.tables += other.tables
+        self.relative |= other.relative
+
     def table(self, title: str, method: str, header: Sequence[str], rows: list[list[str]]) -> None:
         if rows:
             self.tables.append(f"### {title}\n\n{method}\n\n{_markdown(header, rows, '---:')}")

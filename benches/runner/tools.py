@@ -13,6 +13,8 @@ CGC, GLIBC, MIMALLOC, JEMALLOC, BOEHM = "cgc", "glibc", "mimalloc", "jemalloc", 
 PEERS = (GLIBC, MIMALLOC, JEMALLOC, BOEHM)
 # These reclaim nothing by themselves, so they run no leaking workload.
 MANUAL = (GLIBC, MIMALLOC, JEMALLOC)
+# These get every third run, except where a target for time names them.
+ASIDE = (MIMALLOC, JEMALLOC, BOEHM)
 
 SONAMES = {MIMALLOC: "libmimalloc.so.2", JEMALLOC: "libjemalloc.so.2", BOEHM: "libgc.so"}
 PACKAGES = {MIMALLOC: "libmimalloc2.0", JEMALLOC: "libjemalloc2", BOEHM: "libgc-dev"}

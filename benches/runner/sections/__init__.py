@@ -9,13 +9,16 @@ from ..report import Report
 from . import (
     costs,
     growth,
+    idle,
     leaks,
     memory,
     operators,
     overhead,
     pauses,
     programs,
+    redis,
     scan,
+    service,
     settings,
     spilling,
     workloads,
@@ -31,7 +34,14 @@ class Section:
 
 
 SECTIONS = {
-    "core": Section(partial(workloads.with_twins, workloads.CORE), workloads.core),
+    "core": Section(
+        lambda: [*workloads.with_twins(workloads.CORE), workloads.JQ_LEAK],
+        workloads.core,
+        workloads.check_installed,
+    ),
+    "service": Section(service.SERVICES.keys, service.run),
+    "redis": Section(lambda: [redis.NAME], redis.run, redis.check_installed),
+    "idle": Section(idle.KINDS.keys, idle.run),
     "further": Section(partial(workloads.with_twins, workloads.FURTHER), workloads.further),
     "operators": Section(lambda: operators.NAMES, operators.run, operators.check_installed),
     "programs": Section(programs.names, programs.run, programs.check_installed),

@@ -1,7 +1,5 @@
 """Whether costs stay level in a process with ten times the live data, threads or mappings."""
 
-import math
-
 from .. import machine
 from ..bench import Bench, Job
 from ..report import Report, cell, ratio
@@ -35,7 +33,7 @@ def run(bench: Bench, report: Report) -> None:
 
         probe = bench.program("probes/growth.c")
         jobs = {size: Job(CGC, [probe, dimension, str(size)]) for size in (small, large)}
-        results = bench.measure(name, jobs, bench.runs if count else math.ceil(bench.runs / 3))
+        results = bench.measure(name, jobs, bench.runs if count else bench.few_runs)
         for size, result in results.items():
             figures = (cell(result, figure) for figure in (*FIGURES, "peak_mib"))
             rows.append([f"{size:,} {unit}", *figures])

@@ -46,8 +46,6 @@ def check_installed(bench: Bench) -> None:
 
 
 def run(bench: Bench, report: Report) -> None:
-    # The tools preload what they need themselves.
-    bench.allocators.setdefault(GLIBC, "")
     slowdowns: dict[str, Figure] = {}
     if bench.chosen(SERVICE):
         slowdowns[SERVICE] = _service(bench, report)

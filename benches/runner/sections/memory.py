@@ -22,7 +22,7 @@ def footprint(bench: Bench, report: Report) -> None:
     for fate in filter(bench.chosen, FATES):
         command = [bench.program("probes/footprint.c"), fate, str(mebibytes)]
         able = [each for each in bench.allocators if fate == "freed" or each not in MANUAL]
-        results = bench.measure(f"{fate} peak", {each: Job(each, command) for each in able})
+        results = bench.measure(f"{fate} peak", {each: bench.job(each, command) for each in able})
         cells = {each: cell(result, "before_mib", "after_mib") for each, result in results.items()}
         rows.append([fate.capitalize(), *(cells.get(each, "") for each in bench.allocators)])
         left = ratio(results[CGC].median("after_mib"), results[CGC].median("before_mib"))
@@ -43,7 +43,7 @@ def _under_limit(bench: Bench, report: Report, limit_mib: int) -> None:
     try:
         with machine.memory_cgroup(limit_mib) as cgroup:
             jobs = {"limited": Job(CGC, command, cgroup=cgroup), "free": Job(CGC, command)}
-            results = bench.measure("cgroup", jobs)
+            results = bench.measure("cgroup", jobs, bench.few_runs)
     except machine.NoCgroup as why:
         report.not_measured(measure, target, str(why))
         return
@@ -59,7 +59,7 @@ def retention(bench: Bench, report: Report) -> None:
     for content in filter(bench.chosen, CONTENTS):
         command = [bench.program("probes/retention.c"), content, str(mebibytes)]
         jobs = {mode: Job(CGC, command, {"CGC_POINTERS": mode}) for mode in ("any", "aligned")}
-        results = bench.measure(f"retention by {CONTENTS[content]}", jobs)
+        results = bench.measure(f"retention by {CONTENTS[content]}", jobs, bench.few_runs)
         cells = (cell(result, "retained_kib") for result in results.values())
         rows.append([CONTENTS[content].capitalize(), *cells])
         one_percent_kib = mebibytes * 1024 / 100
@@ -79,7 +79,7 @@ def stale_words(bench: Bench, report: Report) -> None:
             jobs = {each: Job(each, command) for each in collectors}
             # What is spared on purpose would count as retained.
             jobs[CGC] = Job(CGC, command, {"CGC_SPARE": "0"})
-            results = bench.measure(name, jobs)
+            results = bench.measure(name, jobs, bench.few_runs)
             peaks = (cell(result, "peak_mib") for result in results.values())
             rows.append([name.capitalize(), *peaks, cell(results[CGC], "retained_kib")])
             one_percent_kib = STALE_GARBAGE_MIB * 1024 / 100

@@ -2,7 +2,7 @@
 
 import shutil
 
-from ..bench import Bench, Job
+from ..bench import Bench
 from ..report import Report, cell
 from ..tools import missing_packages
 
@@ -18,7 +18,7 @@ def run(bench: Bench, report: Report) -> None:
     rows = []
     for name in filter(bench.chosen, NAMES):
         command = [bench.program("probes/operators.cc"), name]
-        jobs = {allocator: Job(allocator, command) for allocator in bench.allocators}
+        jobs = {allocator: bench.job(allocator, command) for allocator in bench.allocators}
         results = bench.measure(name, jobs, probe=False)
         rows.append([f"`{name}`", *(cell(it, "seconds", "peak_mib") for it in results.values())])
     report.table("C++", "Seconds / peak resident MiB.", ["", *bench.allocators], rows)

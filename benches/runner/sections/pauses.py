@@ -1,6 +1,6 @@
 """The longest stall that a leaking program sees, on a large heap of randomly linked nodes."""
 
-from ..bench import Bench, Job
+from ..bench import Bench
 from ..report import Report, cell, ratio
 from ..tools import BOEHM, CGC, MANUAL
 
@@ -14,7 +14,7 @@ def run(bench: Bench, report: Report) -> None:
     for name in filter(bench.chosen, SIZES):
         mebibytes = SIZES[name] * bench.live_mib // 1024
         command = [bench.program("probes/pause.c"), str(mebibytes)]
-        results = bench.measure(name, {each: Job(each, command) for each in collectors})
+        results = bench.measure(name, {each: bench.job(each, command) for each in collectors})
         cells = (cell(result, "stall_ms", "seconds", "peak_mib") for result in results.values())
         rows.append([f"{mebibytes} MiB", *cells])
         if BOEHM in results:

@@ -2,11 +2,12 @@
 
 import random
 import shutil
+from dataclasses import replace
 from functools import cache
 
 from ..bench import Bench, Job
 from ..report import Report
-from ..tools import BOEHM, GLIBC, TOP, missing_packages
+from ..tools import ASIDE, BOEHM, CGC, GLIBC, TOP, missing_packages
 from .workloads import Grid, mean_ratio, ratios, tabulate
 
 # Each program's command and Debian package.
@@ -46,7 +47,12 @@ def check_installed(bench: Bench) -> None:
 
 def job(allocator: str, name: str) -> Job:
     command = ["bash", "-c", PRELUDE, str(TOP / f"tests/programs/{name}.sh")]
-    return Job(allocator, command, files={"words.txt": _words()}, preloads_itself=True)
+    files = {"words.txt": _words()}
+    return Job(allocator, command, files=files, preloads_itself=True, is_aside=allocator in ASIDE)
+
+
+def in_quarantine(name: str) -> Job:
+    return replace(job(CGC, name), environment={"CGC_FREE": "quarantine"}, is_aside=True)
 
 
 def run(bench: Bench, report: Report) -> None:
@@ -54,7 +60,9 @@ def run(bench: Bench, report: Report) -> None:
     grid: Grid = {}
     for name in filter(bench.chosen, NEEDS):
         jobs = {each: job(each, name) for each in allocators}
-        grid[name] = bench.measure(name, jobs, probe=False)
+        later = {"in quarantine": in_quarantine(name)} if "quarantine" in bench.sections else {}
+        results = bench.measure(name, jobs | later, probe=False)
+        grid[name] = {each: results[each] for each in allocators}
     if GLIBC in allocators:
         report.at_most("Real programs, time", mean_ratio(grid, GLIBC), 0.90, "× glibc")
         memory = mean_ratio(grid, GLIBC, "peak_mib")

@@ -55,7 +55,7 @@ def _scan(bench: Bench, name: str, shape: str, mebibytes: int) -> Result:
         job = Job(
             CGC, [str(command(bench)), "scan", "--json", str(probe.pid)], preloads_itself=True
         )
-        result = bench.measure(name, {CGC: job}, probe=False)[CGC]
+        result = bench.measure(name, {CGC: job}, bench.few_runs, probe=False)[CGC]
     for output in result.outputs:
         if abs(json.loads(output)["unreachable_bytes"] / int(line) - 1) > 0.01:
             result.failure = "wrong answer"

@@ -1,12 +1,10 @@
 """What two settings cost: sparing, which is on by default, and quarantine, which is not."""
 
-from dataclasses import replace
-
 from ..bench import Bench, Job
 from ..report import Report
 from ..tools import CGC, GLIBC
 from . import programs
-from .workloads import CORE, LEAK, Grid, tabulate
+from .workloads import CORE, LEAK, Grid, tabulate, unsparing
 
 UNSPARING = "`CGC_SPARE=0`"
 DEFAULT = "default"
@@ -17,8 +15,8 @@ def sparing(bench: Bench, report: Report) -> None:
         grid: Grid = {}
         for name in filter(bench.chosen, (prefix + name for name in CORE)):
             command = [bench.program("workloads"), name]
-            jobs = {UNSPARING: Job(CGC, command, {"CGC_SPARE": "0"}), CGC: Job(CGC, command)}
-            grid[name] = bench.measure(f"{name} and sparing", jobs, probe=False)
+            jobs = {UNSPARING: unsparing(command), CGC: Job(CGC, command)}
+            grid[name] = bench.recall_or_measure(f"{name} and sparing", jobs)
         method = "Wall seconds / peak resident MiB, without sparing and by default."
         tabulate(report, f"Sparing in {kind} workloads", method, grid)
 
@@ -26,10 +24,9 @@ def sparing(bench: Bench, report: Report) -> None:
 def quarantine(bench: Bench, report: Report) -> None:
     grid: Grid = {}
     for name in filter(bench.chosen, programs.names()):
-        default = programs.job(CGC, name)
         jobs = {GLIBC: programs.job(GLIBC, name)} if GLIBC in bench.allocators else {}
-        jobs |= {DEFAULT: default, CGC: replace(default, environment={"CGC_FREE": "quarantine"})}
-        grid[name] = bench.measure(f"{name} in quarantine", jobs, probe=False)
+        jobs |= {DEFAULT: programs.job(CGC, name), CGC: programs.in_quarantine(name)}
+        grid[name] = bench.recall_or_measure(f"{name} in quarantine", jobs)
     method = (
         "Wall seconds / peak resident MiB of the largest process. "
         "The last column is cgc with `CGC_FREE=quarantine`, and the one before it cgc by default."

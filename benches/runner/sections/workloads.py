@@ -1,10 +1,11 @@
 """Time and peak memory of the allocation workloads, each freeing and leaking."""
 
+import shutil
 from collections.abc import Sequence
 
 from ..bench import Bench, Job, Result
 from ..report import Figure, Report, cell, geometric_mean, number, ratio
-from ..tools import BOEHM, CGC, GLIBC, MANUAL, MIMALLOC
+from ..tools import ASIDE, BOEHM, CGC, GLIBC, MANUAL, MIMALLOC, missing_packages
 
 CORE = ("trees", "slots", "big_heap", "threads", "handoff", "buffers")
 FURTHER = (
@@ -17,6 +18,8 @@ FURTHER = (
     "shifting_sizes",
 )
 LEAK = "leak_"
+JQ_LEAK = "jq_leak"
+JQ_PROGRAM = 'last(range(5000000)|"x"|ltrimstr(1))'
 
 # By workload, then by allocator.
 Grid = dict[str, dict[str, Result]]
@@ -32,6 +35,15 @@ def with_twins(names: Sequence[str]) -> list[str]:
     return [*names, *(LEAK + name for name in names)]
 
 
+def check_installed(bench: Bench) -> None:
+    if bench.chosen(JQ_LEAK) and not shutil.which("jq"):
+        raise missing_packages(["jq"])
+
+
+def unsparing(command: Sequence[str]) -> Job:
+    return Job(CGC, command, {"CGC_SPARE": "0"}, is_aside=True)
+
+
 def core(bench: Bench, report: Report) -> None:
     freeing, leaking = _measure(bench, report, CORE, "workloads")
     if freeing and MIMALLOC in bench.allocators:
@@ -41,10 +53,24 @@ def core(bench: Bench, report: Report) -> None:
         _judge_memory(report, "Freeing", freeing, 1.15, 8)
     if leaking and BOEHM in bench.allocators:
         report.at_most("Leaking, time", mean_ratio(leaking, BOEHM), 0.55, "× Boehm")
+        memory = mean_ratio(leaking, BOEHM, "peak_mib")
+        report.at_most("Leaking, peak memory", memory, 1.6, "× Boehm")
         report.each_at_most("Leaking, time of each", ratios(leaking, BOEHM), 1, "× Boehm")
     if leaking and GLIBC in bench.allocators:
         report.at_most("Leaking, time", mean_ratio(leaking, GLIBC), 1, "× glibc freeing")
         _judge_memory(report, "Leaking", leaking, 2, 16)
+    if bench.chosen(JQ_LEAK):
+        _jq_leak(bench, report)
+
+
+def _jq_leak(bench: Bench, report: Report) -> None:
+    allocators = [each for each in bench.allocators if each == GLIBC or each not in MANUAL]
+    jobs = {each: bench.job(each, ["jq", "-n", JQ_PROGRAM]) for each in allocators}
+    results = bench.measure(JQ_LEAK, jobs, probe=False)
+    report.at_most("jq's leak, peak memory", results[CGC].median("peak_mib"), 12, "MiB")
+    row = ["jq", *(cell(result, "seconds", "peak_mib") for result in results.values())]
+    method = f"{FREEING_METHOD} `jq -n '{JQ_PROGRAM}'` leaks in jq 1.6."
+    report.table("A real leak", method, ["", *allocators], [row])
 
 
 def further(bench: Bench, report: Report) -> None:
@@ -96,7 +122,14 @@ def _measure(bench: Bench, report: Report, names: Sequence[str], title: str) -> 
             ]
             for twin in twins
         }
-        jobs = {run: Job(run[0], [binary, run[1]]) for twin in twins for run in runs[twin]}
+        judges = [(MIMALLOC, name), (BOEHM, LEAK + name)] if name in CORE else []
+        jobs = {
+            run: Job(run[0], [binary, run[1]], is_aside=run[0] in ASIDE and run not in judges)
+            for twin in twins
+            for run in runs[twin]
+        }
+        if name in CORE and "sparing" in bench.sections:
+            jobs |= {("unsparing", twin): unsparing([binary, twin]) for twin in twins}
         results = bench.measure(" and ".join(twins), jobs, probe=False)
         for twin in twins:
             grid = freeing if twin == name else leaking
