@@ -204,6 +204,8 @@ void cgc_note_unrecorded(void);
 
 void cgc_interrupt_marking(void);
 
+bool cgc_takes_snapshots(void);
+
 void cgc_note_own_userfaultfd(void);
 
 void cgc_note_clone(int32_t flags);

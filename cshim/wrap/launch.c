@@ -67,6 +67,8 @@ static char *const *copy_with(char *note, char *const *environment, char **copy)
 WRAP_EXEC(execve, execv)
 WRAP_EXEC(execvpe, execvp)
 
+static bool steps_in(void) { return cgc_is_watching || cgc_filter_note() || cgc_takes_snapshots(); }
+
 /* A list of arguments cannot be passed on by a call that must come back. So where we must step in, it is
  * gathered into `arguments` for `call`, with `rest` left at what follows it. */
 #define WRAP_EXEC_LIST(name, call)                                               \
@@ -85,7 +87,7 @@ WRAP_EXEC(execvpe, execvp)
         return failure;                                                          \
     }                                                                            \
     __attribute__((used)) static void *choose_##name(struct cgc_next *next) {    \
-        if (cgc_is_watching || cgc_filter_note()) return gather_##name;          \
+        if (steps_in()) return gather_##name;          \
         return next->function ?: cgc_resolve(next);                              \
     }                                                                            \
     WRAP_FORWARD(name, choose_##name)

@@ -73,6 +73,7 @@ WRAP(long, syscall, long number, long a, long b, long c, long d, long e, long f)
     size_t changes = cgc_note_page_call(number, a, b, c, d, e);
     if (number == SYS_clone) cgc_note_clone(a);
     if (number == SYS_exit_group) cgc_before_exit();
+    if ((number == SYS_execve || number == SYS_execveat) && cgc_takes_snapshots()) cgc_interrupt_marking();
     /* These come back on another stack, or twice, so they cannot return through this frame. */
     if (number == SYS_clone || number == SYS_clone3 || number == SYS_vfork || number == SYS_rt_sigreturn)
         return NEXT(syscall)(number, a, b, c, d, e, f);

@@ -4,7 +4,7 @@ use super::collectors::Collector;
 use super::concurrent::{Concurrent, Urgency, obstacles};
 use super::limits::Limits;
 use super::plan::Plan;
-use super::{judge, locks, pacing, reclaim, trace};
+use super::{judge, locks, pacing, reclaim, snapshot, trace};
 use crate::arch::stack::SavedRegisters;
 use crate::base::Stopped;
 use crate::heap::{chunks, old};
@@ -76,12 +76,15 @@ impl Context {
             .take_excuse()
             .and_then(|()| obstacles::of_process(&pause, reason, residence));
         if beside.is_ok() {
-            let roots = self
+            let mut roots = self
                 .tables
                 .capture(&pause, caller, Depth::RootsOnly)
                 .inspect(|it| adopt(&plan, it))?;
-            let room = self.limits.room(&pause);
-            beside = self.concurrent.begin(&roots, reason, residence, room);
+            let (concurrent, limits) = (&mut self.concurrent, &mut self.limits);
+            beside = match snapshot::is_chosen() {
+                true => snapshot::begin(concurrent, &plan, &mut roots, residence, limits)?,
+                false => concurrent.begin(&roots, reason, residence, limits.room(&pause)),
+            };
         }
         let Err(obstacle) = beside else {
             stats::note_pause(pause.length());

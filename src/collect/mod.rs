@@ -9,6 +9,7 @@ mod locks;
 pub mod pacing;
 mod plan;
 mod reclaim;
+pub mod snapshot;
 mod trace;
 
 pub use locks::with_all as with_all_locks;

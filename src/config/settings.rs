@@ -23,17 +23,20 @@ pub enum Marking {
     /// Where it can, and a pause would be long.
     Auto,
     Stopped,
+    /// In a forked child, wherever it can.
+    Snapshot,
     /// Wherever it can, which is for testing.
     Concurrent,
 }
 
 impl Marking {
-    pub const ALL: [Self; 3] = [Self::Auto, Self::Stopped, Self::Concurrent];
+    pub const ALL: [Self; 4] = [Self::Auto, Self::Stopped, Self::Snapshot, Self::Concurrent];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Auto => "auto",
             Self::Stopped => "stopped",
+            Self::Snapshot => "snapshot",
             Self::Concurrent => "concurrent",
         }
     }

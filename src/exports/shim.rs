@@ -119,6 +119,7 @@ share_with_shim! {
     cgc_keep_stderr_in_reach = seccomp::keep_stderr_in_reach,
     cgc_note_unrecorded = skip::note_unrecorded,
     cgc_interrupt_marking = crate::collect::concurrent::interrupt,
+    cgc_takes_snapshots = crate::collect::snapshot::is_chosen,
     cgc_note_own_userfaultfd = crate::os::writes::note_programs_own,
     cgc_note_clone = skip::note_clone,
     cgc_heap_epoch = heap::epoch::current,

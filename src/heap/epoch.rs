@@ -19,6 +19,10 @@ pub fn is_leaking() -> bool {
 
 pub fn advance(_: &Stopped, is_leaking: bool) {
     EPOCH.set(EPOCH.get() + 1);
+    note_leaking(is_leaking);
+}
+
+pub fn note_leaking(is_leaking: bool) {
     IS_LEAKING.set(is_leaking);
 }
 

@@ -8,5 +8,5 @@ mod panel;
 mod requests;
 pub mod visits;
 
-pub use panel::publish;
+pub use panel::{publish, withdraw};
 pub use requests::{Service, after_fork_in_child, poll};

@@ -68,6 +68,11 @@ pub fn publish() {
     PANEL[word::ADDRESS].set(Address::of(PANEL.as_ptr()).0);
 }
 
+/// For a copy of the process that the command is not to take for a program.
+pub fn withdraw() {
+    PANEL[word::ADDRESS].set(0);
+}
+
 fn fill(places: core::ops::Range<usize>, values: impl IntoIterator<Item = usize>) {
     (PANEL[places].iter().zip(values)).for_each(|(place, value)| place.set(value));
 }

@@ -13,6 +13,7 @@ mod garbage;
 mod helpers;
 mod marker;
 mod pool;
+mod recorder;
 pub mod scan;
 mod tracer;
 
@@ -23,3 +24,4 @@ pub use candidates::Candidates;
 pub use condemned::Condemned;
 pub use garbage::{Garbage, Marker};
 pub use marker::Options;
+pub use recorder::Recorder;

@@ -33,6 +33,8 @@ pub struct Residency {
     /// Some resident page is the process's own, not the file's.
     pub anonymous: bool,
     pub swapped: bool,
+    /// A forked child finds it empty.
+    pub is_wiped: bool,
     /// `swapped` covers shared memory, as it does on the kernels that count its huge pages.
     pub counts_shared_swap: bool,
 }
@@ -109,8 +111,13 @@ fn parse_usage(line: &[u8], mapping: &mut Mapping) {
     let mut words = words(line);
     let name = words.next().unwrap_or_default();
     let is_file = matches!(mapping.backing, Backing::File | Backing::MemoryFile);
-    if name == b"VmFlags:" && is_file && words.any(|flag| flag == b"io" || flag == b"pf") {
-        mapping.backing = Backing::Device;
+    if name == b"VmFlags:" {
+        for flag in &mut words {
+            usage.is_wiped |= flag == b"wf";
+            if is_file && (flag == b"io" || flag == b"pf") {
+                mapping.backing = Backing::Device;
+            }
+        }
     }
     let kibibytes = words.next().and_then(|digits| number(digits, 10));
     match name {

@@ -33,7 +33,19 @@ pub unsafe fn advise(extent: Extent, advice: i32) -> Result<(), Errno> {
 
 /// Maps zeroed memory at exactly `extent`; fails if anything is there.
 pub fn map(extent: Extent) -> Result<(), Errno> {
-    let flags = ANONYMOUS | libc::MAP_FIXED_NOREPLACE;
+    map_as(extent, ANONYMOUS)
+}
+
+/// As [`map`], for memory that is shared with children and may stay mostly unused.
+pub fn map_shared(extent: Extent) -> Result<(), Errno> {
+    map_as(
+        extent,
+        libc::MAP_SHARED | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE,
+    )
+}
+
+fn map_as(extent: Extent, kind: i32) -> Result<(), Errno> {
+    let flags = kind | libc::MAP_FIXED_NOREPLACE;
     // SAFETY: NOREPLACE leaves existing mappings alone.
     let placed = unsafe { mmap(extent, READ_WRITE, flags, -1) }?;
     if placed.start != extent.start {

@@ -4,6 +4,7 @@
 //! and in some cases be our own wrappers.
 
 pub mod cgroup;
+pub mod child;
 pub mod clock;
 pub mod confinement;
 pub mod exit_key;

@@ -136,6 +136,17 @@ impl Region {
         self.resize(Extent::new(self.base(), generous))
     }
 
+    /// Gives an empty region `bytes` that are shared with children.
+    pub fn share(&self, bytes: usize) -> Result<(), Errno> {
+        if bytes > SLOT_BYTES / 2 {
+            return Err(Errno::NO_MEMORY);
+        }
+        self.place(None)?;
+        memory::map_shared(Extent::new(self.base(), bytes))?;
+        self.claim_up_to(self.base() + bytes);
+        Ok(())
+    }
+
     /// Grows a placed region at either end until it includes `wanted`.
     pub fn resize(&self, wanted: Extent) -> Result<(), Errno> {
         let record = self.record().ok_or(Errno::INVALID)?;

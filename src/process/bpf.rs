@@ -3,7 +3,7 @@
 use crate::arch::linux::AUDIT_ARCH;
 use crate::os::confinement::Restrictions;
 use crate::os::sandbox::{self, RESIDENCY};
-use crate::os::{pages, thread, writes};
+use crate::os::{child, pages, thread, writes};
 use libc::*;
 
 /// The calls that the shim and our assembly make of their own accord, or in place of one that a stop
@@ -68,6 +68,16 @@ pub fn restrictions(filter: &[sock_filter]) -> Restrictions {
             0 => is_mild = false,
             group => refused |= group,
         }
+    }
+    // A child is made by the same call as a thread, and is of no use unless it can be waited for.
+    const CHILD: u64 = child::CLONE_FLAGS as u64;
+    if judge_all(
+        filter,
+        SYS_clone,
+        Some((0, &[CHILD, CHILD | CLONE_FILES as u64])),
+    ) != Verdict::Allowed
+    {
+        refused |= sandbox::group_of(SYS_wait4) as u16;
     }
     let allows = |(number, arguments): (i64, [usize; 6])| {
         judge(filter, number, arguments.map(|it| Some(it as u64))) == Verdict::Allowed

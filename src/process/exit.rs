@@ -31,6 +31,7 @@ pub extern "C" fn after_failed_exit() {
 }
 
 fn note_end() {
+    collect::snapshot::end();
     if profile::is_profiling() {
         life::end();
     }

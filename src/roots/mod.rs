@@ -14,6 +14,7 @@ mod paging;
 pub mod sharing;
 pub mod skip;
 mod sparse;
+pub mod split;
 pub mod stacks;
 pub mod touched;
 

@@ -31,14 +31,19 @@ pub fn protect(garbage: &mut impl Garbage) {
 
 #[cold]
 pub fn note_use(object: Object) {
-    let (word, bit) = bit_of(object.origin());
+    protect_origin(object.origin());
+    warn_if_due();
+}
+
+/// Any thread may call it.
+pub fn protect_origin(origin: Origin) {
+    let (word, bit) = bit_of(origin);
     if word.get() & bit == 0 {
-        let call = object.origin().first_call().map_or(1, |call| call.0);
+        let call = origin.first_call().map_or(1, |call| call.0);
         let _ = CALLS
             .iter()
             .find(|entry| entry.replace_if(0, call) || entry.get() == call);
         word.or(bit);
-        warn_if_due();
     }
 }
 

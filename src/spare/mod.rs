@@ -81,7 +81,7 @@ impl Entry {
 
 /// What an origin has lost.
 #[derive(Clone, Copy)]
-struct Tally {
+pub struct Tally {
     origin: Origin,
     family: u16,
     /// With those that were spared before.
@@ -94,9 +94,16 @@ struct Tally {
     last: Link,
     /// Its blocks once held more than could be kept, so their pointers are no longer followed.
     holds_a_leak: bool,
+    leaks: bool,
 }
 
 impl Tally {
+    fn note_leaking(&mut self, leaking_sizes: &mut u8) {
+        (self.last, self.leaks) = (0, true);
+        *leaking_sizes = leaking_sizes.saturating_add(u8::from(!self.origin.is_leaking()));
+        self.origin.note_leaking();
+    }
+
     fn repeats_enough(&self, leaking_sizes: u8) -> bool {
         self.repeats >= REPEATS && self.blocks >= MANY_BLOCKS
             || self.repeats >= 2 && leaking_sizes >= MANY_SIZES
@@ -138,12 +145,38 @@ impl Sparing {
         self.lost.release_beyond(256 * KIB);
     }
 
-    fn count(&mut self, garbage: &impl Garbage, allowance: usize) -> Result<(), Errno> {
+    /// All that it has learnt.
+    pub fn tallies(&self) -> &[Tally] {
+        &self.tallies
+    }
+
+    /// Learns what a copy of it has, in another process.
+    pub fn take_over(&mut self, tallies: &[Tally]) -> Result<(), Errno> {
+        let Some(&first) = tallies.first() else {
+            return Ok(());
+        };
+        self.make_tables()?;
+        self.tallies.resize(tallies.len(), first)?;
+        self.tallies.copy_from_slice(tallies);
+        for (place, tally) in self.tallies.iter_mut().enumerate() {
+            self.places[tally.origin.index()] = place as u32 + 1;
+            if tally.leaks {
+                tally.note_leaking(&mut self.leaking_sizes[usize::from(tally.family)]);
+            }
+        }
+        Ok(())
+    }
+
+    fn make_tables(&mut self) -> Result<(), Errno> {
         // SAFETY: these hold integers, and never shrink.
         unsafe {
             self.places.extend_with_zeros(Origin::COUNT)?;
-            self.leaking_sizes.extend_with_zeros(Origin::COUNT)?;
+            self.leaking_sizes.extend_with_zeros(Origin::COUNT)
         }
+    }
+
+    fn count(&mut self, garbage: &impl Garbage, allowance: usize) -> Result<(), Errno> {
+        self.make_tables()?;
         self.lost.clear();
         self.tallies
             .iter_mut()
@@ -182,6 +215,7 @@ impl Sparing {
             repeats: 0,
             last: 0,
             holds_a_leak: false,
+            leaks: false,
         })?;
         self.places[origin.index()] = self.tallies.len() as u32;
         Ok(())
@@ -210,9 +244,7 @@ impl Sparing {
             tally.blocks_before = tally.blocks;
             chosen += tally.bytes_before;
             if !is_spared {
-                tally.last = 0;
-                *leaking_sizes = leaking_sizes.saturating_add(u8::from(!tally.origin.is_leaking()));
-                tally.origin.note_leaking();
+                tally.note_leaking(leaking_sizes);
             }
         }
         chosen

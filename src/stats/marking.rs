@@ -5,6 +5,7 @@ pub enum Way {
     #[default]
     Stopped,
     Concurrent,
+    Snapshot,
 }
 
 impl Way {
@@ -12,6 +13,7 @@ impl Way {
         match self {
             Self::Stopped => "stopped",
             Self::Concurrent => "concurrent",
+            Self::Snapshot => "snapshot",
         }
     }
 }
@@ -37,6 +39,10 @@ pub enum Obstacle {
     FilterDue,
     UnseenWriters,
     AlteredHeap,
+    NoFork,
+    Unforked,
+    NoRoomForSnapshot,
+    LostSnapshot,
     Failed,
 }
 
@@ -69,6 +75,12 @@ impl Obstacle {
             }
             Self::UnseenWriters => "a device, aio or io_uring may write to the program's memory",
             Self::AlteredHeap => "the program has protected or remapped pages of small blocks",
+            Self::NoFork => "the program's seccomp filter leaves no way to take a snapshot",
+            Self::Unforked => "a snapshot would lack a part of the heap, or /proc is out of reach",
+            Self::NoRoomForSnapshot => {
+                "a snapshot may double the memory, and there is no room for that"
+            }
+            Self::LostSnapshot => "the snapshot's process could not be made, or was killed",
             Self::Failed => "marking beside the program lacked memory, a thread or a system call",
         }
     }

@@ -59,8 +59,8 @@ pub struct Settings {
     #[arg(long, value_name = "SHAPE", ignore_case = true, value_parser = ["any", "aligned"])]
     pub pointers: Option<String>,
 
-    /// How to mark: beside the program where that helps, or with all threads stopped [CGC_MARKING]
-    #[arg(long, value_name = "WAY", ignore_case = true, value_parser = ["auto", "stopped", "concurrent"])]
+    /// How to mark: beside the program where that helps, with all threads stopped, or in a forked snapshot [CGC_MARKING]
+    #[arg(long, value_name = "WAY", ignore_case = true, value_parser = ["auto", "stopped", "snapshot", "concurrent"])]
     pub marking: Option<String>,
 
     /// Threads that mark a large heap; off is one [CGC_MARKERS]

@@ -30,7 +30,7 @@ use crate::roots::{Roots, SkipCause};
 use crate::spare::{Sparing, hidden};
 use crate::stats::marking::{Obstacle, Way};
 use crate::stats::{self, Cycle};
-use crate::world::budgets;
+use crate::world::{Pause, budgets};
 use marker::{MARKING, Marking, Stage, TRACKING, Turn};
 use pause::{Attempt, Pauses};
 use tracking::Tracking;
@@ -130,7 +130,7 @@ impl Concurrent {
         drop(tracking);
         let body = move || marker::run(heap);
         // SAFETY: it borrows nothing, and uses no thread-local storage.
-        unsafe { self.launch(roots, Way::Concurrent, reason, residence, room, body) }?;
+        unsafe { self.launch(roots.pause, Way::Concurrent, reason, residence, room, body) }?;
         marker::wait_for_own_descriptors();
         Ok(())
     }
@@ -141,7 +141,7 @@ impl Concurrent {
     /// `body` must use no thread-local storage, and what it borrows must last.
     pub unsafe fn launch(
         &mut self,
-        roots: &Roots,
+        pause: &Pause,
         way: Way,
         reason: Reason,
         residence: Residence,
@@ -156,7 +156,7 @@ impl Concurrent {
             ..Cycle::default()
         });
         drop(marking);
-        unstopped::hold_mappings(roots.pause);
+        unstopped::hold_mappings(pause);
         // SAFETY: no thread is left, a pause blocks signals, and the rest is the caller's promise.
         if unsafe { marker::start(body) }.is_err() {
             unstopped::release_mappings();
@@ -165,8 +165,8 @@ impl Concurrent {
         BUDGET.set(pacing::consult(|pacer, usage| {
             pacer.begin_marking(usage, residence)
         }));
-        budgets::end_all(roots.pause);
-        let started = clock::now() - roots.pause.length() as u64;
+        budgets::end_all(pause);
+        let started = clock::now() - pause.length() as u64;
         self.job = Some(Job {
             process: fork::owner(),
             started,
@@ -287,7 +287,7 @@ pub trait InPause: FnMut(&mut dyn FnMut(&mut Roots) -> Attempt) -> Attempt {}
 impl<F: FnMut(&mut dyn FnMut(&mut Roots) -> Attempt) -> Attempt> InPause for F {}
 
 /// Starts a value anew if a thread that a fork has left behind was working on it.
-fn renew<T>(lock: &Lock<T>, new: fn() -> T) {
+pub(super) fn renew<T>(lock: &Lock<T>, new: fn() -> T) {
     if lock.try_lock().is_none() {
         // SAFETY: there is no marker, and the collector's lock keeps other threads away.
         unsafe { lock.unlock() };

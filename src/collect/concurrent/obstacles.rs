@@ -26,7 +26,7 @@ pub fn residence(_: &Stopped) -> Residence {
     }
 }
 
-fn first_of<const N: usize>(checks: [(bool, Obstacle); N]) -> Result<(), Obstacle> {
+pub fn first_of<const N: usize>(checks: [(bool, Obstacle); N]) -> Result<(), Obstacle> {
     checks
         .into_iter()
         .find(|check| check.0)
@@ -64,7 +64,9 @@ pub fn of_process(pause: &Pause, reason: Reason, residence: Residence) -> Result
             Obstacle::Alone,
         ),
     ])?;
-    file::with_spare(WriteTracker::open).map_err(|_| Obstacle::NoTracking)?;
+    if settings.marking != Marking::Snapshot {
+        file::with_spare(WriteTracker::open).map_err(|_| Obstacle::NoTracking)?;
+    }
     by_pace.map_or(Ok(()), Err)
 }
 
@@ -74,9 +76,10 @@ pub fn of_roots(roots: &Roots) -> Result<(), Obstacle> {
         (roots.page_map.is_none(), Obstacle::NoPageMap),
         (profile::is_on(), Obstacle::Profiling),
         (roots.has_unseen_writers(), Obstacle::UnseenWriters),
-        (
-            altered::any_in_small_space() || !roots.small_objects_are_readable(),
-            Obstacle::AlteredHeap,
-        ),
+        (is_heap_altered(roots), Obstacle::AlteredHeap),
     ])
+}
+
+pub fn is_heap_altered(roots: &Roots) -> bool {
+    altered::any_in_small_space() || !roots.small_objects_are_readable()
 }

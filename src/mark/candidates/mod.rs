@@ -125,16 +125,25 @@ impl Candidates {
         ) = (None, 0, 0, Ok(()));
     }
 
+    /// Starts without candidates, for garbage in `heap` that has been found in another way.
+    pub fn select_none(&mut self, heap: Extent) -> Result<(), Errno> {
+        self.release();
+        self.bits.cover(heap)?;
+        self.removed.cover(heap)
+    }
+
+    pub fn add(&mut self, object: Object) {
+        self.bits.set(object.extent.start, true);
+    }
+
     /// Makes a candidate of every object in `heap` that is not old.
     ///
     /// # Safety
     /// Writes to `heap`, and to its states, must be tracked. Until the last call of this value that scans,
     /// the heap's mappings must be held and no page of the small space be altered.
     pub unsafe fn select(&mut self, heap: Extent, pointers: Pointers) -> Result<(), Errno> {
-        self.release();
+        self.select_none(heap)?;
         self.filter = Filter::new(heap, pointers);
-        self.bits.cover(heap)?;
-        self.removed.cover(heap)?;
         for (start, word) in self.bits.small_words(heap) {
             // SAFETY: the words are those of the small space.
             *word = unsafe { state::allocated_bits(start) };

@@ -1,0 +1,67 @@
+//! The child's work: a collection as in a pause, up to the point of reclaiming.
+
+use super::channel::{Channel, Progress};
+use super::findings;
+use crate::base::{Address, Extent};
+use crate::collect::judge;
+use crate::collect::plan::Plan;
+use crate::mark::{Condemned, Options};
+use crate::os::child;
+use crate::pace::Room;
+use crate::roots::split::Split;
+use crate::roots::{Roots, SkipCause, Workload};
+use crate::stats::marking::Way;
+use crate::{heap, inspect};
+
+/// What the pause leaves to the child.
+pub struct Task<'a, 'b> {
+    pub plan: &'a Plan,
+    pub room: Room,
+    pub roots: &'a mut Roots<'b>,
+    pub split: &'a Split,
+    /// The pointers that the pause has found, and what it took to find them.
+    pub pointers: &'a [Address],
+    pub workload: Workload,
+}
+
+impl Task<'_, '_> {
+    pub fn run(&mut self, channel: &mut Channel) -> Result<(), SkipCause> {
+        channel.announce(Progress::Detached);
+        inspect::withdraw();
+        let unscanned = self.roots.survey_after_fork()?;
+        child::become_expendable();
+
+        let unforked = self.roots.find_unforked()?;
+        channel.send(|put| unforked.iter().copied().for_each(put))?;
+        channel.announce(Progress::Surveyed);
+        let is_read = |&it: &Extent| self.split.has_read(it) && !heap::extent().contains(it.start);
+        if !unforked.iter().all(is_read) {
+            return Ok(());
+        }
+        channel.announce(Progress::Marking);
+
+        // The program needs processors too.
+        let options = Options {
+            markers: (self.plan.marking.markers / 2).max(1),
+            ..self.plan.marking
+        };
+        // SAFETY: the heap is here in full, `unscanned` lists what cannot be read, and there is no other
+        // thread. A slice is readable.
+        let (mut garbage, workload) = unsafe {
+            Condemned::find(self.roots.pause, options, &unscanned, |marker| {
+                marker.scan(Extent::of(self.pointers));
+                self.roots.visit_after_fork(self.split, marker)
+            })
+        }?;
+        let mut cycle = judge::run(self.plan, self.roots, &mut garbage, self.room);
+        cycle.way = Way::Snapshot;
+        cycle.roots = Workload {
+            bytes: self.workload.bytes + workload.bytes,
+            blank_bytes: self.workload.blank_bytes + workload.blank_bytes,
+            ..self.workload
+        };
+        findings::send(channel, &garbage, cycle)?;
+        channel.announce(Progress::Done);
+        Ok(())
+    }
+}
