@@ -12,7 +12,6 @@ use crate::stats::Cycle;
 pub(super) static PACER: Lock<Pacer> = Lock::new(Pacer::new());
 
 struct Decisions {
-    trigger: Word,
     look_trigger: Word,
     stranded_trigger: Word,
     wipes_closely: Flag,
@@ -20,7 +19,6 @@ struct Decisions {
 }
 
 static DECISIONS: Decisions = Decisions {
-    trigger: Word::new(usize::MAX),
     look_trigger: Word::new(usize::MAX),
     stranded_trigger: Word::new(usize::MAX),
     wipes_closely: Flag::new(false),
@@ -67,7 +65,7 @@ pub fn consult<R>(ask: impl FnOnce(&mut Pacer, &Usage) -> R) -> R {
         is_only_sampled: profile::only_samples(),
     };
     let answer = ask(&mut pacer, &usage);
-    DECISIONS.trigger.set(pacer.trigger());
+    footprint::TRIGGER.set(pacer.trigger());
     DECISIONS.look_trigger.set(pacer.look_trigger());
     DECISIONS.stranded_trigger.set(pacer.stranded_trigger());
     DECISIONS
@@ -80,7 +78,7 @@ pub fn consult<R>(ask: impl FnOnce(&mut Pacer, &Usage) -> R) -> R {
 
 #[inline]
 pub fn has_grown_enough() -> bool {
-    footprint::in_use() > DECISIONS.trigger.get()
+    footprint::in_use() > footprint::TRIGGER.get()
 }
 
 #[inline]

@@ -9,6 +9,7 @@ use super::counters::{self, dirty, used};
 use super::space::{LARGE, SMALL};
 use crate::base::MIB;
 use crate::base::relaxed::Word;
+use crate::os::HUGE_PAGE;
 use crate::os::clock::{self, SECOND};
 
 pub use super::counters::{in_use, mapped};
@@ -17,6 +18,8 @@ pub(super) const ALWAYS_KEPT: usize = 4 * MIB;
 
 static PEAK_USED: Word = Word::new(0);
 pub static PEAK_BYTES: Word = Word::new(0);
+/// A collection is due once more than this is in use.
+pub static TRIGGER: Word = Word::new(usize::MAX);
 
 // These steer only how much is kept, so a lost update does no harm.
 static EXPECTED: Word = Word::new(0);
@@ -72,6 +75,12 @@ fn room() -> usize {
 /// Whether the limits leave no room for a few huge pages.
 pub fn is_cramped() -> bool {
     room() < ALWAYS_KEPT
+}
+
+/// A small heap would not fill one that it takes just before a collection.
+pub(super) fn has_use_for_huge_page() -> bool {
+    let before_collection = TRIGGER.get().saturating_sub(in_use());
+    !is_cramped() && before_collection.saturating_add(in_use() / 16) >= HUGE_PAGE
 }
 
 /// Faulting in again what was lately given back earns a larger allowance.

@@ -95,7 +95,9 @@ fn is_growing_densely(class: Class, units: usize) -> bool {
         true => (before + bytes).min(HUGE_PAGE / 2),
         false => before.saturating_sub(bytes / 8),
     });
-    SPARSE_BYTES.get() < HUGE_PAGE / 8 && !address_space::is_limited() && !footprint::is_cramped()
+    SPARSE_BYTES.get() < HUGE_PAGE / 8
+        && !address_space::is_limited()
+        && footprint::has_use_for_huge_page()
 }
 
 /// Pages that have had an owner are cleared if `is_stale` says so.

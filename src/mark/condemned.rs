@@ -102,6 +102,10 @@ impl Garbage for Condemned<'_> {
         }
     }
 
+    fn remove_all(&mut self, flags: Flags) {
+        heap::for_each_object(self.stopped, |object| self.remove(object, flags));
+    }
+
     #[inline(never)]
     fn remove_reachable(&mut self, objects: impl Iterator<Item = Extent>, limit: usize) -> bool {
         let (bytes, is_whole) = self.marker().follow(objects, limit);

@@ -36,6 +36,9 @@ pub trait Garbage {
     /// Takes out an object if it is a member, but not what it points to. It gains `flags`.
     fn remove(&mut self, object: Object, flags: Flags);
 
+    /// Takes out every member, as [`Self::remove`] does.
+    fn remove_all(&mut self, flags: Flags);
+
     /// Takes out up to `limit` bytes of what `objects` lead to, and tells whether that was all.
     fn remove_reachable(&mut self, objects: impl Iterator<Item = Extent>, limit: usize) -> bool;
 

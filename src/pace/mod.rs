@@ -6,14 +6,17 @@
 //! cost for each leaked byte level; and more when it found nothing. A slow leak gets less.
 
 mod building;
+mod findings;
 mod limits;
 mod observations;
 mod pacer;
+mod period;
 mod rate;
 mod rounds;
 mod schedule;
 #[cfg(test)]
 mod tests;
+mod turnover;
 mod wiping;
 mod work;
 

@@ -4,6 +4,8 @@ use crate::base::MIB;
 
 /// Always granted: it repays the fixed cost of a collection, yet stays in the processor's cache.
 pub(super) const LEAST_GROWTH: usize = 8 * MIB;
+/// Smaller heaps get no collections for turnover, no helpers, and no marking beside the program.
+pub(super) const LARGE_HEAP: usize = 24 * MIB;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reason {

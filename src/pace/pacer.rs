@@ -1,18 +1,23 @@
 //! The trigger: the size of the heap at which the next collection is due.
 
 use super::building::Building;
+use super::findings::Findings;
 use super::limits::{Limits, Room};
-use super::observations::{LEAST_GROWTH, Reason, Residence, Tuning, Usage};
+use super::observations::{LARGE_HEAP, LEAST_GROWTH, Reason, Residence, Tuning, Usage};
+use super::period::Period;
 use super::rate::Rate;
 use super::rounds::{Round, Rounds, Scope};
+use super::turnover::Turnover;
 use super::wiping::{Wipe, Wiping};
 use super::work::Work;
-use crate::base::{KIB, MIB, MILLISECOND, SECOND};
+use crate::base::{KIB, MIB, MILLISECOND};
 use crate::heap::origin::Origin;
 use crate::stats::Cycle;
 use crate::stats::marking::Obstacle;
 use core::mem::replace;
 
+/// The growth before the first collection, and the least for a fast leak. A small heap is quickly marked.
+const FIRST_GROWTH: usize = 11 * MIB / 2;
 /// After collections that find nothing, a program that frees may grow by this multiple of the
 /// usual. One that only allocates may be building the data that it will leak beside.
 const MOST_BACKOFF: usize = 2;
@@ -24,27 +29,6 @@ const BUILDING_BACKOFF: usize = 3;
 const MOST_BUILDING_GROWTH: usize = 1024 * MIB;
 /// Where nothing is reclaimed and blocks are only sampled, the profile asks for the markings it needs.
 const SAMPLING_BACKOFF: usize = 16;
-/// Smaller heaps get no collections for turnover, and no helpers.
-const LARGE_HEAP: usize = 24 * MIB;
-const TURNOVER_MULTIPLE: usize = 4;
-const TURNOVER_INTERVAL: u64 = 3 * SECOND;
-const MOST_DELAY: usize = 1 << 12;
-
-/// What has happened since the last collection.
-struct Period {
-    started: Option<u64>,
-    /// The bytes in use at its start, and the part of those in large objects.
-    base: usize,
-    large_base: usize,
-    /// The trigger that applies once other code than that which has been building allocates.
-    wary_trigger: usize,
-    allocated: usize,
-    most_in_use: usize,
-    /// The bytes allocated since most of `large_base` was freed.
-    since_drop: usize,
-    /// The program has had its share of the time.
-    has_rested: bool,
-}
 
 pub struct Pacer {
     tuning: Tuning,
@@ -53,27 +37,16 @@ pub struct Pacer {
     /// The most that the heap's objects may come to, as the last collection found.
     heap_limit: usize,
     mapping_limit: usize,
-    spared_bytes: usize,
-    unjudged_bytes: usize,
-    fruitless_in_a_row: u32,
-    /// Factors on the wait for turnover, and after a drop. Each grows fourfold when it was in vain.
-    turnover_delay: usize,
-    drop_delay: usize,
+    findings: Findings,
+    turnover: Turnover,
     has_outgrown_old: bool,
     wiping: Wiping,
-    /// The work of the last collection, and whether that found garbage.
-    work: Work,
-    was_fruitful: bool,
     /// While a cycle runs beside the program, the trigger says when to finish it with the world stopped.
     is_marking: bool,
     rate: Rate,
     building: Building,
     rounds: Rounds,
     pub limits: Limits,
-}
-
-fn delay_further(delay: &mut usize) {
-    *delay = (*delay * 4).min(MOST_DELAY);
 }
 
 impl Pacer {
@@ -88,27 +61,13 @@ impl Pacer {
                 spills_eagerly: false,
             },
             trigger: usize::MAX,
-            period: Period {
-                started: None,
-                base: 0,
-                large_base: 0,
-                wary_trigger: usize::MAX,
-                allocated: 0,
-                most_in_use: 0,
-                since_drop: 0,
-                has_rested: false,
-            },
+            period: Period::FIRST,
             heap_limit: usize::MAX,
             mapping_limit: usize::MAX,
-            spared_bytes: 0,
-            unjudged_bytes: 0,
-            fruitless_in_a_row: 0,
-            turnover_delay: 1,
-            drop_delay: 1,
+            findings: Findings::NONE,
+            turnover: Turnover::new(),
             has_outgrown_old: false,
             wiping: Wiping::new(Wipe::Nothing),
-            work: Work::NONE,
-            was_fruitful: false,
             is_marking: false,
             rate: Rate::new(),
             building: Building::new(),
@@ -119,7 +78,12 @@ impl Pacer {
 
     pub fn start(&mut self, tuning: Tuning) {
         self.tuning = tuning;
-        self.trigger = LEAST_GROWTH.min(tuning.max_heap.unwrap_or(usize::MAX) / 4 * 3);
+        let growth = if tuning.goes_by_rate {
+            FIRST_GROWTH
+        } else {
+            LEAST_GROWTH
+        };
+        self.trigger = growth.min(tuning.max_heap.unwrap_or(usize::MAX) / 4 * 3);
         self.wiping = Wiping::new(Wipe::Everything);
     }
 
@@ -192,7 +156,8 @@ impl Pacer {
         if self.is_marking {
             return None;
         }
-        self.heed_dropped_objects(usage, bytes);
+        self.trigger =
+            (self.turnover).heed_dropped_objects(usage, &mut self.period, bytes, self.trigger);
         self.heed_rate(usage);
         // A limit that was set since the last collection is weighed by the next, which must come in time.
         if usage.mapping_limit < replace(&mut self.mapping_limit, usage.mapping_limit) {
@@ -212,27 +177,23 @@ impl Pacer {
     /// Brings the collection forward once the program has had its share of the time.
     fn heed_rate(&mut self, usage: &Usage) {
         let early = self.period.base.saturating_add(self.rate.least_growth);
-        if self.tuning.goes_by_rate
-            && early < self.trigger
-            && !self.period.has_rested
-            && let Some(started) = self.period.started
-        {
-            let is_concurrent =
-                self.rate.may_be_concurrent && self.obstacle(usage, Residence::UNKNOWN).is_none();
-            let work = self.next_work(usage, Residence::UNKNOWN);
-            if usage.now.saturating_sub(started) >= self.rate.rest(work.marking, is_concurrent) {
-                (self.period.has_rested, self.rate.is_early) = (true, usage.in_use < early);
-                let grown = usage.in_use.saturating_sub(self.period.base);
-                self.collect_by(early.max(usage.in_use + self.wiping.growth_to_come(grown)));
-            }
+        if !self.tuning.goes_by_rate || early >= self.trigger || self.period.has_rested {
+            return;
+        }
+        let is_concurrent =
+            self.rate.may_be_concurrent && self.obstacle(usage, Residence::UNKNOWN).is_none();
+        let work = self.next_work(usage, Residence::UNKNOWN);
+        if self.period.length(usage) >= self.rate.rest(work.marking, is_concurrent) {
+            (self.period.has_rested, self.rate.is_early) = (true, usage.in_use < early);
+            let to_come = self.wiping.growth_to_come(self.period.grown(usage));
+            self.collect_by(early.max(usage.in_use + to_come));
         }
     }
 
-    /// What has grown since a collection that found nothing is probably live too.
     fn next_work(&self, usage: &Usage, residence: Residence) -> Work {
-        let grown = usage.in_use.saturating_sub(self.period.base);
-        let added = if self.was_fruitful { 0 } else { grown };
-        self.work.plus(added).within(residence)
+        self.findings
+            .next_work(self.period.grown(usage))
+            .within(residence)
     }
 
     /// What the heap may grow by while it is marked, without and with regard to its limits.
@@ -262,8 +223,8 @@ impl Pacer {
     pub fn begin_marking(&mut self, usage: &Usage, residence: Residence) -> usize {
         let [free, below_limit] = self.headroom(usage, self.next_work(usage, residence));
         (self.trigger, self.is_marking) = (usage.in_use + free.min(below_limit), true);
-        let elapsed = usage.now.saturating_sub(self.period.started.unwrap_or(0));
-        (self.period.allocated / (1 + (elapsed / MILLISECOND) as usize)).clamp(KIB, 256 * KIB)
+        let milliseconds = 1 + (self.period.length(usage) / MILLISECOND) as usize;
+        (self.period.allocated / milliseconds).clamp(KIB, 256 * KIB)
     }
 
     /// For such a cycle that has ended without a result.
@@ -277,25 +238,6 @@ impl Pacer {
         self.trigger = self.trigger.min(in_use);
     }
 
-    /// Large objects that are long gone no longer earn the heap any growth.
-    fn heed_dropped_objects(&mut self, usage: &Usage, allocated: usize) {
-        let period = &mut self.period;
-        if period.large_base < LEAST_GROWTH || usage.large_bytes > period.large_base / 2 {
-            period.since_drop = 0;
-        } else if period.since_drop < LEAST_GROWTH / 2 * self.drop_delay {
-            period.since_drop += allocated.min(MIB);
-        } else {
-            let left = period
-                .base
-                .saturating_sub(period.large_base - usage.large_bytes);
-            let growth =
-                self.trigger.saturating_sub(period.base) / period.base.div_ceil(left + 1).max(1);
-            (period.base, period.large_base) = (left, usage.large_bytes);
-            self.collect_by(left + growth + LEAST_GROWTH);
-            delay_further(&mut self.drop_delay);
-        }
-    }
-
     pub fn is_due(&self, usage: &Usage, reason: Reason) -> bool {
         match reason {
             Reason::Growth => usage.in_use > self.trigger,
@@ -304,24 +246,11 @@ impl Pacer {
                 .tuning
                 .stress
                 .is_some_and(|it| self.period.allocated >= it),
-            Reason::Turnover => self.has_turned_over(usage),
+            Reason::Turnover => self.turnover.is_due(usage, &self.period, &self.findings),
             Reason::Stranded => usage.stranded_bytes > self.stranded_trigger(),
             Reason::OutOfMemory { .. } => !self.limits.is_starving(usage),
             Reason::Requested | Reason::Report => true,
         }
-    }
-
-    /// Growth alone would never notice that a program has dropped its data and then holds steady,
-    /// nor, for a long time, that it leaks after freeing a peak. A profile has its own markings for that.
-    fn has_turned_over(&self, usage: &Usage) -> bool {
-        let (period, delay) = (&self.period, self.turnover_delay);
-        let elapsed = usage.now.saturating_sub(period.started.unwrap_or(0));
-        usage.in_use >= LARGE_HEAP
-            && !usage.is_only_sampled
-            && (period.allocated.max(period.most_in_use) / delay
-                >= TURNOVER_MULTIPLE * usage.in_use.max(self.work.charged)
-                || period.allocated / delay >= LARGE_HEAP
-                    && elapsed / delay as u64 >= TURNOVER_INTERVAL)
     }
 
     /// Whether more than one thread would mark sooner.
@@ -357,82 +286,56 @@ impl Pacer {
         reason: Reason,
         cycle: &Cycle,
     ) -> Option<usize> {
-        let base = usage.in_use;
-        self.heap_limit = cycle.heap_limit;
-        let grown = (base + cycle.reclaimed_bytes).saturating_sub(self.period.base);
-        let newly_spared = cycle
-            .spared_bytes
-            .saturating_sub(replace(&mut self.spared_bytes, cycle.spared_bytes));
-        // A leak that has just begun looks rare.
-        let is_sparing_a_leak = newly_spared > (grown / 4).max(MIB / 2);
-        let is_fruitful = is_sparing_a_leak
-            || cycle.reclaimed_bytes + newly_spared > grown.max(usage.in_memory() / 4) / 16;
-        self.fruitless_in_a_row = match is_fruitful {
-            true => 0,
-            false => self.fruitless_in_a_row + u32::from(reason == Reason::Growth),
-        };
-        self.wiping.after_collection(
-            base,
-            cycle.reclaimed_bytes + newly_spared,
-            self.period.allocated,
-        );
-        let earlier_unjudged = replace(&mut self.unjudged_bytes, cycle.unjudged_bytes);
-        // What has grown during the cycle is likely to be as much garbage as the rest was.
-        let unjudged = if is_fruitful { cycle.unjudged_bytes } else { 0 };
-        (self.work, self.was_fruitful) = (Work::of(usage, cycle, unjudged), is_fruitful);
-        let work = self.work.charged;
-        self.rate
-            .after_collection(usage, cycle, self.work, is_fruitful, is_sparing_a_leak);
-        let mut growth = self.backed_off_growth(usage, work, grown);
-        // Garbage that growth accounts for would have been found without turnover.
-        if cycle.reclaimed_bytes + newly_spared
-            > grown + earlier_unjudged + usage.in_memory().max(work) / 64
-        {
-            self.turnover_delay = 1;
-        } else if reason == Reason::Turnover {
-            delay_further(&mut self.turnover_delay);
-        }
-        if is_fruitful {
-            self.drop_delay = 1;
-        } else if reason == Reason::Turnover {
-            growth = growth.max(self.period.wary_trigger.saturating_sub(base));
-        } else {
-            // If the new data is as sparse as the old, this much more of it is as much memory.
-            growth = growth.max(cycle.untouched_bytes / 2);
-        }
-        // It must not get its growth twice over.
-        if newly_spared > grown / 16 && cycle.spared_bytes < growth {
-            growth = (growth - cycle.spared_bytes).max(growth / 16);
-        }
-        growth = growth.saturating_sub(cycle.unjudged_bytes).max(growth / 16);
-        if usage.is_only_sampled {
-            growth = growth.saturating_mul(SAMPLING_BACKOFF);
-        }
+        let found = self.findings.with(usage, reason, cycle, &self.period);
+        (self.findings, self.heap_limit) = (found, cycle.heap_limit);
+        let (base, work) = (usage.in_use, found.work.charged);
         let room = self.heap_limit.saturating_sub(base);
-        self.limits
-            .after_collection(reason, work, cycle.reclaimed_bytes, room);
-        let most_growth = self.limits.most_growth(room);
-        let growth = growth.min(most_growth);
-        self.grant(usage, growth);
-
+        (self.wiping).after_collection(base, found.garbage, self.period.allocated);
+        self.rate.after_collection(usage, cycle, &found);
+        self.turnover.after_collection(reason, &found);
+        (self.limits).after_collection(reason, work, cycle.reclaimed_bytes, room);
         let old_bytes = cycle.census.old_bytes;
         self.has_outgrown_old = cycle.live_bytes.saturating_sub(old_bytes)
             > old_bytes / 2 + cycle.roots.unvisited_bytes / 16 + LEAST_GROWTH;
-        let may_be_building = reason == Reason::Growth && !is_fruitful && !usage.is_worker;
-        if may_be_building && work >= 2 * LARGE_HEAP && self.building.explains(grown) {
+
+        let most_growth = self.limits.most_growth(room);
+        let growth = self.growth(usage, reason, cycle).min(most_growth);
+        self.grant(usage, growth);
+
+        let may_be_building = reason == Reason::Growth && !found.is_fruitful && !usage.is_worker;
+        if may_be_building && work >= 2 * LARGE_HEAP && self.building.explains(found.grown) {
             let longer = self.usual_growth(work).saturating_mul(BUILDING_BACKOFF);
             let longer = longer.min(growth.saturating_add(MOST_BUILDING_GROWTH));
             self.trigger = self
                 .trigger
                 .max(base.saturating_add(longer.min(most_growth / 2)));
         }
-        self.building.after_collection(is_fruitful);
-        let likely = if self.tuning.goes_by_rate {
-            self.rate.least_growth.max(2 * grown)
-        } else {
-            growth
+        self.building.after_collection(found.is_fruitful);
+        let likely = match self.tuning.goes_by_rate {
+            true => self.rate.least_growth.max(2 * found.grown),
+            false => growth,
         };
-        is_fruitful.then(|| base + growth.min(likely))
+        found.is_fruitful.then(|| base + growth.min(likely))
+    }
+
+    /// What a collection grants, far from any limit.
+    fn growth(&self, usage: &Usage, reason: Reason, cycle: &Cycle) -> usize {
+        let growth = self.backed_off_growth(usage);
+        let growth = match self.findings.is_fruitful {
+            true if self.tuning.goes_by_rate => (growth - LEAST_GROWTH / 2).max(FIRST_GROWTH),
+            true => growth,
+            false if reason == Reason::Turnover => {
+                growth.max(self.period.wary_trigger.saturating_sub(usage.in_use))
+            }
+            // If the new data is as sparse as the old, this much more of it is as much memory.
+            false => growth.max(cycle.untouched_bytes / 2),
+        };
+        let backoff = if usage.is_only_sampled {
+            SAMPLING_BACKOFF
+        } else {
+            1
+        };
+        self.findings.rest_of(growth).saturating_mul(backoff)
     }
 
     fn usual_growth(&self, work: usize) -> usize {
@@ -441,15 +344,18 @@ impl Pacer {
             .saturating_add(LEAST_GROWTH)
     }
 
-    fn backed_off_growth(&self, usage: &Usage, work: usize, grown: usize) -> usize {
-        let usual = self.usual_growth(work);
+    fn backed_off_growth(&self, usage: &Usage) -> usize {
+        let (usual, grown) = (
+            self.usual_growth(self.findings.work.charged),
+            self.findings.grown,
+        );
         let frees = self.period.allocated > grown + grown / 4;
         let most = usual.saturating_mul(if frees { MOST_BACKOFF } else { 1 });
         // Workers are many, and each would take that much.
         let doublings = if usage.is_worker {
             0
         } else {
-            self.fruitless_in_a_row.min(4)
+            self.findings.fruitless_in_a_row.min(4)
         };
         usual
             .saturating_mul(1 << doublings)
@@ -458,7 +364,7 @@ impl Pacer {
 
     /// Trying again soon would only cost time.
     pub fn after_skip(&mut self, usage: &Usage) {
-        delay_further(&mut self.turnover_delay);
+        self.turnover.put_off();
         self.rate.least_growth = usize::MAX;
         self.grant(usage, LEAST_GROWTH.max(usage.in_use / 2));
     }
@@ -466,7 +372,7 @@ impl Pacer {
     /// A child's growth is its own to pay for, so it does not inherit what its parent was granted.
     pub fn after_fork(&mut self, usage: &Usage) {
         self.abandon_marking(usage);
-        self.work = self.work.inherited();
+        self.findings.work = self.findings.work.inherited();
         self.has_outgrown_old = false;
         self.limits.after_fork(usage);
         if self.period.started.is_some() {
@@ -478,16 +384,7 @@ impl Pacer {
     fn grant(&mut self, usage: &Usage, growth: usize) {
         self.trigger = usage.in_use.saturating_add(growth);
         (self.mapping_limit, self.is_marking) = (usage.mapping_limit, false);
-        self.period = Period {
-            started: Some(usage.now),
-            base: usage.in_use,
-            large_base: usage.large_bytes.min(usage.in_use),
-            wary_trigger: self.trigger,
-            allocated: 0,
-            most_in_use: usage.in_use,
-            since_drop: 0,
-            has_rested: false,
-        };
+        self.period = Period::new(usage, self.trigger);
     }
 
     /// What a collection is to spill, if anything. `has_made_room` says that a file has gone.

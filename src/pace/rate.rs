@@ -1,8 +1,8 @@
 //! How fast the heap grows, and what a cycle would cost. Real leaks are slow, and a slow one can be
 //! collected after a little growth while collections still take only a small share of the time.
 
+use super::findings::Findings;
 use super::observations::{LEAST_GROWTH, Usage};
-use super::work::Work;
 use crate::base::{MIB, MILLISECOND};
 use crate::stats::Cycle;
 use crate::stats::marking::Way;
@@ -83,14 +83,9 @@ impl Rate {
         }
     }
 
-    pub fn after_collection(
-        &mut self,
-        usage: &Usage,
-        cycle: &Cycle,
-        work: Work,
-        is_fruitful: bool,
-        is_hurried: bool,
-    ) {
+    pub fn after_collection(&mut self, usage: &Usage, cycle: &Cycle, found: &Findings) {
+        let (work, is_fruitful, is_hurried) =
+            (found.work, found.is_fruitful, found.is_sparing_a_leak);
         self.marks = [(usage.now, usage.in_use); 2];
         self.pause = match cycle.way {
             Way::Stopped => cycle.length,

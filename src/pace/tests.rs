@@ -5,6 +5,7 @@ use crate::base::{KIB, MIB, MILLISECOND};
 use crate::heap::origin::Origin;
 use crate::roots::Workload;
 use crate::stats::Cycle;
+use crate::stats::marking::{Obstacle, Way};
 
 const TUNING: Tuning = Tuning {
     growth_percent: 80,
@@ -20,6 +21,11 @@ struct Program {
     now: u64,
     origin: Origin,
     limit: usize,
+    /// What marking a KiB takes, in nanoseconds, and why that must stop the world.
+    cost: u64,
+    obstacle: Option<Obstacle>,
+    /// The time in all collections.
+    collecting: u64,
     live: usize,
     garbage: usize,
     peak: usize,
@@ -32,13 +38,20 @@ struct Program {
 
 impl Program {
     fn new(limit: usize) -> Self {
+        Self::tuned(TUNING, limit)
+    }
+
+    fn tuned(tuning: Tuning, limit: usize) -> Self {
         let mut pacer = Pacer::new();
-        pacer.start(TUNING);
+        pacer.start(tuning);
         Self {
             pacer,
             now: 0,
             origin: Origin(1),
             limit,
+            cost: 0,
+            obstacle: Some(Obstacle::NoTracking),
+            collecting: 0,
             live: 0,
             garbage: 0,
             peak: 0,
@@ -50,9 +63,28 @@ impl Program {
 
     /// One that has built up its data, and whose counts start from there.
     fn with_live(live: usize, limit: usize) -> Self {
-        let mut program = Self::new(limit);
+        Self::new(limit).built_up(live)
+    }
+
+    /// One with the default tuning, whose collections take time.
+    fn by_rate(live: usize, obstacle: Option<Obstacle>) -> Self {
+        let tuning = Tuning {
+            goes_by_rate: true,
+            ..TUNING
+        };
+        let program = Self {
+            cost: 600,
+            obstacle,
+            ..Self::tuned(tuning, usize::MAX)
+        };
+        program.built_up(live)
+    }
+
+    fn built_up(self, live: usize) -> Self {
+        let mut program = self;
         program.run(live / MIB, MIB, 0);
         Self {
+            collecting: 0,
             origin: Origin(2),
             peak: 0,
             collections: 0,
@@ -91,7 +123,13 @@ impl Program {
     }
 
     fn collect(&mut self, reason: Reason) {
+        let obstacle = (self.obstacle).or(self.pacer.obstacle(&self.usage(), Residence::UNKNOWN));
+        let length = (self.live / KIB) as u64 * self.cost;
+        (self.now, self.collecting) = (self.now + length, self.collecting + length);
         let cycle = Cycle {
+            way: obstacle.map_or(Way::Concurrent, |_| Way::Stopped),
+            obstacle,
+            length,
             live_bytes: self.live,
             reclaimed_bytes: core::mem::take(&mut self.garbage),
             heap_limit: self.limit,
@@ -108,9 +146,13 @@ impl Program {
 
 #[test]
 fn a_small_steady_program_is_never_collected() {
-    let mut program = Program::with_live(6 * MIB, usize::MAX);
-    program.run(100_000, 0, 0);
-    assert_eq!(program.collections, 0);
+    for mut program in [
+        Program::with_live(6 * MIB, usize::MAX),
+        Program::by_rate(6 * MIB, None),
+    ] {
+        program.run(100_000, 0, 0);
+        assert_eq!(program.collections, 0);
+    }
 }
 
 #[test]
@@ -170,6 +212,56 @@ fn a_fast_leak_costs_about_a_byte_of_marking_for_each_byte() {
         "{}",
         program.marked / MIB
     );
+}
+
+#[test]
+fn a_slow_leak_is_collected_after_an_eighth() {
+    for (live, obstacle) in [
+        (64 * MIB, None),
+        (1024 * MIB, None),
+        (1024 * MIB, Some(Obstacle::NoTracking)),
+    ] {
+        let mut program = Program::by_rate(live, obstacle);
+        program.run(1_000_000, 0, KIB);
+        assert!(
+            program.peak <= live + live / 6,
+            "{live}: {}",
+            program.peak / MIB
+        );
+    }
+}
+
+#[test]
+fn a_faster_leak_gets_more_growth_the_more_its_cycles_are_felt() {
+    let run = |obstacle| {
+        let mut program = Program::by_rate(1024 * MIB, obstacle);
+        program.run(400_000, 0, 16 * KIB);
+        (program.peak / MIB, program.now / program.collecting)
+    };
+    let (beside, stopped) = (run(None), run(Some(Obstacle::NoTracking)));
+    assert!(beside.0 <= 1200 && beside.1 >= 4, "{beside:?}");
+    assert!(
+        (1400..=1860).contains(&stopped.0) && stopped.1 >= 25,
+        "{stopped:?}"
+    );
+}
+
+#[test]
+fn a_leak_that_outruns_the_marker_gets_all_its_growth() {
+    let mut program = Program::by_rate(300 * MIB, None);
+    program.run(20_000, 0, MIB);
+    assert!(
+        program.marked <= 20_000 * MIB * 3 / 2,
+        "{}",
+        program.marked / MIB
+    );
+}
+
+#[test]
+fn slow_growth_without_garbage_soon_ends_the_early_collections() {
+    let mut program = Program::by_rate(64 * MIB, None);
+    program.run(1_000_000, KIB, 0);
+    assert!(program.collections <= 14, "{}", program.collections);
 }
 
 #[test]

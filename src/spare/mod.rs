@@ -21,14 +21,17 @@ const LEAST_ALLOWANCE: usize = 8 * MIB;
 /// Larger programs hide more, and this adds little to the growth that they are granted.
 const LIVE_SHARE: usize = 4;
 /// Under the default allowance an origin need not fill it to count as a leak. It is enough that it
-/// has lost so many blocks...
+/// has lost so many blocks, or its call has in many sizes...
 const MANY_BLOCKS: usize = 16 * 1024;
-/// ...and that so many collections have each found this much more, till there was more garbage than
-/// any program may have spared.
+/// ...that so many collections have each found more of them, and a step more garbage in all...
 const REPEATS: u8 = 4;
-const LEAST_STEP: usize = MIB;
+const LEAST_STEP: usize = 256 * KIB;
+/// ...and that there is this much garbage. With less, nothing is worth a risk.
+const MUCH_GARBAGE: usize = 5 * MIB;
 /// One call that leaks in so many sizes computes its size. Any other size of its that grows leaks too.
 const MANY_SIZES: u8 = 4;
+/// The count lists no more blocks of an origin than this. One that has lost more is seldom spared.
+const MOST_LISTED: usize = MANY_BLOCKS;
 
 /// How much an ordinary collection spares, far from any limit.
 pub fn usual_allowance(live_bytes: usize) -> usize {
@@ -98,24 +101,48 @@ pub struct Tally {
 }
 
 impl Tally {
-    fn note_leaking(&mut self, leaking_sizes: &mut u8) {
+    fn note_leaking(&mut self, family: &mut Family) {
         (self.last, self.leaks) = (0, true);
-        *leaking_sizes = leaking_sizes.saturating_add(u8::from(!self.origin.is_leaking()));
+        let is_new = !self.origin.is_leaking();
+        family.leaking_sizes = family.leaking_sizes.saturating_add(u8::from(is_new));
         self.origin.note_leaking();
     }
 
-    fn repeats_enough(&self, leaking_sizes: u8) -> bool {
-        self.repeats >= REPEATS && self.blocks >= MANY_BLOCKS
-            || self.repeats >= 2 && leaking_sizes >= MANY_SIZES
+    #[inline(always)]
+    fn list(&mut self, object: Object, lost: &mut Table<Entry>) -> Result<(), Errno> {
+        if lost.len() + 1 < 1 << Entry::LINK_BITS {
+            lost.push(Entry::new(object.extent.start, self.last))?;
+            self.last = lost.len() as Link;
+        }
+        Ok(())
     }
+
+    fn repeats_enough(&self, family: Family) -> bool {
+        let is_spread = family.repeating_sizes >= 2 * MANY_SIZES;
+        let blocks = if is_spread {
+            family.repeating_blocks.into()
+        } else {
+            self.blocks
+        };
+        self.repeats >= REPEATS && blocks >= MANY_BLOCKS
+            || self.repeats >= 2 && family.leaking_sizes >= MANY_SIZES
+    }
+}
+
+/// The origins that differ only in size.
+#[derive(Clone, Copy)]
+struct Family {
+    leaking_sizes: u8,
+    /// Those that this collection found to have repeated enough, and what they have lost.
+    repeating_sizes: u8,
+    repeating_blocks: u16,
 }
 
 pub struct Sparing {
     /// For each origin, its tally.
     places: Table<Link>,
     tallies: Table<Tally>,
-    /// For each family of origins, how many of them leak.
-    leaking_sizes: Table<u8>,
+    families: Table<Family>,
     /// The objects that were counted, linked by origin.
     lost: Table<Entry>,
 }
@@ -125,7 +152,7 @@ impl Sparing {
         Self {
             places: Table::new(),
             tallies: Table::new(),
-            leaking_sizes: Table::new(),
+            families: Table::new(),
             lost: Table::new(),
         }
     }
@@ -134,10 +161,14 @@ impl Sparing {
     #[inline(never)]
     pub fn spare(&mut self, garbage: &mut impl Garbage, allowance: usize, flags: Flags) {
         // With no memory for these tables, the program needs the room more.
-        if allowance == 0 || garbage.bytes() == 0 || self.count(garbage, allowance).is_err() {
+        if allowance == 0 || garbage.bytes() == 0 || self.count(garbage).is_err() {
             return;
         }
         let own_bytes = self.choose(allowance, garbage.bytes());
+        if own_bytes == garbage.bytes() {
+            return garbage.remove_all(flags);
+        }
+        self.list_the_rest(garbage);
         for tally in self.tallies.iter() {
             Entry::chain(&self.lost, tally.last).for_each(|object| garbage.remove(object, flags));
         }
@@ -161,7 +192,7 @@ impl Sparing {
         for (place, tally) in self.tallies.iter_mut().enumerate() {
             self.places[tally.origin.index()] = place as u32 + 1;
             if tally.leaks {
-                tally.note_leaking(&mut self.leaking_sizes[usize::from(tally.family)]);
+                tally.note_leaking(&mut self.families[usize::from(tally.family)]);
             }
         }
         Ok(())
@@ -171,11 +202,11 @@ impl Sparing {
         // SAFETY: these hold integers, and never shrink.
         unsafe {
             self.places.extend_with_zeros(Origin::COUNT)?;
-            self.leaking_sizes.extend_with_zeros(Origin::COUNT)
+            self.families.extend_with_zeros(Origin::COUNT)
         }
     }
 
-    fn count(&mut self, garbage: &impl Garbage, allowance: usize) -> Result<(), Errno> {
+    fn count(&mut self, garbage: &impl Garbage) -> Result<(), Errno> {
         self.make_tables()?;
         self.lost.clear();
         self.tallies
@@ -192,15 +223,33 @@ impl Sparing {
                 if let Some(tally) = self.tallies.get_mut(place.wrapping_sub(1)) {
                     tally.blocks += 1;
                     tally.bytes += object.extent.len();
-                    if tally.bytes <= allowance && self.lost.len() + 1 < 1 << Entry::LINK_BITS {
-                        outcome = outcome
-                            .and(self.lost.push(Entry::new(object.extent.start, tally.last)));
-                        tally.last = self.lost.len() as Link;
+                    if tally.blocks <= MOST_LISTED {
+                        outcome = outcome.and(tally.list(object, &mut self.lost));
                     }
                 }
             },
         );
         outcome
+    }
+
+    /// Lists anew the chosen origins that have lost many blocks.
+    fn list_the_rest(&mut self, garbage: &impl Garbage) {
+        let is_cut = |it: &Tally| it.bytes_before > 0 && it.blocks > MOST_LISTED;
+        if !self.tallies.iter().any(is_cut) {
+            return;
+        }
+        (self.tallies.iter_mut().filter(|it| is_cut(it))).for_each(|it| it.last = 0);
+        garbage.for_each_watched(|object, origin| {
+            let place = self.places[origin.index()] as usize;
+            if let Some(tally) = self
+                .tallies
+                .get_mut(place.wrapping_sub(1))
+                .filter(|it| is_cut(it))
+            {
+                // With no memory for that, the program needs the room more.
+                let _ = tally.list(object, &mut self.lost);
+            }
+        });
     }
 
     #[cold]
@@ -221,11 +270,31 @@ impl Sparing {
         Ok(())
     }
 
+    fn count_repeats(&mut self, garbage_bytes: usize) {
+        let spared_before: usize = self.tallies.iter().map(|it| it.bytes_before).sum();
+        let counts = config::get().spare.is_none() && garbage_bytes >= spared_before + LEAST_STEP;
+        for tally in self.tallies.iter() {
+            let family = &mut self.families[usize::from(tally.family)];
+            (family.repeating_sizes, family.repeating_blocks) = (0, 0);
+        }
+        for tally in self
+            .tallies
+            .iter_mut()
+            .filter(|it| counts && it.bytes > it.bytes_before)
+        {
+            tally.repeats = tally.repeats.saturating_add(1);
+            if tally.repeats >= REPEATS {
+                let family = &mut self.families[usize::from(tally.family)];
+                family.repeating_sizes = family.repeating_sizes.saturating_add(1);
+                let blocks = usize::from(family.repeating_blocks) + tally.blocks;
+                family.repeating_blocks = blocks.min(MANY_BLOCKS) as u16;
+            }
+        }
+    }
+
     /// Decides which origins to spare, and returns their bytes. The others leak from now on.
     fn choose(&mut self, allowance: usize, garbage_bytes: usize) -> usize {
-        let spared_before: usize = self.tallies.iter().map(|it| it.bytes_before).sum();
-        let counts_repeats =
-            config::get().spare.is_none() && garbage_bytes >= spared_before + LEAST_STEP;
+        self.count_repeats(garbage_bytes);
         let mut chosen = 0;
         // What is not growing comes first, and one large block before as many bytes in small ones.
         let new_blocks = |tally: &Tally| tally.blocks.saturating_sub(tally.blocks_before);
@@ -233,18 +302,14 @@ impl Sparing {
             .sort_unstable_by_key(|tally| tally.bytes.saturating_mul(new_blocks(tally) + 1));
         for (place, tally) in self.tallies.iter_mut().enumerate() {
             self.places[tally.origin.index()] = place as u32 + 1;
-            tally.repeats = tally
-                .repeats
-                .saturating_add(u8::from(counts_repeats && tally.bytes > tally.bytes_before));
-            let leaking_sizes = &mut self.leaking_sizes[usize::from(tally.family)];
-            let is_spared = !(garbage_bytes > LEAST_ALLOWANCE
-                && tally.repeats_enough(*leaking_sizes))
+            let family = &mut self.families[usize::from(tally.family)];
+            let is_spared = !(garbage_bytes > MUCH_GARBAGE && tally.repeats_enough(*family))
                 && chosen + tally.bytes <= allowance;
             tally.bytes_before = if is_spared { tally.bytes } else { 0 };
             tally.blocks_before = tally.blocks;
             chosen += tally.bytes_before;
             if !is_spared {
-                tally.note_leaking(leaking_sizes);
+                tally.note_leaking(family);
             }
         }
         chosen

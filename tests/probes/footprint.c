@@ -93,6 +93,9 @@ NOINLINE static void build(size_t bytes) {
 
 /* Building earns fewer collections, but a leak in other code gains nothing from that. */
 SCENARIO(built_up_before_a_leak) {
+    /* Otherwise the count depends on the machine's speed. */
+    setenv("CGC_GROWTH", "80", 1), setenv("CGC_MARKING", "stopped", 1);
+    if (!restarted()) restart();
     build(90 * MIB);
     size_t collections = stats().collections;
     build(150 * MIB);

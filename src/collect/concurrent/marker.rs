@@ -33,8 +33,10 @@ const SMALL_BACKLOG: u64 = MILLISECOND;
 /// Each pass that does not halve the backlog doubles this wait, a few times.
 const LEAST_THROTTLE: u64 = 50 * MICROSECOND;
 const MOST_PASSES_IN_VAIN: u32 = 6;
-/// The thread gives up on a program that makes no pause for so long.
-const PATIENCE: u64 = 2 * SECOND;
+/// The thread gives up on a program that makes no pause for so long. One that then goes on is merely
+/// slow, and is given longer the next time.
+const LEAST_PATIENCE: u64 = 2 * SECOND;
+const MOST_PATIENCE: u64 = 128 * SECOND;
 const INTERRUPTED: Errno = Errno(libc::EINTR);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -78,6 +80,7 @@ static TURN: AtomicU32 = AtomicU32::new(Turn::Nobody as u32);
 /// Ask the thread to offer its turn at once, and to end.
 static IS_HURRIED: Flag = Flag::new(false);
 static MUST_END: Flag = Flag::new(false);
+static PATIENCE: Word = Word::new(LEAST_PATIENCE as usize);
 static THROTTLE: Word = Word::new(0);
 /// Not zero until the thread has descriptors of its own.
 static SHARES_DESCRIPTORS: AtomicU32 = AtomicU32::new(0);
@@ -284,19 +287,23 @@ fn mark(heap: Extent, tracker: &WriteTracker, page_map: &PageMap) -> Result<(), 
             .select(heap, config::get().pointers)
     }?;
     let epoll_sets = epoll_sets::Reader::open();
-    let (mut first_offer, mut wait) = (None, MILLISECOND);
+    let mut first_offer = None;
     loop {
         MARKING.lock().catch_up(tracker, page_map)?;
         let waits_since = *first_offer.get_or_insert_with(clock::now);
-        if MUST_END.get() || clock::now() - waits_since > PATIENCE {
+        let waited = clock::now() - waits_since;
+        if waited > PATIENCE.get() as u64 {
+            PATIENCE.set((8 * PATIENCE.get()).min(MOST_PATIENCE as usize));
+            return Err(INTERRUPTED);
+        }
+        if MUST_END.get() {
             return Err(INTERRUPTED);
         }
         Turn::Marker.pass_to(Turn::Offered);
-        Turn::Offered.wait(wait);
+        Turn::Offered.wait(waited.clamp(MILLISECOND, SECOND / 4));
         // The backlog grows while nobody comes.
         THROTTLE.set(0);
         if Turn::Offered.pass_to(Turn::Marker) {
-            wait = (2 * wait).min(32 * MILLISECOND);
             continue;
         }
         loop {
@@ -310,7 +317,7 @@ fn mark(heap: Extent, tracker: &WriteTracker, page_map: &PageMap) -> Result<(), 
                 _ => return Ok(()),
             }
         }
-        (first_offer, wait) = (None, MILLISECOND);
+        first_offer = None;
     }
 }
 

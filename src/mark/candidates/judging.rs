@@ -97,6 +97,14 @@ impl Garbage for Candidates {
         }
     }
 
+    fn remove_all(&mut self, flags: Flags) {
+        let mut from = Address::NULL;
+        while let Some(object) = self.next(from) {
+            from = object.extent.start + 1;
+            self.remove(object, flags);
+        }
+    }
+
     fn remove_reachable(&mut self, objects: impl Iterator<Item = Extent>, limit: usize) -> bool {
         self.limit = Some((limit, false));
         objects.for_each(|object| self.push(object));
