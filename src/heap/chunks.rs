@@ -80,8 +80,8 @@ static BYTES: [Word; 2] = [const { Word::new(0) }; 2];
 static IS_ENABLED: Flag = Flag::new(false);
 
 /// The terms of [`used_bytes`], which `cgc status` adds up for itself.
-pub const ADDED: [&Word; 2] = [&BYTES[0], &BYTES[1]];
-pub const SUBTRACTED: [&Word; 2] = [&counters::LARGE.stranded, &counters::SMALL.stranded];
+pub static ADDED: [&Word; 2] = [&BYTES[0], &BYTES[1]];
+pub static SUBTRACTED: [&Word; 2] = [&counters::LARGE.stranded, &counters::SMALL.stranded];
 
 /// Must come before the heap has any memory.
 pub fn enable() {

@@ -34,13 +34,13 @@ static LEAST_DIRTY: Word = Word::new(0);
 static MOST_DIRTY: Word = Word::new(0);
 
 /// The terms of [`bytes`], which `cgc status` adds up for itself.
-pub const ADDED: [&Word; 4] = [
+pub static ADDED: [&Word; 4] = [
     &counters::SMALL.used,
     &counters::LARGE.used,
     &counters::SMALL.dirty,
     &counters::LARGE.dirty,
 ];
-pub const SUBTRACTED: [&Word; 1] = [&counters::THINNED];
+pub static SUBTRACTED: [&Word; 1] = [&counters::THINNED];
 
 /// Memory that the heap holds: its slabs, its large objects, and free pages still resident.
 pub fn bytes() -> usize {

@@ -21,7 +21,7 @@ pub static PANEL: [Word; word::END] = {
 };
 
 /// Each figure, with the counters that add up to it and those to take from that.
-const FIGURES: &[(Figure, &[&Word], &[&Word])] = &[
+static FIGURES: &[(Figure, &[&Word], &[&Word])] = &[
     (Figure::Collections, &[&counters::COLLECTIONS], &[]),
     (Figure::SkippedCollections, &[&counters::SKIPPED], &[]),
     (Figure::InvalidFrees, &[&counters::INVALID_FREES], &[]),
