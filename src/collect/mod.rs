@@ -113,6 +113,16 @@ impl Turn {
         }
     }
 
+    /// Leaves no cycle running beside the program.
+    pub fn end_cycle(&mut self) {
+        if self.context.concurrent.is_under_way() {
+            self.run(Ok(()), |context, _| {
+                context.concurrent.end();
+                Ok(())
+            });
+        }
+    }
+
     /// Never waits, and keeps the program's handlers away until the turn is over.
     pub fn try_take() -> Option<Self> {
         let context = CONTEXT.try_lock()?;

@@ -21,6 +21,8 @@ impl Service for Work {
     }
 
     fn start_profile(&mut self, mode: Mode) -> Result<Address, Errno> {
+        // A cycle beside the program would reclaim tracked blocks behind the tracker's back.
+        self.0.end_cycle();
         profile::attach(mode)
     }
 

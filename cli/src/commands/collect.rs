@@ -45,7 +45,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
 fn summary(member: &Member, answer: &Answer) -> String {
     let [reclaimed, before, heap, live, spared, pause] = figures(&[answer]);
     format!(
-        "{member}: reclaimed {reclaimed} in a pause of {pause}\n  \
+        "{member}: reclaimed {reclaimed}, with {pause} of pauses\n  \
          heap    {heap}, from {before}\n  \
          live    {live}\n  \
          spared  {spared}\n"

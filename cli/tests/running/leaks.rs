@@ -28,6 +28,16 @@ fn finds_the_leak(service: &Service, flags: &str) {
     assert_eq!(service.status()["sampling"], false);
 }
 
+#[test]
+fn samples_a_service_whose_cycles_run_beside_it() {
+    let mut command = Service::command("leak worker threads");
+    command.envs([("CGC_MARKING", "concurrent"), ("CGC_SPARE", "64K")]);
+    let service = Service::spawn(command.env("CGC_STRESS", "256K"));
+    eventually("it collects", || service.number("collections") > 3);
+    finds_the_leak(&service, "--for 1s");
+    service.ends_soundly();
+}
+
 fn start_sampling(service: &Service) -> Child {
     let mut command = service.cgc("leaks --interval 0 --pid");
     let mut child = command.stderr(Stdio::piped()).spawn().unwrap();

@@ -54,7 +54,8 @@ Exit status:
 /// and whether cgc can help. Blocks that it can no longer reach are listed by allocation stack. So
 /// is memory that keeps growing, with what holds it: reachable blocks, mappings and unjoined threads.
 /// Threads, child processes and daemons are included. The program needs no frame pointers or symbols;
-/// with debug information, frames have files and lines.
+/// with debug information, frames have files and lines. Each marking stops the program for all of its
+/// length, also in a service that otherwise marks beside it.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
