@@ -2,7 +2,9 @@
 
 use std::fs::{self, Permissions};
 use std::io::{BufRead, BufReader, Read};
+use std::os::fd::OwnedFd;
 use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixStream;
 use std::process::{Command, Stdio};
 
 use nix::sys::signal::{Signal, kill};
@@ -155,6 +157,18 @@ fn the_report_is_for_the_daemon() {
     }
 }
 
+#[test]
+fn handing_the_work_to_a_service_manager_is_inconclusive() {
+    let bench = bench();
+    fs::copy("/bin/true", bench.path("systemctl")).unwrap();
+    let program = "./launcher fork - ./systemctl";
+    is_inconclusive(&bench, program, "`systemctl` may have handed the work");
+    let ran = bench.cgc(&format!("leaks --error-exitcode 9 -- {program}"));
+    ran.ends(3).says("inconclusive: `systemctl` may have");
+    let line = format!("check --helper systemctl -- {program}");
+    bench.cgc(&line).ends(0);
+}
+
 /// Interrupts the command once it says that it waits, and gives the daemon's process ID too.
 fn interrupt(bench: &Bench, line: &str) -> (Ran, Pid) {
     let mut command = bench.command(line);
@@ -194,6 +208,29 @@ fn an_interruption_ends_the_daemon_or_says_that_it_did_not() {
         let survivor = format!("tracked: work (process {daemon})");
         ran.ends(code).says("found so far").says(&survivor);
     }
+}
+
+#[test]
+fn leaving_the_work_to_a_daemon_that_already_runs_is_inconclusive() {
+    // The shell stands for the service manager, under that one's name.
+    let bench = bench();
+    let name = format!("daemon{}", std::process::id());
+    fs::copy("/bin/sh", bench.path("systemd")).unwrap();
+    fs::copy(bench.path("launcher"), bench.path(&name)).unwrap();
+    let mut manager = Command::new("setsid");
+    manager.args(["./systemd", "-c", &format!("./{name} idle 3<&0; :")]);
+    let (socket, _peer) = UnixStream::pair().unwrap();
+    manager.stdin(OwnedFd::from(socket)).stdout(Stdio::piped());
+    let mut manager = manager.current_dir(bench.path("")).spawn().unwrap();
+    let mut said = BufReader::new(manager.stdout.take().unwrap()).lines();
+    let daemon = Pid::from_raw(said.next().unwrap().unwrap().parse().unwrap());
+
+    let line = format!("check -- ./{name} exit_group");
+    let ran = bench.cgc(&line);
+    kill(daemon, Signal::SIGKILL).unwrap();
+    manager.wait().unwrap();
+    ran.ends(3).says(&format!("its daemon, process {daemon}"));
+    bench.cgc(&line).ends(0);
 }
 
 #[test]

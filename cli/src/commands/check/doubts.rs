@@ -6,7 +6,7 @@ use std::process::ExitStatus;
 use cgc_abi::ledger::{is_slight_share, topic};
 use nix::libc::{SIGALRM, SIGHUP, SIGINT, SIGPIPE, SIGQUIT, SIGTERM};
 
-use crate::trace::{Ending, Findings, counted};
+use crate::trace::{Ending, Findings, Handover, counted};
 
 /// Each is a sentence.
 #[derive(Default)]
@@ -65,6 +65,9 @@ impl Doubts {
         for (escape, _) in notes.escapes() {
             let is_slight = escape.is_helper(findings, ending, helpers);
             doubts.add(is_slight, escape.describe_escape());
+        }
+        for handover in Handover::all(findings, helpers) {
+            doubts.add(false, handover.describe());
         }
 
         if !findings.has_notes {

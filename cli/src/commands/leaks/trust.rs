@@ -2,7 +2,7 @@
 
 use cgc_abi::ledger::{Quantity, topic};
 
-use crate::trace::{Ending, Findings, Tally, counted};
+use crate::trace::{Ending, Findings, Handover, Tally, counted};
 
 /// If one marking in so many is skipped, the heap grows for long stretches.
 const SKIPPED_ONE_IN: u64 = 4;
@@ -15,6 +15,7 @@ pub struct Trust {
     pub skip_causes: Vec<String>,
     /// The programs that ran without the library or out of its sight, and are no mere helpers.
     pub escaped: Vec<String>,
+    pub handovers: Vec<Handover>,
     /// What looked leaked, and was then freed.
     pub hidden: Tally,
     /// False for the library of release 0.1.0, which has no figures for descriptors, shared memory,
@@ -55,6 +56,7 @@ impl Trust {
             escaped: (escaped.map(|it| it.launched_name().into()))
                 .chain(small.cloned())
                 .collect(),
+            handovers: ending.map_or(Vec::new(), |_| Handover::all(findings, helpers)),
             hidden: findings.sites.iter().map(|site| site.hidden).sum(),
             counts_all: notes.total(topic::COUNTS_ALL) > 0,
         }
@@ -67,7 +69,7 @@ impl Trust {
 
     /// Whether finding nothing means anything.
     pub fn is_conclusive(&self) -> bool {
-        self.has_judged() && self.escaped.is_empty()
+        self.has_judged() && self.escaped.is_empty() && self.handovers.is_empty()
     }
 
     /// A clause, unless the run is conclusive.
@@ -83,7 +85,10 @@ impl Trust {
             [] if self.is_skipping => {
                 format!("{} of {all} could not see everything", findings.skipped)
             }
-            [] => return None,
+            [] => format!(
+                "`{}` may have handed the work on",
+                self.handovers.first()?.program
+            ),
         })
     }
 }

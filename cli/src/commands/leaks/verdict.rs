@@ -206,7 +206,9 @@ impl Report {
             }),
             self.descriptors.as_ref().map(|it| it.advice()),
         ];
-        warnings.into_iter().flatten()
+        let handovers = trust.handovers.iter();
+        let handovers = handovers.map(|it| it.describe().replace('\n', " "));
+        warnings.into_iter().flatten().chain(handovers)
     }
 
     fn if_dominant(&self, size: u64) -> u64 {
