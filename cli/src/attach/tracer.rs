@@ -22,6 +22,8 @@ use super::threads::is_wait;
 use crate::arch::Registers;
 
 const STOP_PATIENCE: Duration = Duration::from_secs(2);
+/// A thread that is slow to stop may stand still for so long before that is noticed.
+const LONGEST_NAP: Duration = Duration::from_millis(1);
 
 // The kernel's own results for an interrupted call, which no program sees.
 pub(super) const ERESTARTSYS: i64 = 512;
@@ -101,7 +103,7 @@ fn await_stop(thread: Pid) -> Result<i32> {
         match Errno::result(unsafe {
             libc::waitpid(thread.as_raw(), &mut status, libc::__WALL | libc::WNOHANG)
         })? {
-            0 => sleep(started.elapsed() / 8),
+            0 => sleep(LONGEST_NAP.min(started.elapsed() / 8)),
             _ if libc::WIFSTOPPED(status) => return Ok(status),
             _ => bail!("thread {thread} has ended"),
         }

@@ -32,6 +32,15 @@ fn says_that_a_stale_word_may_hold_a_chain() {
 }
 
 #[test]
+fn does_not_reassure_where_a_global_holds_a_winding_chain() {
+    let report = Program::scenario("winding").report();
+    assert_says(&report["headline"], "stale words may hide a leak");
+    assert_says(&report["next_steps"], "lost or held");
+    assert_eq!(report["would_reclaim"], Value::Null);
+    assert_eq!(report["reachable"][0]["may_be_stale"], true);
+}
+
+#[test]
 fn tells_of_threads_that_were_never_joined() {
     let report = Program::scenario("unjoined").report();
     assert_eq!(report["outside"][0]["kind"], "ended_stacks");

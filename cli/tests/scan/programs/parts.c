@@ -179,6 +179,14 @@ static void padding(void) {
     }
 }
 
+// As where each lost connection has an old word that points to the one before.
+static void winding(void) {
+    for (int i = 0; i < 8000; i++) {
+        void **connection = block(REACHABLE, 800), **cache = block(REACHABLE, 2000);
+        cache[5] = buffers[0], connection[0] = cache, buffers[0] = connection;
+    }
+}
+
 static void *end_at_once(void *unused) { return pthread_barrier_wait(&built), unused; }
 
 static void unjoined(void) {
@@ -217,6 +225,7 @@ int main(int argc, char **argv) {
         SCENARIO(odd_pointers),    SCENARIO(in_a_register), SCENARIO(stale_word),
         SCENARIO(unjoined),        SCENARIO(damaged),       SCENARIO(secret),
         SCENARIO(old_environment), SCENARIO(small),         SCENARIO(padding),
+        SCENARIO(winding),
     };
     static char output[256];
     setvbuf(stdout, output, _IOFBF, sizeof output);

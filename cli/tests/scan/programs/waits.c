@@ -1,17 +1,31 @@
 // Waits in the calls that a stop can disturb, and fails if one is. A line of input ends the waits.
 #include "shared.h"
+#include <linux/io_uring.h>
 #include <poll.h>
 #include <signal.h>
 #include <sys/epoll.h>
 #include <sys/socket.h>
+#include <sys/syscall.h>
 #include <time.h>
 
-enum { EPOLL, TIMED_EPOLL, TICKING_EPOLL, SIGNAL_WAIT, SLEEP, POLL, WRITE, WHOLE_MESSAGE, SPIN, WAITS };
+enum { EPOLL, TIMED_EPOLL, TICKING_EPOLL, SIGNAL_WAIT, SLEEP, POLL, WRITE, WHOLE_MESSAGE, RING, SPIN, WAITS };
 
 static int ending[2], full[2], sockets[2];
 static char bytes[MIB];
 static volatile int is_ending;
 static pthread_barrier_t ended;
+
+// Submits and waits in one call. Where rings are forbidden, no program waits so.
+static void wait_in_ring(void) {
+    struct io_uring_params layout = {0};
+    int ring = syscall(SYS_io_uring_setup, 1, &layout);
+    if (ring < 0) return;
+    char *queues = mmap(NULL, 4096, PROT_READ | PROT_WRITE, MAP_SHARED, ring, IORING_OFF_SQ_RING);
+    struct io_uring_sqe *entry = mmap(NULL, 4096, PROT_READ | PROT_WRITE, MAP_SHARED, ring, IORING_OFF_SQES);
+    *entry = (struct io_uring_sqe){.opcode = IORING_OP_POLL_ADD, .fd = ending[0], .poll_events = POLLIN};
+    *(unsigned *)(queues + layout.sq_off.tail) = 1;
+    REQUIRE(syscall(SYS_io_uring_enter, ring, 1, 1, IORING_ENTER_GETEVENTS, NULL, 0) == 1 && is_ending);
+}
 
 static void *wait_in(void *kind) {
     struct epoll_event event = {EPOLLIN, {0}};
@@ -34,6 +48,7 @@ static void *wait_in(void *kind) {
     case POLL: REQUIRE(poll(&(struct pollfd){ending[0], POLLIN, 0}, 1, 1000000) == 1); break;
     case WRITE: REQUIRE(write(full[1], bytes, sizeof bytes) == sizeof bytes); break;
     case WHOLE_MESSAGE: REQUIRE(recv(sockets[0], name, 2, MSG_WAITALL) == 2); break;
+    case RING: wait_in_ring(); break;
     case SPIN:
         while (!is_ending) continue;
     }

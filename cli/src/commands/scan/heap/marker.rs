@@ -5,8 +5,13 @@
 //! leaks in a loop so chains its lost blocks by accident, as it would not under cgc. A real list runs
 //! through blocks of one size, or has its link further ahead. So a last word that leads to another size is
 //! *weak*, and what takes dozens of weak words in a row to reach counts as lost.
+//!
+//! Stale words also lie inside blocks, where nothing tells them from pointers. But a real structure is
+//! shallow, or deep by a list of one kind. So what lies at the end of a *winding* path, which changes kind
+//! dozens of times, is reachable with a doubt.
 
 use std::collections::VecDeque;
+use std::num::NonZeroU8;
 use std::ops::Range;
 
 use foldhash::HashMap;
@@ -28,6 +33,8 @@ const TELLING_EDGES: usize = 4;
 const MOST_GROUPS: usize = 1 << 17;
 /// Twice so many weak words in a row are followed.
 const WEAK_STEPS: usize = 12;
+/// A path winds if it changes kind more often than this.
+const MOST_TURNS: u8 = 64;
 /// Up to this, each size is a class. Above it, four classes make a doubling.
 const LARGEST_EXACT: u64 = 1024;
 
@@ -75,6 +82,8 @@ pub struct Group {
     /// How many of its blocks the holder itself points to, and how many a block of their own kind.
     pub direct: u64,
     pub chained: u64,
+    /// The part that only a winding path leads to.
+    pub winding_bytes: u64,
     /// The address of a block.
     pub sample: u64,
 }
@@ -82,7 +91,15 @@ pub struct Group {
 #[derive(Clone, Copy)]
 struct Work {
     edge: Edge,
-    parent: Option<u32>,
+    parent: Option<Parent>,
+}
+
+/// The block that a pointer lies in.
+#[derive(Clone, Copy)]
+struct Parent {
+    group: u32,
+    /// How many stretches of one kind the path to it has.
+    stretches: NonZeroU8,
 }
 
 pub struct Marker {
@@ -96,11 +113,11 @@ pub struct Marker {
     /// Those that were met in this step, and those that their root's steps did not come to.
     weak: Vec<Work>,
     distant: Vec<(Holder, Work)>,
-    batch: Vec<(Block, Range<u64>, Option<u32>)>,
+    batch: Vec<(Block, Range<u64>, Option<Parent>)>,
     /// How many granules are pending, where the search for them stands, and whose the last was.
     pending: u64,
     pending_from: u64,
-    pending_parent: Option<u32>,
+    pending_parent: Option<Parent>,
     marked_bytes: u64,
 }
 
@@ -211,7 +228,7 @@ impl Marker {
     }
 
     #[inline]
-    fn push(&mut self, edge: Edge, parent: Option<u32>) {
+    fn push(&mut self, edge: Edge, parent: Option<Parent>) {
         if self.queue.len() < QUEUE_ROOM {
             self.queue.push_back(Work { edge, parent });
         } else if !self.graph.has(Flag::Pending, edge.granule())
@@ -291,7 +308,13 @@ impl Marker {
     }
 
     #[inline]
-    fn visit(&mut self, block: Block, mut edges: Range<u64>, parent: Option<u32>, holder: Holder) {
+    fn visit(
+        &mut self,
+        block: Block,
+        mut edges: Range<u64>,
+        parent: Option<Parent>,
+        holder: Holder,
+    ) {
         let kind = self.kind(block);
         let telling = edges.clone().take(TELLING_EDGES);
         let targets = telling.filter_map(|index| self.graph.target(self.graph.edge(index)));
@@ -308,9 +331,16 @@ impl Marker {
             .get(self.latest as usize)
             .is_none_or(|it| it.key != key)
         {
-            self.latest = self.index_of(key, block, parent);
+            self.latest = self.index_of(key, block, parent.map(|it| it.group));
         }
-        let is_chained = parent.is_some_and(|it| self.groups[it as usize].key.kind == kind);
+        let is_chained = parent.is_some_and(|it| self.groups[it.group as usize].key.kind == kind);
+        let stretches = parent.map_or(NonZeroU8::MIN, |it| {
+            it.stretches.saturating_add(u8::from(!is_chained))
+        });
+        let own = Some(Parent {
+            group: self.latest,
+            stretches,
+        });
         let group = &mut self.groups[self.latest as usize];
         group.tally.bytes += block.bytes();
         group.tally.blocks += 1;
@@ -320,15 +350,16 @@ impl Marker {
         ];
         group.direct += u64::from(parent.is_none());
         group.chained += u64::from(is_chained);
+        group.winding_bytes += block.bytes() * u64::from(stretches.get() > MOST_TURNS);
         self.marked_bytes += block.bytes();
         // So many at once are no chain.
         if !holder.is_lost() && self.weak.len() < QUEUE_ROOM && self.ends_weakly(block) {
             edges.end -= 1;
-            let (edge, parent) = (self.graph.edge(edges.end), Some(self.latest));
+            let (edge, parent) = (self.graph.edge(edges.end), own);
             self.weak.push(Work { edge, parent });
         }
         for index in edges {
-            self.push(self.graph.edge(index), Some(self.latest));
+            self.push(self.graph.edge(index), own);
         }
     }
 
@@ -352,6 +383,7 @@ impl Marker {
                 parent,
                 direct: 0,
                 chained: 0,
+                winding_bytes: 0,
                 sample: self.graph.space.address(block.start) + HEADER,
             });
             self.groups.len() as u32 - 1

@@ -122,7 +122,8 @@ impl<'a> Gatherer<'a> {
         let listed = by_size(by_words).into_iter().take(MOST_LISTED);
         let holdings = listed.map(|(holder, groups)| {
             let listed = self.groups(&groups);
-            let chained = listed.iter().any(|it| it.is_chain);
+            let chained =
+                listed.iter().any(|it| it.is_chain) || groups.iter().any(|it| it.winding_bytes > 0);
             let is_unnamed = |it: &&heap::Group| {
                 use Root::{Changed, Register, Stack, Unreadable};
                 matches!(

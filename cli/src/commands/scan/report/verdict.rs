@@ -58,7 +58,10 @@ impl Report {
     pub(super) fn parts(&self) -> Vec<[String; 2]> {
         let words = [
             "unreachable: cgc would reclaim it",
-            "reachable: cgc cannot reclaim it",
+            match self.would_reclaim {
+                Some(_) => "reachable: cgc cannot reclaim it",
+                None => "reachable, as far as shows from outside",
+            },
             "free, but glibc has not given it back",
             "outside the heap",
         ];
@@ -84,7 +87,7 @@ impl Report {
         let is_seen = self.reason.is_none()
             && findings.allocator.is_none()
             && self.pool(findings).is_none()
-            && !self.hangs_on_locals(findings);
+            && self.suspicion(findings).is_none();
         self.would_reclaim = match self.leaks_notably() {
             true => Some(!is_static(findings)),
             false => is_seen.then_some(false),
@@ -103,11 +106,18 @@ impl Report {
         self.unreachable_bytes >= (self.total_bytes / 10).clamp(NOTABLE / 8, NOTABLE)
     }
 
-    /// A loop that leaks has its latest object in a local variable, and stale words often chain the
-    /// earlier ones to that.
-    fn hangs_on_locals(&self, findings: &Findings) -> bool {
+    /// A clause, if most of the memory looks as a leak does behind stale words. A loop that leaks has
+    /// its latest object in a variable, and such words often chain the earlier ones to that.
+    fn suspicion(&self, findings: &Findings) -> Option<&'static str> {
         let is_local = |holder| matches!(holder, Holder::Root(Root::Stack { .. } | Root::Register));
-        held_by(findings, is_local) > self.total_bytes / 2
+        let groups = findings.heap.iter().flat_map(|heap| &heap.groups);
+        let reachable = groups.filter(|it| !it.key.holder.is_lost());
+        let winding: u64 = reachable.map(|it| it.winding_bytes).sum();
+        match self.total_bytes / 2 {
+            half if winding > half => Some("It hangs on a long chain of unlike blocks"),
+            half if held_by(findings, is_local) > half => Some("Only local variables hold it"),
+            _ => None,
+        }
     }
 
     fn outside_of(&self, kind: Kind) -> u64 {
@@ -185,8 +195,12 @@ impl Report {
                 "Whether cgc would help depends on what is in the heap of its other allocator"
                     .into()
             }
-            _ if self.hangs_on_locals(findings) => "Only local variables hold it, so stale words may hide a leak; otherwise cgc would reclaim little or nothing".into(),
-            _ => "cgc would reclaim little or nothing".into(),
+            _ => match self.suspicion(findings) {
+                Some(cause) => format!(
+                    "{cause}, so stale words may hide a leak: whether cgc would help is open"
+                ),
+                None => "cgc would reclaim little or nothing".into(),
+            },
         };
         format!("{opening}, and {share}% of that {what}. {outlook}.")
     }
@@ -297,6 +311,10 @@ impl Report {
                 (Verdict::Free, _) => {
                     "For the free room, try `cgc run`, whose allocator gives empty pages back. A \
                      program that can be changed may call malloc_trim(0)."
+                }
+                (Verdict::Reachable, None) if self.suspicion(findings).is_some() => {
+                    "Run `cgc leaks -- PROGRAM`, which leaves fewer stale words, and so tells whether \
+                     the blocks are lost or held."
                 }
                 (Verdict::Reachable, None) => {
                     "Bound or prune what holds the reachable blocks. `cgc leaks -- PROGRAM` tells which \

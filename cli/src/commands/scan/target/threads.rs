@@ -27,6 +27,8 @@ const PATIENCE: Duration = Duration::from_millis(1200);
 const LOOK_INTERVAL: Duration = Duration::from_millis(1);
 /// A thread that runs may be inside a transfer, which shows only when it sleeps there.
 const LOOKS_AT_RUNNING: u32 = 30;
+/// The call has a further argument, which holds its timeout.
+const IORING_ENTER_EXT_ARG: u64 = 8;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Harm {
@@ -40,7 +42,7 @@ fn harm_of_stop(task: &Task, wait: &Wait) -> Harm {
         true => Harm::RestartsTimeout,
         false => Harm::None,
     };
-    let [descriptor, _, third, fourth, ..] = wait.arguments;
+    let [descriptor, second, third, fourth, ..] = wait.arguments;
     let waits_for_all = |flags: u64| flags & libc::MSG_WAITALL as u64 != 0;
     match wait.number {
         libc::SYS_epoll_wait | libc::SYS_epoll_pwait => timed_if(fourth as i32 >= 0),
@@ -54,6 +56,9 @@ fn harm_of_stop(task: &Task, wait: &Wait) -> Harm {
             timed_if(file.is_ok_and(|it| it.as_os_str().as_bytes().starts_with(b"socket:")))
         }
         libc::SYS_write | libc::SYS_writev | libc::SYS_sendto | libc::SYS_sendmsg => Harm::EndsCall,
+        // One that has submitted something returns that count, without what it waits for.
+        libc::SYS_io_uring_enter if second as u32 > 0 => Harm::EndsCall,
+        libc::SYS_io_uring_enter => timed_if(fourth & IORING_ENTER_EXT_ARG != 0),
         libc::SYS_recvmmsg | libc::SYS_io_getevents => Harm::EndsCall,
         number if crate::attach::threads::is_wait(number) => Harm::None,
         _ => Harm::EndsCall,
