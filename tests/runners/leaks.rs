@@ -149,13 +149,15 @@ impl Case {
         Ok((holds, format!("cgc {}", left.figures())))
     }
 
-    /// The report must name between a third and twice as much as the long run leaked.
+    /// The report must name between a third and twice as much as the long run leaked. Its sites
+    /// have the sizes that were asked for, and it gives their rounding beside them.
     fn is_explained(&self) -> Result<(bool, String)> {
         let leaked = self.on_glibc()?.bytes() * LONGER / (LONGER - 1);
         let report = self.explanation()?;
         let lists = ["sites", "growing"].map(|name| report[name].as_array());
         let entries = lists.into_iter().flatten().flatten();
         let named: u64 = entries.filter_map(|it| it["bytes"].as_u64()).sum();
+        let named = named + report["verdict"]["rounding_bytes"].as_u64().unwrap_or(0);
         let holds = (leaked / 3..=leaked * 2).contains(&named);
         Ok((holds, format!("named {} MiB", named / MIB)))
     }
