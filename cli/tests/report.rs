@@ -326,6 +326,20 @@ fn growth_that_outlasts_the_collections_shows_though_the_program_tidies_up() {
 }
 
 #[test]
+fn a_quick_start_up_neither_hides_a_slow_leak_nor_passes_for_one() {
+    let at = |&(second, live): &(u64, u64)| collection(0, second, live);
+    let records = [(1, 8), (3, 60), (9, 190), (22, 218), (60, 226)];
+    let log = String::from_iter(records.iter().map(at));
+    assert_has(&report(&log, &[]).unwrap(), &["too early to tell"]);
+    let ending_with = |peak: u64| {
+        let fields = format!(r#""invalid_frees":0,"heap_bytes":1,"peak_heap_bytes":{peak}"#);
+        report(log.clone() + &record(0, 100, "exit", &fields), &[]).unwrap()
+    };
+    assert_has(&ending_with(242 << 20), &["not bounded: data"]);
+    assert!(!ending_with(234 << 20).contains("not bounded"));
+}
+
+#[test]
 fn a_leak_that_is_all_spared_shows() {
     let log = collections_with(|number| format!(r#""spared_bytes":{}"#, number * 40_000));
     let fields = r#""invalid_frees":0,"heap_bytes":1,"peak_heap_bytes":1"#;

@@ -127,7 +127,9 @@ pub fn note_collection(cycle: &Cycle) {
     let [pause_ns, longest_ns] = PAUSES.each_ref().map(|it| it.replace(0));
     let number = COLLECTIONS.add(1) + 1;
     last_skip::forget();
-    LIVE.set(cycle.live_bytes);
+    // What came while the cycle ran beside the program may be garbage as well.
+    let live_bytes = cycle.live_bytes.saturating_sub(cycle.unjudged_bytes);
+    LIVE.set(live_bytes);
     SPARED.set(cycle.spared_bytes);
     RECLAIMED.add(cycle.reclaimed_bytes);
     log::event(
@@ -142,7 +144,7 @@ pub fn note_collection(cycle: &Cycle) {
                 "marking_cause",
                 &format_args!("\"{}\"", cycle.obstacle.map_or("", Obstacle::text)),
             ),
-            ("live_bytes", &cycle.live_bytes),
+            ("live_bytes", &live_bytes),
             ("spared_bytes", &cycle.spared_bytes),
             ("spilled_bytes", &totals().spilled_bytes),
             ("reclaimed_bytes", &cycle.reclaimed_bytes),

@@ -123,7 +123,7 @@ impl Process {
     }
 
     /// The status without the resident memory, which takes a walk of the page tables.
-    pub(super) fn counters(&self) -> Result<Status> {
+    pub fn counters(&self) -> Result<Status> {
         let panel = self.panel()?;
         let terms = panel[word::TERMS].iter().take_while(|&&it| it != 0);
         let terms = terms.map(|&it| Ok((Term(it), self.words(Term(it).address(), 1)?[0])));

@@ -2,6 +2,8 @@
 //! Each way of `troubles.c` that grows takes 64 MiB in all.
 
 use std::fs;
+use std::io::Read;
+use std::process::Stdio;
 
 use serde_json::Value;
 
@@ -92,6 +94,19 @@ fn what_is_promised_is_delivered_also_for_tiny_blocks() {
 }
 
 #[test]
+fn what_is_lost_while_marking_goes_on_does_not_count_as_live() {
+    let bench = Bench::with("troubles", &[]);
+    let mut command = bench.command("run --stats gc.jsonl -- ./troubles lose");
+    Ran::from(command.env("CGC_MARKING", "concurrent").output().unwrap()).ends(0);
+    let log = fs::read_to_string(bench.path("gc.jsonl")).unwrap();
+    for line in log.lines() {
+        let record: Value = serde_json::from_str(line).unwrap();
+        assert!(record["live_bytes"].as_u64().unwrap() < MIB / 2, "{log}");
+    }
+    assert!(bench.json("gc.jsonl")["reclaimed_bytes"].as_u64().unwrap() > 32 * MIB);
+}
+
+#[test]
 fn nothing_is_promised_while_collections_are_skipped() {
     let it = Verdicts::of("lose blind");
     it.says("another process shares")
@@ -130,6 +145,26 @@ fn says_where_growth_outside_the_heap_lies() {
         .never_says("Nothing keeps");
     it.reports("Most of the memory is not bounded");
     Verdicts::of("shared-pool").says("in shared mappings, growing by");
+}
+
+#[test]
+fn a_report_sees_the_pool_of_a_process_that_still_runs() {
+    let bench = Bench::with("troubles", &[]);
+    for (ways, opening) in [
+        ("pool", "Memory outside the heap is not bounded"),
+        ("none", "No records yet"),
+        ("lose", "The leak is bounded"),
+    ] {
+        let mut command =
+            bench.command(&format!("run --stats {ways}.%p -- ./troubles {ways} stay"));
+        let piped = command.stdin(Stdio::piped()).stdout(Stdio::piped());
+        let mut child = piped.spawn().unwrap();
+        let said = child.stdout.as_mut().unwrap();
+        said.read_exact(&mut [0; 6]).unwrap();
+        let report = bench.cgc(&format!("report {ways}.{}", child.id())).stdout;
+        assert!(child.wait().unwrap().success());
+        assert!(report.starts_with(opening), "{ways}: {report}");
+    }
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! `cgc report` answers "is it working?" from statistics logs, in one pass and bounded memory.
 
 mod charts;
+mod present;
 mod process;
 mod rise;
 mod summary;
@@ -33,7 +34,8 @@ Examples:
 /// Reads the file that `cgc run --stats` or CGC_STATS names, also while it is being written, and
 /// says whether the leak is bounded, how often the collector ran, what it reclaimed and how long
 /// the program was paused. Logs may be compressed by gzip, xz, bzip2 or zstd. Records may have a
-/// logger's prefix, and other lines between them.
+/// logger's prefix, and other lines between them. A process that still runs on this machine is also
+/// judged by its memory now.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
@@ -76,6 +78,11 @@ pub fn main(args: Args) -> Result<ExitCode> {
         let record = record?;
         if args.pid.is_none_or(|pid| pid == record.pid) {
             summary.add(&record);
+        }
+    }
+    for present in present::all(&paths) {
+        if args.pid.is_none_or(|pid| pid == present.own_id) {
+            summary.add_present(present);
         }
     }
     summary.finish();

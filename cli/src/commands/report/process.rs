@@ -3,12 +3,15 @@
 //! A pid is not enough to go by. It is used again, it outlasts `exec`, and in containers many
 //! processes have the same one at once. But each record also tells when its process started.
 
+use super::present::Present;
 use super::timeline::{Sample, Timeline};
-use super::verdict::{History, LastWords};
+use super::verdict::{History, LastWords, Now};
 use crate::stats_log::{Event, Record};
 
 /// A record's two clocks are read one after the other, so its start time is this uncertain.
 const START_JITTER_MS: f64 = 20.0;
+/// The library starts a little later than its process.
+const START_DELAY_SECONDS: f64 = 1.0;
 
 #[derive(Default)]
 pub struct Tally {
@@ -37,6 +40,7 @@ pub struct Process {
     /// Those that came before anything was reclaimed, if the log shows that it was.
     frees_before_reclaiming: Option<u64>,
     last_words: Option<LastWords>,
+    present: Option<Present>,
     /// By its first record. The timeline counts from here, whatever is done to the wall clock later.
     started_ms: f64,
     /// By its latest record.
@@ -87,6 +91,29 @@ impl Process {
             collector_is_off: record.collector == "none",
             ..Self::default()
         }
+    }
+
+    pub fn without_records(present: Present) -> Self {
+        let mut process = Self {
+            pid: present.own_id,
+            started_ms: 1e3 * present.started,
+            elapsed_ms: (0.0, 1e3 * (present.seen - present.started)),
+            heap_bytes: present.heap_bytes,
+            ..Self::default()
+        };
+        process.add_present(present);
+        process
+    }
+
+    /// For one with the same pid. An `exec` starts a log's process anew, but not the kernel's.
+    pub fn is(&self, present: &Present) -> bool {
+        let delay = self.apparent_start_ms / 1e3 - present.started;
+        !self.has_exit && (delay.abs() < START_DELAY_SECONDS || delay > 0.0 && present.writes_log)
+    }
+
+    pub fn add_present(&mut self, present: Present) {
+        self.tally.peak_heap_bytes = self.tally.peak_heap_bytes.max(present.peak_heap_bytes);
+        self.present = Some(present);
     }
 
     /// How far the record's start time is from this process's, if the record can be its own.
@@ -223,6 +250,15 @@ impl Process {
             peak_heap_bytes: self.tally.peak_heap_bytes,
             suspect_frees: self.suspect_frees(),
             exit: self.last_words,
+            now: self.present.map(|it| Now {
+                id: it.id,
+                seconds: it.seen,
+                heap_bytes: it.heap_bytes,
+                outside_bytes: beyond(
+                    it.private_bytes,
+                    it.heap_bytes.saturating_sub(it.spilled_bytes),
+                ),
+            }),
         }
     }
 

@@ -30,7 +30,7 @@ const LEVEL: usize = 3;
 /// The last third begins at `since`.
 pub fn of(series: &Series, since: f64, noise: &Noise) -> Rise {
     match series.len() >= LEVEL && still_rises(series, since, noise) {
-        true => step(series).unwrap_or(Rise::Ongoing),
+        true => (step(series).or_else(|| end_of_start(series))).unwrap_or(Rise::Ongoing),
         false => Rise::None,
     }
 }
@@ -80,6 +80,24 @@ fn step(series: &Series) -> Option<Rise> {
         from,
         to,
         has_settled,
+    })
+}
+
+/// The rise in a second.
+pub fn pace(from: (f64, u64), to: (f64, u64)) -> f64 {
+    to.1.saturating_sub(from.1) as f64 / (to.0 - from.0)
+}
+
+/// A last record that comes long after a quick start-up may show no more than the rest of that.
+fn end_of_start(series: &Series) -> Option<Rise> {
+    let [first, .., before, last] = series[..] else {
+        return None;
+    };
+    let is_far = last.0 - before.0 > before.0 - first.0;
+    (is_far && pace(before, last) < pace(first, before) / 10.0).then_some(Rise::Step {
+        from: before.1,
+        to: last.1,
+        has_settled: false,
     })
 }
 

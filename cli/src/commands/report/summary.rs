@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 
 use hdrhistogram::Histogram;
 
+use super::present::Present;
 use super::process::{Process, Tally};
 use super::verdict::Kind;
 use crate::stats_log::{Event, Record};
@@ -80,6 +81,25 @@ impl Summary {
             Event::Skipped(skipped) => self.skip_causes.add(&skipped.cause),
             Event::Exit(_) => self.exit_count += 1,
         }
+    }
+
+    /// After all records. A process that has none is listed only if there is something to say of it.
+    pub fn add_present(&mut self, present: Present) {
+        let pid = present.own_id;
+        let mut namesakes = self.open.range_mut((pid, 0)..=(pid, u64::MAX));
+        if let Some((_, process)) = namesakes.rfind(|it| it.1.is(&present)) {
+            process.add_present(present);
+        } else if present.writes_log {
+            let process = Process::without_records(present);
+            if !process.history().has_grown_unlogged() {
+                return;
+            }
+            self.process_count += 1;
+            self.close(process);
+        } else {
+            return;
+        }
+        self.total.peak_heap_bytes = self.total.peak_heap_bytes.max(present.peak_heap_bytes);
     }
 
     pub fn finish(&mut self) {

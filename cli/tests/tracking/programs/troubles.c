@@ -88,5 +88,6 @@ int main(__attribute__((unused)) int argc, char **argv) {
         if (buffers) memset(buffers + round * SHARE, 1, SHARE);
     }
     for (int round = 0; has("tidy") && round < ROUNDS; round++) munmap(pool[round], SHARE);
+    if (has("stay")) puts("ready"), fflush(stdout), getchar();
     wipe_stack();
 }

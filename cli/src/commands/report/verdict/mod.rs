@@ -3,6 +3,10 @@
 //! Each thing that can go wrong is looked for by itself. A reassuring sentence on memory comes only if
 //! none is found there, and covers only what the log shows. Every other sentence has a next step.
 
+mod now;
+
+pub use now::Now;
+
 use std::cmp::Reverse;
 
 use super::rise::{self, Noise, Rise, Series};
@@ -73,6 +77,7 @@ pub struct History<'a> {
     /// The invalid frees that came after something had been reclaimed.
     pub suspect_frees: u64,
     pub exit: Option<LastWords>,
+    pub now: Option<Now>,
 }
 
 /// What the record of an exit adds, if the library wrote it.
@@ -99,10 +104,16 @@ impl History<'_> {
                 of_live.max(of_heap).max(self.growth_until_exit(&live))
             }
         };
+        let in_heap = match in_heap {
+            Some((Kind::LiveGrows | Kind::TooEarly, _)) => self.level_since(&live).or(in_heap),
+            Some((Kind::SteppedUp, _)) if self.has_grown_unlogged() => None,
+            other => other,
+        };
         let (series, is_private) = self.outside();
         let growth = |words| outside_growth(words, is_private);
         let outside = self.trend("memory outside the heap", &series, &OUTSIDE_NOISE, growth);
         let outside = outside.max(self.outside_at_exit(&series));
+        let outside = outside.max(self.since_last_record());
 
         let findings = [
             self.harm(),
@@ -208,13 +219,15 @@ impl History<'_> {
     /// Collections become rare while they find nothing, so the last third may have none, and the
     /// program may tidy up before its exit. Then `gain`, by a peak, shows whether a rise kept its pace.
     fn has_gone_on(&self, series: &Series, noise: &Noise, gain: u64) -> bool {
-        let ([(start, first), .., (time, last)], [.., end]) = (&series[..], self.samples) else {
+        let ([first, .., before, last], [.., end]) = (&series[..], self.samples) else {
             return false;
         };
-        let expected = last.saturating_sub(*first) as f64 * (end.seconds - time) / (time - start);
-        *time < self.last_third()
+        // A start-up is far quicker than the leak that follows it.
+        let pace = rise::pace(*first, *last).min(rise::pace(*before, *last));
+        let expected = pace * (end.seconds - last.0);
+        last.0 < self.last_third()
             && rise::at_its_end(series, noise) != Rise::None
-            && gain as f64 > expected / 4.0
+            && gain as f64 > (expected / 4.0).max(noise.amount as f64)
     }
 
     fn growth_until_exit(&self, live: &Series) -> Option<Finding> {
