@@ -2,7 +2,8 @@
 //!
 //! A case passes when, at -O0 and -O2 and under both collectors, it exits 0, prints nothing on
 //! stderr, stays bounded, and its statistics show that garbage was reclaimed. Sparing would hide a
-//! missed root, so it is off, but for one more run with the default settings.
+//! missed root, so it is off, but for one more run with the default settings. `TEST_BRIEF` leaves
+//! only one run, at -O2.
 
 use anyhow::{Context, Result};
 use cgc_tests::{BOUNDED, Build, COLLECTORS, Run, files_in, on_glibc, with_each_collector};
@@ -12,7 +13,8 @@ use std::process::ExitCode;
 
 fn check(source: &Path, scenario: Option<&str>) -> Result<Completion> {
     let mut completion = Completion::Completed;
-    for level in ["-O0", "-O2"] {
+    let is_brief = std::env::var_os("TEST_BRIEF").is_some();
+    for level in ["-O0", "-O2"].into_iter().skip(is_brief.into()) {
         let program = Build::of(source).flag(level).compile()?;
         let mut judge = |collector: Option<&str>, spare: &str| {
             let run = Run::new(&program)?.args(scenario);
@@ -37,6 +39,8 @@ fn check(source: &Path, scenario: Option<&str>) -> Result<Completion> {
         };
         let verdict = if on_glibc() {
             judge(None, "")
+        } else if is_brief {
+            judge(Some(COLLECTORS[0]), "0")
         } else {
             with_each_collector(|name| judge(Some(name), "0")).and_then(|()| match level {
                 "-O2" => judge(Some(COLLECTORS[0]), "").context("with sparing"),
