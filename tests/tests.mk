@@ -71,7 +71,7 @@ soak: lib $(SOAK_DIR)/soak $(SOAK_DIR)/plugin.so
 
 .PHONY: test-marking test-marking-short test-marking-mutants
 
-MARKINGS ?= stopped concurrent
+MARKINGS ?= stopped concurrent snapshot
 
 # Everything with each way of marking forced. The cases, the programs and the soak all run with CGC_SPARE=0 too.
 test-marking: lib

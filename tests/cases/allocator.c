@@ -102,7 +102,7 @@ SCENARIO(realloc_keeps_contents) {
         REQUIRE((block = realloc(block, size)));
         for (size_t i = 0; i < size; i += i < PAGE ? 1 : PAGE) REQUIRE(block[i] == i % 251);
     }
-    hold_on_stack(leak_some);
+    hold_on_stack(leak_all);
 }
 
 SCENARIO(huge_untouched_block) {
