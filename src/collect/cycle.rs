@@ -4,13 +4,13 @@ use super::collectors::Collector;
 use super::concurrent::{Concurrent, Urgency, obstacles};
 use super::limits::Limits;
 use super::plan::Plan;
+use super::spilling::Spilling;
 use super::{judge, locks, pacing, reclaim, snapshot, trace};
 use crate::arch::stack::SavedRegisters;
-use crate::base::Stopped;
-use crate::heap::{chunks, old};
+use crate::heap::old;
 use crate::pace::Reason;
 use crate::roots::{self, Depth, Roots, SkipCause};
-use crate::spill::{Review, Spiller};
+use crate::spill;
 use crate::stats;
 use crate::world::{Place, World};
 
@@ -20,7 +20,7 @@ pub struct Context {
     tables: roots::Tables,
     pub limits: Limits,
     pub concurrent: Concurrent,
-    spiller: Spiller,
+    spilling: Spilling,
 }
 
 impl Context {
@@ -30,7 +30,7 @@ impl Context {
             tables: roots::Tables::new(),
             limits: Limits::new(),
             concurrent: Concurrent::new(),
-            spiller: Spiller::new(),
+            spilling: Spilling::new(),
         }
     }
 
@@ -42,16 +42,23 @@ impl Context {
         reason: Reason,
         caller: &SavedRegisters,
     ) -> Result<(), SkipCause> {
-        if reason == Reason::Growth
-            && self.concurrent.is_under_way()
-            && self.advance(Urgency::Now, caller)?
+        let urgency = match reason {
+            // A pause would wait for the disk.
+            Reason::Growth if self.spilling.review.is_some() => Some(Urgency::Awaited),
+            Reason::Growth => Some(Urgency::Now),
+            Reason::Stranded => Some(Urgency::Awaited),
+            _ => None,
+        };
+        if let Some(urgency) = urgency.filter(|_| self.concurrent.is_under_way())
+            && self.advance(urgency, caller)?
         {
             return Ok(());
         }
         self.concurrent.end();
+        self.spill(caller)?;
         self.begin(collector, reason, caller)?;
-        // The command's request is served within one turn.
-        if reason == Reason::Report
+        // The command's request is served within one turn, and a program that frees may not allocate again.
+        if matches!(reason, Reason::Report | Reason::Stranded)
             && self.concurrent.is_under_way()
             && !self.advance(Urgency::Awaited, caller)?
         {
@@ -67,9 +74,11 @@ impl Context {
         reason: Reason,
         caller: &SavedRegisters,
     ) -> Result<(), SkipCause> {
+        self.spilling.end_review();
         // Files are opened only while the world is stopped, when nobody can miss a descriptor.
         let pause = self.world.stop(Place::OutsideLocks)?;
         let plan = Plan::new(&pause, reason, collector, &mut self.limits);
+        self.spilling.begin_cycle(&pause, &plan, &self.limits);
         let residence = obstacles::residence(&pause);
         let mut beside = self
             .concurrent
@@ -91,25 +100,23 @@ impl Context {
             return Ok(());
         };
 
-        let review = begin_review(&pause, &plan, &self.limits);
+        let review = self.spilling.review.as_ref().map(|it| it.in_pause(&pause));
         let mut roots = self
             .tables
             .capture(&pause, caller, Depth::WithHeap)
             .inspect(|it| adopt(&plan, it))?;
-        let (mut garbage, workload) = trace::run(&plan, &mut roots, &mut self.spiller)?;
+        let (mut garbage, workload) = trace::run(&plan, &mut roots)?;
         let mut cycle = judge::run(&plan, &roots, &mut garbage, self.limits.room(&pause));
         reclaim::run(&plan, &roots, garbage);
         if review.map(drop).is_some() {
-            self.spiller.after_review(&pause);
-            pacing::consult(|pacer, usage| pacer.after_review(usage, &cycle));
+            spill::forget_remembered(&pause, |it| !it.state.get().is_allocated());
         }
 
         (cycle.roots, cycle.obstacle, cycle.length) =
             (workload, Some(obstacle), pause.length() as u64);
         pacing::after_collection(reason, &cycle);
-        if chunks::are_enabled() {
-            plan_spilling(&plan, &roots, &mut self.spiller, &mut self.limits);
-        }
+        self.spilling
+            .plan(&roots, reason, plan.may_spill, &self.limits);
         stats::note_pause(pause.length());
         drop(roots);
         // Writing the log can block.
@@ -143,39 +150,31 @@ impl Context {
                 })?;
         if is_over {
             self.limits.after_cycle(0);
+            self.spilling.owe_round(urgency == Urgency::Awaited);
         }
         Ok(is_over)
     }
 
-    /// Spills what the last collection has chosen.
-    pub fn spill(&mut self) {
-        if chunks::are_enabled() {
-            let round = self.spiller.carry_out(&mut self.world);
-            pacing::consult(|pacer, usage| pacer.after_round(usage, round));
+    /// Does what spilling has to do after a cycle, if that has ended.
+    pub fn spill(&mut self, caller: &SavedRegisters) -> Result<(), SkipCause> {
+        if self.concurrent.is_under_way() {
+            return Ok(());
         }
+        self.spilling.end_review();
+        if let Some(reason) = self.spilling.take_owed_round() {
+            roots::forecast()?;
+            let pause = self.world.stop(Place::OutsideLocks)?;
+            let roots = self.tables.capture(&pause, caller, Depth::RootsOnly)?;
+            self.spilling.plan(&roots, reason, true, &self.limits);
+            stats::note_pause(pause.length());
+        }
+        self.spilling.carry_out(&mut self.world);
+        Ok(())
     }
-}
-
-fn begin_review<'a>(stopped: &'a Stopped, plan: &Plan, limits: &Limits) -> Option<Review<'a>> {
-    let is_due = chunks::any_is_file_backed()
-        && plan.may_spill
-        && pacing::consult(|pacer, usage| pacer.is_review_due(usage));
-    is_due.then(|| Review::begin(stopped, limits.free_memory(stopped)))?
 }
 
 fn adopt(plan: &Plan, roots: &Roots) {
     if plan.adopts && roots.allows_adoption() {
         old::adopt(roots.pause);
-    }
-}
-
-fn plan_spilling(plan: &Plan, roots: &Roots, spiller: &mut Spiller, limits: &mut Limits) {
-    let recalls_all = matches!(plan.reason, Reason::OutOfMemory { recalls: true, .. })
-        && limits.allow_recall(roots.pause);
-    let is_near_limit = pacing::consult(|pacer, usage| pacer.is_near_limit(usage));
-    let has_made_room = spiller.tidy(roots, recalls_all, is_near_limit);
-    let scope = pacing::consult(|pacer, usage| pacer.plan_round(usage, plan.reason, has_made_room));
-    if let Some(scope) = scope.filter(|_| plan.may_spill) {
-        spiller.choose(roots, scope);
     }
 }

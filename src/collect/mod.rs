@@ -10,6 +10,7 @@ pub mod pacing;
 mod plan;
 mod reclaim;
 pub mod snapshot;
+mod spilling;
 mod trace;
 
 pub use locks::with_all as with_all_locks;
@@ -70,6 +71,9 @@ pub fn collect(reason: Reason) -> bool {
     }
     drop(turn);
     concurrent::wait_for_tidying();
+    if spilling::is_round_owed() {
+        Turn::take().advance();
+    }
     true
 }
 
@@ -84,7 +88,7 @@ pub fn poll() {
         }
     }
     concurrent::throttle();
-    if concurrent::waits_for_program() {
+    if concurrent::waits_for_program() || spilling::is_round_owed() {
         attend();
     }
 }
@@ -108,7 +112,8 @@ impl Turn {
     fn advance(&mut self) {
         if SUSPENSIONS.get() == 0 {
             self.run(Ok(()), |context, caller| {
-                context.advance(Urgency::None, caller).map(drop)
+                context.advance(Urgency::None, caller)?;
+                context.spill(caller)
             });
         }
     }
@@ -141,9 +146,8 @@ impl Turn {
             return false;
         };
         self.run(roots::forecast(), |context, caller| {
-            context
-                .collect(collector, reason, caller)
-                .map(|()| context.spill())
+            context.collect(collector, reason, caller)?;
+            context.spill(caller)
         })
     }
 

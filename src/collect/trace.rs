@@ -1,24 +1,21 @@
 //! The phase that goes from the roots to the garbage.
 
 use super::plan::Plan;
+use crate::heap::old;
 use crate::mark::Condemned;
 use crate::profile;
 use crate::roots::{Roots, SkipCause, Workload};
-use crate::spill::Spiller;
+use crate::spill;
 
 /// Marks within the pause of the roots.
-pub fn run<'a>(
-    plan: &Plan,
-    roots: &mut Roots<'a>,
-    spiller: &mut Spiller,
-) -> Result<(Condemned<'a>, Workload), SkipCause> {
+pub fn run<'a>(plan: &Plan, roots: &mut Roots<'a>) -> Result<(Condemned<'a>, Workload), SkipCause> {
     profile::before_marking(roots);
     // SAFETY: the roots list what cannot be read, and the collector's lock allows one marker.
     unsafe {
         Condemned::find(roots.pause, plan.marking, roots.unscanned, |marker| {
             roots
                 .visit(marker)
-                .inspect(|_| spiller.keep_remembered(marker))
+                .inspect(|_| spill::keep_remembered(marker, old::is_under_review()))
         })
     }
 }

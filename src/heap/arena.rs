@@ -10,7 +10,7 @@ use super::span::{Kind, Span, SpanList};
 use super::state::{self, State};
 use super::{chunks, counters, epoch, footprint, old, stale};
 use crate::base::relaxed::Word;
-use crate::base::{Address, KIB};
+use crate::base::{Address, Extent, KIB};
 use crate::os::{Guard, Lock, memory};
 
 pub const MAX_ARENAS: usize = 64;
@@ -98,7 +98,17 @@ pub fn steal_slab(number: u8, class: Class) -> bool {
 }
 
 /// Makes reserved slots of one class free again.
-pub fn give_back(mut slots: &[Address]) {
+pub fn give_back(slots: &[Address]) {
+    free_slots(slots, |_| true);
+}
+
+/// The same for slots of any class. To use those of a file-backed slab would bring its pages back.
+pub fn give_back_garbage(slots: &[Address]) {
+    free_slots(slots, |slab| !chunks::overlaps_file(slab));
+}
+
+#[inline(always)]
+fn free_slots(mut slots: &[Address], reopens: impl Fn(Extent) -> bool) {
     let mut locked: Option<(u8, Guard<Arena>)> = None;
     let mut emptied = false;
     while let Some(slab) = slots.first().and_then(|&slot| Slab::containing(slot)) {
@@ -123,7 +133,9 @@ pub fn give_back(mut slots: &[Address]) {
             .taken
             .set(slab.span.taken.get().saturating_sub(count as u16));
         arena.count(-((count * slab.shape().slot_bytes) as isize));
-        slab.span.reopened.set(true);
+        if reopens(extent) {
+            slab.span.reopened.set(true);
+        }
         slab.span.idle_rounds.set(0);
         emptied |= arena.file(slab);
     }

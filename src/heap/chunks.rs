@@ -167,3 +167,7 @@ pub fn file_backed_runs(extent: Extent) -> impl Iterator<Item = Extent> {
     let searched = any_is_file_backed().then_some(extent);
     runs(searched.unwrap_or_default()).filter_map(|(run, is_backed)| is_backed.then_some(run))
 }
+
+pub fn runs_in_memory(extent: Extent) -> impl Iterator<Item = Extent> {
+    runs(extent).filter_map(|(run, is_backed)| (!is_backed).then_some(run))
+}

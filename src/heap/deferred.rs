@@ -79,6 +79,13 @@ pub fn is_active() -> bool {
     IS_ACTIVE.get()
 }
 
+/// Starts to read the state bytes, which a marking needs first.
+pub fn read_states() {
+    let slabs = chunks::file_backed_runs(space::SMALL.extent());
+    (slabs.flat_map(|run| run.pieces(4 * CHUNK_BYTES)))
+        .for_each(|part| memory::read_ahead(state::cells_of(part)));
+}
+
 /// Sends back all that was read. No marker may be at work.
 pub fn end() {
     if !IS_ACTIVE.replace(false) {
@@ -100,6 +107,7 @@ fn records(extent: Extent) -> impl Iterator<Item = (Extent, &'static Record)> {
 }
 
 /// Passes on the parts of `range`, which lies in one object, that can be scanned now. Defers the others.
+#[inline(never)]
 pub fn sort(range: Extent, mut scan: impl FnMut(Extent)) {
     let from = |start: Address, end: Address| {
         Some(Extent::between(start, end + (WORD - 1)).intersect(range))
@@ -181,10 +189,16 @@ fn take_whole(chunk: Extent, record: &Record, mut scan: impl FnMut(Extent)) -> b
     true
 }
 
-/// For one who goes through the objects in order, and is about to read at `address`.
+/// For one who goes through the objects in order, and is about to read the origin of this one.
 #[inline]
-pub fn open(address: Address) {
-    if is_active() && chunks::is_file_backed(address) {
+pub fn open(object: Object) {
+    open_at(object.extent.start)
+}
+
+#[inline]
+pub(super) fn open_at(address: Address) {
+    // That of a large object is in memory.
+    if is_active() && address < boundary() && chunks::is_file_backed(address) {
         records(Extent::new(address, 1)).for_each(|(chunk, it)| open_chunk(chunk, it, true));
     }
 }

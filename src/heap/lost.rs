@@ -31,7 +31,7 @@ fn for_each_slot(slab: Slab, line: Address, mut bits: u32, mut visit: impl FnMut
 pub fn for_each(stopped: &Stopped, mut visit: impl FnMut(Object, Origin)) {
     let mut visit_if_lost = |object: Object| {
         if is_lost(object.state.get()) {
-            deferred::open(object.extent.start);
+            deferred::open(object);
             visit(object, object.origin());
         }
     };
@@ -68,7 +68,7 @@ pub fn for_each_watched(
                 // SAFETY: the line lies in a slab.
                 let [condemned, taken] = unsafe { state::condemned_and_taken(line) };
                 if condemned != 0 {
-                    deferred::open(line);
+                    deferred::open_at(line);
                 }
                 // Live objects alone are not worth fetching from memory.
                 let mut has_watched = !learns || condemned == 0 && taken != 0;

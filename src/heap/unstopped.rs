@@ -7,7 +7,7 @@ use super::object::{Home, Object, objects_in};
 use super::space::{LARGE, SMALL};
 use super::span::Kind;
 use super::state::{self, State};
-use super::{arena, counters, old, sweep};
+use super::{arena, chunks, counters, deferred, old, sweep};
 use crate::base::{Address, Extent};
 
 pub use super::space::hold::{hold_mappings, release_mappings};
@@ -41,7 +41,7 @@ pub fn large_objects() -> impl Iterator<Item = Object> {
         .filter(|it| it.state.get().is_allocated())
 }
 
-/// The slabs and large objects that are old.
+/// The slabs and large objects that are old, less their file-backed parts. A review has none.
 pub fn old_spans() -> impl Iterator<Item = Extent> {
     let slabs = SMALL
         .spans_now(Kind::Slab)
@@ -51,10 +51,8 @@ pub fn old_spans() -> impl Iterator<Item = Extent> {
         .spans_now(Kind::Large)
         .filter(|it| old::is_old(it))
         .map(|it| LARGE.extent_of(it));
-    old::exists()
-        .then_some(slabs.chain(large))
-        .into_iter()
-        .flatten()
+    let spans = (old::exists() && !deferred::is_active()).then_some(slabs.chain(large));
+    spans.into_iter().flatten().flat_map(chunks::runs_in_memory)
 }
 
 /// Frees objects that nothing points to, in batches.
@@ -93,7 +91,7 @@ impl Reclaimer {
     }
 
     fn flush(&mut self) {
-        arena::give_back(&self.slots[..core::mem::take(&mut self.count)]);
+        arena::give_back_garbage(&self.slots[..core::mem::take(&mut self.count)]);
     }
 }
 

@@ -73,11 +73,14 @@ pub struct Residence {
     pub bytes: usize,
     /// The part that is neither the heap nor a file, if that is much.
     pub outside_heap: usize,
+    /// What a review reads besides.
+    pub on_disk: usize,
 }
 
 impl Residence {
     pub(super) const UNKNOWN: Self = Self {
         bytes: usize::MAX,
         outside_heap: 0,
+        on_disk: 0,
     };
 }

@@ -199,7 +199,11 @@ impl Pacer {
     /// What the heap may grow by while it is marked, without and with regard to its limits.
     fn headroom(&self, usage: &Usage, work: Work) -> [usize; 2] {
         let room = self.heap_limit.saturating_sub(usage.in_use);
-        [self.usual_growth(work.charged) / 2, room / 4 * 3]
+        let free = self.rounds.headroom(usage, work.marking);
+        [
+            free.unwrap_or(self.usual_growth(work.charged) / 2),
+            room / 4 * 3,
+        ]
     }
 
     /// Why a cycle had better stop the world.
@@ -208,7 +212,9 @@ impl Pacer {
         let start = (self.period.started.unwrap_or(0), self.period.base);
         let needed = self.rate.growth_while_marking(usage, work.marking, start);
         match self.headroom(usage, work) {
-            _ if work.marking < LARGE_HEAP => Some(Obstacle::Short),
+            _ if work.marking < LARGE_HEAP || self.rounds.outlast(work.marking) => {
+                Some(Obstacle::Short)
+            }
             [free, _] if needed > free => Some(Obstacle::Outrun),
             // The bitmaps and the stack take some too.
             [_, below_limit] if needed / 2 * 3 + usage.in_use / 32 > below_limit => {
@@ -288,6 +294,7 @@ impl Pacer {
     ) -> Option<usize> {
         let found = self.findings.with(usage, reason, cycle, &self.period);
         (self.findings, self.heap_limit) = (found, cycle.heap_limit);
+        self.rounds.unjudged_bytes = cycle.unjudged_bytes;
         let (base, work) = (usage.in_use, found.work.charged);
         let room = self.heap_limit.saturating_sub(base);
         (self.wiping).after_collection(base, found.garbage, self.period.allocated);
@@ -408,8 +415,8 @@ impl Pacer {
         self.rounds.is_review_due(usage, self.is_near_limit(usage))
     }
 
-    pub fn after_review(&mut self, usage: &Usage, cycle: &Cycle) {
-        self.rounds.after_review(usage, cycle.reclaimed_bytes);
+    pub fn after_review(&mut self, usage: &Usage, reclaimed_bytes: usize) {
+        self.rounds.after_review(usage, reclaimed_bytes);
     }
 
     pub fn after_round(&mut self, usage: &Usage, round: Round) {

@@ -40,6 +40,10 @@ pub(super) struct Rounds {
     reviewed: [usize; 2],
     /// The multiple of that at which the next review is due.
     review_factor: usize,
+    /// What the heap grew by during the last cycle.
+    pub unjudged_bytes: usize,
+    /// Rounds follow each other closely.
+    is_busy: bool,
 }
 
 /// Files grow with the total, so that their mappings stay few.
@@ -61,6 +65,8 @@ impl Rounds {
             idle_rounds: 0,
             reviewed: [0; 2],
             review_factor: 2,
+            unjudged_bytes: 0,
+            is_busy: false,
         }
     }
 
@@ -147,8 +153,23 @@ impl Rounds {
         let [in_use, in_memory] = self.reviewed;
         let until_review = (in_memory + in_use / 2).saturating_sub(usage.in_memory());
         let until_review = (usage.spilled_bytes > 0).then_some(until_review + LEAST_GROWTH);
-        let until_round = (failures == 0 && self.idle_rounds < 4).then_some(growth);
+        self.is_busy = failures == 0 && self.idle_rounds < 4;
+        // The next cycle will take its part of that too.
+        let until_round = self
+            .is_busy
+            .then(|| growth - self.unjudged_bytes.min(growth / 4 * 3));
         until_round.into_iter().chain(until_review).min()
+    }
+
+    /// What the heap may grow by while `work` is marked beside it. No round comes meanwhile.
+    pub fn headroom(&self, usage: &Usage, work: usize) -> Option<usize> {
+        (self.is_busy || work > 2 * usage.in_memory() && usage.spilled_bytes > 0)
+            .then(|| growth_between_rounds(usage) + work / 32)
+    }
+
+    /// Whether rounds hold a thread up for longer than a pause for so much `work` would.
+    pub fn outlast(&self, work: usize) -> bool {
+        self.is_busy && work < 4 * LEAST_HEAP
     }
 
     /// Allows for as many more stranded bytes as repay a collection.

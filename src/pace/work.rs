@@ -63,7 +63,7 @@ impl Work {
         };
         Self {
             charged: bound(self.charged),
-            marking: bound(self.marking),
+            marking: bound(self.marking) + residence.on_disk,
         }
     }
 

@@ -34,7 +34,10 @@ pub extern "C" fn before_change(extent: Extent, change: Change, advice: i32) -> 
     if concerns_chunks {
         let flags = altered::before_call(in_heap, matches!(change, Replace | Move | Guard));
         if let Some(effect) = spill::Effect::of(in_heap, advice, flags) {
-            collect::with_world(|world| spill::recall_for_call(world, in_heap, effect));
+            collect::with_world(|world| {
+                collect::concurrent::interrupt();
+                spill::recall_for_call(world, in_heap, effect)
+            });
         }
     }
     if matches!(change, Protect | Advise | Replace | Move | Guard) {

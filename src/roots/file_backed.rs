@@ -13,6 +13,15 @@ pub fn find(runs: &mut Table<Extent>) -> Result<(), Errno> {
     chunks::file_backed_runs(heap::extent()).try_for_each(|run| runs.push(run))
 }
 
+pub fn is_readable(runs: &[Extent], mappings: &[Mapping]) -> bool {
+    let readable = mappings
+        .iter()
+        .filter(|it| it.backing != Backing::Unknown && it.allows(libc::PROT_READ))
+        .map(|it| it.extent.len() - it.extent.without(runs).map(Extent::len).sum::<usize>());
+    runs.is_empty()
+        || readable.sum::<usize>() == runs.iter().map(|it| it.len()).sum() && !altered::any_guards()
+}
+
 /// For a review, takes the runs out of `unscanned`. If they may not be readable, it ends the review.
 pub fn open_for_review(
     stopped: &Stopped,
@@ -23,11 +32,7 @@ pub fn open_for_review(
     if !old::is_under_review() {
         return Ok(());
     }
-    let readable = mappings
-        .iter()
-        .filter(|it| it.backing != Backing::Unknown && it.allows(libc::PROT_READ))
-        .map(|it| it.extent.len() - it.extent.without(runs).map(Extent::len).sum::<usize>());
-    if readable.sum::<usize>() < runs.iter().map(|it| it.len()).sum() || altered::any_guards() {
+    if !is_readable(runs, mappings) {
         old::set_under_review(stopped, false);
         return Ok(());
     }

@@ -20,6 +20,7 @@ pub mod touched;
 
 use crate::arch::stack::SavedRegisters;
 use crate::base::{Address, Extent};
+use crate::heap;
 use crate::mark::Marker;
 use crate::os::maps::{self, Backing, Mapping};
 use crate::os::pages::PageMap;
@@ -183,6 +184,10 @@ impl Roots<'_> {
         self.altered.is_empty()
     }
 
+    pub fn file_backed_is_readable(&self) -> bool {
+        file_backed::is_readable(self.file_backed, self.mappings)
+    }
+
     /// Whether a forked child would still see every root if it took the inherited heap for its own.
     pub fn allows_adoption(&self) -> bool {
         let touched = Touched::new(self.page_map.as_ref());
@@ -262,7 +267,9 @@ impl Roots<'_> {
                 reader.scan_written(mapping, part)
             })?;
         }
-        file_backed::scan(self.file_backed, self.mappings, &mut reader)?;
+        if heap::extent().without(covered).next().is_some() {
+            file_backed::scan(self.file_backed, self.mappings, &mut reader)?;
+        }
         declared::for_each_added(|range| reader.scan_copies(range, |_, _| Ok::<_, Errno>(())))?;
         let (bytes, unvisited_bytes) = (reader.bytes, reader.unvisited_bytes);
         let blank_bytes = reader.blank_bytes;

@@ -17,6 +17,8 @@
 //!   bytes back or put them where they are not scanned. Free spans there are stranded, and a call of the
 //!   program's that changes pages first brings their chunks back and marks them as altered.
 //! - Only a [`Review`] reclaims what is tenured or remembered, and it reads every page that it reaches.
+//! - No chunk changes its backing while a marker runs beside the program. A round waits for the end of
+//!   the cycle, and a call of the program's interrupts it.
 //!
 //! All of it runs under the collector's lock, so a program that leaks faster than the disk can
 //! write is slowed down to that speed.
@@ -40,7 +42,6 @@ use crate::base::{Extent, MIB, Stopped};
 use crate::config;
 use crate::heap::chunks::{self, CHUNK_BYTES};
 use crate::heap::{self, address_space, altered, occupancy, old};
-use crate::mark::Marker;
 use crate::os::{HUGE_PAGE, Table, clock};
 use crate::pace::{Round, Scope};
 use crate::roots::{self, Roots};
@@ -53,8 +54,9 @@ use files::Files;
 use recall::Gaps;
 pub use recall::{Effect, for_call as recall_for_call};
 use refusal::Refusal;
-use remembered::Remembered;
-pub use review::Review;
+use remembered::REMEMBERED;
+pub use remembered::{forget_remembered, keep_remembered};
+pub use review::{Review, all_are_plain};
 
 /// The most that one pause replaces.
 const STEP: usize = 8 * MIB;
@@ -84,7 +86,6 @@ pub struct Spiller {
     /// The chunks for this round, in address order.
     chosen: Table<Extent>,
     files: Files,
-    remembered: Remembered,
     refusal: Option<Refusal>,
     /// Set if this round is to bring back what has been rewritten.
     recall: Option<Gaps>,
@@ -99,23 +100,11 @@ impl Spiller {
         Self {
             chosen: Table::new(),
             files: Files::new(),
-            remembered: Remembered::new(),
             refusal: None,
             recall: None,
             reviews: false,
             lacks_room: false,
         }
-    }
-
-    /// Marks what the unread pages point to.
-    pub fn keep_remembered(&mut self, marker: &mut dyn Marker) {
-        if !old::is_under_review() {
-            self.remembered.keep(marker);
-        }
-    }
-
-    pub fn after_review(&mut self, stopped: &Stopped) {
-        self.remembered.forget_reclaimed(stopped);
     }
 
     /// After a collection, gives up the chunks that were freed, or with `recalls_all` every one. Tells
@@ -223,10 +212,10 @@ impl Spiller {
                 let Some(pause) = stop(world) else {
                     return Ok(());
                 };
-                let outcome = replace::all(&pause, part, file, &mut self.remembered);
+                let outcome = replace::all(&pause, part, file, &mut REMEMBERED.lock());
                 spill.note_pause(pause.length());
                 drop(pause);
-                self.remembered.compact();
+                REMEMBERED.lock().compact();
                 spill.moved_bytes += outcome?;
             }
             self.files.release_unused();
@@ -256,7 +245,7 @@ impl Spiller {
         // Not left to the next collection, which may be the last before `malloc` fails.
         if !chunks::any_is_file_backed() {
             old::end_tenure(stopped);
-            self.remembered.clear();
+            REMEMBERED.lock().clear();
         }
     }
 }

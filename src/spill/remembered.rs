@@ -5,15 +5,26 @@
 use crate::base::{Address, Extent, KIB, Stopped, WORD};
 use crate::heap::{self, GRANULE, Object, old};
 use crate::mark::{Marker, scan};
-use crate::os::{Errno, Table, memory};
+use crate::os::{Errno, Lock, Table, memory};
+
+/// Only the holder of the collector's lock takes it.
+pub static REMEMBERED: Lock<Remembered> = Lock::new(Remembered(Table::new()));
 
 pub struct Remembered(Table<Address>);
 
-impl Remembered {
-    pub const fn new() -> Self {
-        Self(Table::new())
+/// Marks what the unread pages point to. A review reads them instead.
+pub fn keep_remembered(marker: &mut dyn Marker, is_review: bool) {
+    if !is_review {
+        REMEMBERED.lock().keep(marker);
     }
+}
 
+/// Forgets the garbage that a review has found, before its places are used again.
+pub fn forget_remembered(_: &Stopped, is_garbage: impl Fn(Object) -> bool) {
+    (REMEMBERED.lock().0).retain(|entry| target(entry).is_some_and(|it| !is_garbage(it)));
+}
+
+impl Remembered {
     /// Adds what `chunk` points to, also by words that lie across its ends.
     ///
     /// # Safety
@@ -55,19 +66,13 @@ impl Remembered {
             .retain(|entry| core::mem::replace(&mut last, entry) != entry);
     }
 
-    /// Marks the objects, and forgets those that are gone. The heap must have been condemned.
-    pub fn keep(&mut self, marker: &mut dyn Marker) {
+    /// Marks the objects, and forgets those that are gone.
+    fn keep(&mut self, marker: &mut dyn Marker) {
         self.0.retain(|entry| {
             let object = target(entry).filter(|it| it.extent.start == entry);
             let object = object.filter(|it| it.state.get().pardoned().is_allocated());
             object.map(|it| marker.keep(it)).is_some()
         });
-    }
-
-    /// Forgets the objects that a review has reclaimed, before their places are used again.
-    pub fn forget_reclaimed(&mut self, _: &Stopped) {
-        self.0
-            .retain(|entry| target(entry).is_some_and(|it| it.state.get().is_allocated()));
     }
 
     pub fn clear(&mut self) {

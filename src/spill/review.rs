@@ -1,46 +1,81 @@
 //! A *review*: a collection that takes in the spilled data, and so finds the garbage there.
 //!
-//! For one pause no slab is tenured, and the marker reads spilled pages through the kernel's cache. Only
-//! their state bytes are written, and the pages of those that end as they were go back to the file.
+//! The marker reads spilled pages through the kernel's cache, a few chunks at a time. Beside the program it
+//! writes nothing there but the states of the garbage. In a pause no slab is tenured and all state bytes
+//! are written, so the pages of those that end as they were go back to the file.
 
 use super::batch::cells_of;
 use super::chunk::Chunk;
 use crate::base::{Extent, Stopped};
 use crate::heap::{chunks, deferred, occupancy, old};
 use crate::os::{PAGE, memory};
+use crate::stats;
 
-/// Must be dropped once the garbage has been reclaimed, or the cycle given up.
-pub struct Review<'a>(&'a Stopped);
+fn spilled() -> impl Iterator<Item = Chunk> {
+    Chunk::all().filter(|it| it.is_spilled())
+}
 
-impl<'a> Review<'a> {
-    /// Must come before the roots are captured. It takes `free_memory` for the state bytes, and as much
-    /// again for the cache.
-    pub fn begin(stopped: &'a Stopped, free_memory: usize) -> Option<Self> {
-        let spilled = || Chunk::all().filter(|it| it.is_spilled());
+/// Whether a marker may read the spilled chunks in place.
+pub fn all_are_plain() -> bool {
+    !chunks::any_is_file_backed() || !spilled().any(Chunk::is_altered)
+}
+
+/// While it exists, marking is a review. It must not be dropped while a marker is at work.
+pub struct Review {
+    collections: usize,
+    reclaimed_bytes: usize,
+}
+
+impl Review {
+    /// It takes `free_memory` for the state bytes, and as much again for the cache.
+    pub fn begin(stopped: &Stopped, free_memory: usize) -> Option<Self> {
         let bytes: usize = chunks::bytes().iter().sum();
         // A worker would make private copies of what it shares.
-        if bytes / 8 > free_memory || old::parent().is_some() || spilled().any(Chunk::is_altered) {
+        if bytes / 8 > free_memory || old::parent().is_some() || !all_are_plain() {
             return None;
         }
         deferred::begin(stopped, bytes < free_memory).ok()?;
-        spilled().for_each(|it| memory::read_ahead(cells_of(it.extent)));
+        Some(Self {
+            collections: stats::totals().collections,
+            reclaimed_bytes: stats::totals().reclaimed_bytes,
+        })
+    }
+
+    /// For marking within this pause. Must come before the roots are captured.
+    pub fn in_pause<'a>(&self, stopped: &'a Stopped) -> InPause<'a> {
+        deferred::read_states();
         old::set_under_review(stopped, true);
-        Some(Self(stopped))
+        InPause(stopped)
+    }
+
+    /// Returns what it has reclaimed, if its cycle came to an end.
+    pub fn end(self) -> Option<usize> {
+        let now = stats::totals();
+        (now.collections != self.collections)
+            .then(|| now.reclaimed_bytes.saturating_sub(self.reclaimed_bytes))
     }
 }
 
-impl Drop for Review<'_> {
+impl Drop for Review {
+    fn drop(&mut self) {
+        deferred::end();
+    }
+}
+
+/// Must be dropped once the garbage has been reclaimed, or the cycle given up.
+pub struct InPause<'a>(&'a Stopped);
+
+impl Drop for InPause<'_> {
     fn drop(&mut self) {
         if !old::is_under_review() {
-            return deferred::end();
+            return;
         }
         old::set_under_review(self.0, false);
         occupancy::sweep_tenured(self.0);
-        for chunk in Chunk::all().filter(|it| it.is_spilled()) {
+        for chunk in spilled() {
             // SAFETY: state bytes are always readable and writable, and the world is stopped.
             (cells_of(chunk.extent).pieces(PAGE)).for_each(|page| unsafe { share_if_same(page) });
         }
-        deferred::end();
     }
 }
 

@@ -5,7 +5,7 @@ use super::{last_skip, log, summary, warning};
 use crate::base::relaxed::{Flag, Word};
 use crate::base::{Address, Mebibytes, Milliseconds};
 use crate::heap::sweep::Census;
-use crate::heap::{chunks, footprint};
+use crate::heap::{chunks, deferred, footprint};
 use crate::roots::{SkipCause, Workload};
 use core::fmt;
 
@@ -144,6 +144,7 @@ pub fn note_collection(cycle: &Cycle) {
                 "marking_cause",
                 &format_args!("\"{}\"", cycle.obstacle.map_or("", Obstacle::text)),
             ),
+            ("review", &deferred::is_active()),
             ("live_bytes", &live_bytes),
             ("spared_bytes", &cycle.spared_bytes),
             ("spilled_bytes", &totals().spilled_bytes),

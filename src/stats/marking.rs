@@ -62,7 +62,9 @@ impl Obstacle {
             Self::Setting => "CGC_MARKING says so",
             Self::Stress => "CGC_STRESS is set",
             Self::Profiling => "allocation sites are being tracked, for a report or for CGC_KEEP",
-            Self::Spilling => "CGC_SPILL is set",
+            Self::Spilling => {
+                "spilled pages are in the way: they were altered, or a snapshot was asked for"
+            }
             Self::MappingLimit => "the program's address space is limited or locked",
             Self::RealTime => "the program has asked, by mallopt, for no page faults",
             Self::NoTracking => {

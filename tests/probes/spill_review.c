@@ -1,4 +1,5 @@
 /* Garbage among the spilled blocks is found, and freeing them takes no memory. */
+#include "marking.h"
 #include "spill.h"
 #include <malloc.h>
 
@@ -37,6 +38,27 @@ SCENARIO(garbage_on_the_disk_is_bounded) {
     REQUIRE(stats().reclaimed_bytes > 100 * MIB);
 }
 
+static size_t peak_resident_bytes(void) { return process_status("VmHWM:") << 10; }
+
+/* Its chains lead from chunk to chunk in no order. */
+SCENARIO(a_hash_table_is_not_brought_back) {
+    enum { BUCKETS = 1 << 20, COUNT = 256 * MIB / NODE };
+    static struct node *volatile *volatile buckets;
+    buckets = calloc(BUCKETS, sizeof *buckets);
+    size_t sampled = 0;
+    for (uint64_t id = 0; id < COUNT; id++) {
+        struct node *node = filled(NODE, id % 251), *volatile *bucket = &buckets[id * 0x9E3779B97F4A7C15 >> 44];
+        node->id = id, node->next = *bucket, *bucket = node;
+        sampled += (bucket - buckets) % 32 == 0;
+        if (id % 8 == 0) escape(filled(NODE, 0xEE));
+    }
+    REQUIRE(peak_resident_bytes() < 128 * MIB && stats().reclaimed_bytes > 16 * MIB);
+    for (size_t i = 0; i < BUCKETS; i += 32)
+        for (struct node *node = buckets[i]; node; node = node->next, sampled--)
+            REQUIRE(all_bytes(node->text, sizeof node->text, node->id % 251));
+    REQUIRE(sampled == 0);
+}
+
 static void grow_and_collect(void) { grow(80 * MIB), spill(); }
 
 /* The rest spill eagerly. */
@@ -71,4 +93,35 @@ SCENARIO(freed_pages_do_not_pile_up) {
         REQUIRE(count++ % 4096 || anonymous_bytes() < before + 12 * MIB);
     }
     list = NULL, nodes = 0, cgc_resume(), grow(MIB), check_list();
+}
+
+enum { HOLDERS = 64 };
+static struct node *volatile *volatile holders[HOLDERS];
+static volatile bool is_over;
+
+/* Swaps the only pointers to some blocks among others, small and large, which have been spilled. */
+static void *shuffle(void *unused) {
+    for (unsigned seed = 1; !is_over; usleep(100)) {
+        struct node *volatile *one = holders[rand_r(&seed) % HOLDERS], *volatile *other =
+                                                                           holders[rand_r(&seed) % HOLDERS];
+        struct node *node = *one;
+        *one = *other, *other = node;
+        if (rand_r(&seed) % 64 == 0) *other = memcpy(malloc(NODE), node, NODE);
+    }
+    return unused;
+}
+
+SCENARIO(pointers_move_meanwhile) {
+    need_write_tracking();
+    for (int i = 0; i < HOLDERS; i++) {
+        holders[i] = filled(i % 4 ? NODE : LARGE, 0);
+        *holders[i] = filled(NODE, 'm'), grow(MIB / 4);
+    }
+    pthread_t thread;
+    REQUIRE(pthread_create(&thread, NULL, shuffle, NULL) == 0);
+    for (int round = 0; round < 10; round++) list = NULL, nodes = 0, grow(16 * MIB), spill(), check_list();
+    is_over = true, pthread_join(thread, NULL);
+    REQUIRE(stats().spilled_bytes > 0 && stats().spilled_bytes < 128 * MIB && stats().reclaimed_bytes > 48 * MIB);
+    leak(16);
+    for (int i = 0; i < HOLDERS; i++) REQUIRE(all_bytes((char *)*holders[i], NODE, 'm'));
 }

@@ -93,7 +93,25 @@ fn reviews(scenario: &str) -> Result<()> {
     spilling("spill_review", scenario)?.passes().map(drop)
 }
 
-scenarios!(reviews: a_dead_node_holds_no_queue, garbage_on_the_disk_is_bounded);
+scenarios!(reviews:
+    a_dead_node_holds_no_queue, garbage_on_the_disk_is_bounded, a_hash_table_is_not_brought_back,
+);
+
+#[test]
+fn reviews_run_beside_the_program() -> Result<()> {
+    let run = eager("spill_review", "pointers_move_meanwhile")?;
+    let outcome = run.env("CGC_MARKING", "concurrent").finish()?;
+    if outcome.was_unsupported()? {
+        return Ok(());
+    }
+    let stats = outcome.is_clean().and_then(|_| outcome.stats())?;
+    for is_review in [true, false] {
+        ensure!(stats.events("collection").any(|it| {
+            it["marking"] == "concurrent" && it["review"] == is_review && it["spilled_bytes"] != 0
+        }));
+    }
+    Ok(())
+}
 
 fn reviews_eagerly(scenario: &str) -> Result<()> {
     let run = eager("spill_review", scenario)?.without("CGC_SPARE");

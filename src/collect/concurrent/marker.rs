@@ -13,7 +13,7 @@ use crate::base::{Extent, KIB, MICROSECOND, MILLISECOND, SECOND};
 use crate::collect::judge;
 use crate::config;
 use crate::heap::state::Flags;
-use crate::heap::{footprint, unstopped};
+use crate::heap::{chunks, footprint, unstopped};
 use crate::mark::{Candidates, Garbage};
 use crate::os::pages::PageMap;
 use crate::os::region::Region;
@@ -149,8 +149,10 @@ impl Marking {
             garbage.bytes(),
             footprint::in_use().saturating_sub(garbage.bytes()),
         );
+        let [spilled_large, spilled_small] = chunks::used_bytes();
+        cycle.spilled_bytes = spilled_large + spilled_small;
         cycle.census.old_bytes = unstopped::old_spans().map(Extent::len).sum();
-        let young_bytes = live_bytes.saturating_sub(cycle.census.old_bytes);
+        let young_bytes = live_bytes.saturating_sub(cycle.census.old_bytes + cycle.spilled_bytes);
         let allowance = spare::allowance(
             self.reason,
             young_bytes,
@@ -161,7 +163,7 @@ impl Marking {
         cycle.protected_bytes = judge::spare(garbage, allowance, Flags::UNREACHED);
         (cycle.reclaimed_bytes, cycle.spared_bytes) =
             (garbage.bytes(), found_bytes.saturating_sub(garbage.bytes()));
-        cycle.untouched_bytes = garbage.untouched_bytes;
+        cycle.untouched_bytes = garbage.untouched_bytes.saturating_sub(spilled_large);
         self.stage = Stage::Confirming;
     }
 

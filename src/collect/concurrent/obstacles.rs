@@ -3,14 +3,14 @@
 use crate::base::{MIB, Stopped};
 use crate::collect::pacing;
 use crate::config::{self, Marking};
-use crate::heap::{address_space, altered, chunks, footprint};
+use crate::heap::{address_space, altered, chunks, deferred, footprint};
 use crate::os::writes::{self, WriteTracker};
 use crate::os::{confinement, file, limits, proxy};
 use crate::pace::{Reason, Residence};
-use crate::profile;
 use crate::roots::Roots;
 use crate::stats::marking::Obstacle;
 use crate::world::Pause;
+use crate::{profile, spill};
 
 /// What is resident, for an estimate of the work.
 pub fn residence(_: &Stopped) -> Residence {
@@ -23,6 +23,7 @@ pub fn residence(_: &Stopped) -> Residence {
     Residence {
         bytes: resident,
         outside_heap: anonymous.map_or(0, outside),
+        on_disk: usize::from(deferred::is_active()) * chunks::used_bytes().iter().sum::<usize>(),
     }
 }
 
@@ -40,7 +41,10 @@ pub fn of_process(pause: &Pause, reason: Reason, residence: Residence) -> Result
     let by_pace = is_auto
         .then(|| pacing::consult(|pacer, usage| pacer.obstacle(usage, residence)))
         .flatten();
-    let is_awaited = matches!(reason, Reason::Requested | Reason::Report);
+    let is_awaited = matches!(
+        reason,
+        Reason::Requested | Reason::Report | Reason::Stranded
+    );
     first_of([
         (settings.marking == Marking::Stopped, Obstacle::Setting),
         (by_pace == Some(Obstacle::Short), Obstacle::Short),
@@ -49,7 +53,10 @@ pub fn of_process(pause: &Pause, reason: Reason, residence: Residence) -> Result
             profile::is_on() || profile::is_dry_run(),
             Obstacle::Profiling,
         ),
-        (chunks::are_enabled(), Obstacle::Spilling),
+        (
+            settings.marking == Marking::Snapshot && chunks::are_enabled(),
+            Obstacle::Spilling,
+        ),
         (address_space::is_limited(), Obstacle::MappingLimit),
         (address_space::keeps_large_pages(), Obstacle::RealTime),
         (writes::program_has_own(), Obstacle::OwnTracking),
@@ -77,6 +84,10 @@ pub fn of_roots(roots: &Roots) -> Result<(), Obstacle> {
         (profile::is_on(), Obstacle::Profiling),
         (roots.has_unseen_writers(), Obstacle::UnseenWriters),
         (is_heap_altered(roots), Obstacle::AlteredHeap),
+        (
+            !spill::all_are_plain() || !roots.file_backed_is_readable(),
+            Obstacle::Spilling,
+        ),
     ])
 }
 

@@ -4,11 +4,12 @@ use super::marker::{self, MARKING, Stage, TRACKING};
 use super::obstacles;
 use crate::base::{KIB, MIB, MILLISECOND};
 use crate::collect::reclaim;
-use crate::heap::{epoch, footprint};
+use crate::heap::{deferred, epoch, footprint};
 use crate::mark::Candidates;
 use crate::os::{Errno, clock};
 use crate::roots::kernel::epoll_sets::FINDINGS;
 use crate::roots::{Roots, SkipCause};
+use crate::spill;
 use crate::stats::marking::Obstacle;
 
 /// How long a pause marks. It doubles after so many that did not finish, or some would never.
@@ -25,6 +26,7 @@ pub type Attempt = Result<Result<bool, Obstacle>, SkipCause>;
 pub struct Pauses {
     unfinished: u32,
     nominations: u32,
+    has_kept_remembered: bool,
 }
 
 impl Pauses {
@@ -45,6 +47,9 @@ impl Pauses {
         }
         candidates.drop_freed_large();
         let mut workload = roots.visit_memory(candidates, tracking.covered())?;
+        if !core::mem::replace(&mut self.has_kept_remembered, true) {
+            spill::keep_remembered(candidates, deferred::is_active());
+        }
 
         let allowed = DEADLINE << (self.unfinished / PAUSES_BEFORE_DOUBLING).min(16);
         let deadline = || {
@@ -73,6 +78,9 @@ impl Pauses {
             if drain(&mut marking.candidates, roots, u64::MAX).is_err() {
                 return Ok(Err(Obstacle::Failed));
             }
+        }
+        if deferred::is_active() {
+            spill::forget_remembered(roots.pause, |it| marking.candidates.contains(it));
         }
         let cycle = marking.cycle.get_or_insert_default();
         workload.bytes += tracking.root_bytes;

@@ -6,7 +6,7 @@
 
 use super::dense::Dense;
 use crate::base::{Extent, KIB, MIB, WORD};
-use crate::heap::{self, state};
+use crate::heap::{self, chunks, state};
 use crate::os::maps::{Backing, Mapping};
 use crate::os::pages::{self, PageMap, Pages};
 use crate::os::writes::WriteTracker;
@@ -167,6 +167,8 @@ impl Tracking {
                 }
             }
         }
+        self.covered.push(heap::extent())?;
+        self.covered.sort_and_join();
         Ok(nominated_bytes)
     }
 
@@ -177,9 +179,14 @@ impl Tracking {
             Extent::between(heap.start, self.small.start),
             Extent::between(self.small.end, heap.end),
         );
+        // Once protected, the pages that are on a disk would look like the process's own.
+        let slabs = match chunks::any_is_file_backed() {
+            true => Pages::Private,
+            false => Pages::All,
+        };
         [
             (self.states, Pages::All),
-            (self.small, Pages::All),
+            (self.small, slabs),
             (grown, Pages::Private),
             (large, Pages::Private),
         ]

@@ -2,10 +2,10 @@
 
 use super::Candidates;
 use crate::base::{Address, Extent, MIB};
-use crate::heap::Object;
 use crate::heap::origin::Origin;
 use crate::heap::state::Flags;
 use crate::heap::unstopped::Reclaimer;
+use crate::heap::{Object, deferred};
 use crate::mark::garbage::Garbage;
 
 /// What may be removed for the pointers that the program stores in removed objects, at each rescan.
@@ -28,6 +28,10 @@ impl Candidates {
             self.next(it.extent.start + 1)
         });
         all.filter(|it| !self.removed.has(it.extent.start))
+    }
+
+    pub fn contains(&self, object: Object) -> bool {
+        self.bits.has(object.extent.start) && !self.removed.has(object.extent.start)
     }
 
     /// Must come between the end of marking and any judge.
@@ -65,6 +69,7 @@ impl Candidates {
                 break;
             };
             *from = object.extent.start + 1;
+            deferred::open(object);
             let is_member = !self.removed.has(object.extent.start)
                 && (object.state.get().was_freed() || !is_kept(object.origin()));
             bytes = Some(bytes.unwrap_or(0) + if is_member { object.extent.len() } else { 0 });
@@ -84,7 +89,8 @@ impl Garbage for Candidates {
 
     fn for_each_watched(&self, mut visit: impl FnMut(Object, Origin)) {
         let lost = self.members().filter(|it| !it.state.get().was_freed());
-        lost.filter(|it| !it.origin().is_leaking())
+        lost.inspect(|it| deferred::open(*it))
+            .filter(|it| !it.origin().is_leaking())
             .for_each(|it| visit(it, it.origin()));
     }
 
@@ -107,7 +113,7 @@ impl Garbage for Candidates {
 
     fn remove_reachable(&mut self, objects: impl Iterator<Item = Extent>, limit: usize) -> bool {
         self.limit = Some((limit, false));
-        objects.for_each(|object| self.push(object));
+        objects.for_each(|object| self.push_or_defer(object));
         self.finish_tracing();
         let (left, has_run_out) = self.limit.take().unwrap_or_default();
         self.garbage_bytes = self.garbage_bytes.saturating_sub(limit - left);
@@ -118,6 +124,7 @@ impl Garbage for Candidates {
         let mut from = Address::NULL;
         while let Some(object) = self.next(from) {
             from = object.extent.start + 1;
+            deferred::open(object);
             if !object.state.get().was_freed() && is_kept(object.origin()) {
                 self.mark(object);
             }

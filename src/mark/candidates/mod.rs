@@ -21,8 +21,8 @@ use crate::base::{Address, Extent, KIB, WORD};
 use crate::config::Pointers;
 use crate::heap::class::MAX_SMALL;
 use crate::heap::state;
-use crate::heap::{self, GRANULE, Object, unstopped};
-use crate::os::pages::PageMap;
+use crate::heap::{self, GRANULE, Object, chunks, deferred, unstopped};
+use crate::os::pages::{PageMap, Pages};
 use crate::os::{Errno, PAGE, Table};
 use bitmap::Bitmap;
 
@@ -136,7 +136,7 @@ impl Candidates {
         self.bits.set(object.extent.start, true);
     }
 
-    /// Makes a candidate of every object in `heap` that is not old.
+    /// Makes a candidate of every object in `heap` that is not old. No chunk may change its backing meanwhile.
     ///
     /// # Safety
     /// Writes to `heap`, and to its states, must be tracked. Until the last call of this value that scans,
@@ -144,9 +144,13 @@ impl Candidates {
     pub unsafe fn select(&mut self, heap: Extent, pointers: Pointers) -> Result<(), Errno> {
         self.select_none(heap)?;
         self.filter = Filter::new(heap, pointers);
-        for (start, word) in self.bits.small_words(heap) {
-            // SAFETY: the words are those of the small space.
-            *word = unsafe { state::allocated_bits(start) };
+        let reviews = deferred::is_active();
+        reviews.then(deferred::read_states);
+        for (run, _) in chunks::runs(heap).filter(|&(_, is_backed)| reviews || !is_backed) {
+            for (start, word) in self.bits.small_words(run) {
+                // SAFETY: the words are those of the small space.
+                *word = unsafe { state::allocated_bits(start) };
+            }
         }
         unstopped::large_objects().for_each(|object| self.bits.set(object.extent.start, true));
         // A slot that the heap has gained since may reach into it, and be written already.
@@ -155,6 +159,13 @@ impl Candidates {
             self.bits.small_words(span).for_each(|(_, word)| *word = 0);
             self.bits.set(span.start, false);
             self.note_written(span);
+        }
+        if chunks::any_is_file_backed() && !reviews {
+            // What the other pages there point to is for the caller to keep.
+            let page_map = PageMap::open().ok_or(Errno(libc::EACCES))?;
+            for run in chunks::file_backed_runs(heap) {
+                page_map.for_each_run(run, Pages::Private, |own| self.note_written(own))?;
+            }
         }
         self.outcome
     }

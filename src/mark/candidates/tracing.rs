@@ -6,7 +6,7 @@ use crate::arch::vector::Narrow;
 use crate::base::{Address, Extent, KIB, MIB, Stopped, WORD};
 use crate::config::Pointers;
 use crate::heap::state::{self, Flags};
-use crate::heap::{self, GRANULE, Object, unstopped};
+use crate::heap::{self, GRANULE, Object, chunks, deferred, unstopped};
 use crate::mark::scan::{self, ADDRESS_BITS, Kernel};
 use crate::os::pages::{self, PageMap};
 use crate::os::{PAGE, fork, memory};
@@ -29,7 +29,8 @@ impl Candidates {
     /// Tells whether there was anything to scan.
     pub(super) fn trace_some(&mut self, page_map: Option<&PageMap>) -> bool {
         if self.stack.is_empty() {
-            return self.copy_some(page_map);
+            return self.copy_some(page_map)
+                || deferred::is_active() && deferred::resume(|range| self.push(range));
         }
         let mut found = Found {
             words: [Address::NULL; 2 * PIECE],
@@ -96,8 +97,12 @@ impl Candidates {
     fn follow_all(&mut self, found: &mut Found) {
         let lowest = self.filter.targets.start + WORD;
         let small_bytes = heap::boundary() - lowest;
+        let has_files = chunks::any_is_file_backed();
         for &word in &found.words[..core::mem::take(&mut found.count)] {
-            let at_start = word - lowest < small_bytes && word.0 % GRANULE < WORD;
+            // A state that may be on a disk is read only for a candidate.
+            let at_start = word - lowest < small_bytes
+                && word.0 % GRANULE < WORD
+                && !(has_files && chunks::is_file_backed(word));
             // SAFETY: the granule lies in the small space.
             let plain = || unsafe { unstopped::plain_object(word.align_down(GRANULE)) };
             match at_start.then(plain).flatten() {
@@ -151,7 +156,16 @@ impl Candidates {
         }
         let state = object.state.get();
         if state.is_allocated() && !state.flags().has(Flags::POINTER_FREE) {
-            self.push(object.extent);
+            self.push_or_defer(object.extent);
+        }
+    }
+
+    /// Has a part of an object scanned, now or once its chunk is open.
+    #[inline(always)]
+    pub(super) fn push_or_defer(&mut self, range: Extent) {
+        match deferred::is_active() {
+            true => deferred::sort(range, |part| self.push(part)),
+            false => self.push(range),
         }
     }
 
@@ -170,9 +184,12 @@ impl Candidates {
             return false;
         };
         // Whole objects start at a page. Their parts start just before one.
-        let may_be_sparse = whole.len() >= MAY_BE_SPARSE
-            && whole.start.is_aligned(PAGE)
-            && whole.end.is_aligned(PAGE);
+        let is_worth_asking = match chunks::overlaps_file(whole.intersect(heap::extent())) {
+            true => !deferred::is_active(),
+            false => whole.len() >= MAY_BE_SPARSE,
+        };
+        let may_be_sparse =
+            is_worth_asking && whole.start.is_aligned(PAGE) && whole.end.is_aligned(PAGE);
         if let Some(page_map) =
             page_map.filter(|_| may_be_sparse && heap::extent().contains(whole.start))
         {
