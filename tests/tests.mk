@@ -3,7 +3,7 @@
 TEST_CFLAGS := -O2 -g -Wall -Wextra -Werror -pthread -Itests/support -Icshim
 TEST_LIBCGC ?= $(RELEASE)/libcgc.so
 
-.PHONY: test-packages test-allocators test-programs test-large-programs test-leaks test-limits soak
+.PHONY: test-packages test-allocators test-programs test-large-programs test-leaks test-limits survey soak
 
 test-packages:
 	@tests/support/install-packages $$(cat tests/packages.txt)
@@ -30,6 +30,11 @@ test-programs: lib test-packages $(if $(PROGRAMS),,test-allocators)
 test-large-programs: lib
 	@tests/support/install-packages $$(cat tests/packages-large.txt)
 	$(call run_scripts,tests/large_programs,large::,large::)
+
+# Prints the table of docs/programs.md. PROGRAMS chooses some.
+survey: lib
+	@tests/support/install-packages $$(cat tests/packages.txt tests/packages-large.txt)
+	@tests/support/survey $(TEST_LIBCGC) $(PROGRAMS)
 
 # LIMITS="apache prefork_workers" chooses some.
 test-limits: lib

@@ -1,4 +1,5 @@
 # A name server with libuv's loops on several threads, linked with jemalloc and calling it by name.
+# It gives up root.
 open_to_other_users
 port=$(free_port)
 { printf '%s\n' '$TTL 60' '@ SOA h1 root 1 60 60 60 60' '@ NS h1'; name_records '%s. A %s'; } >zone
@@ -10,7 +11,7 @@ options {
 controls {};
 zone "test" { type primary; file "zone"; };
 END
-LD_PRELOAD=$LIB named -g -c "$PWD/named.conf" 2>log &
+LD_PRELOAD=$LIB named -g $( ((EUID)) || echo -u nobody) -c "$PWD/named.conf" 2>log &
 server=$!
 resolve_names "$port"
 kill $server

@@ -1,6 +1,7 @@
-# Four worker threads on epoll, under load from four clients that check every value.
+# Four worker threads on epoll that give up root, under load from four clients that check every value.
 # Frees too little to leave garbage.
-LD_PRELOAD=$LIB memcached -s socket -t 4 -m 256 -u "$(id -un)" &
+open_to_other_users
+LD_PRELOAD=$LIB memcached -s socket -t 4 -m 256 -u nobody &
 server=$!
 wait_until test -S socket
 perl -MIO::Socket::UNIX - <<'END'

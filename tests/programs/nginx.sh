@@ -1,7 +1,8 @@
-# A master and two workers, with tagged pointers in epoll, compressing for eight clients at once.
+# A master and two workers that give up root, with tagged pointers in epoll, compressing for eight clients at once.
+open_to_other_users
 head -c 30000 words.txt >page.html
 cat >nginx.conf <<END
-$( ((EUID)) || echo 'user root;')
+$( ((EUID)) || echo 'user nobody nogroup;')
 daemon off; pid nginx.pid; worker_processes 2;
 events {}
 http {

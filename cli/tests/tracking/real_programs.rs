@@ -8,6 +8,7 @@ use crate::{Bench, Ran};
 
 const PRELUDE: &str = r#"set -e -o pipefail
 wait_until() { for _ in {1..1200}; do "$@" &>/dev/null && return; sleep 0.05; done; false; }
+open_to_other_users() { chmod 777 .; }
 source "$0""#;
 
 fn run(name: &str, make_bash: impl Fn(&Bench) -> Command) -> Ran {
