@@ -23,6 +23,7 @@ mod io_uring;
 mod layout;
 mod limits;
 mod log_file;
+mod manual;
 mod marking;
 mod marking_model;
 mod precision;
