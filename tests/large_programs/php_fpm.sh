@@ -1,4 +1,5 @@
 # A master and two workers that give up root, with opcache's shared memory, behind an Apache without the library.
+# Frees too little to leave garbage.
 open_to_other_users
 cat >page.html <<'END'
 <?php
