@@ -87,7 +87,7 @@ static bool steps_in(void) { return cgc_is_watching || cgc_filter_note() || cgc_
         return failure;                                                          \
     }                                                                            \
     __attribute__((used)) static void *choose_##name(struct cgc_next *next) {    \
-        if (steps_in()) return gather_##name;          \
+        if (steps_in()) return gather_##name;                                    \
         return next->function ?: cgc_resolve(next);                              \
     }                                                                            \
     WRAP_FORWARD(name, choose_##name)

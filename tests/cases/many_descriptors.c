@@ -51,6 +51,15 @@ SCENARIO(sockets) { send_through(by_socket, leak_all); }
 SCENARIO(counters) { send_through(by_counter, leak_all); }
 SCENARIO(tcp_below_low_mark) { send_through(by_tcp_below_low_mark, leak_all); }
 
+/* At odd numbers, where a sample of the table does not find them. */
+static void by_pipe_beyond_a_gap(int *ends) {
+    static int high = 799;
+    by_pipe(ends);
+    int low = ends[0];
+    REQUIRE((ends[0] = dup2(low, high += 2)) >= 0 && close(low) == 0);
+}
+SCENARIO(beyond_a_gap) { send_through(by_pipe_beyond_a_gap, leak_all); }
+
 /* `poll` then refuses a long list. */
 static void leak_under_low_limit(void) {
     for (int descriptor = 10; descriptor < 30; descriptor++) close(descriptor);
@@ -63,7 +72,10 @@ NOINLINE static void watch(int set, int member, int id) {
     struct epoll_event event = {EPOLLIN, {victim(id)}};
     long result = SYS_epoll_ctl;
     register void *fourth __asm__("r10") = &event;
-    __asm__ volatile("syscall" : "+a"(result) : "D"(set), "S"(EPOLL_CTL_ADD), "d"(member), "r"(fourth) : "rcx", "r11", "memory");
+    __asm__ volatile("syscall"
+                     : "+a"(result)
+                     : "D"(set), "S"(EPOLL_CTL_ADD), "d"(member), "r"(fourth)
+                     : "rcx", "r11", "memory");
     REQUIRE(result == 0);
 }
 
@@ -79,9 +91,9 @@ SCENARIO(number_reused_for_an_epoll_set) {
     EACH(i) numbers[i] = i % 2 ? eventfd(0, 0) : socket(AF_UNIX, SOCK_STREAM, 0), members[i] = eventfd(0, 0);
     leak(LEAK_MIB / 2);
     EACH(i) {
-REQUIRE(close(numbers[i]) == 0 && epoll_create1(0) == numbers[i]);
-watch(numbers[i], members[i], i);
-}
+        REQUIRE(close(numbers[i]) == 0 && epoll_create1(0) == numbers[i]);
+        watch(numbers[i], members[i], i);
+    }
     leak(LEAK_MIB / 2);
     EACH(i) take(numbers[i], members[i], i);
 }

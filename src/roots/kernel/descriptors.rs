@@ -54,24 +54,49 @@ pub(super) fn for_each_open(
 ) -> Result<(), Errno> {
     const WORTH_LISTING: usize = 128;
     const SAMPLES: usize = 32;
-    // An entry of the list costs as much as to try eight numbers.
-    let is_sparse = || {
-        let samples = (0..size as i32).step_by(size / SAMPLES).skip(1);
-        samples.filter(is_open).count() < SAMPLES / 8
-    };
-    if size >= WORTH_LISTING
-        && is_sparse()
-        && let Ok(list) = File::open(c"/proc/thread-self/fd")
-    {
-        let mut outcome = Ok(false);
-        list.for_each_number(|number| outcome = outcome.and_then(|_| visit(number as i32)))?;
-        return outcome.map(drop);
+    const LONG_GAP: i32 = 64;
+    // Numbers are tried in turn while they are dense, as an entry of the list costs as much as eight.
+    let mut dense_end = size as i32;
+    if size >= WORTH_LISTING {
+        let samples = (0..size as i32).step_by(size / SAMPLES).filter(is_open);
+        let (count, last) = samples.fold((0, 0), |(count, _), it| (count + 1, it));
+        dense_end = if count > SAMPLES / 8 { last } else { 0 };
     }
-    (0..size as i32)
-        .try_fold(false, |is_likely, descriptor| {
-            Ok((is_likely || is_open(&descriptor)) && visit(descriptor)?)
-        })
-        .map(drop)
+    let (mut is_likely, mut last_open) = (false, 0);
+    for descriptor in 0..size as i32 {
+        if descriptor > dense_end + LONG_GAP && descriptor > last_open + LONG_GAP {
+            if list_after(last_open, &mut visit)? {
+                break;
+            }
+            dense_end = size as i32;
+        }
+        let is_known = !is_likely && is_open(&descriptor);
+        is_likely = (is_likely || is_known) && visit(descriptor)?;
+        if is_known || is_likely {
+            last_open = descriptor;
+        }
+    }
+    Ok(())
+}
+
+/// Visits the descriptors above `open`, and tells whether they could be listed. If not, it has visited none.
+fn list_after(
+    open: i32,
+    visit: &mut impl FnMut(i32) -> Result<bool, Errno>,
+) -> Result<bool, Errno> {
+    let Ok(list) = File::open(c"/proc/thread-self/fd") else {
+        return Ok(false);
+    };
+    // SAFETY: the file is ours. Linux puts each number two places on, after the dots.
+    let _ = unsafe { syscall!(SYS_lseek, list.descriptor(), open + 2, libc::SEEK_SET) };
+    let (mut is_in_place, mut outcome) = (None, Ok(false));
+    list.for_each_number(|number| {
+        let number = number as i32;
+        if *is_in_place.get_or_insert(number <= open) && number > open {
+            outcome = outcome.and_then(|_| visit(number));
+        }
+    })?;
+    outcome.map(|_| is_in_place == Some(true))
 }
 
 /// The descriptors of [`Kind::Special`] among the first 256. Takes no descriptor itself, so other
