@@ -16,6 +16,7 @@ FIGURES = {
     "tail_ms": "99.9th percentile",
     "longest_ms": "Longest",
     "requests_per_second": "Requests a second",
+    "collections": "Collections",
     "filled_mib": "MiB when filled",
     "server_mib": "Peak MiB",
 }
@@ -43,7 +44,8 @@ def run(bench: Bench, report: Report) -> None:
     rows = [[name, *(cell(result, it) for it in FIGURES)] for name, result in results.items()]
     method = (
         f"`redis-benchmark` sends {requests:,} `SET`s of {VALUE_BYTES} bytes from 50 clients, to "
-        f"random ones of {keys:,} keys. A module leaks 760 bytes for each. As shipped, nothing is "
-        "preloaded and the leak stays; Debian's build then allocates with jemalloc."
+        f"random ones of {keys:,} keys. A module leaks 760 bytes for each, also in a pipelined "
+        "warm-up of half as many again. As shipped, nothing is preloaded and the leak stays; "
+        "Debian's build then allocates with jemalloc."
     )
     report.table("Redis", method, ["", *FIGURES.values()], rows)
