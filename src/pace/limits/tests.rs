@@ -205,7 +205,7 @@ fn reviews_cost_in_proportion_to_what_is_spilled() {
         };
         if process.pacer.is_review_due(&usage) {
             reviewed += usage.in_use;
-            process.pacer.after_review(&usage, &Cycle::default());
+            process.pacer.after_review(&usage, 0);
         }
         process.pacer.plan_round(&usage, Reason::Growth, false);
         process.pacer.after_round(&usage, Round::Done(8 * MIB));
