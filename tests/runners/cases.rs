@@ -11,6 +11,12 @@ use libtest_mimic::{Arguments, Completion, Trial};
 use std::path::Path;
 use std::process::ExitCode;
 
+/// A fast leak goes on growing while it is marked, which is why cgc would not choose that for it.
+fn bound() -> u64 {
+    let is_forced = std::env::var("TEST_MARKING").is_ok_and(|way| way != "stopped");
+    BOUNDED + if is_forced { BOUNDED / 4 } else { 0 }
+}
+
 fn check(source: &Path, scenario: Option<&str>) -> Result<Completion> {
     let mut completion = Completion::Completed;
     let is_brief = std::env::var_os("TEST_BRIEF").is_some();
@@ -32,7 +38,7 @@ fn check(source: &Path, scenario: Option<&str>) -> Result<Completion> {
             }
             outcome.is_clean()?;
             if collector.is_some() {
-                outcome.peaked_under(BOUNDED)?;
+                outcome.peaked_under(bound())?;
                 outcome.reclaimed_garbage()?;
             }
             Ok(())
