@@ -227,6 +227,7 @@ impl Pacer {
     /// Takes note that a cycle has begun beside the program. Returns how much a thread may allocate
     /// between two looks at it, which is about a millisecond's worth.
     pub fn begin_marking(&mut self, usage: &Usage, residence: Residence) -> usize {
+        self.wiping.begin_marking();
         let [free, below_limit] = self.headroom(usage, self.next_work(usage, residence));
         (self.trigger, self.is_marking) = (usage.in_use + free.min(below_limit), true);
         let milliseconds = 1 + (self.period.length(usage) / MILLISECOND) as usize;
@@ -297,7 +298,8 @@ impl Pacer {
         self.rounds.unjudged_bytes = cycle.unjudged_bytes;
         let (base, work) = (usage.in_use, found.work.charged);
         let room = self.heap_limit.saturating_sub(base);
-        (self.wiping).after_collection(base, found.garbage, self.period.allocated);
+        let kept = [base, cycle.unjudged_bytes];
+        (self.wiping).after_collection(kept, found.garbage, self.period.allocated);
         self.rate.after_collection(usage, cycle, &found);
         self.turnover.after_collection(reason, &found);
         (self.limits).after_collection(reason, work, cycle.reclaimed_bytes, room);

@@ -36,6 +36,8 @@ enum Thorough {
     Due,
     /// Until so much has been allocated since the last collection, should the heap stop growing.
     Until(usize),
+    /// It is over, but its collection is still under way. Chains would start again meanwhile.
+    Awaited,
 }
 
 pub(super) struct Wiping {
@@ -92,16 +94,28 @@ impl Wiping {
         }
     }
 
+    pub fn begin_marking(&mut self) {
+        if matches!(self.thorough, Thorough::Until(_)) {
+            self.thorough = Thorough::Awaited;
+        }
+    }
+
     fn paid_level(&self) -> Wipe {
         match self.thorough {
             _ if self.credit <= 0 => Wipe::Nothing,
-            Thorough::Due => Wipe::Closely,
+            Thorough::Due | Thorough::Awaited => Wipe::Closely,
             _ => Wipe::Reused,
         }
     }
 
-    /// `allocated` since the last collection, of which this one found `garbage`.
-    pub fn after_collection(&mut self, kept: usize, garbage: usize, allocated: usize) {
+    /// `allocated` since the last collection, of which this one found `garbage`. Of what it has `kept`, the
+    /// `unjudged` part came while it ran.
+    pub fn after_collection(
+        &mut self,
+        [kept, unjudged]: [usize; 2],
+        garbage: usize,
+        allocated: usize,
+    ) {
         // A leak is likely to go on, and its blocks are full of pointers.
         if garbage >= LEAST_GARBAGE {
             self.credit = self.credit.max((2 * allocated + 32 * MIB) as isize);
@@ -109,6 +123,8 @@ impl Wiping {
         let has_grown = kept >= self.kept + (self.kept / 16).max(MIB);
         let is_due = has_grown || matches!(self.thorough, Thorough::Due);
         self.thorough = if is_due { Thorough::Due } else { Thorough::Off };
+        // That part would hide the growth of what the next one keeps.
+        let kept = kept.saturating_sub(unjudged).max(1);
         self.kept = if has_grown { kept } else { self.kept.min(kept) };
         self.level = self.paid_level();
     }
