@@ -7,5 +7,6 @@
 #![forbid(unsafe_code)]
 
 pub mod ledger;
+pub mod marking;
 pub mod panel;
 pub mod settings;

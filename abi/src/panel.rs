@@ -91,6 +91,32 @@ pub enum Figure {
     Disabled,
     /// The seccomp filters that the library has read.
     SeenFilters,
+    /// The last collection's length, and the longest of its pauses.
+    LastCycle,
+    LastPause,
+    /// How it was marked, and why the program stood still for that. Each is a [`Text`].
+    Marking,
+    MarkingCause,
+}
+
+/// The address of a constant text with its length, in one word. Zero is the empty one.
+#[derive(Clone, Copy)]
+pub struct Text(pub u64);
+
+impl Text {
+    const ADDRESS_BITS: u32 = 48;
+
+    pub fn of(text: &'static str) -> Self {
+        Self((text.len() as u64) << Self::ADDRESS_BITS | text.as_ptr().expose_provenance() as u64)
+    }
+
+    pub fn address(self) -> u64 {
+        self.0 % (1 << Self::ADDRESS_BITS)
+    }
+
+    pub fn length(self) -> u64 {
+        self.0 >> Self::ADDRESS_BITS
+    }
 }
 
 /// The address of one of the library's counters, with the figure that it is a part of.

@@ -6,6 +6,7 @@ mod commands;
 mod html;
 mod launch;
 mod library;
+mod marking;
 mod regular_file;
 mod stats_log;
 mod table;

@@ -36,6 +36,10 @@ static FIGURES: &[(Figure, &[&Word], &[&Word])] = &[
     (Figure::Spilled, &chunks::ADDED, &chunks::SUBTRACTED),
     (Figure::Disabled, &[&skip::DISABLED], &[]),
     (Figure::SeenFilters, &[&confinement::SEEN_FILTERS], &[]),
+    (Figure::LastCycle, &[&counters::LAST_CYCLE], &[]),
+    (Figure::LastPause, &[&counters::LAST_PAUSE], &[]),
+    (Figure::Marking, &[&counters::MARKING], &[]),
+    (Figure::MarkingCause, &[&counters::MARKING_CAUSE], &[]),
 ];
 
 // In `cshim/stop/visit.c`.

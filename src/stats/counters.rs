@@ -7,6 +7,7 @@ use crate::base::{Address, Mebibytes, Milliseconds};
 use crate::heap::sweep::Census;
 use crate::heap::{chunks, deferred, footprint};
 use crate::roots::{SkipCause, Workload};
+use cgc_abi::panel::Text;
 use core::fmt;
 
 /// Mirrors `struct cgc_stats` in `cgc.h`.
@@ -79,6 +80,11 @@ pub static RECLAIMED: Word = Word::new(0);
 pub static TOTAL_PAUSE: Word = Word::new(0);
 pub static MAX_PAUSE: Word = Word::new(0);
 pub static INVALID_FREES: Word = Word::new(0);
+// Of the last collection, for the panel.
+pub static LAST_CYCLE: Word = Word::new(0);
+pub static LAST_PAUSE: Word = Word::new(0);
+pub static MARKING: Word = Word::new(0);
+pub static MARKING_CAUSE: Word = Word::new(0);
 
 pub fn totals() -> Totals {
     Totals {
@@ -105,6 +111,10 @@ pub fn reset() {
         &TOTAL_PAUSE,
         &MAX_PAUSE,
         &INVALID_FREES,
+        &LAST_CYCLE,
+        &LAST_PAUSE,
+        &MARKING,
+        &MARKING_CAUSE,
         &PAUSES[0],
         &PAUSES[1],
     ] {
@@ -125,6 +135,11 @@ pub fn note_pause(nanoseconds: usize) {
 
 pub fn note_collection(cycle: &Cycle) {
     let [pause_ns, longest_ns] = PAUSES.each_ref().map(|it| it.replace(0));
+    let (way, cause) = (cycle.way.name(), cycle.obstacle.map_or("", Obstacle::text));
+    LAST_CYCLE.set(cycle.length as usize);
+    LAST_PAUSE.set(longest_ns);
+    MARKING.set(Text::of(way).0 as usize);
+    MARKING_CAUSE.set(Text::of(cause).0 as usize);
     let number = COLLECTIONS.add(1) + 1;
     last_skip::forget();
     // What came while the cycle ran beside the program may be garbage as well.
@@ -139,11 +154,8 @@ pub fn note_collection(cycle: &Cycle) {
             ("pause_ms", &Milliseconds(pause_ns)),
             ("max_pause_ms", &Milliseconds(longest_ns)),
             ("cycle_ms", &Milliseconds(cycle.length as usize)),
-            ("marking", &format_args!("\"{}\"", cycle.way.name())),
-            (
-                "marking_cause",
-                &format_args!("\"{}\"", cycle.obstacle.map_or("", Obstacle::text)),
-            ),
+            ("marking", &format_args!("\"{way}\"")),
+            ("marking_cause", &format_args!("\"{cause}\"")),
             ("review", &deferred::is_active()),
             ("live_bytes", &live_bytes),
             ("spared_bytes", &cycle.spared_bytes),

@@ -1,5 +1,7 @@
 //! How a cycle was marked, and why not otherwise.
 
+use cgc_abi::marking::{self, cause};
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Way {
     #[default]
@@ -11,9 +13,9 @@ pub enum Way {
 impl Way {
     pub fn name(self) -> &'static str {
         match self {
-            Self::Stopped => "stopped",
-            Self::Concurrent => "concurrent",
-            Self::Snapshot => "snapshot",
+            Self::Stopped => marking::STOPPED,
+            Self::Concurrent => marking::CONCURRENT,
+            Self::Snapshot => marking::SNAPSHOT,
         }
     }
 }
@@ -54,12 +56,12 @@ impl Obstacle {
     /// Needs no escaping in JSON.
     pub fn text(self) -> &'static str {
         match self {
-            Self::Short => "the pause is short anyway",
-            Self::Outrun => "the heap grows faster than it can be marked",
-            Self::NearLimit => "memory is near its limit",
+            Self::Short => cause::SHORT,
+            Self::Outrun => cause::OUTRUN,
+            Self::NearLimit => cause::NEAR_LIMIT,
             Self::Alone => "the only thread asked for the collection",
             Self::Interrupted => "the program kept interrupting the marking, or fell idle",
-            Self::Setting => "CGC_MARKING says so",
+            Self::Setting => cause::SETTING,
             Self::Stress => "CGC_STRESS is set",
             Self::Profiling => "allocation sites are being tracked, for a report or for CGC_KEEP",
             Self::Spilling => {
@@ -67,10 +69,8 @@ impl Obstacle {
             }
             Self::MappingLimit => "the program's address space is limited or locked",
             Self::RealTime => "the program has asked, by mallopt, for no page faults",
-            Self::NoTracking => {
-                "the kernel does not track writes: it is older than 6.7, or a filter refuses userfaultfd"
-            }
-            Self::NoPageMap => "the page map in /proc is out of reach, as after a change of user",
+            Self::NoTracking => cause::NO_TRACKING,
+            Self::NoPageMap => cause::NO_PAGE_MAP,
             Self::OwnTracking => "the program has a userfaultfd of its own",
             Self::FilterDue => {
                 "the program has given up new privileges, so a filter may come unseen"

@@ -5,11 +5,12 @@ use std::path::Path;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
-use cgc_abi::panel::{DISABLED_CAUSE, Figure, LEASE_SECONDS, Term, setting, word};
+use cgc_abi::panel::{DISABLED_CAUSE, Figure, LEASE_SECONDS, Term, Text, setting, word};
 use serde_json::Value;
 
 use super::process::{Panel, Process};
 use super::watchdog::{READ_PATIENCE, within};
+use crate::marking::Marking;
 use crate::trace::printable;
 
 pub struct Status {
@@ -17,6 +18,8 @@ pub struct Status {
     pub settings: BTreeMap<String, Value>,
     /// Why nothing is reclaimed now.
     pub cause: Option<String>,
+    /// Of the last collection, if there was one and the library tells.
+    pub marking: Option<Marking>,
     pub sampling: bool,
     /// As [`resident_bytes`] counts them.
     pub resident_bytes: u64,
@@ -130,12 +133,18 @@ impl Process {
         let mut status = Status {
             settings: self.settings(&panel)?,
             cause: None,
+            marking: None,
             sampling: panel[word::SESSION] != 0
                 && since_1970().as_secs().abs_diff(panel[word::HEARTBEAT]) <= LEASE_SECONDS,
             resident_bytes: 0,
             obstacle: None,
             terms: terms.collect::<Result<_>>()?,
         };
+        let text = |figure| match Text(status.get(figure)) {
+            text if text.length() == 0 => Ok(String::new()),
+            text => self.text(text.address(), text.length()),
+        };
+        status.marking = Marking::new(&text(Figure::Marking)?, &text(Figure::MarkingCause)?);
         status.obstacle = if status
             .settings
             .get("collector")

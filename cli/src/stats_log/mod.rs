@@ -8,4 +8,4 @@ mod unpack;
 
 pub use merge::{Logs, name_of};
 pub use reader::TANGLED;
-pub use record::{Event, Record};
+pub use record::{Collection, Event, Record};

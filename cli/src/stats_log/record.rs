@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Deserializer, de};
 
+use crate::marking::Marking;
+
 #[derive(Clone, Debug, Deserialize)]
 pub struct Record {
     pub pid: u32,
@@ -30,8 +32,18 @@ pub enum Event {
 pub struct Collection {
     /// Counts the collections of one process.
     pub number: Option<u64>,
+    /// All the time for which the program was stopped.
     #[serde(deserialize_with = "milliseconds")]
     pub pause_ms: f64,
+    /// Older logs lack these four: there a collection is one pause.
+    #[serde(default, deserialize_with = "some_milliseconds")]
+    max_pause_ms: Option<f64>,
+    #[serde(default, deserialize_with = "some_milliseconds")]
+    pub cycle_ms: Option<f64>,
+    #[serde(default)]
+    marking: String,
+    #[serde(default)]
+    marking_cause: String,
     pub live_bytes: u64,
     /// Unreachable, and kept all the same. Older logs lack it.
     pub spared_bytes: Option<u64>,
@@ -44,6 +56,16 @@ pub struct Collection {
     pub root_bytes: Option<u64>,
     /// So far. Older logs lack it.
     pub invalid_frees: Option<u64>,
+}
+
+impl Collection {
+    pub fn longest_pause_ms(&self) -> f64 {
+        self.max_pause_ms.unwrap_or(self.pause_ms)
+    }
+
+    pub fn marking(&self) -> Option<Marking> {
+        Marking::new(&self.marking, &self.marking_cause)
+    }
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -62,6 +84,10 @@ pub struct Exit {
     pub peak_private_bytes: Option<u64>,
     /// In all, also by collections whose lines were rotated away.
     pub reclaimed_bytes: Option<u64>,
+}
+
+fn some_milliseconds<'de, D: Deserializer<'de>>(field: D) -> Result<Option<f64>, D::Error> {
+    milliseconds(field).map(Some)
 }
 
 fn milliseconds<'de, D: Deserializer<'de>>(field: D) -> Result<f64, D::Error> {

@@ -26,7 +26,7 @@ use crate::heap::{self, footprint, unstopped};
 use crate::os::{Lock, clock, fork, thread};
 use crate::pace::{Reason, Residence, Room};
 use crate::roots::kernel::epoll_sets::{FINDINGS, Findings};
-use crate::roots::{Roots, SkipCause};
+use crate::roots::{Roots, SkipCause, skip};
 use crate::spare::{Sparing, hidden};
 use crate::stats::marking::{Obstacle, Way};
 use crate::stats::{self, Cycle};
@@ -203,6 +203,12 @@ impl Concurrent {
                     }
                 }
                 Turn::Offered | Turn::Marker if thread::background().is_some() => {}
+                // Whoever turns collection off may fear for what has been found.
+                Turn::Reclaiming if skip::DISABLED.get() != 0 => {
+                    Turn::Reclaiming.pass_to(Turn::Interrupted);
+                    self.end();
+                    return Err(SkipCause::Disabled);
+                }
                 Turn::Reclaiming if self.reclaim_some() => return Ok(true),
                 Turn::Reclaiming => {}
                 Turn::Failed => {

@@ -16,6 +16,7 @@ const SPARED: Measure = |sample| sample.spared_bytes.map(|bytes| bytes as f64);
 const SPILLED: Measure = |sample| sample.spilled_bytes.map(|bytes| bytes as f64);
 const RECLAIMED: Measure = |sample| Some(sample.reclaimed_bytes as f64);
 const PAUSE: Measure = |sample| sample.pause_seconds;
+const CYCLE: Measure = |sample| sample.cycle_seconds;
 
 /// One process has its heap and live data in one chart. Several have a line each in every chart.
 pub fn charts(summary: &Summary) -> Vec<Chart> {
@@ -63,7 +64,7 @@ pub fn charts(summary: &Summary) -> Vec<Chart> {
             ("Spilled", Unit::Bytes, SPILLED, 0),
             ("Descriptors", Unit::Count, DESCRIPTORS, 64),
             (
-                "Roots, which each pause reads",
+                "Roots, which each collection reads",
                 Unit::Bytes,
                 ROOTS,
                 16 << 20,
@@ -76,6 +77,9 @@ pub fn charts(summary: &Summary) -> Vec<Chart> {
             }
         }
         charts.push(chart("Pauses", Unit::Seconds, by_process(PAUSE)));
+        if summary.pauses.has_run_beside {
+            charts.push(chart("Length of cycles", Unit::Seconds, by_process(CYCLE)));
+        }
     }
     charts.retain(|chart| chart.series.iter().any(|line| !line.points.is_empty()));
     charts

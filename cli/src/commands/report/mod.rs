@@ -1,6 +1,7 @@
 //! `cgc report` answers "is it working?" from statistics logs, in one pass and bounded memory.
 
 mod charts;
+mod pauses;
 mod present;
 mod process;
 mod rise;

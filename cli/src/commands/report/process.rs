@@ -68,7 +68,7 @@ impl Tally {
                 self.peak_spilled_bytes = self.peak_spilled_bytes.max(collection.spilled_bytes);
                 self.peak_root_bytes = self.peak_root_bytes.max(collection.root_bytes.unwrap_or(0));
                 self.total_pause_ms += collection.pause_ms;
-                self.max_pause_ms = self.max_pause_ms.max(collection.pause_ms);
+                self.max_pause_ms = self.max_pause_ms.max(collection.longest_pause_ms());
                 collection.heap_bytes
             }
             Event::Skipped(skipped) => {
@@ -198,7 +198,8 @@ impl Process {
             descriptors: record.descriptors,
             collections: collection.is_some().into(),
             skipped: matches!(record.event, Event::Skipped(_)).into(),
-            pause_seconds: collection.map(|collection| collection.pause_ms / 1e3),
+            pause_seconds: collection.map(|collection| collection.longest_pause_ms() / 1e3),
+            cycle_seconds: collection.and_then(|collection| Some(collection.cycle_ms? / 1e3)),
             reclaimed_bytes: collection.map_or(0, |collection| collection.reclaimed_bytes),
         });
     }

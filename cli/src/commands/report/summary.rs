@@ -4,8 +4,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use hdrhistogram::Histogram;
-
+use super::pauses::Pauses;
 use super::present::Present;
 use super::process::{Process, Tally};
 use super::verdict::Kind;
@@ -27,6 +26,8 @@ pub struct Summary {
     pub suspect_frees: u64,
     pub collectors: Counts,
     pub skip_causes: Counts,
+    pub markings: Counts,
+    pub pauses: Pauses,
     /// The times of the first and last record, in seconds since the Unix epoch.
     pub span: Option<(f64, f64)>,
     /// By peak heap, largest first.
@@ -34,7 +35,6 @@ pub struct Summary {
     pub verdict: Option<Verdict>,
     /// By pid, and then in the order of their first records.
     open: BTreeMap<(u32, u64), Process>,
-    pause_microseconds: Histogram<u64>,
 }
 
 /// The judgement of the process that most needs attention, and the largest among equals.
@@ -58,11 +58,12 @@ impl Summary {
             suspect_frees: 0,
             collectors: Counts::default(),
             skip_causes: Counts::default(),
+            markings: Counts::default(),
+            pauses: Pauses::new(),
             span: None,
             largest: Vec::new(),
             verdict: None,
             open: BTreeMap::new(),
-            pause_microseconds: Histogram::new_with_max(1 << 40, 3).expect("the bounds are valid"),
         }
     }
 
@@ -75,8 +76,10 @@ impl Summary {
         self.collectors.add(&record.collector);
         match &record.event {
             Event::Collection(collection) => {
-                let microseconds = (collection.pause_ms * 1e3).round() as u64;
-                self.pause_microseconds.saturating_record(microseconds);
+                self.pauses.add(collection);
+                if let Some(marking) = collection.marking() {
+                    self.markings.add(&marking.to_string());
+                }
             }
             Event::Skipped(skipped) => self.skip_causes.add(&skipped.cause),
             Event::Exit(_) => self.exit_count += 1,
@@ -106,12 +109,6 @@ impl Summary {
         for process in std::mem::take(&mut self.open).into_values() {
             self.close(process);
         }
-    }
-
-    /// In seconds, to three digits.
-    pub fn pause_quantile(&self, quantile: f64) -> f64 {
-        let microseconds = self.pause_microseconds.value_at_quantile(quantile);
-        (microseconds as f64 / 1e6).min(self.total.max_pause_ms / 1e3)
     }
 
     /// The key in `open` of the process that wrote the record, which is added if it is new.

@@ -8,12 +8,13 @@ pub struct Sample {
     /// Since the Unix epoch.
     pub seconds: f64,
     pub heap_bytes: u64,
-    /// Only collections measure this and the next four.
+    /// Only collections measure this and the next five.
     pub live_bytes: Option<u64>,
     pub spared_bytes: Option<u64>,
     pub spilled_bytes: Option<u64>,
     pub root_bytes: Option<u64>,
     pub pause_seconds: Option<f64>,
+    pub cycle_seconds: Option<f64>,
     pub rss_bytes: Option<u64>,
     /// Private and resident, but not the heap's. Not at an exit, when a program may have tidied up.
     pub outside_bytes: Option<u64>,
@@ -79,8 +80,13 @@ impl Sample {
             }
             self.collections += later.collections;
             self.skipped += later.skipped;
-            if later.pause_seconds > self.pause_seconds {
-                self.pause_seconds = later.pause_seconds;
+            for (mine, theirs) in [
+                (&mut self.pause_seconds, later.pause_seconds),
+                (&mut self.cycle_seconds, later.cycle_seconds),
+            ] {
+                if theirs > *mine {
+                    *mine = theirs;
+                }
             }
             self.reclaimed_bytes = self.reclaimed_bytes.saturating_add(later.reclaimed_bytes);
         }

@@ -141,12 +141,13 @@ pub fn facts(summary: &Summary) -> Vec<Vec<String>> {
         fact("Spilled", text);
     }
     if total.collections > 0 {
-        let [median, high] = [0.5, 0.99].map(|quantile| duration(summary.pause_quantile(quantile)));
-        let longest = duration(total.max_pause_ms / 1e3);
-        fact(
-            "Pauses",
-            format!("median {median}, 99th percentile {high}, longest {longest}"),
-        );
+        for (marking, count) in &summary.markings.0 {
+            fact("Marking", format!("{count} {marking}"));
+        }
+        if summary.pauses.has_run_beside {
+            fact("Cycles", summary.pauses.cycles.to_string());
+        }
+        fact("Pauses", summary.pauses.longest_of_each.to_string());
         let paused = total.total_pause_ms / 1e3;
         let share = match only_process.is_some() && paused < last - first {
             true => format!(
@@ -196,12 +197,13 @@ pub fn notes(summary: &Summary, logs: &Logs) -> Vec<String> {
                 .into(),
         );
     }
-    if total.peak_root_bytes >= MANY_ROOTS.max(total.peak_heap_bytes) {
+    notes.extend(summary.pauses.advice());
+    if summary.pauses.most_roots_read_stopped >= MANY_ROOTS.max(total.peak_heap_bytes) {
         notes.push(format!(
             "The pauses come mostly from the roots: each reads up to {} outside the heap, such as a \
              runtime's own heap or shared buffers. A larger CGC_GROWTH makes them rarer, and a program \
              that leaks little can do without cgc.",
-            bytes(total.peak_root_bytes)
+            bytes(summary.pauses.most_roots_read_stopped)
         ));
     }
     if summary.exit_count < summary.process_count {

@@ -26,12 +26,20 @@ const FIGURES: &[(Figure, &str, &str, &str)] = &[
     (Figure::Collections, "collections", "collections_total", "Collections that ran to their end."),
     (Figure::SkippedCollections, "skipped_collections", "skipped_collections_total", "Cycles that could not see everything."),
     (Figure::TotalPause, "total_pause_ms", "pause_seconds_total", "Time for which collections stopped the program."),
-    (Figure::MaxPause, "max_pause_ms", "max_pause_seconds", "The longest pause."),
+    (Figure::MaxPause, "max_pause_ms", "max_pause_seconds", "The longest single stop."),
     (Figure::InvalidFrees, "invalid_frees", "invalid_frees_total", "Calls of free that were ignored."),
+];
+
+/// As [`FIGURES`], for those that are known only beside [`Status::marking`].
+#[rustfmt::skip]
+const LAST_COLLECTION: &[(Figure, &str, &str, &str)] = &[
+    (Figure::LastCycle, "cycle_ms", "cycle_seconds", "The last collection's length, from its start to its end."),
+    (Figure::LastPause, "last_pause_ms", "last_pause_seconds", "The longest single stop of the last collection."),
 ];
 
 /// One object, on one line.
 pub fn json_line(member: &Member, status: &Status) -> String {
+    let marking = status.marking.as_ref();
     let mut object = json!({
         "version": JSON_VERSION,
         "pid": member.id,
@@ -40,11 +48,16 @@ pub fn json_line(member: &Member, status: &Status) -> String {
         "collector": status.settings.get("collector"),
         "settings": status.settings,
         "cause": status.cause,
+        "marking": marking.map(|it| &it.way),
+        "marking_cause": marking.and_then(|it| it.cause.as_ref()),
         "sampling": status.sampling,
         "disabled": status.is_disabled(),
         "rss_bytes": status.resident_bytes,
     });
-    for &(figure, name, ..) in FIGURES {
+    for &(_, name, ..) in LAST_COLLECTION {
+        object[name] = json!(null);
+    }
+    for &(figure, name, ..) in known_figures(status) {
         let value = status.get(figure);
         object[name] = if name.ends_with("_ms") {
             json!((value / 1000) as f64 / 1e3)
@@ -53,6 +66,11 @@ pub fn json_line(member: &Member, status: &Status) -> String {
         };
     }
     object.to_string().chars().map(escaped).collect::<String>() + "\n"
+}
+
+fn known_figures(status: &Status) -> impl Iterator<Item = &(Figure, &str, &str, &str)> {
+    let last = LAST_COLLECTION.iter().filter(|_| status.marking.is_some());
+    FIGURES.iter().chain(last)
 }
 
 /// JSON allows most of what steers a terminal to stand as it is.
@@ -101,9 +119,17 @@ fn metrics_of(member: &Member, status: &Status, unit: Option<&str>) -> Result<Ve
         }
         Ok(())
     };
-    for &(figure, _, name, help) in FIGURES {
+    for &(figure, _, name, help) in known_figures(status) {
         let unit = if name.contains("_seconds") { 1e9 } else { 1.0 };
         add(name, help, &[], status.get(figure) as f64 / unit)?;
+    }
+    if let Some(marking) = status.marking.clone() {
+        let labels = [
+            ("way", marking.way),
+            ("cause", marking.cause.unwrap_or_default()),
+        ];
+        let help = "How the last collection was marked, and why the program stood still for that.";
+        add("marking_info", help, &labels, 1.0)?;
     }
     let cause = [("cause", status.cause.clone().unwrap_or_default())];
     let settings = Vec::from_iter(status.given_settings());

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::attach::{Figure, Member, Status, Survey, resident_bytes};
+use crate::marking::{LONG_PAUSE, Marking};
 use crate::table::Table;
 use crate::trace::{counted, printable};
 use crate::units;
@@ -19,6 +20,12 @@ fn time(nanoseconds: u64) -> String {
     units::duration(nanoseconds as f64 / 1e9)
 }
 
+/// For a last pause that was long.
+fn remedy(status: &Status) -> Option<&'static str> {
+    let is_long = status.get(Figure::LastPause) as f64 / 1e9 >= LONG_PAUSE;
+    status.marking.as_ref().filter(|_| is_long)?.remedy()
+}
+
 pub fn summary(member: &Member, status: &Status) -> String {
     let bytes = |figure| units::bytes(status.get(figure));
     let time = |figure| time(status.get(figure));
@@ -28,6 +35,12 @@ pub fn summary(member: &Member, status: &Status) -> String {
         (0, 0) => "not known before a collection".into(),
         _ => format!("{} at the last collection", bytes(figure)),
     };
+    let marking = status.marking.as_ref();
+    let last_cycle = marking.map(|_| {
+        let [length, pause] = [Figure::LastCycle, Figure::LastPause].map(time);
+        format!("{length}, with a longest pause of {pause}")
+    });
+    let is_spilling = status.get(Figure::Spilled) > 0;
     #[rustfmt::skip]
     let rows = [
         ("settings", settings(status)),
@@ -35,16 +48,20 @@ pub fn summary(member: &Member, status: &Status) -> String {
         ("heap", format!("{} now, {} at its peak", bytes(Figure::Heap), bytes(Figure::PeakHeap))),
         ("live", at_last_collection(Figure::Live)),
         ("spared", at_last_collection(Figure::Spared)),
-        ("spilled", bytes(Figure::Spilled)),
+        ("spilled", if is_spilling { bytes(Figure::Spilled) } else { String::new() }),
         ("reclaimed", bytes(Figure::Reclaimed)),
         ("collections", format!("{collections} ({skipped} more skipped)")),
         ("pauses", format!("{} in all, {} at most", time(Figure::TotalPause), time(Figure::MaxPause))),
+        ("last cycle", last_cycle.unwrap_or_default()),
+        ("marking", marking.map(Marking::to_string).unwrap_or_default()),
         ("invalid frees", status.get(Figure::InvalidFrees).to_string()),
     ];
     let mut text = format!("{member}\n");
-    let is_spilling = status.get(Figure::Spilled) > 0;
-    for (name, value) in rows.iter().filter(|row| row.0 != "spilled" || is_spilling) {
+    for (name, value) in rows.iter().filter(|row| !row.1.is_empty()) {
         text += &format!("  {name:<15}{value}\n");
+    }
+    if let Some(remedy) = remedy(status) {
+        text += &format!("{remedy}\n");
     }
     if let Some(cause) = &status.cause {
         text += &format!("Nothing is reclaimed while {cause}.\n");
@@ -58,7 +75,7 @@ pub fn summary(member: &Member, status: &Status) -> String {
 pub fn table(survey: &Survey<Status>) -> String {
     #[rustfmt::skip]
     let mut table = Table::new([
-        "PID", "RESIDENT", "HEAP", "LIVE", "SPARED", "RECLAIMED", "COLLECTIONS", "MAX PAUSE",
+        "PID", "RESIDENT", "HEAP", "LIVE", "SPARED", "RECLAIMED", "COLLECTIONS", "MAX PAUSE", "CYCLE",
     ]);
     let all = Vec::from_iter(survey.answers.iter().map(|it| &it.1));
     let mut resident: u64 = all.iter().map(|it| it.resident_bytes).sum();
@@ -82,21 +99,25 @@ fn sum(all: &[&Status], figure: Figure) -> u64 {
     (all.iter().map(|it| it.get(figure))).fold(0, u64::saturating_add)
 }
 
-fn figures(all: &[&Status]) -> [String; 6] {
+fn figures(all: &[&Status]) -> [String; 7] {
     let bytes = |figure| units::bytes(sum(all, figure));
     let collections = sum(all, Figure::Collections);
     let once_known = |text| match (collections, sum(all, Figure::Live)) {
         (0, 0) => "-".into(),
         _ => text,
     };
-    let longest = all.iter().map(|it| it.get(Figure::MaxPause)).max();
+    let longest = |figure| time(all.iter().map(|it| it.get(figure)).max().unwrap_or(0));
     [
         bytes(Figure::Heap),
         once_known(bytes(Figure::Live)),
         once_known(bytes(Figure::Spared)),
         bytes(Figure::Reclaimed),
         collections.to_string(),
-        once_known(time(longest.unwrap_or(0))),
+        once_known(longest(Figure::MaxPause)),
+        match all.iter().any(|it| it.marking.is_some()) {
+            true => longest(Figure::LastCycle),
+            false => "-".into(),
+        },
     ]
 }
 
@@ -109,6 +130,7 @@ fn remarks(answers: &[(Member, Status)]) -> String {
         #[rustfmt::skip]
         let all = [
             (None, Some(format!("Settings {}", settings(status)))),
+            (None, status.marking.as_ref().map(|it| format!("Marking {it}"))),
             (Some(Figure::Spilled), unless_zero(Figure::Spilled, "Spilled")),
             (Some(Figure::SkippedCollections), unless_zero(Figure::SkippedCollections, "Skipped collections")),
             (Some(Figure::InvalidFrees), unless_zero(Figure::InvalidFrees, "Invalid frees")),
