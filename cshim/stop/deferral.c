@@ -108,12 +108,13 @@ void cgc_before_setting_handler(int signal) {
         __atomic_fetch_or(&contested, BIT(signal), __ATOMIC_SEQ_CST);
 }
 
-/* One collection may make many pauses. */
+/* One collection may take many turns, before and after the epoch advances. */
 static uint64_t lately_contested(void) {
-    static uint64_t in_this_epoch;
+    static uint64_t in_this_epoch, in_the_last;
     static uint32_t epoch;
-    if (epoch != cgc_heap_epoch()) epoch = cgc_heap_epoch(), in_this_epoch = 0;
-    return in_this_epoch |= __atomic_exchange_n(&contested, 0, __ATOMIC_SEQ_CST);
+    if (epoch != cgc_heap_epoch()) epoch = cgc_heap_epoch(), in_the_last = in_this_epoch, in_this_epoch = 0;
+    in_this_epoch |= __atomic_exchange_n(&contested, 0, __ATOMIC_SEQ_CST);
+    return in_this_epoch | in_the_last;
 }
 
 uint64_t cgc_defer_signals(void) {

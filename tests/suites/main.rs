@@ -31,6 +31,7 @@ mod quarantine;
 mod settings;
 mod shim_header;
 mod skipped;
+mod snapshot;
 mod sparing;
 mod spill;
 mod stalls;

@@ -11,7 +11,7 @@ fn forced(run: Run) -> Run {
 }
 
 /// Requires a cycle of this `way` and `cause` that has reclaimed something.
-fn logged(outcome: &Outcome, way: &str, cause: &str) -> Result<()> {
+pub fn logged(outcome: &Outcome, way: &str, cause: &str) -> Result<()> {
     let stats = outcome.stats()?;
     let cycles: Vec<_> = stats.events("collection").collect();
     let is_found = cycles.iter().any(|it| {
@@ -24,7 +24,7 @@ fn logged(outcome: &Outcome, way: &str, cause: &str) -> Result<()> {
     Ok(())
 }
 
-fn passes_with(run: Run, way: &str, cause: &str) -> Result<()> {
+pub fn passes_with(run: Run, way: &str, cause: &str) -> Result<()> {
     let outcome = run.finish()?;
     if outcome.was_unsupported()? {
         return Ok(());

@@ -40,4 +40,4 @@ fn with_each_seed(way: &str) -> Result<()> {
         .try_for_each(|seed| loses_nothing(way, seed).with_context(|| format!("seed {seed}")))
 }
 
-scenarios!(with_each_seed: concurrent, stopped);
+scenarios!(with_each_seed: concurrent, snapshot, stopped);

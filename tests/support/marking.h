@@ -20,7 +20,9 @@ NOINLINE static int unseen_tracker(void) {
     return tracker;
 }
 
-static inline void need_write_tracking(void) { close(unseen_tracker()); }
+static inline void need_write_tracking(void) {
+    if (strcmp(getenv("CGC_MARKING") ?: "", "snapshot") != 0) close(unseen_tracker());
+}
 
 NOINLINE static int count_threads(void) {
     struct stat status;

@@ -2,6 +2,7 @@
 
 mod collect;
 mod leaks;
+mod marking;
 mod real_programs;
 mod status;
 mod switch;
