@@ -20,8 +20,10 @@ NOINLINE static int unseen_tracker(void) {
     return tracker;
 }
 
+static inline bool takes_snapshots(void) { return strcmp(getenv("CGC_MARKING") ?: "", "snapshot") == 0; }
+
 static inline void need_write_tracking(void) {
-    if (strcmp(getenv("CGC_MARKING") ?: "", "snapshot") != 0) close(unseen_tracker());
+    if (!takes_snapshots()) close(unseen_tracker());
 }
 
 NOINLINE static int count_threads(void) {
@@ -50,8 +52,10 @@ NOINLINE static void leak_until_marked(void) {
 static inline void end_cycles(void) { REQUIRE(cgc_collect() == 0 && count_threads() == 1); }
 static inline void begin_cycle(void) { end_cycles(), leak_until_marked(); }
 
-/* The call that begins a cycle may already make a pause of it, which must not see the `slots`. */
+/* The call that begins a cycle may already make a pause of it, which must not see the `slots`.
+ * A snapshot sees everything then or never. */
 NOINLINE static void begin_cycle_without(char *volatile *slots, int count) {
+    if (takes_snapshots()) count = 0;
     end_cycles();
     for (int i = 0; i < count; i++) slots[i] = (char *)hide(slots[i]);
     scrub_registers(), leak_until_marked();
