@@ -46,7 +46,8 @@ pub extern "C" fn before_change(extent: Extent, change: Change, advice: i32) -> 
     // A marker reads the small space in place, and loses track of what moves. No new one starts on
     // altered pages.
     let is_small = !in_heap.is_empty() && in_heap.start < heap::boundary();
-    if change == Move || is_small && matches!(change, Protect | Replace | Guard) {
+    let loses_track = change == Move && !collect::snapshot::is_chosen();
+    if loses_track || is_small && matches!(change, Protect | Replace | Move | Guard) {
         collect::concurrent::interrupt();
     }
     match change {

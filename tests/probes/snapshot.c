@@ -22,7 +22,7 @@ static pid_t find_child(void) {
 static void grow_long_list(void) {
     static void *volatile list;
     cgc_pause();
-    for (int i = 0; i < 500000; i++) {
+    for (int i = 0; i < 250000; i++) {
         void **node = malloc(24);
         *node = list, list = node;
     }

@@ -38,9 +38,12 @@ pub fn first_of<const N: usize>(checks: [(bool, Obstacle); N]) -> Result<(), Obs
 pub fn of_process(pause: &Pause, reason: Reason, residence: Residence) -> Result<(), Obstacle> {
     let settings = config::get();
     let is_auto = settings.marking == Marking::Auto;
-    let by_pace = is_auto
+    // A snapshot is taken of any small heap, but one that is outrun only adds to the wait.
+    let is_paced = is_auto || settings.marking == Marking::Snapshot && settings.stress.is_none();
+    let by_pace = is_paced
         .then(|| pacing::consult(|pacer, usage| pacer.obstacle(usage, residence)))
-        .flatten();
+        .flatten()
+        .filter(|&it| is_auto || it != Obstacle::Short);
     let is_awaited = matches!(
         reason,
         Reason::Requested | Reason::Report | Reason::Stranded
