@@ -93,7 +93,10 @@ pub struct Deferred {
 
 impl Deferred {
     pub fn all() -> Self {
-        reserve_for_main(0);
+        // Another thread goes by the last pause, since it may make none itself.
+        if process::thread_id() == process::id() {
+            reserve_for_main(0);
+        }
         let signals = cgc_defer_signals();
         let others = Some(Blocked::only(!signals));
         Self { signals, others }

@@ -180,6 +180,7 @@ impl Handshake {
             self.all()
                 .filter(|request| request.state.load(Acquire) == PARKED)
         };
+        signal::reserve_for_main(0);
         if let Some(main) = parked().find(|request| request.is_main.get()) {
             // SAFETY: the thread stays in its handler until its gate opens.
             signal::reserve_for_main(!unsafe { Context(Address(main.context.get())).mask() });
