@@ -92,12 +92,12 @@ test-marking: lib
 test-marking-short: lib test-packages
 	@for way in $(filter-out stopped,$(MARKINGS)); do \
 		echo "Forcing CGC_MARKING=$$way"; \
-		TEST_MARKING=$$way $(CARGO) test --locked --workspace --test cases -- --exact $(SHORT_MARKING_CASES) && \
-		TEST_MARKING=$$way $(MAKE) test-programs PROGRAMS=redis && \
+		for cases in mappings:: threads:: unnoticed:: long_list; do \
+			TEST_BRIEF=1 TEST_MARKING=$$way $(CARGO) test -q --locked --workspace --test cases $$cases || exit; \
+		done; \
+		TEST_MARKING=$$way $(MAKE) test-programs PROGRAMS=jq && \
 		CGC_MARKING=$$way $(MAKE) soak SOAK_SECONDS=6 || exit; \
 	done
-
-SHORT_MARKING_CASES := coroutines epoll_data fork_threads own_pools pipe_queue threads
 
 MUTANTS ?= heap mappings
 

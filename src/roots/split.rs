@@ -78,6 +78,7 @@ impl Roots<'_> {
     ) -> Result<Workload, SkipCause> {
         split.divide(self.mappings)?;
         stacks::scan_registers(self.pause, self.caller, marker);
+        super::kernel::io_uring::scan(self.mappings, marker)?;
         Ok(Workload {
             descriptors: self.visit_kernel(marker)?,
             ..self.visit_mappings(marker, &split.copied)?

@@ -57,6 +57,19 @@ fn hidden_blocks_are_spared() -> Result<()> {
     logged(&outcome, "concurrent", "")
 }
 
+#[test]
+fn keeps_what_a_closed_ring_was_using() -> Result<()> {
+    for way in ["concurrent", "snapshot"] {
+        let run = Run::probe("io_uring", "closed_rings")?;
+        let outcome = run.env("CGC_MARKING", way).finish()?;
+        if !outcome.was_unsupported()? {
+            outcome.is_clean().context(way)?;
+            outcome.reclaimed_garbage()?;
+        }
+    }
+    Ok(())
+}
+
 fn probe(scenario: &str) -> Result<Run> {
     Run::probe("marking_unnoticed", scenario).map(forced)
 }

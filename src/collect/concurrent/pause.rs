@@ -8,6 +8,7 @@ use crate::heap::{deferred, epoch, footprint};
 use crate::mark::Candidates;
 use crate::os::{Errno, clock};
 use crate::roots::kernel::epoll_sets::FINDINGS;
+use crate::roots::kernel::io_uring;
 use crate::roots::{Roots, SkipCause};
 use crate::spill;
 use crate::stats::marking::Obstacle;
@@ -97,6 +98,8 @@ impl Pauses {
 }
 
 fn visit_kernel(roots: &mut Roots, candidates: &mut Candidates) -> Result<usize, SkipCause> {
+    // No ring is open, but the kernel may still be ending the requests of one that was.
+    io_uring::scan(roots.mappings, candidates)?;
     let sets = FINDINGS.lock().sets();
     if let Some(sets) = sets {
         let descriptors = marker::while_reading(|| roots.visit_kernel_except(&sets, candidates))?;
