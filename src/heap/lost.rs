@@ -35,7 +35,7 @@ pub fn for_each(stopped: &Stopped, mut visit: impl FnMut(Object, Origin)) {
             visit(object, object.origin());
         }
     };
-    for slab in Slab::all(stopped) {
+    for slab in Slab::all(stopped).filter(|it| !it.has_no_garbage()) {
         for line in SMALL.extent_of(slab.span).pieces(LINE_BYTES) {
             // SAFETY: the line lies in a slab.
             let [condemned, _] = unsafe { state::condemned_and_taken(line.start) };
@@ -57,7 +57,7 @@ pub fn for_each_watched(
     if learns {
         watch::cover();
     }
-    for slab in Slab::all(stopped) {
+    for slab in Slab::all(stopped).filter(|it| !it.has_no_garbage()) {
         watch::retain_lines(
             stopped,
             SMALL.extent_of(slab.span),

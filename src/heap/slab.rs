@@ -136,6 +136,23 @@ impl Slab {
         }
     }
 
+    /// Counts the garbage that a marking has found. A slab without any that is filed as it should be counts
+    /// as swept in advance, so its state bytes are not read again.
+    pub fn count_condemned(self, _: &Stopped) -> usize {
+        let (count, now) = (self.cells().count_condemned(), epoch::current());
+        if self.span.epoch.get() == now || self.has_no_garbage() {
+            let is_filed =
+                self.span.taken.get() > 0 && (self.span.listed.get() || !self.is_worth_searching());
+            self.span.epoch.set(now + u32::from(count == 0 && is_filed));
+        }
+        count
+    }
+
+    /// Whether [`Self::count_condemned`] has found it so, in this pause.
+    pub fn has_no_garbage(self) -> bool {
+        self.span.epoch.get() == epoch::current() + 1
+    }
+
     /// Whether the next available slot was left with pointers in it. One must be available.
     pub fn next_has_pointers(self) -> bool {
         let size = self.shape().slot_bytes;

@@ -295,6 +295,19 @@ pub unsafe fn allocated_bits(start: Address) -> u64 {
     })
 }
 
+/// Most lines of a thinned slab are, and need be neither counted nor written.
+///
+/// # Safety
+/// `line` must be an aligned cache line of the map.
+#[inline(always)]
+unsafe fn is_blank(line: Address) -> bool {
+    let zeros = |index| {
+        // SAFETY: the caller's promise, and each byte is read whole.
+        unsafe { line.as_ptr::<Narrow>().add(index).read_volatile() }.equals(Narrow::all(0))
+    };
+    (zeros(0) & zeros(1) & zeros(2) & zeros(3)).top_bits() == 0xFFFF
+}
+
 /// The cells of one slab, worked on sixteen at a time.
 #[derive(Clone, Copy)]
 pub(super) struct Cells {
@@ -320,12 +333,13 @@ impl Cells {
                 empty_eighths: !bit,
                 ..self
             };
-            eighth.count(|states| states.equals(Narrow::all(0))) == self.all.len() / 8
+            eighth.count(|states| states.equals(Narrow::all(0)).clear_in(Narrow::all(0xFF))) == 0
         };
         (0..8).map(|eighth| 1 << eighth).filter(is_empty).sum()
     }
 
-    /// Counts the cells that `select` marks with all ones, for each of `N` questions.
+    /// Counts the cells that `select` marks with all ones, for each of `N` questions. It may not
+    /// be shown those that are zero.
     #[inline(always)]
     fn tally<const N: usize>(
         self,
@@ -340,6 +354,10 @@ impl Cells {
         for run in parts.flat_map(|(_, part)| part.pieces(RUN_BYTES)) {
             let mut counts = [Narrow::all(0); N];
             for line in 0..run.len() / 64 {
+                // SAFETY: the line lies among the slab's cells.
+                if self.empty_eighths != 0 && unsafe { is_blank(run.start + line * 64) } {
+                    continue;
+                }
                 for index in 4 * line..4 * line + 4 {
                     // SAFETY: the pointer stays inside the slab's cells.
                     let selected = select(unsafe { run.start.as_ptr::<Narrow>().add(index) });

@@ -85,7 +85,7 @@ pub fn condemn_all(stopped: &Stopped) -> Census {
 
 /// The exact size of what is still condemned.
 pub fn condemned_bytes(stopped: &Stopped) -> usize {
-    let small = Slab::all(stopped).map(|it| it.cells().count_condemned() * it.shape().slot_bytes);
+    let small = Slab::all(stopped).map(|it| it.count_condemned(stopped) * it.shape().slot_bytes);
     let large = large_objects(stopped).filter(|it| it.state.get().is_condemned());
     small.chain(large.map(|it| it.extent.len())).sum()
 }
