@@ -11,7 +11,7 @@ use crate::heap::{address_space, chunks, footprint, old, room};
 use crate::os::clock::{self, SECOND};
 use crate::os::{cgroup, limits, proxy, thread};
 use crate::pace::{Group, Room};
-use crate::stats::warning;
+use crate::stats::{self, warning};
 
 const REFRESH_INTERVAL: u64 = 2 * SECOND;
 /// Address space for two more threads.
@@ -100,6 +100,7 @@ impl Limits {
             // The kernel's figures lag.
             used: it.unevictable().unwrap_or(own + others).max(own),
             own,
+            spared: stats::totals().spared_bytes,
         });
         self.group = groups.min_by_key(|it| (it.limit - it.limit / 10) as isize - it.used as isize);
         let is_worker = old::parent().is_some();

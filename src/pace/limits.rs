@@ -30,6 +30,8 @@ pub struct Group {
     /// What the kernel cannot evict, of all its processes and of this one.
     pub used: usize,
     pub own: usize,
+    /// The part of its own that the last collection spared.
+    pub spared: usize,
 }
 
 /// What the limits leave to the heap at one moment. `usize::MAX` is no limit.
@@ -44,6 +46,8 @@ pub struct Room {
     share: usize,
     /// Half of the reserve is gone too.
     is_exhausted: bool,
+    /// What sparing may keep however small the share is.
+    sparable: usize,
 }
 
 impl Room {
@@ -56,6 +60,7 @@ impl Room {
             absent: 0,
             share: WHOLE,
             is_exhausted: false,
+            sparable: 0,
         }
     }
 
@@ -69,6 +74,8 @@ impl Room {
             absent: footprint.saturating_sub(group.own),
             share: if is_worker { 0 } else { share }.clamp(LEAST_SHARE, WHOLE),
             is_exhausted: group.used + reserve / 2 > group.limit,
+            // Spared blocks are in `used` already, so each process leaves less for the next.
+            sparable: group.spared.max(group.limit.saturating_sub(group.used) / 8),
             ..self
         }
     }
@@ -92,7 +99,7 @@ impl Room {
     /// correct program its hidden blocks.
     pub fn for_sparing(&self, live: usize, young: usize) -> usize {
         let room = self.heap_limit(live).saturating_sub(live);
-        let least = MIB / 2 + young / 16;
+        let least = (MIB / 2 + young / 16).max(2 * self.sparable);
         match self.share {
             WHOLE => room,
             _ => room.max(least.min(self.private.saturating_sub(live))),

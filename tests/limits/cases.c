@@ -77,6 +77,47 @@ SCENARIO(neighbour_takes_the_room) {
     await(taken), serve(300), sem_post(done), reap_all();
 }
 
+/* The neighbour first leaves a little room, and then hardly any. */
+SCENARIO(neighbour_of_hidden_blocks) {
+    static uintptr_t hidden[8192];
+    sem_t *taken = map_anonymous(PAGE, MAP_SHARED), *goes_on = taken + 1;
+    sem_init(taken, 1, 0), sem_init(goes_on, 1, 0);
+    if (!fork()) {
+        for (size_t mib = 138, step = 0; step < 2; step++, mib = 10)
+            take(mib, MAP_PRIVATE), sem_post(taken), await(goes_on);
+        _exit(0);
+    }
+    await(taken);
+    for (size_t i = 0; i < COUNT(hidden); i++) hidden[i] = ~(uintptr_t)filled(150, 'h');
+    serve(20), sem_post(goes_on), await(taken), serve(20), keep(1);
+    for (size_t i = 0; i < COUNT(hidden); i++) escape(memset(malloc(150), 'x', 150));
+    for (size_t i = 0; i < COUNT(hidden); i++) REQUIRE(all_bytes((void *)~hidden[i], 150, 'h'));
+    sem_post(goes_on), reap_all();
+}
+
+/* One has most of the data, and the others come and go. */
+SCENARIO(workers_of_unequal_lives) {
+    keep(30);
+    if (!fork()) keep(60), serve(300), _exit(0);
+    for (int i = 0, status; i < 24; i++) {
+        if (!fork()) keep(i % 4), serve(1 + i % 5 * 10), _exit(0);
+        if (i >= 5) REQUIRE(wait(&status) > 0 && status == 0);
+    }
+    reap_all();
+}
+
+/* It takes the room little by little, as a process without the library would. */
+SCENARIO(workers_beside_a_growing_neighbour) {
+    keep(20);
+    for (int i = 0; i < 4; i++)
+        if (!fork()) {
+            for (int step = 0; step < 100; step++) serve(1), usleep(10000);
+            _exit(0);
+        }
+    for (int step = 0; step < 100; step++) take(1, MAP_PRIVATE), usleep(10000);
+    reap_all();
+}
+
 SCENARIO(threaded_beside_a_neighbour) { beside_a_thread(neighbour_takes_the_room); }
 
 SCENARIO(file_in_memory) { keep(60), take(65, MAP_SHARED), serve(300); }

@@ -113,7 +113,16 @@ impl Machine {
             assert!(used <= limit, "killed at {} ms", self.now / MILLISECOND);
             let process = &mut self.processes[index];
             let (usage, own) = (process.usage(self.now), process.footprint());
-            let room = Room::UNLIMITED.within(Group { limit, used, own }, own, usage.is_worker);
+            let room = Room::UNLIMITED.within(
+                Group {
+                    limit,
+                    used,
+                    own,
+                    spared: 0,
+                },
+                own,
+                usage.is_worker,
+            );
             let pacer = &mut process.pacer;
             pacer.after_allocation(&usage, STEP, Origin(1));
             if usage.in_use > pacer.look_trigger() {
