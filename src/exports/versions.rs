@@ -3,7 +3,7 @@
 //!
 //! `name@@VERSION` also serves a caller that names no version, such as `dlsym` or a program that was
 //! linked against this library before it had any. `name@VERSION` serves only callers of that version.
-//! `cshim/versions.map` declares the versions.
+//! `cshim/versions.map` declares the versions. That takes the linker LLD, without which every caller gets the newest.
 
 /// Exports the shim's `cgc_wrap_WRAPPER` as each of the symbols.
 #[cfg(symbol_versions)]

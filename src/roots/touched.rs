@@ -3,6 +3,9 @@
 //! Reading the others is not harmless: it takes time, pages files in, and fills the holes of those
 //! that live in memory. So a mapping is read whole only where nothing better is known and that
 //! does little, and otherwise the cycle is skipped.
+//!
+//! A forked child reads every cached page of the shared mappings that could have been writable. It leaves
+//! alone those that it has never touched while its inherited heap is old: they can only point into that.
 
 use super::skip::SkipCause;
 use super::{sharing, sparse};

@@ -1,6 +1,7 @@
 //! Tells the heap's blocks apart: reachable, unreachable or free.
 //!
 //! `reading` turns the heap into a `graph` over a `space`, and the `marker` follows that from the `roots`.
+//! The heap is read once and in order, since reading each block on demand would cost a system call for each.
 
 mod graph;
 mod marker;
