@@ -1,14 +1,20 @@
 //! Taking the locks of every layer, in the order in which threads nest them.
 
 use super::pacing::PACER;
+use crate::os::{Locks, RawLock};
 use crate::{heap, profile, roots};
+
+fn of_core() -> impl Locks {
+    // Roots come last, since a signal handler that has interrupted the holder of another may want theirs.
+    [&PACER.raw]
+        .into_iter()
+        .chain(heap::locks())
+        .chain(roots::locks())
+}
 
 pub fn lock_all() {
     profile::lock_all();
-    PACER.lock_unguarded();
-    heap::lock_all();
-    // Last, since a signal handler that has interrupted the holder of another may want one of these.
-    roots::lock_all();
+    of_core().for_each(RawLock::lock);
 }
 
 /// # Safety
@@ -16,9 +22,7 @@ pub fn lock_all() {
 pub unsafe fn unlock_all() {
     // SAFETY: the caller's promise.
     unsafe {
-        roots::unlock_all();
-        heap::unlock_all();
-        PACER.unlock();
+        of_core().rev().for_each(|lock| lock.unlock());
         profile::unlock_all();
     }
 }

@@ -269,7 +269,7 @@ pub fn if_idle(body: impl FnOnce()) {
 
 /// Waits for a collection that is under way, and takes every lock.
 pub fn lock_all() {
-    CONTEXT.lock_unguarded();
+    CONTEXT.raw.lock();
     locks::lock_all();
 }
 
@@ -279,6 +279,6 @@ pub unsafe fn unlock_all() {
     // SAFETY: the caller's promise.
     unsafe {
         locks::unlock_all();
-        CONTEXT.unlock();
+        CONTEXT.raw.unlock();
     }
 }

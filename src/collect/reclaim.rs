@@ -1,7 +1,7 @@
 //! The phase that makes the garbage free space.
 
 use super::plan::Plan;
-use crate::heap::{cache, sweep};
+use crate::heap::{cache, epoch, footprint, sweep};
 use crate::mark::Condemned;
 use crate::roots::Roots;
 
@@ -11,6 +11,16 @@ pub fn run(plan: &Plan, roots: &Roots, garbage: Condemned) {
         unsafe { sweep::poison(garbage.stopped) };
     }
     plan.collector.reclaim(garbage);
+    strip_caches(roots);
+}
+
+/// For the pause as of which a cycle beside the program finds its garbage.
+pub fn prepare(roots: &Roots, is_leaking: bool) {
+    epoch::advance(roots.pause, is_leaking);
+    if is_leaking {
+        // The leak will take that room again.
+        footprint::expect_growth_to(footprint::in_use());
+    }
     strip_caches(roots);
 }
 

@@ -11,7 +11,7 @@ use super::state::{self, State};
 use super::{chunks, counters, epoch, footprint, old, stale};
 use crate::base::relaxed::Word;
 use crate::base::{Address, Extent, KIB};
-use crate::os::{Guard, Lock, memory};
+use crate::os::{Guard, Lock, Locks, memory};
 
 pub const MAX_ARENAS: usize = 64;
 /// How far an arena's count of bytes in use may run ahead of the shared one.
@@ -50,19 +50,14 @@ fn lock(arena: u8) -> Guard<'static, Arena> {
     ARENAS[usize::from(arena) % MAX_ARENAS].0.lock()
 }
 
-fn in_use() -> impl Iterator<Item = &'static Lock<Arena>> {
-    ARENAS.iter().take(HIGHEST.get() + 1).map(|arena| &arena.0)
+/// Reads [`HIGHEST`] only as it goes, by when the pool's lock may have been taken.
+fn in_use() -> impl DoubleEndedIterator<Item = &'static Lock<Arena>> {
+    let numbers = (0..MAX_ARENAS).filter(|&number| number <= HIGHEST.get());
+    numbers.map(|number| &ARENAS[number].0)
 }
 
-pub fn lock_all() {
-    in_use().for_each(Lock::lock_unguarded);
-}
-
-/// # Safety
-/// Must follow [`lock_all`].
-pub unsafe fn unlock_all() {
-    // SAFETY: the caller's promise.
-    in_use().for_each(|arena| unsafe { arena.unlock() });
+pub fn locks() -> impl Locks {
+    in_use().map(|arena| &arena.raw)
 }
 
 /// Brings the shared count of bytes in use up to date.

@@ -83,7 +83,7 @@ pub fn is_active() -> bool {
 pub fn read_states() {
     let slabs = chunks::file_backed_runs(space::SMALL.extent());
     (slabs.flat_map(|run| run.pieces(4 * CHUNK_BYTES)))
-        .for_each(|part| memory::read_ahead(state::cells_of(part)));
+        .for_each(|part| memory::Hint::ReadAhead.give(state::cells_of(part)));
 }
 
 /// Sends back all that was read. No marker may be at work.
@@ -177,7 +177,7 @@ pub fn resume(mut scan: impl FnMut(Extent)) -> bool {
 
 /// Passes on all of a chunk, which then stays open.
 fn take_whole(chunk: Extent, record: &Record, mut scan: impl FnMut(Extent)) -> bool {
-    memory::read_ahead(chunk);
+    memory::Hint::ReadAhead.give(chunk);
     record.is_open.set(true);
     let last = Object::containing(chunk.end - 1).map_or(chunk.end, |it| it.extent.end);
     for piece in chunk.pieces(64 * KIB) {
@@ -210,7 +210,7 @@ fn open_chunk(chunk: Extent, record: &Record, is_dense: bool) {
     record.is_open.set(true);
     record.openings.set(record.openings.get().saturating_add(1));
     if is_dense || record.openings.get() == 1 {
-        memory::read_ahead(chunk);
+        memory::Hint::ReadAhead.give(chunk);
     }
     let oldest = Address(OPEN[OPENED.add(1) % MOST_OPEN].replace(chunk.start.0));
     if let Some(record) = RECORDS.at(oldest).filter(|_| !oldest.is_null()) {

@@ -1,7 +1,10 @@
 //! What the latest collection, and the latest fork, left for the allocator to know.
 
-use crate::base::Stopped;
 use crate::base::relaxed::{Flag, U32};
+use crate::base::{KIB, Stopped};
+
+/// Less garbage than this is no sign of a leak.
+pub const LEAST_LEAK: usize = 256 * KIB;
 
 static EPOCH: U32 = U32::new(0);
 static GENERATION: U32 = U32::new(0);

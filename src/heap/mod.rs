@@ -35,12 +35,12 @@ mod thinning;
 pub mod unstopped;
 pub mod watch;
 
-pub use epoch::is_leaking;
+pub use epoch::{LEAST_LEAK, is_leaking};
 pub use layout::{GRANULE, TRAILER_BYTES, boundary};
 pub use object::{Object, for_each_object, large_objects, objects_in, sparse_objects};
 pub use space::{extent, prefer_huge_page};
 
-use crate::os::region;
+use crate::os::{Locks, region};
 use space::{LARGE, SMALL};
 
 /// Chooses where the heap will lie; nothing is mapped yet. Called once, before any other call.
@@ -51,22 +51,11 @@ pub fn init(max_bytes: usize, fast_free: bool) {
     state::set_fast_free(fast_free);
 }
 
-/// Takes every heap lock, so that no thread is stopped or forked in the middle of a change.
-pub fn lock_all() {
-    cache::lock_all();
-    arena::lock_all();
-    SMALL.free.lock_unguarded();
-    LARGE.free.lock_unguarded();
-}
-
-/// # Safety
-/// Must follow [`lock_all`].
-pub unsafe fn unlock_all() {
-    // SAFETY: the caller's promise.
-    unsafe {
-        LARGE.free.unlock();
-        SMALL.free.unlock();
-        arena::unlock_all();
-        cache::unlock_all();
-    }
+/// With all of these taken, no thread is stopped or forked in the middle of a change.
+pub fn locks() -> impl Locks {
+    let spaces = [&SMALL.free.raw, &LARGE.free.raw];
+    [cache::lock()]
+        .into_iter()
+        .chain(arena::locks())
+        .chain(spaces)
 }

@@ -215,7 +215,7 @@ pub(super) fn cover(space: Extent) -> Result<(), Errno> {
     MAP.place(Some(cells.end))?;
     MAP.resize(cells)?;
     if huge && cells.start < before.start {
-        memory::prefer_huge_pages(Extent::between(cells.start, before.start));
+        memory::Hint::HugePages.give(Extent::between(cells.start, before.start));
     }
     if FAST.enabled.get() {
         FAST.granules.raise_to(space.len() / GRANULE);

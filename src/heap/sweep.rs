@@ -15,7 +15,7 @@ use super::space::{LARGE, SMALL};
 use super::span::{Kind, Span};
 use super::state::{Flags, State};
 use super::{arena, chunks, counters, epoch, large, old, stale};
-use crate::base::{Extent, KIB, MIB, Stopped};
+use crate::base::{Extent, MIB, Stopped};
 use crate::os::pages::Runs;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
@@ -122,7 +122,7 @@ pub fn pardon_all(stopped: &Stopped) {
 pub fn start(stopped: &Stopped, census: Census, live_bytes: usize) {
     epoch::advance(
         stopped,
-        census.allocated_bytes.saturating_sub(live_bytes) >= 256 * KIB,
+        census.allocated_bytes.saturating_sub(live_bytes) >= epoch::LEAST_LEAK,
     );
     SMALL_CURSOR.store(0, Relaxed);
     LARGE_CURSOR.store(0, Relaxed);

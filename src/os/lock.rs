@@ -29,8 +29,40 @@ impl spin::RelaxStrategy for Yield {
     }
 }
 
+/// A [`Lock`] without its value, for holding across `fork` or while threads are being stopped.
+pub struct RawLock(AtomicU32);
+
+impl RawLock {
+    #[inline]
+    fn try_lock(&self) -> bool {
+        self.0
+            .compare_exchange(FREE, LOCKED, Acquire, Relaxed)
+            .is_ok()
+    }
+
+    #[inline]
+    pub fn lock(&self) {
+        if !self.try_lock() {
+            contend(&self.0);
+        }
+    }
+
+    /// # Safety
+    /// The caller, or the thread that it was forked from, must have taken the lock.
+    #[inline]
+    pub unsafe fn unlock(&self) {
+        if self.0.swap(FREE, Release) == AWAITED {
+            futex::wake(&self.0, 1);
+        }
+    }
+}
+
+/// Locks in the order in which they are taken.
+pub trait Locks: DoubleEndedIterator<Item = &'static RawLock> {}
+impl<I: DoubleEndedIterator<Item = &'static RawLock>> Locks for I {}
+
 pub struct Lock<T> {
-    state: AtomicU32,
+    pub raw: RawLock,
     value: UnsafeCell<T>,
 }
 
@@ -42,23 +74,20 @@ pub struct Guard<'a, T>(&'a Lock<T>);
 impl<T> Lock<T> {
     pub const fn new(value: T) -> Self {
         Self {
-            state: AtomicU32::new(FREE),
+            raw: RawLock(AtomicU32::new(FREE)),
             value: UnsafeCell::new(value),
         }
     }
 
     #[inline]
     pub fn lock(&self) -> Guard<'_, T> {
-        self.try_lock().unwrap_or_else(|| {
-            contend(&self.state);
-            Guard(self)
-        })
+        self.raw.lock();
+        Guard(self)
     }
 
     #[inline]
     pub fn try_lock(&self) -> Option<Guard<'_, T>> {
-        let taken = self.state.compare_exchange(FREE, LOCKED, Acquire, Relaxed);
-        taken.is_ok().then(|| Guard(self))
+        self.raw.try_lock().then(|| Guard(self))
     }
 
     /// Gives up after about `patience` nanoseconds in which the lock stayed taken, counted anew while
@@ -69,10 +98,10 @@ impl<T> Lock<T> {
         is_at_work: impl Fn() -> bool,
     ) -> Option<Guard<'_, T>> {
         const STEP: u64 = 10 * clock::MILLISECOND;
-        let take = || (self.state.swap(AWAITED, Acquire) == FREE).then(|| Guard(self));
+        let take = || (self.raw.0.swap(AWAITED, Acquire) == FREE).then(|| Guard(self));
         let (mut guard, mut left) = (self.try_lock(), patience);
         while guard.is_none() && left > 0 {
-            let was_released = futex::wait(&self.state, AWAITED, Some(STEP));
+            let was_released = futex::wait(&self.raw.0, AWAITED, Some(STEP));
             if is_at_work() {
                 left = patience;
             } else if !was_released {
@@ -81,20 +110,6 @@ impl<T> Lock<T> {
             guard = take();
         }
         guard
-    }
-
-    /// Locks without a guard, for holding across `fork` or while threads are being stopped.
-    pub fn lock_unguarded(&self) {
-        core::mem::forget(self.lock());
-    }
-
-    /// # Safety
-    /// The caller, or the thread that it was forked from, must have called [`Self::lock_unguarded`].
-    #[inline]
-    pub unsafe fn unlock(&self) {
-        if self.state.swap(FREE, Release) == AWAITED {
-            futex::wake(&self.state, 1);
-        }
     }
 }
 
@@ -141,6 +156,6 @@ impl<T> Drop for Guard<'_, T> {
     #[inline]
     fn drop(&mut self) {
         // SAFETY: the guard holds the lock.
-        unsafe { self.0.unlock() }
+        unsafe { self.0.raw.unlock() }
     }
 }

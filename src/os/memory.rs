@@ -124,39 +124,29 @@ pub unsafe fn move_mapping(from: Extent, to: Extent) -> Result<(), Errno> {
     .map(drop)
 }
 
-/// The huge pages that exist stay.
-pub fn stop_making_huge_pages(extent: Extent) {
-    // SAFETY: this advice does not change contents.
-    let _ = unsafe { advise(extent, libc::MADV_NOHUGEPAGE) };
-}
-
-/// For a file's mapping: a fault reads its own page alone.
-pub fn stop_reading_ahead(extent: Extent) {
-    // SAFETY: this advice does not change contents.
-    let _ = unsafe { advise(extent, libc::MADV_RANDOM) };
-}
-
-pub fn read_ahead(extent: Extent) {
-    // SAFETY: this advice does not change contents.
-    let _ = unsafe { advise(extent, libc::MADV_WILLNEED) };
-}
-
 /// Has the kernel evict the pages, from Linux 5.4 on.
 pub fn page_out(extent: Extent) {
     // SAFETY: this advice does not change contents.
     let _ = unsafe { advise(extent, libc::MADV_PAGEOUT) };
 }
 
-/// Makes huge pages of small ones now.
-pub fn collapse(extent: Extent) {
-    const MADV_COLLAPSE: i32 = 25;
-    // SAFETY: this advice does not change contents.
-    let _ = unsafe { advise(extent, MADV_COLLAPSE) };
+/// Advice that does not change contents.
+pub enum Hint {
+    HugePages = libc::MADV_HUGEPAGE as isize,
+    /// The huge pages that exist stay.
+    NoMoreHugePages = libc::MADV_NOHUGEPAGE as isize,
+    /// Makes huge pages of small ones now.
+    Collapse = 25,
+    ReadAhead = libc::MADV_WILLNEED as isize,
+    /// For a file's mapping: a fault reads its own page alone.
+    NoReadAhead = libc::MADV_RANDOM as isize,
 }
 
-pub fn prefer_huge_pages(extent: Extent) {
-    // SAFETY: this advice does not change contents.
-    let _ = unsafe { advise(extent, libc::MADV_HUGEPAGE) };
+impl Hint {
+    pub fn give(self, extent: Extent) {
+        // SAFETY: no hint changes contents.
+        let _ = unsafe { advise(extent, self as i32) };
+    }
 }
 
 /// # Safety

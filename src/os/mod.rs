@@ -30,7 +30,7 @@ pub mod thread;
 pub mod tls;
 pub mod writes;
 
-pub use lock::{Guard, Lock, SpinLock};
+pub use lock::{Guard, Lock, Locks, RawLock, SpinLock};
 pub use map::Map;
 pub use sys::{Errno, HUGE_PAGE, PAGE};
 pub use table::Table;

@@ -19,7 +19,7 @@ pub struct Table<T> {
 fn grow(region: &Region, bytes: usize) -> Result<Extent, Errno> {
     region.reserve(bytes)?;
     if region.extent().len() >= 4 * HUGE_PAGE {
-        memory::prefer_huge_pages(region.extent());
+        memory::Hint::HugePages.give(region.extent());
     }
     Ok(region.extent())
 }

@@ -1,13 +1,12 @@
 //! Adds to the ledger that `cgc_abi::ledger` describes. Other processes do the same at the same time and
 //! may be killed halfway, so nothing here waits or locks.
 
-use crate::base::Address;
 use crate::base::hash::{as_words, mix};
 use crate::base::relaxed::Word;
+use crate::base::{Address, Extent};
 use crate::os::file::File;
 use crate::os::region::Region;
 use crate::os::{Errno, memory};
-use crate::syscall;
 use cgc_abi::ledger::{MAGIC, Mode, VERSION, WORDS, header, record};
 use core::ffi::CStr;
 use core::sync::atomic::AtomicU64;
@@ -33,23 +32,12 @@ pub fn open(path: &CStr) -> Result<Mode, Errno> {
         .ok_or(Errno::INVALID)?;
 
     MEMORY.reserve(BYTES)?;
-    let (protection, flags) = (
-        libc::PROT_READ | libc::PROT_WRITE,
-        libc::MAP_SHARED | libc::MAP_FIXED,
-    );
+    let place = Extent::new(MEMORY.base(), BYTES);
+    let flags = libc::MAP_SHARED | libc::MAP_FIXED;
     // SAFETY: replaces only the unused region, and the file is long enough to back all of it.
-    unsafe {
-        syscall!(
-            SYS_mmap,
-            MEMORY.base().0,
-            BYTES,
-            protection,
-            flags,
-            file.descriptor()
-        )
-    }?;
-    // SAFETY: mere advice, which keeps the kernel from reading ahead through the file's gaps.
-    let _ = unsafe { syscall!(SYS_madvise, MEMORY.base().0, BYTES, libc::MADV_RANDOM) };
+    unsafe { memory::mmap(place, memory::READ_WRITE, flags, file.descriptor()) }?;
+    // The kernel would read ahead through the file's gaps.
+    memory::Hint::NoReadAhead.give(place);
     MAPPED_WORDS.set(WORDS);
     Ok(mode)
 }
@@ -102,8 +90,13 @@ fn bucket(key: u64) -> usize {
     header::BUCKETS.start + key as usize % header::BUCKETS.len()
 }
 
-pub fn find(kind: u64, key: u64) -> Option<usize> {
-    find_all(kind, key).next()
+pub fn find_or_insert(
+    kind: u64,
+    key: u64,
+    body: impl Iterator<Item = u64> + Clone,
+) -> Option<usize> {
+    let found = find_all(kind, key).next();
+    found.or_else(|| insert(kind, key, body))
 }
 
 fn find_all(kind: u64, key: u64) -> impl Iterator<Item = usize> {
@@ -173,9 +166,8 @@ impl<'a> Note<'a> {
     /// Adds to its count, and returns its record, or 0 if there is no room.
     pub fn add(&self, amount: i64) -> usize {
         let body = [0, self.topic, self.about as u64].into_iter();
-        let at = find(record::NOTE, self.hash())
-            .or_else(|| insert(record::NOTE, self.hash(), body.chain(as_words(self.text))))
-            .unwrap_or(0);
+        let at =
+            find_or_insert(record::NOTE, self.hash(), body.chain(as_words(self.text))).unwrap_or(0);
         count(at, amount);
         at
     }

@@ -376,8 +376,8 @@ pub fn after_fork_in_child() {
 pub fn lock_all() {
     // A signal handler may call `mmap` meanwhile.
     tls::IN_TRACKER.set(tls::IN_TRACKER.get() + 1);
-    keep::NAMED.lock_unguarded();
-    TRACKER.lock_unguarded();
+    keep::NAMED.raw.lock();
+    TRACKER.raw.lock();
 }
 
 /// # Safety
@@ -385,8 +385,8 @@ pub fn lock_all() {
 pub unsafe fn unlock_all() {
     // SAFETY: the caller's promise.
     unsafe {
-        TRACKER.unlock();
-        keep::NAMED.unlock();
+        TRACKER.raw.unlock();
+        keep::NAMED.raw.unlock();
     }
     tls::IN_TRACKER.set(tls::IN_TRACKER.get() - 1);
 }

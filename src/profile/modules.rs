@@ -1,10 +1,10 @@
 //! Facts about a loaded executable or library: which it is, and where its file lies.
 
 use super::{elf, ledger};
+use crate::base::Address;
 use crate::base::hash::{as_words, mix};
-use crate::base::text::number;
-use crate::os::file::File;
-use crate::os::{Errno, Table};
+use crate::base::text::words;
+use crate::os::{Errno, Table, maps};
 use crate::unwind::Module;
 use cgc_abi::ledger::record;
 
@@ -30,12 +30,9 @@ pub fn append_path(module: &Module, text: &mut Table<u8>) -> Result<(), Errno> {
 
 #[inline(never)]
 fn append_mapped_file(address: usize, text: &mut Table<u8>) -> Result<(), Errno> {
-    File::open(c"/proc/thread-self/maps")?.for_each_line(|line| {
-        let mut bounds = line
-            .split(|byte| b"- ".contains(byte))
-            .map(|bound| number(bound, 16));
-        if let (Some(Some(start)), Some(Some(end))) = (bounds.next(), bounds.next())
-            && (start..end).contains(&address)
+    maps::open(false)?.for_each_line(|line| {
+        let bounds = words(line).next().and_then(maps::parse_bounds);
+        if bounds.is_some_and(|it| it.contains(Address(address)))
             && let Some(slash) = line.iter().position(|&byte| byte == b'/')
         {
             let path = &line[slash..];
@@ -56,6 +53,5 @@ pub fn publish(module: &Module, body: &mut Table<u8>) -> Option<usize> {
         .ok()?;
     append_path(module, body).ok()?;
     let key = as_words(body).fold(0, mix);
-    ledger::find(record::MODULE, key)
-        .or_else(|| ledger::insert(record::MODULE, key, as_words(body)))
+    ledger::find_or_insert(record::MODULE, key, as_words(body))
 }

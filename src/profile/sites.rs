@@ -206,8 +206,7 @@ impl Sites {
                 .copied();
             let key = frames.clone().fold(0, mix);
             let body = [0; counters::WORDS].into_iter().chain(frames);
-            let found =
-                ledger::find(record::SITE, key).or_else(|| ledger::insert(record::SITE, key, body));
+            let found = ledger::find_or_insert(record::SITE, key, body);
             site.counters = found.map_or(header::OVERFLOW, |at| at + record::BODY) as u32;
         }
         site.counters as usize - record::BODY

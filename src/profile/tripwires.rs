@@ -52,7 +52,6 @@ struct Wire {
 
 pub struct Tripwires {
     wires: Map<Wire>,
-    count: usize,
     mapped: usize,
     control: Wire,
 }
@@ -61,7 +60,6 @@ impl Tripwires {
     pub const fn new() -> Self {
         Self {
             wires: Map::new(),
-            count: 0,
             mapped: 0,
             control: Wire {
                 stage: Stage::Anonymous,
@@ -74,7 +72,7 @@ impl Tripwires {
     /// Returns the block, on pages of its own, that the program is to get for the new `object`.
     pub fn add(&mut self, object: Object, matters_most: bool) -> Option<Object> {
         let most = if matters_most { MOST_BLOCKS } else { PLENTY };
-        if self.count >= most || !confinement::may_ask_residency() {
+        if self.wires.len() >= most || !confinement::may_ask_residency() {
             return None;
         }
         let (mut block, mut wire) = (object, Wire::default());
@@ -95,13 +93,11 @@ impl Tripwires {
             return None;
         };
         *entry = wire;
-        self.count += 1;
         Some(block)
     }
 
     pub fn remove(&mut self, start: Address) {
         if let Some(wire) = self.wires.remove(start.0) {
-            self.count -= 1;
             self.mapped -= usize::from(wire.stage != Stage::Anonymous);
             Object::allocated_at(Address(wire.stand_in)).inspect(|&slot| room::free(slot));
         }
@@ -189,10 +185,7 @@ impl Wire {
     /// # Safety
     /// The page must be private, readable and writable, and nobody may be using it.
     unsafe fn map(&mut self, page: Address) -> Result<(), Errno> {
-        let (protection, flags) = (
-            libc::PROT_READ | libc::PROT_WRITE,
-            libc::MAP_PRIVATE | libc::MAP_FIXED,
-        );
+        let (extent, flags) = (Extent::new(page, PAGE), libc::MAP_PRIVATE | libc::MAP_FIXED);
         // SAFETY: the caller's promise; the file has all that the page had. A file for each page
         // keeps mappings from merging, and so a fault from mapping the neighbours.
         unsafe {
@@ -200,8 +193,8 @@ impl Wire {
             let copy = File::own(file::with_spare(create)? as i32);
             let contents = core::slice::from_raw_parts(page.as_ptr(), PAGE);
             file::write_all(copy.descriptor(), contents)?;
-            self.contents = fingerprint::of_part(Extent::new(page, PAGE));
-            syscall!(SYS_mmap, page.0, PAGE, protection, flags, copy.descriptor())?;
+            self.contents = fingerprint::of_part(extent);
+            memory::mmap(extent, memory::READ_WRITE, flags, copy.descriptor())?;
         }
         self.stage = Stage::Mapped;
         Ok(())

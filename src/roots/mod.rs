@@ -24,7 +24,7 @@ use crate::heap;
 use crate::mark::Marker;
 use crate::os::maps::{self, Backing, Mapping};
 use crate::os::pages::PageMap;
-use crate::os::{Errno, Table, confinement, file, probe, process, region};
+use crate::os::{Errno, Locks, Table, confinement, file, probe, process, region};
 use crate::world::Pause;
 pub use forecast::forecast;
 use kernel::{io_uring, messages, values};
@@ -112,7 +112,7 @@ impl Tables {
             maps::read(&file::with_spare(|| maps::open(true))?, &mut self.mappings)?;
         }
         skip::check_mappings(&self.mappings, values::aio_contexts())?;
-        io_uring::check(&self.mappings)?;
+        io_uring::check(pause, &self.mappings)?;
         file_backed::find(&mut self.file_backed)?;
         heap_pages::find(
             pause,
@@ -286,24 +286,13 @@ impl Roots<'_> {
     }
 }
 
-/// Takes the locks of the tables that threads write to.
-pub fn lock_all() {
-    declared::DECLARED.lock_unguarded();
-    io_uring::lock_all();
-    values::lock_all();
-    messages::lock_all();
-}
-
-/// # Safety
-/// Must follow [`lock_all`].
-pub unsafe fn unlock_all() {
-    // SAFETY: the caller's promise.
-    unsafe {
-        messages::unlock_all();
-        values::unlock_all();
-        io_uring::unlock_all();
-        declared::DECLARED.unlock();
-    }
+/// The locks of the tables that threads write to.
+pub fn locks() -> impl Locks {
+    let declared = [&declared::DECLARED.raw].into_iter();
+    declared
+        .chain(io_uring::locks())
+        .chain(values::locks())
+        .chain([messages::lock()])
 }
 
 pub use stacks::note_threads_lost_in_fork;

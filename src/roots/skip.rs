@@ -110,32 +110,23 @@ impl fmt::Display for SkipCause {
     }
 }
 
-/// What the program did that rules out collecting for the rest of its life.
-static PERMANENT: [(Flag, SkipCause); 2] = [
-    (Flag::new(false), SkipCause::SharedMemoryChild),
-    (Flag::new(false), SkipCause::Unrecorded),
-];
+// What the program did that rules out collecting for the rest of its life.
+static SHARES_MEMORY: Flag = Flag::new(false);
+static HAS_UNRECORDED: Flag = Flag::new(false);
 /// Not zero between `cgc disable` and `cgc enable`, which write it from outside. A child inherits it.
 pub static DISABLED: Word = Word::new(0);
 /// The bounds of the mapping by which a capture last found an aio context.
 static LAST_QUEUE: [Word; 2] = [const { Word::new(0) }; 2];
 
-pub fn note_permanent(reason: SkipCause) {
-    PERMANENT
-        .iter()
-        .filter(|entry| entry.1 == reason)
-        .for_each(|entry| entry.0.set(true));
-}
-
 pub extern "C" fn note_unrecorded() {
-    note_permanent(SkipCause::Unrecorded);
+    HAS_UNRECORDED.set(true);
 }
 
 pub extern "C" fn note_clone(flags: i32) {
     if flags & libc::CLONE_THREAD != 0 {
         world::HAS_RAW_THREADS.set(true);
     } else if flags & (libc::CLONE_VM | libc::CLONE_VFORK) == libc::CLONE_VM {
-        note_permanent(SkipCause::SharedMemoryChild);
+        SHARES_MEMORY.set(true);
     }
 }
 
@@ -148,8 +139,11 @@ pub(super) fn check_recorded() -> Result<(), SkipCause> {
     if DISABLED.get() != 0 {
         return Err(SkipCause::Disabled);
     }
-    if let Some(&(_, reason)) = PERMANENT.iter().find(|entry| entry.0.get()) {
-        return Err(reason);
+    if SHARES_MEMORY.get() {
+        return Err(SkipCause::SharedMemoryChild);
+    }
+    if HAS_UNRECORDED.get() {
+        return Err(SkipCause::Unrecorded);
     }
     if proxy::is_any_stuck() {
         return Err(SkipCause::Stalled);

@@ -10,7 +10,6 @@ use crate::heap::chunks::{self, CHUNK_BYTES};
 use crate::heap::{self, state};
 use crate::os::file::{self, File};
 use crate::os::{Errno, PAGE, memory};
-use crate::syscall;
 
 /// Pages that wait to be written count against a cgroup, and cannot be evicted.
 const SYNC_BYTES: usize = 8 * MIB;
@@ -28,7 +27,7 @@ pub fn read_ahead(chunk: Extent) {
     if chunks::is_file_backed(chunk.start) {
         [chunk, cells_of(chunk)]
             .into_iter()
-            .for_each(memory::read_ahead);
+            .for_each(|it| memory::Hint::ReadAhead.give(it));
     }
 }
 
@@ -184,7 +183,7 @@ fn write_and_map(chunks: &[Extent]) -> Result<Copy, Refusal> {
     };
     copy.replacement = map(&file, bytes, libc::PROT_READ | libc::PROT_WRITE)?;
     // The kernel would read far round each fault, and so evict the pages in use again and again.
-    memory::stop_reading_ahead(copy.replacement);
+    memory::Hint::NoReadAhead.give(copy.replacement);
     // A core dump includes a private mapping of a file only if it has been written to. Its parts
     // inherit that.
     // SAFETY: the spare page is ours, and writable.
@@ -193,16 +192,7 @@ fn write_and_map(chunks: &[Extent]) -> Result<Copy, Refusal> {
 }
 
 fn map(file: &File, bytes: usize, protection: i32) -> Result<Extent, Errno> {
+    let anywhere = Extent::new(Address::NULL, bytes);
     // SAFETY: the kernel chooses a free place.
-    unsafe {
-        syscall!(
-            SYS_mmap,
-            0,
-            bytes,
-            protection,
-            libc::MAP_PRIVATE,
-            file.descriptor()
-        )
-    }
-    .map(|start| Extent::new(Address(start), bytes))
+    unsafe { memory::mmap(anywhere, protection, libc::MAP_PRIVATE, file.descriptor()) }
 }

@@ -2,7 +2,7 @@
 
 use super::refusal::Refusal;
 use crate::base::relaxed::Flag;
-use crate::base::text::{number, words};
+use crate::base::text::words;
 use crate::base::{Address, Extent, KIB};
 use crate::heap::altered;
 use crate::os::file::{self, File};
@@ -117,7 +117,7 @@ pub fn review_altered() -> Result<(), Refusal> {
             }
             b"ProtectionKey:" => words.next() != Some(b"0"),
             first => {
-                extent = bounds(first).unwrap_or(extent);
+                extent = maps::parse_bounds(first).unwrap_or(extent);
                 false
             }
         };
@@ -141,12 +141,4 @@ pub fn review_altered() -> Result<(), Refusal> {
 fn has_pinned_pages() -> Result<bool, Errno> {
     let [kib] = File::open(c"/proc/self/status")?.fields(["VmPin:"])?;
     Ok(kib.is_some_and(|kib| kib != 0))
-}
-
-fn bounds(word: &[u8]) -> Option<Extent> {
-    let mut bounds = word.split(|&byte| byte == b'-').map(|it| number(it, 16));
-    Some(Extent::between(
-        Address(bounds.next()??),
-        Address(bounds.next()??),
-    ))
 }

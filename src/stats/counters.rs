@@ -259,51 +259,30 @@ pub fn note_exit() {
 
 impl fmt::Display for Totals {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        writeln!(
-            out,
-            "cgc: process {}, collector {}",
-            crate::os::process::id(),
-            crate::config::get().collector.name()
+        let (id, settings) = (crate::os::process::id(), crate::config::get());
+        let (count, skipped) = (self.collections, self.skipped_collections);
+        let [live, spared] = [self.live_bytes, self.spared_bytes].map(Mebibytes);
+        let [reclaimed, spilled] = [self.reclaimed_bytes, self.spilled_bytes].map(Mebibytes);
+        let [heap, peak] = [self.heap_bytes, self.peak_heap_bytes].map(Mebibytes);
+        let [total, longest] = [self.total_pause_ns, self.max_pause_ns].map(Milliseconds);
+        let collector = settings.collector.name();
+        writeln!(out, "cgc: process {id}, collector {collector}")?;
+        let mut row = |name: &str, text: fmt::Arguments| writeln!(out, "cgc:   {name:15}{text}");
+        row(
+            "collections",
+            format_args!("{count} ({skipped} more skipped)"),
         )?;
-        writeln!(
-            out,
-            "cgc:   collections    {} ({} more skipped)",
-            self.collections, self.skipped_collections
-        )?;
-        writeln!(
-            out,
-            "cgc:   reclaimed      {}",
-            Mebibytes(self.reclaimed_bytes)
-        )?;
-        writeln!(
-            out,
-            "cgc:   live           {} at the last collection",
-            Mebibytes(self.live_bytes)
-        )?;
-        writeln!(
-            out,
-            "cgc:   spared         {} at the last collection",
-            Mebibytes(self.spared_bytes)
-        )?;
-        writeln!(
-            out,
-            "cgc:   heap           {} now, {} at its peak",
-            Mebibytes(self.heap_bytes),
-            Mebibytes(self.peak_heap_bytes)
-        )?;
-        if crate::config::get().spill.is_some() {
-            writeln!(
-                out,
-                "cgc:   spilled        {} of that now",
-                Mebibytes(self.spilled_bytes)
-            )?;
+        row("reclaimed", format_args!("{reclaimed}"))?;
+        row("live", format_args!("{live} at the last collection"))?;
+        row("spared", format_args!("{spared} at the last collection"))?;
+        row("heap", format_args!("{heap} now, {peak} at its peak"))?;
+        if settings.spill.is_some() {
+            row("spilled", format_args!("{spilled} of that now"))?;
         }
-        writeln!(
-            out,
-            "cgc:   pauses         {} ms in all, {} ms at most",
-            Milliseconds(self.total_pause_ns),
-            Milliseconds(self.max_pause_ns)
+        row(
+            "pauses",
+            format_args!("{total} ms in all, {longest} ms at most"),
         )?;
-        writeln!(out, "cgc:   invalid frees  {}", self.invalid_frees)
+        row("invalid frees", format_args!("{}", self.invalid_frees))
     }
 }

@@ -296,7 +296,7 @@ impl<F: FnMut(&mut dyn FnMut(&mut Roots) -> Attempt) -> Attempt> InPause for F {
 pub(super) fn renew<T>(lock: &Lock<T>, new: fn() -> T) {
     if lock.try_lock().is_none() {
         // SAFETY: there is no marker, and the collector's lock keeps other threads away.
-        unsafe { lock.unlock() };
+        unsafe { lock.raw.unlock() };
         *lock.lock() = new();
     }
 }

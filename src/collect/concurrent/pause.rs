@@ -2,9 +2,9 @@
 
 use super::marker::{self, MARKING, Stage, TRACKING};
 use super::obstacles;
-use crate::base::{KIB, MIB, MILLISECOND};
+use crate::base::{MIB, MILLISECOND};
 use crate::collect::reclaim;
-use crate::heap::{deferred, epoch, footprint};
+use crate::heap::{LEAST_LEAK, deferred};
 use crate::mark::Candidates;
 use crate::os::{Errno, clock};
 use crate::roots::kernel::epoll_sets::FINDINGS;
@@ -86,13 +86,7 @@ impl Pauses {
         let cycle = marking.cycle.get_or_insert_default();
         workload.bytes += tracking.root_bytes;
         (cycle.roots, cycle.obstacle) = (workload, must_finish.then_some(Obstacle::Outrun));
-        let is_leaking = cycle.reclaimed_bytes >= 256 * KIB;
-        epoch::advance(roots.pause, is_leaking);
-        if is_leaking {
-            // The leak will take that room again.
-            footprint::expect_growth_to(footprint::in_use());
-        }
-        reclaim::strip_caches(roots);
+        reclaim::prepare(roots, cycle.reclaimed_bytes >= LEAST_LEAK);
         Ok(Ok(true))
     }
 }

@@ -345,7 +345,7 @@ impl Tracking {
             if pages::total(|visit| page_map.for_each_run(page, Pages::Private, visit))
                 == Ok(HUGE_PAGE)
             {
-                memory::collapse(page);
+                memory::Hint::Collapse.give(page);
             }
         }
     }

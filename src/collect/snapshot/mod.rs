@@ -16,7 +16,7 @@ use super::concurrent::{Concurrent, obstacles};
 use super::limits::Limits;
 use super::plan::Plan;
 use super::reclaim;
-use crate::base::{Extent, KIB, MICROSECOND, MILLISECOND, SECOND};
+use crate::base::{Extent, MICROSECOND, MILLISECOND, SECOND};
 use crate::config::{self, Marking};
 use crate::heap::{self, epoch, footprint, unstopped};
 use crate::mark::Recorder;
@@ -109,12 +109,7 @@ pub fn begin(
             futex::wait(&IS_FORKING, 1, Some(100 * MILLISECOND));
         }
         drop(split);
-        // This is the moment at which the garbage is found.
-        epoch::advance(pause, heap::is_leaking());
-        if heap::is_leaking() {
-            footprint::expect_growth_to(footprint::in_use());
-        }
-        reclaim::strip_caches(roots);
+        reclaim::prepare(roots, heap::is_leaking());
     }
     Ok(launched)
 }
@@ -143,7 +138,7 @@ unsafe fn run(task: *mut Task, mut channel: Channel, heap: Extent) {
     let turn = match conclude(&mut channel, heap) {
         Ok(mut cycle) => {
             cycle.obstacle = awaited_since.map(|_| Obstacle::Outrun);
-            epoch::note_leaking(cycle.reclaimed_bytes >= 256 * KIB);
+            epoch::note_leaking(cycle.reclaimed_bytes >= heap::LEAST_LEAK);
             MARKING.lock().cycle = Some(cycle);
             Turn::Reclaiming
         }

@@ -10,8 +10,8 @@ pub mod capacity;
 mod pool;
 
 pub use bins::exists;
+pub(super) use pool::lock;
 pub use pool::{create, take_unreported_bytes};
-pub(super) use pool::{lock_all, unlock_all};
 
 use super::arena;
 use super::class::Class;

@@ -6,7 +6,7 @@ use crate::base::Address;
 use crate::base::relaxed::Word;
 use crate::heap::arena::{self, MAX_ARENAS};
 use crate::os::region::Region;
-use crate::os::{Lock, exit_key, process, tls};
+use crate::os::{Lock, RawLock, exit_key, process, tls};
 
 /// In place of the count of uncached frees, marks a thread that has given its cache up.
 pub const RETIRED: usize = usize::MAX;
@@ -107,13 +107,6 @@ impl Pool {
     }
 }
 
-pub fn lock_all() {
-    POOL.lock_unguarded();
-}
-
-/// # Safety
-/// Must follow [`lock_all`].
-pub unsafe fn unlock_all() {
-    // SAFETY: the caller's promise.
-    unsafe { POOL.unlock() }
+pub fn lock() -> &'static RawLock {
+    &POOL.raw
 }

@@ -17,7 +17,7 @@ static HAS_HUGE_ADVICE: Flag = Flag::new(false);
 
 /// For a page of the small space.
 pub fn prefer_huge_page(page: Extent) {
-    memory::prefer_huge_pages(page);
+    memory::Hint::HugePages.give(page);
     HAS_HUGE_ADVICE.set(true);
 }
 
@@ -71,7 +71,7 @@ impl<const UNIT: usize, const DOWN: bool> Space<UNIT, DOWN> {
     /// the background, to make huge pages.
     pub fn withdraw_huge_advice(&self) {
         if DOWN && HAS_HUGE_ADVICE.replace(false) {
-            memory::stop_making_huge_pages(self.extent());
+            memory::Hint::NoMoreHugePages.give(self.extent());
         }
     }
 

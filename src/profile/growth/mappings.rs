@@ -225,18 +225,13 @@ impl Mappings {
 
     /// Enters what has changed in the histories, and drops the mappings that are gone.
     pub fn measure(&mut self, histories: &mut Histories, sites: &mut Sites) {
-        let mut kept = 0;
-        for index in 0..self.all.len() {
-            let mut mapping = self.all[index];
-            if !mapping.extent.is_empty() {
-                if !mapping.is_settled && mapping.extent.len() <= SHORT {
-                    mapping.measure(histories, sites);
-                }
-                self.all[kept] = mapping;
-                kept += 1;
+        self.all.retain(|it| !it.extent.is_empty());
+        for mapping in self.all.iter_mut() {
+            if !mapping.is_settled && mapping.extent.len() <= SHORT {
+                mapping.measure(histories, sites);
             }
         }
-        self.all.truncate(kept);
+        let kept = self.all.len();
         let now = histories.time.active;
         let since = now - core::mem::replace(&mut self.measured_at, now);
         self.credit = self.credit.min(0) + (since / SHARE) as i64 + 1;

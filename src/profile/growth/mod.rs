@@ -160,7 +160,7 @@ impl Growth {
         let Self {
             histories, walk, ..
         } = self;
-        self.threads.measure(histories, sites);
+        self.threads.measure(roots.pause, histories, sites);
         // SAFETY: the heap has just been marked from these roots. A search that finds no memory is merely left out.
         unsafe {
             let paths = &self.holders.paths;

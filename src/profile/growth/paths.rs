@@ -30,7 +30,6 @@ pub struct Paths {
     nodes: Table<Step>,
     /// Where an origin leads from a path.
     edges: Map<Path>,
-    edge_count: usize,
     /// For each origin, the latest site that was seen to have it.
     sites: Table<Option<SiteId>>,
 }
@@ -40,7 +39,6 @@ impl Paths {
         Self {
             nodes: Table::new(),
             edges: Map::new(),
-            edge_count: 0,
             sites: Table::new(),
         }
     }
@@ -59,7 +57,6 @@ impl Paths {
     pub fn clear(&mut self) {
         self.nodes.clear();
         self.edges.clear();
-        self.edge_count = 0;
     }
 
     fn add(&mut self, step: Step) -> Result<Path, Errno> {
@@ -95,13 +92,12 @@ impl Paths {
         tracked: Option<SiteId>,
     ) -> Result<Path, Errno> {
         let key = (path as usize + 1) * Origin::COUNT + origin.index();
-        let next = match self.edges.get_mut(key) {
-            Some(next) => *next,
-            None if self.edge_count >= MOST_NODES => return Ok(path),
+        let next = match self.edges.get_mut(key).copied() {
+            Some(next) => next,
+            None if self.edges.len() >= MOST_NODES => return Ok(path),
             None => {
                 let next = self.fold_or_add(path, origin)?;
                 *self.edges.entry(key)? = next;
-                self.edge_count += 1;
                 next
             }
         };
@@ -153,7 +149,6 @@ impl Paths {
             }
         }
         let key = body.iter().copied().fold(0, mix);
-        ledger::find(record::HOLDER, key)
-            .or_else(|| ledger::insert(record::HOLDER, key, body.iter().copied()))
+        ledger::find_or_insert(record::HOLDER, key, body.iter().copied())
     }
 }

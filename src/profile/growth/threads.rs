@@ -3,7 +3,7 @@
 
 use super::history::{Histories, Sample};
 use super::mappings::resident_bytes;
-use crate::base::{Address, Extent, KIB};
+use crate::base::{Address, Extent, KIB, Stopped};
 use crate::os::Map;
 use crate::os::glibc::Layout;
 use crate::profile::sites::{SiteId, Sites};
@@ -38,7 +38,6 @@ impl Thread {
 pub struct Threads {
     /// By control block.
     all: Map<Thread>,
-    count: usize,
     measured: usize,
 }
 
@@ -46,18 +45,17 @@ impl Threads {
     pub const fn new() -> Self {
         Self {
             all: Map::new(),
-            count: 0,
             measured: 0,
         }
     }
 
     pub fn clear(&mut self) {
         self.all.clear();
-        (self.count, self.measured) = (0, 0);
+        self.measured = 0;
     }
 
     pub fn have_surged(&self) -> bool {
-        self.count > LEAST_SURGE.max(8 * self.measured)
+        self.all.len() > LEAST_SURGE.max(8 * self.measured)
     }
 
     pub fn add(
@@ -67,19 +65,18 @@ impl Threads {
         block: Address,
         site: SiteId,
     ) {
-        match self.all.remove(block.0) {
-            Some(earlier) => earlier.forget(histories, sites),
-            None => self.count += 1,
+        if let Some(earlier) = self.all.remove(block.0) {
+            earlier.forget(histories, sites);
         }
         if let Ok(thread) = self.all.entry(block.0) {
             (thread.sample.site, thread.sample.born) = (site, histories.now());
         }
     }
 
-    /// A stack counts from the thread's creation on. The world must be stopped.
-    pub fn measure(&mut self, histories: &mut Histories, sites: &mut Sites) {
+    /// A stack counts from the thread's creation on.
+    pub fn measure(&mut self, _: &Stopped, histories: &mut Histories, sites: &mut Sites) {
         let Some(glibc) = Layout::find().filter(|_| !self.all.is_empty()) else {
-            self.measured = self.count;
+            self.measured = self.all.len();
             return;
         };
         let _ = glibc.for_each_thread(|listed| {
@@ -108,11 +105,9 @@ impl Threads {
             }
             thread.is_listed
         });
-        self.count = 0;
         for (_, thread) in self.all.iter_mut() {
             thread.is_listed = false;
-            self.count += 1;
         }
-        self.measured = self.count;
+        self.measured = self.all.len();
     }
 }

@@ -8,8 +8,8 @@ use crate::base::{Address, WORD};
 use crate::heap;
 use crate::mark::{Marker, scan};
 use crate::os::signal::Blocked;
-use crate::os::{Errno, Lock, Map, sandbox};
-use crate::roots::skip::{self, SkipCause};
+use crate::os::{Errno, Lock, Map, RawLock, sandbox};
+use crate::roots::skip;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 #[repr(C)]
@@ -147,7 +147,7 @@ unsafe fn update(
         // Signal handlers may send too.
         let _blocked = route.map(|_| Blocked::all_but_stop());
         if sandbox::is_active() || route.is_err_and(Errno::is_refusal) {
-            skip::note_permanent(SkipCause::Unrecorded);
+            skip::note_unrecorded();
         } else if let Ok(route) = route {
             change(&mut ENTRIES.lock(), route, value);
         }
@@ -161,7 +161,7 @@ unsafe fn update(
 pub unsafe extern "C" fn note_sent(channel: Channel, handle: i32, message: *const u8, len: usize) {
     let add = |entries: &mut Map<Entry>, route: Route, value| {
         let Ok(entry) = entries.entry(route.key(value)) else {
-            return skip::note_permanent(SkipCause::Unrecorded);
+            return skip::note_unrecorded();
         };
         let is_alone =
             entry.messages == 0 || entry.route.is_some_and(|it| it.identity == route.identity);
@@ -248,13 +248,6 @@ pub(super) fn scan(sockets: &Sockets, marker: &mut dyn Marker) {
         .for_each(|(_, entry)| marker.scan_word(entry.value));
 }
 
-pub fn lock_all() {
-    ENTRIES.lock_unguarded();
-}
-
-/// # Safety
-/// Must follow [`lock_all`].
-pub unsafe fn unlock_all() {
-    // SAFETY: the caller's promise.
-    unsafe { ENTRIES.unlock() }
+pub fn lock() -> &'static RawLock {
+    &ENTRIES.raw
 }

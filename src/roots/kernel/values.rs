@@ -7,7 +7,7 @@ use crate::heap;
 use crate::mark::Marker;
 use crate::mark::scan::{self, ADDRESS_BITS};
 use crate::os::signal::{self, Blocked};
-use crate::os::{Errno, Lock, Map, proxy, sandbox, tls};
+use crate::os::{Errno, Lock, Map, RawLock, proxy, sandbox, tls};
 use crate::roots::skip::{self, SkipCause};
 
 /// Who has the pointer.
@@ -63,7 +63,7 @@ pub(super) fn may_point_into_heap(value: usize) -> bool {
 fn update(change: impl FnOnce(&mut Map<Entry>) -> Result<(), Errno>) {
     let _blocked = Blocked::all_but_stop();
     if sandbox::is_active() || change(&mut ENTRIES.lock()).is_err() {
-        skip::note_permanent(SkipCause::Unrecorded);
+        skip::note_unrecorded();
     }
 }
 
@@ -209,17 +209,6 @@ pub(super) fn scan_epoll(marker: &mut dyn Marker) -> Result<(), SkipCause> {
 }
 
 /// A handler that interrupts the holder of the epoll lock may want the other, hence this order.
-pub fn lock_all() {
-    EPOLL.lock_unguarded();
-    ENTRIES.lock_unguarded();
-}
-
-/// # Safety
-/// Must follow [`lock_all`].
-pub unsafe fn unlock_all() {
-    // SAFETY: the caller's promise.
-    unsafe {
-        ENTRIES.unlock();
-        EPOLL.unlock();
-    }
+pub fn locks() -> [&'static RawLock; 2] {
+    [&EPOLL.raw, &ENTRIES.raw]
 }

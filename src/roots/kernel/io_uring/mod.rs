@@ -17,10 +17,10 @@ mod ring;
 
 use super::descriptors;
 use crate::base::relaxed::Word;
-use crate::base::{Address, Extent};
+use crate::base::{Address, Extent, Stopped};
 use crate::mark::Marker;
 use crate::os::maps::{Backing, Mapping};
-use crate::os::{Lock, PAGE, Table, clock, file, memory};
+use crate::os::{Lock, Locks, PAGE, Table, clock, file, memory};
 use crate::roots::skip::{self, SkipCause};
 use record::{Record, Use};
 pub use ring::distrust_all;
@@ -178,8 +178,8 @@ pub(super) fn forecast() -> Result<(), SkipCause> {
     Ok(())
 }
 
-/// Whether the record has all that the kernel holds. The world must be stopped.
-pub fn check(mappings: &[Mapping]) -> Result<(), SkipCause> {
+/// Whether the record has all that the kernel holds.
+pub fn check(_: &Stopped, mappings: &[Mapping]) -> Result<(), SkipCause> {
     let is_probed = mappings.iter().any(|it| it.backing == Backing::Unknown);
     let (mut is_complete, mut known) = (true, 0);
     for mut shard in shards().map(Lock::lock) {
@@ -219,13 +219,6 @@ pub fn scan(mappings: &[Mapping], marker: &mut dyn Marker) -> Result<(), SkipCau
     Ok(())
 }
 
-pub fn lock_all() {
-    shards().for_each(Lock::lock_unguarded);
-}
-
-/// # Safety
-/// Must follow [`lock_all`].
-pub unsafe fn unlock_all() {
-    // SAFETY: the caller's promise.
-    shards().for_each(|shard| unsafe { shard.unlock() });
+pub fn locks() -> impl Locks {
+    SHARDS.iter().map(|shard| &shard.0.raw)
 }
