@@ -2,7 +2,7 @@
 
 use super::collectors::Collector;
 use super::concurrent::{Concurrent, Urgency, obstacles};
-use super::limits::Limits;
+use super::gauge::Gauge;
 use super::plan::Plan;
 use super::spilling::Spilling;
 use super::{judge, locks, pacing, reclaim, snapshot, trace};
@@ -15,20 +15,20 @@ use crate::stats;
 use crate::world::{Place, World};
 
 /// What only the collecting thread touches.
-pub struct Context {
+pub struct Workspace {
     pub world: World,
     tables: roots::Tables,
-    pub limits: Limits,
+    pub gauge: Gauge,
     pub concurrent: Concurrent,
     spilling: Spilling,
 }
 
-impl Context {
+impl Workspace {
     pub const fn new() -> Self {
         Self {
             world: World::new(locks::with_all),
             tables: roots::Tables::new(),
-            limits: Limits::new(),
+            gauge: Gauge::new(),
             concurrent: Concurrent::new(),
             spilling: Spilling::new(),
         }
@@ -77,8 +77,8 @@ impl Context {
         self.spilling.end_review();
         // Files are opened only while the world is stopped, when nobody can miss a descriptor.
         let pause = self.world.stop(Place::OutsideLocks)?;
-        let plan = Plan::new(&pause, reason, collector, &mut self.limits);
-        self.spilling.begin_cycle(&pause, &plan, &self.limits);
+        let plan = Plan::new(&pause, reason, collector, &mut self.gauge);
+        self.spilling.begin_cycle(&pause, &plan, &self.gauge);
         let residence = obstacles::residence(&pause);
         let mut beside = self
             .concurrent
@@ -89,10 +89,10 @@ impl Context {
                 .tables
                 .capture(&pause, caller, Depth::RootsOnly)
                 .inspect(|it| adopt(&plan, it))?;
-            let (concurrent, limits) = (&mut self.concurrent, &mut self.limits);
+            let (concurrent, gauge) = (&mut self.concurrent, &mut self.gauge);
             beside = match snapshot::is_chosen() {
-                true => snapshot::begin(concurrent, &plan, &mut roots, residence, limits)?,
-                false => concurrent.begin(&roots, reason, residence, limits.room(&pause)),
+                true => snapshot::begin(concurrent, &plan, &mut roots, residence, gauge)?,
+                false => concurrent.begin(&roots, reason, residence, gauge.room(&pause)),
             };
         }
         let Err(obstacle) = beside else {
@@ -106,7 +106,7 @@ impl Context {
             .capture(&pause, caller, Depth::WithHeap)
             .inspect(|it| adopt(&plan, it))?;
         let (mut garbage, workload) = trace::run(&plan, &mut roots)?;
-        let mut cycle = judge::run(&plan, &roots, &mut garbage, self.limits.room(&pause));
+        let mut cycle = judge::run(&plan, &roots, &mut garbage, self.gauge.room(&pause));
         reclaim::run(&plan, &roots, garbage);
         if review.map(drop).is_some() {
             spill::forget_remembered(&pause, |it| !it.state.get().is_allocated());
@@ -116,13 +116,13 @@ impl Context {
             (workload, Some(obstacle), pause.length() as u64);
         pacing::after_collection(reason, &cycle);
         self.spilling
-            .plan(&roots, reason, plan.may_spill, &self.limits);
+            .plan(&roots, reason, plan.may_spill, &self.gauge);
         stats::note_pause(pause.length());
         drop(roots);
         // Writing the log can block.
         drop(pause);
         stats::note_collection(&cycle);
-        self.limits.after_cycle(cycle.length);
+        self.gauge.after_cycle(cycle.length);
         Ok(())
     }
 
@@ -149,7 +149,7 @@ impl Context {
                     outcome
                 })?;
         if is_over {
-            self.limits.after_cycle(0);
+            self.gauge.after_cycle(0);
             self.spilling.owe_round(urgency == Urgency::Awaited);
         }
         Ok(is_over)
@@ -165,7 +165,7 @@ impl Context {
             roots::forecast()?;
             let pause = self.world.stop(Place::OutsideLocks)?;
             let roots = self.tables.capture(&pause, caller, Depth::RootsOnly)?;
-            self.spilling.plan(&roots, reason, true, &self.limits);
+            self.spilling.plan(&roots, reason, true, &self.gauge);
             stats::note_pause(pause.length());
         }
         self.spilling.carry_out(&mut self.world);

@@ -3,8 +3,8 @@
 mod collectors;
 pub mod concurrent;
 mod cycle;
+mod gauge;
 mod judge;
-mod limits;
 mod locks;
 pub mod pacing;
 mod plan;
@@ -28,11 +28,11 @@ use crate::stats::counters::{COLLECTIONS, SUSPENSIONS};
 use crate::world::World;
 use crate::{heap, profile, spill, stats};
 use concurrent::Urgency;
-use cycle::Context;
+use cycle::Workspace;
 
 const STACK_BYTES: usize = 512 * KIB;
 
-static CONTEXT: Lock<Context> = Lock::new(Context::new());
+static WORKSPACE: Lock<Workspace> = Lock::new(Workspace::new());
 static STACK: Region = Region::new();
 
 /// Runs a collection, unless another thread's has just served the same purpose.
@@ -50,13 +50,13 @@ pub fn collect(reason: Reason) -> bool {
     }
     let mut turn = Turn::take();
     let is_done = turn.collect(reason);
-    if reason != Reason::Requested || !is_done || !turn.context.concurrent.is_under_way() {
+    if reason != Reason::Requested || !is_done || !turn.workspace.concurrent.is_under_way() {
         return is_done;
     }
     // Not earlier, since the turn may also have brought the cycle before to its end.
     let before = COLLECTIONS.get();
     // The wait is outside the turn, so that handlers run and other threads may fork meanwhile.
-    while turn.context.concurrent.is_under_way()
+    while turn.workspace.concurrent.is_under_way()
         && COLLECTIONS.get() == before
         && SUSPENSIONS.get() == 0
     {
@@ -66,7 +66,7 @@ pub fn collect(reason: Reason) -> bool {
         turn.advance();
     }
     if COLLECTIONS.get() == before {
-        turn.context.concurrent.insist();
+        turn.workspace.concurrent.insist();
         return turn.collect(reason);
     }
     drop(turn);
@@ -95,7 +95,7 @@ pub fn poll() {
 
 /// The right to collect. While it is held, no other thread collects, forks or installs a filter.
 pub struct Turn {
-    context: Guard<'static, Context>,
+    workspace: Guard<'static, Workspace>,
     /// Dropped last: a handler that never returns must not find the lock held.
     deferred: Option<Deferred>,
 }
@@ -103,7 +103,7 @@ pub struct Turn {
 impl Turn {
     fn take() -> Self {
         Self {
-            context: CONTEXT.lock(),
+            workspace: WORKSPACE.lock(),
             deferred: None,
         }
     }
@@ -111,18 +111,18 @@ impl Turn {
     /// Does what a cycle that runs beside the program waits for.
     fn advance(&mut self) {
         if SUSPENSIONS.get() == 0 {
-            self.run(Ok(()), |context, caller| {
-                context.advance(Urgency::None, caller)?;
-                context.spill(caller)
+            self.run(Ok(()), |workspace, caller| {
+                workspace.advance(Urgency::None, caller)?;
+                workspace.spill(caller)
             });
         }
     }
 
     /// Leaves no cycle running beside the program.
     pub fn end_cycle(&mut self) {
-        if self.context.concurrent.is_under_way() {
-            self.run(Ok(()), |context, _| {
-                context.concurrent.end();
+        if self.workspace.concurrent.is_under_way() {
+            self.run(Ok(()), |workspace, _| {
+                workspace.concurrent.end();
                 Ok(())
             });
         }
@@ -130,10 +130,10 @@ impl Turn {
 
     /// Never waits, and keeps the program's handlers away until the turn is over.
     pub fn try_take() -> Option<Self> {
-        let context = CONTEXT.try_lock()?;
+        let workspace = WORKSPACE.try_lock()?;
         let may_work = !profile::is_interrupted() && !sandbox::is_active() && fork::owns_memory();
         may_work.then(|| Self {
-            context,
+            workspace,
             deferred: Some(Deferred::all()),
         })
     }
@@ -145,9 +145,9 @@ impl Turn {
         }) else {
             return false;
         };
-        self.run(roots::forecast(), |context, caller| {
-            context.collect(collector, reason, caller)?;
-            context.spill(caller)
+        self.run(roots::forecast(), |workspace, caller| {
+            workspace.collect(collector, reason, caller)?;
+            workspace.spill(caller)
         })
     }
 
@@ -156,20 +156,20 @@ impl Turn {
     fn run(
         &mut self,
         forecast: Result<(), SkipCause>,
-        mut body: impl FnMut(&mut Context, &SavedRegisters) -> Result<(), SkipCause>,
+        mut body: impl FnMut(&mut Workspace, &SavedRegisters) -> Result<(), SkipCause>,
     ) -> bool {
-        let context = &mut *self.context;
+        let workspace = &mut *self.workspace;
         let mut outcome = forecast.and_then(|()| Ok(STACK.reserve(STACK_BYTES)?));
         if outcome.is_ok() {
             self.deferred.get_or_insert_with(Deferred::all);
             // SAFETY: the lock makes the stack ours, and it is far larger than a cycle needs.
             unsafe {
                 on_stack(STACK.extent().end, |caller| {
-                    outcome = cpu::with_all_keys(|| body(context, caller))
+                    outcome = cpu::with_all_keys(|| body(workspace, caller))
                 });
                 // Without a leak the next collection is far off. Near a limit every page counts.
                 let is_wanted = heap::is_leaking() && !heap::footprint::is_cramped();
-                if outcome.is_ok() && !is_wanted && !context.concurrent.is_under_way() {
+                if outcome.is_ok() && !is_wanted && !workspace.concurrent.is_under_way() {
                     let _ = memory::advise(STACK.extent(), libc::MADV_DONTNEED);
                 }
             }
@@ -188,19 +188,19 @@ impl Turn {
 #[cold]
 pub fn look() {
     pacing::consult(|pacer, usage| pacer.limits.put_off_look(usage));
-    if_free(|context, _| context.limits.look());
+    if_free(|workspace, _| workspace.gauge.look());
 }
 
 /// Takes back what waiting threads have in their caches, also in a program that needs no collection.
 #[cold]
 pub fn strip_caches() {
     heap::cache::capacity::settle();
-    if_free(|context, caller| _ = cpu::with_all_keys(|| context.strip_caches(caller)));
+    if_free(|workspace, caller| _ = cpu::with_all_keys(|| workspace.strip_caches(caller)));
 }
 
 /// Runs `body` in a turn and on the collector's stack, if a collection could start now.
 #[inline(never)]
-fn if_free(body: fn(&mut Context, &SavedRegisters)) {
+fn if_free(body: fn(&mut Workspace, &SavedRegisters)) {
     if collectors::chosen().is_some()
         && let Some(mut turn) = Turn::try_take()
         && SUSPENSIONS.get() == 0
@@ -208,7 +208,11 @@ fn if_free(body: fn(&mut Context, &SavedRegisters)) {
         && STACK.reserve(STACK_BYTES).is_ok()
     {
         // SAFETY: as in `Turn::collect`.
-        unsafe { on_stack(STACK.extent().end, |caller| body(&mut turn.context, caller)) };
+        unsafe {
+            on_stack(STACK.extent().end, |caller| {
+                body(&mut turn.workspace, caller)
+            })
+        };
     }
 }
 
@@ -218,22 +222,22 @@ pub fn with_world(mut body: impl FnMut(Option<&mut World>)) {
     let _deferred;
     // Behind a filter there is no keeping a handler away.
     let may_defer = !sandbox::is_active() || !signal::program_has_handlers();
-    let Some(mut context) = may_defer.then(wait_until_idle).flatten() else {
+    let Some(mut workspace) = may_defer.then(wait_until_idle).flatten() else {
         return body(None);
     };
     _deferred = Deferred::all();
     // SAFETY: as in `Turn::collect`.
-    unsafe { on_stack(STACK.extent().end, |_| body(Some(&mut context.world))) };
+    unsafe { on_stack(STACK.extent().end, |_| body(Some(&mut workspace.world))) };
 }
 
 /// Waits for a collection that is under way, and keeps others from starting.
 pub fn suspend() {
-    let _idle = CONTEXT.lock();
+    let _idle = WORKSPACE.lock();
     SUSPENSIONS.add(1);
 }
 
 pub fn resume() {
-    let _idle = CONTEXT.lock();
+    let _idle = WORKSPACE.lock();
     SUSPENSIONS.set(SUSPENSIONS.get().saturating_sub(1));
 }
 
@@ -247,16 +251,16 @@ pub fn hold_off() -> Option<impl Sized> {
     wait_until_idle()
 }
 
-fn wait_until_idle() -> Option<Guard<'static, Context>> {
+fn wait_until_idle() -> Option<Guard<'static, Workspace>> {
     static GAVE_UP: Flag = Flag::new(false);
-    let idle = CONTEXT.try_lock().or_else(|| {
+    let idle = WORKSPACE.try_lock().or_else(|| {
         if thread::is_alone() {
-            return Some(CONTEXT.lock());
+            return Some(WORKSPACE.lock());
         }
         // Not even one wait then: a filter that was made for a lone thread may forbid `futex`.
         let is_hopeless = GAVE_UP.get() && !spill::is_at_work() || thread::count() == Some(1);
         let patience = if is_hopeless { 0 } else { 3 * clock::SECOND };
-        CONTEXT.lock_within(patience, spill::is_at_work)
+        WORKSPACE.lock_within(patience, spill::is_at_work)
     });
     GAVE_UP.set(idle.is_none());
     idle
@@ -269,7 +273,7 @@ pub fn if_idle(body: impl FnOnce()) {
 
 /// Waits for a collection that is under way, and takes every lock.
 pub fn lock_all() {
-    CONTEXT.raw.lock();
+    WORKSPACE.raw.lock();
     locks::lock_all();
 }
 
@@ -279,6 +283,6 @@ pub unsafe fn unlock_all() {
     // SAFETY: the caller's promise.
     unsafe {
         locks::unlock_all();
-        CONTEXT.raw.unlock();
+        WORKSPACE.raw.unlock();
     }
 }

@@ -1,7 +1,7 @@
 //! What one cycle is to do, decided once as its pause begins.
 
 use super::collectors::Collector;
-use super::limits::Limits;
+use super::gauge::Gauge;
 use super::pacing;
 use crate::arch::cpu;
 use crate::base::Stopped;
@@ -34,7 +34,7 @@ impl Plan {
         stopped: &Stopped,
         reason: Reason,
         collector: &'static dyn Collector,
-        limits: &mut Limits,
+        gauge: &mut Gauge,
     ) -> Self {
         let (settings, profile) = (config::get(), profile::mode());
         let (is_large, wants_old_garbage) = pacing::consult(|pacer, usage| {
@@ -45,7 +45,7 @@ impl Plan {
         });
         let markers = settings.markers.unwrap_or_else(|| match is_large {
             true => process::processors()
-                .min(limits.processors(stopped))
+                .min(gauge.processors(stopped))
                 .min(MOST_MARKERS),
             false => 1,
         });

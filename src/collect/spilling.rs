@@ -4,7 +4,7 @@
 //! it until the marker's thread is gone, and the round then has a short pause of its own.
 
 use super::concurrent;
-use super::limits::Limits;
+use super::gauge::Gauge;
 use super::pacing;
 use super::plan::Plan;
 use crate::base::Stopped;
@@ -42,7 +42,7 @@ impl Spilling {
     }
 
     /// Makes a review of it, if one is due. The last must have [ended](Self::end_review).
-    pub fn begin_cycle(&mut self, stopped: &Stopped, plan: &Plan, limits: &Limits) {
+    pub fn begin_cycle(&mut self, stopped: &Stopped, plan: &Plan, limits: &Gauge) {
         self.reason = plan.reason;
         if chunks::any_is_file_backed()
             && plan.may_spill
@@ -71,7 +71,7 @@ impl Spilling {
         (is_round_owed() && IS_ROUND_OWED.replace(false)).then_some(self.reason)
     }
 
-    pub fn plan(&mut self, roots: &Roots, reason: Reason, may_spill: bool, limits: &Limits) {
+    pub fn plan(&mut self, roots: &Roots, reason: Reason, may_spill: bool, limits: &Gauge) {
         if !chunks::are_enabled() {
             return;
         }

@@ -7,7 +7,7 @@ mod settings;
 mod tests;
 
 pub use cgc_abi::settings::MAX_MARKERS;
-pub use settings::{Collector, FreeMode, Marking, Pointers, Settings, Stats};
+pub use settings::{Collector, FreeMode, MarkingMode, Pointers, Settings, Stats};
 
 use crate::os::process;
 use core::fmt;

@@ -1,7 +1,7 @@
 //! Turning environment entries into settings.
 
 use super::nearest::nearest;
-use super::settings::{Collector, FreeMode, Marking, Pointers, Settings, Stats};
+use super::settings::{Collector, FreeMode, MarkingMode, Pointers, Settings, Stats};
 use crate::base::MIB;
 use crate::base::text::Shown;
 use cgc_abi::settings::{MAX_MARKERS, cap, count, is_off, is_on, percent, size, size_or_off};
@@ -83,7 +83,8 @@ const VARIABLES: &[Variable] = &[
         name: "MARKING",
         accepted: "auto, stopped or concurrent",
         apply: |settings, value| {
-            choice(value, Marking::ALL.map(|it| (it.name(), it))).map(|it| settings.marking = it)
+            choice(value, MarkingMode::ALL.map(|it| (it.name(), it)))
+                .map(|it| settings.marking = it)
         },
         otherwise: default_that("the default applies"),
     },
@@ -178,7 +179,7 @@ const VARIABLES: &[Variable] = &[
     Variable {
         name: "TRACE",
         accepted: "the path that cgc check or cgc leaks sets",
-        apply: |settings, value| text_or_off(value).map(|it| settings.trace = it),
+        apply: |settings, value| text_or_off(value).map(|it| settings.ledger = it),
         otherwise: NO_COLLECTION,
     },
 ];

@@ -19,7 +19,7 @@ impl Collector {
 
 /// Whether the program runs while the heap is marked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Marking {
+pub enum MarkingMode {
     /// Where it can, and a pause would be long.
     Auto,
     Stopped,
@@ -29,7 +29,7 @@ pub enum Marking {
     Concurrent,
 }
 
-impl Marking {
+impl MarkingMode {
     pub const ALL: [Self; 4] = [Self::Auto, Self::Stopped, Self::Snapshot, Self::Concurrent];
 
     pub fn name(self) -> &'static str {
@@ -74,7 +74,7 @@ pub struct Settings<'a> {
     pub free: FreeMode,
     /// Without it, growth goes by the rate of the leak.
     pub growth_percent: Option<usize>,
-    pub marking: Marking,
+    pub marking: MarkingMode,
     pub max_heap: Option<usize>,
     pub stress: Option<usize>,
     /// The allowance for sparing, where the default is not to apply.
@@ -88,7 +88,7 @@ pub struct Settings<'a> {
     pub markers: Option<usize>,
     pub keep: Option<&'a [u8]>,
     /// The path of the ledger of `cgc check` or `cgc leaks`.
-    pub trace: Option<&'a [u8]>,
+    pub ledger: Option<&'a [u8]>,
 }
 
 impl Settings<'_> {
@@ -98,7 +98,7 @@ impl Settings<'_> {
         collector: Collector::MarkDontSweep,
         free: FreeMode::Honor,
         growth_percent: None,
-        marking: Marking::Auto,
+        marking: MarkingMode::Auto,
         max_heap: None,
         stress: None,
         spare: None,
@@ -109,6 +109,6 @@ impl Settings<'_> {
         pointers: Pointers::Any,
         markers: None,
         keep: None,
-        trace: None,
+        ledger: None,
     };
 }

@@ -2,7 +2,7 @@
 
 use crate::heap;
 use crate::inspect::visits;
-use crate::malloc::tracking;
+use crate::malloc::profiling;
 use crate::os::{confinement, sandbox};
 use crate::process::{exit, fork, pages, requests, seccomp};
 use crate::profile::life;
@@ -84,9 +84,9 @@ share_with_shim! {
     cgc_after_fork = fork::after,
     cgc_before_exit = exit::before_exit,
     cgc_after_failed_exit = exit::after_failed_exit,
-    cgc_is_profiling = tracking::is_profiling,
-    cgc_note_pages = tracking::note_pages,
-    cgc_note_thread = tracking::note_thread,
+    cgc_is_profiling = profiling::is_profiling,
+    cgc_note_pages = profiling::note_pages,
+    cgc_note_thread = profiling::note_thread,
     cgc_note_launch = life::note_launch,
     cgc_before_fatal_signal = exit::before_fatal_signal,
     cgc_record_value = values::record_value,

@@ -2,11 +2,11 @@
 //! or given advice for, so that they may be more than plain memory.
 //!
 //! A large object is marked until it is freed, and the small space as a whole. Where there are chunks,
-//! each is marked too. Most changes pass, such as a lock on a key, so a chunk's mark is reviewed: it
+//! each is marked too. Most changes pass, such as a lock on a key, so a chunk's mark is rechecked: it
 //! becomes unconfirmed in a pause, and goes if /proc afterwards shows no reason for it.
 //!
 //! Invariant: a chunk stays marked until its call has ended and /proc has been read after that. It
-//! holds because no review starts while a call is under way, and each new mark is a confirmed one.
+//! holds because no recheck starts while a call is under way, and each new mark is a confirmed one.
 
 use super::chunks::{
     self, ALTERED, ALTERED_ON_FILE, CHUNK_BYTES, FILE_BACKED, UNCONFIRMED, UNLISTED,
@@ -66,7 +66,7 @@ pub extern "C" fn after_calls(count: usize) {
     CALLS_UNDER_WAY.fetch_sub(count, SeqCst);
 }
 
-pub fn start_review(_: &Stopped) {
+pub fn start_recheck(_: &Stopped) {
     if CALLS_UNDER_WAY.load(SeqCst) == 0 {
         let listed =
             chunks::within(space::extent()).filter(|it| it.1.is(ALTERED) && !it.1.is(UNLISTED));
@@ -74,7 +74,7 @@ pub fn start_review(_: &Stopped) {
     }
 }
 
-pub fn is_under_review() -> bool {
+pub fn awaits_recheck() -> bool {
     chunks::within(space::extent()).any(|(_, flags)| flags.is(UNCONFIRMED))
 }
 
@@ -93,8 +93,8 @@ pub fn confirm(mapping: Extent) {
     }
 }
 
-/// All of /proc's list must have been read and [confirmed](confirm) since [`start_review`].
-pub fn finish_review() {
+/// All of /proc's list must have been read and [confirmed](confirm) since [`start_recheck`].
+pub fn finish_recheck() {
     for (chunk, flags) in chunks::within(space::extent()).filter(|it| it.1.is(UNCONFIRMED)) {
         // The list is silent on a hole, such as `MADV_DONTFORK` leaves in a child.
         let is_whole = memory::check_mapped(chunk).is_ok();

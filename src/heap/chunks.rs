@@ -27,9 +27,9 @@ pub const UNLISTED: u8 = 8;
 /// It counts as plain again, unless /proc shows a change.
 pub(super) const UNCONFIRMED: u8 = 16;
 
-pub struct Flags(AtomicU8);
+pub struct ChunkFlags(AtomicU8);
 
-impl Flags {
+impl ChunkFlags {
     #[inline]
     pub fn is(&self, any_of: u8) -> bool {
         self.0.load(SeqCst) & any_of != 0
@@ -74,7 +74,7 @@ impl<T> ChunkTable<T> {
 }
 
 // SAFETY: zero is no flag.
-pub(super) static FLAGS: ChunkTable<Flags> = unsafe { ChunkTable::new() };
+pub(super) static FLAGS: ChunkTable<ChunkFlags> = unsafe { ChunkTable::new() };
 /// In the file-backed chunks of the large and of the small space.
 static BYTES: [Word; 2] = [const { Word::new(0) }; 2];
 static IS_ENABLED: Flag = Flag::new(false);
@@ -94,7 +94,7 @@ pub extern "C" fn are_enabled() -> bool {
 }
 
 /// The chunks that `extent`, a part of the heap, touches.
-pub fn within(extent: Extent) -> impl Iterator<Item = (Extent, &'static Flags)> {
+pub fn within(extent: Extent) -> impl Iterator<Item = (Extent, &'static ChunkFlags)> {
     let whole = match are_enabled() && !extent.is_empty() {
         true => extent.widen_to(CHUNK_BYTES),
         false => Extent::EMPTY,

@@ -101,7 +101,7 @@ fn publish_settings() {
         pointers,
         markers,
         keep,
-        trace: _,
+        ledger: _,
     } = *config::get();
     let free = match free {
         FreeMode::Honor => "honor",

@@ -92,7 +92,7 @@ fn collect_and_measure(service: &mut impl Service) -> u64 {
 }
 
 fn begin_session<S: Service>(service: &mut S, request: usize, mode: Mode) -> u64 {
-    if config::get().trace.is_some() {
+    if config::get().ledger.is_some() {
         return outcome::ALREADY_TRACED;
     }
     end_session::<S>();

@@ -1,7 +1,7 @@
 //! `malloc` and its kin: a few inlined instructions, and behind one cold call everything else.
 
 use super::call_site::CallSite;
-use super::tracking;
+use super::profiling;
 use super::{budget, foreign, scrub};
 use crate::base::{Address, Extent, KIB, MIB};
 use crate::collect::{collect, pacing};
@@ -176,7 +176,7 @@ extern "C" fn allocate(size: usize, site: CallSite, alignment: usize, zeroed: bo
         let attempt = || try_allocate(size, alignment, class, zeroed, site.record(size, class));
         if let Some(mut start) = attempt().or_else(|| after_out_of_memory(size, attempt)) {
             if tracking.is_some() {
-                start = tracking::allocated(start, size, is_new_code);
+                start = profiling::allocated(start, size, is_new_code);
             }
             budget::renew();
             // New code binds the functions that it calls, before and between its allocations.

@@ -4,10 +4,10 @@ pub mod allocate;
 mod budget;
 pub mod call_site;
 pub mod foreign;
+pub mod profiling;
 pub mod release;
 pub mod resize;
 mod scrub;
-pub mod tracking;
 
 use crate::base::KIB;
 use crate::collect::collect;

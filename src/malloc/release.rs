@@ -1,7 +1,7 @@
 //! `free`.
 
 use super::call_site::CallSite;
-use super::tracking;
+use super::profiling;
 use super::{foreign, scrub};
 use crate::base::Address;
 use crate::collect::{collect, pacing};
@@ -62,7 +62,7 @@ extern "C" fn free_object(start: Address, _: usize, _: usize, _: usize) -> Addre
     signal_stacks::before_release(object.extent);
     let tracking = Busy::if_tracking();
     if tracking.is_some() {
-        tracking::freed(object);
+        profiling::freed(object);
     }
     if object.flags().has(Flags::PINNED) {
         declared::unpin_all(object);

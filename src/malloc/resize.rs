@@ -2,8 +2,8 @@
 
 use super::allocate::malloc;
 use super::call_site::CallSite;
+use super::profiling;
 use super::release::{self, free};
-use super::tracking;
 use super::{budget, foreign, scrub};
 use crate::base::{Address, Extent};
 use crate::collect::{concurrent, pacing};
@@ -42,7 +42,7 @@ extern "C" fn realloc_unusual(old: Address, size: usize, site: CallSite, _: usiz
     let tracking = Busy::if_tracking();
     let in_place = || {
         if tracking.is_some() {
-            tracking::resized(old, size, object.extent.len());
+            profiling::resized(old, size, object.extent.len());
         }
         old
     };

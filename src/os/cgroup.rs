@@ -16,7 +16,7 @@ pub struct MemoryGroup {
 }
 
 #[derive(Clone, Copy)]
-pub struct Limits {
+pub struct Groups {
     /// From the outermost inwards, each tighter than the last.
     memory: [MemoryGroup; MOST_GROUPS],
     count: usize,
@@ -25,7 +25,7 @@ pub struct Limits {
 }
 
 /// The limits of the process's groups and their ancestors, unless no group can be found.
-pub fn limits() -> Option<Limits> {
+pub fn limits() -> Option<Groups> {
     limits_under(c"/proc/self/cgroup", b"/sys/fs/cgroup")
 }
 
@@ -73,8 +73,8 @@ fn names_service(group: &[u8]) -> bool {
     unit.is_some_and(|name| name.ends_with(b".service"))
 }
 
-fn limits_under(membership: &core::ffi::CStr, mount: &[u8]) -> Option<Limits> {
-    let (mut limits, mut has_found) = (Limits::NONE, false);
+fn limits_under(membership: &core::ffi::CStr, mount: &[u8]) -> Option<Groups> {
+    let (mut limits, mut has_found) = (Groups::NONE, false);
     let lines = File::open(membership).ok()?.for_each_line(|line| {
         let mut fields = line.splitn(3, |&byte| byte == b':').skip(1);
         if let (Some(controllers), Some(group)) = (fields.next(), fields.next())
@@ -106,7 +106,7 @@ fn has(controllers: &[u8], name: &[u8]) -> bool {
     controllers.split(|&byte| byte == b',').any(|it| it == name)
 }
 
-impl Limits {
+impl Groups {
     pub const NONE: Self = Self {
         memory: [MemoryGroup {
             limit: 0,

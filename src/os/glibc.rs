@@ -28,7 +28,7 @@ pub struct Layout {
 
 /// A thread's control block: what `pthread_self` returns.
 #[derive(Clone, Copy)]
-pub struct Thread {
+pub struct ListedThread {
     pub block: Address,
     /// Not above zero before the thread starts and after it ends.
     pub id: i32,
@@ -69,7 +69,7 @@ impl Layout {
 
     /// Visits the threads that run, or have ended and are not yet joined. While others run, some may
     /// be visited twice: glibc puts a reused entry first, which leads a reader back to the start.
-    pub fn for_each_thread(&self, mut visit: impl FnMut(Thread)) -> Result<(), Unreadable> {
+    pub fn for_each_thread(&self, mut visit: impl FnMut(ListedThread)) -> Result<(), Unreadable> {
         let lists = &self.lists[..if self.is_published { 2 } else { 3 }];
         lists
             .iter()
@@ -94,7 +94,7 @@ impl Layout {
                     old_threads::is_stack_released(block)
                 }
             };
-            let _ = self.walk(list, &mut |Thread { block, id }| {
+            let _ = self.walk(list, &mut |ListedThread { block, id }| {
                 if id <= 0
                     && let Some(is_released) = is_released(block)
                     && let Some(stack) = self.stack_of(block)
@@ -110,7 +110,7 @@ impl Layout {
     }
 
     /// Running threads may change a list and unmap its entries, so every read is a checked copy.
-    fn walk(&self, head: Address, visit: &mut impl FnMut(Thread)) -> Result<(), Unreadable> {
+    fn walk(&self, head: Address, visit: &mut impl FnMut(ListedThread)) -> Result<(), Unreadable> {
         if head.is_null() {
             return Ok(());
         }
@@ -138,7 +138,7 @@ impl Layout {
                 checkpoint = link;
             }
             let (next, id) = read(link)?;
-            visit(Thread {
+            visit(ListedThread {
                 block: link - self.link_offset,
                 id,
             });

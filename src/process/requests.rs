@@ -9,9 +9,9 @@ use crate::pace::Reason;
 use crate::profile::{self, Mode};
 
 /// Holds the collector's lock.
-struct Work(Turn);
+struct Servant(Turn);
 
-impl Service for Work {
+impl Service for Servant {
     fn try_take() -> Option<Self> {
         Turn::try_take().map(Self)
     }
@@ -34,15 +34,15 @@ impl Service for Work {
 /// Called where a collection may start.
 #[inline(always)]
 pub fn poll() {
-    inspect::poll::<Work>();
+    inspect::poll::<Servant>();
 }
 
 /// For a thread that the command has woken, perhaps in a program that has never allocated.
 pub extern "C" fn work() {
     start::heap();
-    inspect::visits::work::<Work>();
+    inspect::visits::work::<Servant>();
 }
 
 pub(super) fn after_fork_in_child() {
-    inspect::after_fork_in_child::<Work>();
+    inspect::after_fork_in_child::<Servant>();
 }

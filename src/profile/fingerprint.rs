@@ -18,10 +18,10 @@ pub unsafe fn of_part(part: Extent) -> u64 {
     hashes.fold(0, u64::wrapping_add)
 }
 
-/// `None` if the survey leaves nothing to go by. The allocator's own bytes do not count.
+/// `None` if the roots leave nothing to go by. The allocator's own bytes do not count.
 ///
 /// # Safety
-/// The world must be stopped, and `unscanned` be its survey's.
+/// The world must be stopped, and `unscanned` be that of its roots.
 pub unsafe fn of(object: Object, has_tripwire: bool, unscanned: &[Extent]) -> Option<u32> {
     let whole = Extent::new(object.extent.start, object.usable_size());
     let first = Extent::new(

@@ -54,7 +54,7 @@ static TRACKER: Lock<Tracker> = Lock::new(Tracker::new());
 pub fn start() {
     let settings = config::get();
     settings.keep.map(start_keeping);
-    settings.trace.map(start_profiling);
+    settings.ledger.map(start_profiling);
 }
 
 #[cold]

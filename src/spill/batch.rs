@@ -143,7 +143,7 @@ impl<'a> Batch<'a> {
 
 fn write_and_map(chunks: &[Extent]) -> Result<Copy, Refusal> {
     static ZEROS: [u8; PAGE] = [0; PAGE];
-    obstacles::review_altered()?;
+    obstacles::recheck_altered()?;
     let file = store::create()?;
     let mut unsynced = 0;
     let mut append = |range: Extent| {

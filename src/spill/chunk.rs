@@ -2,7 +2,7 @@
 
 use crate::base::relaxed::{U8, U16, U32, Word};
 use crate::base::{Address, Extent, Stopped};
-use crate::heap::chunks::{self, ALTERED, ChunkTable, FILE_BACKED, Flags};
+use crate::heap::chunks::{self, ALTERED, ChunkFlags, ChunkTable, FILE_BACKED};
 use crate::heap::{self, occupancy};
 use crate::os::Errno;
 use core::ops::Deref;
@@ -38,7 +38,7 @@ static RECORDS: ChunkTable<Record> = unsafe { ChunkTable::new() };
 #[derive(Clone, Copy)]
 pub struct Chunk {
     pub extent: Extent,
-    pub flags: &'static Flags,
+    pub flags: &'static ChunkFlags,
     record: &'static Record,
 }
 

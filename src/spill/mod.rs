@@ -90,7 +90,7 @@ pub struct Spiller {
     /// Set if this round is to bring back what has been rewritten.
     recall: Option<Gaps>,
     /// Set if this round is to look for chunks that are no longer altered.
-    reviews: bool,
+    rechecks: bool,
     /// The last round found no room for a file.
     lacks_room: bool,
 }
@@ -102,7 +102,7 @@ impl Spiller {
             files: Files::new(),
             refusal: None,
             recall: None,
-            reviews: false,
+            rechecks: false,
             lacks_room: false,
         }
     }
@@ -111,7 +111,7 @@ impl Spiller {
     /// whether it has made room for a file.
     pub fn tidy(&mut self, roots: &Roots, recalls_all: bool, is_near_limit: bool) -> bool {
         let (pause, mut has_made_room) = (roots.pause, false);
-        altered::start_review(pause);
+        altered::start_recheck(pause);
         obstacles::note_survey(pause, roots.mappings);
         if chunks::any_is_file_backed() && !obstacles::may_be_pinned() {
             if recalls_all {
@@ -151,7 +151,7 @@ impl Spiller {
         let may_recall = self.refusal.is_none() && old::parent().is_none();
         let may_recall = may_recall && Chunk::all().any(|it| recall::is_due(pause, it));
         self.recall = may_recall.then(|| Gaps::new(mappings.len()));
-        self.reviews = scope == Scope::Cold && self.refusal.is_none();
+        self.rechecks = scope == Scope::Cold && self.refusal.is_none();
     }
 
     /// Spills what was chosen, and brings back what is in use. The world runs, and no handler may
@@ -174,11 +174,12 @@ impl Spiller {
                 .for_each(|it| it.set_chosen(false));
             self.chosen.clear();
         }
-        let reviews = take(&mut self.reviews) && altered::is_under_review();
+        let rechecks = take(&mut self.rechecks) && altered::awaits_recheck();
         let recall = self.recall.take();
         // New pages would lack a lock or advice that an inline call has put on the old ones.
-        if (reviews || recall.is_some())
-            && let Some(Ok(())) = writer::run(obstacles::review_altered, || stop(world), &mut spill)
+        if (rechecks || recall.is_some())
+            && let Some(Ok(())) =
+                writer::run(obstacles::recheck_altered, || stop(world), &mut spill)
             && let Some(gaps) = recall
         {
             self.recall_rewritten(world, gaps, &mut spill);

@@ -99,8 +99,8 @@ pub fn is_pinned_now(pause: &Pause) -> bool {
 }
 
 /// Marks as altered every chunk whose mapping has a property that a new one would lack, such as being locked or
-/// left out of core dumps, and ends the review of the others. Opens files.
-pub fn review_altered() -> Result<(), Refusal> {
+/// left out of core dumps, and ends the recheck of the others. Opens files.
+pub fn recheck_altered() -> Result<(), Refusal> {
     const HARMLESS: [&[u8]; 11] = [
         b"rd", b"wr", b"mr", b"mw", b"me", b"ac", b"sd", b"hg", b"nh", b"mg", b"rr",
     ];
@@ -130,7 +130,7 @@ pub fn review_altered() -> Result<(), Refusal> {
         .and_then(|list| list.for_each_line(visit))
         .and_then(|()| has_flags.then_some(()).ok_or(Errno(libc::ENOSYS)))
         .map_err(Refusal::NoFlags)?;
-    altered::finish_review();
+    altered::finish_recheck();
     if has_pinned_pages()? {
         Err(Refusal::Pinned)
     } else {

@@ -10,7 +10,7 @@
 use super::failure::Failure;
 use crate::base::{Address, Extent};
 use crate::os::clock::MICROSECOND;
-use crate::os::glibc::{Layout, Thread, Unreadable};
+use crate::os::glibc::{Layout, ListedThread, Unreadable};
 use crate::os::{Errno, Map, futex, memory, process, tls};
 use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::{AtomicBool, AtomicU32, fence};
@@ -77,7 +77,7 @@ pub extern "C" fn is_shared(top: usize) -> bool {
 ///
 /// A thread that is joined during a walk can cut it short, and those behind it would pass for having
 /// no signal stack. So such a walk is repeated.
-fn for_each_described(mut visit: impl FnMut(Thread, usize)) -> Result<(), Failure> {
+fn for_each_described(mut visit: impl FnMut(ListedThread, usize)) -> Result<(), Failure> {
     const ATTEMPTS: usize = 16;
     for _ in 0..ATTEMPTS {
         let Some(glibc) = Layout::find() else {
@@ -100,7 +100,7 @@ fn for_each_described(mut visit: impl FnMut(Thread, usize)) -> Result<(), Failur
     Err(Failure::Uncounted)
 }
 
-fn description_of(thread: Thread) -> Result<usize, Errno> {
+fn description_of(thread: ListedThread) -> Result<usize, Errno> {
     if thread.id <= 0 {
         return Ok(NONE);
     }

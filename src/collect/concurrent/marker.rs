@@ -1,11 +1,11 @@
-//! The thread that marks beside the program, and whose turn it is to work on the marking.
+//! The thread that marks beside the program, and the baton that says who works on the marking.
 //!
-//! The thread never stops the world. When it has caught up with the program's writes it *offers* its
-//! turn, and the next of the program's threads to pass through the cold path of `malloc` makes a pause.
+//! The thread never stops the world. When it has caught up with the program's writes it *offers* the
+//! baton, and the next of the program's threads to pass through the cold path of `malloc` makes a pause.
 //!
 //! Invariant: the thread takes no lock that the program's threads may wait for, and has descriptors of
 //! its own. So `fork` need not wait for it, and anyone may wait for it to end. The locks below only give
-//! access: the turn keeps their users apart.
+//! access: the baton keeps their users apart.
 
 use super::tracking::Tracking;
 use crate::base::relaxed::{Flag, Word};
@@ -40,7 +40,7 @@ const MOST_PATIENCE: u64 = 128 * SECOND;
 const INTERRUPTED: Errno = Errno(libc::EINTR);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Turn {
+pub enum Baton {
     Nobody,
     Marker,
     Pause,
@@ -76,8 +76,8 @@ pub struct Marking {
 
 pub static MARKING: Lock<Marking> = Lock::new(Marking::new());
 pub static TRACKING: Lock<Tracking> = Lock::new(Tracking::new());
-static TURN: AtomicU32 = AtomicU32::new(Turn::Nobody as u32);
-/// Ask the thread to offer its turn at once, and to end.
+static BATON: AtomicU32 = AtomicU32::new(Baton::Nobody as u32);
+/// Ask the thread to offer the baton at once, and to end.
 static IS_HURRIED: Flag = Flag::new(false);
 static MUST_END: Flag = Flag::new(false);
 static PATIENCE: Word = Word::new(LEAST_PATIENCE as usize);
@@ -86,10 +86,10 @@ static THROTTLE: Word = Word::new(0);
 static SHARES_DESCRIPTORS: AtomicU32 = AtomicU32::new(0);
 static STACK: Region = Region::new();
 
-impl Turn {
+impl Baton {
     #[inline]
     pub fn now() -> Self {
-        use Turn::*;
+        use Baton::*;
         [
             Nobody,
             Marker,
@@ -99,32 +99,32 @@ impl Turn {
             Reclaiming,
             Interrupted,
             Failed,
-        ][TURN.load(Acquire) as usize]
+        ][BATON.load(Acquire) as usize]
     }
 
     #[inline(always)]
     pub fn waits_for_program() -> bool {
-        TURN.load(Relaxed) >= Self::Offered as u32
+        BATON.load(Relaxed) >= Self::Offered as u32
     }
 
-    /// Tells whether the turn was `self`.
+    /// Tells whether the baton was `self`.
     pub fn pass_to(self, next: Self) -> bool {
-        let was = TURN
+        let was = BATON
             .compare_exchange(self as u32, next as u32, AcqRel, Acquire)
             .is_ok();
         if was {
-            futex::wake(&TURN, u32::MAX);
+            futex::wake(&BATON, u32::MAX);
         }
         was
     }
 
     pub fn wait(self, nanoseconds: u64) {
-        futex::wait(&TURN, self as u32, Some(nanoseconds));
+        futex::wait(&BATON, self as u32, Some(nanoseconds));
     }
 
     /// For when there is no thread.
     pub fn reset() {
-        TURN.store(Self::Nobody as u32, Release);
+        BATON.store(Self::Nobody as u32, Release);
         THROTTLE.set(0);
     }
 }
@@ -198,7 +198,7 @@ pub fn throttle() {
     if let nanoseconds @ 1.. = THROTTLE.get()
         && thread::background().is_some()
     {
-        Turn::Marker.wait(nanoseconds as u64);
+        Baton::Marker.wait(nanoseconds as u64);
     }
 }
 
@@ -216,7 +216,7 @@ pub fn is_hurried() -> bool {
     IS_HURRIED.get()
 }
 
-/// Starts the thread, which has the turn.
+/// Starts the thread, which has the baton.
 ///
 /// # Safety
 /// There must be none, and the rest is as for [`thread::spawn`].
@@ -225,11 +225,11 @@ pub unsafe fn start(body: impl FnOnce()) -> Result<(), Errno> {
     IS_HURRIED.set(false);
     MUST_END.set(false);
     SHARES_DESCRIPTORS.store(1, Relaxed);
-    TURN.store(Turn::Marker as u32, Release);
+    BATON.store(Baton::Marker as u32, Release);
     // SAFETY: the caller's promise.
     let thread = unsafe { thread::spawn(STACK.extent(), Descriptors::Shared, body) };
     thread.map(|it| it.into_background()).ok_or_else(|| {
-        Turn::reset();
+        Baton::reset();
         Errno(libc::EAGAIN)
     })
 }
@@ -262,10 +262,10 @@ pub(super) fn run(heap: Extent) {
         .and_then(|(tracker, page_map)| mark(heap, tracker, page_map));
     THROTTLE.set(0);
     if let Err(error) = outcome {
-        Turn::Marker.pass_to(if error == INTERRUPTED {
-            Turn::Interrupted
+        Baton::Marker.pass_to(if error == INTERRUPTED {
+            Baton::Interrupted
         } else {
-            Turn::Failed
+            Baton::Failed
         });
     }
     if let Ok((tracker, page_map)) = opened {
@@ -301,21 +301,21 @@ fn mark(heap: Extent, tracker: &WriteTracker, page_map: &PageMap) -> Result<(), 
         if MUST_END.get() {
             return Err(INTERRUPTED);
         }
-        Turn::Marker.pass_to(Turn::Offered);
-        Turn::Offered.wait(waited.clamp(MILLISECOND, SECOND / 4));
+        Baton::Marker.pass_to(Baton::Offered);
+        Baton::Offered.wait(waited.clamp(MILLISECOND, SECOND / 4));
         // The backlog grows while nobody comes.
         THROTTLE.set(0);
-        if Turn::Offered.pass_to(Turn::Marker) {
+        if Baton::Offered.pass_to(Baton::Marker) {
             continue;
         }
         loop {
-            match Turn::now() {
-                Turn::Pause => Turn::Pause.wait(SECOND / 2),
-                Turn::Reading => {
+            match Baton::now() {
+                Baton::Pause => Baton::Pause.wait(SECOND / 2),
+                Baton::Reading => {
                     epoll_sets.read();
-                    Turn::Reading.pass_to(Turn::Pause);
+                    Baton::Reading.pass_to(Baton::Pause);
                 }
-                Turn::Marker => break,
+                Baton::Marker => break,
                 _ => return Ok(()),
             }
         }
@@ -323,31 +323,31 @@ fn mark(heap: Extent, tracker: &WriteTracker, page_map: &PageMap) -> Result<(), 
     }
 }
 
-/// Waits until the turn is no longer the thread's. With `is_hurried`, that is as soon as can be.
-pub fn wait_for_turn(is_hurried: bool) {
+/// Waits until the baton is no longer the thread's. With `is_hurried`, that is as soon as can be.
+pub fn wait_for_baton(is_hurried: bool) {
     if is_hurried {
         IS_HURRIED.set(true);
     }
-    while Turn::now() == Turn::Marker && thread::background().is_some() {
-        Turn::Marker.wait(100 * MILLISECOND);
+    while Baton::now() == Baton::Marker && thread::background().is_some() {
+        Baton::Marker.wait(100 * MILLISECOND);
     }
 }
 
 /// In a pause, has the thread read the large epoll sets while `work` runs.
 pub fn while_reading<T>(work: impl FnOnce() -> T) -> T {
-    Turn::Pause.pass_to(Turn::Reading);
+    Baton::Pause.pass_to(Baton::Reading);
     let outcome = work();
-    while Turn::now() == Turn::Reading && thread::background().is_some() {
-        Turn::Reading.wait(100 * MILLISECOND);
+    while Baton::now() == Baton::Reading && thread::background().is_some() {
+        Baton::Reading.wait(100 * MILLISECOND);
     }
-    Turn::Reading.pass_to(Turn::Pause);
+    Baton::Reading.pass_to(Baton::Pause);
     outcome
 }
 
 /// Waits for the thread of a cycle that has ended, which still stops the tracking.
 pub fn wait_for_tidying() {
-    while Turn::now() == Turn::Nobody && thread::background().is_some() {
-        Turn::Nobody.wait(200 * MICROSECOND);
+    while Baton::now() == Baton::Nobody && thread::background().is_some() {
+        Baton::Nobody.wait(200 * MICROSECOND);
     }
     thread::await_background_unlisted();
 }
@@ -356,8 +356,8 @@ pub fn wait_for_tidying() {
 pub extern "C" fn interrupt() {
     while thread::background().is_some() {
         MUST_END.set(true);
-        futex::wake(&TURN, u32::MAX);
-        Turn::now().wait(100 * MICROSECOND);
+        futex::wake(&BATON, u32::MAX);
+        Baton::now().wait(100 * MICROSECOND);
     }
     thread::await_background_unlisted();
 }

@@ -31,7 +31,7 @@ use crate::spare::{Sparing, hidden};
 use crate::stats::marking::{Obstacle, Way};
 use crate::stats::{self, Cycle};
 use crate::world::{Pause, budgets};
-use marker::{MARKING, Marking, Stage, TRACKING, Turn};
+use marker::{Baton, MARKING, Marking, Stage, TRACKING};
 use pause::{Attempt, Pauses};
 use tracking::Tracking;
 
@@ -50,16 +50,16 @@ pub fn budget() -> usize {
 
 #[inline(always)]
 pub fn waits_for_program() -> bool {
-    Turn::waits_for_program()
+    Baton::waits_for_program()
 }
 
 pub fn wait_for_marker() {
-    marker::wait_for_turn(false);
+    marker::wait_for_baton(false);
 }
 
 /// For when there is no thread, as in a forked child. The rest is cleared away by [`Concurrent::end`].
 pub fn forget() {
-    Turn::reset();
+    Baton::reset();
     BUDGET.set(usize::MAX);
     unstopped::release_mappings();
 }
@@ -135,7 +135,7 @@ impl Concurrent {
         Ok(())
     }
 
-    /// Has the thread run `body`, which must pass the turn on and release the heap's mappings.
+    /// Has the thread run `body`, which must pass the baton on and release the heap's mappings.
     ///
     /// # Safety
     /// `body` must use no thread-local storage, and what it borrows must last.
@@ -186,32 +186,32 @@ impl Concurrent {
     ) -> Result<bool, SkipCause> {
         while let Some(job) = self.job.as_mut().filter(|it| it.process == fork::owner()) {
             if urgency != Urgency::None {
-                marker::wait_for_turn(urgency == Urgency::Now);
+                marker::wait_for_baton(urgency == Urgency::Now);
             }
-            match Turn::now() {
-                Turn::Offered if Turn::Offered.pass_to(Turn::Pause) => {
+            match Baton::now() {
+                Baton::Offered if Baton::Offered.pass_to(Baton::Pause) => {
                     let outcome =
                         in_pause(&mut |roots| job.pauses.attempt(roots, urgency == Urgency::Now));
-                    Turn::Pause.pass_to(match outcome {
-                        Ok(Ok(true)) => Turn::Reclaiming,
-                        Ok(Ok(false)) => Turn::Marker,
-                        _ => Turn::Failed,
+                    Baton::Pause.pass_to(match outcome {
+                        Ok(Ok(true)) => Baton::Reclaiming,
+                        Ok(Ok(false)) => Baton::Marker,
+                        _ => Baton::Failed,
                     });
                     if let Err(obstacle) = outcome.inspect_err(|_| self.end())? {
                         self.excuse = Some(obstacle);
                         break;
                     }
                 }
-                Turn::Offered | Turn::Marker if thread::background().is_some() => {}
+                Baton::Offered | Baton::Marker if thread::background().is_some() => {}
                 // Whoever turns collection off may fear for what has been found.
-                Turn::Reclaiming if skip::DISABLED.get() != 0 => {
-                    Turn::Reclaiming.pass_to(Turn::Interrupted);
+                Baton::Reclaiming if skip::DISABLED.get() != 0 => {
+                    Baton::Reclaiming.pass_to(Baton::Interrupted);
                     self.end();
                     return Err(SkipCause::Disabled);
                 }
-                Turn::Reclaiming if self.reclaim_some() => return Ok(true),
-                Turn::Reclaiming => {}
-                Turn::Failed => {
+                Baton::Reclaiming if self.reclaim_some() => return Ok(true),
+                Baton::Reclaiming => {}
+                Baton::Failed => {
                     let told = MARKING.lock().cycle.and_then(|it| it.obstacle);
                     self.excuse = told.or(Some(Obstacle::Failed));
                     break;
@@ -240,7 +240,7 @@ impl Concurrent {
         let (deadline, poisons) = (clock::now() + SLICE, config::get().stress.is_some());
         let has_spared = marking.has_spared;
         let is_kept = |it: Origin| has_spared && (!it.is_leaking() || hidden::is_protected(it));
-        // SAFETY: the turn has come to this by a pause that finished.
+        // SAFETY: the baton has come to this by a pause that finished.
         while let Some(bytes) = unsafe {
             marking
                 .candidates
@@ -261,7 +261,7 @@ impl Concurrent {
         pacing::after_collection(marking.reason, &cycle);
         (self.job, self.lost_in_a_row) = (None, 0);
         BUDGET.set(usize::MAX);
-        Turn::Reclaiming.pass_to(Turn::Nobody);
+        Baton::Reclaiming.pass_to(Baton::Nobody);
         stats::note_collection(&cycle);
         true
     }
@@ -272,7 +272,7 @@ impl Concurrent {
             .job
             .as_ref()
             .is_some_and(|job| job.process != fork::owner());
-        while !is_forked && Turn::now() == Turn::Reclaiming && !self.reclaim_some() {}
+        while !is_forked && Baton::now() == Baton::Reclaiming && !self.reclaim_some() {}
         marker::interrupt();
         // The thread of the last cycle may have been tidying up as the process was copied.
         renew(&TRACKING, Tracking::new);

@@ -2,7 +2,7 @@
 
 use crate::base::{MIB, Stopped};
 use crate::collect::pacing;
-use crate::config::{self, Marking};
+use crate::config::{self, MarkingMode};
 use crate::heap::{address_space, altered, chunks, deferred, footprint};
 use crate::os::writes::{self, WriteTracker};
 use crate::os::{confinement, file, limits, proxy};
@@ -37,9 +37,10 @@ pub fn first_of<const N: usize>(checks: [(bool, Obstacle); N]) -> Result<(), Obs
 /// What can be told without a look at the roots.
 pub fn of_process(pause: &Pause, reason: Reason, residence: Residence) -> Result<(), Obstacle> {
     let settings = config::get();
-    let is_auto = settings.marking == Marking::Auto;
+    let is_auto = settings.marking == MarkingMode::Auto;
     // A snapshot is taken of any small heap, but one that is outrun only adds to the wait.
-    let is_paced = is_auto || settings.marking == Marking::Snapshot && settings.stress.is_none();
+    let is_paced =
+        is_auto || settings.marking == MarkingMode::Snapshot && settings.stress.is_none();
     let by_pace = is_paced
         .then(|| pacing::consult(|pacer, usage| pacer.obstacle(usage, residence)))
         .flatten()
@@ -49,7 +50,7 @@ pub fn of_process(pause: &Pause, reason: Reason, residence: Residence) -> Result
         Reason::Requested | Reason::Report | Reason::Stranded
     );
     first_of([
-        (settings.marking == Marking::Stopped, Obstacle::Setting),
+        (settings.marking == MarkingMode::Stopped, Obstacle::Setting),
         (by_pace == Some(Obstacle::Short), Obstacle::Short),
         (is_auto && settings.stress.is_some(), Obstacle::Stress),
         (
@@ -57,7 +58,7 @@ pub fn of_process(pause: &Pause, reason: Reason, residence: Residence) -> Result
             Obstacle::Profiling,
         ),
         (
-            settings.marking == Marking::Snapshot && chunks::are_enabled(),
+            settings.marking == MarkingMode::Snapshot && chunks::are_enabled(),
             Obstacle::Spilling,
         ),
         (address_space::is_limited(), Obstacle::MappingLimit),
@@ -74,7 +75,7 @@ pub fn of_process(pause: &Pause, reason: Reason, residence: Residence) -> Result
             Obstacle::Alone,
         ),
     ])?;
-    if settings.marking != Marking::Snapshot {
+    if settings.marking != MarkingMode::Snapshot {
         file::with_spare(WriteTracker::open).map_err(|_| Obstacle::NoTracking)?;
     }
     by_pace.map_or(Ok(()), Err)

@@ -9,7 +9,7 @@ use core::sync::atomic::Ordering::{Acquire, Release};
 static MEMORY: Region = Region::new();
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd)]
-pub enum Progress {
+pub enum Milestone {
     /// It has let go of the program's descriptors.
     Detached = 1,
     /// It has sent the unforked mappings, and goes no further if the pause has not read them all.
@@ -46,11 +46,11 @@ impl Channel {
         unsafe { AtomicU32::from_ptr(MEMORY.base().as_ptr()) }
     }
 
-    pub fn announce(&self, progress: Progress) {
+    pub fn announce(&self, progress: Milestone) {
         self.progress().store(progress as u32, Release);
     }
 
-    pub fn has_reached(&self, progress: Progress) -> bool {
+    pub fn has_reached(&self, progress: Milestone) -> bool {
         self.progress().load(Acquire) >= progress as u32
     }
 

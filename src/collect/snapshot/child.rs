@@ -1,6 +1,6 @@
 //! The child's work: a collection as in a pause, up to the point of reclaiming.
 
-use super::channel::{Channel, Progress};
+use super::channel::{Channel, Milestone};
 use super::findings;
 use crate::base::{Address, Extent};
 use crate::collect::judge;
@@ -26,19 +26,19 @@ pub struct Task<'a, 'b> {
 
 impl Task<'_, '_> {
     pub fn run(&mut self, channel: &mut Channel) -> Result<(), SkipCause> {
-        channel.announce(Progress::Detached);
+        channel.announce(Milestone::Detached);
         inspect::withdraw();
         let unscanned = self.roots.survey_after_fork()?;
         child::become_expendable();
 
         let unforked = self.roots.find_unforked()?;
         channel.send(|put| unforked.iter().copied().for_each(put))?;
-        channel.announce(Progress::Surveyed);
+        channel.announce(Milestone::Surveyed);
         let is_read = |&it: &Extent| self.split.has_read(it) && !heap::extent().contains(it.start);
         if !unforked.iter().all(is_read) {
             return Ok(());
         }
-        channel.announce(Progress::Marking);
+        channel.announce(Milestone::Marking);
 
         // The program needs processors too.
         let options = Options {
@@ -61,7 +61,7 @@ impl Task<'_, '_> {
             ..self.workload
         };
         findings::send(channel, &garbage, cycle)?;
-        channel.announce(Progress::Done);
+        channel.announce(Milestone::Done);
         Ok(())
     }
 }

@@ -11,13 +11,13 @@ mod channel;
 mod child;
 mod findings;
 
-use super::concurrent::marker::{self, MARKING, Turn};
+use super::concurrent::marker::{self, Baton, MARKING};
 use super::concurrent::{Concurrent, obstacles};
-use super::limits::Limits;
+use super::gauge::Gauge;
 use super::plan::Plan;
 use super::reclaim;
 use crate::base::{Extent, MICROSECOND, MILLISECOND, SECOND};
-use crate::config::{self, Marking};
+use crate::config::{self, MarkingMode};
 use crate::heap::{self, epoch, footprint, unstopped};
 use crate::mark::Recorder;
 use crate::os::child::Child;
@@ -28,7 +28,7 @@ use crate::roots::split::Split;
 use crate::roots::{Roots, SkipCause};
 use crate::stats::marking::{Obstacle, Way};
 use crate::stats::{self, Cycle};
-use channel::{Channel, Progress};
+use channel::{Channel, Milestone};
 use child::Task;
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{Acquire, Release};
@@ -42,7 +42,7 @@ static SPLIT: Lock<Split> = Lock::new(Split::new());
 static IS_FORKING: AtomicU32 = AtomicU32::new(0);
 
 pub extern "C" fn is_chosen() -> bool {
-    config::get().marking == Marking::Snapshot
+    config::get().marking == MarkingMode::Snapshot
 }
 
 /// Before the process ends or runs another program, which would inherit the child.
@@ -52,7 +52,7 @@ pub fn end() {
     }
 }
 
-fn obstacle(roots: &Roots, limits: &Limits) -> Result<(), Obstacle> {
+fn obstacle(roots: &Roots, limits: &Gauge) -> Result<(), Obstacle> {
     // The program may write to every page, and the child to the heap's states.
     let private = limits::usage().map_or(footprint::bytes(), |it| it.private);
     let has_room = private + private / 8 < limits.free_memory(roots.pause);
@@ -76,7 +76,7 @@ pub fn begin(
     plan: &Plan,
     roots: &mut Roots,
     residence: Residence,
-    limits: &mut Limits,
+    limits: &mut Gauge,
 ) -> Result<Result<(), Obstacle>, SkipCause> {
     let (pause, room) = (roots.pause, limits.room(roots.pause));
     if let Err(obstacle) = obstacle(roots, limits) {
@@ -123,7 +123,7 @@ unsafe fn run(task: *mut Task, mut channel: Channel, heap: Extent) {
     let started = unsafe { os::child::start(c"cgc-snapshot", || _ = (*task).run(&mut channel)) };
     channel.stop_sharing();
     let (mut child, deadline) = (started.ok(), clock::now() + PATIENCE);
-    let goes_on = || !channel.has_reached(Progress::Detached);
+    let goes_on = || !channel.has_reached(Milestone::Detached);
     watch(&mut child, || goes_on() && clock::now() < deadline);
     let is_stuck = goes_on();
     IS_FORKING.store(0, Release);
@@ -132,27 +132,27 @@ unsafe fn run(task: *mut Task, mut channel: Channel, heap: Extent) {
     let mut awaited_since = None;
     watch(&mut child, || {
         awaited_since = awaited_since.or(marker::is_hurried().then(clock::now));
-        !is_stuck && !channel.has_reached(Progress::Done)
+        !is_stuck && !channel.has_reached(Milestone::Done)
     });
     drop(child);
-    let turn = match conclude(&mut channel, heap) {
+    let baton = match conclude(&mut channel, heap) {
         Ok(mut cycle) => {
             cycle.obstacle = awaited_since.map(|_| Obstacle::Outrun);
             epoch::note_leaking(cycle.reclaimed_bytes >= heap::LEAST_LEAK);
             MARKING.lock().cycle = Some(cycle);
-            Turn::Reclaiming
+            Baton::Reclaiming
         }
-        Err(Obstacle::Interrupted) => Turn::Interrupted,
+        Err(Obstacle::Interrupted) => Baton::Interrupted,
         Err(obstacle) => {
             MARKING.lock().cycle.get_or_insert_default().obstacle = Some(obstacle);
-            Turn::Failed
+            Baton::Failed
         }
     };
     // Every thread that allocates has stood still.
     awaited_since.inspect(|since| stats::note_pause((clock::now() - since) as usize));
     drop(channel);
     unstopped::release_mappings();
-    Turn::Marker.pass_to(turn);
+    Baton::Marker.pass_to(baton);
 }
 
 /// Waits while the child runs, the cycle has not been interrupted, and it `goes_on`.
@@ -160,7 +160,7 @@ fn watch(child: &mut Option<Child>, mut goes_on: impl FnMut() -> bool) {
     let started = clock::now();
     while goes_on() && !marker::must_end() && child.as_mut().is_some_and(Child::is_running) {
         let step = (clock::now() - started) / 16;
-        Turn::Marker.wait(step.clamp(20 * MICROSECOND, 4 * MILLISECOND));
+        Baton::Marker.wait(step.clamp(20 * MICROSECOND, 4 * MILLISECOND));
     }
 }
 
@@ -169,7 +169,7 @@ fn conclude(channel: &mut Channel, heap: Extent) -> Result<Cycle, Obstacle> {
     if marker::must_end() {
         return Err(Obstacle::Interrupted);
     }
-    if !channel.has_reached(Progress::Surveyed) {
+    if !channel.has_reached(Milestone::Surveyed) {
         return Err(Obstacle::LostSnapshot);
     }
     // SAFETY: this is the first list.
@@ -182,11 +182,11 @@ fn conclude(channel: &mut Channel, heap: Extent) -> Result<Cycle, Obstacle> {
     known
         .extend_from_slice(unforked)
         .map_err(|_| Obstacle::Failed)?;
-    if !channel.has_reached(Progress::Marking) {
+    if !channel.has_reached(Milestone::Marking) {
         // The next pause knows what else to read.
         return Err(Obstacle::Interrupted);
     }
-    if !channel.has_reached(Progress::Done) {
+    if !channel.has_reached(Milestone::Done) {
         return Err(Obstacle::LostSnapshot);
     }
     // SAFETY: the findings follow, and the cycle has not been interrupted.

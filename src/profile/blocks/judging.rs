@@ -21,7 +21,7 @@ impl Tracker {
         let unscanned = roots.unscanned;
         self.catch_up();
         if self.mode != Mode::Check {
-            return self.growth.pause(&mut self.sites);
+            return self.growth.stop_clock(&mut self.sites);
         }
         let (sites, generation) = (&mut self.sites, self.generation);
         // SAFETY: the world is stopped, and the roots list what cannot be read.
@@ -98,7 +98,7 @@ impl Tracker {
             });
         }
         if self.mode != Mode::Check {
-            return self.growth.resume();
+            return self.growth.restart_clock();
         }
         self.outside.note();
         let blocks = self.blocks.iter_mut();
@@ -134,7 +134,7 @@ impl Tracker {
         self.schedule.compare_next_time();
         // What exit handlers do is no part of the histories.
         if self.mode != Mode::Check && self.progress != Progress::Exiting {
-            self.growth.pause(&mut self.sites);
+            self.growth.stop_clock(&mut self.sites);
         }
         // Catching up here would leave addresses on the stack.
         let is_watching = self.mode == Mode::Check && (self.waiting > 0 || !self.blocks.is_empty());

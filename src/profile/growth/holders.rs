@@ -108,7 +108,7 @@ impl Holders {
     /// A site for which too little is found keeps the holder that it had.
     ///
     /// # Safety
-    /// The world must be stopped, and have been marked from the survey that `roots` is of.
+    /// The world must be stopped, and have been marked from `roots`.
     pub unsafe fn find(
         &mut self,
         walk: &mut Walk,

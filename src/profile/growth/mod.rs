@@ -78,13 +78,13 @@ impl Growth {
         self.histories.turn();
     }
 
-    /// Brings all up to date. The time until [`Self::resume`] is not the program's.
-    pub fn pause(&mut self, sites: &mut Sites) {
+    /// Brings all up to date. The time until [`Self::restart_clock`] is not the program's.
+    pub fn stop_clock(&mut self, sites: &mut Sites) {
         self.is_turning(clock::now());
         self.turn(sites);
     }
 
-    pub fn resume(&mut self) {
+    pub fn restart_clock(&mut self) {
         self.histories.time.skip_to(clock::now());
     }
 

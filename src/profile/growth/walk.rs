@@ -116,7 +116,7 @@ pub fn origin_of(object: Object, unscanned: &[Extent]) -> Option<Origin> {
 /// The parts of an object that can be read, as words.
 ///
 /// # Safety
-/// The world must be stopped, and `unscanned` be its survey's.
+/// The world must be stopped, and `unscanned` be that of its roots.
 #[inline(always)]
 pub unsafe fn contents(object: Object, unscanned: &[Extent]) -> impl Iterator<Item = &[usize]> {
     object.extent.without(unscanned).map(|part| {

@@ -169,7 +169,7 @@ pub(super) fn is_unknown(descriptor: i32) -> bool {
 }
 
 /// Finds the open rings that were not followed when last seen. Other threads may run, and this may be
-/// a signal handler, so a shard that is in use is left to the survey.
+/// a signal handler, so a shard that is in use is left to the pause.
 pub(super) fn forecast() -> Result<(), SkipCause> {
     let is_lost = any_ring(|it| !it.is_followed() && it.is_open(), false);
     if is_lost || descriptors::low_special_ones().any(is_unknown) {

@@ -18,18 +18,18 @@ const REFRESH_INTERVAL: u64 = 2 * SECOND;
 const STACKS_BYTES: usize = 16 * MIB;
 
 #[derive(Clone, Copy)]
-pub struct Limits {
-    cgroup: cgroup::Limits,
+pub struct Gauge {
+    cgroup: cgroup::Groups,
     read_at: Option<u64>,
     /// What the last measurement found.
     group: Option<Group>,
     room: Room,
 }
 
-impl Limits {
+impl Gauge {
     pub const fn new() -> Self {
         Self {
-            cgroup: cgroup::Limits::NONE,
+            cgroup: cgroup::Groups::NONE,
             read_at: None,
             group: None,
             room: Room::UNLIMITED,
