@@ -155,6 +155,11 @@ pub unsafe fn for_each_hit(
     }
 }
 
+pub fn may_point_into_heap(word: usize) -> bool {
+    let heap = crate::heap::extent();
+    Address(word & ADDRESS_BITS) + WORD - heap.start < heap.len() + WORD
+}
+
 /// Visits the words in `bytes`, at any offset and with any tag, that point into `heap`.
 pub fn for_each_pointer(bytes: &[u8], heap: Extent, mut visit: impl FnMut(Address)) {
     let filter = Filter::new(heap, Pointers::Any);

@@ -4,10 +4,11 @@
 //! two thirds of the cost. An open file keeps its buffer, so the thread opens and reads each set before
 //! the pause too. Only what it reads in the pause counts, and that is whatever has the number then.
 
-use super::{descriptors, values};
+use super::descriptors;
 use crate::base::relaxed::U32;
 use crate::base::text::Text;
 use crate::mark::Marker;
+use crate::mark::scan::may_point_into_heap;
 use crate::os::file::File;
 use crate::os::{Errno, Lock, Table};
 use crate::syscall;
@@ -36,7 +37,7 @@ pub struct Findings {
     is_complete: bool,
 }
 
-/// Whose turn it is keeps the users apart.
+/// The marker's baton keeps the users apart.
 pub static FINDINGS: Lock<Findings> = Lock::new(Findings::new());
 
 impl Findings {
@@ -89,7 +90,7 @@ impl Reader {
         let mut read = |file: &File| -> Result<(), Errno> {
             // SAFETY: the file is ours.
             unsafe { syscall!(SYS_lseek, file.descriptor(), 0, libc::SEEK_SET) }?;
-            descriptors::for_each_word_in(file, |word| match values::may_point_into_heap(word) {
+            descriptors::for_each_word_in(file, |word| match may_point_into_heap(word) {
                 true => words.push(word),
                 false => Ok(()),
             })

@@ -5,7 +5,7 @@ use crate::base::relaxed::{Flag, Word};
 use crate::base::{Address, WORD};
 use crate::heap;
 use crate::mark::Marker;
-use crate::mark::scan::{self, ADDRESS_BITS};
+use crate::mark::scan::{self, ADDRESS_BITS, may_point_into_heap};
 use crate::os::signal::{self, Blocked};
 use crate::os::{Errno, Lock, Map, RawLock, proxy, sandbox, tls};
 use crate::roots::skip::{self, SkipCause};
@@ -52,11 +52,6 @@ fn key(carrier: Carrier, id: usize) -> usize {
 
 fn is_of(key: usize, carrier: Carrier) -> bool {
     key % (1 << CARRIER_BITS) == carrier as usize
-}
-
-pub(super) fn may_point_into_heap(value: usize) -> bool {
-    let heap = heap::extent();
-    Address(value & ADDRESS_BITS) + WORD - heap.start < heap.len() + WORD
 }
 
 /// Signal handlers may call the wrapped functions too, so they are kept out meanwhile.

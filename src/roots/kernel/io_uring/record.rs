@@ -1,9 +1,9 @@
 //! The words that the kernel holds for rings, in groups that it lets go of together.
 
 use crate::base::hash::mix;
+use crate::mark::scan::may_point_into_heap;
 use crate::os::clock::SECOND;
 use crate::os::{Errno, Map};
-use crate::roots::kernel::values::may_point_into_heap;
 
 /// Requests whose completions are never seen must not fill the memory.
 const MOST_ENTRIES: usize = 1 << 20;
