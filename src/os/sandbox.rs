@@ -33,7 +33,7 @@ pub static STATE: U8 = U8::new(0);
 /// The calls without which collections can go on, in groups that are given up together. A set of
 /// groups has a bit for each. It is passed on across `exec`, so new ones go at the end, up to 16.
 #[rustfmt::skip]
-const OPTIONAL_CALLS: [&[i64]; 13] = {
+const OPTIONAL_CALLS: [&[i64]; 14] = {
     use libc::*;
     [
         &[SYS_mincore, SYS_move_pages, SYS_getrusage, SYS_memfd_create],
@@ -41,7 +41,7 @@ const OPTIONAL_CALLS: [&[i64]; 13] = {
         &[SYS_prctl], &[SYS_prlimit64], &[SYS_sysinfo],
         &[SYS_capget, SYS_getrandom, SYS_sched_getaffinity],
         &[SYS_fdatasync, SYS_fstatfs, SYS_unlinkat],
-        &[SYS_userfaultfd], &[SYS_wait4],
+        &[SYS_userfaultfd], &[SYS_wait4], &[SYS_epoll_create1, SYS_epoll_ctl],
     ]
 };
 pub const RESIDENCY: u16 = 0b1;
