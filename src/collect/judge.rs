@@ -3,7 +3,7 @@
 use super::plan::Plan;
 use crate::base::Extent;
 use crate::heap::state::Flags;
-use crate::heap::{self, chunks};
+use crate::heap::{self, chunks, deferred};
 use crate::mark::{Condemned, Garbage};
 use crate::os::Lock;
 use crate::pace::Room;
@@ -23,6 +23,11 @@ pub fn spare(garbage: &mut impl Garbage, allowance: usize, flags: Flags) -> usiz
     protected_bytes
 }
 
+/// The live data that earns an allowance. A review judges the spilled blocks, so there they count too.
+pub fn young_bytes(live_bytes: usize, old_bytes: usize, spilled_bytes: usize) -> usize {
+    live_bytes.saturating_sub(old_bytes + spilled_bytes * usize::from(!deferred::is_active()))
+}
+
 /// For garbage that was found in this pause. Returns the account of the heap, without the work on the roots.
 pub fn run(plan: &Plan, roots: &Roots, garbage: &mut Condemned, room: Room) -> Cycle {
     let (census, live_bytes) = (garbage.census, garbage.kept_bytes());
@@ -31,7 +36,7 @@ pub fn run(plan: &Plan, roots: &Roots, garbage: &mut Condemned, room: Room) -> C
     let [spilled_large, spilled_small] = chunks::used_bytes();
     let spilled_bytes = spilled_large + spilled_small;
     let untouched_bytes = untouched_bytes(roots).saturating_sub(spilled_large);
-    let young_bytes = live_bytes.saturating_sub(census.old_bytes + spilled_bytes);
+    let young_bytes = young_bytes(live_bytes, census.old_bytes, spilled_bytes);
     let allowance = match plan.spares_as_usual {
         true => spare::usual_allowance(young_bytes),
         false => spare::allowance(

@@ -34,9 +34,10 @@ pub fn for_each_object_in(extent: Extent, visit: impl FnMut(Object)) {
         .for_each(visit);
 }
 
-pub fn large_objects() -> impl Iterator<Item = Object> {
+pub fn young_large_objects() -> impl Iterator<Item = Object> {
     LARGE
         .spans_now(Kind::Large)
+        .filter(|it| !old::is_old(it))
         .map(Object::large)
         .filter(|it| it.state.get().is_allocated())
 }

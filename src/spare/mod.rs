@@ -11,7 +11,7 @@ use crate::base::{Address, KIB, MIB};
 use crate::config;
 use crate::heap::origin::Origin;
 use crate::heap::state::Flags;
-use crate::heap::{self, GRANULE, Object};
+use crate::heap::{self, GRANULE, Object, deferred};
 use crate::mark::Garbage;
 use crate::os::{Errno, Table};
 use crate::pace::Reason;
@@ -272,7 +272,10 @@ impl Sparing {
 
     fn count_repeats(&mut self, garbage_bytes: usize) {
         let spared_before: usize = self.tallies.iter().map(|it| it.bytes_before).sum();
-        let counts = config::get().spare.is_none() && garbage_bytes >= spared_before + LEAST_STEP;
+        // Only a review sees the spilled blocks, so each would take the same ones for new.
+        let counts = config::get().spare.is_none()
+            && garbage_bytes >= spared_before + LEAST_STEP
+            && !deferred::is_active();
         for tally in self.tallies.iter() {
             let family = &mut self.families[usize::from(tally.family)];
             (family.repeating_sizes, family.repeating_blocks) = (0, 0);

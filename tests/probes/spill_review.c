@@ -84,6 +84,37 @@ SCENARIO(a_hidden_block_is_spared) {
     check_list();
 }
 
+/* More is hidden than the data in memory would earn an allowance for. */
+SCENARIO(spilled_data_earns_an_allowance) {
+    grow(18 * MIB);
+    static struct node *volatile shown;
+    shown = list;
+    uint64_t count = nodes;
+    list = NULL, nodes = 0, grow(56 * MIB), spill();
+    volatile uintptr_t hidden = hide(shown);
+    shown = NULL, scrub_stack();
+    for (; stats().spared_bytes < 16 * MIB; grow(MIB)) REQUIRE(nodes * NODE < 320 * MIB);
+    list = reveal(hidden), nodes = count, check_list();
+}
+
+/* A worker passes over the shared pages that it has not touched. */
+SCENARIO(a_worker_keeps_what_it_inherited) {
+    need_write_tracking();
+    char *volatile *shared = map_anonymous(PAGE, MAP_SHARED);
+    for (int i = 0; i < 8; i++) shared[i] = filled(MIB, 'i');
+    spill(), scrub_stack();
+    REQUIRE(is_spilled(shared[4]));
+    pid_t worker = fork();
+    if (worker == 0) {
+        scrub_stack();
+        while (stats().reclaimed_bytes == 0) leak(1);
+        for (int i = 0; i < 8; i++) REQUIRE(malloc_usable_size(shared[i]) >= MIB && all_bytes(shared[i], MIB, 'i'));
+        _exit(0);
+    }
+    int status;
+    REQUIRE(waitpid(worker, &status, 0) == worker && status == 0);
+}
+
 SCENARIO(freed_pages_do_not_pile_up) {
     grow(64 * MIB), spill();
     size_t before = anonymous_bytes(), count = 0;

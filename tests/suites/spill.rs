@@ -113,6 +113,16 @@ fn reviews_run_beside_the_program() -> Result<()> {
     Ok(())
 }
 
+#[test]
+fn a_worker_keeps_what_it_inherited() -> Result<()> {
+    let run = eager("spill_review", "a_worker_keeps_what_it_inherited")?;
+    let outcome = run.env("CGC_MARKING", "concurrent").finish()?;
+    if !outcome.was_unsupported()? {
+        outcome.is_clean()?;
+    }
+    Ok(())
+}
+
 fn reviews_eagerly(scenario: &str) -> Result<()> {
     let run = eager("spill_review", scenario)?.without("CGC_SPARE");
     run.passes().map(drop)
@@ -120,6 +130,7 @@ fn reviews_eagerly(scenario: &str) -> Result<()> {
 
 scenarios!(reviews_eagerly:
     what_only_spilled_pages_hold_survives, a_hidden_block_is_spared, freed_pages_do_not_pile_up,
+    spilled_data_earns_an_allowance,
 );
 
 fn reclaims_under_a_cap(run: Run) -> Result<()> {

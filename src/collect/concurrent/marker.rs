@@ -152,7 +152,8 @@ impl Marking {
         let [spilled_large, spilled_small] = chunks::used_bytes();
         cycle.spilled_bytes = spilled_large + spilled_small;
         cycle.census.old_bytes = unstopped::old_spans().map(Extent::len).sum();
-        let young_bytes = live_bytes.saturating_sub(cycle.census.old_bytes + cycle.spilled_bytes);
+        let young_bytes =
+            judge::young_bytes(live_bytes, cycle.census.old_bytes, cycle.spilled_bytes);
         let allowance = spare::allowance(
             self.reason,
             young_bytes,

@@ -152,12 +152,11 @@ impl Candidates {
                 *word = unsafe { state::allocated_bits(start) };
             }
         }
-        unstopped::large_objects().for_each(|object| self.bits.set(object.extent.start, true));
+        unstopped::young_large_objects().for_each(|object| self.add(object));
         // A slot that the heap has gained since may reach into it, and be written already.
         self.note_written(Extent::new(heap.start, MAX_SMALL).intersect(heap));
         for span in unstopped::old_spans() {
             self.bits.small_words(span).for_each(|(_, word)| *word = 0);
-            self.bits.set(span.start, false);
             self.note_written(span);
         }
         if chunks::any_is_file_backed() && !reviews {
