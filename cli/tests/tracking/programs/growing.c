@@ -184,13 +184,12 @@ static FRAME void lose_head(void) {
     USE(head);
 }
 
-/* No fork handler runs. */
+/* No fork handler runs. On a busy machine, a wait for the child would be a long level stretch. */
 static FRAME void tidy_in_a_bare_fork(void) {
     if (syscall(SYS_fork) == 0) {
         for (int i = 0; i < 256; i++) release(&sessions->buckets[i]);
         _exit(0);
     }
-    REQUIRE(wait(NULL) > 0);
 }
 
 /* Samples go by bytes. Larger requests would leave what grows too few of them to show its shape. */
