@@ -39,6 +39,7 @@ pub struct Ending {
     pub survivors: Vec<Process>,
     /// Of all that have ended.
     pub processor_time: Duration,
+    pub length: Duration,
 }
 
 pub struct Child {
@@ -50,6 +51,7 @@ pub struct Child {
     /// Children that the command was started with, as a shell leaves for `2> >(tee log)`.
     strangers: HashSet<Pid>,
     earlier_time: Duration,
+    started: Instant,
     signals: SignalFd,
     is_interrupted: bool,
     told_to_end: HashSet<Pid>,
@@ -88,6 +90,7 @@ impl Child {
             killed: Vec::new(),
             strangers,
             earlier_time,
+            started: Instant::now(),
             signals,
             is_interrupted: false,
             told_to_end: HashSet::new(),
@@ -112,6 +115,7 @@ impl Child {
                     killed: std::mem::take(&mut self.killed),
                     survivors,
                     processor_time: processes::time_of_ended().saturating_sub(self.earlier_time),
+                    length: self.started.elapsed(),
                 }));
             }
             if has_passed(deadline) {

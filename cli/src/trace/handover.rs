@@ -7,7 +7,7 @@ use std::time::Duration;
 use cgc_abi::ledger::topic;
 use procfs::process::{FDTarget, Process, all_processes};
 
-use super::{Findings, printable};
+use super::{Ending, Findings, printable};
 
 /// The programs by which a service manager or a container engine is asked to start something.
 #[rustfmt::skip]
@@ -17,6 +17,12 @@ const CLIENTS: &[&str] = &[
 ];
 /// If the tracked processes worked for longer, they are taken to be what the user meant.
 const OWN_WORK: Duration = Duration::from_secs(1);
+/// If they lived for longer, they were another instance of a daemon, and not its clients.
+const OWN_LIFE: Duration = Duration::from_secs(10);
+/// Unrelated programs share these names, with or without a version.
+const INTERPRETERS: &[&str] = &[
+    "sh", "bash", "python", "perl", "ruby", "node", "php", "java", "lua",
+];
 /// The kernel keeps only the start of a name.
 const NAME_BYTES: usize = 15;
 
@@ -27,14 +33,19 @@ pub struct Handover {
 }
 
 impl Handover {
-    /// For a run that has ended. `helpers` are the names that the user gave.
-    pub fn all(findings: &Findings, helpers: &[String]) -> Vec<Self> {
+    /// `helpers` are the names that the user gave.
+    pub fn all(findings: &Findings, ending: &Ending, helpers: &[String]) -> Vec<Self> {
         if findings.worked >= OWN_WORK {
             return Vec::new();
         }
         let programs = findings.notes.ever_on(topic::RUNNING).map(|it| &it.program);
         let programs = BTreeSet::from_iter(programs.filter(|it| !helpers.contains(it)));
-        let daemons = daemons();
+        let daemons = Vec::from_iter(
+            (ending.length < OWN_LIFE)
+                .then(daemons)
+                .into_iter()
+                .flatten(),
+        );
         let handover = |program: &String| {
             let name = program.get(..NAME_BYTES).unwrap_or(program);
             let is_client = CLIENTS.contains(&name);
@@ -73,14 +84,20 @@ fn daemons() -> Vec<(String, Process)> {
     let is_manager = |id| id == 1 || stat(id).is_some_and(|it| it.comm == "systemd");
     let daemon = |process: Process| {
         let it = process.stat().ok()?;
-        (it.tty_nr == 0 && !ancestors.contains(&it.pid) && is_manager(it.ppid))
-            .then_some((it.comm, process))
+        let stem = it
+            .comm
+            .trim_end_matches(|it: char| it == '.' || it.is_ascii_digit());
+        (it.tty_nr == 0
+            && !INTERPRETERS.contains(&stem)
+            && !ancestors.contains(&it.pid)
+            && is_manager(it.ppid))
+        .then_some((it.comm, process))
     };
     let all = all_processes().into_iter().flatten().flatten();
     all.filter_map(daemon).collect()
 }
 
-/// A shell that was left behind has none but its standard streams.
+/// A process that was merely left behind has none but its standard streams.
 fn has_socket(process: &Process) -> bool {
     let mut open = process.fd().into_iter().flatten().flatten();
     open.any(|it| it.fd > 2 && matches!(it.target, FDTarget::Socket(_)))

@@ -66,7 +66,7 @@ impl Doubts {
             let is_slight = escape.is_helper(findings, ending, helpers);
             doubts.add(is_slight, escape.describe_escape());
         }
-        for handover in Handover::all(findings, helpers) {
+        for handover in Handover::all(findings, ending, helpers) {
             doubts.add(false, handover.describe());
         }
 

@@ -56,7 +56,7 @@ impl Trust {
             escaped: (escaped.map(|it| it.launched_name().into()))
                 .chain(small.cloned())
                 .collect(),
-            handovers: ending.map_or(Vec::new(), |_| Handover::all(findings, helpers)),
+            handovers: ending.map_or(Vec::new(), |it| Handover::all(findings, it, helpers)),
             hidden: findings.sites.iter().map(|site| site.hidden).sum(),
             counts_all: notes.total(topic::COUNTS_ALL) > 0,
         }
