@@ -9,7 +9,7 @@
 use super::chunks::{self, CHUNK_BYTES, ChunkTable};
 use super::layout::{GRANULE, boundary};
 use super::object::Object;
-use super::{space, state};
+use super::{old, space, state};
 use crate::base::relaxed::{Flag, U8, Word};
 use crate::base::{Address, Extent, KIB, Stopped, WORD};
 use crate::os::pages::{PageMap, Pages, Runs};
@@ -79,11 +79,22 @@ pub fn is_active() -> bool {
     IS_ACTIVE.get()
 }
 
-/// Starts to read the state bytes, which a marking needs first.
-pub fn read_states() {
-    let slabs = chunks::file_backed_runs(space::SMALL.extent());
-    (slabs.flat_map(|run| run.pieces(4 * CHUNK_BYTES)))
-        .for_each(|part| memory::Hint::ReadAhead.give(state::cells_of(part)));
+/// The state bytes of the slabs in `extent`.
+fn states_of(extent: Extent) -> Extent {
+    let [start, end] = [extent.start, extent.end].map(|it| it.min(boundary()));
+    state::cells_of(Extent::between(start, end))
+}
+
+/// Starts to read the state bytes of file-backed chunks.
+pub fn read_states(chunks: Extent) {
+    (chunks.pieces(4 * CHUNK_BYTES)).for_each(|part| memory::Hint::ReadAhead.give(states_of(part)));
+}
+
+/// Sends them back, unless this pause has made them the process's own.
+pub fn evict_states(chunks: Extent) {
+    if !old::is_under_review() {
+        memory::page_out(states_of(chunks));
+    }
 }
 
 /// Sends back all that was read. No marker may be at work.
@@ -93,8 +104,6 @@ pub fn end() {
     }
     for run in chunks::file_backed_runs(space::extent()) {
         records(run).for_each(|(chunk, record)| evict(chunk, record));
-        let slabs = Extent::between(run.start.min(boundary()), run.end.min(boundary()));
-        memory::page_out(state::cells_of(slabs));
     }
     OPEN.iter().chain([&FIRST]).for_each(|it| it.set(0));
     RECORDS.clear();
@@ -199,7 +208,11 @@ pub fn open(object: Object) {
 pub(super) fn open_at(address: Address) {
     // That of a large object is in memory.
     if is_active() && address < boundary() && chunks::is_file_backed(address) {
-        records(Extent::new(address, 1)).for_each(|(chunk, it)| open_chunk(chunk, it, true));
+        for (chunk, record) in records(Extent::new(address, 1)) {
+            // Such a pass reads each chunk once, so it need not be left in the cache.
+            record.openings.set(0);
+            open_chunk(chunk, record, true);
+        }
     }
 }
 
@@ -211,6 +224,7 @@ fn open_chunk(chunk: Extent, record: &Record, is_dense: bool) {
     record.openings.set(record.openings.get().saturating_add(1));
     if is_dense || record.openings.get() == 1 {
         memory::Hint::ReadAhead.give(chunk);
+        read_states(chunk);
     }
     let oldest = Address(OPEN[OPENED.add(1) % MOST_OPEN].replace(chunk.start.0));
     if let Some(record) = RECORDS.at(oldest).filter(|_| !oldest.is_null()) {
@@ -222,6 +236,7 @@ fn open_chunk(chunk: Extent, record: &Record, is_dense: bool) {
 }
 
 fn evict(chunk: Extent, record: &Record) {
+    evict_states(chunk);
     let mut runs = Runs::new(memory::page_out);
     let pages = chunk.pieces(PAGE).enumerate();
     pages

@@ -43,7 +43,7 @@ impl Review {
 
     /// For marking within this pause. Must come before the roots are captured.
     pub fn in_pause<'a>(&self, stopped: &'a Stopped) -> InPause<'a> {
-        deferred::read_states();
+        spilled().for_each(|it| deferred::read_states(it.extent));
         old::set_under_review(stopped, true);
         InPause(stopped)
     }

@@ -17,7 +17,7 @@ mod tracing;
 
 use super::garbage::Marker;
 use super::scan::Filter;
-use crate::base::{Address, Extent, KIB, WORD};
+use crate::base::{Address, Extent, KIB, MIB, WORD};
 use crate::config::Pointers;
 use crate::heap::class::MAX_SMALL;
 use crate::heap::state;
@@ -145,11 +145,14 @@ impl Candidates {
         self.select_none(heap)?;
         self.filter = Filter::new(heap, pointers);
         let reviews = deferred::is_active();
-        reviews.then(deferred::read_states);
-        for (run, _) in chunks::runs(heap).filter(|&(_, is_backed)| reviews || !is_backed) {
-            for (start, word) in self.bits.small_words(run) {
-                // SAFETY: the words are those of the small space.
-                *word = unsafe { state::allocated_bits(start) };
+        for (run, is_backed) in chunks::runs(heap).filter(|it| reviews || !it.1) {
+            for part in run.pieces(if is_backed { 16 * MIB } else { run.len() }) {
+                is_backed.then(|| deferred::read_states(part));
+                for (start, word) in self.bits.small_words(part) {
+                    // SAFETY: the words are those of the small space.
+                    *word = unsafe { state::allocated_bits(start) };
+                }
+                is_backed.then(|| deferred::evict_states(part));
             }
         }
         unstopped::young_large_objects().for_each(|object| self.add(object));
