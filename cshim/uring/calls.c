@@ -19,6 +19,8 @@ void cgc_before_ring_call(long number, long a, long b) {
 
 void cgc_after_ring_call(long number, long a, long b, long c, long d, long e, long f, long result) {
     if (number == CGC_RING_ENTER_CALL) cgc_follow_ring(a);
+    /* The ring may be gone before the next pause could find it, and hide writes meanwhile. */
+    if (number == CGC_RING_SETUP_CALL) cgc_interrupt_marking();
     if (number == CGC_RING_SETUP_CALL && !TELL_RECORD(cgc_note_ring(result, (const void *)b))) cgc_note_unrecorded();
     if (number == CGC_RING_REGISTER_CALL) cgc_after_registering(a, b, (const void *)c, d, result);
     if (number == SYS_mmap && d & MAP_SHARED && c & PROT_READ && cgc_has_rings())

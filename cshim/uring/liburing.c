@@ -60,6 +60,7 @@ static void describe(const struct ring *ring) {
 }
 
 static void after_setup(const struct ring *ring) {
+    cgc_interrupt_marking();
     if (!TELL_RECORD(describe(ring))) cgc_note_unrecorded();
 }
 

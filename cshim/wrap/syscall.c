@@ -80,7 +80,7 @@ WRAP(long, syscall, long number, long a, long b, long c, long d, long e, long f)
     /* Another thread may fetch a request's event before this one is back, so it goes on record first. */
     if (number == SYS_io_submit) note_requests((struct iocb *const *)c, 0, b, true);
     /* A collection that found the ring first would take it for one that no wrapper has seen. */
-    if (number == SYS_io_setup) cgc_count_aio(1, 0);
+    if (number == SYS_io_setup) cgc_count_aio(1, 0), cgc_interrupt_marking();
     cgc_before_ring_call(number, a, b);
     bool confines = cgc_before_confining(number, a, b, c);
     long result = STAMPED(forgets_its_start(number), make_call(number, a, b, c, d, e, f));
