@@ -68,6 +68,8 @@ pub struct Marking {
     pub stage: Stage,
     pub reason: Reason,
     pub room: Room,
+    /// What was in use as the candidates were chosen.
+    pub judged_bytes: usize,
     /// Sparing has had its say, so every origin that it has not spared is known to leak.
     pub has_spared: bool,
     /// The account so far.
@@ -136,6 +138,7 @@ impl Marking {
             stage: Stage::Marking,
             reason: Reason::Growth,
             room: Room::UNLIMITED,
+            judged_bytes: 0,
             has_spared: false,
             cycle: None,
         }
@@ -289,6 +292,7 @@ fn mark(heap: Extent, tracker: &WriteTracker, page_map: &PageMap) -> Result<(), 
             .candidates
             .select(heap, config::get().pointers)
     }?;
+    MARKING.lock().judged_bytes = footprint::in_use();
     let epoll_sets = epoll_sets::Reader::open();
     let mut first_offer = None;
     loop {

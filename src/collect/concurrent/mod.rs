@@ -78,7 +78,6 @@ pub enum Urgency {
 struct Job {
     process: usize,
     started: u64,
-    in_use_at_start: usize,
     pauses: Pauses,
     /// How far the garbage has been freed, and its size so far.
     reclaimed: (Address, usize),
@@ -150,7 +149,7 @@ impl Concurrent {
     ) -> Result<(), Obstacle> {
         let mut marking = MARKING.lock();
         (marking.stage, marking.reason, marking.room) = (Stage::Marking, reason, room);
-        marking.has_spared = false;
+        (marking.judged_bytes, marking.has_spared) = (footprint::in_use(), false);
         marking.cycle = Some(Cycle {
             way,
             ..Cycle::default()
@@ -170,7 +169,6 @@ impl Concurrent {
         self.job = Some(Job {
             process: fork::owner(),
             started,
-            in_use_at_start: footprint::in_use(),
             pauses: Pauses::default(),
             reclaimed: (Address::NULL, 0),
         });
@@ -255,7 +253,7 @@ impl Concurrent {
         cycle.reclaimed_bytes = job.reclaimed.1;
         cycle.live_bytes = footprint::in_use().saturating_sub(cycle.spared_bytes);
         cycle.unjudged_bytes =
-            (footprint::in_use() + cycle.reclaimed_bytes).saturating_sub(job.in_use_at_start);
+            (footprint::in_use() + cycle.reclaimed_bytes).saturating_sub(marking.judged_bytes);
         cycle.length = clock::now() - job.started;
         marking.candidates.release();
         pacing::after_collection(marking.reason, &cycle);
