@@ -23,11 +23,13 @@ const LIVE_SHARE: usize = 4;
 /// Under the default allowance an origin need not fill it to count as a leak. It is enough that it
 /// has lost so many blocks, or its call has in many sizes...
 const MANY_BLOCKS: usize = 16 * 1024;
-/// ...that so many collections have each found more of them, and a step more garbage in all...
+/// ...and has gone on losing them through so many collections. See [`Repeats`].
 const REPEATS: u8 = 4;
-const LEAST_STEP: usize = 256 * KIB;
-/// ...and that there is this much garbage. With less, nothing is worth a risk.
-const MUCH_GARBAGE: usize = 5 * MIB;
+/// One more collection counts in the long run once the whole program has lost so much more.
+const LONG_STEP: usize = LEAST_ALLOWANCE;
+/// In the short run a little more is enough, but the origins that grow must have lost this much together.
+const SHORT_STEP: usize = 256 * KIB;
+const FLOOD: usize = 6 * MIB;
 /// One call that leaks in so many sizes computes its size. Any other size of its that grows leaks too.
 const MANY_SIZES: u8 = 4;
 /// The count lists no more blocks of an origin than this. One that has lost more is seldom spared.
@@ -82,6 +84,38 @@ impl Entry {
     }
 }
 
+/// How often an origin has been found to have lost more. A structure of hidden blocks that is built in
+/// one go sees many collections, if they come early. So those count only if it is about to fill the allowance.
+#[derive(Clone, Copy)]
+struct Repeats {
+    long_run: u8,
+    /// The garbage that must arise before that goes up again.
+    awaited_bytes: usize,
+    in_a_row: u8,
+}
+
+impl Repeats {
+    const NONE: Self = Self {
+        long_run: 0,
+        awaited_bytes: 0,
+        in_a_row: 0,
+    };
+
+    /// Adds a collection that has found `new_bytes` of garbage in all, and returns how many count now.
+    fn add(&mut self, has_grown: bool, new_bytes: usize, is_flood: bool) -> u8 {
+        self.awaited_bytes = self.awaited_bytes.saturating_sub(new_bytes);
+        if !has_grown {
+            self.in_a_row = 0;
+            return 0;
+        }
+        self.in_a_row = self.in_a_row.saturating_add(1);
+        if self.awaited_bytes == 0 {
+            (self.long_run, self.awaited_bytes) = (self.long_run.saturating_add(1), LONG_STEP);
+        }
+        self.long_run.max(if is_flood { self.in_a_row } else { 0 })
+    }
+}
+
 /// What an origin has lost.
 #[derive(Clone, Copy)]
 pub struct Tally {
@@ -92,6 +126,8 @@ pub struct Tally {
     blocks: usize,
     bytes_before: usize,
     blocks_before: usize,
+    history: Repeats,
+    /// Those that count in this collection.
     repeats: u8,
     /// The latest of its entries in `lost`.
     last: Link,
@@ -261,6 +297,7 @@ impl Sparing {
             blocks: 0,
             bytes_before: 0,
             blocks_before: 0,
+            history: Repeats::NONE,
             repeats: 0,
             last: 0,
             holds_a_leak: false,
@@ -272,20 +309,22 @@ impl Sparing {
 
     fn count_repeats(&mut self, garbage_bytes: usize) {
         let spared_before: usize = self.tallies.iter().map(|it| it.bytes_before).sum();
+        let new_bytes = garbage_bytes.saturating_sub(spared_before);
+        let growing = self.tallies.iter().filter(|it| it.bytes > it.bytes_before);
+        let is_flood = growing.map(|it| it.bytes).sum::<usize>() > FLOOD;
         // Only a review sees the spilled blocks, so each would take the same ones for new.
-        let counts = config::get().spare.is_none()
-            && garbage_bytes >= spared_before + LEAST_STEP
-            && !deferred::is_active();
+        let counts =
+            config::get().spare.is_none() && new_bytes >= SHORT_STEP && !deferred::is_active();
         for tally in self.tallies.iter() {
             let family = &mut self.families[usize::from(tally.family)];
             (family.repeating_sizes, family.repeating_blocks) = (0, 0);
         }
-        for tally in self
-            .tallies
-            .iter_mut()
-            .filter(|it| counts && it.bytes > it.bytes_before)
-        {
-            tally.repeats = tally.repeats.saturating_add(1);
+        for tally in self.tallies.iter_mut() {
+            let has_grown = tally.bytes > tally.bytes_before;
+            tally.repeats = match counts {
+                true => tally.history.add(has_grown, new_bytes, is_flood),
+                false => 0,
+            };
             if tally.repeats >= REPEATS {
                 let family = &mut self.families[usize::from(tally.family)];
                 family.repeating_sizes = family.repeating_sizes.saturating_add(1);
@@ -306,8 +345,7 @@ impl Sparing {
         for (place, tally) in self.tallies.iter_mut().enumerate() {
             self.places[tally.origin.index()] = place as u32 + 1;
             let family = &mut self.families[usize::from(tally.family)];
-            let is_spared = !(garbage_bytes > MUCH_GARBAGE && tally.repeats_enough(*family))
-                && chosen + tally.bytes <= allowance;
+            let is_spared = !tally.repeats_enough(*family) && chosen + tally.bytes <= allowance;
             tally.bytes_before = if is_spared { tally.bytes } else { 0 };
             tally.blocks_before = tally.blocks;
             chosen += tally.bytes_before;

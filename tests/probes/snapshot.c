@@ -5,7 +5,9 @@
 #include <linux/seccomp.h>
 #include <stddef.h>
 
-static bool has_hidden_child(void) { return waitid(P_ALL, 0, &(siginfo_t){0}, WEXITED | WNOHANG | WNOWAIT | __WALL) == 0; }
+static bool has_hidden_child(void) {
+    return waitid(P_ALL, 0, &(siginfo_t){0}, WEXITED | WNOHANG | WNOWAIT | __WALL) == 0;
+}
 
 /* The snapshot's process while it runs, or zero. */
 static pid_t find_child(void) {

@@ -137,6 +137,21 @@ static void prove_hidden(bool by_realloc) {
 SCENARIO(freed_while_spared) { prove_hidden(false); }
 SCENARIO(reallocated_while_spared) { prove_hidden(true); }
 
+/* Early collections see it grow many times over, but it has stopped before it could fill the allowance. */
+SCENARIO(many_hidden_in_one_go) {
+    enum { LINKS = 5 * MIB / 48 };
+    static volatile uintptr_t first;
+    leak(32);
+    for (size_t i = 0; i < LINKS; i++) {
+        uintptr_t *link = opaque(malloc(40));
+        link[0] = first, link[1] = i, first = hide(link);
+    }
+    leak_all();
+    size_t count = LINKS;
+    for (uintptr_t next = first; count--; next = *(uintptr_t *)reveal(next))
+        REQUIRE(((uintptr_t *)reveal(next))[1] == count);
+}
+
 SCENARIO(requested_collection) {
     hide_ballast(), leak(32);
     REQUIRE(stats().spared_bytes > MIB && cgc_collect() == 0 && stats().spared_bytes == 0);

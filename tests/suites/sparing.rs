@@ -23,6 +23,7 @@ scenarios!(survives:
     hidden_from_the_start, hidden_amid_a_leak, hidden_by_another_thread, self_relative,
     optimized_base, large_block, behind_the_wrapper_of_the_leak, holding_blocks_of_the_leak,
     beside_a_leak_over_many_sites, beside_a_chain_from_a_rare_link, requested_collection,
+    many_hidden_in_one_go,
 );
 
 #[test]
