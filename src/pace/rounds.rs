@@ -83,6 +83,8 @@ impl Rounds {
         let grown = usage.in_use.saturating_sub(self.reviewed[0]);
         self.review_factor = if reclaimed_bytes > grown / 8 { 2 } else { 4 };
         self.reviewed = [usage.in_use, usage.in_memory()];
+        // The room that it has made is on the disk, and growth back into it is not.
+        self.most_in_use = self.most_in_use.min(usage.in_use);
     }
 
     pub fn plan(
