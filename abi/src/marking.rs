@@ -7,7 +7,7 @@ pub const SNAPSHOT: &str = "snapshot";
 /// Why the program stood still for the marking.
 pub mod cause {
     pub const SHORT: &str = "the pause is short anyway";
-    pub const OUTRUN: &str = "the heap grows faster than it can be marked";
+    pub const OUTRUN: &str = "the heap grows or changes faster than it can be marked";
     pub const NEAR_LIMIT: &str = "memory is near its limit";
     pub const SETTING: &str = "CGC_MARKING says so";
     pub const NO_TRACKING: &str =

@@ -42,7 +42,8 @@ pub struct Pacer {
     has_outgrown_old: bool,
     wiping: Wiping,
     /// While a cycle runs beside the program, the trigger says when to finish it with the world stopped.
-    is_marking: bool,
+    /// That is after this much growth.
+    marking_headroom: Option<usize>,
     rate: Rate,
     building: Building,
     rounds: Rounds,
@@ -68,7 +69,7 @@ impl Pacer {
             turnover: Turnover::new(),
             has_outgrown_old: false,
             wiping: Wiping::new(Wipe::Nothing),
-            is_marking: false,
+            marking_headroom: None,
             rate: Rate::new(),
             building: Building::new(),
             rounds: Rounds::new(),
@@ -124,7 +125,11 @@ impl Pacer {
         if let Some(room) = room {
             let room = if fits { room } else { 0 };
             // The last of the room is for a cycle that is under way.
-            let last = if self.is_marking { room } else { 0 };
+            let last = if self.marking_headroom.is_some() {
+                room
+            } else {
+                0
+            };
             self.collect_by(base + self.limits.most_growth(room).max(last));
         }
     }
@@ -147,13 +152,15 @@ impl Pacer {
         let period = &mut self.period;
         let risen = usage.in_use.saturating_sub(period.most_in_use);
         period.allocated += bytes;
+        period.allocated_in_bulk += if bytes > 2 * MIB { bytes } else { 0 };
         period.most_in_use += risen;
         let growth = [usage.in_use, period.base].map(|from| self.trigger.saturating_sub(from));
         self.wiping
             .after_allocation([bytes, period.allocated], risen, growth);
         self.rate.observe(usage);
         self.limits.after_allocation(usage);
-        if self.is_marking {
+        if let Some(headroom) = self.marking_headroom {
+            self.collect_by(usage.in_use + headroom);
             return None;
         }
         self.trigger =
@@ -216,6 +223,9 @@ impl Pacer {
                 Some(Obstacle::Short)
             }
             [free, _] if needed > free => Some(Obstacle::Outrun),
+            _ if self.rate.is_rewritten(usage, work.marking, &self.period) => {
+                Some(Obstacle::Outrun)
+            }
             // The bitmaps and the stack take some too.
             [_, below_limit] if needed / 2 * 3 + usage.in_use / 32 > below_limit => {
                 Some(Obstacle::NearLimit)
@@ -229,14 +239,15 @@ impl Pacer {
     pub fn begin_marking(&mut self, usage: &Usage, residence: Residence) -> usize {
         self.wiping.begin_marking();
         let [free, below_limit] = self.headroom(usage, self.next_work(usage, residence));
-        (self.trigger, self.is_marking) = (usage.in_use + free.min(below_limit), true);
+        let headroom = free.min(below_limit);
+        (self.trigger, self.marking_headroom) = (usage.in_use + headroom, Some(headroom));
         let milliseconds = 1 + (self.period.length(usage) / MILLISECOND) as usize;
         (self.period.allocated / milliseconds).clamp(KIB, 256 * KIB)
     }
 
     /// For such a cycle that has ended without a result.
     pub fn abandon_marking(&mut self, usage: &Usage) {
-        if replace(&mut self.is_marking, false) {
+        if self.marking_headroom.take().is_some() {
             self.collect_by(usage.in_use + MIB);
         }
     }
@@ -248,7 +259,7 @@ impl Pacer {
     pub fn is_due(&self, usage: &Usage, reason: Reason) -> bool {
         match reason {
             Reason::Growth => usage.in_use > self.trigger,
-            Reason::Stress | Reason::Turnover if self.is_marking => false,
+            Reason::Stress | Reason::Turnover if self.marking_headroom.is_some() => false,
             Reason::Stress => self
                 .tuning
                 .stress
@@ -392,7 +403,7 @@ impl Pacer {
 
     fn grant(&mut self, usage: &Usage, growth: usize) {
         self.trigger = usage.in_use.saturating_add(growth);
-        (self.mapping_limit, self.is_marking) = (usage.mapping_limit, false);
+        (self.mapping_limit, self.marking_headroom) = (usage.mapping_limit, None);
         self.period = Period::new(usage, self.trigger);
     }
 

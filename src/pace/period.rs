@@ -10,6 +10,8 @@ pub(super) struct Period {
     /// The trigger that applies once other code than that which has been building allocates.
     pub wary_trigger: usize,
     pub allocated: usize,
+    /// The part of that in blocks of several MiB.
+    pub allocated_in_bulk: usize,
     pub most_in_use: usize,
     /// The bytes allocated since most of `large_base` was freed.
     pub since_drop: usize,
@@ -24,6 +26,7 @@ impl Period {
         large_base: 0,
         wary_trigger: usize::MAX,
         allocated: 0,
+        allocated_in_bulk: 0,
         most_in_use: 0,
         since_drop: 0,
         has_rested: false,

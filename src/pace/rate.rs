@@ -3,6 +3,7 @@
 
 use super::findings::Findings;
 use super::observations::{LEAST_GROWTH, Usage};
+use super::period::Period;
 use crate::base::{MIB, MILLISECOND};
 use crate::stats::Cycle;
 use crate::stats::marking::Way;
@@ -67,6 +68,14 @@ impl Rate {
             .min(isize::MAX as u128 / 2) as usize
         };
         growth(self.marks[0]).min(growth(start))
+    }
+
+    /// Whether most of the heap is in large blocks that would be replaced while `work` is marked. Each
+    /// of their pages would fault again and again, whereas a pause reads them quickly.
+    pub fn is_rewritten(&self, usage: &Usage, work: usize, period: &Period) -> bool {
+        let replaced = period.allocated_in_bulk.saturating_sub(period.grown(usage));
+        let cycles = (period.length(usage) / self.concurrent_length(work).max(1)).max(1);
+        (replaced / cycles as usize).min(usage.large_bytes) > work / 2
     }
 
     fn concurrent_length(&self, work: usize) -> u64 {

@@ -33,7 +33,8 @@ impl Turnover {
         let (delay, size) = (self.delay, usage.in_use.max(findings.work.charged));
         usage.in_use >= LARGE_HEAP
             && !usage.is_only_sampled
-            && (period.allocated.max(period.most_in_use) / delay >= MULTIPLE * size
+            && (period.allocated / delay >= MULTIPLE * size
+                || period.most_in_use / delay >= MULTIPLE * usage.in_use
                 || period.allocated / delay >= LARGE_HEAP
                     && period.length(usage) / delay as u64 >= INTERVAL)
     }

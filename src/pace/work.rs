@@ -32,13 +32,17 @@ impl Work {
         let traced = usage.in_use.saturating_sub(
             cycle.untouched_bytes + rare_bytes + census.old_bytes + cycle.spilled_bytes + unjudged,
         );
-        let traced = traced + census.slab_bytes.saturating_sub(census.allocated_bytes) / GRANULE;
+        let empty = census.slab_bytes.saturating_sub(census.allocated_bytes);
+        let traced = traced + empty / GRANULE;
+        // Slabs that are nearly empty still hold many pages, beside which more growth matters little.
+        let sparse = empty.saturating_sub(4 * census.allocated_bytes) / 4;
         let scanned = roots.bytes - roots.blank_bytes + census.old_bytes;
         // Each of many workers pays for its own growth, but not for what it shares, so there roots count
         // for less. So do zeros: with huge pages always on, the kernel has made most of them.
         let divisor = if usage.is_worker { 8 } else { 2 };
         Self {
             charged: traced
+                + sparse
                 + scanned / divisor
                 + roots.blank_bytes / 8
                 + roots.mappings * MAPPING_COST

@@ -72,6 +72,8 @@ pub struct Marking {
     pub judged_bytes: usize,
     /// Sparing has had its say, so every origin that it has not spared is known to leak.
     pub has_spared: bool,
+    /// How often the thread has failed to catch up with the program's writes.
+    pub times_outrun: u32,
     /// The account so far.
     pub cycle: Option<Cycle>,
 }
@@ -140,6 +142,7 @@ impl Marking {
             room: Room::UNLIMITED,
             judged_bytes: 0,
             has_spared: false,
+            times_outrun: 0,
             cycle: None,
         }
     }
@@ -171,8 +174,8 @@ impl Marking {
         self.stage = Stage::Confirming;
     }
 
-    /// Works until a pause has a chance to finish, or more of this would not help.
-    fn catch_up(&mut self, tracker: &WriteTracker, page_map: &PageMap) -> Result<(), Errno> {
+    /// Works until a pause has a chance to finish, or more of this would not help. Tells which.
+    fn catch_up(&mut self, tracker: &WriteTracker, page_map: &PageMap) -> Result<bool, Errno> {
         if self.stage == Stage::Judging {
             self.judge();
         }
@@ -188,8 +191,12 @@ impl Marking {
                 passes_in_vain += 1;
                 THROTTLE.set((LEAST_THROTTLE << passes_in_vain.min(4)) as usize);
             }
-            if is_called() || backlog <= SMALL_BACKLOG || passes_in_vain == MOST_PASSES_IN_VAIN {
-                return Ok(());
+            if is_called() || backlog <= SMALL_BACKLOG {
+                return Ok(true);
+            }
+            if passes_in_vain == MOST_PASSES_IN_VAIN {
+                self.times_outrun += 1;
+                return Ok(false);
             }
         }
     }
@@ -294,9 +301,10 @@ fn mark(heap: Extent, tracker: &WriteTracker, page_map: &PageMap) -> Result<(), 
     }?;
     MARKING.lock().judged_bytes = footprint::in_use();
     let epoll_sets = epoll_sets::Reader::open();
-    let mut first_offer = None;
+    let (mut first_offer, mut keeps_up) = (None, true);
     loop {
-        MARKING.lock().catch_up(tracker, page_map)?;
+        // Each pass makes the program fault again, which is in vain while it writes much and makes no pause.
+        keeps_up = keeps_up && MARKING.lock().catch_up(tracker, page_map)?;
         let waits_since = *first_offer.get_or_insert_with(clock::now);
         let waited = clock::now() - waits_since;
         if waited > PATIENCE.get() as u64 {
@@ -324,7 +332,7 @@ fn mark(heap: Extent, tracker: &WriteTracker, page_map: &PageMap) -> Result<(), 
                 _ => return Ok(()),
             }
         }
-        first_offer = None;
+        (first_offer, keeps_up) = (None, true);
     }
 }
 

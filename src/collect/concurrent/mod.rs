@@ -150,6 +150,7 @@ impl Concurrent {
         let mut marking = MARKING.lock();
         (marking.stage, marking.reason, marking.room) = (Stage::Marking, reason, room);
         (marking.judged_bytes, marking.has_spared) = (footprint::in_use(), false);
+        marking.times_outrun = 0;
         marking.cycle = Some(Cycle {
             way,
             ..Cycle::default()

@@ -16,6 +16,8 @@ use crate::stats::marking::Obstacle;
 /// How long a pause marks. It doubles after so many that did not finish, or some would never.
 const DEADLINE: u64 = 2 * MILLISECOND;
 const PAUSES_BEFORE_DOUBLING: u32 = 8;
+/// It has no deadline once the thread has been outrun so often. Only the written pages are left by then.
+const MOST_OUTRUN: u32 = 3;
 /// New mappings with more than this in use are left to the thread, but only so many times.
 const MOST_UNTRACKED: usize = 8 * MIB;
 const MOST_NOMINATIONS: u32 = 8;
@@ -53,8 +55,9 @@ impl Pauses {
         }
 
         let allowed = DEADLINE << (self.unfinished / PAUSES_BEFORE_DOUBLING).min(16);
+        let has_no_deadline = must_finish || marking.times_outrun >= MOST_OUTRUN;
         let deadline = || {
-            if must_finish {
+            if has_no_deadline {
                 u64::MAX
             } else {
                 clock::now() + allowed
