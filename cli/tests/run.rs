@@ -168,6 +168,8 @@ fn logs_to_the_journals_socket_and_no_other_and_never_waits_for_it() {
                 "run",
                 "--stats",
                 "/dev/stderr",
+                // By its rate a slow run would get more collections than the socket holds.
+                "--growth=80",
                 "--stress",
                 stress,
                 "./leaky",

@@ -85,6 +85,7 @@ impl Pacer {
             LEAST_GROWTH
         };
         self.trigger = growth.min(tuning.max_heap.unwrap_or(usize::MAX) / 4 * 3);
+        self.period.wary_trigger = self.trigger;
         self.wiping = Wiping::new(Wipe::Everything);
     }
 

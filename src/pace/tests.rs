@@ -175,6 +175,14 @@ fn dropped_data_is_found_without_growth() {
 }
 
 #[test]
+fn a_first_collection_for_turnover_grants_only_the_usual() {
+    let mut program = Program::new(usize::MAX);
+    program.live = 60 * MIB;
+    program.collect(Reason::Turnover);
+    assert!(program.pacer.trigger() <= 120 * MIB);
+}
+
+#[test]
 fn building_marks_each_byte_about_once() {
     let mut program = Program::new(usize::MAX);
     program.run(1024, MIB, 0);

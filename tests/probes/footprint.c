@@ -74,6 +74,9 @@ SCENARIO(thinned_heap) {
 }
 
 SCENARIO(large_block_long_gone) {
+    /* It is to go between two collections, and not during one. */
+    setenv("CGC_MARKING", "stopped", 1);
+    if (!restarted()) restart();
     slots[0] = filled(60 * MIB, 1), escape(malloc(MIB)), free(slots[0]);
     fill(slots);
     for (int round = 0; round < 32; round++) {

@@ -68,7 +68,7 @@ pub struct Marking {
     pub stage: Stage,
     pub reason: Reason,
     pub room: Room,
-    /// What was in use as the candidates were chosen.
+    /// What was in use just before the candidates were chosen.
     pub judged_bytes: usize,
     /// Sparing has had its say, so every origin that it has not spared is known to leak.
     pub has_spared: bool,
@@ -292,6 +292,7 @@ pub(super) fn run(heap: Extent) {
 
 fn mark(heap: Extent, tracker: &WriteTracker, page_map: &PageMap) -> Result<(), Errno> {
     TRACKING.lock().start(heap, tracker, page_map)?;
+    MARKING.lock().judged_bytes = footprint::in_use();
     // SAFETY: writes are tracked, and the rest is the promise to `run`.
     unsafe {
         MARKING
@@ -299,7 +300,6 @@ fn mark(heap: Extent, tracker: &WriteTracker, page_map: &PageMap) -> Result<(), 
             .candidates
             .select(heap, config::get().pointers)
     }?;
-    MARKING.lock().judged_bytes = footprint::in_use();
     let epoll_sets = epoll_sets::Reader::open();
     let (mut first_offer, mut keeps_up) = (None, true);
     loop {

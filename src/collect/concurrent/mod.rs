@@ -253,8 +253,9 @@ impl Concurrent {
         let mut cycle = marking.cycle.take().unwrap_or_default();
         cycle.reclaimed_bytes = job.reclaimed.1;
         cycle.live_bytes = footprint::in_use().saturating_sub(cycle.spared_bytes);
-        cycle.unjudged_bytes =
-            (footprint::in_use() + cycle.reclaimed_bytes).saturating_sub(marking.judged_bytes);
+        let found = marking.candidates.marked_bytes + cycle.spared_bytes + cycle.reclaimed_bytes;
+        cycle.unjudged_bytes = (footprint::in_use() + cycle.reclaimed_bytes)
+            .saturating_sub(marking.judged_bytes.max(found));
         cycle.length = clock::now() - job.started;
         marking.candidates.release();
         pacing::after_collection(marking.reason, &cycle);

@@ -74,6 +74,7 @@ pub struct Candidates {
     limit: Option<(usize, bool)>,
     /// Objects that were marked since `regions` was brought up to date.
     newly_marked: usize,
+    pub marked_bytes: usize,
     garbage_bytes: usize,
     /// In large objects that were marked, and did not have to be read.
     pub untouched_bytes: usize,
@@ -96,6 +97,7 @@ impl Candidates {
             buffer: Table::new(),
             limit: None,
             newly_marked: 0,
+            marked_bytes: 0,
             garbage_bytes: 0,
             untouched_bytes: 0,
             outcome: Ok(()),
@@ -104,6 +106,7 @@ impl Candidates {
 
     /// Forgets everything, and gives the memory back.
     pub fn release(&mut self) {
+        self.marked_bytes = 0;
         self.bits.release();
         self.removed.release();
         self.regions.release_beyond(0);

@@ -146,6 +146,7 @@ impl Candidates {
             None => {
                 self.bits.set(start, false);
                 self.newly_marked += 1;
+                self.marked_bytes += object.extent.len();
             }
             Some(_) if self.removed.has(start) => return,
             Some((left, has_run_out)) if *left < object.extent.len() => return *has_run_out = true,
