@@ -35,17 +35,18 @@ pub extern "C" fn before_change() -> usize {
     let before = tls::SIGNAL_STACK.get();
     ANY_DESCRIBED.store(true, SeqCst);
     describe(UNFIT);
+    before
+}
+
+/// A collector may have read the last description, so the thread must not go on to a small stack yet.
+pub extern "C" fn describe(description: usize) {
+    tls::SIGNAL_STACK.set(description);
+    fence(SeqCst);
     while let chooser @ 1.. = CHOOSING.load(SeqCst)
         && chooser == process::id() as u32
     {
         futex::wait(&CHOOSING, chooser, Some(200 * MICROSECOND));
     }
-    before
-}
-
-pub extern "C" fn describe(description: usize) {
-    tls::SIGNAL_STACK.set(description);
-    fence(SeqCst);
 }
 
 /// Whether this thread's signal stack ends within `bytes` of `start`.

@@ -51,7 +51,7 @@ static FRAME void table_new(void) { USE(sessions = xmalloc(sizeof *sessions)); }
 
 static FRAME void open_sessions(void) {
     if (!sessions) table_new();
-    for (int i = 0; i < NODES; i++) push(&sessions->buckets[(round_now * NODES + i) % 256]);
+    for (int i = 0; i < NODES; i++) push(&sessions->buckets[i % 8 * 32]);
 }
 
 static FRAME void remember(struct node **list) {
