@@ -74,9 +74,6 @@ SCENARIO(thinned_heap) {
 }
 
 SCENARIO(large_block_long_gone) {
-    /* It is to go between two collections, and not during one. */
-    setenv("CGC_MARKING", "stopped", 1);
-    if (!restarted()) restart();
     slots[0] = filled(60 * MIB, 1), escape(malloc(MIB)), free(slots[0]);
     fill(slots);
     for (int round = 0; round < 32; round++) {
@@ -97,7 +94,7 @@ NOINLINE static void build(size_t bytes) {
 /* Building earns fewer collections, but a leak in other code gains nothing from that. */
 SCENARIO(built_up_before_a_leak) {
     /* Otherwise the count depends on the machine's speed. */
-    setenv("CGC_GROWTH", "80", 1), setenv("CGC_MARKING", "stopped", 1);
+    setenv("CGC_GROWTH", "80", 1);
     if (!restarted()) restart();
     build(90 * MIB);
     size_t collections = stats().collections;

@@ -127,7 +127,7 @@ SCENARIO(roots_no_longer_excluded) {
 SCENARIO(hidden_blocks_come_and_go) {
     static uintptr_t hidden[VICTIMS];
     need_write_tracking();
-    for (int round = 0; stats().collections < 25; round++) {
+    for (int round = 0; stats().collections < 25 || !stats().reclaimed_bytes; round++) {
         int i = round % VICTIMS;
         if (hidden[i]) REQUIRE(all_bytes(reveal(hidden[i]), 4000, 'h'));
         free(hidden[i] ? reveal(hidden[i]) : NULL), hidden[i] = 0;

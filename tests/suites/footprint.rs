@@ -5,7 +5,10 @@ use cgc_tests::{Run, with_each_collector};
 
 fn passes(scenario: &str) -> Result<()> {
     with_each_collector(|collector| {
-        let run = Run::probe("footprint", scenario)?.env("CGC_SPARE", "0");
+        // What a fast leak adds while it is marked beside the program depends on the machine's load.
+        let run = Run::probe("footprint", scenario)?
+            .env("CGC_SPARE", "0")
+            .env("CGC_MARKING", "stopped");
         run.collector(collector).passes()?.reclaimed_garbage()
     })
 }
