@@ -208,8 +208,10 @@ impl Pacer {
     fn headroom(&self, usage: &Usage, work: Work) -> [usize; 2] {
         let room = self.heap_limit.saturating_sub(usage.in_use);
         let free = self.rounds.headroom(usage, work.marking);
+        // Workers are many, and each would take that much.
+        let part = if usage.is_worker { 4 } else { 2 };
         [
-            free.unwrap_or(self.usual_growth(work.charged) / 2),
+            free.unwrap_or(self.usual_growth(work.charged) / part),
             room / 4 * 3,
         ]
     }
