@@ -7,8 +7,8 @@
 use super::address_space;
 use super::counters::{self, dirty, used};
 use super::space::{LARGE, SMALL};
-use crate::base::MIB;
-use crate::base::relaxed::Word;
+use crate::base::relaxed::{Flag, Word};
+use crate::base::{MIB, MILLISECOND};
 use crate::os::HUGE_PAGE;
 use crate::os::clock::{self, SECOND};
 
@@ -77,10 +77,21 @@ pub fn is_cramped() -> bool {
     room() < ALWAYS_KEPT
 }
 
-/// A small heap would not fill one that it takes just before a collection.
+/// A small heap would not fill one that it takes just before a collection. And clearing one can take
+/// milliseconds, which a service that grows slowly would feel, and gain little by.
 pub(super) fn has_use_for_huge_page() -> bool {
+    static STRETCH_START: Word = Word::new(0);
+    static STRETCH_END: Word = Word::new(0);
+    static IS_SLOW: Flag = Flag::new(false);
+    if used() >= STRETCH_END.get() || used() + 2 * HUGE_PAGE < STRETCH_END.get() {
+        let now = clock::roughly_now() as usize;
+        let longest = if expected() > 0 { 12 } else { 100 } * MILLISECOND as usize;
+        let start = STRETCH_START.replace(now);
+        IS_SLOW.set(start != 0 && now.wrapping_sub(start) > longest);
+        STRETCH_END.set(used() + HUGE_PAGE);
+    }
     let before_collection = TRIGGER.get().saturating_sub(in_use());
-    !is_cramped() && before_collection.saturating_add(in_use() / 16) >= HUGE_PAGE
+    !is_cramped() && !IS_SLOW.get() && before_collection.saturating_add(in_use() / 16) >= HUGE_PAGE
 }
 
 /// Faulting in again what was lately given back earns a larger allowance.
@@ -122,13 +133,19 @@ pub fn trim() {
     PEAK_BYTES.raise_to((used + dirty.min(allowance)).saturating_sub(counters::THINNED.get()));
     if dirty > allowance {
         // A little more than is due, so that the next free does not land here again.
-        let reserves = [
-            address_space::small_reserve(),
-            address_space::large_reserve(),
-        ];
-        let returned = give_back(dirty - allowance + allowance.min(ALWAYS_KEPT) / 4, reserves);
+        let returned = give_back(
+            dirty - allowance + allowance.min(ALWAYS_KEPT) / 4,
+            reserves(),
+        );
         LATELY_RETURNED.set(LATELY_RETURNED.get() + returned);
     }
+}
+
+fn reserves() -> [usize; 2] {
+    [
+        address_space::small_reserve(),
+        address_space::large_reserve(),
+    ]
 }
 
 /// Takes from the space that has more, but leaves each its reserve.
@@ -161,6 +178,9 @@ pub(super) fn decay() {
         EXPECTED.set(EXPECTED.get().saturating_sub(idle / 2));
         EARNED.set(EARNED.get().min(swing));
         LATELY_RETURNED.set(LATELY_RETURNED.get() / 2);
+        if idle > MIB {
+            give_back(idle / 2, reserves());
+        }
     }
 }
 

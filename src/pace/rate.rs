@@ -9,10 +9,10 @@ use crate::stats::Cycle;
 use crate::stats::marking::Way;
 
 /// The recent rate is taken over between one and two times so many observations.
-const WINDOW: u32 = 16;
+const WINDOW: u32 = 8;
 /// The program runs so many times as long as a cycle before it gets another that it could do without:
 /// one beside it, one with a pause that nobody feels, and one with a longer pause.
-const REST_AFTER_CONCURRENT: u64 = 3;
+const REST_AFTER_CONCURRENT: u64 = 5;
 const REST_AFTER_SHORT: u64 = 12;
 const REST_AFTER_LONG: u64 = 50;
 const SHORT_PAUSE: u64 = 2 * MILLISECOND;

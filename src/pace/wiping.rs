@@ -17,6 +17,8 @@ const BYTES_PER_EARLY_GROWTH: usize = 8;
 const MOST_SAVED: isize = 4 * MIB as isize;
 /// Less garbage than this is no sign of a leak.
 const LEAST_GARBAGE: usize = 256 * KIB;
+/// A byte of garbage pays for wiping no more than so many.
+const BYTES_PER_GARBAGE: usize = 128;
 /// The thorough stretch is this part of the growth between two collections.
 const THOROUGH_SHARE: usize = 8;
 
@@ -118,7 +120,9 @@ impl Wiping {
     ) {
         // A leak is likely to go on, and its blocks are full of pointers.
         if garbage >= LEAST_GARBAGE {
-            self.credit = self.credit.max((2 * allocated + 32 * MIB) as isize);
+            self.credit = self
+                .credit
+                .max(((2 * allocated).min(BYTES_PER_GARBAGE * garbage) + 32 * MIB) as isize);
         }
         let has_grown = kept >= self.kept + (self.kept / 16).max(MIB);
         let is_due = has_grown || matches!(self.thorough, Thorough::Due);
