@@ -134,6 +134,10 @@ uint64_t cgc_defer_signals(void) {
     return signals;
 }
 
+uint64_t cgc_signals_being_deferred(void) {
+    return has_deferred && __atomic_load_n(&deferred, __ATOMIC_RELAXED) & ACCEPTING ? replaced : 0;
+}
+
 /* The child has none of its parent's signals, and may have been forked just after a pause. */
 void cgc_forget_deferred_signals(void) { deferred = 0; }
 

@@ -51,8 +51,7 @@ pub fn drain_together(tracer: &mut Tracer, markers: usize) {
         let stacks = Extent::new(HELPER_STACKS.base(), helpers * HELPER_STACK).pieces(HELPER_STACK);
         let mut threads: [Option<Thread>; MAX_MARKERS] = [const { None }; MAX_MARKERS];
         for (thread, stack) in threads.iter_mut().zip(stacks) {
-            // SAFETY: the thread is joined below; the marker's maker blocked all signals; and
-            // tracing uses no thread-local storage.
+            // SAFETY: the thread is joined below, and tracing uses no thread-local storage.
             *thread =
                 pool::add_tracer(|| unsafe { thread::spawn(stack, Descriptors::Shared, help) });
             if thread.is_none() {

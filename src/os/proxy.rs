@@ -6,7 +6,7 @@
 //! number from the program nor keeps the program's other files open. Before Linux 5.9 it gets one
 //! only if the program's is full, and then with all of those files.
 
-use super::clock::SECOND;
+use super::clock::{self, SECOND};
 use super::region::Region;
 use super::sys::Errno;
 use super::thread::{self, Descriptors, Thread, yield_now};
@@ -82,18 +82,20 @@ impl Progress {
         }
     }
 
-    /// Counts waits and not time, which also passes while the whole process is suspended.
+    /// A wait counts for no more than was asked, since time also passes while the whole process is suspended.
     fn wait(&self) -> Result<(), Errno> {
-        const WAITS: u64 = 20;
-        let (mut steps, mut idle_waits) = (self.steps.get(), 0);
+        const WAIT: u64 = SECOND / 20;
+        let (mut steps, mut idle) = (self.steps.get(), 0);
         while self.done.load(Acquire) == 0 {
-            if idle_waits == WAITS {
+            if idle >= SECOND {
                 self.left_behind.set(true);
                 return Err(STUCK);
             }
-            futex::wait(&self.done, 0, Some(SECOND / WAITS));
+            let started = clock::now();
+            futex::wait(&self.done, 0, Some(WAIT));
+            let waited = (clock::now() - started).min(WAIT);
             let before = core::mem::replace(&mut steps, self.steps.get());
-            idle_waits = if before == steps { idle_waits + 1 } else { 0 };
+            idle = if before == steps { idle + waited } else { 0 };
         }
         Ok(())
     }
@@ -155,7 +157,7 @@ impl Runner {
     }
 
     /// Runs `work` on another thread, or returns `None` if there can be none. `work` may use no
-    /// thread-local storage, and all signals must be blocked.
+    /// thread-local storage, and no handler of the program's may run meanwhile.
     pub fn run<J: Copy + 'static, R: Copy>(
         &'static self,
         job: J,

@@ -39,6 +39,11 @@ impl Blocked {
         Self::only(!(bit(STOP) | bit(STOP_IN_PLACE)))
     }
 
+    /// For a wait. Signals that this thread has [`Deferred`] would go to other threads if it blocked them.
+    pub fn all_but_deferred() -> Self {
+        Self::only(!cgc_signals_being_deferred())
+    }
+
     fn only(signals: u64) -> Self {
         let mut old = 0_u64;
         // SAFETY: both sets are valid.
@@ -79,6 +84,7 @@ unsafe extern "C" {
     /// Whether a handler of the program's has run to its end since the last call.
     pub safe fn cgc_has_handler_returned() -> bool;
     safe fn cgc_defer_signals() -> u64;
+    safe fn cgc_signals_being_deferred() -> u64;
     static cgc_deferred_signals: [libc::siginfo_t; 64];
     safe fn cgc_stop_deferring() -> u64;
     safe fn cgc_restore_handlers();

@@ -1,6 +1,7 @@
 //! The threads of this process as the kernel sees them, and threads that glibc knows nothing of.
 
 use super::file::{self, File};
+use super::signal::Blocked;
 use super::sys::Errno;
 use super::{fork, futex, memory, process, sandbox};
 use crate::arch::linux;
@@ -149,8 +150,8 @@ pub struct Thread<R = ()> {
 ///
 /// # Safety
 /// `stack` must be writable and large enough. Until the thread is joined, the stack is the thread's
-/// alone and whatever `body` borrows must last. All signals must be blocked, since the thread
-/// inherits the mask, and `body` must not use thread-local storage, since it has none of its own.
+/// alone and whatever `body` borrows must last. `body` must not use thread-local storage, since it
+/// has none of its own.
 pub unsafe fn spawn<F: FnOnce() -> R, R>(
     stack: Extent,
     descriptors: Descriptors,
@@ -181,6 +182,8 @@ pub unsafe fn spawn<F: FnOnce() -> R, R>(
     let running = top + offset_of!(Packet<F, R>, running);
     let packet = top.as_ptr::<Packet<F, R>>();
     RAW_THREADS.add(1);
+    // The thread inherits the mask, and must take none of the program's signals.
+    let _blocked = Blocked::all();
     // SAFETY: the caller's promise. Without a thread the body is still ours to drop.
     unsafe {
         packet.write(Packet {
@@ -244,14 +247,12 @@ impl<R> Thread<R> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::os::signal::Blocked;
     use core::sync::atomic::Ordering::Release;
 
     #[test]
     fn a_thread_outlives_the_call_that_starts_it() {
         static MAY_END: AtomicU32 = AtomicU32::new(0);
         fn start(stack: Extent, words: [usize; 3]) -> Thread<usize> {
-            let _blocked = Blocked::all();
             let body = move || {
                 while MAY_END.load(Acquire) == 0 {
                     yield_now();

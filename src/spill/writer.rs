@@ -58,8 +58,7 @@ pub fn run<'a, F: Fn() -> Result<R, Refusal>, R>(
         futex::wake(&HAS_DROPPED_COPIES, 1);
         work()
     };
-    // SAFETY: the collector's lock makes the stack ours, a pause blocks all signals, and the thread
-    // is joined here.
+    // SAFETY: the collector's lock makes the stack ours, and the thread is joined here.
     let thread = unsafe { thread::spawn(STACK.extent(), Descriptors::Copied, serve) };
     let deadline = clock::now() + LONGEST_PAUSE;
     while thread.is_some() && HAS_DROPPED_COPIES.load(Acquire) == 0 && clock::now() < deadline {

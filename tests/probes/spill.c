@@ -77,8 +77,7 @@ static void *idle(void *unused) { return bump(&ready), wait_until_finished(), un
 
 SCENARIO(a_rewritten_stack_stays) {
     char *stack = filled(4 * MIB, 1);
-    grow(48 * MIB), spill(), spill();
-    REQUIRE(is_spilled(stack + 2 * MIB));
+    grow(32 * MIB), grow_until_spilled(stack + 2 * MIB);
     memset(stack, 2, 4 * MIB);
     pthread_t thread;
     pthread_attr_t attributes;
@@ -93,8 +92,7 @@ SCENARIO(a_rewritten_stack_stays) {
 /* Locking a private mapping makes its pages the process's own, as writing does. */
 SCENARIO(a_lock_is_no_rewrite) {
     char *block = filled(32 * MIB, 'l'), *secret = page_in(block, MIB);
-    grow(32 * MIB), spill(), spill();
-    REQUIRE(is_spilled(secret));
+    grow_until_spilled(secret);
     NEEDS(inline_call(SYS_mlock, (long)secret, MIB, 0, 0) == 0, "1 MiB of locked memory");
     spill(), spill();
     REQUIRE(process_status("VmLck:") == 1024 && all_bytes(block, 32 * MIB, 'l'));

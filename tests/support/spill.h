@@ -61,6 +61,14 @@ NOINLINE static size_t spilled_mappings(void) { return sought = found = 0, each_
 /* The tests that spill eagerly need no growth for it. */
 NOINLINE static void spill(void) { REQUIRE(cgc_collect() == 0); }
 
+/* How much growth that takes depends on when the collections come. */
+NOINLINE static void grow_until_spilled(void *address) {
+    for (int step = 0; !is_spilled(address); step++) {
+        REQUIRE(step < 16);
+        grow(8 * MIB), spill();
+    }
+}
+
 NOINLINE static char *spilled_block(size_t size, int byte) {
     char *block = filled(size, byte);
     spill();

@@ -68,7 +68,7 @@ pub struct Marking {
     pub stage: Stage,
     pub reason: Reason,
     pub room: Room,
-    /// What was in use just before the candidates were chosen.
+    /// The part of the heap that the cycle judges. The rest came while it ran.
     pub judged_bytes: usize,
     /// Sparing has had its say, so every origin that it has not spared is known to leak.
     pub has_spared: bool,
@@ -155,6 +155,8 @@ impl Marking {
             garbage.bytes(),
             footprint::in_use().saturating_sub(garbage.bytes()),
         );
+        // Candidates are chosen a little after the cycle has begun, and may have become more.
+        self.judged_bytes = self.judged_bytes.max(garbage.marked_bytes + found_bytes);
         let [spilled_large, spilled_small] = chunks::used_bytes();
         cycle.spilled_bytes = spilled_large + spilled_small;
         cycle.census.old_bytes = unstopped::old_spans().map(Extent::len).sum();
@@ -292,7 +294,6 @@ pub(super) fn run(heap: Extent) {
 
 fn mark(heap: Extent, tracker: &WriteTracker, page_map: &PageMap) -> Result<(), Errno> {
     TRACKING.lock().start(heap, tracker, page_map)?;
-    MARKING.lock().judged_bytes = footprint::in_use();
     // SAFETY: writes are tracked, and the rest is the promise to `run`.
     unsafe {
         MARKING

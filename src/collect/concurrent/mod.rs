@@ -157,7 +157,7 @@ impl Concurrent {
         });
         drop(marking);
         unstopped::hold_mappings(pause);
-        // SAFETY: no thread is left, a pause blocks signals, and the rest is the caller's promise.
+        // SAFETY: no thread is left, and the rest is the caller's promise.
         if unsafe { marker::start(body) }.is_err() {
             unstopped::release_mappings();
             return Err(Obstacle::Failed);
@@ -253,9 +253,8 @@ impl Concurrent {
         let mut cycle = marking.cycle.take().unwrap_or_default();
         cycle.reclaimed_bytes = job.reclaimed.1;
         cycle.live_bytes = footprint::in_use().saturating_sub(cycle.spared_bytes);
-        let found = marking.candidates.marked_bytes + cycle.spared_bytes + cycle.reclaimed_bytes;
-        cycle.unjudged_bytes = (footprint::in_use() + cycle.reclaimed_bytes)
-            .saturating_sub(marking.judged_bytes.max(found));
+        cycle.unjudged_bytes =
+            (footprint::in_use() + cycle.reclaimed_bytes).saturating_sub(marking.judged_bytes);
         cycle.length = clock::now() - job.started;
         marking.candidates.release();
         pacing::after_collection(marking.reason, &cycle);

@@ -47,7 +47,7 @@ impl Pipes {
         Ok(())
     }
 
-    /// Shows `visit` the bytes that wait in the pipes. All signals must be blocked.
+    /// Shows `visit` the bytes that wait in the pipes. No handler of the program's may run meanwhile.
     pub fn peek(self, visit: impl FnOnce(&[u8])) -> Result<(), Errno> {
         let mut tables = TABLES.lock();
         if !self.feeds_own_input {

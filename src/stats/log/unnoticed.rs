@@ -8,7 +8,7 @@ pub(super) fn unnoticed<J: Copy + 'static, R: Copy + 'static>(
     job: J,
     work: fn(&J) -> Result<R, Errno>,
 ) -> Result<R, Errno> {
-    let _blocked = Blocked::all();
+    let _blocked = Blocked::all_but_deferred();
     match thread::is_alone().then(|| work(&job)) {
         None | Some(Err(Errno(libc::EMFILE))) => {}
         Some(outcome) => return outcome,
