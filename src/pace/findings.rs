@@ -51,8 +51,10 @@ impl Findings {
         let newly_spared = cycle.spared_bytes.saturating_sub(self.spared);
         let garbage = cycle.reclaimed_bytes + newly_spared;
         let is_sparing_a_leak = newly_spared > (grown / 4).max(MIB / 4);
-        // The short steps that find a leak out may miss it.
-        let is_too_soon = self.unsettled > 0 && self.is_fruitful && grown < LEAST_GROWTH / 4;
+        // A short step may miss a leak, as may one in which the live data happen to swell.
+        let is_short = self.unsettled > 0 && grown < LEAST_GROWTH / 4;
+        let is_too_soon =
+            self.is_fruitful && (is_short || grown < LEAST_GROWTH.min(2 * self.garbage));
         let is_fruitful =
             is_sparing_a_leak || is_too_soon || garbage > grown.max(usage.in_memory() / 4) / 16;
         // What has grown during the cycle is likely to be as much garbage as the rest was.
@@ -75,7 +77,7 @@ impl Findings {
             work,
             spared: cycle.spared_bytes,
             newly_spared,
-            unsettled: match self.spared.abs_diff(cycle.spared_bytes) > grown / 16 {
+            unsettled: match self.spared.abs_diff(cycle.spared_bytes) > (grown / 16).max(MIB / 4) {
                 true => COLLECTIONS_TO_SETTLE,
                 false => self.unsettled.saturating_sub(1),
             },
@@ -87,7 +89,9 @@ impl Findings {
     /// over, and the heap goes on growing while it is marked.
     pub fn rest_of(&self, mut growth: usize) -> usize {
         let may_leak = self.is_fruitful || self.newly_spared > self.grown / 16;
-        if may_leak && self.spared < growth + LEAST_GROWTH / 2 {
+        // What is spared beside a leak that has been found out is only a little more data to hold.
+        let is_found_out = self.garbage > 2 * self.newly_spared;
+        if may_leak && !is_found_out && self.spared < growth + LEAST_GROWTH / 2 {
             let least = growth / if self.unsettled > 0 { 16 } else { 2 };
             growth = growth.saturating_sub(self.spared).max(least);
         }
