@@ -6,7 +6,7 @@ use super::observations::{LEAST_GROWTH, Usage};
 use super::period::Period;
 use crate::base::{MIB, MILLISECOND};
 use crate::stats::Cycle;
-use crate::stats::marking::Way;
+use crate::stats::marking::{Obstacle, Way};
 
 /// The recent rate is taken over between one and two times so many observations.
 const WINDOW: u32 = 8;
@@ -18,6 +18,7 @@ const REST_AFTER_LONG: u64 = 50;
 const SHORT_PAUSE: u64 = 2 * MILLISECOND;
 /// Until it has been measured: the nanoseconds that marking beside the program takes for a KiB of work.
 const CONCURRENT_COST: u64 = 1300;
+const MOST_CONCURRENT_COST: u64 = 4 * CONCURRENT_COST;
 
 pub(super) struct Rate {
     /// The time and the bytes in use, at the start of the last two windows.
@@ -100,15 +101,18 @@ impl Rate {
             Way::Stopped => cycle.length,
             _ => cycle.length / 3,
         };
-        // A cycle that waited for a slow program says little, and one that was cut short says nothing.
-        if cycle.way == Way::Concurrent && cycle.obstacle.is_none() {
-            self.concurrent_cost =
-                (cycle.length / (work.marking as u64 / 1024 + 1)).min(4 * CONCURRENT_COST);
-        }
-        // Or one slow cycle would rule out all later ones.
-        if cycle.way == Way::Stopped && self.concurrent_cost > CONCURRENT_COST {
-            self.concurrent_cost = self.concurrent_cost.midpoint(CONCURRENT_COST);
-        }
+        let measured = cycle.length / (work.marking as u64 / 1024 + 1);
+        self.concurrent_cost = match (cycle.way, cycle.obstacle) {
+            // A cycle that waited for a slow program says little.
+            (Way::Concurrent, None) => measured.min(MOST_CONCURRENT_COST),
+            // That one has slowed the program and stopped it all the same.
+            (Way::Concurrent, Some(Obstacle::Outrun)) => MOST_CONCURRENT_COST,
+            // Or one slow cycle would rule out all later ones.
+            (Way::Stopped, _) => {
+                self.concurrent_cost - self.concurrent_cost.saturating_sub(CONCURRENT_COST) / 4
+            }
+            _ => self.concurrent_cost,
+        };
         self.may_be_concurrent = !cycle.obstacle.is_some_and(|it| it.is_lasting());
         let was_early = core::mem::take(&mut self.is_early);
         self.fruitless = if is_fruitful {
