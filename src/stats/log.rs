@@ -19,7 +19,7 @@ use crate::config::{self, Stats};
 use crate::os::file::{self, File};
 use crate::os::{Errno, Lock, PAGE, clock, limits, process, sandbox};
 use core::fmt::{Display, Write};
-use resident::Resident;
+use resident::RESIDENT;
 use unnoticed::unnoticed;
 
 const FORMAT_VERSION: u32 = 1;
@@ -33,14 +33,12 @@ struct Log {
     pattern: Text<PAGE>,
     parked: Parked,
     started: u64,
-    resident: Resident,
 }
 
 static LOG: Lock<Log> = Lock::new(Log {
     pattern: Text::new(),
     parked: Parked::NONE,
     started: 0,
-    resident: Resident::UNKNOWN,
 });
 
 static WARNED: Flag = Flag::new(false);
@@ -90,7 +88,7 @@ pub(super) fn after_fork() {
     if given_path().is_some() {
         let mut log = LOG.lock();
         log.started = clock::now();
-        log.resident = Resident::UNKNOWN;
+        RESIDENT.forget();
         if log.pattern.as_bytes().windows(2).any(|pair| pair == b"%p") {
             log.parked.release();
         }
@@ -162,6 +160,13 @@ impl Log {
     }
 }
 
+/// Does the slow part of the next line, on a thread that holds nobody up and has its own descriptors.
+pub fn prepare_line() {
+    if given_path().is_some() {
+        RESIDENT.prepare();
+    }
+}
+
 /// Appends a JSON line in one write, so that processes can share the file.
 pub(super) fn event(name: &str, fields: &[(&str, &dyn Display)]) {
     if given_path().is_none() {
@@ -178,7 +183,7 @@ pub(super) fn event(name: &str, fields: &[(&str, &dyn Display)]) {
     fields
         .iter()
         .for_each(|(key, value)| _ = write!(line, r#","{key}":{value}"#));
-    if let Some((bytes, private)) = log.resident.measure() {
+    if let Some((bytes, private)) = RESIDENT.measure() {
         let _ = write!(line, r#","rss_bytes":{bytes},"private_bytes":{private}"#);
     }
     if name == "exit"

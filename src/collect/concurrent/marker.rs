@@ -24,6 +24,7 @@ use crate::pace::{Reason, Room};
 use crate::roots::kernel::epoll_sets;
 use crate::spare;
 use crate::stats::Cycle;
+use crate::stats::log;
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
@@ -264,6 +265,7 @@ pub(super) fn run(heap: Extent) {
     // The pause may be waiting for this processor.
     thread::yield_now();
     let opened = has_left.and_then(|()| {
+        log::prepare_line();
         Ok((
             WriteTracker::open()?,
             PageMap::open().ok_or(Errno(libc::EACCES))?,

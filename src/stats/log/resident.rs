@@ -3,6 +3,7 @@
 
 use super::unnoticed::unnoticed;
 use crate::base::KIB;
+use crate::base::relaxed::{Flag, Word};
 use crate::os::file::File;
 use crate::os::{clock, limits};
 
@@ -11,30 +12,53 @@ const WALKING_SHARE: u64 = 100;
 
 pub(super) struct Resident {
     /// What fell to other processes at the last walk.
-    others_bytes: usize,
-    next_walk: u64,
+    others_bytes: Word,
+    next_walk: Word,
+    /// The next line needs no walk.
+    is_prepared: Flag,
 }
 
+pub(super) static RESIDENT: Resident = Resident {
+    others_bytes: Word::new(0),
+    next_walk: Word::new(0),
+    is_prepared: Flag::new(false),
+};
+
 impl Resident {
-    pub const UNKNOWN: Self = Self {
-        others_bytes: 0,
-        next_walk: 0,
-    };
+    pub fn forget(&self) {
+        self.others_bytes.set(0);
+        self.next_walk.set(0);
+        self.is_prepared.set(false);
+    }
+
+    /// The calling thread must have descriptors of its own.
+    pub fn prepare(&self) {
+        self.walk_if_due();
+        self.is_prepared.set(true);
+    }
 
     /// Also returns the private bytes.
-    pub fn measure(&mut self) -> Option<(usize, usize)> {
-        let started = clock::now();
-        let measured = unnoticed(started >= self.next_walk, |&walks| {
-            let usage = limits::usage()?;
-            let others_bytes = walks.then(others_bytes).flatten();
-            Ok((usage.resident, usage.private, others_bytes))
+    pub fn measure(&'static self) -> Option<(usize, usize)> {
+        let usage = unnoticed(self, |it| {
+            if !it.is_prepared.get() {
+                it.walk_if_due();
+            }
+            limits::usage().map(|usage| (usage.resident, usage.private))
         });
-        let (bytes, private, others_bytes) = measured.ok()?;
-        if let Some(others_bytes) = others_bytes {
-            self.others_bytes = others_bytes;
-            self.next_walk = started + WALKING_SHARE * (clock::now() - started);
+        self.is_prepared.set(false);
+        let (bytes, private) = usage.ok()?;
+        Some((bytes.saturating_sub(self.others_bytes.get()), private))
+    }
+
+    fn walk_if_due(&self) {
+        let started = clock::now();
+        if started >= self.next_walk.get() as u64
+            && let Some(bytes) = others_bytes()
+        {
+            self.others_bytes.set(bytes);
+            let rest = WALKING_SHARE * (clock::now() - started);
+            self.next_walk.set((started + rest) as usize);
         }
-        Some((bytes.saturating_sub(self.others_bytes), private))
     }
 }
 
