@@ -29,8 +29,8 @@ pub fn stacks(findings: &Findings) -> HashSet<&[Place]> {
     late.map(|site| &site.stack[..]).collect()
 }
 
-/// The stacks that lost about as much as they held halfway through the run, and nothing from before
-/// then. The blocks of a busy cache may all be younger than the last marking but one.
+/// The stacks that lost about as much as they held at most in the first half of the run, and nothing
+/// from that half. The blocks of a busy cache may all be younger than the last marking but one.
 fn renewed(process: &Process) -> Vec<&[Place]> {
     let of = |quantity| {
         let histories = process.histories.iter();
@@ -38,10 +38,10 @@ fn renewed(process: &Process) -> Vec<&[Place]> {
     };
     let middle = process.last / 2;
     let held: HashMap<_, _> = of(Quantity::Held)
-        .map(|it| (&it.stack[..], it.levels[middle]))
+        .map(|it| (&it.stack[..], it.levels[..=middle].iter().max()))
         .collect();
     let renewed = of(Quantity::Lost).filter(|lost| {
-        let held = held.get(&lost.stack[..]).copied().unwrap_or(0);
+        let held = held.get(&lost.stack[..]).copied().flatten().unwrap_or(&0);
         lost.levels[middle] == 0 && lost.levels[process.last] <= 2 * held
     });
     renewed.map(|it| &it.stack[..]).collect()
