@@ -131,7 +131,8 @@ SCENARIO(hidden_blocks_come_and_go) {
         int i = round % VICTIMS;
         if (hidden[i]) REQUIRE(all_bytes(reveal(hidden[i]), 4000, 'h'));
         free(hidden[i] ? reveal(hidden[i]) : NULL), hidden[i] = 0;
-        void *passing = filled(4000, 0xEE);
+        /* One that is freed may be taken for the hidden block, so the leak has an origin of its own. */
+        void *passing = round % 8 ? filled(4000, 0xEE) : memset(opaque(malloc(4000)), 0xEE, 4000);
         for (int spins = 0; spins < 2000; spins++) escape(passing);
         if (round % 8) free(passing);
         hidden[i] = hide(memset(opaque(malloc(4000)), 'h', 4000));
