@@ -27,6 +27,8 @@ const BACKED_OFF_GROWTH: usize = 32 * MIB;
 const BUILDING_BACKOFF: usize = 3;
 /// ...but by no more than this beyond it, should the same code begin to leak.
 const MOST_BUILDING_GROWTH: usize = 1024 * MIB;
+/// A pause for this much work is worth twice the memory to avoid.
+const LONG_MARKING: usize = 512 * MIB;
 /// Where nothing is reclaimed and blocks are only sampled, the profile asks for the markings it needs.
 const SAMPLING_BACKOFF: usize = 16;
 
@@ -210,6 +212,8 @@ impl Pacer {
         let free = self.rounds.headroom(usage, work.marking);
         // Workers are many, and each would take that much.
         let part = if usage.is_worker { 4 } else { 2 };
+        let is_worth_more = work.marking >= LONG_MARKING;
+        let part = part / if is_worth_more { 2 } else { 1 };
         [
             free.unwrap_or(self.usual_growth(work.charged) / part),
             room / 4 * 3,
@@ -225,7 +229,8 @@ impl Pacer {
             _ if work.marking < LARGE_HEAP || self.rounds.outlast(work.marking) => {
                 Some(Obstacle::Short)
             }
-            [free, _] if needed > free => Some(Obstacle::Outrun),
+            // The estimate is rough, and to be outrun costs more than to stop at once.
+            [free, _] if needed > free / 4 * 3 && !self.rate.has_kept_up => Some(Obstacle::Outrun),
             _ if self.rate.is_rewritten(usage, work.marking, &self.period) => {
                 Some(Obstacle::Outrun)
             }
@@ -325,7 +330,9 @@ impl Pacer {
         let growth = self.growth(usage, reason, cycle).min(most_growth);
         self.grant(usage, growth);
 
-        let may_be_building = reason == Reason::Growth && !found.is_fruitful && !usage.is_worker;
+        // A leak may only just have begun.
+        let has_lost = found.is_fruitful || found.garbage > MIB;
+        let may_be_building = reason == Reason::Growth && !has_lost && !usage.is_worker;
         if may_be_building && work >= 2 * LARGE_HEAP && self.building.explains(found.grown) {
             let longer = self.usual_growth(work).saturating_mul(BUILDING_BACKOFF);
             let longer = longer.min(growth.saturating_add(MOST_BUILDING_GROWTH));
@@ -333,7 +340,7 @@ impl Pacer {
                 .trigger
                 .max(base.saturating_add(longer.min(most_growth / 2)));
         }
-        self.building.after_collection(found.is_fruitful);
+        self.building.after_collection(has_lost);
         let likely = match self.tuning.goes_by_rate {
             true => self.rate.least_growth.max(2 * found.grown),
             false => growth,

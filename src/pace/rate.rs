@@ -28,6 +28,8 @@ pub(super) struct Rate {
     pause: u64,
     concurrent_cost: u64,
     pub may_be_concurrent: bool,
+    /// The last cycle ran beside this leak to its end, which says more than an estimate.
+    pub has_kept_up: bool,
     /// The growth after which a cycle is worth having, once the program has had its rest.
     pub least_growth: usize,
     /// A leak is being spared, and must be found out before it has filled the allowance.
@@ -45,6 +47,7 @@ impl Rate {
             pause: 0,
             concurrent_cost: CONCURRENT_COST,
             may_be_concurrent: true,
+            has_kept_up: false,
             least_growth: usize::MAX,
             is_hurried: false,
             is_early: false,
@@ -53,6 +56,10 @@ impl Rate {
     }
 
     pub fn observe(&mut self, usage: &Usage) {
+        // A large block that has been freed would hide the growth since.
+        if usage.in_use < self.marks[0].1 - self.marks[0].1 / 16 {
+            self.marks = [(usage.now, usage.in_use); 2];
+        }
         if self.observations.is_multiple_of(WINDOW) {
             self.marks = [self.marks[1], (usage.now, usage.in_use)];
         }
@@ -114,6 +121,7 @@ impl Rate {
             _ => self.concurrent_cost,
         };
         self.may_be_concurrent = !cycle.obstacle.is_some_and(|it| it.is_lasting());
+        self.has_kept_up = is_fruitful && cycle.way == Way::Concurrent && cycle.obstacle.is_none();
         let was_early = core::mem::take(&mut self.is_early);
         self.fruitless = if is_fruitful {
             0

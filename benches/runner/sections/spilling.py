@@ -46,7 +46,8 @@ def run(bench: Bench, report: Report) -> None:
             report.not_measured(title, "finishes", str(cause))
     method = (
         f"One run of a program that keeps a list of {BLOCK_BYTES}-byte blocks beside 9 MiB of hot "
-        "data. The pause is the median of nine collections at its end."
+        "data. The pause is the median of nine collections at its end. The longest is a review "
+        "of the spilled data, which stops a program that grows flat out."
     )
     columns = ["Cold data", "Spilled MiB", "Pause, ms", "Longest, ms", "Peak MiB", "Seconds"]
     report.table("Spilling", method, columns, rows)
