@@ -106,6 +106,8 @@ void cgc_expect_unannounced_threads(void);
 
 bool cgc_park(size_t number, const void *context, bool *on_own_stack);
 
+long cgc_reported_call(const size_t *registers);
+
 void cgc_confirm_resumed(void);
 
 size_t cgc_room_for_frame(size_t bytes);

@@ -44,6 +44,7 @@ bool cgc_has_returned(const ucontext_t *context);
 bool cgc_is_rewound(const ucontext_t *context);
 
 uintptr_t cgc_call_site(const ucontext_t *context);
+uintptr_t cgc_return_address(const ucontext_t *context);
 /* Whether it was made by `cgc_syscall`. */
 bool cgc_is_own_call(const ucontext_t *context);
 void cgc_call_arguments(const ucontext_t *context, long arguments[6]);

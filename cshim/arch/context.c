@@ -46,6 +46,8 @@ void cgc_complete_frame(ucontext_t *context) { ((void (**)(void))context)[-1] = 
 
 uintptr_t cgc_call_site(const ucontext_t *context) { return SAVED(RCX) - SYSCALL_BYTES; }
 
+uintptr_t cgc_return_address(const ucontext_t *context) { return SAVED(RCX); }
+
 /* Only the page that the thread is about to run is sure to be there. */
 static bool is_at_syscall(const ucontext_t *context) {
     const uint8_t *code = (const uint8_t *)cgc_call_site(context);

@@ -13,6 +13,14 @@ static bool fails_after_any_handler(long number) {
            number == SYS_pause || number == SYS_rt_sigsuspend;
 }
 
+/* The kernel may have reported it while the thread slept. */
+static void ask_for_number(struct cgc_call *call) {
+    size_t registers[8] = {[6] = cgc_stack_pointer(call->context), cgc_return_address(call->context)};
+    for (int i = 0; i < 6; i++) registers[i] = call->arguments[i];
+    long number = cgc_reported_call(registers);
+    if (number >= 0) call->number = number;
+}
+
 enum cgc_interruption cgc_identify(ucontext_t *context, struct cgc_call *call) {
     bool rewound = cgc_is_rewound(context);
     long result = cgc_call_result(context);
@@ -27,6 +35,7 @@ enum cgc_interruption cgc_identify(ucontext_t *context, struct cgc_call *call) {
         .interrupted = now,
     };
     cgc_call_arguments(context, call->arguments);
+    if (call->number < 0 && result == -EINTR) ask_for_number(call);
     /* Without an offset or flags, these are the plain calls. */
     if ((call->number == SYS_preadv2 || call->number == SYS_pwritev2) && call->arguments[3] == -1 &&
         !(int)call->arguments[5])

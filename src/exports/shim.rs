@@ -9,7 +9,7 @@ use crate::profile::life;
 use crate::roots::kernel::{io_uring, messages, values};
 use crate::roots::skip;
 use crate::unwind;
-use crate::world::{exit_frames, handshake, signal_stacks};
+use crate::world::{exit_frames, handshake, signal_stacks, sleepers};
 
 /// Exports each wrapper under glibc's name. Rust exports only the symbols that it defines.
 /// Those that need a symbol version are in `versions`.
@@ -70,6 +70,7 @@ export_wrappers! {
 
 share_with_shim! {
     cgc_park = handshake::park,
+    cgc_reported_call = sleepers::number_of,
     cgc_confirm_resumed = handshake::confirm_resumed,
     cgc_room_for_frame = exit_frames::take,
     cgc_stack_for_work = visits::stack_for_work,

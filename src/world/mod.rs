@@ -9,6 +9,7 @@ pub mod exit_frames;
 mod failure;
 pub mod handshake;
 pub mod signal_stacks;
+pub mod sleepers;
 
 use crate::base::Stopped;
 use crate::base::relaxed::Flag;
@@ -69,6 +70,9 @@ impl World {
 
     pub fn stop(&mut self, place: Place) -> Result<Pause<'_>, Failure> {
         let (mut outcome, mut started) = (Ok(()), 0);
+        if let Place::OutsideLocks = place {
+            sleepers::survey();
+        }
         for patience in PATIENCE {
             started = clock::now();
             let with_locks = self.with_locks;

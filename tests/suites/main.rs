@@ -38,3 +38,4 @@ mod stalls;
 mod statistics;
 mod surroundings;
 mod tls_descriptors;
+mod unproved_calls;
