@@ -35,10 +35,13 @@ start_origin() {
     wait_until curl -fsS "http://127.0.0.1:$origin_port/page.html"
 }
 
+# A name server already answers, with errors, while it loads its zone.
+knows_names() { [[ $(dig @127.0.0.1 -p "$1" +tries=1 +timeout=1 +short h1.test) == 10.* ]]; }
+
 # Asks the name server on this port for h1.test to h3000.test, and prints a checksum of the answers.
 # From 127.0.0.1, dig would now and then pick the same port as the server and hear its own query.
 resolve_names() {
-    wait_until dig @127.0.0.1 -p "$1" +tries=1 +timeout=1 h1.test
+    wait_until knows_names "$1"
     seq -f 'h%g.test' 3000 | dig -b 127.0.0.2 @127.0.0.1 -p "$1" +short -f - | tee answers | md5sum
     grep -c '^10\.' answers
 }
