@@ -203,7 +203,7 @@ impl Runner {
 
 /// The filter of a systemd before 247 kills for the call, even where the kernel lacks it. Such a
 /// systemd comes with an old glibc.
-pub(super) fn can_close_range() -> bool {
+pub fn can_close_range() -> bool {
     // SAFETY: no descriptor has this number.
     let exists = || unsafe { syscall!(SYS_close_range, u32::MAX, u32::MAX, 0) }.is_ok();
     (confinement::may_ask_residency() || !glibc::is_before_2_34()) && exists()

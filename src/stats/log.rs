@@ -160,11 +160,16 @@ impl Log {
     }
 }
 
-/// Does the slow part of the next line, on a thread that holds nobody up and has its own descriptors.
+/// Does the slow part of the next line beside the program, on a thread that has its own descriptors.
 pub fn prepare_line() {
     if given_path().is_some() {
         RESIDENT.prepare();
     }
+}
+
+/// For when that line will not be written, and the next may be far off.
+pub fn drop_prepared_line() {
+    RESIDENT.unprepare();
 }
 
 /// Appends a JSON line in one write, so that processes can share the file.

@@ -71,7 +71,7 @@ impl World {
     pub fn stop(&mut self, place: Place) -> Result<Pause<'_>, Failure> {
         let (mut outcome, mut started) = (Ok(()), 0);
         if let Place::OutsideLocks = place {
-            sleepers::survey();
+            sleepers::survey().map_err(Failure::Refused)?;
         }
         for patience in PATIENCE {
             started = clock::now();

@@ -8,7 +8,7 @@ use crate::base::hash::mix;
 use crate::base::relaxed::{Flag, Word};
 use crate::base::text::{Text, number, words};
 use crate::os::file::File;
-use crate::os::{proxy, thread};
+use crate::os::{Errno, proxy, thread};
 use libc::c_long;
 
 /// These keep their own deadline, so going on with one never makes it longer.
@@ -50,12 +50,14 @@ fn key(registers: &Registers) -> usize {
 }
 
 /// Comes just before a stop. A call that it misses fails with `EINTR`, as after any signal.
-pub(super) fn survey() {
+/// It fails only if its thread is stuck, which could then not be stopped.
+pub(super) fn survey() -> Result<(), Errno> {
     SLEEPERS.count.set(0);
-    if thread::is_alone() || SLEEPERS.has_looked.replace(true) && !SLEEPERS.is_wanted.get() {
-        return;
+    let is_due = || !SLEEPERS.has_looked.replace(true) || SLEEPERS.is_wanted.get();
+    if thread::is_alone() || !is_due() || !proxy::can_close_range() {
+        return Ok(());
     }
-    let _ = proxy::FOR_ROOTS.run((), |(), progress| {
+    let outcome = proxy::FOR_ROOTS.run((), |(), progress| {
         progress.keep_only(&[])?;
         thread::for_each_in_proc(|thread| {
             if progress.goes_on()
@@ -67,6 +69,7 @@ pub(super) fn survey() {
             }
         })
     });
+    outcome.map(drop)
 }
 
 fn sleep_of(thread: i32) -> Option<(usize, Registers)> {

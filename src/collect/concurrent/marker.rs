@@ -277,6 +277,7 @@ pub(super) fn run(heap: Extent) {
         .and_then(|(tracker, page_map)| mark(heap, tracker, page_map));
     THROTTLE.set(0);
     if let Err(error) = outcome {
+        log::drop_prepared_line();
         Baton::Marker.pass_to(if error == INTERRUPTED {
             Baton::Interrupted
         } else {

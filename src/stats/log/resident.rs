@@ -28,13 +28,17 @@ impl Resident {
     pub fn forget(&self) {
         self.others_bytes.set(0);
         self.next_walk.set(0);
-        self.is_prepared.set(false);
+        self.unprepare();
     }
 
     /// The calling thread must have descriptors of its own.
     pub fn prepare(&self) {
         self.walk_if_due();
         self.is_prepared.set(true);
+    }
+
+    pub fn unprepare(&self) {
+        self.is_prepared.set(false);
     }
 
     /// Also returns the private bytes.
@@ -45,7 +49,7 @@ impl Resident {
             }
             limits::usage().map(|usage| (usage.resident, usage.private))
         });
-        self.is_prepared.set(false);
+        self.unprepare();
         let (bytes, private) = usage.ok()?;
         Some((bytes.saturating_sub(self.others_bytes.get()), private))
     }
