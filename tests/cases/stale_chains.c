@@ -61,6 +61,8 @@ static void *lose_in_turns(void *number) {
     for (int turn = 0; turn < 3 * LEAK_MIB / TURN_MIB / WORKERS; turn++) {
         await(&turns[(size_t)number]);
         run(&(struct leak){1, 0, {MIB / 4}, {MIB / 8}, false}, TURN_MIB * MIB);
+        /* Left to itself, cgc would never mark beside a leak of gigabytes a second. */
+        if (getenv("CGC_MARKING")) usleep(20000);
         sem_post(&turns[((size_t)number + 1) % WORKERS]);
     }
     return NULL;
