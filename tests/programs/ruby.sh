@@ -1,5 +1,5 @@
-# Threads and fibers, on stacks that the interpreter maps itself.
-LD_PRELOAD=$LIB ruby -rjson -rdigest -e '
+# Threads and fibers, on stacks that the interpreter maps itself. Ruby cannot load a digest safely in two threads at once.
+LD_PRELOAD=$LIB ruby -rjson -rdigest/md5 -e '
     lines = File.foreach("words.txt").first(40_000)
     threads = lines.each_slice(10_000).map do |part|
         Thread.new do
