@@ -94,7 +94,12 @@ fn mark(roots: &[usize], wide_vectors: bool, markers: usize) -> usize {
             marker.scan(Extent::of(roots));
             Ok::<_, ()>(())
         };
-        let (mut garbage, ()) = Condemned::find(&stopped, options, &[], scan).unwrap();
+        let (mut garbage, ()) = Condemned::find(
+            heap::View::new(&stopped, heap::Coverage::Partial, &[]),
+            options,
+            scan,
+        )
+        .unwrap();
         let reached_bytes = garbage.kept_bytes();
         if garbage.bytes() > 0 {
             garbage.clear();

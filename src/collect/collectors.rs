@@ -15,7 +15,7 @@ struct MarkDontSweep;
 
 impl Collector for MarkDontSweep {
     fn reclaim(&self, garbage: Condemned) {
-        sweep::start(garbage.stopped, garbage.census, garbage.kept_bytes());
+        sweep::start(garbage.heap.stopped, garbage.census, garbage.kept_bytes());
     }
 }
 
@@ -26,8 +26,8 @@ struct MarkSweep;
 
 impl Collector for MarkSweep {
     fn reclaim(&self, garbage: Condemned) {
-        sweep::start(garbage.stopped, garbage.census, garbage.kept_bytes());
-        sweep::free_dead_slots(garbage.stopped);
+        sweep::start(garbage.heap.stopped, garbage.census, garbage.kept_bytes());
+        sweep::free_dead_slots(garbage.heap);
         sweep::finish();
     }
 }

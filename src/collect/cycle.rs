@@ -78,8 +78,8 @@ impl Workspace {
         // Files are opened only while the world is stopped, when nobody can miss a descriptor.
         let pause = self.world.stop(Place::OutsideLocks)?;
         let plan = Plan::new(&pause, reason, collector, &mut self.gauge);
-        self.spilling.begin_cycle(&pause, &plan, &self.gauge);
-        let residence = obstacles::residence(&pause);
+        let coverage = self.spilling.begin_cycle(&pause, &plan, &self.gauge);
+        let residence = obstacles::residence(&pause, coverage);
         let mut beside = self
             .concurrent
             .take_excuse()
@@ -92,7 +92,7 @@ impl Workspace {
             let (concurrent, gauge) = (&mut self.concurrent, &mut self.gauge);
             beside = match snapshot::is_chosen() {
                 true => snapshot::begin(concurrent, &plan, &mut roots, residence, gauge)?,
-                false => concurrent.begin(&roots, reason, residence, gauge.room(&pause)),
+                false => concurrent.begin(&roots, reason, coverage, residence, gauge.room(&pause)),
             };
         }
         let Err(obstacle) = beside else {
@@ -100,11 +100,16 @@ impl Workspace {
             return Ok(());
         };
 
-        let review = self.spilling.review.as_ref().map(|it| it.in_pause(&pause));
         let mut roots = self
             .tables
-            .capture(&pause, caller, Depth::WithHeap)
+            .capture(&pause, caller, Depth::WithHeap(coverage))
             .inspect(|it| adopt(&plan, it))?;
+        let review = self
+            .spilling
+            .review
+            .as_ref()
+            .filter(|_| roots.heap.coverage.is_full());
+        let review = review.map(|it| it.in_pause(&pause));
         let (mut garbage, workload) = trace::run(&plan, &mut roots)?;
         let mut cycle = judge::run(&plan, &roots, &mut garbage, self.gauge.room(&pause));
         reclaim::run(&plan, &roots, garbage);

@@ -3,7 +3,7 @@
 use super::plan::Plan;
 use crate::base::Extent;
 use crate::heap::state::Flags;
-use crate::heap::{self, chunks, deferred};
+use crate::heap::{self, Coverage, View, chunks};
 use crate::mark::{Condemned, Garbage};
 use crate::os::Lock;
 use crate::pace::Room;
@@ -24,8 +24,13 @@ pub fn spare(garbage: &mut impl Garbage, allowance: usize, flags: Flags) -> usiz
 }
 
 /// The live data that earns an allowance. A review judges the spilled blocks, so there they count too.
-pub fn young_bytes(live_bytes: usize, old_bytes: usize, spilled_bytes: usize) -> usize {
-    live_bytes.saturating_sub(old_bytes + spilled_bytes * usize::from(!deferred::is_active()))
+pub fn young_bytes(
+    live_bytes: usize,
+    old_bytes: usize,
+    spilled_bytes: usize,
+    coverage: Coverage,
+) -> usize {
+    live_bytes.saturating_sub(old_bytes + spilled_bytes * usize::from(!coverage.is_full()))
 }
 
 /// For garbage that was found in this pause. Returns the account of the heap, without the work on the roots.
@@ -35,8 +40,13 @@ pub fn run(plan: &Plan, roots: &Roots, garbage: &mut Condemned, room: Room) -> C
 
     let [spilled_large, spilled_small] = chunks::used_bytes();
     let spilled_bytes = spilled_large + spilled_small;
-    let untouched_bytes = untouched_bytes(roots).saturating_sub(spilled_large);
-    let young_bytes = young_bytes(live_bytes, census.old_bytes, spilled_bytes);
+    let untouched_bytes = untouched_bytes(garbage.heap).saturating_sub(spilled_large);
+    let young_bytes = young_bytes(
+        live_bytes,
+        census.old_bytes,
+        spilled_bytes,
+        garbage.coverage(),
+    );
     let allowance = match plan.spares_as_usual {
         true => spare::usual_allowance(young_bytes),
         false => spare::allowance(
@@ -72,20 +82,16 @@ pub fn run(plan: &Plan, roots: &Roots, garbage: &mut Condemned, room: Room) -> C
         reclaimed_bytes: garbage.bytes(),
         heap_limit: room.heap_limit(live_bytes),
         census,
+        is_review: garbage.coverage().is_full(),
         ..Cycle::default()
     }
 }
 
 /// The part of the live objects that the marker did not have to read.
-fn untouched_bytes(roots: &Roots) -> usize {
-    let survivors = heap::sparse_objects(roots.pause).filter(|it| it.state.get().is_allocated());
-    let scanned = |extent: Extent| {
-        extent
-            .without(roots.unscanned)
-            .map(Extent::len)
-            .sum::<usize>()
-    };
+fn untouched_bytes(view: View) -> usize {
+    let objects = heap::sparse_objects(view.stopped, view.coverage);
+    let survivors = objects.filter(|it| it.state.get().is_allocated());
     survivors
-        .map(|it| it.extent.len() - scanned(it.extent))
+        .map(|it| it.extent.len() - view.readable(it.extent).map(Extent::len).sum::<usize>())
         .sum()
 }

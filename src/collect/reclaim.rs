@@ -8,7 +8,7 @@ use crate::roots::Roots;
 pub fn run(plan: &Plan, roots: &Roots, garbage: Condemned) {
     if plan.poisons {
         // SAFETY: the garbage has been judged.
-        unsafe { sweep::poison(garbage.stopped) };
+        unsafe { sweep::poison(garbage.heap) };
     }
     plan.collector.reclaim(garbage);
     strip_caches(roots);

@@ -9,7 +9,7 @@ use super::pacing;
 use super::plan::Plan;
 use crate::base::Stopped;
 use crate::base::relaxed::Flag;
-use crate::heap::chunks;
+use crate::heap::{Coverage, chunks};
 use crate::os::thread;
 use crate::pace::Reason;
 use crate::roots::Roots;
@@ -42,7 +42,7 @@ impl Spilling {
     }
 
     /// Makes a review of it, if one is due. The last must have [ended](Self::end_review).
-    pub fn begin_cycle(&mut self, stopped: &Stopped, plan: &Plan, limits: &Gauge) {
+    pub fn begin_cycle(&mut self, stopped: &Stopped, plan: &Plan, limits: &Gauge) -> Coverage {
         self.reason = plan.reason;
         if chunks::any_is_file_backed()
             && plan.may_spill
@@ -50,6 +50,9 @@ impl Spilling {
         {
             self.review = Review::begin(stopped, limits.free_memory(stopped));
         }
+        self.review
+            .as_ref()
+            .map_or(Coverage::Partial, Review::coverage)
     }
 
     /// No cycle may be under way.

@@ -1,7 +1,6 @@
 //! The phase that goes from the roots to the garbage.
 
 use super::plan::Plan;
-use crate::heap::old;
 use crate::mark::Condemned;
 use crate::profile;
 use crate::roots::{Roots, SkipCause, Workload};
@@ -10,12 +9,12 @@ use crate::spill;
 /// Marks within the pause of the roots.
 pub fn run<'a>(plan: &Plan, roots: &mut Roots<'a>) -> Result<(Condemned<'a>, Workload), SkipCause> {
     profile::before_marking(roots);
-    // SAFETY: the roots list what cannot be read, and the collector's lock allows one marker.
+    // SAFETY: the collector's lock allows one marker.
     unsafe {
-        Condemned::find(roots.pause, plan.marking, roots.unscanned, |marker| {
+        Condemned::find(roots.heap, plan.marking, |marker| {
             roots
                 .visit(marker)
-                .inspect(|_| spill::keep_remembered(marker, old::is_under_review()))
+                .inspect(|_| spill::keep_remembered(marker, roots.heap.coverage))
         })
     }
 }

@@ -58,7 +58,7 @@ impl<T> ChunkTable<T> {
     }
 
     /// Makes all records zero, and gives their memory back. Their fields must be atomic.
-    pub(super) fn clear(&self) {
+    pub fn clear(&self) {
         for records in &self.0 {
             // SAFETY: zeroes make valid records, which change only through atomic cells.
             unsafe { memory::discard(records.extent()) }

@@ -14,7 +14,6 @@ pub mod cache;
 pub mod chunks;
 pub mod class;
 mod counters;
-pub mod deferred;
 pub mod epoch;
 pub mod footprint;
 pub mod large;
@@ -33,12 +32,14 @@ pub mod state;
 pub mod sweep;
 mod thinning;
 pub mod unstopped;
+mod view;
 pub mod watch;
 
 pub use epoch::{LEAST_LEAK, is_leaking};
 pub use layout::{GRANULE, TRAILER_BYTES, boundary};
-pub use object::{Object, for_each_object, large_objects, objects_in, sparse_objects};
+pub use object::{Object, large_objects, objects_in, sparse_objects};
 pub use space::{extent, prefer_huge_page};
+pub use view::{Coverage, Pager, View};
 
 use crate::os::{Locks, region};
 use space::{LARGE, SMALL};

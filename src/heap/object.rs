@@ -7,6 +7,7 @@ use super::slab::Slab;
 use super::space::LARGE;
 use super::span::{Kind, Span};
 use super::state::{self, Flags, State, StateCell};
+use super::view::Coverage;
 use crate::base::{Address, Extent, Stopped};
 use crate::os::PAGE;
 use core::sync::atomic::Ordering::SeqCst;
@@ -126,22 +127,13 @@ impl Object {
     }
 }
 
-/// Visits every slot and large object.
-pub fn for_each_object(stopped: &Stopped, mut visit: impl FnMut(Object)) {
-    for slab in Slab::all(stopped) {
-        slab.slots()
-            .for_each(|slot| visit(Object::small(slot, slab.class)));
-    }
-    large_objects(stopped).for_each(visit);
-}
-
 pub fn large_objects(stopped: &Stopped) -> impl Iterator<Item = Object> {
     LARGE.spans(stopped, Kind::Large).map(Object::large)
 }
 
 /// The slots and large objects that may have untouched pages.
-pub fn sparse_objects(stopped: &Stopped) -> impl Iterator<Item = Object> {
-    let slabs = Slab::all(stopped).filter(|slab| slab.class.may_be_sparse());
+pub fn sparse_objects(stopped: &Stopped, coverage: Coverage) -> impl Iterator<Item = Object> {
+    let slabs = Slab::all(stopped, coverage).filter(|slab| slab.class.may_be_sparse());
     let slots = slabs.flat_map(|slab| {
         slab.slots()
             .map(move |slot| Object::small(slot, slab.class))

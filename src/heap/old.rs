@@ -4,31 +4,15 @@
 //! A forked child's *inherited* spans are old until it adopts them. A slab that has been file-backed
 //! is *tenured*, and stays so when it comes back, since unread pages may still point into it.
 
+use super::epoch;
 use super::space::SMALL;
 use super::span::{Kind, Span};
-use super::{chunks, epoch};
 use crate::base::relaxed::{Flag, Word};
 use crate::base::{Address, Extent, Stopped};
 
 /// One more than the id of the parent, while what was inherited from it is old.
 static PARENT: Word = Word::new(0);
 static HAS_TENURED: Flag = Flag::new(false);
-static IS_UNDER_REVIEW: Flag = Flag::new(false);
-
-/// While this is set, within one pause, tenured and file-backed slabs are like all others.
-pub fn set_under_review(_: &Stopped, is_set: bool) {
-    IS_UNDER_REVIEW.set(is_set);
-}
-
-#[inline]
-pub fn is_under_review() -> bool {
-    IS_UNDER_REVIEW.get()
-}
-
-/// Whether there are slabs whose state bytes are not to be read, since that could wait for a disk.
-pub fn avoids_files() -> bool {
-    chunks::bytes()[1] > 0 && !is_under_review()
-}
 
 /// Makes every span old. Called in the child of a fork, where it takes no lock.
 pub fn inherit_from(parent: usize) {
@@ -53,7 +37,7 @@ pub(super) fn is_inherited(span: &Span) -> bool {
 
 #[inline]
 pub(super) fn is_old(span: &Span) -> bool {
-    is_inherited(span) || span.tenured.get() && !is_under_review()
+    is_inherited(span) || span.tenured.get()
 }
 
 pub(super) fn exists() -> bool {
@@ -62,7 +46,7 @@ pub(super) fn exists() -> bool {
 
 #[inline]
 pub fn is_tenured(address: Address) -> bool {
-    SMALL.span_at(address).is_some_and(|it| it.tenured.get()) && !is_under_review()
+    SMALL.span_at(address).is_some_and(|it| it.tenured.get())
 }
 
 /// Tenures the slabs in `extent`, which must hold no garbage. Their free slots then stay unused,

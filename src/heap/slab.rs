@@ -8,7 +8,8 @@ use super::layout::GRANULE;
 use super::space::SMALL;
 use super::span::{Kind, Span};
 use super::state::{self, Cells, State};
-use super::{chunks, counters, epoch, old, stale};
+use super::view::Coverage;
+use super::{chunks, counters, epoch, stale};
 use crate::arch::vector::Narrow;
 use crate::base::{Address, Extent, Stopped};
 use crate::os::PAGE;
@@ -34,9 +35,9 @@ impl Slab {
         Self::of(SMALL.span_at(address)?)
     }
 
-    /// Every slab of which no part is file-backed, or under review every one.
-    pub fn all(stopped: &Stopped) -> impl Iterator<Item = Self> {
-        let (ids, searched) = match old::avoids_files() {
+    /// Every slab of which no part is file-backed, or with full `coverage` every one.
+    pub fn all(stopped: &Stopped, coverage: Coverage) -> impl Iterator<Item = Self> {
+        let (ids, searched) = match coverage.avoids_files() {
             false => (SMALL.span_count(), Extent::EMPTY),
             true => (0, SMALL.extent()),
         };

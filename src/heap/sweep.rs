@@ -9,11 +9,11 @@
 //! After a collection, one cursor for each space goes once over all its spans. Allocation moves
 //! them on only as far as it needs to, and always to the end before the heap grows.
 
-use super::object::{Object, for_each_object, large_objects};
-use super::slab::Slab;
+use super::object::{Object, large_objects};
 use super::space::{LARGE, SMALL};
 use super::span::{Kind, Span};
 use super::state::{Flags, State};
+use super::view::View;
 use super::{arena, chunks, counters, epoch, large, old, stale};
 use crate::base::{Extent, MIB, Stopped};
 use crate::os::pages::Runs;
@@ -48,33 +48,33 @@ pub struct Census {
 }
 
 /// Condemns every allocated object that is not old. [`pardon_all`] or [`start`] must follow.
-pub fn condemn_all(stopped: &Stopped) -> Census {
+pub fn condemn_all(heap: View) -> Census {
     // Those slabs are not looked at, so their free slots count too.
-    let file_backed_bytes = chunks::used_bytes()[1] * usize::from(old::avoids_files());
+    let file_backed_bytes = chunks::used_bytes()[1] * usize::from(heap.coverage.avoids_files());
     let mut census = Census {
         allocated_bytes: file_backed_bytes,
         slab_bytes: file_backed_bytes,
         ..Census::default()
     };
-    for slab in Slab::all(stopped) {
+    for slab in heap.slabs() {
         let (cells, size) = (slab.cells(), slab.shape().slot_bytes);
-        let [allocated, reserved] = if old::is_old(slab.span) {
-            cells.free_condemned(stopped);
-            let reserved = cells.count_reserved(stopped);
+        let [allocated, reserved] = if heap.coverage.is_old(slab.span) {
+            cells.free_condemned(heap.stopped);
+            let reserved = cells.count_reserved(heap.stopped);
             let allocated = cells.count_taken() - reserved;
             census.old_bytes += allocated * size;
             [allocated, reserved]
         } else {
-            cells.condemn(stopped)
+            cells.condemn(heap.stopped)
         };
         census.allocated_bytes += allocated * size;
         census.reserved_bytes += reserved * size;
         census.slab_bytes += SMALL.extent_of(slab.span).len();
     }
-    for span in LARGE.spans(stopped, Kind::Large) {
+    for span in LARGE.spans(heap.stopped, Kind::Large) {
         let (state, size) = (span.state.get(), LARGE.extent_of(span).len());
         census.allocated_bytes += if state.is_allocated() { size } else { 0 };
-        if state.is_allocated() && old::is_old(span) {
+        if state.is_allocated() && heap.coverage.is_old(span) {
             census.old_bytes += size;
         } else {
             span.state.set(state.condemned());
@@ -84,34 +84,36 @@ pub fn condemn_all(stopped: &Stopped) -> Census {
 }
 
 /// The exact size of what is still condemned.
-pub fn condemned_bytes(stopped: &Stopped) -> usize {
-    let small = Slab::all(stopped).map(|it| it.count_condemned(stopped) * it.shape().slot_bytes);
-    let large = large_objects(stopped).filter(|it| it.state.get().is_condemned());
+pub fn condemned_bytes(heap: View) -> usize {
+    let small = heap
+        .slabs()
+        .map(|it| it.count_condemned(heap.stopped) * it.shape().slot_bytes);
+    let large = large_objects(heap.stopped).filter(|it| it.state.get().is_condemned());
     small.chain(large.map(|it| it.extent.len())).sum()
 }
 
 /// Visits the old objects that may hold pointers, neighbours as one.
-pub fn for_each_old_run(stopped: &Stopped, mut visit: impl FnMut(Extent)) {
+pub fn for_each_old_run(heap: View, mut visit: impl FnMut(Extent)) {
     if !old::exists() {
         return;
     }
     let is_scanned = |state: State| state.is_allocated() && !state.flags().has(Flags::POINTER_FREE);
     let mut runs = Runs::new(&mut visit);
-    for slab in Slab::all(stopped).filter(|slab| old::is_old(slab.span)) {
+    for slab in heap.slabs().filter(|slab| heap.coverage.is_old(slab.span)) {
         let objects = slab.slots().map(|slot| Object::small(slot, slab.class));
         objects
             .filter(|it| is_scanned(it.state.get()))
             .for_each(|it| runs.add(it.extent));
     }
     let large = LARGE
-        .spans(stopped, Kind::Large)
-        .filter(|span| old::is_old(span) && is_scanned(span.state.get()));
+        .spans(heap.stopped, Kind::Large)
+        .filter(|span| heap.coverage.is_old(span) && is_scanned(span.state.get()));
     large.for_each(|span| runs.add(LARGE.extent_of(span)));
 }
 
 /// Undoes [`condemn_all`].
-pub fn pardon_all(stopped: &Stopped) {
-    for_each_object(stopped, |object| {
+pub fn pardon_all(heap: View) {
+    heap.for_each_object(|object| {
         if object.state.get().is_condemned() {
             object.state.set(object.state.get().pardoned());
         }
@@ -187,16 +189,17 @@ pub fn finish() {
 }
 
 /// Turns every dead slot into a free one.
-pub fn free_dead_slots(stopped: &Stopped) {
-    Slab::all(stopped).for_each(|slab| slab.cells().free_condemned(stopped));
+pub fn free_dead_slots(heap: View) {
+    heap.slabs()
+        .for_each(|slab| slab.cells().free_condemned(heap.stopped));
 }
 
 /// Overwrites the garbage, so that a program that still uses some of it fails at once.
 ///
 /// # Safety
 /// Marking must be done.
-pub unsafe fn poison(stopped: &Stopped) {
-    for_each_object(stopped, |object| {
+pub unsafe fn poison(heap: View) {
+    heap.for_each_object(|object| {
         if object.state.get().is_condemned() {
             // SAFETY: the caller's promise.
             unsafe { poison_object(object) };

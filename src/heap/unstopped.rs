@@ -7,7 +7,8 @@ use super::object::{Home, Object, objects_in};
 use super::space::{LARGE, SMALL};
 use super::span::Kind;
 use super::state::{self, State};
-use super::{arena, chunks, counters, deferred, old, sweep};
+use super::view::Coverage;
+use super::{arena, chunks, counters, old, sweep};
 use crate::base::{Address, Extent};
 
 pub use super::space::hold::{hold_mappings, release_mappings};
@@ -42,8 +43,8 @@ pub fn young_large_objects() -> impl Iterator<Item = Object> {
         .filter(|it| it.state.get().is_allocated())
 }
 
-/// The slabs and large objects that are old, less their file-backed parts. A review has none.
-pub fn old_spans() -> impl Iterator<Item = Extent> {
+/// The slabs and large objects that are old, less their file-backed parts. Full `coverage` has none.
+pub fn old_spans(coverage: Coverage) -> impl Iterator<Item = Extent> {
     let slabs = SMALL
         .spans_now(Kind::Slab)
         .filter(|it| old::is_old(it))
@@ -52,7 +53,7 @@ pub fn old_spans() -> impl Iterator<Item = Extent> {
         .spans_now(Kind::Large)
         .filter(|it| old::is_old(it))
         .map(|it| LARGE.extent_of(it));
-    let spans = (old::exists() && !deferred::is_active()).then_some(slabs.chain(large));
+    let spans = (old::exists() && !coverage.is_full()).then_some(slabs.chain(large));
     spans.into_iter().flatten().flat_map(chunks::runs_in_memory)
 }
 

@@ -2,20 +2,18 @@
 
 use super::garbage::{Garbage, Marker};
 use super::marker::{Options, StoppedMarker};
-use crate::base::{Extent, Stopped};
+use crate::base::Extent;
 use crate::heap::origin::Origin;
 use crate::heap::state::{Flags, State};
 use crate::heap::sweep::{self, Census};
-use crate::heap::{self, Object, lost, old};
+use crate::heap::{Coverage, Object, View, lost, old};
 
 /// What is left of it when the pause ends is free space.
 pub struct Condemned<'a> {
-    pub stopped: &'a Stopped,
+    pub heap: View<'a>,
     /// What the heap held before.
     pub census: Census,
     options: Options,
-    /// The parts of the heap that must not, or need not, be read.
-    pub unscanned: &'a [Extent],
     /// Every small object is readable.
     pub may_read_live: bool,
     bytes: usize,
@@ -28,32 +26,30 @@ impl<'a> Condemned<'a> {
     /// # Safety
     /// As for [`StoppedMarker::new`], for as long as the result lasts.
     pub unsafe fn find<T, E>(
-        stopped: &'a Stopped,
+        heap: View<'a>,
         options: Options,
-        unscanned: &'a [Extent],
         visit_roots: impl FnOnce(&mut dyn Marker) -> Result<T, E>,
     ) -> Result<(Self, T), E> {
-        let census = sweep::condemn_all(stopped);
+        let census = sweep::condemn_all(heap);
         let mut garbage = Self {
-            stopped,
+            heap,
             census,
             options,
-            unscanned,
             may_read_live: false,
             bytes: 0,
         };
         let mut marker = garbage.marker();
         let visited = visit_roots(&mut marker).inspect_err(|_| garbage.clear())?;
-        sweep::for_each_old_run(stopped, |run| marker.add_root(run));
+        sweep::for_each_old_run(heap, |run| marker.add_root(run));
         marker.finish();
-        garbage.bytes = sweep::condemned_bytes(stopped);
+        garbage.bytes = sweep::condemned_bytes(heap);
         Ok((garbage, visited))
     }
 
     #[inline(always)]
     fn marker(&self) -> StoppedMarker<'a> {
         // SAFETY: the promise to `find`, and no method leaves a marker behind.
-        unsafe { StoppedMarker::new(self.stopped, self.options, self.unscanned) }
+        unsafe { StoppedMarker::new(self.heap, self.options) }
     }
 
     /// The size of the other objects.
@@ -63,11 +59,12 @@ impl<'a> Condemned<'a> {
 
     pub fn contains(&self, object: Object) -> bool {
         // The state of a tenured slab may be on a disk.
-        !old::is_tenured(object.extent.start) && object.state.get().is_condemned()
+        (self.heap.coverage.is_full() || !old::is_tenured(object.extent.start))
+            && object.state.get().is_condemned()
     }
 
     pub fn for_each(&self, mut visit: impl FnMut(Object)) {
-        heap::for_each_object(self.stopped, |object| {
+        self.heap.for_each_object(|object| {
             if object.state.get().is_condemned() {
                 visit(object);
             }
@@ -76,7 +73,7 @@ impl<'a> Condemned<'a> {
 
     /// Takes out every object.
     pub fn clear(&mut self) {
-        sweep::pardon_all(self.stopped);
+        sweep::pardon_all(self.heap);
         self.bytes = 0;
     }
 }
@@ -86,9 +83,13 @@ impl Garbage for Condemned<'_> {
         self.bytes
     }
 
+    fn coverage(&self) -> Coverage {
+        self.heap.coverage
+    }
+
     #[inline(always)]
     fn for_each_watched(&self, visit: impl FnMut(Object, Origin)) {
-        lost::for_each_watched(self.stopped, self.may_read_live, visit);
+        lost::for_each_watched(self.heap, self.may_read_live, visit);
     }
 
     fn remove(&mut self, object: Object, flags: Flags) {
@@ -103,7 +104,8 @@ impl Garbage for Condemned<'_> {
     }
 
     fn remove_all(&mut self, flags: Flags) {
-        heap::for_each_object(self.stopped, |object| self.remove(object, flags));
+        self.heap
+            .for_each_object(|object| self.remove(object, flags));
     }
 
     #[inline(never)]
@@ -116,12 +118,12 @@ impl Garbage for Condemned<'_> {
     #[inline(never)]
     fn remove_origins(&mut self, is_kept: impl Fn(Origin) -> bool) {
         let mut marker = self.marker();
-        lost::for_each(self.stopped, |object, origin| {
+        lost::for_each(self.heap, |object, origin| {
             if is_kept(origin) {
                 marker.keep(object);
             }
         });
         marker.finish();
-        self.bytes = sweep::condemned_bytes(self.stopped);
+        self.bytes = sweep::condemned_bytes(self.heap);
     }
 }

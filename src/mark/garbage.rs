@@ -1,9 +1,9 @@
 //! What goes into marking, and what comes out, whichever way it is done.
 
 use crate::base::{Address, Extent};
-use crate::heap::Object;
 use crate::heap::origin::Origin;
 use crate::heap::state::Flags;
+use crate::heap::{Coverage, Object};
 
 /// Takes roots.
 pub trait Marker {
@@ -28,6 +28,9 @@ pub trait Marker {
 pub trait Garbage {
     /// Its exact size.
     fn bytes(&self) -> usize;
+
+    /// That of the marking which found it.
+    fn coverage(&self) -> Coverage;
 
     /// Visits the members that the program has not freed, other than those of origins that are known
     /// to leak.

@@ -37,17 +37,19 @@ pub fn drain_together(tracer: &mut Tracer, markers: usize) {
     pool::start_round();
     if !work(tracer, SOLO_BYTES) {
         // What is deferred belongs to one thread.
-        let helpers = markers.clamp(1, if tracer.reviews { 1 } else { MAX_MARKERS }) - 1;
+        let helpers = markers.clamp(
+            1,
+            if tracer.heap.coverage.is_full() {
+                1
+            } else {
+                MAX_MARKERS
+            },
+        ) - 1;
         let helpers = HELPER_STACKS
             .reserve(helpers * HELPER_STACK)
             .map_or(0, |()| helpers);
-        let (filter, unscanned, wide_vectors) = tracer.arguments();
-        let help = move || {
-            _ = work(
-                &mut Tracer::new(filter, unscanned, wide_vectors),
-                usize::MAX,
-            )
-        };
+        let (filter, heap, wide_vectors) = (tracer.filter, tracer.heap, tracer.wide_vectors);
+        let help = move || _ = work(&mut Tracer::new(filter, heap, wide_vectors), usize::MAX);
         let stacks = Extent::new(HELPER_STACKS.base(), helpers * HELPER_STACK).pieces(HELPER_STACK);
         let mut threads: [Option<Thread>; MAX_MARKERS] = [const { None }; MAX_MARKERS];
         for (thread, stack) in threads.iter_mut().zip(stacks) {

@@ -4,10 +4,10 @@ use super::garbage::Marker;
 use super::scan::Filter;
 use super::tracer::Tracer;
 use super::{helpers, pool};
-use crate::base::{Extent, Stopped};
+use crate::base::Extent;
 use crate::config::Pointers;
 use crate::heap::state::Flags;
-use crate::heap::{self, Object};
+use crate::heap::{self, Object, View};
 
 #[derive(Clone, Copy)]
 pub struct Options {
@@ -19,27 +19,20 @@ pub struct Options {
 }
 
 pub struct StoppedMarker<'a> {
-    stopped: &'a Stopped,
     tracer: Tracer<'a>,
     markers: usize,
 }
 
 impl<'a> StoppedMarker<'a> {
-    /// `unscanned` are the sorted parts of the heap that must not, or need not, be read. Small objects
-    /// that overlap one must be passed to [`Marker::keep`] before anything is scanned.
+    /// Small objects that overlap an unscanned part must be passed to [`Marker::keep`] before anything is scanned.
     ///
     /// # Safety
-    /// The rest of the heap must be readable, and no other marker may exist.
-    pub(super) unsafe fn new(
-        stopped: &'a Stopped,
-        options: Options,
-        unscanned: &'a [Extent],
-    ) -> Self {
+    /// No other marker may exist.
+    pub(super) unsafe fn new(heap: View<'a>, options: Options) -> Self {
         pool::reset();
         let filter = Filter::new(heap::extent(), options.pointers);
         Self {
-            stopped,
-            tracer: Tracer::new(filter, unscanned, options.wide_vectors),
+            tracer: Tracer::new(filter, heap, options.wide_vectors),
             markers: options.markers,
         }
     }
@@ -71,7 +64,7 @@ impl<'a> StoppedMarker<'a> {
         helpers::drain_together(&mut self.tracer, self.markers);
         // Work that found no room is recovered by scanning every marked object again.
         while pool::take_overflow() {
-            heap::for_each_object(self.stopped, |object| {
+            self.tracer.heap.for_each_object(|object| {
                 if object.state.get().is_allocated() && !object.flags().has(Flags::POINTER_FREE) {
                     for piece in self.tracer.pieces_of(object.extent) {
                         self.tracer.add(piece);

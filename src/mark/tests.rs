@@ -6,7 +6,7 @@ use crate::base::{Address, Extent, Stopped, WORD};
 use crate::config::Pointers;
 use crate::heap::class::Class;
 use crate::heap::origin::Origin;
-use crate::heap::{Object, room, sweep};
+use crate::heap::{Coverage, Object, View, room, sweep};
 use crate::os::PAGE;
 use crate::os::signal::Blocked;
 use crate::testing::{self, check};
@@ -42,7 +42,8 @@ fn collect(roots: &[Address], options: Options) -> usize {
             marker.scan(Extent::of(roots));
             Ok::<_, ()>(())
         };
-        let (garbage, ()) = Condemned::find(&stopped, options, &[], scan).unwrap();
+        let (garbage, ()) =
+            Condemned::find(View::new(&stopped, Coverage::Partial, &[]), options, scan).unwrap();
         sweep::start(&stopped, garbage.census, garbage.kept_bytes());
         garbage.kept_bytes()
     }

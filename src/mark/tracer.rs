@@ -11,7 +11,7 @@ use crate::base::{Address, Extent, KIB, WORD};
 use crate::config::Pointers;
 use crate::heap::class::Class;
 use crate::heap::state::{self, Flags, State};
-use crate::heap::{self, GRANULE, Object, chunks, deferred, old};
+use crate::heap::{self, GRANULE, Object, View, chunks};
 use core::mem::MaybeUninit;
 
 /// The most bytes scanned at a time, which bounds the pointers that one step can find.
@@ -39,13 +39,11 @@ fn dense_class(state: State) -> Option<Class> {
 }
 
 pub struct Tracer<'a> {
-    filter: Filter,
-    unscanned: &'a [Extent],
-    wide_vectors: bool,
+    pub filter: Filter,
+    pub heap: View<'a>,
+    pub wide_vectors: bool,
     /// Some state bytes are file-backed, and reading one could wait for the disk.
     avoids_files: bool,
-    /// They are read all the same, and file-backed objects are deferred.
-    pub reviews: bool,
     marked_bytes: usize,
     /// What would take `marked_bytes` past this is left unmarked, and sets `met_limit`.
     pub limit: usize,
@@ -58,17 +56,16 @@ pub struct Tracer<'a> {
 
 impl<'a> Tracer<'a> {
     #[inline(always)]
-    pub fn new(filter: Filter, unscanned: &'a [Extent], wide_vectors: bool) -> Self {
+    pub fn new(filter: Filter, heap: View<'a>, wide_vectors: bool) -> Self {
         let (stack, found) = (
             [MaybeUninit::uninit(); STACK_ROOM],
             [MaybeUninit::uninit(); FOUND_ROOM],
         );
         Self {
             filter,
-            unscanned,
+            heap,
             wide_vectors,
             avoids_files: chunks::bytes()[1] > 0,
-            reviews: old::is_under_review(),
             marked_bytes: 0,
             limit: usize::MAX,
             met_limit: false,
@@ -76,11 +73,6 @@ impl<'a> Tracer<'a> {
             stack,
             found,
         }
-    }
-
-    /// The arguments that make another tracer like this one.
-    pub fn arguments(&self) -> (Filter, &'a [Extent], bool) {
-        (self.filter, self.unscanned, self.wide_vectors)
     }
 
     pub fn take_marked_bytes(&mut self) -> usize {
@@ -115,16 +107,14 @@ impl<'a> Tracer<'a> {
 
     /// Has a part of an object scanned, now or once its chunk is open.
     pub fn add(&mut self, range: Extent) {
-        match self.reviews {
-            true => deferred::sort(range, |part| self.push(part)),
-            false => self.push(range),
-        }
+        self.heap.coverage.sort(range, |part| self.push(part));
     }
 
     /// Takes up some of what was deferred, and tells whether there was any.
     pub fn resume(&mut self) -> bool {
-        self.reviews
-            && deferred::resume(|range| self.pieces_of(range).for_each(|piece| self.push(piece)))
+        self.heap
+            .coverage
+            .resume(|range| self.pieces_of(range).for_each(|piece| self.push(piece)))
     }
 
     pub fn push(&mut self, range: Extent) {
@@ -143,8 +133,8 @@ impl<'a> Tracer<'a> {
                 Extent::between(piece.start, piece.end + (WORD - 1)).intersect(part)
             })
         };
-        object
-            .without(self.unscanned)
+        self.heap
+            .readable(object)
             .flat_map(pieces)
             .filter(|piece| piece.len() >= WORD)
     }
@@ -361,7 +351,7 @@ impl<'a> Tracer<'a> {
         self.marked_bytes = marked_bytes;
     }
 
-    /// Drops the words that can only lead to file-backed slabs. Only a review condemns those, and
+    /// Drops the words that can only lead to file-backed slabs. Only full coverage condemns those, and
     /// follows the words at once.
     #[inline(never)]
     fn drop_file_backed(&mut self, count: usize) -> usize {
@@ -375,7 +365,7 @@ impl<'a> Tracer<'a> {
             if !(is_backed(target) && is_backed(target + WORD)) {
                 self.found[kept].write(word);
                 kept += 1;
-            } else if self.reviews {
+            } else if self.heap.coverage.is_full() {
                 self.mark_unusual(word);
             }
         }
@@ -456,7 +446,7 @@ impl<'a> Tracer<'a> {
         if !state.is_condemned() {
             return;
         }
-        if dense_class(state).is_none() || self.reviews {
+        if dense_class(state).is_none() || self.heap.coverage.is_full() {
             return self.mark_in_pieces(object);
         }
         if self.count(object.extent.len()) {

@@ -8,7 +8,7 @@ use super::sys::{Errno, HUGE_PAGE, PAGE};
 use super::table::Table;
 use super::{memory, process};
 use crate::arch::ADDRESS_WIDTH;
-use crate::base::{Address, Extent};
+use crate::base::{Address, Extent, Stopped};
 use crate::syscall;
 
 /// Above the lowest address that programs may map, up to where the kernel maps unasked.
@@ -150,8 +150,8 @@ pub fn is_in_page_tables(page: Address) -> bool {
 }
 
 /// Whether a shared mapping is writable or may have been, which a file opened only for reading
-/// rules out. Other threads must be stopped.
-pub fn could_be_written(mapping: &Mapping) -> Result<bool, Errno> {
+/// rules out.
+pub fn could_be_written(_: &Stopped, mapping: &Mapping) -> Result<bool, Errno> {
     // The right to execute might not be given back once it was taken away.
     if mapping.protection & (libc::PROT_WRITE | libc::PROT_EXEC) != 0 {
         return Ok(true);

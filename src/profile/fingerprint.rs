@@ -2,7 +2,7 @@
 
 use crate::base::hash::{as_words, mix};
 use crate::base::{Extent, WORD};
-use crate::heap::Object;
+use crate::heap::{Object, View};
 use crate::os::PAGE;
 
 /// The hash of a range is the sum of those of its parts, and zeros add nothing. So it stays the
@@ -21,8 +21,8 @@ pub unsafe fn of_part(part: Extent) -> u64 {
 /// `None` if the roots leave nothing to go by. The allocator's own bytes do not count.
 ///
 /// # Safety
-/// The world must be stopped, and `unscanned` be that of its roots.
-pub unsafe fn of(object: Object, has_tripwire: bool, unscanned: &[Extent]) -> Option<u32> {
+/// With `has_tripwire`, the first page must be readable.
+pub unsafe fn of(object: Object, has_tripwire: bool, heap: View) -> Option<u32> {
     let whole = Extent::new(object.extent.start, object.usable_size());
     let first = Extent::new(
         whole.start,
@@ -30,10 +30,10 @@ pub unsafe fn of(object: Object, has_tripwire: bool, unscanned: &[Extent]) -> Op
     );
     let rest = Extent::between(first.end, whole.end);
     // Without /proc, an altered object is unscanned as a whole.
-    if object.is_altered() && !rest.is_empty() && rest.without(unscanned).next().is_none() {
+    if object.is_altered() && !rest.is_empty() && heap.readable(rest).next().is_none() {
         return None;
     }
-    let parts = [first].into_iter().chain(rest.without(unscanned));
+    let parts = [first].into_iter().chain(heap.readable(rest));
     // SAFETY: the marker may read the same, and the caller vouches for a tripwire's page.
     let hashes = parts.map(|part| unsafe { of_part(part) });
     Some(hashes.fold(0, u64::wrapping_add) as u32)

@@ -1,7 +1,7 @@
 //! For `cgc check`, which keeps no histories: how much memory the process has had outside the heap.
 
 use super::life;
-use crate::base::MIB;
+use crate::base::{MIB, Stopped};
 use crate::heap::footprint;
 use crate::os::limits;
 use cgc_abi::ledger::topic;
@@ -30,8 +30,8 @@ impl Outside {
         (self.inherited, self.noted) = (private.saturating_sub(footprint::bytes()), 0);
     }
 
-    /// Notes it if it is most of the memory. Other threads must be stopped.
-    pub fn note(&mut self) {
+    /// Notes it if it is most of the memory.
+    pub fn note(&mut self, _: &Stopped) {
         let heap = footprint::peak_bytes();
         let explained = heap + self.inherited + self.most_blocks * OWN_BYTES_OF_BLOCK;
         let bytes = limits::peak_private().map_or(0, |it| it.saturating_sub(explained));

@@ -10,7 +10,7 @@
 //! nothing, because it is done only while the page still equals the file.
 
 use super::fingerprint;
-use crate::base::{Address, Extent};
+use crate::base::{Address, Extent, Stopped};
 use crate::heap::state::Flags;
 use crate::heap::{Object, altered, room};
 use crate::mark::{Condemned, Garbage};
@@ -140,8 +140,8 @@ impl Tripwires {
     /// Arms the wires of the blocks that `is_lost` names.
     ///
     /// # Safety
-    /// The world must be stopped, and the collector must have done with reading the heap.
-    pub unsafe fn arm(&mut self, mut is_lost: impl FnMut(Address) -> bool) {
+    /// The collector must have done with reading the heap.
+    pub unsafe fn arm(&mut self, _: &Stopped, mut is_lost: impl FnMut(Address) -> bool) {
         for (start, wire) in self.wires.iter_mut() {
             let start = Address(start);
             if wire.stage == Stage::Anonymous

@@ -1,9 +1,9 @@
 //! What a cooperating program, or `CGC_KEEP`, says about roots.
 
 use crate::base::relaxed::Flag;
-use crate::base::{Address, Extent, Stopped};
+use crate::base::{Address, Extent};
 use crate::heap::state::Flags;
-use crate::heap::{self, Object};
+use crate::heap::{Object, View};
 use crate::mark::Marker;
 use crate::os::{Errno, Lock, Map, Table};
 
@@ -79,14 +79,14 @@ pub fn keep(object: Object) {
     object.add_flags(Flags::KEPT);
 }
 
-pub(super) fn keep_objects(stopped: &Stopped, marker: &mut dyn Marker) {
+pub(super) fn keep_objects(heap: View, marker: &mut dyn Marker) {
     DECLARED
         .lock()
         .pins
         .iter()
         .for_each(|(start, _)| marker.scan_word(start));
     if ANY_KEPT.get() {
-        heap::for_each_object(stopped, |object| {
+        heap.for_each_object(|object| {
             if object.flags().has(Flags::KEPT) {
                 marker.keep(object);
             }

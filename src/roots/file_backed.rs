@@ -3,8 +3,8 @@
 
 use super::memory::Reader;
 use super::skip::SkipCause;
-use crate::base::{Extent, Stopped};
-use crate::heap::{self, altered, chunks, occupancy, old};
+use crate::base::Extent;
+use crate::heap::{self, altered, chunks, occupancy};
 use crate::os::maps::{Backing, Mapping};
 use crate::os::{Errno, Table};
 
@@ -22,20 +22,8 @@ pub fn is_readable(runs: &[Extent], mappings: &[Mapping]) -> bool {
         || readable.sum::<usize>() == runs.iter().map(|it| it.len()).sum() && !altered::any_guards()
 }
 
-/// For a review, takes the runs out of `unscanned`. If they may not be readable, it ends the review.
-pub fn open_for_review(
-    stopped: &Stopped,
-    runs: &[Extent],
-    mappings: &[Mapping],
-    unscanned: &mut Table<Extent>,
-) -> Result<(), Errno> {
-    if !old::is_under_review() {
-        return Ok(());
-    }
-    if !is_readable(runs, mappings) {
-        old::set_under_review(stopped, false);
-        return Ok(());
-    }
+/// Takes the runs out of `unscanned`, for full coverage.
+pub fn include(runs: &[Extent], unscanned: &mut Table<Extent>) -> Result<(), Errno> {
     for index in 0..unscanned.len() {
         let whole = core::mem::replace(&mut unscanned[index], Extent::EMPTY);
         whole.without(runs).try_for_each(|it| unscanned.push(it))?;
@@ -46,9 +34,6 @@ pub fn open_for_review(
 
 /// Goes in address order, so that the reader finds the pointers that lie across two parts.
 pub fn scan(runs: &[Extent], mappings: &[Mapping], reader: &mut Reader) -> Result<(), SkipCause> {
-    if old::is_under_review() {
-        return Ok(());
-    }
     let scan_margin = |reader: &mut Reader, margin: Extent| {
         margin
             .without(runs)

@@ -7,7 +7,7 @@
 use super::skip::SkipCause;
 use crate::base::{Extent, MIB, Stopped};
 use crate::heap::unstopped::small_space;
-use crate::heap::{self, altered, large};
+use crate::heap::{self, Coverage, altered, large};
 use crate::mark::Marker;
 use crate::os::maps::{Backing, Mapping};
 use crate::os::pages::{self, PageMap, Pages, Runs};
@@ -86,7 +86,8 @@ pub fn add_untouched_pages(
     if altered::any_guards() || large::extent().len() >= WORTH_ASKING {
         add_untouched(large::extent(), mappings, page_map, unscanned)?;
     }
-    let long_slots = heap::sparse_objects(stopped).take_while(|object| !object.is_large());
+    let long_slots =
+        heap::sparse_objects(stopped, Coverage::Partial).take_while(|object| !object.is_large());
     if long_slots.map(|slot| slot.extent.len()).sum::<usize>() >= WORTH_ASKING / 4 {
         add_untouched(small_space(), mappings, page_map, unscanned)?;
     }

@@ -20,7 +20,7 @@ pub mod touched;
 
 use crate::arch::stack::SavedRegisters;
 use crate::base::{Address, Extent};
-use crate::heap;
+use crate::heap::{self, Coverage, View};
 use crate::mark::Marker;
 use crate::os::maps::{self, Backing, Mapping};
 use crate::os::pages::PageMap;
@@ -49,8 +49,7 @@ pub struct Roots<'a> {
     pub mappings: &'a [Mapping],
     /// The parts of the mappings that hold no roots.
     pub skipped: &'a [Extent],
-    /// The parts of the heap that the marker must not, or need not, read.
-    pub unscanned: &'a [Extent],
+    pub heap: View<'a>,
     /// The control blocks of the threads that wait in a system call, outside any signal handler.
     pub blocked_threads: &'a [Address],
     altered: &'a [Extent],
@@ -60,10 +59,11 @@ pub struct Roots<'a> {
     caller: &'a SavedRegisters,
 }
 
-/// Whether [`Roots::unscanned`] is to have the heap's untouched pages, which take long to find.
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// Whether the heap is to be marked in this pause, for which its untouched pages must be found.
+#[derive(Clone, Copy)]
 pub enum Depth {
-    WithHeap,
+    /// The coverage is only partial if the file-backed chunks may not be readable.
+    WithHeap(Coverage),
     RootsOnly,
 }
 
@@ -122,20 +122,19 @@ impl Tables {
             &mut self.unscanned,
             &mut self.altered,
         )?;
-        if depth == Depth::WithHeap {
+        let mut coverage = Coverage::Partial;
+        if let Depth::WithHeap(wanted) = depth {
             heap_pages::add_untouched_pages(
                 pause,
                 &self.mappings,
                 page_map.as_ref(),
                 &mut self.unscanned,
             )?;
+            if wanted.is_full() && file_backed::is_readable(&self.file_backed, &self.mappings) {
+                file_backed::include(&self.file_backed, &mut self.unscanned)?;
+                coverage = wanted;
+            }
         }
-        file_backed::open_for_review(
-            pause,
-            &self.file_backed,
-            &self.mappings,
-            &mut self.unscanned,
-        )?;
 
         self.skipped.clear();
         self.blocked_threads.clear();
@@ -154,7 +153,8 @@ impl Tables {
             pause,
             mappings: &self.mappings,
             skipped: &self.skipped,
-            unscanned: &self.unscanned,
+            // SAFETY: all that cannot be read has just been listed.
+            heap: unsafe { View::new(pause, coverage, &self.unscanned) },
             blocked_threads: &self.blocked_threads,
             altered: &self.altered,
             file_backed: &self.file_backed,
@@ -190,7 +190,7 @@ impl Roots<'_> {
 
     /// Whether a forked child would still see every root if it took the inherited heap for its own.
     pub fn allows_adoption(&self) -> bool {
-        let touched = Touched::new(self.page_map.as_ref());
+        let touched = Touched::new(self.pause, self.page_map.as_ref());
         let is_scanned = |it: &&Mapping| it.extent.without(self.skipped).next().is_some();
         self.mappings
             .iter()
@@ -234,7 +234,7 @@ impl Roots<'_> {
         covered: &[Extent],
     ) -> Result<Workload, SkipCause> {
         heap_pages::keep_neighbours(self.pause, self.altered, marker);
-        declared::keep_objects(self.pause, marker);
+        declared::keep_objects(self.heap, marker);
         stacks::scan_registers(self.pause, self.caller, marker);
         self.visit_mappings(marker, covered)
     }
@@ -244,7 +244,7 @@ impl Roots<'_> {
         marker: &mut dyn Marker,
         covered: &[Extent],
     ) -> Result<Workload, SkipCause> {
-        let touched = Touched::new(self.page_map.as_ref());
+        let touched = Touched::new(self.pause, self.page_map.as_ref());
         let mut reader = Reader::new(marker, touched, self.buffer);
         for mapping in self
             .mappings
@@ -263,11 +263,13 @@ impl Roots<'_> {
         })?;
         if io_uring::any_exists() {
             // Or to a page of the heap that was untouched when the roots were captured.
-            heap_pages::for_each_untouched_part(self.unscanned, self.mappings, |mapping, part| {
-                reader.scan_written(mapping, part)
-            })?;
+            heap_pages::for_each_untouched_part(
+                self.heap.unscanned(),
+                self.mappings,
+                |mapping, part| reader.scan_written(mapping, part),
+            )?;
         }
-        if heap::extent().without(covered).next().is_some() {
+        if !self.heap.coverage.is_full() && heap::extent().without(covered).next().is_some() {
             file_backed::scan(self.file_backed, self.mappings, &mut reader)?;
         }
         declared::for_each_added(|range| reader.scan_copies(range, |_, _| Ok::<_, Errno>(())))?;

@@ -113,7 +113,7 @@ impl Roots<'_> {
             self.page_map = Some(PageMap::open().ok_or(SkipCause::NoProc)?);
         }
         let (page_map, mut unscanned) = (self.page_map.as_ref(), Table::new());
-        unscanned.extend_from_slice(self.unscanned)?;
+        unscanned.extend_from_slice(self.heap.unscanned())?;
         heap_pages::add_untouched_pages(self.pause, self.mappings, page_map, &mut unscanned)?;
         Ok(unscanned)
     }
@@ -125,7 +125,7 @@ impl Roots<'_> {
         marker: &mut dyn Marker,
     ) -> Result<Workload, SkipCause> {
         heap_pages::keep_neighbours(self.pause, self.altered, marker);
-        declared::keep_objects(self.pause, marker);
+        declared::keep_objects(self.heap, marker);
         self.visit_mappings(marker, &split.lacking)
     }
 }

@@ -10,7 +10,7 @@
 use super::skip::SkipCause;
 use super::{sharing, sparse};
 use crate::base::relaxed::Word;
-use crate::base::{Extent, MIB};
+use crate::base::{Extent, MIB, Stopped};
 use crate::heap;
 use crate::os::maps::{Backing, Mapping};
 use crate::os::pages::{self, PageMap, Pages};
@@ -41,14 +41,16 @@ pub enum Source {
 
 #[derive(Clone, Copy)]
 pub struct Touched<'a> {
+    stopped: &'a Stopped,
     pub page_map: Option<&'a PageMap>,
     /// Whatever was allocated before the last fork is kept, so what was written then is no root.
     keeps_inherited: bool,
 }
 
 impl<'a> Touched<'a> {
-    pub fn new(page_map: Option<&'a PageMap>) -> Self {
+    pub fn new(stopped: &'a Stopped, page_map: Option<&'a PageMap>) -> Self {
         Self {
+            stopped,
             page_map,
             keeps_inherited: heap::old::parent().is_some(),
         }
@@ -105,7 +107,7 @@ impl<'a> Touched<'a> {
         let may_lack_pages = match mapping.backing {
             Backing::SharedAnonymous => true,
             Backing::Device => false,
-            _ if fork::is_fork() => probe::could_be_written(mapping)?,
+            _ if fork::is_fork() => probe::could_be_written(self.stopped, mapping)?,
             Backing::MemoryFile if !is_small => sharing::may_have_dropped_pages(mapping.extent),
             _ => is_small && mapping.allows(libc::PROT_WRITE),
         };

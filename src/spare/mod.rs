@@ -11,7 +11,7 @@ use crate::base::{Address, KIB, MIB};
 use crate::config;
 use crate::heap::origin::Origin;
 use crate::heap::state::Flags;
-use crate::heap::{self, GRANULE, Object, deferred};
+use crate::heap::{self, GRANULE, Object};
 use crate::mark::Garbage;
 use crate::os::{Errno, Table};
 use crate::pace::Reason;
@@ -200,7 +200,7 @@ impl Sparing {
         if allowance == 0 || garbage.bytes() == 0 || self.count(garbage).is_err() {
             return;
         }
-        let own_bytes = self.choose(allowance, garbage.bytes());
+        let own_bytes = self.choose(allowance, garbage);
         if own_bytes == garbage.bytes() {
             return garbage.remove_all(flags);
         }
@@ -307,14 +307,15 @@ impl Sparing {
         Ok(())
     }
 
-    fn count_repeats(&mut self, garbage_bytes: usize) {
+    fn count_repeats(&mut self, garbage: &impl Garbage) {
         let spared_before: usize = self.tallies.iter().map(|it| it.bytes_before).sum();
-        let new_bytes = garbage_bytes.saturating_sub(spared_before);
+        let new_bytes = garbage.bytes().saturating_sub(spared_before);
         let growing = self.tallies.iter().filter(|it| it.bytes > it.bytes_before);
         let is_flood = growing.map(|it| it.bytes).sum::<usize>() > FLOOD;
         // Only a review sees the spilled blocks, so each would take the same ones for new.
-        let counts =
-            config::get().spare.is_none() && new_bytes >= SHORT_STEP && !deferred::is_active();
+        let counts = config::get().spare.is_none()
+            && new_bytes >= SHORT_STEP
+            && !garbage.coverage().is_full();
         for tally in self.tallies.iter() {
             let family = &mut self.families[usize::from(tally.family)];
             (family.repeating_sizes, family.repeating_blocks) = (0, 0);
@@ -335,8 +336,8 @@ impl Sparing {
     }
 
     /// Decides which origins to spare, and returns their bytes. The others leak from now on.
-    fn choose(&mut self, allowance: usize, garbage_bytes: usize) -> usize {
-        self.count_repeats(garbage_bytes);
+    fn choose(&mut self, allowance: usize, garbage: &impl Garbage) -> usize {
+        self.count_repeats(garbage);
         let mut chosen = 0;
         // What is not growing comes first, and one large block before as many bytes in small ones.
         let new_blocks = |tally: &Tally| tally.blocks.saturating_sub(tally.blocks_before);

@@ -26,6 +26,7 @@
 mod batch;
 mod choose;
 mod chunk;
+mod deferred;
 mod files;
 mod obstacles;
 mod recall;

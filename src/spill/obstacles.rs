@@ -51,7 +51,7 @@ pub fn in_process(mappings: &[Mapping]) -> Result<(), Refusal> {
 
 /// Whether any descriptor may lead to a driver that keeps the program's buffers, as those of cameras,
 /// accelerators and disk controllers do. Only devices that are known to copy their data are let off.
-fn has_device_open(_: &Pause) -> bool {
+fn has_device_open(pause: &Pause) -> bool {
     static SCRATCH: Lock<Table<u8>> = Lock::new(Table::new());
     let copies = |device| match device {
         // /dev/null and its kin, then input events, then terminals and serial lines.
@@ -66,7 +66,7 @@ fn has_device_open(_: &Pause) -> bool {
         }
         _ => Ok(()),
     };
-    descriptors::for_each(&mut SCRATCH.lock(), check).is_err()
+    descriptors::for_each(pause, &mut SCRATCH.lock(), check).is_err()
 }
 
 /// Takes note of the devices in use, and of what a survey of the mappings has found.

@@ -3,7 +3,7 @@
 //! An entry does not say which page points to it. It lasts until the object is freed or tenured.
 
 use crate::base::{Address, Extent, KIB, Stopped, WORD};
-use crate::heap::{self, GRANULE, Object, old};
+use crate::heap::{self, Coverage, GRANULE, Object, old};
 use crate::mark::{Marker, scan};
 use crate::os::{Errno, Lock, Table, memory};
 
@@ -13,8 +13,8 @@ pub static REMEMBERED: Lock<Remembered> = Lock::new(Remembered(Table::new()));
 pub struct Remembered(Table<Address>);
 
 /// Marks what the unread pages point to. A review reads them instead.
-pub fn keep_remembered(marker: &mut dyn Marker, is_review: bool) {
-    if !is_review {
+pub fn keep_remembered(marker: &mut dyn Marker, coverage: Coverage) {
+    if !coverage.is_full() {
         REMEMBERED.lock().keep(marker);
     }
 }

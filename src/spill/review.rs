@@ -6,8 +6,9 @@
 
 use super::batch::cells_of;
 use super::chunk::Chunk;
+use super::deferred::{self, DEFERRED};
 use crate::base::{Extent, Stopped};
-use crate::heap::{chunks, deferred, occupancy, old};
+use crate::heap::{Coverage, chunks, occupancy, old};
 use crate::os::{PAGE, memory};
 use crate::stats;
 
@@ -20,7 +21,7 @@ pub fn all_are_plain() -> bool {
     !chunks::any_is_file_backed() || !spilled().any(Chunk::is_altered)
 }
 
-/// While it exists, marking is a review. It must not be dropped while a marker is at work.
+/// It must not be dropped while a marker has its coverage.
 pub struct Review {
     collections: usize,
     reclaimed_bytes: usize,
@@ -34,17 +35,21 @@ impl Review {
         if bytes / 8 > free_memory || old::parent().is_some() || !all_are_plain() {
             return None;
         }
-        deferred::begin(stopped, bytes < free_memory).ok()?;
+        DEFERRED.begin(stopped, bytes < free_memory).ok()?;
         Some(Self {
             collections: stats::totals().collections,
             reclaimed_bytes: stats::totals().reclaimed_bytes,
         })
     }
 
-    /// For marking within this pause. Must come before the roots are captured.
+    pub fn coverage(&self) -> Coverage {
+        Coverage::Full(&DEFERRED)
+    }
+
+    /// For marking within this pause.
     pub fn in_pause<'a>(&self, stopped: &'a Stopped) -> InPause<'a> {
         spilled().for_each(|it| deferred::read_states(it.extent));
-        old::set_under_review(stopped, true);
+        DEFERRED.keeps_states.set(true);
         InPause(stopped)
     }
 
@@ -58,7 +63,7 @@ impl Review {
 
 impl Drop for Review {
     fn drop(&mut self) {
-        deferred::end();
+        DEFERRED.end();
     }
 }
 
@@ -67,10 +72,7 @@ pub struct InPause<'a>(&'a Stopped);
 
 impl Drop for InPause<'_> {
     fn drop(&mut self) {
-        if !old::is_under_review() {
-            return;
-        }
-        old::set_under_review(self.0, false);
+        DEFERRED.keeps_states.set(false);
         occupancy::sweep_tenured(self.0);
         for chunk in spilled() {
             // SAFETY: state bytes are always readable and writable, and the world is stopped.

@@ -5,7 +5,7 @@ use super::{last_skip, log, summary, warning};
 use crate::base::relaxed::{Flag, Word};
 use crate::base::{Address, Mebibytes, Milliseconds};
 use crate::heap::sweep::Census;
-use crate::heap::{chunks, deferred, footprint};
+use crate::heap::{chunks, footprint};
 use crate::roots::{SkipCause, Workload};
 use cgc_abi::panel::Text;
 use core::fmt;
@@ -44,6 +44,8 @@ pub struct Cycle {
     pub heap_limit: usize,
     /// The growth during a cycle beside the program, which counts as live.
     pub unjudged_bytes: usize,
+    /// It took in the spilled data.
+    pub is_review: bool,
     pub way: Way,
     pub obstacle: Option<Obstacle>,
     /// From its start to its end, in nanoseconds.
@@ -156,7 +158,7 @@ pub fn note_collection(cycle: &Cycle) {
             ("cycle_ms", &Milliseconds(cycle.length as usize)),
             ("marking", &format_args!("\"{way}\"")),
             ("marking_cause", &format_args!("\"{cause}\"")),
-            ("review", &deferred::is_active()),
+            ("review", &cycle.is_review),
             ("live_bytes", &live_bytes),
             ("spared_bytes", &cycle.spared_bytes),
             ("spilled_bytes", &totals().spilled_bytes),

@@ -9,11 +9,11 @@
 
 use super::tracking::Tracking;
 use crate::base::relaxed::{Flag, Word};
-use crate::base::{Extent, KIB, MICROSECOND, MILLISECOND, SECOND};
+use crate::base::{Extent, KIB, MICROSECOND, MILLISECOND, SECOND, Stopped};
 use crate::collect::judge;
 use crate::config;
 use crate::heap::state::Flags;
-use crate::heap::{chunks, footprint, unstopped};
+use crate::heap::{Coverage, chunks, footprint, unstopped};
 use crate::mark::{Candidates, Garbage};
 use crate::os::pages::PageMap;
 use crate::os::region::Region;
@@ -152,6 +152,8 @@ impl Marking {
     pub fn judge(&mut self) {
         let (garbage, cycle) = (&mut self.candidates, self.cycle.get_or_insert_default());
         garbage.measure();
+        let coverage = garbage.coverage();
+        cycle.is_review = coverage.is_full();
         let (found_bytes, live_bytes) = (
             garbage.bytes(),
             footprint::in_use().saturating_sub(garbage.bytes()),
@@ -160,9 +162,13 @@ impl Marking {
         self.judged_bytes = self.judged_bytes.max(garbage.marked_bytes + found_bytes);
         let [spilled_large, spilled_small] = chunks::used_bytes();
         cycle.spilled_bytes = spilled_large + spilled_small;
-        cycle.census.old_bytes = unstopped::old_spans().map(Extent::len).sum();
-        let young_bytes =
-            judge::young_bytes(live_bytes, cycle.census.old_bytes, cycle.spilled_bytes);
+        cycle.census.old_bytes = unstopped::old_spans(coverage).map(Extent::len).sum();
+        let young_bytes = judge::young_bytes(
+            live_bytes,
+            cycle.census.old_bytes,
+            cycle.spilled_bytes,
+            coverage,
+        );
         let allowance = spare::allowance(
             self.reason,
             young_bytes,
@@ -258,7 +264,7 @@ pub(super) fn wait_for_own_descriptors() {
 
 /// Marks the candidates of `heap` by tracking writes. The heap's mappings are held until it releases
 /// them, and no page of the small space is altered before [`interrupt`] has been called.
-pub(super) fn run(heap: Extent) {
+pub(super) fn run(heap: Extent, coverage: Coverage) {
     let has_left = proxy::leave_table(&[]);
     SHARES_DESCRIPTORS.store(0, Release);
     futex::wake(&SHARES_DESCRIPTORS, 1);
@@ -274,7 +280,7 @@ pub(super) fn run(heap: Extent) {
     let outcome = opened
         .as_ref()
         .map_err(|&error| error)
-        .and_then(|(tracker, page_map)| mark(heap, tracker, page_map));
+        .and_then(|(tracker, page_map)| mark(heap, coverage, tracker, page_map));
     THROTTLE.set(0);
     if let Err(error) = outcome {
         log::drop_prepared_line();
@@ -295,14 +301,19 @@ pub(super) fn run(heap: Extent) {
     }
 }
 
-fn mark(heap: Extent, tracker: &WriteTracker, page_map: &PageMap) -> Result<(), Errno> {
+fn mark(
+    heap: Extent,
+    coverage: Coverage,
+    tracker: &WriteTracker,
+    page_map: &PageMap,
+) -> Result<(), Errno> {
     TRACKING.lock().start(heap, tracker, page_map)?;
     // SAFETY: writes are tracked, and the rest is the promise to `run`.
     unsafe {
         MARKING
             .lock()
             .candidates
-            .select(heap, config::get().pointers)
+            .select(heap, config::get().pointers, coverage)
     }?;
     let epoll_sets = epoll_sets::Reader::open();
     let (mut first_offer, mut keeps_up) = (None, true);
@@ -329,7 +340,8 @@ fn mark(heap: Extent, tracker: &WriteTracker, page_map: &PageMap) -> Result<(), 
             match Baton::now() {
                 Baton::Pause => Baton::Pause.wait(SECOND / 2),
                 Baton::Reading => {
-                    epoll_sets.read();
+                    // SAFETY: the pause that has passed the baton lasts until it comes back.
+                    epoll_sets.read(&unsafe { Stopped::assume() });
                     Baton::Reading.pass_to(Baton::Pause);
                 }
                 Baton::Marker => break,
@@ -350,8 +362,8 @@ pub fn wait_for_baton(is_hurried: bool) {
     }
 }
 
-/// In a pause, has the thread read the large epoll sets while `work` runs.
-pub fn while_reading<T>(work: impl FnOnce() -> T) -> T {
+/// Has the thread read the large epoll sets while `work` runs.
+pub fn while_reading<T>(_: &Stopped, work: impl FnOnce() -> T) -> T {
     Baton::Pause.pass_to(Baton::Reading);
     let outcome = work();
     while Baton::now() == Baton::Reading && thread::background().is_some() {

@@ -22,7 +22,7 @@ use crate::base::relaxed::Word;
 use crate::base::{Address, MICROSECOND};
 use crate::config;
 use crate::heap::origin::Origin;
-use crate::heap::{self, footprint, unstopped};
+use crate::heap::{self, Coverage, footprint, unstopped};
 use crate::os::{Lock, clock, fork, thread};
 use crate::pace::{Reason, Residence, Room};
 use crate::roots::kernel::epoll_sets::{FINDINGS, Findings};
@@ -117,6 +117,7 @@ impl Concurrent {
         &mut self,
         roots: &Roots,
         reason: Reason,
+        coverage: Coverage,
         residence: Residence,
         room: Room,
     ) -> Result<(), Obstacle> {
@@ -127,7 +128,7 @@ impl Concurrent {
             .survey(roots, true, drop)
             .map_err(|_| Obstacle::Failed)?;
         drop(tracking);
-        let body = move || marker::run(heap);
+        let body = move || marker::run(heap, coverage);
         // SAFETY: it borrows nothing, and uses no thread-local storage.
         unsafe { self.launch(roots.pause, Way::Concurrent, reason, residence, room, body) }?;
         marker::wait_for_own_descriptors();

@@ -3,7 +3,7 @@
 use crate::base::{MIB, Stopped};
 use crate::collect::pacing;
 use crate::config::{self, MarkingMode};
-use crate::heap::{address_space, altered, chunks, deferred, footprint};
+use crate::heap::{Coverage, address_space, altered, chunks, footprint};
 use crate::os::writes::{self, WriteTracker};
 use crate::os::{confinement, file, limits, proxy};
 use crate::pace::{Reason, Residence};
@@ -13,7 +13,7 @@ use crate::world::Pause;
 use crate::{profile, spill};
 
 /// What is resident, for an estimate of the work.
-pub fn residence(_: &Stopped) -> Residence {
+pub fn residence(_: &Stopped, coverage: Coverage) -> Residence {
     let resident = limits::usage().map_or(usize::MAX, |it| it.resident);
     let outside = |bytes: usize| bytes.saturating_sub(footprint::bytes());
     // The first figure is quicker to get, but takes in the files that are merely mapped.
@@ -23,7 +23,7 @@ pub fn residence(_: &Stopped) -> Residence {
     Residence {
         bytes: resident,
         outside_heap: anonymous.map_or(0, outside),
-        on_disk: usize::from(deferred::is_active()) * chunks::used_bytes().iter().sum::<usize>(),
+        on_disk: usize::from(coverage.is_full()) * chunks::used_bytes().iter().sum::<usize>(),
     }
 }
 

@@ -4,8 +4,8 @@ use super::marker::{self, MARKING, Stage, TRACKING};
 use super::obstacles;
 use crate::base::{MIB, MILLISECOND};
 use crate::collect::reclaim;
-use crate::heap::{LEAST_LEAK, deferred};
-use crate::mark::Candidates;
+use crate::heap::LEAST_LEAK;
+use crate::mark::{Candidates, Garbage};
 use crate::os::{Errno, clock};
 use crate::roots::kernel::epoll_sets::FINDINGS;
 use crate::roots::kernel::io_uring;
@@ -39,7 +39,7 @@ impl Pauses {
             return Ok(Err(obstacle));
         }
         let (marking, mut tracking) = (&mut *MARKING.lock(), TRACKING.lock());
-        let candidates = &mut marking.candidates;
+        let (coverage, candidates) = (marking.candidates.coverage(), &mut marking.candidates);
         let Ok(untracked_bytes) = tracking.survey(roots, false, |run| candidates.note_written(run))
         else {
             return Ok(Err(Obstacle::Failed));
@@ -51,7 +51,7 @@ impl Pauses {
         candidates.drop_freed_large();
         let mut workload = roots.visit_memory(candidates, tracking.covered())?;
         if !core::mem::replace(&mut self.has_kept_remembered, true) {
-            spill::keep_remembered(candidates, deferred::is_active());
+            spill::keep_remembered(candidates, coverage);
         }
 
         let allowed = DEADLINE << (self.unfinished / PAUSES_BEFORE_DOUBLING).min(16);
@@ -83,7 +83,7 @@ impl Pauses {
                 return Ok(Err(Obstacle::Failed));
             }
         }
-        if deferred::is_active() {
+        if coverage.is_full() {
             spill::forget_remembered(roots.pause, |it| marking.candidates.contains(it));
         }
         let cycle = marking.cycle.get_or_insert_default();
@@ -99,7 +99,8 @@ fn visit_kernel(roots: &mut Roots, candidates: &mut Candidates) -> Result<usize,
     io_uring::scan(roots.mappings, candidates)?;
     let sets = FINDINGS.lock().sets();
     if let Some(sets) = sets {
-        let descriptors = marker::while_reading(|| roots.visit_kernel_except(&sets, candidates))?;
+        let descriptors =
+            marker::while_reading(roots.pause, || roots.visit_kernel_except(&sets, candidates))?;
         if FINDINGS.lock().scan(candidates) {
             return Ok(descriptors);
         }

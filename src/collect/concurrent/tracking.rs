@@ -102,7 +102,7 @@ impl Tracking {
         is_first: bool,
         mut visit: impl FnMut(Extent),
     ) -> Result<usize, SkipCause> {
-        let touched = Touched::new(roots.page_map.as_ref());
+        let touched = Touched::new(roots.pause, roots.page_map.as_ref());
         let page_map = touched.page_map.ok_or(Errno(libc::EACCES))?;
         self.covered.clear();
         self.nominated.clear();

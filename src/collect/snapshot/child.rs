@@ -5,13 +5,14 @@ use super::findings;
 use crate::base::{Address, Extent};
 use crate::collect::judge;
 use crate::collect::plan::Plan;
+use crate::heap::{self, Coverage, View};
+use crate::inspect;
 use crate::mark::{Condemned, Options};
 use crate::os::child;
 use crate::pace::Room;
 use crate::roots::split::Split;
 use crate::roots::{Roots, SkipCause, Workload};
 use crate::stats::marking::Way;
-use crate::{heap, inspect};
 
 /// What the pause leaves to the child.
 pub struct Task<'a, 'b> {
@@ -48,10 +49,14 @@ impl Task<'_, '_> {
         // SAFETY: the heap is here in full, `unscanned` lists what cannot be read, and there is no other
         // thread. A slice is readable.
         let (mut garbage, workload) = unsafe {
-            Condemned::find(self.roots.pause, options, &unscanned, |marker| {
-                marker.scan(Extent::of(self.pointers));
-                self.roots.visit_after_fork(self.split, marker)
-            })
+            Condemned::find(
+                View::new(self.roots.pause, Coverage::Partial, &unscanned),
+                options,
+                |marker| {
+                    marker.scan(Extent::of(self.pointers));
+                    self.roots.visit_after_fork(self.split, marker)
+                },
+            )
         }?;
         let mut cycle = judge::run(self.plan, self.roots, &mut garbage, self.room);
         cycle.way = Way::Snapshot;

@@ -88,7 +88,7 @@ pub fn send(channel: &mut Channel, garbage: &Condemned, cycle: Cycle) -> Result<
         put(stretch);
     })?;
     channel.send(|put| {
-        heap::for_each_object(garbage.stopped, |object| {
+        garbage.heap.for_each_object(|object| {
             if object.state.get().is_allocated() && object.flags().has(Flags::UNREACHED) {
                 put(Spared(
                     object.extent.start.0 << u16::BITS | object.origin().index(),

@@ -3,7 +3,7 @@
 
 use super::capacity;
 use crate::base::relaxed::Flag;
-use crate::base::{Address, Extent};
+use crate::base::{Address, Extent, Stopped};
 use crate::heap::arena;
 use crate::heap::class::{self, Class};
 use crate::os::{PAGE, memory, tls};
@@ -113,9 +113,9 @@ impl Cache {
         self.storage_used = 1;
     }
 
-    /// Gives back all the slots and pages of the cache of another thread, which must be stopped
+    /// Gives back all the slots and pages of the cache of another thread, which must be
     /// outside the allocator. `freed_next` is that thread's own word of the name.
-    pub fn strip(&mut self, freed_next: &mut usize) {
+    pub fn strip(&mut self, _: &Stopped, freed_next: &mut usize) {
         self.sort_freed_up_to(Address(core::mem::replace(
             freed_next,
             Extent::of(&self.freed).start.0,

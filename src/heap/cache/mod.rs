@@ -133,12 +133,15 @@ pub fn flush() {
 ///
 /// # Safety
 /// The thread must not be in a fast path, not even beneath a signal handler.
-pub unsafe fn strip(_: &Stopped, control_block: Address) {
+pub unsafe fn strip(stopped: &Stopped, control_block: Address) {
     // SAFETY: the caller's promise, and a thread's words and cache last as long as it does.
     unsafe {
         let cache = tls::CACHE.address_in(control_block).load::<*mut Cache>();
         if !cache.is_null() && !(*cache).is_busy.get() {
-            (*cache).strip(&mut *tls::FREED_NEXT.address_in(control_block).as_ptr());
+            (*cache).strip(
+                stopped,
+                &mut *tls::FREED_NEXT.address_in(control_block).as_ptr(),
+            );
         }
     }
 }

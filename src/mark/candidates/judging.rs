@@ -5,7 +5,7 @@ use crate::base::{Address, Extent, MIB};
 use crate::heap::origin::Origin;
 use crate::heap::state::Flags;
 use crate::heap::unstopped::Reclaimer;
-use crate::heap::{Object, deferred};
+use crate::heap::{Coverage, Object};
 use crate::mark::garbage::Garbage;
 
 /// What may be removed for the pointers that the program stores in removed objects, at each rescan.
@@ -69,7 +69,7 @@ impl Candidates {
                 break;
             };
             *from = object.extent.start + 1;
-            deferred::open(object);
+            self.coverage.open(object.extent.start);
             let is_member = !self.removed.has(object.extent.start)
                 && (object.state.get().was_freed() || !is_kept(object.origin()));
             bytes = Some(bytes.unwrap_or(0) + if is_member { object.extent.len() } else { 0 });
@@ -87,9 +87,13 @@ impl Garbage for Candidates {
         self.garbage_bytes
     }
 
+    fn coverage(&self) -> Coverage {
+        self.coverage
+    }
+
     fn for_each_watched(&self, mut visit: impl FnMut(Object, Origin)) {
         let lost = self.members().filter(|it| !it.state.get().was_freed());
-        lost.inspect(|it| deferred::open(*it))
+        lost.inspect(|it| self.coverage.open(it.extent.start))
             .filter(|it| !it.origin().is_leaking())
             .for_each(|it| visit(it, it.origin()));
     }
@@ -124,7 +128,7 @@ impl Garbage for Candidates {
         let mut from = Address::NULL;
         while let Some(object) = self.next(from) {
             from = object.extent.start + 1;
-            deferred::open(object);
+            self.coverage.open(object.extent.start);
             if !object.state.get().was_freed() && is_kept(object.origin()) {
                 self.mark(object);
             }

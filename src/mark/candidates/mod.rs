@@ -21,7 +21,7 @@ use crate::base::{Address, Extent, KIB, MIB, WORD};
 use crate::config::Pointers;
 use crate::heap::class::MAX_SMALL;
 use crate::heap::state;
-use crate::heap::{self, GRANULE, Object, chunks, deferred, unstopped};
+use crate::heap::{self, Coverage, GRANULE, Object, chunks, unstopped};
 use crate::os::pages::{PageMap, Pages};
 use crate::os::{Errno, PAGE, Table};
 use bitmap::Bitmap;
@@ -61,6 +61,7 @@ pub struct Candidates {
     regions: Table<bool>,
     /// The heap when they were chosen. Nothing beyond it has a bit.
     filter: Filter,
+    coverage: Coverage,
     /// What is to be scanned: in place, or from copies since it may be unmapped or protected meanwhile.
     stack: Table<Packed>,
     to_copy: Table<Extent>,
@@ -89,6 +90,7 @@ impl Candidates {
             removed: Bitmap::new(),
             regions: Table::new(),
             filter: Filter::NONE,
+            coverage: Coverage::Partial,
             stack: Table::new(),
             to_copy: Table::new(),
             written: Table::new(),
@@ -106,7 +108,7 @@ impl Candidates {
 
     /// Forgets everything, and gives the memory back.
     pub fn release(&mut self) {
-        self.marked_bytes = 0;
+        (self.marked_bytes, self.coverage) = (0, Coverage::Partial);
         self.bits.release();
         self.removed.release();
         self.regions.release_beyond(0);
@@ -144,28 +146,28 @@ impl Candidates {
     /// # Safety
     /// Writes to `heap`, and to its states, must be tracked. Until the last call of this value that scans,
     /// the heap's mappings must be held and no page of the small space be altered.
-    pub unsafe fn select(&mut self, heap: Extent, pointers: Pointers) -> Result<(), Errno> {
+    pub unsafe fn select(
+        &mut self,
+        heap: Extent,
+        pointers: Pointers,
+        coverage: Coverage,
+    ) -> Result<(), Errno> {
         self.select_none(heap)?;
-        self.filter = Filter::new(heap, pointers);
-        let reviews = deferred::is_active();
-        for (run, is_backed) in chunks::runs(heap).filter(|it| reviews || !it.1) {
-            for part in run.pieces(if is_backed { 16 * MIB } else { run.len() }) {
-                is_backed.then(|| deferred::read_states(part));
-                for (start, word) in self.bits.small_words(part) {
-                    // SAFETY: the words are those of the small space.
-                    *word = unsafe { state::allocated_bits(start) };
-                }
-                is_backed.then(|| deferred::evict_states(part));
+        (self.filter, self.coverage) = (Filter::new(heap, pointers), coverage);
+        chunks::runs_in_memory(heap).for_each(|run| self.select_small(run));
+        if let Coverage::Full(pager) = coverage {
+            for part in chunks::file_backed_runs(heap).flat_map(|run| run.pieces(16 * MIB)) {
+                pager.with_states(part, &mut || self.select_small(part));
             }
         }
         unstopped::young_large_objects().for_each(|object| self.add(object));
         // A slot that the heap has gained since may reach into it, and be written already.
         self.note_written(Extent::new(heap.start, MAX_SMALL).intersect(heap));
-        for span in unstopped::old_spans() {
+        for span in unstopped::old_spans(coverage) {
             self.bits.small_words(span).for_each(|(_, word)| *word = 0);
             self.note_written(span);
         }
-        if chunks::any_is_file_backed() && !reviews {
+        if chunks::any_is_file_backed() && !coverage.is_full() {
             // What the other pages there point to is for the caller to keep.
             let page_map = PageMap::open().ok_or(Errno(libc::EACCES))?;
             for run in chunks::file_backed_runs(heap) {
@@ -173,6 +175,13 @@ impl Candidates {
             }
         }
         self.outcome
+    }
+
+    fn select_small(&mut self, part: Extent) {
+        for (start, word) in self.bits.small_words(part) {
+            // SAFETY: the words are those of the small space.
+            *word = unsafe { state::allocated_bits(start) };
+        }
     }
 
     /// As it was when the candidates were chosen.

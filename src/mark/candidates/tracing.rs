@@ -6,7 +6,7 @@ use crate::arch::vector::Narrow;
 use crate::base::{Address, Extent, KIB, MIB, Stopped, WORD};
 use crate::config::Pointers;
 use crate::heap::state::{self, Flags};
-use crate::heap::{self, GRANULE, Object, chunks, deferred, unstopped};
+use crate::heap::{self, GRANULE, Object, chunks, unstopped};
 use crate::mark::scan::{self, ADDRESS_BITS, Kernel};
 use crate::os::pages::{self, PageMap};
 use crate::os::{PAGE, fork, memory};
@@ -29,8 +29,7 @@ impl Candidates {
     /// Tells whether there was anything to scan.
     pub(super) fn trace_some(&mut self, page_map: Option<&PageMap>) -> bool {
         if self.stack.is_empty() {
-            return self.copy_some(page_map)
-                || deferred::is_active() && deferred::resume(|range| self.push(range));
+            return self.copy_some(page_map) || self.coverage.resume(|range| self.push(range));
         }
         let mut found = Found {
             words: [Address::NULL; 2 * PIECE],
@@ -164,10 +163,7 @@ impl Candidates {
     /// Has a part of an object scanned, now or once its chunk is open.
     #[inline(always)]
     pub(super) fn push_or_defer(&mut self, range: Extent) {
-        match deferred::is_active() {
-            true => deferred::sort(range, |part| self.push(part)),
-            false => self.push(range),
-        }
+        self.coverage.sort(range, |part| self.push(part));
     }
 
     /// Has a range scanned. One in the small space must be no longer than a slot.
@@ -186,7 +182,7 @@ impl Candidates {
         };
         // Whole objects start at a page. Their parts start just before one.
         let is_worth_asking = match chunks::overlaps_file(whole.intersect(heap::extent())) {
-            true => !deferred::is_active(),
+            true => !self.coverage.is_full(),
             false => whole.len() >= MAY_BE_SPARSE,
         };
         let may_be_sparse =

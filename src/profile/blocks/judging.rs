@@ -18,17 +18,16 @@ impl Tracker {
             self.start = Start::Attached;
             budgets::end_all(roots.pause);
         }
-        let unscanned = roots.unscanned;
         self.catch_up();
         if self.mode != Mode::Check {
             return self.growth.stop_clock(&mut self.sites);
         }
         let (sites, generation) = (&mut self.sites, self.generation);
-        // SAFETY: the world is stopped, and the roots list what cannot be read.
+        // SAFETY: the page of a tripwire that is mapped can be read.
         let has_changed = |start, block: &Tracked, is_mapped| unsafe {
             block.fate == Fate::Watched
                 && Object::allocated_at(start)
-                    .and_then(|object| fingerprint::of(object, is_mapped, unscanned))
+                    .and_then(|object| fingerprint::of(object, is_mapped, roots.heap))
                     .is_some_and(|fingerprint| fingerprint != block.fingerprint)
         };
         self.tripwires.for_each_tripped(|start| {
@@ -100,7 +99,7 @@ impl Tracker {
         if self.mode != Mode::Check {
             return self.growth.restart_clock();
         }
-        self.outside.note();
+        self.outside.note(roots.pause);
         let blocks = self.blocks.iter_mut();
         for (start, block) in blocks.filter(|(_, block)| block.fate != Fate::Reached) {
             let start = Address(start);
@@ -112,15 +111,15 @@ impl Tracker {
             if block.fate == Fate::Lost
                 && let Some(object) = Object::containing(start)
                 && let is_mapped = self.tripwires.is_mapped(start)
-                // SAFETY: the world is stopped, and the roots list what cannot be read.
-                && let Some(fingerprint) = unsafe { fingerprint::of(object, is_mapped, roots.unscanned) }
+                // SAFETY: the page of a tripwire that is mapped can be read.
+                && let Some(fingerprint) = unsafe { fingerprint::of(object, is_mapped, roots.heap) }
             {
                 (block.fate, block.fingerprint) = (Fate::Watched, fingerprint);
             }
         }
         let is_lost = |start: Address| self.blocks.get_mut(start.0).is_some_and(|it| it.is_lost());
-        // SAFETY: the world is stopped, and the collector has done with reading the heap.
-        unsafe { self.tripwires.arm(is_lost) };
+        // SAFETY: the collector has done with reading the heap.
+        unsafe { self.tripwires.arm(roots.pause, is_lost) };
     }
 
     /// Tells whether a last marking could find anything. A process that allocates nothing more can

@@ -145,7 +145,7 @@ impl Heads {
         garbage.for_each(|object| {
             if !walk.has(object.extent.start, Mark::PointedAt)
                 && let Some(site) =
-                    walk::origin_of(object, garbage.unscanned).and_then(|it| paths.site_of(it))
+                    walk::origin_of(object, garbage.heap).and_then(|it| paths.site_of(it))
                 && let Some(classified) = self.classified.get_mut(key(site))
                 && !core::mem::replace(&mut classified.has_head, true)
             {
@@ -176,8 +176,7 @@ fn mark_from(head: Object, walk: &mut Walk, reached_from: &mut Map<usize>, garba
     }
     walk.push(head, 0);
     while let Some((object, _)) = walk.pop() {
-        // SAFETY: the world is stopped, and the garbage knows what cannot be read.
-        for words in unsafe { walk::contents(object, garbage.unscanned) } {
+        for words in walk::contents(object, garbage.heap) {
             for &word in words {
                 if let Some(target) = walk.target(word)
                     && garbage.contains(target)

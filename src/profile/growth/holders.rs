@@ -106,10 +106,8 @@ impl Holders {
     }
 
     /// A site for which too little is found keeps the holder that it had.
-    ///
-    /// # Safety
-    /// The world must be stopped, and have been marked from `roots`.
-    pub unsafe fn find(
+    /// The heap must have been marked from `roots`.
+    pub fn find(
         &mut self,
         walk: &mut Walk,
         histories: &Histories,
@@ -316,8 +314,7 @@ impl<F: FnMut(Address) -> Option<Sample>> Search<'_, F> {
         while self.steps_left > 0
             && let Some((object, path)) = self.walk.pop()
         {
-            // SAFETY: see above.
-            for words in unsafe { walk::contents(object, self.roots.unscanned) } {
+            for words in walk::contents(object, self.roots.heap) {
                 // One vast table must leave time for what is in it.
                 let mut steps_left = self.steps_left.min(self.allowance / 4);
                 for &word in words {
@@ -363,7 +360,7 @@ impl<F: FnMut(Address) -> Option<Sample>> Search<'_, F> {
             self.holders.vote(sample, path, weight)?;
         }
         let site = sample.map(|it| it.site);
-        let path = match walk::origin_of(object, self.roots.unscanned) {
+        let path = match walk::origin_of(object, self.roots.heap) {
             Some(origin) => self.holders.paths.extend(path, origin, site)?,
             None => path,
         };

@@ -161,18 +161,16 @@ impl Growth {
             histories, walk, ..
         } = self;
         self.threads.measure(roots.pause, histories, sites);
-        // SAFETY: the heap has just been marked from these roots. A search that finds no memory is merely left out.
-        unsafe {
-            let paths = &self.holders.paths;
-            let site_of = |head: Address| match sample_at(head) {
-                Some(sample) => Some(sample.site),
-                None => paths.site_of(walk::origin_of(Object::containing(head)?, roots.unscanned)?),
-            };
-            let _ = (self.heads).classify(walk, sites, paths, garbage, is_exact, site_of);
-            if histories.take_need_for_holders() {
-                let mappings = &self.mappings;
-                let _ = (self.holders).find(walk, histories, sites, mappings, roots, sample_at);
-            }
+        // A search that finds no memory is merely left out.
+        let paths = &self.holders.paths;
+        let site_of = |head: Address| match sample_at(head) {
+            Some(sample) => Some(sample.site),
+            None => paths.site_of(walk::origin_of(Object::containing(head)?, roots.heap)?),
+        };
+        let _ = (self.heads).classify(walk, sites, paths, garbage, is_exact, site_of);
+        if histories.take_need_for_holders() {
+            let mappings = &self.mappings;
+            let _ = (self.holders).find(walk, histories, sites, mappings, roots, sample_at);
         }
         walk.release();
     }

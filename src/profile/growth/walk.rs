@@ -5,7 +5,7 @@ use crate::arch::cpu;
 use crate::base::{Address, Extent, KIB, WORD};
 use crate::heap::origin::Origin;
 use crate::heap::state::Flags;
-use crate::heap::{self, GRANULE, Object};
+use crate::heap::{self, GRANULE, Object, View};
 use crate::mark::scan::ADDRESS_BITS;
 use crate::os::{Errno, PAGE, Table};
 
@@ -108,19 +108,16 @@ impl Walk {
 
 /// That of a small object lies in its slot, which the program may have protected.
 #[inline(always)]
-pub fn origin_of(object: Object, unscanned: &[Extent]) -> Option<Origin> {
+pub fn origin_of(object: Object, heap: View) -> Option<Origin> {
     let last = Extent::between(object.extent.end - WORD, object.extent.end);
-    (object.is_large() || last.without(unscanned).next().is_some()).then(|| object.origin())
+    (object.is_large() || heap.readable(last).next().is_some()).then(|| object.origin())
 }
 
 /// The parts of an object that can be read, as words.
-///
-/// # Safety
-/// The world must be stopped, and `unscanned` be that of its roots.
 #[inline(always)]
-pub unsafe fn contents(object: Object, unscanned: &[Extent]) -> impl Iterator<Item = &[usize]> {
-    object.extent.without(unscanned).map(|part| {
-        // SAFETY: the marker may read the same, and objects and pages start at whole words.
+pub fn contents(object: Object, heap: View<'_>) -> impl Iterator<Item = &[usize]> {
+    heap.readable(object.extent).map(|part| {
+        // SAFETY: the part is readable, nobody runs, and objects and pages start at whole words.
         unsafe { core::slice::from_raw_parts(part.start.as_ptr(), part.len() / WORD) }
     })
 }

@@ -1,6 +1,6 @@
 //! Looking at what waits behind the process's descriptors, without consuming it.
-//! Other threads must be stopped.
 
+use crate::base::Stopped;
 use crate::base::text::{Text, number, words};
 use crate::os::file::{self, File, Identity};
 use crate::os::{Errno, Table, writes};
@@ -19,6 +19,7 @@ pub enum Kind {
 
 /// Visits the open descriptors that can hold data for the process.
 pub fn for_each(
+    _: &Stopped,
     scratch: &mut Table<u8>,
     mut visit: impl FnMut(i32, Kind, &mut Table<u8>) -> Result<(), Errno>,
 ) -> Result<(), Errno> {

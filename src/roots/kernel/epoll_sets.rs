@@ -5,6 +5,7 @@
 //! the pause too. Only what it reads in the pause counts, and that is whatever has the number then.
 
 use super::descriptors;
+use crate::base::Stopped;
 use crate::base::relaxed::U32;
 use crate::base::text::Text;
 use crate::mark::Marker;
@@ -81,8 +82,7 @@ impl Reader {
         }))
     }
 
-    /// The program's threads must be stopped.
-    pub fn read(&self) {
+    pub fn read(&self, _: &Stopped) {
         let Findings {
             words, is_complete, ..
         } = &mut *FINDINGS.lock();

@@ -51,23 +51,29 @@ pub fn scan(
     let mut pipes = pipes::Pipes::none();
     let mut found = messages::Sockets::default();
     let minds_unsent_bytes = messages::locate();
-    let count = sieve::for_each_busy(buffer, minds_unsent_bytes, |descriptor, kind, buffer| {
-        match kind {
-            Kind::Pipe => pipes.add(descriptor)?,
-            Kind::Socket if sockets::is_local_socket(descriptor)? => {
-                scan_socket(descriptor, &mut found, buffer, marker)?
+    let count = sieve::for_each_busy(
+        pause,
+        buffer,
+        minds_unsent_bytes,
+        |descriptor, kind, buffer| {
+            match kind {
+                Kind::Pipe => pipes.add(descriptor)?,
+                Kind::Socket if sockets::is_local_socket(descriptor)? => {
+                    scan_socket(descriptor, &mut found, buffer, marker)?
+                }
+                Kind::Socket | Kind::CharacterDevice => {}
+                Kind::Special if io_uring::is_unknown(descriptor) => has_unknown_ring = true,
+                Kind::Special if epoll_sets.contains(&descriptor) => {}
+                Kind::Special => {
+                    epoll_is_hidden |= descriptors::for_each_stored_word(descriptor, |word| {
+                        marker.scan_word(word)
+                    })
+                    .is_err();
+                }
             }
-            Kind::Socket | Kind::CharacterDevice => {}
-            Kind::Special if io_uring::is_unknown(descriptor) => has_unknown_ring = true,
-            Kind::Special if epoll_sets.contains(&descriptor) => {}
-            Kind::Special => {
-                epoll_is_hidden |=
-                    descriptors::for_each_stored_word(descriptor, |word| marker.scan_word(word))
-                        .is_err();
-            }
-        }
-        Ok(())
-    })?;
+            Ok(())
+        },
+    )?;
     if has_unknown_ring {
         return Err(SkipCause::KernelQueue);
     }

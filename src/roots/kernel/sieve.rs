@@ -1,4 +1,4 @@
-//! Passing over idle descriptors cheaply, since a server has thousands. Other threads must be stopped.
+//! Passing over idle descriptors cheaply, since a server has thousands.
 //!
 //! One `poll` tells which of a batch have input. It has side effects on some devices and files, and a
 //! number can be reused unseen. So nothing is remembered between pauses: each descriptor must first
@@ -7,6 +7,7 @@
 
 use super::descriptors::{self, Kind};
 use super::sockets;
+use crate::base::Stopped;
 use crate::os::file::{self, File, Identity, streams};
 use crate::os::{Errno, Table};
 use crate::syscall;
@@ -30,6 +31,7 @@ struct Sieve {
 /// Visits, in order, the descriptors that may hold something, and returns the number of all that could.
 /// With `minds_unsent_bytes` a socket that has some is not idle.
 pub fn for_each_busy(
+    _: &Stopped,
     scratch: &mut Table<u8>,
     minds_unsent_bytes: bool,
     mut visit: impl FnMut(i32, Kind, &mut Table<u8>) -> Result<(), Errno>,
