@@ -16,7 +16,7 @@ fn allocate(size: usize) -> Address {
     static START: std::sync::Once = std::sync::Once::new();
     START.call_once(|| heap::init(usize::MAX, true));
     let start = match Class::for_size(size) {
-        Some(class) => room::allocate_small(class),
+        Some(class) => room::allocate_small(class, room::Care::default()),
         None => room::allocate_large(size, PAGE, false, |_| false, Origin(0)),
     };
     start.expect("out of memory")

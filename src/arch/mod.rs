@@ -33,5 +33,9 @@ pub mod wipe;
 
 pub use frame::{Context, Frame, RED_ZONE};
 
+use crate::base::{KIB, MIB};
+
 /// How many bits an address has, unless the program asks the kernel for a higher one.
 pub const ADDRESS_WIDTH: u32 = 47;
+pub const PAGE: usize = 4 * KIB;
+pub const HUGE_PAGE: usize = 2 * MIB;

@@ -66,6 +66,12 @@ impl Word {
         self.0.fetch_or(bits, Relaxed)
     }
 
+    /// Not atomic, so a race may lose an update.
+    #[inline(always)]
+    pub fn adjust(&self, change: impl FnOnce(usize) -> usize) {
+        self.set(change(self.get()));
+    }
+
     /// Raises the value to `floor`. A race may lose an update, which suits a high-water mark.
     #[inline(always)]
     pub fn raise_to(&self, floor: usize) {

@@ -114,12 +114,11 @@ impl Gauge {
             self.measure(now);
             return true;
         }
-        let outcome = proxy::FOR_ROOTS.run((*self, now), |&(mut limits, now), progress| {
-            progress.keep_only(&[]).ok()?;
-            limits.measure(now);
-            Some(limits)
+        let outcome = proxy::FOR_ROOTS.run_with_own_files((*self, now), |&(mut gauge, now), _| {
+            gauge.measure(now);
+            gauge
         });
-        let measured = outcome.ok().flatten().flatten();
+        let measured = outcome.ok().flatten();
         measured.map(|it| *self = it).is_some()
     }
 

@@ -24,7 +24,7 @@ use crate::os::signal::{self, Deferred};
 use crate::os::{Guard, Lock, clock, fork, memory, sandbox, thread};
 use crate::pace::Reason;
 use crate::roots::{self, SkipCause};
-use crate::stats::counters::{COLLECTIONS, SUSPENSIONS};
+use crate::stats::counters::COUNTS;
 use crate::world::World;
 use crate::{heap, profile, spill, stats};
 use concurrent::Urgency;
@@ -42,7 +42,7 @@ static STACK: Region = Region::new();
 pub fn collect(reason: Reason) -> bool {
     // A child of `vfork` could neither stop its parent's threads nor see their registers.
     if collectors::chosen().is_none()
-        || SUSPENSIONS.get() > 0
+        || COUNTS.suspensions.get() > 0
         || profile::is_interrupted()
         || !sandbox::is_active() && !fork::owns_memory()
     {
@@ -54,18 +54,18 @@ pub fn collect(reason: Reason) -> bool {
         return is_done;
     }
     // Not earlier, since the turn may also have brought the cycle before to its end.
-    let before = COLLECTIONS.get();
+    let before = COUNTS.collections.get();
     // The wait is outside the turn, so that handlers run and other threads may fork meanwhile.
     while turn.workspace.concurrent.is_under_way()
-        && COLLECTIONS.get() == before
-        && SUSPENSIONS.get() == 0
+        && COUNTS.collections.get() == before
+        && COUNTS.suspensions.get() == 0
     {
         drop(turn);
         concurrent::wait_for_marker();
         turn = Turn::take();
         turn.advance();
     }
-    if COLLECTIONS.get() == before {
+    if COUNTS.collections.get() == before {
         turn.workspace.concurrent.insist();
         return turn.collect(reason);
     }
@@ -110,7 +110,7 @@ impl Turn {
 
     /// Does what a cycle that runs beside the program waits for.
     fn advance(&mut self) {
-        if SUSPENSIONS.get() == 0 {
+        if COUNTS.suspensions.get() == 0 {
             self.run(Ok(()), |workspace, caller| {
                 workspace.advance(Urgency::None, caller)?;
                 workspace.spill(caller)
@@ -141,7 +141,8 @@ impl Turn {
     #[inline(always)]
     pub fn collect(&mut self, reason: Reason) -> bool {
         let Some(collector) = collectors::chosen().filter(|_| {
-            SUSPENSIONS.get() == 0 && pacing::consult(|pacer, usage| pacer.is_due(usage, reason))
+            COUNTS.suspensions.get() == 0
+                && pacing::consult(|pacer, usage| pacer.is_due(usage, reason))
         }) else {
             return false;
         };
@@ -203,7 +204,7 @@ pub fn strip_caches() {
 fn if_free(body: fn(&mut Workspace, &SavedRegisters)) {
     if collectors::chosen().is_some()
         && let Some(mut turn) = Turn::try_take()
-        && SUSPENSIONS.get() == 0
+        && COUNTS.suspensions.get() == 0
         && roots::forecast().is_ok()
         && STACK.reserve(STACK_BYTES).is_ok()
     {
@@ -233,12 +234,14 @@ pub fn with_world(mut body: impl FnMut(Option<&mut World>)) {
 /// Waits for a collection that is under way, and keeps others from starting.
 pub fn suspend() {
     let _idle = WORKSPACE.lock();
-    SUSPENSIONS.add(1);
+    COUNTS.suspensions.add(1);
 }
 
 pub fn resume() {
     let _idle = WORKSPACE.lock();
-    SUSPENSIONS.set(SUSPENSIONS.get().saturating_sub(1));
+    COUNTS
+        .suspensions
+        .set(COUNTS.suspensions.get().saturating_sub(1));
 }
 
 /// Keeps collections away until the result is dropped, for calls that take no lock on glibc.

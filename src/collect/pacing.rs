@@ -1,9 +1,10 @@
 //! The process's one pacer: showing it the heap, and publishing its decisions for the paths that
 //! cannot take its lock.
 
-use crate::base::relaxed::{Flag, Word};
+use crate::base::relaxed::{U8, Word};
 use crate::config::{self, Collector, Settings};
-use crate::heap::{address_space, chunks, footprint, old, stale};
+use crate::heap::room::Care;
+use crate::heap::{address_space, chunks, footprint, old};
 use crate::os::{Lock, clock, sandbox};
 use crate::pace::{Pacer, Reason, Tuning, Usage, Wipe};
 use crate::profile;
@@ -12,17 +13,19 @@ use crate::stats::Cycle;
 pub(super) static PACER: Lock<Pacer> = Lock::new(Pacer::new());
 
 struct Decisions {
+    trigger: Word,
     look_trigger: Word,
     stranded_trigger: Word,
-    wipes_closely: Flag,
-    wipes_everything: Flag,
+    huge_page_bound: Word,
+    wipe: U8,
 }
 
 static DECISIONS: Decisions = Decisions {
+    trigger: Word::new(usize::MAX),
     look_trigger: Word::new(usize::MAX),
     stranded_trigger: Word::new(usize::MAX),
-    wipes_closely: Flag::new(false),
-    wipes_everything: Flag::new(false),
+    huge_page_bound: Word::new(usize::MAX),
+    wipe: U8::new(Wipe::Nothing as u8),
 };
 
 pub fn start() {
@@ -65,20 +68,17 @@ pub fn consult<R>(ask: impl FnOnce(&mut Pacer, &Usage) -> R) -> R {
         is_only_sampled: profile::only_samples(),
     };
     let answer = ask(&mut pacer, &usage);
-    footprint::TRIGGER.set(pacer.trigger());
+    DECISIONS.trigger.set(pacer.trigger());
     DECISIONS.look_trigger.set(pacer.look_trigger());
     DECISIONS.stranded_trigger.set(pacer.stranded_trigger());
-    DECISIONS
-        .wipes_everything
-        .set(pacer.wipe() == Wipe::Everything);
-    DECISIONS.wipes_closely.set(pacer.wipe() >= Wipe::Closely);
-    stale::set_wiping(pacer.wipe() != Wipe::Nothing);
+    DECISIONS.huge_page_bound.set(pacer.huge_page_bound());
+    DECISIONS.wipe.set(pacer.wipe() as u8);
     answer
 }
 
 #[inline]
 pub fn has_grown_enough() -> bool {
-    footprint::in_use() > footprint::TRIGGER.get()
+    footprint::in_use() > DECISIONS.trigger.get()
 }
 
 #[inline]
@@ -92,11 +92,15 @@ pub fn is_tidying_due() -> bool {
 }
 
 #[inline]
-pub fn wipes_closely() -> bool {
-    DECISIONS.wipes_closely.get()
+pub fn wipe() -> Wipe {
+    use Wipe::*;
+    [Nothing, Reused, Closely, Everything][usize::from(DECISIONS.wipe.get() % 4)]
 }
 
 #[inline]
-pub fn wipes_everything() -> bool {
-    DECISIONS.wipes_everything.get()
+pub fn care() -> Care {
+    Care {
+        wipes: wipe() > Wipe::Nothing,
+        takes_huge_pages: footprint::in_use() < DECISIONS.huge_page_bound.get(),
+    }
 }

@@ -42,13 +42,13 @@ impl Spilling {
     }
 
     /// Makes a review of it, if one is due. The last must have [ended](Self::end_review).
-    pub fn begin_cycle(&mut self, stopped: &Stopped, plan: &Plan, limits: &Gauge) -> Coverage {
+    pub fn begin_cycle(&mut self, stopped: &Stopped, plan: &Plan, gauge: &Gauge) -> Coverage {
         self.reason = plan.reason;
         if chunks::any_is_file_backed()
             && plan.may_spill
             && pacing::consult(|pacer, usage| pacer.is_review_due(usage))
         {
-            self.review = Review::begin(stopped, limits.free_memory(stopped));
+            self.review = Review::begin(stopped, gauge.free_memory(stopped));
         }
         self.review
             .as_ref()
@@ -74,12 +74,12 @@ impl Spilling {
         (is_round_owed() && IS_ROUND_OWED.replace(false)).then_some(self.reason)
     }
 
-    pub fn plan(&mut self, roots: &Roots, reason: Reason, may_spill: bool, limits: &Gauge) {
+    pub fn plan(&mut self, roots: &Roots, reason: Reason, may_spill: bool, gauge: &Gauge) {
         if !chunks::are_enabled() {
             return;
         }
         let recalls_all = matches!(reason, Reason::OutOfMemory { recalls: true, .. })
-            && limits.allow_recall(roots.pause);
+            && gauge.allow_recall(roots.pause);
         let is_near_limit = pacing::consult(|pacer, usage| pacer.is_near_limit(usage));
         let has_made_room = self.spiller.tidy(roots, recalls_all, is_near_limit);
         let scope = pacing::consult(|pacer, usage| pacer.plan_round(usage, reason, has_made_room));

@@ -15,8 +15,16 @@ const LARGEST_STEP: usize = 64 * MIB;
 const AS_IF_LIMITED_TO: usize = 256 * MIB;
 
 static LIMIT: Word = Word::new(usize::MAX);
-static TRIM_THRESHOLD: Word = Word::new(0);
-static NEVER_MAPS: Flag = Flag::new(false);
+/// What the program has asked for by `mallopt`.
+struct Wishes {
+    trim_threshold: Word,
+    never_maps: Flag,
+}
+
+static WISHES: Wishes = Wishes {
+    trim_threshold: Word::new(0),
+    never_maps: Flag::new(false),
+};
 
 /// Looks at the limits again, which the program may change at any time.
 pub fn update() {
@@ -64,16 +72,16 @@ pub(super) fn most_kept() -> usize {
 pub fn tune(parameter: i32, value: i32) {
     match parameter {
         // glibc converts the value in the same way, which makes -1 "never".
-        libc::M_TRIM_THRESHOLD => TRIM_THRESHOLD.set(value as usize),
-        libc::M_MMAP_MAX => NEVER_MAPS.set(value == 0),
-        libc::M_MMAP_THRESHOLD if value as usize > MIB => NEVER_MAPS.set(true),
+        libc::M_TRIM_THRESHOLD => WISHES.trim_threshold.set(value as usize),
+        libc::M_MMAP_MAX => WISHES.never_maps.set(value == 0),
+        libc::M_MMAP_THRESHOLD if value as usize > MIB => WISHES.never_maps.set(true),
         _ => {}
     }
 }
 
 /// The free bytes that the program wants kept among its small objects.
 pub(super) fn small_reserve() -> usize {
-    TRIM_THRESHOLD.get()
+    WISHES.trim_threshold.get()
 }
 
 pub fn keeps_large_pages() -> bool {
@@ -82,8 +90,8 @@ pub fn keeps_large_pages() -> bool {
 
 /// The same among its large objects, which glibc would otherwise map one by one.
 pub(super) fn large_reserve() -> usize {
-    if NEVER_MAPS.get() {
-        TRIM_THRESHOLD.get()
+    if WISHES.never_maps.get() {
+        WISHES.trim_threshold.get()
     } else {
         0
     }

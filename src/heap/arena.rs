@@ -8,7 +8,7 @@ use super::slab::Slab;
 use super::space::SMALL;
 use super::span::{Kind, Span, SpanList};
 use super::state::{self, State};
-use super::{chunks, counters, epoch, footprint, old, stale};
+use super::{chunks, counters, epoch, footprint, old};
 use crate::base::relaxed::Word;
 use crate::base::{Address, Extent, KIB};
 use crate::os::{Guard, Lock, Locks, memory};
@@ -74,6 +74,7 @@ pub fn take(
     number: u8,
     class: Class,
     fresh: Option<&'static Span>,
+    wipes: bool,
     into: &mut [Address],
 ) -> Result<usize, usize> {
     let mut arena = lock(number);
@@ -82,7 +83,7 @@ pub fn take(
         arena.made[class.index()] = arena.made[class.index()].saturating_add(1);
     }
     let units = class.shape().slab_units(arena.made[class.index()]);
-    Some(arena.take(class, into))
+    Some(arena.take(class, wipes, into))
         .filter(|&taken| taken > 0)
         .ok_or(units)
 }
@@ -186,7 +187,7 @@ pub fn while_locked(span: &'static Span, is_due: impl Fn() -> bool, body: impl F
 }
 
 impl Arena {
-    fn take(&mut self, class: Class, into: &mut [Address]) -> usize {
+    fn take(&mut self, class: Class, wipes: bool, into: &mut [Address]) -> usize {
         let mut wanted = into.len();
         while let Some(span) = self.slabs[class.index()].first().filter(|_| wanted > 0) {
             let slab = Slab { span, class };
@@ -201,7 +202,10 @@ impl Arena {
             }
             slab.recount();
             let count = wanted.min(slab.available());
-            slab.take(&mut into[wanted - count..wanted], self.must_clear(slab));
+            slab.take(
+                &mut into[wanted - count..wanted],
+                self.must_clear(slab, wipes),
+            );
             wanted -= count;
             if slab.available() == 0 {
                 self.unlist(slab);
@@ -212,13 +216,13 @@ impl Arena {
         taken
     }
 
-    fn must_clear(&mut self, slab: Slab) -> bool {
+    fn must_clear(&mut self, slab: Slab, wipes: bool) -> bool {
         const BATCHES: u8 = 64;
         if slab.span.zero_ahead.get() {
             return false;
         }
         let left = &mut self.clearing[slab.class.index()];
-        if *left == 0 && stale::is_wiping() && slab.next_has_pointers() {
+        if *left == 0 && wipes && slab.next_has_pointers() {
             *left = BATCHES;
         }
         core::mem::replace(left, left.saturating_sub(1)) > 0

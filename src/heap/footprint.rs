@@ -7,31 +7,52 @@
 use super::address_space;
 use super::counters::{self, dirty, used};
 use super::space::{LARGE, SMALL};
-use crate::base::relaxed::{Flag, Word};
-use crate::base::{MIB, MILLISECOND};
-use crate::os::HUGE_PAGE;
+use crate::base::MIB;
+use crate::base::relaxed::Word;
 use crate::os::clock::{self, SECOND};
 
 pub use super::counters::{in_use, mapped};
 
 pub(super) const ALWAYS_KEPT: usize = 4 * MIB;
 
-static PEAK_USED: Word = Word::new(0);
-pub static PEAK_BYTES: Word = Word::new(0);
-/// A collection is due once more than this is in use.
-pub static TRIGGER: Word = Word::new(usize::MAX);
+pub struct Peak {
+    used: Word,
+    pub bytes: Word,
+}
 
-// These steer only how much is kept, so a lost update does no harm.
-static EXPECTED: Word = Word::new(0);
-/// What the limits allow: of pages, and of objects before the next collection.
-static CEILING: Word = Word::new(usize::MAX);
-static HEAP_LIMIT: Word = Word::new(usize::MAX);
-static EARNED: Word = Word::new(0);
-static REGRETTED: Word = Word::new(0);
-static LATELY_RETURNED: Word = Word::new(0);
-static PERIOD_START: Word = Word::new(0);
-static LEAST_DIRTY: Word = Word::new(0);
-static MOST_DIRTY: Word = Word::new(0);
+pub static PEAK: Peak = Peak {
+    used: Word::new(0),
+    bytes: Word::new(0),
+};
+
+/// What steers how many free pages are kept. A lost update does no harm.
+struct Allowance {
+    /// What the heap will reach before the next collection.
+    expected: Word,
+    /// What the limits allow: of pages, and of objects before the next collection.
+    ceiling: Word,
+    heap_limit: Word,
+    /// What faults have added to it, and all that they ever have.
+    earned: Word,
+    regretted: Word,
+    lately_returned: Word,
+    /// The second that is under way, and the extremes of the free pages in it.
+    period_start: Word,
+    least_dirty: Word,
+    most_dirty: Word,
+}
+
+static ALLOWANCE: Allowance = Allowance {
+    expected: Word::new(0),
+    ceiling: Word::new(usize::MAX),
+    heap_limit: Word::new(usize::MAX),
+    earned: Word::new(0),
+    regretted: Word::new(0),
+    lately_returned: Word::new(0),
+    period_start: Word::new(0),
+    least_dirty: Word::new(0),
+    most_dirty: Word::new(0),
+};
 
 /// The terms of [`bytes`], which `cgc status` adds up for itself.
 pub static ADDED: [&Word; 4] = [
@@ -49,7 +70,7 @@ pub fn bytes() -> usize {
 }
 
 pub fn peak_bytes() -> usize {
-    PEAK_BYTES.get().max(bytes())
+    PEAK.bytes.get().max(bytes())
 }
 
 /// The bytes in large objects.
@@ -58,18 +79,19 @@ pub fn large_bytes() -> usize {
 }
 
 pub(super) fn expected() -> usize {
-    EXPECTED.get()
+    ALLOWANCE.expected.get()
 }
 
 pub(super) fn set_limits(ceiling: usize, heap_limit: usize) {
-    CEILING.set(ceiling);
-    HEAP_LIMIT.set(heap_limit);
+    ALLOWANCE.ceiling.set(ceiling);
+    ALLOWANCE.heap_limit.set(heap_limit);
 }
 
 /// How many more pages the limits allow the heap to occupy.
 fn room() -> usize {
-    let pages = CEILING.get().min(counters::CAP.get());
-    (pages.saturating_sub(counters::occupied())).min(HEAP_LIMIT.get().saturating_sub(in_use()))
+    let pages = ALLOWANCE.ceiling.get().min(counters::CAP.get());
+    (pages.saturating_sub(counters::occupied()))
+        .min(ALLOWANCE.heap_limit.get().saturating_sub(in_use()))
 }
 
 /// Whether the limits leave no room for a few huge pages.
@@ -77,67 +99,68 @@ pub fn is_cramped() -> bool {
     room() < ALWAYS_KEPT
 }
 
-/// A small heap would not fill one that it takes just before a collection. And clearing one can take
-/// milliseconds, which a service that grows slowly would feel, and gain little by.
-pub(super) fn has_use_for_huge_page() -> bool {
-    static STRETCH_START: Word = Word::new(0);
-    static STRETCH_END: Word = Word::new(0);
-    static IS_SLOW: Flag = Flag::new(false);
-    if used() >= STRETCH_END.get() || used() + 2 * HUGE_PAGE < STRETCH_END.get() {
-        let now = clock::roughly_now() as usize;
-        let longest = if expected() > 0 { 12 } else { 100 } * MILLISECOND as usize;
-        let start = STRETCH_START.replace(now);
-        IS_SLOW.set(start != 0 && now.wrapping_sub(start) > longest);
-        STRETCH_END.set(used() + HUGE_PAGE);
-    }
-    let before_collection = TRIGGER.get().saturating_sub(in_use());
-    !is_cramped() && !IS_SLOW.get() && before_collection.saturating_add(in_use() / 16) >= HUGE_PAGE
-}
-
-/// Faulting in again what was lately given back earns a larger allowance.
-fn note_commits() {
-    if counters::COMMITTED.get() > 0 {
-        let regretted = counters::COMMITTED.replace(0).min(LATELY_RETURNED.get());
-        LATELY_RETURNED.set(LATELY_RETURNED.get().saturating_sub(regretted));
-        EARNED.set(EARNED.get() + regretted);
-        REGRETTED.set(REGRETTED.get() + regretted);
-    }
-}
-
 /// Keeps the heap resident up to `bytes`, which it will reach before the next collection.
 pub fn expect_growth_to(bytes: usize) {
-    if EXPECTED.replace(bytes) > 2 * bytes {
-        EARNED.set(0);
-        LATELY_RETURNED.set(0);
+    if ALLOWANCE.expected.replace(bytes) > 2 * bytes {
+        ALLOWANCE.earned.set(0);
+        ALLOWANCE.lately_returned.set(0);
+    }
+}
+
+impl Allowance {
+    /// Faulting in again what was lately given back earns more.
+    fn note_commits(&self) {
+        if counters::COMMITTED.get() > 0 {
+            let committed = counters::COMMITTED.replace(0);
+            let regretted = committed.min(self.lately_returned.get());
+            (self.lately_returned).adjust(|it| it.saturating_sub(regretted));
+            self.earned.adjust(|it| it + regretted);
+            self.regretted.adjust(|it| it + regretted);
+        }
+    }
+
+    fn bytes(&self, used: usize) -> usize {
+        // Free pages in the wrong places must not lift the total far above what was ever needed.
+        let peak = PEAK.used.get();
+        let margin = peak / 16 + ALWAYS_KEPT;
+        // More is earned by faulting pages in again, as replacing large buffers of all sizes does.
+        let most_regretted = margin.max((peak / 3).min(128 * MIB));
+        let ceiling = peak + margin + most_regretted.min(self.regretted.get());
+        let expected = self.expected.get().saturating_sub(used);
+        let wanted = ALWAYS_KEPT + used / 8 + self.earned.get() + expected;
+        // With none at all, a program that lives near its limit would fault in each buffer anew.
+        let least = (used / 64).min(counters::CAP.get().saturating_sub(counters::occupied()));
+        let most = address_space::most_kept().min(room().max(least));
+        wanted.min(ceiling.saturating_sub(used)).min(most)
+    }
+
+    /// Returns what has lain idle all through it.
+    fn end_period(&self, now: usize) -> usize {
+        self.period_start.set(now);
+        let idle = self.least_dirty.replace(usize::MAX).min(dirty());
+        let swing = self.most_dirty.replace(0).saturating_sub(idle);
+        self.expected.adjust(|it| it.saturating_sub(idle / 2));
+        self.earned.adjust(|it| it.min(swing));
+        self.lately_returned.adjust(|it| it / 2);
+        idle
     }
 }
 
 /// Gives back the free pages beyond the allowance.
 pub fn trim() {
-    note_commits();
+    ALLOWANCE.note_commits();
     let (used, dirty) = (used(), dirty());
-    PEAK_USED.raise_to(used);
-    MOST_DIRTY.raise_to(dirty);
-    LEAST_DIRTY.set(LEAST_DIRTY.get().min(dirty));
-    // Free pages in the wrong places must not lift the total far above what was ever needed.
-    let margin = PEAK_USED.get() / 16 + ALWAYS_KEPT;
-    // More is earned by faulting pages in again, as replacing large buffers of all sizes does.
-    let most_regretted = margin.max((PEAK_USED.get() / 3).min(128 * MIB));
-    let ceiling = PEAK_USED.get() + margin + most_regretted.min(REGRETTED.get());
-    let expected = EXPECTED.get().saturating_sub(used);
-    let allowance =
-        (ALWAYS_KEPT + used / 8 + EARNED.get() + expected).min(ceiling.saturating_sub(used));
-    // With none at all, a program that lives near its limit would fault in each buffer anew.
-    let least = (used / 64).min(counters::CAP.get().saturating_sub(counters::occupied()));
-    let allowance = allowance.min(address_space::most_kept().min(room().max(least)));
-    PEAK_BYTES.raise_to((used + dirty.min(allowance)).saturating_sub(counters::THINNED.get()));
+    PEAK.used.raise_to(used);
+    ALLOWANCE.most_dirty.raise_to(dirty);
+    ALLOWANCE.least_dirty.adjust(|it| it.min(dirty));
+    let allowance = ALLOWANCE.bytes(used);
+    let kept = (used + dirty.min(allowance)).saturating_sub(counters::THINNED.get());
+    PEAK.bytes.raise_to(kept);
     if dirty > allowance {
         // A little more than is due, so that the next free does not land here again.
-        let returned = give_back(
-            dirty - allowance + allowance.min(ALWAYS_KEPT) / 4,
-            reserves(),
-        );
-        LATELY_RETURNED.set(LATELY_RETURNED.get() + returned);
+        let due = dirty - allowance + allowance.min(ALWAYS_KEPT) / 4;
+        let returned = give_back(due, reserves());
+        ALLOWANCE.lately_returned.adjust(|it| it + returned);
     }
 }
 
@@ -170,14 +193,9 @@ fn give_back(bytes: usize, [small_reserve, large_reserve]: [usize; 2]) -> usize 
 /// Takes from the allowance what has lain idle for a second; called now and then.
 pub(super) fn decay() {
     let now = clock::roughly_now() as usize;
-    if now.wrapping_sub(PERIOD_START.get()) >= SECOND as usize {
-        PERIOD_START.set(now);
+    if now.wrapping_sub(ALLOWANCE.period_start.get()) >= SECOND as usize {
         address_space::update();
-        let idle = LEAST_DIRTY.replace(usize::MAX).min(dirty());
-        let swing = MOST_DIRTY.replace(0).saturating_sub(idle);
-        EXPECTED.set(EXPECTED.get().saturating_sub(idle / 2));
-        EARNED.set(EARNED.get().min(swing));
-        LATELY_RETURNED.set(LATELY_RETURNED.get() / 2);
+        let idle = ALLOWANCE.end_period(now);
         if idle > MIB {
             give_back(idle / 2, reserves());
         }

@@ -14,6 +14,7 @@ pub mod cache;
 pub mod chunks;
 pub mod class;
 mod counters;
+mod coverage;
 pub mod epoch;
 pub mod footprint;
 pub mod large;
@@ -35,11 +36,12 @@ pub mod unstopped;
 mod view;
 pub mod watch;
 
+pub use coverage::{Coverage, Pager};
 pub use epoch::{LEAST_LEAK, is_leaking};
 pub use layout::{GRANULE, TRAILER_BYTES, boundary};
 pub use object::{Object, large_objects, objects_in, sparse_objects};
 pub use space::{extent, prefer_huge_page};
-pub use view::{Coverage, Pager, View};
+pub use view::View;
 
 use crate::os::{Locks, region};
 use space::{LARGE, SMALL};

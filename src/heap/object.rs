@@ -1,13 +1,13 @@
 //! An object found from an address, small or large alike.
 
 use super::class::Class;
+use super::coverage::Coverage;
 use super::layout::{GRANULE, TRAILER_BYTES};
 use super::origin::Origin;
 use super::slab::Slab;
 use super::space::LARGE;
 use super::span::{Kind, Span};
 use super::state::{self, Flags, State, StateCell};
-use super::view::Coverage;
 use crate::base::{Address, Extent, Stopped};
 use crate::os::PAGE;
 use core::sync::atomic::Ordering::SeqCst;

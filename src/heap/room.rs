@@ -26,16 +26,26 @@ use crate::base::relaxed::Word;
 use crate::base::{Address, Extent};
 use crate::os::{Errno, HUGE_PAGE, PAGE, memory};
 
+/// What is worth its cost for new slots. The caller knows the program, and the heap does not.
+#[derive(Clone, Copy, Default)]
+pub struct Care {
+    /// To clear those that were left with pointers in them.
+    pub wipes: bool,
+    pub takes_huge_pages: bool,
+}
+
 /// `None` means that the heap cannot grow; so for the others.
-pub fn allocate_small(class: Class) -> Option<Address> {
-    cache::allocate(class, find_slots)
+pub fn allocate_small(class: Class, care: Care) -> Option<Address> {
+    cache::allocate(class, |arena, class, into: &mut _| {
+        find_slots(arena, class, care, into)
+    })
 }
 
 /// Fills `into` from its end with reserved slots, and returns how many.
-fn find_slots(arena: u8, class: Class, into: &mut [Address]) -> usize {
+fn find_slots(arena: u8, class: Class, care: Care, into: &mut [Address]) -> usize {
     let mut fresh = None;
     loop {
-        let units = match arena::take(arena, class, fresh.take(), into) {
+        let units = match arena::take(arena, class, fresh.take(), care.wipes, into) {
             Ok(taken) => return taken,
             Err(units) => units,
         };
@@ -44,8 +54,13 @@ fn find_slots(arena: u8, class: Class, into: &mut [Address]) -> usize {
         }
         let steals = || epoch::is_leaking() && arena::steal_slab(arena, class);
         if fresh.is_none() && !sweep::advance_small() && !steals() && !draw_on_reserve(units) {
-            fresh =
-                grow(|| SMALL.allocate_clean(units, SLAB_UNIT, is_growing_densely(class, units)));
+            fresh = grow(|| {
+                SMALL.allocate_clean(
+                    units,
+                    SLAB_UNIT,
+                    is_growing_densely(class, units) && care.takes_huge_pages,
+                )
+            });
             if fresh.is_none() {
                 return 0;
             }
@@ -95,9 +110,7 @@ fn is_growing_densely(class: Class, units: usize) -> bool {
         true => (before + bytes).min(HUGE_PAGE / 2),
         false => before.saturating_sub(bytes / 8),
     });
-    SPARSE_BYTES.get() < HUGE_PAGE / 8
-        && !address_space::is_limited()
-        && footprint::has_use_for_huge_page()
+    SPARSE_BYTES.get() < HUGE_PAGE / 8 && !address_space::is_limited() && !footprint::is_cramped()
 }
 
 /// Pages that have had an owner are cleared if `is_stale` says so.

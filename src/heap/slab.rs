@@ -4,11 +4,11 @@
 //! them, taking garbage as readily as slots that were freed.
 
 use super::class::{Class, Shape};
+use super::coverage::Coverage;
 use super::layout::GRANULE;
 use super::space::SMALL;
 use super::span::{Kind, Span};
 use super::state::{self, Cells, State};
-use super::view::Coverage;
 use super::{chunks, counters, epoch, stale};
 use crate::arch::vector::Narrow;
 use crate::base::{Address, Extent, Stopped};

@@ -1,20 +1,7 @@
 //! Stale pointers: what a dead object leaves in its slot.
 
 use super::space;
-use crate::base::relaxed::Flag;
 use crate::base::{Address, Extent, WORD};
-
-static IS_WIPING: Flag = Flag::new(false);
-
-/// Says whether room that is reused is to be cleared of them.
-pub fn set_wiping(is_wiping: bool) {
-    IS_WIPING.set(is_wiping);
-}
-
-#[inline]
-pub fn is_wiping() -> bool {
-    IS_WIPING.get()
-}
 
 /// Looks at the first words of a dead object. Its pointers would keep other garbage alive from the
 /// unwritten parts of a new one, but clearing what has none would slow every leak for nothing.

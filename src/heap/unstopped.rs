@@ -3,11 +3,11 @@
 //! What it is told of an object that changes meanwhile may be out of date or mixed up, but lies inside
 //! the heap. For one that stays allocated, it is exact.
 
+use super::coverage::Coverage;
 use super::object::{Home, Object, objects_in};
 use super::space::{LARGE, SMALL};
 use super::span::Kind;
 use super::state::{self, State};
-use super::view::Coverage;
 use super::{arena, chunks, counters, old, sweep};
 use crate::base::{Address, Extent};
 

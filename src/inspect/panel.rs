@@ -7,7 +7,8 @@ use crate::config::{self, FreeMode, Pointers, Settings, Stats};
 use crate::heap::{chunks, footprint};
 use crate::os::{confinement, sandbox, tls};
 use crate::roots::skip;
-use crate::stats::{counters, last_skip};
+use crate::stats::counters::{COUNTS, LAST};
+use crate::stats::last_skip;
 use cgc_abi::panel::{
     Figure, LANDING_STACK_BYTES, MAGIC, TEXT_BYTES, Term, VERSION, setting, word,
 };
@@ -22,24 +23,24 @@ pub static PANEL: [Word; word::END] = {
 
 /// Each figure, with the counters that add up to it and those to take from that.
 static FIGURES: &[(Figure, &[&Word], &[&Word])] = &[
-    (Figure::Collections, &[&counters::COLLECTIONS], &[]),
-    (Figure::SkippedCollections, &[&counters::SKIPPED], &[]),
-    (Figure::InvalidFrees, &[&counters::INVALID_FREES], &[]),
-    (Figure::TotalPause, &[&counters::TOTAL_PAUSE], &[]),
-    (Figure::MaxPause, &[&counters::MAX_PAUSE], &[]),
-    (Figure::Live, &[&counters::LIVE], &[]),
-    (Figure::Spared, &[&counters::SPARED], &[]),
-    (Figure::Reclaimed, &[&counters::RECLAIMED], &[]),
+    (Figure::Collections, &[&COUNTS.collections], &[]),
+    (Figure::SkippedCollections, &[&COUNTS.skipped], &[]),
+    (Figure::InvalidFrees, &[&COUNTS.invalid_frees], &[]),
+    (Figure::TotalPause, &[&COUNTS.total_pause], &[]),
+    (Figure::MaxPause, &[&COUNTS.max_pause], &[]),
+    (Figure::Live, &[&LAST.live], &[]),
+    (Figure::Spared, &[&LAST.spared], &[]),
+    (Figure::Reclaimed, &[&COUNTS.reclaimed], &[]),
     (Figure::Heap, &footprint::ADDED, &footprint::SUBTRACTED),
-    (Figure::PeakHeap, &[&footprint::PEAK_BYTES], &[]),
-    (Figure::PauseCalls, &[&counters::SUSPENSIONS], &[]),
+    (Figure::PeakHeap, &[&footprint::PEAK.bytes], &[]),
+    (Figure::PauseCalls, &[&COUNTS.suspensions], &[]),
     (Figure::Spilled, &chunks::ADDED, &chunks::SUBTRACTED),
     (Figure::Disabled, &[&skip::DISABLED], &[]),
-    (Figure::SeenFilters, &[&confinement::SEEN_FILTERS], &[]),
-    (Figure::LastCycle, &[&counters::LAST_CYCLE], &[]),
-    (Figure::LastPause, &[&counters::LAST_PAUSE], &[]),
-    (Figure::Marking, &[&counters::MARKING], &[]),
-    (Figure::MarkingCause, &[&counters::MARKING_CAUSE], &[]),
+    (Figure::SeenFilters, &[&confinement::FILTERS.seen], &[]),
+    (Figure::LastCycle, &[&LAST.length], &[]),
+    (Figure::LastPause, &[&LAST.longest_pause], &[]),
+    (Figure::Marking, &[&LAST.marking], &[]),
+    (Figure::MarkingCause, &[&LAST.marking_cause], &[]),
 ];
 
 // In `cshim/stop/visit.c`.

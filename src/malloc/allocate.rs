@@ -11,7 +11,7 @@ use crate::heap::state::Flags;
 use crate::heap::{self, GRANULE, Object, TRAILER_BYTES, cache, chunks, large, room, stale, watch};
 use crate::mark::scan;
 use crate::os::{Errno, PAGE, tls};
-use crate::pace::Reason;
+use crate::pace::{Reason, Wipe};
 use crate::process::busy::Busy;
 use crate::process::start;
 use crate::stats;
@@ -116,7 +116,7 @@ unsafe fn hand_over(slot: Address, class: Class, origin: Origin, zeroed: bool) -
 unsafe fn seems_stale(room: Extent) -> bool {
     // SAFETY: the caller's promise.
     unsafe {
-        if !pacing::wipes_closely() {
+        if pacing::wipe() < Wipe::Closely {
             return stale::has_pointers(Extent::new(room.start, room.len().min(32 * KIB)));
         }
         let bytes = core::slice::from_raw_parts(room.start.as_ptr(), room.len().min(MIB));
@@ -199,12 +199,15 @@ fn try_allocate(
     origin: Origin,
 ) -> Option<Address> {
     let Some(class) = class else {
-        let (zeroed, is_rare) = (zeroed || pacing::wipes_everything(), origin.count_use());
+        let (zeroed, is_rare) = (
+            zeroed || pacing::wipe() == Wipe::Everything,
+            origin.count_use(),
+        );
         // SAFETY: the pages have just been taken for this block.
         let is_stale = |pages| (is_rare || budget::is_wiping()) && unsafe { seems_stale(pages) };
         return room::allocate_large(size, alignment, zeroed, is_stale, origin);
     };
-    let slot = room::allocate_small(class)?;
+    let slot = room::allocate_small(class, pacing::care())?;
     // SAFETY: the slot is not yet the program's.
     Some(unsafe { hand_over(slot, class, origin, zeroed) })
 }

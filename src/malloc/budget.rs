@@ -8,9 +8,9 @@
 use crate::base::MIB;
 use crate::collect::{self, collect, concurrent, look, pacing, strip_caches};
 use crate::heap::origin::Origin;
-use crate::heap::{cache, room, stale};
+use crate::heap::{cache, room};
 use crate::os::tls;
-use crate::pace::Reason;
+use crate::pace::{Reason, Wipe};
 use crate::process::requests;
 use crate::spare::hidden;
 use crate::{config, profile};
@@ -61,7 +61,8 @@ pub fn renew() {
         let budget = stress.map_or(BUDGET_BYTES, |period| period.div_ceil(16).min(BUDGET_BYTES));
         let budget = budget.min(profile::budget()).min(concurrent::budget());
         // What only leaks gets its slots from garbage, which is cleared in batches.
-        let wipes = cache::take_has_freed() && stale::is_wiping() || pacing::wipes_everything();
+        let wipes = cache::take_has_freed() && pacing::wipe() > Wipe::Nothing
+            || pacing::wipe() == Wipe::Everything;
         tls::WIPING_BUDGET.set(if wipes { budget } else { 0 });
         tls::GRANTED.set(if wipes { 0 } else { budget });
         tls::BUDGET.set(tls::GRANTED.get());

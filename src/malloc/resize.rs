@@ -11,6 +11,7 @@ use crate::config::{self, FreeMode};
 use crate::heap::class::MAX_SMALL;
 use crate::heap::state::{self, Flags};
 use crate::heap::{GRANULE, Object, address_space, large, room};
+use crate::pace::Wipe;
 use crate::process::busy::Busy;
 use crate::profile;
 
@@ -50,7 +51,7 @@ extern "C" fn realloc_unusual(old: Address, size: usize, site: CallSite, _: usiz
     let may_resize = config::get().free == FreeMode::Honor || size > usable;
     if object.is_large() && may_resize && (MAX_SMALL + 1..=large::MAX_SIZE).contains(&size) {
         budget::spend(size.saturating_sub(usable), site.origin(size, None));
-        let resized = room::resize_large(old, size, pacing::wipes_everything());
+        let resized = room::resize_large(old, size, pacing::wipe() == Wipe::Everything);
         budget::renew();
         if resized {
             return in_place();

@@ -21,24 +21,35 @@ static POOL: SpinLock<Pool> = SpinLock::new(Pool {
     work: Table::new(),
     tracers: 0,
 });
-/// Changed under the lock.
-static IDLE: Word = Word::new(0);
-static HAS_WORK: Flag = Flag::new(false);
-/// Counts events that idle tracers wait for: new work, or the end.
-static NEWS: AtomicU32 = AtomicU32::new(0);
-static OVERFLOWED: Flag = Flag::new(false);
+/// What tracers look at without the lock.
+struct Notices {
+    /// Changed under the lock.
+    idle: Word,
+    has_work: Flag,
+    /// Counts events that idle tracers wait for: new work, or the end.
+    news: AtomicU32,
+    overflowed: Flag,
+}
+
+static NOTICES: Notices = Notices {
+    idle: Word::new(0),
+    has_work: Flag::new(false),
+    news: AtomicU32::new(0),
+    overflowed: Flag::new(false),
+};
+
 #[cfg(test)]
 pub static REFUSES_WORK: Flag = Flag::new(false);
 
 pub fn reset() {
     POOL.lock().work.clear();
-    HAS_WORK.set(false);
-    OVERFLOWED.set(false);
+    NOTICES.has_work.set(false);
+    NOTICES.overflowed.set(false);
 }
 
 /// Whether work was dropped for lack of memory since the last call.
 pub fn take_overflow() -> bool {
-    OVERFLOWED.replace(false)
+    NOTICES.overflowed.replace(false)
 }
 
 pub fn give(work: &[Extent]) {
@@ -47,69 +58,69 @@ pub fn give(work: &[Extent]) {
     }
     #[cfg(test)]
     if REFUSES_WORK.get() {
-        return OVERFLOWED.set(true);
+        return NOTICES.overflowed.set(true);
     }
     let mut pool = POOL.lock();
     if pool.work.extend_from_slice(work).is_err() {
-        return OVERFLOWED.set(true);
+        return NOTICES.overflowed.set(true);
     }
-    HAS_WORK.set(true);
+    NOTICES.has_work.set(true);
     drop(pool);
-    if IDLE.get() > 0 {
+    if NOTICES.idle.get() > 0 {
         announce();
     }
 }
 
 fn announce() {
-    NEWS.fetch_add(1, Release);
-    futex::wake(&NEWS, u32::MAX);
+    NOTICES.news.fetch_add(1, Release);
+    futex::wake(&NOTICES.news, u32::MAX);
 }
 
 /// Waits for work. False means that every tracer is idle, so marking is done.
 pub fn take(push: impl FnMut(Extent)) -> bool {
     let mut pool = POOL.lock();
-    IDLE.add(1);
+    NOTICES.idle.add(1);
     while pool.work.is_empty() {
-        if IDLE.get() == pool.tracers {
+        if NOTICES.idle.get() == pool.tracers {
             if pool.tracers > 1 {
                 announce();
             }
             return false;
         }
-        let seen = NEWS.load(Acquire);
+        let seen = NOTICES.news.load(Acquire);
         drop(pool);
-        let quiet = |_: &usize| NEWS.load(Acquire) == seen;
+        let quiet = |_: &usize| NOTICES.news.load(Acquire) == seen;
         if (0..SPINS)
             .take_while(quiet)
             .inspect(|_| core::hint::spin_loop())
             .count()
             == SPINS
         {
-            futex::wait(&NEWS, seen, None);
+            futex::wait(&NOTICES.news, seen, None);
         }
         pool = POOL.lock();
     }
-    let left = pool.work.len() - pool.work.len().div_ceil(IDLE.get()).min(MOST_TAKEN);
-    IDLE.sub(1);
+    let left = pool.work.len() - pool.work.len().div_ceil(NOTICES.idle.get()).min(MOST_TAKEN);
+    NOTICES.idle.sub(1);
     pool.work[left..].iter().copied().for_each(push);
     pool.work.truncate(left);
-    HAS_WORK.set(left > 0);
+    NOTICES.has_work.set(left > 0);
     true
 }
 
 pub fn has_work() -> bool {
-    HAS_WORK.get()
+    NOTICES.has_work.get()
 }
 
 /// Whether a tracer waits for work that is not there.
 pub fn is_starved() -> bool {
-    IDLE.get() > 0 && !HAS_WORK.get()
+    NOTICES.idle.get() > 0 && !NOTICES.has_work.get()
 }
 
 /// Starts a round with the caller as its only tracer.
 pub fn start_round() {
     POOL.lock().tracers = 1;
-    IDLE.set(0);
+    NOTICES.idle.set(0);
 }
 
 /// Counts another tracer in, unless `start` fails to start it.

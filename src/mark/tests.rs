@@ -19,7 +19,7 @@ fn allocate(size: usize) -> Address {
     let start = Class::for_size(size)
         .map_or_else(
             || room::allocate_large(size, PAGE, false, |_| false, Origin(0)),
-            room::allocate_small,
+            |class| room::allocate_small(class, room::Care::default()),
         )
         .unwrap();
     // SAFETY: the object is the test's own.

@@ -12,18 +12,30 @@ use crate::base::text::number;
 use crate::syscall;
 
 static HAD_PROC: Flag = Flag::new(false);
-/// The program gave up new privileges while it had no filter.
-static EXPECTS_FILTER: Flag = Flag::new(false);
-/// It gave them up at any time.
-static GAVE_UP_PRIVILEGES: Flag = Flag::new(false);
-/// How many filters the process started with, or `usize::MAX` if the kernel did not tell.
-static INHERITED_FILTERS: Word = Word::new(0);
-/// The filters that have come through our wrappers, or are on their way.
-pub static SEEN_FILTERS: Word = Word::new(0);
-/// The note that is known to be in the limit, or zero.
-static IN_LIMIT: Word = Word::new(0);
-/// The notes that children of `vfork` could not leave. Their parent cannot tell them from its own.
-static STRAY: Word = Word::new(0);
+/// What is known of the seccomp filters of the process.
+pub struct Filters {
+    /// The program gave up new privileges while it had no filter.
+    is_expected: Flag,
+    /// It gave them up at any time.
+    gave_up_privileges: Flag,
+    /// How many filters the process started with, or `usize::MAX` if the kernel did not tell.
+    inherited: Word,
+    /// The filters that have come through our wrappers, or are on their way.
+    pub seen: Word,
+    /// The note that is known to be in the limit, or zero.
+    note_in_limit: Word,
+    /// The notes that children of `vfork` could not leave. Their parent cannot tell them from its own.
+    stray_note: Word,
+}
+
+pub static FILTERS: Filters = Filters {
+    is_expected: Flag::new(false),
+    gave_up_privileges: Flag::new(false),
+    inherited: Word::new(0),
+    seen: Word::new(0),
+    note_in_limit: Word::new(0),
+    stray_note: Word::new(0),
+};
 
 /// What the filters that are in force mean for cgc.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -118,8 +130,8 @@ impl Restrictions {
 
     /// Leaves the note for the programs that this one runs.
     pub fn hand_down(self) {
-        if self.note() != IN_LIMIT.get() && self.write_to_limit() {
-            IN_LIMIT.set(self.note());
+        if self.note() != FILTERS.note_in_limit.get() && self.write_to_limit() {
+            FILTERS.note_in_limit.set(self.note());
         }
     }
 }
@@ -129,28 +141,29 @@ impl Restrictions {
 pub fn hand_down_after_vfork(foresee: impl FnOnce() -> Restrictions) {
     let earlier = Restrictions::in_force()
         .and(Restrictions::in_limit())
-        .and(Restrictions::from_note(STRAY.get()));
+        .and(Restrictions::from_note(FILTERS.stray_note.get()));
     let all = earlier.and(
         earlier
             .only_calls
             .map_or_else(foresee, |_| Restrictions::SEVERE),
     );
     if all != earlier && !all.write_to_limit() {
-        STRAY.set(all.note());
+        FILTERS.stray_note.set(all.note());
     }
 }
 
 /// Called before the program sets the limit itself.
 pub extern "C" fn forget_note() {
-    IN_LIMIT.set(0);
+    FILTERS.note_in_limit.set(0);
 }
 
 /// The note that a new program would not find in the limit, or zero. Makes no system call.
 pub extern "C" fn note_for_environment() -> u32 {
     let note = Restrictions::in_force()
-        .and(Restrictions::from_note(STRAY.get()))
+        .and(Restrictions::from_note(FILTERS.stray_note.get()))
         .note();
-    let is_found = note == IN_LIMIT.get() && !sandbox::refuses::<{ libc::SYS_prlimit64 }>();
+    let is_found =
+        note == FILTERS.note_in_limit.get() && !sandbox::refuses::<{ libc::SYS_prlimit64 }>();
     if is_found { 0 } else { note as u32 }
 }
 
@@ -173,14 +186,14 @@ pub fn note_start() {
         .map(Restrictions::from_note)
         .fold(Restrictions::NONE, Restrictions::and);
     let in_limit = Restrictions::in_limit();
-    IN_LIMIT.set(in_limit.note());
+    FILTERS.note_in_limit.set(in_limit.note());
     inherited = inherited.and(in_limit);
     inherited.enforce();
     file::streams::note_start();
     HAD_PROC.set(file::identify_path(c"/proc/self").is_ok());
     let mode = seccomp_mode();
     if mode != Some(0) {
-        INHERITED_FILTERS.set(count_filters().unwrap_or(usize::MAX));
+        FILTERS.inherited.set(count_filters().unwrap_or(usize::MAX));
     }
     if mode == Some(libc::SECCOMP_MODE_FILTER as usize) && is_service() {
         inherited.refused |= sandbox::RESIDENCY;
@@ -197,22 +210,22 @@ fn is_service() -> bool {
 
 /// Giving up new privileges is the step before a filter, which may come by an inline call.
 pub extern "C" fn expect_filter() {
-    GAVE_UP_PRIVILEGES.set(true);
+    FILTERS.gave_up_privileges.set(true);
     if seccomp_mode() == Some(0) {
-        EXPECTS_FILTER.set(true);
+        FILTERS.is_expected.set(true);
     }
 }
 
 /// Whether a filter may come at any time past our wrappers.
 pub fn awaits_filter() -> bool {
-    GAVE_UP_PRIVILEGES.get() && SEEN_FILTERS.get() == 0
+    FILTERS.gave_up_privileges.get() && FILTERS.seen.get() == 0
 }
 
 /// Activates the sandbox if an expected filter has come past our wrappers. Only a first one shows.
 pub extern "C" fn look_for_unseen_filter() {
-    let is_first = || SEEN_FILTERS.get() == 0 && !sandbox::is_active();
+    let is_first = || FILTERS.seen.get() == 0 && !sandbox::is_active();
     // Asked twice, since another thread may be installing one for all.
-    if EXPECTS_FILTER.get() && is_first() && seccomp_mode() != Some(0) && is_first() {
+    if FILTERS.is_expected.get() && is_first() && seccomp_mode() != Some(0) && is_first() {
         Restrictions::SEVERE.enforce();
     }
 }
@@ -221,8 +234,8 @@ pub extern "C" fn look_for_unseen_filter() {
 /// for a moment, so it is done just before the collector's own calls, in programs that confine themselves.
 pub fn look_for_stacked_filter() {
     // Asked again after the count, since another thread may be installing one for all.
-    let known = || INHERITED_FILTERS.get().saturating_add(SEEN_FILTERS.get());
-    let is_expected = SEEN_FILTERS.get() > 0 || GAVE_UP_PRIVILEGES.get() && known() > 0;
+    let known = || FILTERS.inherited.get().saturating_add(FILTERS.seen.get());
+    let is_expected = FILTERS.seen.get() > 0 || FILTERS.gave_up_privileges.get() && known() > 0;
     if is_expected && !sandbox::is_active() && count_filters().is_some_and(|all| all > known()) {
         Restrictions::SEVERE.enforce();
     }

@@ -3,7 +3,8 @@
 pub mod streams;
 
 use super::process;
-use super::sys::{Errno, PAGE};
+use super::sys::Errno;
+use crate::arch::PAGE;
 use crate::base::relaxed::Flag;
 use crate::base::text::{Text, number, words};
 use crate::syscall;

@@ -1,8 +1,9 @@
 //! Telling which process owns this memory, after a `fork` or `vfork` that ran no handler of ours.
 
 use super::region::Region;
-use super::sys::{Errno, PAGE};
+use super::sys::Errno;
 use super::{memory, process};
+use crate::arch::PAGE;
 use crate::base::relaxed::{Flag, Word};
 
 static OWNER: Word = Word::new(0);

@@ -6,8 +6,9 @@
 
 mod old_threads;
 
-use super::sys::{Errno, PAGE};
+use super::sys::Errno;
 use super::{memory, process, tls};
+use crate::arch::PAGE;
 use crate::base::{Address, Extent, Stopped, WORD};
 
 /// Filled in by `cshim/bind/glibc.c`.

@@ -2,7 +2,8 @@
 //! what the machine has left.
 
 use super::file::File;
-use super::sys::{Errno, PAGE};
+use super::sys::Errno;
+use crate::arch::PAGE;
 use crate::base::KIB;
 use crate::base::relaxed::Flag;
 use crate::base::text::{number, words};

@@ -1,7 +1,8 @@
 //! Mapping, returning and safely reading memory.
 
-use super::sys::{Errno, PAGE};
+use super::sys::Errno;
 use super::{file, process};
+use crate::arch::PAGE;
 use crate::base::{Address, Extent, WORD};
 use crate::syscall;
 

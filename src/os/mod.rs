@@ -30,7 +30,8 @@ pub mod thread;
 pub mod tls;
 pub mod writes;
 
+pub use crate::arch::{HUGE_PAGE, PAGE};
 pub use lock::{Guard, Lock, Locks, RawLock, SpinLock};
 pub use map::Map;
-pub use sys::{Errno, HUGE_PAGE, PAGE};
+pub use sys::Errno;
 pub use table::Table;

@@ -2,8 +2,9 @@
 
 use super::file::{self, File};
 use super::maps::{Backing, Mapping};
-use super::sys::{Errno, PAGE};
+use super::sys::Errno;
 use super::{confinement, memory};
+use crate::arch::PAGE;
 use crate::base::relaxed::Flag;
 use crate::base::{Address, Extent};
 use crate::syscall;

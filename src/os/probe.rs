@@ -4,10 +4,11 @@
 //! mapped or locked. Bisecting with them finds every stretch of mapped addresses, or the first lock.
 
 use super::maps::{Backing, Mapping};
-use super::sys::{Errno, HUGE_PAGE, PAGE};
+use super::sys::Errno;
 use super::table::Table;
 use super::{memory, process};
 use crate::arch::ADDRESS_WIDTH;
+use crate::arch::{HUGE_PAGE, PAGE};
 use crate::base::{Address, Extent, Stopped};
 use crate::syscall;
 

@@ -1,6 +1,6 @@
 //! Facts about this process.
 
-use super::sys::PAGE;
+use crate::arch::PAGE;
 use crate::base::{Address, Extent, hash};
 use crate::syscall;
 use core::ffi::{CStr, c_char};

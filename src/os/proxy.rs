@@ -199,6 +199,18 @@ impl Runner {
         }
         Ok(Some(thread.join()))
     }
+
+    /// As [`Self::run`], for `work` that opens files and needs none of the program's.
+    pub fn run_with_own_files<J: Copy + 'static, R: Copy + 'static>(
+        &'static self,
+        job: J,
+        work: fn(&J, &Progress) -> R,
+    ) -> Result<Option<R>, Errno> {
+        let outcome = self.run((job, work), |(job, work), progress| {
+            progress.keep_only(&[]).ok().map(|()| work(job, progress))
+        });
+        outcome.map(Option::flatten)
+    }
 }
 
 /// The filter of a systemd before 247 kills for the call, even where the kernel lacks it. Such a

@@ -6,8 +6,9 @@
 //! keeps `ulimit -v` meaningful. Every range mapped here is on record, so that none is scanned as
 //! a root.
 
-use super::sys::{Errno, HUGE_PAGE, PAGE};
+use super::sys::Errno;
 use super::{memory, process};
+use crate::arch::{HUGE_PAGE, PAGE};
 use crate::base::relaxed::Word;
 use crate::base::{Address, Extent};
 use core::num::NonZeroUsize;

@@ -2,10 +2,6 @@
 
 use super::sandbox;
 use crate::arch::linux;
-use crate::base::{KIB, MIB};
-
-pub const PAGE: usize = 4 * KIB;
-pub const HUGE_PAGE: usize = 2 * MIB;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Errno(pub i32);

@@ -3,7 +3,8 @@
 
 use super::memory;
 use super::region::Region;
-use super::sys::{Errno, HUGE_PAGE, PAGE};
+use super::sys::Errno;
+use crate::arch::{HUGE_PAGE, PAGE};
 use crate::base::Extent;
 use core::marker::PhantomData;
 use core::ops::{Deref, DerefMut};

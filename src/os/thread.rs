@@ -63,13 +63,19 @@ pub fn for_each_in_proc(mut visit: impl FnMut(i32)) -> Result<(), Errno> {
     File::open(c"/proc/self/task")?.for_each_number(|thread| visit(thread as i32))
 }
 
+/// The start of one of the thread's files in /proc.
+pub fn read_in_proc<'a>(thread: i32, name: &str, into: &'a mut [u8]) -> Option<&'a [u8]> {
+    let path = Text::<48>::format(format_args!("/proc/self/task/{thread}/{name}"));
+    let len = File::open(path.as_c_str()).ok()?.read(into).ok()?;
+    Some(&into[..len])
+}
+
 /// Whether the kernel made the thread for io_uring. It takes no signal, and runs no code of the program.
 pub fn is_io_worker(thread: i32) -> bool {
     const PF_IO_WORKER: usize = 0x10;
-    let path = Text::<48>::format(format_args!("/proc/self/task/{thread}/stat"));
     let mut line = [0; 256];
-    let len = File::open(path.as_c_str()).and_then(|file| file.read(&mut line));
-    let after_name = line[..len.unwrap_or(0)].rsplit(|&byte| byte == b')').next();
+    let line = read_in_proc(thread, "stat", &mut line);
+    let after_name = line.and_then(|it| it.rsplit(|&byte| byte == b')').next());
     let flags = after_name.and_then(|fields| number(words(fields).nth(6)?, 10));
     flags.is_some_and(|flags| flags & PF_IO_WORKER != 0)
 }

@@ -14,6 +14,7 @@ mod period;
 mod rate;
 mod rounds;
 mod schedule;
+mod speed;
 #[cfg(test)]
 mod tests;
 mod turnover;

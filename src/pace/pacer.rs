@@ -7,9 +7,11 @@ use super::observations::{LARGE_HEAP, LEAST_GROWTH, Reason, Residence, Tuning, U
 use super::period::Period;
 use super::rate::Rate;
 use super::rounds::{Round, Rounds, Scope};
+use super::speed::Speed;
 use super::turnover::Turnover;
 use super::wiping::{Wipe, Wiping};
 use super::work::Work;
+use crate::arch::HUGE_PAGE;
 use crate::base::{KIB, MIB, MILLISECOND};
 use crate::heap::origin::Origin;
 use crate::stats::Cycle;
@@ -27,7 +29,7 @@ const BACKED_OFF_GROWTH: usize = 32 * MIB;
 const BUILDING_BACKOFF: usize = 3;
 /// ...but by no more than this beyond it, should the same code begin to leak.
 const MOST_BUILDING_GROWTH: usize = 1024 * MIB;
-/// A pause for this much work is worth twice the memory to avoid.
+/// A pause for this much work is worth twice the memory to avoid, unless the data is only being built up.
 const LONG_MARKING: usize = 512 * MIB;
 /// Where nothing is reclaimed and blocks are only sampled, the profile asks for the markings it needs.
 const SAMPLING_BACKOFF: usize = 16;
@@ -47,6 +49,7 @@ pub struct Pacer {
     /// That is after this much growth.
     marking_headroom: Option<usize>,
     rate: Rate,
+    speed: Speed,
     building: Building,
     rounds: Rounds,
     pub limits: Limits,
@@ -73,6 +76,7 @@ impl Pacer {
             wiping: Wiping::new(Wipe::Nothing),
             marking_headroom: None,
             rate: Rate::new(),
+            speed: Speed::UNKNOWN,
             building: Building::new(),
             rounds: Rounds::new(),
             limits: Limits::new(),
@@ -113,6 +117,15 @@ impl Pacer {
         }
     }
 
+    /// New slabs are to lie in huge pages while less than this is in use. A small heap would not fill
+    /// one that it takes just before a collection.
+    pub fn huge_page_bound(&self) -> usize {
+        match self.speed.is_slow {
+            true => 0,
+            false => (self.trigger.saturating_sub(HUGE_PAGE) / 15).saturating_mul(16),
+        }
+    }
+
     /// What was in use after the last collection.
     pub fn base(&self) -> usize {
         self.period.base
@@ -149,6 +162,7 @@ impl Pacer {
         bytes: usize,
         origin: Origin,
     ) -> Option<Reason> {
+        self.speed.observe(usage, self.findings.is_fruitful);
         if !self.is_started() {
             return None;
         }
@@ -210,12 +224,12 @@ impl Pacer {
     fn headroom(&self, usage: &Usage, work: Work) -> [usize; 2] {
         let room = self.heap_limit.saturating_sub(usage.in_use);
         let free = self.rounds.headroom(usage, work.marking);
+        let is_worth_more =
+            work.marking >= LONG_MARKING && !self.building.explains(self.period.grown(usage));
         // Workers are many, and each would take that much.
-        let part = if usage.is_worker { 4 } else { 2 };
-        let is_worth_more = work.marking >= LONG_MARKING;
-        let part = part / if is_worth_more { 2 } else { 1 };
+        let halvings = u32::from(usage.is_worker) + u32::from(!is_worth_more);
         [
-            free.unwrap_or(self.usual_growth(work.charged) / part),
+            free.unwrap_or(self.usual_growth(work.charged) >> halvings),
             room / 4 * 3,
         ]
     }
@@ -230,7 +244,7 @@ impl Pacer {
                 Some(Obstacle::Short)
             }
             // The estimate is rough, and to be outrun costs more than to stop at once.
-            [free, _] if needed > free / 4 * 3 && !self.rate.has_kept_up => Some(Obstacle::Outrun),
+            [free, _] if needed > free / 2 && !self.rate.has_kept_up => Some(Obstacle::Outrun),
             _ if self.rate.is_rewritten(usage, work.marking, &self.period) => {
                 Some(Obstacle::Outrun)
             }

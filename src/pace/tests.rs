@@ -30,6 +30,8 @@ struct Program {
     garbage: usize,
     peak: usize,
     collections: usize,
+    /// Those of them that stopped the world.
+    pauses: usize,
     /// The live bytes of all collections.
     marked: usize,
     /// The MiB that were allocated while anything, and while everything, was wiped.
@@ -56,6 +58,7 @@ impl Program {
             garbage: 0,
             peak: 0,
             collections: 0,
+            pauses: 0,
             marked: 0,
             wiped: [0; 2],
         }
@@ -88,6 +91,7 @@ impl Program {
             origin: Origin(2),
             peak: 0,
             collections: 0,
+            pauses: 0,
             marked: 0,
             wiped: [0; 2],
             ..program
@@ -124,6 +128,7 @@ impl Program {
 
     fn collect(&mut self, reason: Reason) {
         let obstacle = (self.obstacle).or(self.pacer.obstacle(&self.usage(), Residence::UNKNOWN));
+        self.pauses += usize::from(obstacle.is_some());
         let length = (self.live / KIB) as u64 * self.cost;
         (self.now, self.collecting) = (self.now + length, self.collecting + length);
         let cycle = Cycle {
@@ -263,6 +268,70 @@ fn a_leak_that_outruns_the_marker_gets_all_its_growth() {
         "{}",
         program.marked / MIB
     );
+}
+
+#[test]
+fn a_large_heap_gets_the_room_to_be_marked_beside_a_faster_leak() {
+    let pauses = |live| {
+        let mut program = Program::by_rate(live, None);
+        program.run(20_000, 0, 256 * KIB);
+        (program.pauses, program.collections)
+    };
+    assert!(matches!(pauses(1024 * MIB), (0, 2..)));
+    assert!(matches!(pauses(256 * MIB), (pauses, all @ 2..) if pauses == all));
+}
+
+#[test]
+fn data_that_is_built_up_as_fast_is_not_marked_beside_the_program() {
+    let mut program = Program::new(usize::MAX);
+    program.obstacle = None;
+    program.run(16 * 1024, 256 * KIB, 0);
+    assert!(program.marked > 1024 * MIB && program.pauses == program.collections);
+}
+
+#[test]
+fn a_marker_that_has_kept_up_is_trusted_over_the_estimate() {
+    let pauses = |first_leak| {
+        let mut program = Program::by_rate(256 * MIB, None);
+        program.run(20_000, 0, first_leak);
+        program.pauses = 0;
+        program.run(4000, 0, MIB);
+        program.pauses
+    };
+    assert_eq!(pauses(32 * KIB), 0);
+    assert!(pauses(MIB) > 10);
+}
+
+#[test]
+fn a_large_free_does_not_hide_the_rate() {
+    let mut program = Program::by_rate(256 * MIB, None);
+    program.run(64, MIB, 0);
+    program.live -= 48 * MIB;
+    program.run(4, MIB, 0);
+    let obstacle = (program.pacer).obstacle(&program.usage(), Residence::UNKNOWN);
+    assert_eq!(obstacle, Some(Obstacle::Outrun));
+}
+
+#[test]
+fn code_that_has_begun_to_lose_blocks_no_longer_counts_as_building() {
+    let grant = |lost| {
+        let mut program = Program::with_live(300 * MIB, usize::MAX);
+        (program.origin, program.garbage) = (Origin(1), lost);
+        program.collect(Reason::Growth);
+        program.pacer.trigger() - program.live
+    };
+    assert!(grant(0) > 2 * grant(2 * MIB));
+}
+
+#[test]
+fn only_a_heap_that_grows_fast_gets_huge_pages() {
+    let gets_them = |kept, leaked| {
+        let mut program = Program::with_live(300 * MIB, usize::MAX);
+        program.run(10_000, kept, leaked);
+        program.pacer.huge_page_bound() > 0
+    };
+    assert!(gets_them(64 * KIB, 0) && gets_them(0, MIB));
+    assert!(!gets_them(4 * KIB, 0) && !gets_them(0, 64 * KIB));
 }
 
 #[test]

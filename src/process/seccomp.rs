@@ -86,7 +86,7 @@ pub fn before_filter(program: *const sock_fprog, is_likely: bool) -> bool {
         filters.installed = Restrictions::in_force();
     }
     filters.pending += 1;
-    confinement::SEEN_FILTERS.add(1);
+    confinement::FILTERS.seen.add(1);
     let foreseen = Restrictions::in_force().and(foresee(program));
     if foreseen.only_calls.is_some() && !sandbox::is_active() && is_likely && idle.is_some() {
         stats::note_last_words(SkipCause::Sandbox);
@@ -111,7 +111,7 @@ pub unsafe extern "C" fn after_filter(is_installed: bool, program: *const sock_f
         // SAFETY: the kernel has read it, and the program has not yet regained control.
         filters.installed = filters.installed.and(unsafe { read(program) });
     } else {
-        confinement::SEEN_FILTERS.sub(1);
+        confinement::FILTERS.seen.sub(1);
     }
     filters.pending -= 1;
     let now = match filters.pending {

@@ -13,23 +13,46 @@ use cgc_abi::ledger::{header, is_slight_share, topic};
 use core::ffi::{CStr, c_char};
 use core::fmt::Display;
 
-/// The record of this program's [`topic::RUNNING`], by which other notes name it.
-static PROGRAM: Word = Word::new(0);
-/// The process that is counted there. A child of `vfork` shares these words, and is not.
-static COUNTED: Word = Word::new(0);
-static IS_RUNNING: Flag = Flag::new(false);
-/// The record of this process's [`topic::UNSEEN`], once a marking has judged nothing.
-static UNSEEN: Word = Word::new(0);
-static IS_UNSEEN: Flag = Flag::new(false);
-/// All markings, and those of them that judged nothing.
-static MARKINGS: Word = Word::new(0);
-static BLIND_MARKINGS: Word = Word::new(0);
-static BEGAN_AT: Word = Word::new(0);
-/// When markings began to fail, or zero if the latest did not; and how long earlier such spells were.
-static BLIND_SINCE: Word = Word::new(0);
-static BLIND_TIME: Word = Word::new(0);
-/// The processor time up to which the ledger has been told.
-static WORKED: Word = Word::new(0);
+struct Life {
+    /// The record of this program's [`topic::RUNNING`], by which other notes name it.
+    program: Word,
+    /// The process that is counted there. A child of `vfork` shares these words, and is not.
+    counted: Word,
+    is_running: Flag,
+    began_at: Word,
+    /// The processor time up to which the ledger has been told.
+    worked: Word,
+}
+
+static LIFE: Life = Life {
+    program: Word::new(0),
+    counted: Word::new(0),
+    is_running: Flag::new(false),
+    began_at: Word::new(0),
+    worked: Word::new(0),
+};
+
+/// How much of the life no marking has judged.
+struct Blindness {
+    /// The record of this process's [`topic::UNSEEN`], once a marking has judged nothing.
+    note: Word,
+    is_noted: Flag,
+    /// All markings, and those of them that judged nothing.
+    markings: Word,
+    blind_markings: Word,
+    /// When markings began to fail, or zero if the latest did not; and how long earlier such spells were.
+    since: Word,
+    time: Word,
+}
+
+static BLINDNESS: Blindness = Blindness {
+    note: Word::new(0),
+    is_noted: Flag::new(false),
+    markings: Word::new(0),
+    blind_markings: Word::new(0),
+    since: Word::new(0),
+    time: Word::new(0),
+};
 
 fn base_name(path: &[u8]) -> &[u8] {
     path.rsplit(|&byte| byte == b'/').next().unwrap_or(path)
@@ -63,31 +86,32 @@ pub fn start() {
     if !names.any(|name| launch_of(name).take()) {
         Note::new(topic::UNANNOUNCED, b"").add(1);
     }
-    PROGRAM.set(Note::new(topic::RUNNING, base_name(path)).add(0));
+    LIFE.program
+        .set(Note::new(topic::RUNNING, base_name(path)).add(0));
     begin();
 }
 
 /// Counts a new process.
 pub fn begin() {
-    COUNTED.set(process::id() as usize);
+    LIFE.counted.set(process::id() as usize);
     let counts = [
-        &UNSEEN,
-        &MARKINGS,
-        &BLIND_MARKINGS,
-        &BLIND_SINCE,
-        &BLIND_TIME,
+        &BLINDNESS.note,
+        &BLINDNESS.markings,
+        &BLINDNESS.blind_markings,
+        &BLINDNESS.since,
+        &BLINDNESS.time,
     ];
     counts.iter().for_each(|it| it.set(0));
-    IS_UNSEEN.set(false);
-    BEGAN_AT.set(clock::now() as usize);
-    WORKED.set(processor_time());
-    IS_RUNNING.set(false);
+    BLINDNESS.is_noted.set(false);
+    LIFE.began_at.set(clock::now() as usize);
+    LIFE.worked.set(processor_time());
+    LIFE.is_running.set(false);
     go_on();
 }
 
 /// In a sandbox the ID is not to be had.
 pub(super) fn is_counted() -> bool {
-    COUNTED.get() != 0 && [0, COUNTED.get()].contains(&(process::id() as usize))
+    LIFE.counted.get() != 0 && [0, LIFE.counted.get()].contains(&(process::id() as usize))
 }
 
 /// In nanoseconds; zero if it cannot be asked for.
@@ -102,17 +126,17 @@ pub(super) fn processor_time() -> usize {
 
 /// Undoes [`end`], after an `exec` that failed.
 pub fn go_on() {
-    if is_counted() && !IS_RUNNING.replace(true) {
-        ledger::count(PROGRAM.get(), 1);
+    if is_counted() && !LIFE.is_running.replace(true) {
+        ledger::count(LIFE.program.get(), 1);
     }
 }
 
 /// The process is about to end, or to run another program.
 pub fn end() {
-    if is_counted() && IS_RUNNING.replace(false) {
-        ledger::count(PROGRAM.get(), -1);
+    if is_counted() && LIFE.is_running.replace(false) {
+        ledger::count(LIFE.program.get(), -1);
         let now = processor_time();
-        let unreported = now.saturating_sub(WORKED.replace(now));
+        let unreported = now.saturating_sub(LIFE.worked.replace(now));
         ledger::add(header::WORKED, unreported as i64);
     }
 }
@@ -120,11 +144,11 @@ pub fn end() {
 /// Counts the process as ended, for when nothing more of it can be judged.
 pub fn stop() {
     end();
-    COUNTED.set(0);
+    LIFE.counted.set(0);
 }
 
 pub(super) fn about_program(topic: u64, text: &[u8]) -> Note<'_> {
-    Note::new(topic, text).about(PROGRAM.get())
+    Note::new(topic, text).about(LIFE.program.get())
 }
 
 pub fn note_abort() {
@@ -134,27 +158,30 @@ pub fn note_abort() {
 /// Keeps the first of the causes for which markings in a row judged nothing.
 #[inline(never)]
 pub fn note_unseen(cause: &dyn Display) {
-    MARKINGS.add(1);
-    BLIND_MARKINGS.add(1);
-    if BLIND_SINCE.replace_if(0, clock::now() as usize | 1) && !IS_UNSEEN.replace(true) {
+    BLINDNESS.markings.add(1);
+    BLINDNESS.blind_markings.add(1);
+    if BLINDNESS.since.replace_if(0, clock::now() as usize | 1) && !BLINDNESS.is_noted.replace(true)
+    {
         let cause = Text::<256>::format(format_args!("{cause}"));
-        UNSEEN.set(about_program(topic::UNSEEN, cause.as_bytes()).add(1));
+        BLINDNESS
+            .note
+            .set(about_program(topic::UNSEEN, cause.as_bytes()).add(1));
     }
 }
 
 /// Takes the note back once only a slight share of the process's life has gone unjudged.
 pub fn note_seen() {
-    let (now, markings) = (clock::now() as usize, MARKINGS.add(1) + 1);
-    if let since @ 1.. = BLIND_SINCE.replace(0) {
-        BLIND_TIME.add(now.saturating_sub(since));
+    let (now, markings) = (clock::now() as usize, BLINDNESS.markings.add(1) + 1);
+    if let since @ 1.. = BLINDNESS.since.replace(0) {
+        BLINDNESS.time.add(now.saturating_sub(since));
     }
     let is_slight = |part: usize, whole: usize| is_slight_share(part as u64, whole as u64);
-    if is_slight(BLIND_MARKINGS.get(), markings)
-        && is_slight(BLIND_TIME.get(), now - BEGAN_AT.get())
-        && IS_UNSEEN.replace(false)
+    if is_slight(BLINDNESS.blind_markings.get(), markings)
+        && is_slight(BLINDNESS.time.get(), now - LIFE.began_at.get())
+        && BLINDNESS.is_noted.replace(false)
         && is_counted()
     {
-        ledger::count(UNSEEN.get(), -1);
+        ledger::count(BLINDNESS.note.get(), -1);
     }
 }
 
@@ -170,7 +197,7 @@ pub unsafe extern "C" fn note_launch(
     in_place: bool,
     count: i64,
 ) {
-    if PROGRAM.get() == 0 || path.is_null() {
+    if LIFE.program.get() == 0 || path.is_null() {
         return;
     }
     // SAFETY: the caller's promise.

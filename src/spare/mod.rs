@@ -25,11 +25,8 @@ const LIVE_SHARE: usize = 4;
 const MANY_BLOCKS: usize = 16 * 1024;
 /// ...and has gone on losing them through so many collections. See [`Repeats`].
 const REPEATS: u8 = 4;
-/// One more collection counts in the long run once the whole program has lost so much more.
-const LONG_STEP: usize = LEAST_ALLOWANCE;
-/// In the short run a little more is enough, but the origins that grow must have lost this much together.
+/// A collection that finds less new garbage does not count.
 const SHORT_STEP: usize = 256 * KIB;
-const FLOOD: usize = 6 * MIB;
 /// One call that leaks in so many sizes computes its size. Any other size of its that grows leaks too.
 const MANY_SIZES: u8 = 4;
 /// The count lists no more blocks of an origin than this. One that has lost more is seldom spared.
@@ -51,6 +48,12 @@ pub fn allowance(reason: Reason, live_bytes: usize, room: usize) -> usize {
         Reason::OutOfMemory { failures, .. } => allowance >> (2 * failures),
         _ => allowance,
     }
+}
+
+/// What the origins that grow must have lost together, to be found out before they fill the `allowance`.
+/// That is 6 MiB and an eighth of the live data, which a slow leak is granted in any case.
+fn flood(allowance: usize) -> usize {
+    allowance / 2 + LEAST_ALLOWANCE / 4
 }
 
 /// One more than a place in a table, or zero.
@@ -84,8 +87,9 @@ impl Entry {
     }
 }
 
-/// How often an origin has been found to have lost more. A structure of hidden blocks that is built in
-/// one go sees many collections, if they come early. So those count only if it is about to fill the allowance.
+/// How often an origin has been found to have lost more. In the long run, one more collection counts once
+/// the whole program has lost another allowance's worth. A structure of hidden blocks that is built in one
+/// go sees many collections if they come early, so those count only in a [flood].
 #[derive(Clone, Copy)]
 struct Repeats {
     long_run: u8,
@@ -102,7 +106,7 @@ impl Repeats {
     };
 
     /// Adds a collection that has found `new_bytes` of garbage in all, and returns how many count now.
-    fn add(&mut self, has_grown: bool, new_bytes: usize, is_flood: bool) -> u8 {
+    fn add(&mut self, has_grown: bool, new_bytes: usize, allowance: usize, is_flood: bool) -> u8 {
         self.awaited_bytes = self.awaited_bytes.saturating_sub(new_bytes);
         if !has_grown {
             self.in_a_row = 0;
@@ -110,7 +114,7 @@ impl Repeats {
         }
         self.in_a_row = self.in_a_row.saturating_add(1);
         if self.awaited_bytes == 0 {
-            (self.long_run, self.awaited_bytes) = (self.long_run.saturating_add(1), LONG_STEP);
+            (self.long_run, self.awaited_bytes) = (self.long_run.saturating_add(1), allowance);
         }
         self.long_run.max(if is_flood { self.in_a_row } else { 0 })
     }
@@ -307,11 +311,11 @@ impl Sparing {
         Ok(())
     }
 
-    fn count_repeats(&mut self, garbage: &impl Garbage) {
+    fn count_repeats(&mut self, garbage: &impl Garbage, allowance: usize) {
         let spared_before: usize = self.tallies.iter().map(|it| it.bytes_before).sum();
         let new_bytes = garbage.bytes().saturating_sub(spared_before);
         let growing = self.tallies.iter().filter(|it| it.bytes > it.bytes_before);
-        let is_flood = growing.map(|it| it.bytes).sum::<usize>() > FLOOD;
+        let is_flood = growing.map(|it| it.bytes).sum::<usize>() > flood(allowance);
         // Only a review sees the spilled blocks, so each would take the same ones for new.
         let counts = config::get().spare.is_none()
             && new_bytes >= SHORT_STEP
@@ -323,7 +327,7 @@ impl Sparing {
         for tally in self.tallies.iter_mut() {
             let has_grown = tally.bytes > tally.bytes_before;
             tally.repeats = match counts {
-                true => tally.history.add(has_grown, new_bytes, is_flood),
+                true => tally.history.add(has_grown, new_bytes, allowance, is_flood),
                 false => 0,
             };
             if tally.repeats >= REPEATS {
@@ -337,7 +341,7 @@ impl Sparing {
 
     /// Decides which origins to spare, and returns their bytes. The others leak from now on.
     fn choose(&mut self, allowance: usize, garbage: &impl Garbage) -> usize {
-        self.count_repeats(garbage);
+        self.count_repeats(garbage, allowance.max(LEAST_ALLOWANCE));
         let mut chosen = 0;
         // What is not growing comes first, and one large block before as many bytes in small ones.
         let new_blocks = |tally: &Tally| tally.blocks.saturating_sub(tally.blocks_before);

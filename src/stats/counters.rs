@@ -72,56 +72,80 @@ impl SpillRound {
     }
 }
 
-/// Calls of `cgc_pause` that `cgc_resume` has not followed.
-pub static SUSPENSIONS: Word = Word::new(0);
-pub static COLLECTIONS: Word = Word::new(0);
-pub static SKIPPED: Word = Word::new(0);
-pub static LIVE: Word = Word::new(0);
-pub static SPARED: Word = Word::new(0);
-pub static RECLAIMED: Word = Word::new(0);
-pub static TOTAL_PAUSE: Word = Word::new(0);
-pub static MAX_PAUSE: Word = Word::new(0);
-pub static INVALID_FREES: Word = Word::new(0);
-// Of the last collection, for the panel.
-pub static LAST_CYCLE: Word = Word::new(0);
-pub static LAST_PAUSE: Word = Word::new(0);
-pub static MARKING: Word = Word::new(0);
-pub static MARKING_CAUSE: Word = Word::new(0);
+/// Over the life of the process.
+pub struct Counts {
+    /// Calls of `cgc_pause` that `cgc_resume` has not followed.
+    pub suspensions: Word,
+    pub collections: Word,
+    pub skipped: Word,
+    pub reclaimed: Word,
+    pub total_pause: Word,
+    pub max_pause: Word,
+    pub invalid_frees: Word,
+}
+
+pub static COUNTS: Counts = Counts {
+    suspensions: Word::new(0),
+    collections: Word::new(0),
+    skipped: Word::new(0),
+    reclaimed: Word::new(0),
+    total_pause: Word::new(0),
+    max_pause: Word::new(0),
+    invalid_frees: Word::new(0),
+};
+
+pub struct LastCollection {
+    pub live: Word,
+    pub spared: Word,
+    pub length: Word,
+    pub longest_pause: Word,
+    pub marking: Word,
+    pub marking_cause: Word,
+}
+
+pub static LAST: LastCollection = LastCollection {
+    live: Word::new(0),
+    spared: Word::new(0),
+    length: Word::new(0),
+    longest_pause: Word::new(0),
+    marking: Word::new(0),
+    marking_cause: Word::new(0),
+};
 
 pub fn totals() -> Totals {
     Totals {
-        collections: COLLECTIONS.get(),
-        skipped_collections: SKIPPED.get(),
-        live_bytes: LIVE.get(),
-        reclaimed_bytes: RECLAIMED.get(),
+        collections: COUNTS.collections.get(),
+        skipped_collections: COUNTS.skipped.get(),
+        live_bytes: LAST.live.get(),
+        reclaimed_bytes: COUNTS.reclaimed.get(),
         heap_bytes: footprint::bytes(),
         peak_heap_bytes: footprint::peak_bytes(),
-        total_pause_ns: TOTAL_PAUSE.get(),
-        max_pause_ns: MAX_PAUSE.get(),
-        invalid_frees: INVALID_FREES.get(),
-        spared_bytes: SPARED.get(),
+        total_pause_ns: COUNTS.total_pause.get(),
+        max_pause_ns: COUNTS.max_pause.get(),
+        invalid_frees: COUNTS.invalid_frees.get(),
+        spared_bytes: LAST.spared.get(),
         spilled_bytes: chunks::used_bytes().iter().sum(),
     }
 }
 
 /// A forked child counts from zero.
 pub fn reset() {
-    for counter in [
-        &COLLECTIONS,
-        &SKIPPED,
-        &RECLAIMED,
-        &TOTAL_PAUSE,
-        &MAX_PAUSE,
-        &INVALID_FREES,
-        &LAST_CYCLE,
-        &LAST_PAUSE,
-        &MARKING,
-        &MARKING_CAUSE,
-        &PAUSES[0],
-        &PAUSES[1],
-    ] {
-        counter.set(0);
-    }
+    let (all, last) = (&COUNTS, &LAST);
+    let totals = [
+        &all.collections,
+        &all.skipped,
+        &all.reclaimed,
+        &all.total_pause,
+        &all.max_pause,
+        &all.invalid_frees,
+    ];
+    let latest = [
+        &last.length,
+        &last.longest_pause,
+        &last.marking,
+        &last.marking_cause,
+    ];
+    (totals.into_iter().chain(latest).chain(&PAUSES)).for_each(|it| it.set(0));
 }
 
 /// The sum and the longest of the pauses since the last collection ended.
@@ -129,28 +153,29 @@ static PAUSES: [Word; 2] = [const { Word::new(0) }; 2];
 
 /// Counts a pause towards the collection that is under way.
 pub fn note_pause(nanoseconds: usize) {
-    TOTAL_PAUSE.add(nanoseconds);
+    COUNTS.total_pause.add(nanoseconds);
     PAUSES[0].add(nanoseconds);
-    MAX_PAUSE.raise_to(nanoseconds);
+    COUNTS.max_pause.raise_to(nanoseconds);
     PAUSES[1].raise_to(nanoseconds);
 }
 
 pub fn note_collection(cycle: &Cycle) {
     let [pause_ns, longest_ns] = PAUSES.each_ref().map(|it| it.replace(0));
     let (way, cause) = (cycle.way.name(), cycle.obstacle.map_or("", Obstacle::text));
-    LAST_CYCLE.set(cycle.length as usize);
-    LAST_PAUSE.set(longest_ns);
-    MARKING.set(Text::of(way).0 as usize);
-    MARKING_CAUSE.set(Text::of(cause).0 as usize);
-    let number = COLLECTIONS.add(1) + 1;
+    LAST.length.set(cycle.length as usize);
+    LAST.longest_pause.set(longest_ns);
+    LAST.marking.set(Text::of(way).0 as usize);
+    LAST.marking_cause.set(Text::of(cause).0 as usize);
+    let number = COUNTS.collections.add(1) + 1;
     last_skip::forget();
     // What came while the cycle ran beside the program may be garbage as well.
     let live_bytes = cycle.live_bytes.saturating_sub(cycle.unjudged_bytes);
-    LIVE.set(live_bytes);
-    SPARED.set(cycle.spared_bytes);
-    RECLAIMED.add(cycle.reclaimed_bytes);
-    log::event(
+    LAST.live.set(live_bytes);
+    LAST.spared.set(cycle.spared_bytes);
+    COUNTS.reclaimed.add(cycle.reclaimed_bytes);
+    log::prepared_event(
         "collection",
+        cycle.way == Way::Concurrent,
         &[
             ("number", &number),
             ("pause_ms", &Milliseconds(pause_ns)),
@@ -166,14 +191,14 @@ pub fn note_collection(cycle: &Cycle) {
             ("heap_bytes", &footprint::bytes()),
             ("root_bytes", &cycle.roots.bytes),
             ("threads", &cycle.roots.threads),
-            ("invalid_frees", &INVALID_FREES.get()),
+            ("invalid_frees", &COUNTS.invalid_frees.get()),
         ],
     );
 }
 
 pub fn note_spill(spill: &SpillRound) {
-    TOTAL_PAUSE.add(spill.pause_ns);
-    MAX_PAUSE.raise_to(spill.max_pause_ns);
+    COUNTS.total_pause.add(spill.pause_ns);
+    COUNTS.max_pause.raise_to(spill.max_pause_ns);
     if spill.pause_ns > 0 {
         log::event(
             "spill",
@@ -191,7 +216,7 @@ pub fn note_spill(spill: &SpillRound) {
 
 pub fn note_skipped(cause: SkipCause) {
     static WARNED_OF: Word = Word::new(0);
-    SKIPPED.add(1);
+    COUNTS.skipped.add(1);
     if WARNED_OF.replace(WARNED_OF.get() | cause.bit()) & cause.bit() == 0 {
         let remedy = cause.remedy();
         warning::warn(format_args!("nothing is reclaimed while {cause}; {remedy}"));
@@ -204,10 +229,10 @@ pub fn note_skipped(cause: SkipCause) {
 pub fn note_last_words(cause: SkipCause) {
     // A sandbox often starts with a limit of zero on file sizes.
     log::stop_complaining();
-    if RECLAIMED.get() > 0 {
+    if COUNTS.reclaimed.get() > 0 {
         note_skipped(cause);
     } else {
-        SKIPPED.add(1);
+        COUNTS.skipped.add(1);
         log_skipped(cause);
     }
     summary::write(&totals());
@@ -228,7 +253,7 @@ fn log_skipped(cause: SkipCause) {
 #[cold]
 pub fn note_invalid_free(address: Address) {
     static WARNED: Flag = Flag::new(false);
-    INVALID_FREES.add(1);
+    COUNTS.invalid_frees.add(1);
     warning::warn_once(
         &WARNED,
         format_args!(

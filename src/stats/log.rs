@@ -160,20 +160,20 @@ impl Log {
     }
 }
 
-/// Does the slow part of the next line beside the program, on a thread that has its own descriptors.
+/// Does the slow part of its line for a concurrent cycle, beside the program, on a thread that has its own descriptors.
 pub fn prepare_line() {
     if given_path().is_some() {
-        RESIDENT.prepare();
+        RESIDENT.walk_if_due();
     }
-}
-
-/// For when that line will not be written, and the next may be far off.
-pub fn drop_prepared_line() {
-    RESIDENT.unprepare();
 }
 
 /// Appends a JSON line in one write, so that processes can share the file.
 pub(super) fn event(name: &str, fields: &[(&str, &dyn Display)]) {
+    prepared_event(name, false, fields);
+}
+
+/// The same, where [`prepare_line`] may have been called for it.
+pub(super) fn prepared_event(name: &str, is_prepared: bool, fields: &[(&str, &dyn Display)]) {
     if given_path().is_none() {
         return;
     }
@@ -188,7 +188,7 @@ pub(super) fn event(name: &str, fields: &[(&str, &dyn Display)]) {
     fields
         .iter()
         .for_each(|(key, value)| _ = write!(line, r#","{key}":{value}"#));
-    if let Some((bytes, private)) = RESIDENT.measure() {
+    if let Some((bytes, private)) = RESIDENT.measure(is_prepared) {
         let _ = write!(line, r#","rss_bytes":{bytes},"private_bytes":{private}"#);
     }
     if name == "exit"

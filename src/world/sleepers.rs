@@ -6,8 +6,7 @@
 
 use crate::base::hash::mix;
 use crate::base::relaxed::{Flag, Word};
-use crate::base::text::{Text, number, words};
-use crate::os::file::File;
+use crate::base::text::{number, words};
 use crate::os::{Errno, proxy, thread};
 use libc::c_long;
 
@@ -57,8 +56,7 @@ pub(super) fn survey() -> Result<(), Errno> {
     if thread::is_alone() || !is_due() || !proxy::can_close_range() {
         return Ok(());
     }
-    let outcome = proxy::FOR_ROOTS.run((), |(), progress| {
-        progress.keep_only(&[])?;
+    let outcome = proxy::FOR_ROOTS.run_with_own_files((), |(), progress| {
         thread::for_each_in_proc(|thread| {
             if progress.goes_on()
                 && let Some((number, registers)) = sleep_of(thread)
@@ -73,10 +71,8 @@ pub(super) fn survey() -> Result<(), Errno> {
 }
 
 fn sleep_of(thread: i32) -> Option<(usize, Registers)> {
-    let path = Text::<48>::format(format_args!("/proc/self/task/{thread}/syscall"));
     let mut line = [0; 192];
-    let len = File::open(path.as_c_str()).ok()?.read(&mut line).ok()?;
-    let mut fields = words(&line[..len]);
+    let mut fields = words(thread::read_in_proc(thread, "syscall", &mut line)?);
     let call = number(fields.next()?, 10).filter(|&it| SLEEPS.contains(&(it as c_long)))?;
     let mut registers = Registers::default();
     for register in &mut registers {

@@ -138,18 +138,23 @@ SCENARIO(freed_while_spared) { prove_hidden(false); }
 SCENARIO(reallocated_while_spared) { prove_hidden(true); }
 
 /* Early collections see it grow many times over, but it has stopped before it could fill the allowance. */
-SCENARIO(many_hidden_in_one_go) {
-    enum { LINKS = 5 * MIB / 48 };
+static void hide_in_one_go(size_t bytes) {
     static volatile uintptr_t first;
+    size_t count = bytes / 48;
     leak(32);
-    for (size_t i = 0; i < LINKS; i++) {
+    for (size_t i = 0; i < count; i++) {
         uintptr_t *link = opaque(malloc(40));
         link[0] = first, link[1] = i, first = hide(link);
     }
     leak_all();
-    size_t count = LINKS;
     for (uintptr_t next = first; count--; next = *(uintptr_t *)reveal(next))
         REQUIRE(((uintptr_t *)reveal(next))[1] == count);
+}
+SCENARIO(many_hidden_in_one_go) { hide_in_one_go(5 * MIB); }
+
+SCENARIO(more_hidden_beside_more_live_data) {
+    char *live = filled(256 * MIB, 'l');
+    leak(128), hide_in_one_go(32 * MIB), escape(live);
 }
 
 SCENARIO(requested_collection) {

@@ -38,6 +38,13 @@ fn a_call_that_leaks_many_sizes_leaks_any_that_grows() -> Result<()> {
 }
 
 #[test]
+fn a_larger_program_may_build_a_larger_hidden_structure() -> Result<()> {
+    // So that it is collected many times meanwhile.
+    let run = probe("more_hidden_beside_more_live_data")?.env("CGC_GROWTH", "1");
+    run.passes()?.reclaimed_garbage()
+}
+
+#[test]
 fn several_markers_do_not_miss_a_lone_hidden_block() -> Result<()> {
     let run = probe("alone_beside_a_large_heap")?.env("CGC_MARKERS", "4");
     run.passes()?.reclaimed_garbage()

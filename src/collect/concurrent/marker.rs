@@ -82,13 +82,26 @@ pub struct Marking {
 pub static MARKING: Lock<Marking> = Lock::new(Marking::new());
 pub static TRACKING: Lock<Tracking> = Lock::new(Tracking::new());
 static BATON: AtomicU32 = AtomicU32::new(Baton::Nobody as u32);
-/// Ask the thread to offer the baton at once, and to end.
-static IS_HURRIED: Flag = Flag::new(false);
-static MUST_END: Flag = Flag::new(false);
-static PATIENCE: Word = Word::new(LEAST_PATIENCE as usize);
-static THROTTLE: Word = Word::new(0);
-/// Not zero until the thread has descriptors of its own.
-static SHARES_DESCRIPTORS: AtomicU32 = AtomicU32::new(0);
+/// What the thread and the program's threads tell each other, beside the baton.
+struct Control {
+    /// Ask the thread to offer the baton at once, and to end.
+    is_hurried: Flag,
+    must_end: Flag,
+    patience: Word,
+    /// How long threads that allocate are held back.
+    throttle: Word,
+    /// Not zero until the thread has descriptors of its own.
+    shares_descriptors: AtomicU32,
+}
+
+static CONTROL: Control = Control {
+    is_hurried: Flag::new(false),
+    must_end: Flag::new(false),
+    patience: Word::new(LEAST_PATIENCE as usize),
+    throttle: Word::new(0),
+    shares_descriptors: AtomicU32::new(0),
+};
+
 static STACK: Region = Region::new();
 
 impl Baton {
@@ -130,7 +143,7 @@ impl Baton {
     /// For when there is no thread.
     pub fn reset() {
         BATON.store(Self::Nobody as u32, Release);
-        THROTTLE.set(0);
+        CONTROL.throttle.set(0);
     }
 }
 
@@ -193,12 +206,16 @@ impl Marking {
             TRACKING
                 .lock()
                 .pass(tracker, page_map, |run| self.candidates.note_written(run))?;
-            let (started, is_called) = (clock::now(), || IS_HURRIED.get() || MUST_END.get());
+            let (started, is_called) = (clock::now(), || {
+                CONTROL.is_hurried.get() || CONTROL.must_end.get()
+            });
             while !is_called() && self.candidates.step(Some(page_map))? {}
             let backlog = clock::now() - started;
             if backlog > core::mem::replace(&mut last, backlog) / 2 {
                 passes_in_vain += 1;
-                THROTTLE.set((LEAST_THROTTLE << passes_in_vain.min(4)) as usize);
+                CONTROL
+                    .throttle
+                    .set((LEAST_THROTTLE << passes_in_vain.min(4)) as usize);
             }
             if is_called() || backlog <= SMALL_BACKLOG {
                 return Ok(true);
@@ -215,7 +232,7 @@ impl Marking {
 #[inline]
 pub fn throttle() {
     // A child of `_Fork` or `clone` has the setting without the thread.
-    if let nanoseconds @ 1.. = THROTTLE.get()
+    if let nanoseconds @ 1.. = CONTROL.throttle.get()
         && thread::background().is_some()
     {
         Baton::Marker.wait(nanoseconds as u64);
@@ -223,17 +240,17 @@ pub fn throttle() {
 }
 
 pub fn is_throttling() -> bool {
-    THROTTLE.get() > 0
+    CONTROL.throttle.get() > 0
 }
 
 /// Whether the thread is to end at once.
 pub fn must_end() -> bool {
-    MUST_END.get()
+    CONTROL.must_end.get()
 }
 
 /// Whether the program waits for the thread.
 pub fn is_hurried() -> bool {
-    IS_HURRIED.get()
+    CONTROL.is_hurried.get()
 }
 
 /// Starts the thread, which has the baton.
@@ -242,9 +259,9 @@ pub fn is_hurried() -> bool {
 /// There must be none, and the rest is as for [`thread::spawn`].
 pub unsafe fn start(body: impl FnOnce()) -> Result<(), Errno> {
     STACK.reserve(STACK_BYTES)?;
-    IS_HURRIED.set(false);
-    MUST_END.set(false);
-    SHARES_DESCRIPTORS.store(1, Relaxed);
+    CONTROL.is_hurried.set(false);
+    CONTROL.must_end.set(false);
+    CONTROL.shares_descriptors.store(1, Relaxed);
     BATON.store(Baton::Marker as u32, Release);
     // SAFETY: the caller's promise.
     let thread = unsafe { thread::spawn(STACK.extent(), Descriptors::Shared, body) };
@@ -257,8 +274,8 @@ pub unsafe fn start(body: impl FnOnce()) -> Result<(), Errno> {
 /// Belongs in the pause that has started [`run`]. The thread has copies of some descriptors for a
 /// moment, which would keep a file open that the program closes.
 pub(super) fn wait_for_own_descriptors() {
-    while SHARES_DESCRIPTORS.load(Acquire) != 0 && thread::background().is_some() {
-        futex::wait(&SHARES_DESCRIPTORS, 1, Some(100 * MILLISECOND));
+    while CONTROL.shares_descriptors.load(Acquire) != 0 && thread::background().is_some() {
+        futex::wait(&CONTROL.shares_descriptors, 1, Some(100 * MILLISECOND));
     }
 }
 
@@ -266,8 +283,8 @@ pub(super) fn wait_for_own_descriptors() {
 /// them, and no page of the small space is altered before [`interrupt`] has been called.
 pub(super) fn run(heap: Extent, coverage: Coverage) {
     let has_left = proxy::leave_table(&[]);
-    SHARES_DESCRIPTORS.store(0, Release);
-    futex::wake(&SHARES_DESCRIPTORS, 1);
+    CONTROL.shares_descriptors.store(0, Release);
+    futex::wake(&CONTROL.shares_descriptors, 1);
     // The pause may be waiting for this processor.
     thread::yield_now();
     let opened = has_left.and_then(|()| {
@@ -281,9 +298,8 @@ pub(super) fn run(heap: Extent, coverage: Coverage) {
         .as_ref()
         .map_err(|&error| error)
         .and_then(|(tracker, page_map)| mark(heap, coverage, tracker, page_map));
-    THROTTLE.set(0);
+    CONTROL.throttle.set(0);
     if let Err(error) = outcome {
-        log::drop_prepared_line();
         Baton::Marker.pass_to(if error == INTERRUPTED {
             Baton::Interrupted
         } else {
@@ -295,7 +311,7 @@ pub(super) fn run(heap: Extent, coverage: Coverage) {
         tracking.stop(&tracker);
         drop(tracker);
         unstopped::release_mappings();
-        tracking.restore_huge_pages(&page_map, || !MUST_END.get());
+        tracking.restore_huge_pages(&page_map, || !CONTROL.must_end.get());
     } else {
         unstopped::release_mappings();
     }
@@ -322,17 +338,19 @@ fn mark(
         keeps_up = keeps_up && MARKING.lock().catch_up(tracker, page_map)?;
         let waits_since = *first_offer.get_or_insert_with(clock::now);
         let waited = clock::now() - waits_since;
-        if waited > PATIENCE.get() as u64 {
-            PATIENCE.set((8 * PATIENCE.get()).min(MOST_PATIENCE as usize));
+        if waited > CONTROL.patience.get() as u64 {
+            CONTROL
+                .patience
+                .set((8 * CONTROL.patience.get()).min(MOST_PATIENCE as usize));
             return Err(INTERRUPTED);
         }
-        if MUST_END.get() {
+        if CONTROL.must_end.get() {
             return Err(INTERRUPTED);
         }
         Baton::Marker.pass_to(Baton::Offered);
         Baton::Offered.wait(waited.clamp(MILLISECOND, SECOND / 4));
         // The backlog grows while nobody comes.
-        THROTTLE.set(0);
+        CONTROL.throttle.set(0);
         if Baton::Offered.pass_to(Baton::Marker) {
             continue;
         }
@@ -355,7 +373,7 @@ fn mark(
 /// Waits until the baton is no longer the thread's. With `is_hurried`, that is as soon as can be.
 pub fn wait_for_baton(is_hurried: bool) {
     if is_hurried {
-        IS_HURRIED.set(true);
+        CONTROL.is_hurried.set(true);
     }
     while Baton::now() == Baton::Marker && thread::background().is_some() {
         Baton::Marker.wait(100 * MILLISECOND);
@@ -384,7 +402,7 @@ pub fn wait_for_tidying() {
 /// Returns once there is no thread. Takes no lock. A cycle that is still marking is lost.
 pub extern "C" fn interrupt() {
     while thread::background().is_some() {
-        MUST_END.set(true);
+        CONTROL.must_end.set(true);
         futex::wake(&BATON, u32::MAX);
         Baton::now().wait(100 * MICROSECOND);
     }

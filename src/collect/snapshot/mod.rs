@@ -52,10 +52,10 @@ pub fn end() {
     }
 }
 
-fn obstacle(roots: &Roots, limits: &Gauge) -> Result<(), Obstacle> {
+fn obstacle(roots: &Roots, gauge: &Gauge) -> Result<(), Obstacle> {
     // The program may write to every page, and the child to the heap's states.
     let private = limits::usage().map_or(footprint::bytes(), |it| it.private);
-    let has_room = private + private / 8 < limits.free_memory(roots.pause);
+    let has_room = private + private / 8 < gauge.free_memory(roots.pause);
     obstacles::first_of([
         (os::child::is_forbidden(), Obstacle::NoFork),
         (limits::LOCKS_ALL.get(), Obstacle::MappingLimit),
@@ -76,10 +76,10 @@ pub fn begin(
     plan: &Plan,
     roots: &mut Roots,
     residence: Residence,
-    limits: &mut Gauge,
+    gauge: &mut Gauge,
 ) -> Result<Result<(), Obstacle>, SkipCause> {
-    let (pause, room) = (roots.pause, limits.room(roots.pause));
-    if let Err(obstacle) = obstacle(roots, limits) {
+    let (pause, room) = (roots.pause, gauge.room(roots.pause));
+    if let Err(obstacle) = obstacle(roots, gauge) {
         return Ok(Err(obstacle));
     }
     super::concurrent::renew(&SPLIT, Split::new);

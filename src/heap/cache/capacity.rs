@@ -13,39 +13,52 @@ const TOLERATED_BYTES: usize = 16 * MIB;
 const LEAST_CACHES: usize = 32;
 const MEMORY_SPAN: usize = 60 * SECOND as usize;
 
-pub(super) static CACHES: Word = Word::new(0);
-static BYTES: Word = Word::new(0);
-/// What the last pause left, and when.
-static SETTLED: Word = Word::new(0);
-static SETTLED_AT: Word = Word::new(0);
-/// What stripped caches have gained again.
-static REGRETTED: Word = Word::new(0);
+pub(super) struct Capacity {
+    pub(super) caches: Word,
+    bytes: Word,
+    /// What the last pause left, and when.
+    settled: Word,
+    settled_at: Word,
+    /// What stripped caches have gained again.
+    regretted: Word,
+}
+
+pub(super) static CAPACITY: Capacity = Capacity {
+    caches: Word::new(0),
+    bytes: Word::new(0),
+    settled: Word::new(0),
+    settled_at: Word::new(0),
+    regretted: Word::new(0),
+};
 
 pub(super) fn note_gained(bytes: usize, was_stripped: bool) {
-    BYTES.add(bytes);
+    CAPACITY.bytes.add(bytes);
     if was_stripped {
-        REGRETTED.add(bytes);
+        CAPACITY.regretted.add(bytes);
     }
 }
 
 pub(super) fn note_lost(bytes: usize) {
     if bytes > 0 {
-        BYTES.sub(bytes);
-        SETTLED.set(SETTLED.get().min(BYTES.get()));
+        CAPACITY.bytes.sub(bytes);
+        CAPACITY
+            .settled
+            .set(CAPACITY.settled.get().min(CAPACITY.bytes.get()));
     }
 }
 
 #[inline]
 pub fn is_excessive() -> bool {
-    CACHES.get() >= LEAST_CACHES
-        && BYTES.get() > SETTLED.get() + TOLERATED_BYTES + REGRETTED.get() / 2
+    CAPACITY.caches.get() >= LEAST_CACHES
+        && CAPACITY.bytes.get()
+            > CAPACITY.settled.get() + TOLERATED_BYTES + CAPACITY.regretted.get() / 2
 }
 
 /// Accepts what the caches can hold now.
 pub fn settle() {
     let now = clock::roughly_now() as usize;
-    if now.wrapping_sub(SETTLED_AT.replace(now)) > MEMORY_SPAN {
-        REGRETTED.set(0);
+    if now.wrapping_sub(CAPACITY.settled_at.replace(now)) > MEMORY_SPAN {
+        CAPACITY.regretted.set(0);
     }
-    SETTLED.set(BYTES.get());
+    CAPACITY.settled.set(CAPACITY.bytes.get());
 }

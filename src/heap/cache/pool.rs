@@ -38,7 +38,7 @@ pub fn create() -> bool {
         return false;
     };
     cache.install();
-    capacity::CACHES.add(1);
+    capacity::CAPACITY.caches.add(1);
     // This may call `calloc`, which now finds the cache.
     exit_key::arm();
     true
@@ -56,7 +56,7 @@ unsafe extern "C" fn retire(_: *mut libc::c_void) {
     // SAFETY: the cache was this thread's own, and is empty.
     if let Some(cache) = unsafe { cache.as_mut() } {
         cache.reset();
-        capacity::CACHES.sub(1);
+        capacity::CAPACITY.caches.sub(1);
         let mut pool = POOL.lock();
         pool.threads[usize::from(cache.arena)] -= 1;
         cache.next_idle = core::mem::replace(&mut pool.idle, Address::of(cache));

@@ -43,8 +43,15 @@ static ENTRIES: Lock<Map<Entry>> = Lock::new(Map::new());
 static EPOLL: Lock<Map<usize>> = Lock::new(Map::new());
 static EPOLL_IS_INCOMPLETE: Flag = Flag::new(false);
 
-static AIO_CONTEXTS: Word = Word::new(0);
-static AIO_UNDER_WAY: Word = Word::new(0);
+struct Aio {
+    contexts: Word,
+    under_way: Word,
+}
+
+static AIO: Aio = Aio {
+    contexts: Word::new(0),
+    under_way: Word::new(0),
+};
 
 fn key(carrier: Carrier, id: usize) -> usize {
     id << CARRIER_BITS | carrier as usize
@@ -159,25 +166,25 @@ pub extern "C" fn note_epoll(set: u32, descriptor: u32, data: usize) {
 
 /// Counts kernel aio contexts and requests, as they come and go.
 pub extern "C" fn count_aio(contexts: isize, requests: isize) {
-    AIO_CONTEXTS.add(contexts as usize);
-    AIO_UNDER_WAY.add(requests as usize);
+    AIO.contexts.add(contexts as usize);
+    AIO.under_way.add(requests as usize);
 }
 
 pub fn aio_contexts() -> usize {
-    AIO_CONTEXTS.get()
+    AIO.contexts.get()
 }
 
 /// Drops what can no longer come back, and marks the rest.
 pub(super) fn scan(pending_signals: u64, marker: &mut dyn Marker) {
     let mut entries = ENTRIES.lock();
-    if AIO_CONTEXTS.get() == 0 {
-        AIO_UNDER_WAY.set(0);
+    if AIO.contexts.get() == 0 {
+        AIO.under_way.set(0);
     }
     entries.retain(|key, entry| {
         let is_over = [
             (Carrier::Signal, entry.uses & pending_signals == 0),
-            (Carrier::AioEvent, AIO_UNDER_WAY.get() == 0),
-            (Carrier::AioBuffer, AIO_UNDER_WAY.get() == 0),
+            (Carrier::AioEvent, AIO.under_way.get() == 0),
+            (Carrier::AioBuffer, AIO.under_way.get() == 0),
         ];
         !is_over
             .iter()

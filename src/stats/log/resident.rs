@@ -3,7 +3,7 @@
 
 use super::unnoticed::unnoticed;
 use crate::base::KIB;
-use crate::base::relaxed::{Flag, Word};
+use crate::base::relaxed::Word;
 use crate::os::file::File;
 use crate::os::{clock, limits};
 
@@ -14,47 +14,33 @@ pub(super) struct Resident {
     /// What fell to other processes at the last walk.
     others_bytes: Word,
     next_walk: Word,
-    /// The next line needs no walk.
-    is_prepared: Flag,
 }
 
 pub(super) static RESIDENT: Resident = Resident {
     others_bytes: Word::new(0),
     next_walk: Word::new(0),
-    is_prepared: Flag::new(false),
 };
 
 impl Resident {
     pub fn forget(&self) {
         self.others_bytes.set(0);
         self.next_walk.set(0);
-        self.unprepare();
-    }
-
-    /// The calling thread must have descriptors of its own.
-    pub fn prepare(&self) {
-        self.walk_if_due();
-        self.is_prepared.set(true);
-    }
-
-    pub fn unprepare(&self) {
-        self.is_prepared.set(false);
     }
 
     /// Also returns the private bytes.
-    pub fn measure(&'static self) -> Option<(usize, usize)> {
-        let usage = unnoticed(self, |it| {
-            if !it.is_prepared.get() {
+    pub fn measure(&'static self, has_walked: bool) -> Option<(usize, usize)> {
+        let usage = unnoticed((self, has_walked), |&(it, has_walked)| {
+            if !has_walked {
                 it.walk_if_due();
             }
             limits::usage().map(|usage| (usage.resident, usage.private))
         });
-        self.unprepare();
         let (bytes, private) = usage.ok()?;
         Some((bytes.saturating_sub(self.others_bytes.get()), private))
     }
 
-    fn walk_if_due(&self) {
+    /// The calling thread must have descriptors of its own.
+    pub fn walk_if_due(&self) {
         let started = clock::now();
         if started >= self.next_walk.get() as u64
             && let Some(bytes) = others_bytes()

@@ -14,9 +14,6 @@ pub(super) fn unnoticed<J: Copy + 'static, R: Copy + 'static>(
         Some(outcome) => return outcome,
     }
     proxy::FOR_LOG
-        .run((job, work), |(job, work), progress| {
-            progress.keep_only(&[]).ok().map(|()| work(job))
-        })?
-        .flatten()
+        .run_with_own_files((job, work), |(job, work), _| work(job))?
         .unwrap_or_else(|| work(&job))
 }
