@@ -14,6 +14,8 @@ use crate::os::clock::{self, SECOND};
 pub use super::counters::{in_use, mapped};
 
 pub(super) const ALWAYS_KEPT: usize = 4 * MIB;
+/// To give back what a leak will take so soon would only stall the program twice.
+const FORESEEN_PERIODS: usize = 8;
 
 pub struct Peak {
     used: Word,
@@ -36,8 +38,9 @@ struct Allowance {
     earned: Word,
     regretted: Word,
     lately_returned: Word,
-    /// The second that is under way, and the extremes of the free pages in it.
+    /// The second that is under way, what was in use at its start, and the extremes of the free pages in it.
     period_start: Word,
+    period_base: Word,
     least_dirty: Word,
     most_dirty: Word,
 }
@@ -50,6 +53,7 @@ static ALLOWANCE: Allowance = Allowance {
     regretted: Word::new(0),
     lately_returned: Word::new(0),
     period_start: Word::new(0),
+    period_base: Word::new(0),
     least_dirty: Word::new(0),
     most_dirty: Word::new(0),
 };
@@ -134,11 +138,14 @@ impl Allowance {
         wanted.min(ceiling.saturating_sub(used)).min(most)
     }
 
-    /// Returns what has lain idle all through it.
+    /// Returns what has lain idle all through it, and is not about to be filled by a leak.
     fn end_period(&self, now: usize) -> usize {
         self.period_start.set(now);
         let idle = self.least_dirty.replace(usize::MAX).min(dirty());
         let swing = self.most_dirty.replace(0).saturating_sub(idle);
+        let grown = in_use().saturating_sub(self.period_base.replace(in_use()));
+        let expected = self.expected.get().saturating_sub(used());
+        let idle = idle.saturating_sub(expected.min(FORESEEN_PERIODS * grown));
         self.expected.adjust(|it| it.saturating_sub(idle / 2));
         self.earned.adjust(|it| it.min(swing));
         self.lately_returned.adjust(|it| it / 2);

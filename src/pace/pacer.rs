@@ -162,7 +162,7 @@ impl Pacer {
         bytes: usize,
         origin: Origin,
     ) -> Option<Reason> {
-        self.speed.observe(usage, self.findings.is_fruitful);
+        self.speed.observe(usage, bytes, self.findings.is_fruitful);
         if !self.is_started() {
             return None;
         }

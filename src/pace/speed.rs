@@ -5,31 +5,38 @@ use super::observations::Usage;
 use crate::arch::HUGE_PAGE;
 use crate::base::MILLISECOND;
 
-/// The longest that a huge page may take to fill: for a program that leaks, and for another.
-const LONGEST_LEAKING: u64 = 12 * MILLISECOND;
-const LONGEST: u64 = 100 * MILLISECOND;
+/// The longest that a huge page may take to fill: for a program that leaks or mostly frees, and for one
+/// that builds up its data.
+const LONGEST_SERVING: u64 = 12 * MILLISECOND;
+const LONGEST_BUILDING: u64 = 100 * MILLISECOND;
 
 pub(super) struct Speed {
     /// The time and the bytes in use, as the heap began on its latest huge page's worth.
     start: Option<(u64, usize)>,
+    allocated: usize,
     pub is_slow: bool,
 }
 
 impl Speed {
     pub const UNKNOWN: Self = Self {
         start: None,
+        allocated: 0,
         is_slow: false,
     };
 
-    pub fn observe(&mut self, usage: &Usage, is_leaking: bool) {
+    pub fn observe(&mut self, usage: &Usage, bytes: usize, is_leaking: bool) {
         let (then, in_use) = *self.start.get_or_insert((usage.now, usage.in_use));
-        let pages = (usage.in_use.saturating_sub(in_use) / HUGE_PAGE) as u64;
-        let longest = if is_leaking { LONGEST_LEAKING } else { LONGEST };
-        if pages > 0 {
-            self.is_slow = usage.now.saturating_sub(then) > pages * longest;
+        let grown = usage.in_use.saturating_sub(in_use);
+        self.allocated += bytes;
+        if grown >= HUGE_PAGE {
+            let longest = match is_leaking || self.allocated / 8 > grown {
+                true => LONGEST_SERVING,
+                false => LONGEST_BUILDING,
+            };
+            self.is_slow = usage.now.saturating_sub(then) > (grown / HUGE_PAGE) as u64 * longest;
         }
-        if pages > 0 || usage.in_use + HUGE_PAGE < in_use {
-            self.start = Some((usage.now, usage.in_use));
+        if grown >= HUGE_PAGE || usage.in_use + HUGE_PAGE < in_use {
+            (self.start, self.allocated) = (Some((usage.now, usage.in_use)), 0);
         }
     }
 }

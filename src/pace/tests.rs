@@ -330,8 +330,8 @@ fn only_a_heap_that_grows_fast_gets_huge_pages() {
         program.run(10_000, kept, leaked);
         program.pacer.huge_page_bound() > 0
     };
-    assert!(gets_them(64 * KIB, 0) && gets_them(0, MIB));
-    assert!(!gets_them(4 * KIB, 0) && !gets_them(0, 64 * KIB));
+    assert!(gets_them(MIB / 6, 0) && gets_them(0, MIB));
+    assert!(!gets_them(64 * KIB, 0) && !gets_them(0, 64 * KIB));
 }
 
 #[test]

@@ -79,6 +79,7 @@ pub fn keep(object: Object) {
     object.add_flags(Flags::KEPT);
 }
 
+/// `heap` must cover all that the marker may reclaim. So `CGC_KEEP` rules out marking beside the program.
 pub(super) fn keep_objects(heap: View, marker: &mut dyn Marker) {
     DECLARED
         .lock()

@@ -122,18 +122,22 @@ impl Tables {
             &mut self.unscanned,
             &mut self.altered,
         )?;
-        let mut coverage = Coverage::Partial;
-        if let Depth::WithHeap(wanted) = depth {
+        // Without a page map, guards cannot be told from untouched pages.
+        if matches!(depth, Depth::WithHeap(_)) || page_map.is_none() && heap::altered::any_guards()
+        {
             heap_pages::add_untouched_pages(
                 pause,
                 &self.mappings,
                 page_map.as_ref(),
                 &mut self.unscanned,
             )?;
-            if wanted.is_full() && file_backed::is_readable(&self.file_backed, &self.mappings) {
-                file_backed::include(&self.file_backed, &mut self.unscanned)?;
-                coverage = wanted;
-            }
+        }
+        let mut coverage = Coverage::Partial;
+        if let Depth::WithHeap(wanted @ Coverage::Full(_)) = depth
+            && file_backed::is_readable(&self.file_backed, &self.mappings)
+        {
+            file_backed::include(&self.file_backed, &mut self.unscanned)?;
+            coverage = wanted;
         }
 
         self.skipped.clear();

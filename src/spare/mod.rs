@@ -50,10 +50,10 @@ pub fn allowance(reason: Reason, live_bytes: usize, room: usize) -> usize {
     }
 }
 
-/// What the origins that grow must have lost together, to be found out before they fill the `allowance`.
-/// That is 6 MiB and an eighth of the live data, which a slow leak is granted in any case.
+/// What the origins that keep growing must have lost together, to be found out before they fill the `allowance`.
+/// That is 6 MiB or an eighth of the live data, which a slow leak is granted in any case.
 fn flood(allowance: usize) -> usize {
-    allowance / 2 + LEAST_ALLOWANCE / 4
+    ((allowance - LEAST_ALLOWANCE) / 2).max(LEAST_ALLOWANCE / 4 * 3)
 }
 
 /// One more than a place in a table, or zero.
@@ -314,7 +314,9 @@ impl Sparing {
     fn count_repeats(&mut self, garbage: &impl Garbage, allowance: usize) {
         let spared_before: usize = self.tallies.iter().map(|it| it.bytes_before).sum();
         let new_bytes = garbage.bytes().saturating_sub(spared_before);
-        let growing = self.tallies.iter().filter(|it| it.bytes > it.bytes_before);
+        let keeps_growing =
+            |it: &&Tally| it.bytes > it.bytes_before && it.history.in_a_row >= REPEATS - 1;
+        let growing = self.tallies.iter().filter(keeps_growing);
         let is_flood = growing.map(|it| it.bytes).sum::<usize>() > flood(allowance);
         // Only a review sees the spilled blocks, so each would take the same ones for new.
         let counts = config::get().spare.is_none()

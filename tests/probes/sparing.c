@@ -153,8 +153,8 @@ static void hide_in_one_go(size_t bytes) {
 SCENARIO(many_hidden_in_one_go) { hide_in_one_go(5 * MIB); }
 
 SCENARIO(more_hidden_beside_more_live_data) {
-    char *live = filled(256 * MIB, 'l');
-    leak(128), hide_in_one_go(32 * MIB), escape(live);
+    char *live = filled(448 * MIB, 'l');
+    hide_in_one_go(42 * MIB), escape(live);
 }
 
 SCENARIO(requested_collection) {
