@@ -240,7 +240,7 @@ impl Pacer {
         let start = (self.period.started.unwrap_or(0), self.period.base);
         let needed = self.rate.growth_while_marking(usage, work.marking, start);
         match self.headroom(usage, work) {
-            _ if work.marking < LARGE_HEAP || self.rounds.outlast(work.marking) => {
+            _ if self.rate.is_brief(work.marking) || self.rounds.outlast(work.marking) => {
                 Some(Obstacle::Short)
             }
             // The estimate is rough, and to be outrun costs more than to stop at once.

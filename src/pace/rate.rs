@@ -2,7 +2,7 @@
 //! collected after a little growth while collections still take only a small share of the time.
 
 use super::findings::Findings;
-use super::observations::{LEAST_GROWTH, Usage};
+use super::observations::{LARGE_HEAP, LEAST_GROWTH, Usage};
 use super::period::Period;
 use crate::base::{MIB, MILLISECOND};
 use crate::stats::Cycle;
@@ -16,6 +16,8 @@ const REST_AFTER_CONCURRENT: u64 = 5;
 const REST_AFTER_SHORT: u64 = 12;
 const REST_AFTER_LONG: u64 = 50;
 const SHORT_PAUSE: u64 = 2 * MILLISECOND;
+/// About what the pauses of a cycle beside the program add up to.
+const CONCURRENT_PAUSES: u64 = 6 * MILLISECOND;
 /// Until it has been measured: the nanoseconds that marking beside the program takes for a KiB of work.
 const CONCURRENT_COST: u64 = 1300;
 const MOST_CONCURRENT_COST: u64 = 4 * CONCURRENT_COST;
@@ -26,6 +28,8 @@ pub(super) struct Rate {
     observations: u32,
     /// The length of the last cycle, if it stopped the world.
     pause: u64,
+    /// The nanoseconds for a KiB of work, with the world stopped and beside the program.
+    stopped_cost: Option<u64>,
     concurrent_cost: u64,
     pub may_be_concurrent: bool,
     /// The last cycle ran beside this leak to its end, which says more than an estimate.
@@ -45,6 +49,7 @@ impl Rate {
             marks: [(0, 0); 2],
             observations: 0,
             pause: 0,
+            stopped_cost: None,
             concurrent_cost: CONCURRENT_COST,
             may_be_concurrent: true,
             has_kept_up: false,
@@ -86,6 +91,13 @@ impl Rate {
         (replaced / cycles as usize).min(usage.large_bytes) > work / 2
     }
 
+    /// Whether one pause for `work` would be no longer than those of a cycle beside the program. Data
+    /// with few pointers is quickly read, but that may change, so it counts only up to a size.
+    pub fn is_brief(&self, work: usize) -> bool {
+        let is_quick = |cost| work as u64 / 1024 * cost < CONCURRENT_PAUSES;
+        work < LARGE_HEAP || work < 4 * LARGE_HEAP && self.stopped_cost.is_some_and(is_quick)
+    }
+
     fn concurrent_length(&self, work: usize) -> u64 {
         work as u64 / 1024 * self.concurrent_cost
     }
@@ -109,6 +121,9 @@ impl Rate {
             _ => cycle.length / 3,
         };
         let measured = cycle.length / (work.marking as u64 / 1024 + 1);
+        if cycle.way == Way::Stopped && work.marking >= LARGE_HEAP {
+            self.stopped_cost = Some(measured);
+        }
         self.concurrent_cost = match (cycle.way, cycle.obstacle) {
             // A cycle that waited for a slow program says little.
             (Way::Concurrent, None) => measured.min(MOST_CONCURRENT_COST),

@@ -290,6 +290,20 @@ fn data_that_is_built_up_as_fast_is_not_marked_beside_the_program() {
 }
 
 #[test]
+fn a_heap_that_is_quickly_read_is_marked_in_one_pause() {
+    let obstacle = |live, cost| {
+        let mut program = Program::by_rate(live, Some(Obstacle::Outrun));
+        program.cost = cost;
+        program.collect(Reason::Growth);
+        program.run(100, 0, 0);
+        (program.pacer).obstacle(&program.usage(), Residence::UNKNOWN)
+    };
+    assert_eq!(obstacle(64 * MIB, 50), Some(Obstacle::Short));
+    assert_eq!(obstacle(64 * MIB, 600), None);
+    assert_eq!(obstacle(256 * MIB, 10), None);
+}
+
+#[test]
 fn a_marker_that_has_kept_up_is_trusted_over_the_estimate() {
     let pauses = |first_leak| {
         let mut program = Program::by_rate(256 * MIB, None);
