@@ -62,6 +62,9 @@ impl Coverage {
 
     #[inline]
     pub(super) fn is_old(self, span: &Span) -> bool {
-        old::is_inherited(span) || span.tenured.get() && !self.is_full()
+        match self {
+            Self::Partial => old::is_old(span),
+            Self::Full(_) => old::is_inherited(span),
+        }
     }
 }
