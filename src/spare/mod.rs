@@ -213,7 +213,15 @@ impl Sparing {
             Entry::chain(&self.lost, tally.last).for_each(|object| garbage.remove(object, flags));
         }
         self.spare_held(garbage, allowance - own_bytes);
-        self.lost.release_beyond(256 * KIB);
+        // The next count is likely to list as many, unless those have just been found to leak.
+        let listed: usize = self
+            .tallies
+            .iter()
+            .filter(|it| it.last != 0)
+            .map(|it| it.blocks)
+            .sum();
+        self.lost
+            .release_beyond((2 * listed * size_of::<Entry>()).min(256 * KIB));
     }
 
     /// All that it has learnt.
