@@ -238,6 +238,8 @@ impl Pacer {
     pub fn obstacle(&self, usage: &Usage, residence: Residence) -> Option<Obstacle> {
         let work = self.next_work(usage, residence);
         let start = (self.period.started.unwrap_or(0), self.period.base);
+        // A service that has just loaded its data no longer grows at that rate.
+        let start = self.speed.level_since(usage).unwrap_or(start);
         let needed = self.rate.growth_while_marking(usage, work.marking, start);
         match self.headroom(usage, work) {
             _ if self.rate.is_brief(work.marking) || self.rounds.outlast(work.marking) => {

@@ -1,5 +1,5 @@
-//! Whether the heap grows fast enough for huge pages. Clearing one can take milliseconds, which a
-//! service that grows slowly would feel, and gain little by.
+//! How the heap's latest huge page's worth of growth has gone. Clearing such a page can take milliseconds,
+//! which a service that grows slowly would feel, and gain little by.
 
 use super::observations::Usage;
 use crate::arch::HUGE_PAGE;
@@ -24,12 +24,21 @@ impl Speed {
         is_slow: false,
     };
 
+    fn mostly_frees(&self, grown: usize) -> bool {
+        self.allocated > HUGE_PAGE && self.allocated / 8 > grown
+    }
+
+    /// The time and the bytes in use since which the program has freed nearly all that it allocates.
+    pub fn level_since(&self, usage: &Usage) -> Option<(u64, usize)> {
+        (self.start).filter(|start| self.mostly_frees(usage.in_use.saturating_sub(start.1)))
+    }
+
     pub fn observe(&mut self, usage: &Usage, bytes: usize, is_leaking: bool) {
         let (then, in_use) = *self.start.get_or_insert((usage.now, usage.in_use));
         let grown = usage.in_use.saturating_sub(in_use);
         self.allocated += bytes;
         if grown >= HUGE_PAGE {
-            let longest = match is_leaking || self.allocated / 8 > grown {
+            let longest = match is_leaking || self.mostly_frees(grown) {
                 true => LONGEST_SERVING,
                 false => LONGEST_BUILDING,
             };

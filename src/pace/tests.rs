@@ -317,6 +317,15 @@ fn a_marker_that_has_kept_up_is_trusted_over_the_estimate() {
 }
 
 #[test]
+fn the_rate_of_loading_is_soon_forgotten() {
+    let mut program = Program::by_rate(256 * MIB, None);
+    program.live -= 4 * MIB;
+    program.run(4, 0, KIB);
+    let obstacle = (program.pacer).obstacle(&program.usage(), Residence::UNKNOWN);
+    assert_eq!(obstacle, None);
+}
+
+#[test]
 fn a_large_free_does_not_hide_the_rate() {
     let mut program = Program::by_rate(256 * MIB, None);
     program.run(64, MIB, 0);
