@@ -239,9 +239,7 @@ pub fn suspend() {
 
 pub fn resume() {
     let _idle = WORKSPACE.lock();
-    COUNTS
-        .suspensions
-        .set(COUNTS.suspensions.get().saturating_sub(1));
+    COUNTS.suspensions.adjust(|it| it.saturating_sub(1));
 }
 
 /// Keeps collections away until the result is dropped, for calls that take no lock on glibc.

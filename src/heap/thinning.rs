@@ -27,7 +27,7 @@ fn waste(expected: usize) -> usize {
 /// Called now and then, with the size that the heap will reach before the next collection.
 pub fn advance(expected: usize) {
     let waste = waste(expected);
-    SETTLED_WASTE.set(SETTLED_WASTE.get().min(waste));
+    SETTLED_WASTE.adjust(|it| it.min(waste));
     let tolerated = (counters::in_use() / 4 + 4 * MIB).max(address_space::small_reserve());
     if CURSOR.get() == 0 && waste - SETTLED_WASTE.get().min(waste) <= tolerated {
         return;
@@ -56,7 +56,7 @@ pub fn advance(expected: usize) {
 /// Thins at once if the waste has grown by `1 / part` of what is in use. The sweep must have ended.
 pub fn hasten(part: usize) {
     static LEFT: Word = Word::new(0);
-    LEFT.set(LEFT.get().min(waste(0)));
+    LEFT.adjust(|it| it.min(waste(0)));
     let tolerated = (counters::in_use() / part + 256 * KIB).max(address_space::small_reserve());
     if waste(0).saturating_sub(LEFT.get()) > tolerated {
         finish();

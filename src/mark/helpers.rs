@@ -37,14 +37,10 @@ pub fn drain_together(tracer: &mut Tracer, markers: usize) {
     pool::start_round();
     if !work(tracer, SOLO_BYTES) {
         // What is deferred belongs to one thread.
-        let helpers = markers.clamp(
-            1,
-            if tracer.heap.coverage.is_full() {
-                1
-            } else {
-                MAX_MARKERS
-            },
-        ) - 1;
+        let helpers = match tracer.heap.coverage.is_full() {
+            true => 0,
+            false => markers.clamp(1, MAX_MARKERS) - 1,
+        };
         let helpers = HELPER_STACKS
             .reserve(helpers * HELPER_STACK)
             .map_or(0, |()| helpers);

@@ -7,8 +7,7 @@ use super::maps::{Backing, Mapping};
 use super::sys::Errno;
 use super::table::Table;
 use super::{memory, process};
-use crate::arch::ADDRESS_WIDTH;
-use crate::arch::{HUGE_PAGE, PAGE};
+use crate::arch::{ADDRESS_WIDTH, HUGE_PAGE, PAGE};
 use crate::base::{Address, Extent, Stopped};
 use crate::syscall;
 

@@ -118,7 +118,7 @@ impl Pacer {
     }
 
     /// New slabs are to lie in huge pages while less than this is in use. A small heap would not fill
-    /// one that it takes just before a collection.
+    /// one that it takes just before a collection, and a sixteenth of a large one may be wasted so.
     pub fn huge_page_bound(&self) -> usize {
         match self.speed.is_slow {
             true => 0,

@@ -53,7 +53,7 @@ pub fn allowance(reason: Reason, live_bytes: usize, room: usize) -> usize {
 /// What the origins that keep growing must have lost together, to be found out before they fill the `allowance`.
 /// That is 6 MiB or an eighth of the live data, which a slow leak is granted in any case.
 fn flood(allowance: usize) -> usize {
-    ((allowance - LEAST_ALLOWANCE) / 2).max(LEAST_ALLOWANCE / 4 * 3)
+    (allowance.saturating_sub(LEAST_ALLOWANCE) / 2).max(LEAST_ALLOWANCE / 4 * 3)
 }
 
 /// One more than a place in a table, or zero.
@@ -114,7 +114,8 @@ impl Repeats {
         }
         self.in_a_row = self.in_a_row.saturating_add(1);
         if self.awaited_bytes == 0 {
-            (self.long_run, self.awaited_bytes) = (self.long_run.saturating_add(1), allowance);
+            self.long_run = self.long_run.saturating_add(1);
+            self.awaited_bytes = allowance.max(LEAST_ALLOWANCE);
         }
         self.long_run.max(if is_flood { self.in_a_row } else { 0 })
     }
@@ -351,7 +352,7 @@ impl Sparing {
 
     /// Decides which origins to spare, and returns their bytes. The others leak from now on.
     fn choose(&mut self, allowance: usize, garbage: &impl Garbage) -> usize {
-        self.count_repeats(garbage, allowance.max(LEAST_ALLOWANCE));
+        self.count_repeats(garbage, allowance);
         let mut chosen = 0;
         // What is not growing comes first, and one large block before as many bytes in small ones.
         let new_blocks = |tally: &Tally| tally.blocks.saturating_sub(tally.blocks_before);

@@ -341,7 +341,7 @@ fn mark(
         if waited > CONTROL.patience.get() as u64 {
             CONTROL
                 .patience
-                .set((8 * CONTROL.patience.get()).min(MOST_PATIENCE as usize));
+                .adjust(|it| (8 * it).min(MOST_PATIENCE as usize));
             return Err(INTERRUPTED);
         }
         if CONTROL.must_end.get() {

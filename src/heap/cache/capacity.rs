@@ -41,9 +41,7 @@ pub(super) fn note_gained(bytes: usize, was_stripped: bool) {
 pub(super) fn note_lost(bytes: usize) {
     if bytes > 0 {
         CAPACITY.bytes.sub(bytes);
-        CAPACITY
-            .settled
-            .set(CAPACITY.settled.get().min(CAPACITY.bytes.get()));
+        CAPACITY.settled.adjust(|it| it.min(CAPACITY.bytes.get()));
     }
 }
 
