@@ -201,8 +201,9 @@ fn give_back(bytes: usize, [small_reserve, large_reserve]: [usize; 2]) -> usize 
 pub(super) fn decay() {
     let now = clock::roughly_now() as usize;
     if now.wrapping_sub(ALLOWANCE.period_start.get()) >= SECOND as usize {
-        address_space::update();
+        // This comes first, or other threads would end the same period during the system calls.
         let idle = ALLOWANCE.end_period(now);
+        address_space::update();
         if idle > MIB {
             give_back(idle / 2, reserves());
         }
